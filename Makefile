@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+QUICKSTART := runs/quickstart
+
+.PHONY: help install quickstart test lint format
+
+help: ## List the targets
+	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
+
+install: $(INSTALLED) ## Create .venv and install metercast into it
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("metercast needs Python 3.11 or newer: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+quickstart: install ## Train, test and forecast on the synthetic demo fleet
+	rm -rf $(QUICKSTART)
+	$(BIN)/metercast fit --config configs/demo/quickstart.yaml --trainer.default_root_dir $(QUICKSTART)
+	$(BIN)/metercast predict --ckpt_path $(QUICKSTART)/checkpoints/best.ckpt --output $(QUICKSTART)/forecast.csv
+
+test: lint ## Run the linters, the type checker and the tests
+	$(BIN)/pytest
+
+lint: install ## Run ruff, mypy and import-linter
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: install ## Format the code and sort its imports
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .

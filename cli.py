@@ -1,0 +1,48 @@
+"""The metercast command line. Wiring only: each command lives in experiments/commands."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from datamodules.errors import InputError, suggest
+from experiments.usage import overview
+from metercast import __version__
+
+# Imported on demand, so that --help and inspect do not wait for torch.
+COMMAND_MODULES = {
+    "inspect": "inspect",
+    "fit": "fit",
+    "validate": "evaluate",
+    "test": "evaluate",
+    "predict": "predict",
+}
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code: 2 for a mistake that is the user's to fix."""
+    command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"metercast {__version__}" if command == "--version" else overview())
+        return 0
+    try:
+        if command not in COMMAND_MODULES:
+            raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
+        module = importlib.import_module(f"experiments.commands.{COMMAND_MODULES[command]}")
+        return int(module.main(command, rest))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        place = f" {error.filename}" if error.filename else " a file"
+        print(
+            f"error: Cannot use{place}: {error.strerror or error}. Check the path, its permissions and the free space.",
+            file=sys.stderr,
+        )
+    except KeyboardInterrupt:
+        return 130
+    return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main())

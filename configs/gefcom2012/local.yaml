@@ -1,0 +1,7 @@
+# The default model on GEFCom2012: a model per zone, a day ahead, no weather.
+# Add --data.path Load_history.csv.
+data:
+  strategy: local
+  country: US
+  unit: kW
+  horizon: 24

@@ -1,0 +1,1 @@
+"""From files to a Panel, and from the Panel to Batches."""

@@ -1,0 +1,55 @@
+"""The contract between the data and every network. Needs only torch."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# Columns of the calendar, which leads both covariate tensors.
+TIME_OF_WEEK = slice(0, 4)
+WORKDAY = 6
+HOLIDAY = 7
+PROFILE_DAYS = 8
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """The sizes that one network is built for."""
+
+    lookback: int
+    horizon: int
+    steps_per_day: int
+    series: int
+    """The series that it is trained on."""
+    channels: int
+    """Series per window: all of them in the multivariate layout, else 1."""
+    calendar_features: int
+    past_features: int
+    """The width of `past_covariates`: the calendar, the covariates known ahead, then the others."""
+    future_features: int
+    """The width of `future_covariates`: the calendar and the covariates known ahead."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Standardised windows. Gaps in the inputs are filled from before the origin; masks mark readings."""
+
+    past_load: Tensor
+    """[windows, channels, lookback]"""
+    past_mask: Tensor
+    """bool [windows, channels, lookback]"""
+    past_covariates: Tensor
+    """[windows, lookback, past_features]"""
+    future_covariates: Tensor
+    """[windows, horizon, future_features]"""
+    week_slot: Tensor
+    """int64 [windows, lookback + horizon]: the step of the local week, with holidays as an eighth day."""
+    series: Tensor
+    """int64 [windows, channels]: the index within the model's group; `Dimensions.series` if unseen."""
+    target: Tensor
+    """[windows, channels, horizon], 0 where masked."""
+    target_mask: Tensor
+    """bool [windows, channels, horizon]"""
+
+    def to(self, device: torch.device) -> "Batch":
+        return Batch(**{name: tensor.to(device) for name, tensor in vars(self).items()})

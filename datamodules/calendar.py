@@ -1,0 +1,75 @@
+"""Calendar features of Hertel et al., from local time."""
+
+import re
+from dataclasses import dataclass
+
+import holidays
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import InputError, list_names
+from datamodules.timegrid import DAY, TimeGrid
+
+FEATURES = (
+    "hour_sin",
+    "hour_cos",
+    "weekday_sin",
+    "weekday_cos",
+    "month_sin",
+    "month_cos",
+    "workday",
+    "holiday",
+    "next_day_workday",
+    # "Transformer Training Strategies" stops here; the building-load paper adds two.
+    "previous_day_workday",
+    "christmas",
+)
+HOLIDAY_ROW = 7
+
+
+@dataclass(frozen=True)
+class Calendar:
+    features: np.ndarray
+    """float32 [steps, FEATURES]."""
+    week_slot: np.ndarray
+    """int64 [steps]: the step of the local week from Monday 00:00, with holidays as an eighth day."""
+
+
+def build_calendar(grid: TimeGrid, steps: np.ndarray, country: str | None) -> Calendar:
+    clock = grid.clock(steps)
+    dates = clock.normalize()
+    # A year more on each side, for the day before 1 January and the day after 31 December.
+    years = range(dates.min().year - 1, dates.max().year + 2)
+    known = holiday_calendar(country, years) if country else holidays.HolidayBase()
+    holiday_dates = pd.DatetimeIndex(sorted(known))
+
+    def is_workday(days: pd.DatetimeIndex) -> np.ndarray:
+        return ~(days.day_of_week.isin(known.weekend) | days.isin(holiday_dates))
+
+    holiday = dates.isin(holiday_dates)
+    turns = ((clock - dates) / DAY, clock.day_of_week / 7, (clock.month - 1) / 12)
+    columns = [wave(2 * np.pi * np.asarray(turn)) for turn in turns for wave in (np.sin, np.cos)]
+    columns += [is_workday(dates), holiday, is_workday(dates + DAY), is_workday(dates - DAY)]
+    columns.append((clock.month == 12) & (clock.day >= 24) & (clock.day <= 27))
+    day = np.where(holiday, HOLIDAY_ROW, clock.day_of_week)
+    week_slot = day * grid.steps_per_day + np.asarray((clock - dates) // grid.resolution)
+    return Calendar(np.stack(columns, axis=1).astype(np.float32), week_slot.astype(np.int64))
+
+
+def holiday_calendar(country: str, years: range) -> holidays.HolidayBase:
+    """The public holidays of a country, or of a region written like AU-NSW."""
+    code, _, region = country.strip().partition("-")
+    code = code.upper()
+    try:
+        regions = holidays.country_holidays(code).subdivisions if re.fullmatch("[A-Z]{2,3}", code) else None
+    except NotImplementedError:
+        regions = None
+    if regions is None:
+        raise InputError(f"--data.country '{country}' is unknown. Use an ISO code such as US or AU-NSW.")
+    spelled = {name.upper(): name for name in regions}
+    if region and region.upper() not in spelled:
+        raise InputError(
+            f"--data.country '{country}' names an unknown region. "
+            f"Use {code} alone" + (f", or one of its regions: {list_names(regions)}." if regions else ".")
+        )
+    return holidays.country_holidays(code, subdiv=spelled.get(region.upper()), years=years)

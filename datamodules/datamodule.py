@@ -1,0 +1,146 @@
+"""The LightningDataModule: a Panel, split, scaled and grouped."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from lightning.pytorch import LightningDataModule
+
+from datamodules.batch import Dimensions
+from datamodules.errors import InputError
+from datamodules.gather import Gatherer
+from datamodules.loaders import ScoringLoader, TrainingLoader, derive_seed
+from datamodules.panel import Panel, rows_of
+from datamodules.preparation import Preparation, learnable
+from datamodules.settings import DataSettings
+from datamodules.splits import Part, Split, coprime_stride
+from datamodules.window_index import any_within
+from datamodules.windows import Group, WindowRule, Windows
+
+SCORING_BATCH_FACTOR = 4
+
+
+@dataclass(frozen=True)
+class Cutting:
+    """What a run adds to the data's settings."""
+
+    seed: int
+    shortest_history: Callable[[int], int]
+    """From the steps per day to the steps that the model reads whatever the lookback."""
+    origin: int | None = None
+    """Where `predict` starts."""
+
+
+class LoadDataModule(LightningDataModule):
+    """Takes completed settings. `datamodules.opening` builds one from a user's."""
+
+    def __init__(
+        self, panel: Panel, settings: DataSettings, split: Split, preparation: Preparation, cutting: Cutting
+    ) -> None:
+        super().__init__()
+        assert settings.lookback and settings.horizon and settings.stride and settings.batch_size
+        self.panel, self.settings, self.split, self.preparation = panel, settings, split, preparation
+        self.lookback, self.horizon = settings.lookback, settings.horizon
+        self.stride, self.batch_size = settings.stride, settings.batch_size
+        self.history = max(self.lookback, cutting.shortest_history(panel.grid.steps_per_day))
+        self.origin = panel.steps if cutting.origin is None else cutting.origin
+        self.deviation = preparation.scaler.take(rows_of(panel.series, preparation.series)).deviation
+        self.groups = _assign_rows(panel, preparation)
+        # By name, so that a local model does not depend on which other meters there are.
+        self.seeds = [
+            derive_seed(cutting.seed, [preparation.series[row] for row in members])
+            for members in preparation.grouping.groups
+        ]
+        self._gatherer = Gatherer(
+            panel,
+            preparation,
+            lookback=self.history,
+            horizon=self.horizon,
+            calendar_features=settings.calendar_features,
+            country=settings.country,
+            last_origin=self.origin,
+        )
+
+    def dimensions(self, model: int) -> Dimensions:
+        grouping, calendar = self.preparation.grouping, self.settings.calendar_features
+        channels = grouping.channels(model)
+        widths = [
+            (channels if each.per_series else 1, each.known_ahead) for each in self.preparation.covariates
+        ]
+        return Dimensions(
+            lookback=self.history,
+            horizon=self.horizon,
+            steps_per_day=self.panel.grid.steps_per_day,
+            series=len(grouping.groups[model]),
+            channels=channels,
+            calendar_features=calendar,
+            past_features=calendar + sum(width for width, _ in widths),
+            future_features=calendar + sum(width for width, known_ahead in widths if known_ahead),
+        )
+
+    def training_windows(self) -> list[Windows]:
+        """One entry per model."""
+        origins = self.split.origins("training", self.horizon, skip=self.lookback)
+        rule = partial(learnable, lookback=self.lookback, horizon=self.horizon)
+        return [self._windows(group, origins, rule) for group in self._trained_groups()]
+
+    def scoring_loader(self, part: Part) -> ScoringLoader:
+        loader = self._scoring(self.groups, self._scored_origins(part))
+        if not len(loader):
+            raise InputError(
+                f"The {part} part has no readings to score. Move --data.split, or give more data."
+            )
+        return loader
+
+    def train_dataloader(self) -> TrainingLoader:
+        return TrainingLoader(self.training_windows(), self.seeds, self.batch_size)
+
+    def val_dataloader(self) -> ScoringLoader:
+        """The thinned validation windows that steer training."""
+        groups, origins = self._trained_groups(), self._scored_origins("validation")
+        if most := self.settings.validation_windows:
+            windows = len(origins) * max(group.rows.size for group in groups)
+            thinned = origins[:: coprime_stride(windows / most, self.panel.grid.steps_per_week)]
+            return self._scoring(groups, thinned)
+        return self._scoring(groups, origins)
+
+    def test_dataloader(self) -> ScoringLoader:
+        return self.scoring_loader("test")
+
+    def predict_dataloader(self) -> ScoringLoader:
+        def always(observed: np.ndarray, origins: range) -> np.ndarray:
+            return np.ones((len(observed), len(origins)), dtype=bool)
+
+        return self._scoring(self.groups, range(self.origin, self.origin + 1), always)
+
+    def _trained_groups(self) -> list[Group]:
+        return self.groups[: len(self.preparation.grouping.groups)]
+
+    def _scored_origins(self, part: Part) -> range:
+        skip = self.lookback if self.settings.lookback_within_part else 0
+        return self.split.origins(part, self.horizon, skip, self.stride)
+
+    def _scoring(self, groups: list[Group], origins: range, rule: WindowRule | None = None) -> ScoringLoader:
+        rule = rule or partial(any_within, start=0, stop=self.horizon)
+        windows = [self._windows(group, origins, rule) for group in groups if group.rows.size]
+        return ScoringLoader(windows, origins, SCORING_BATCH_FACTOR * self.batch_size)
+
+    def _windows(self, group: Group, origins: range, rule: WindowRule) -> Windows:
+        return Windows(self._gatherer, self.panel.observed, group, origins, rule)
+
+
+def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:
+    """A group per model with the series that it was trained on, then one with all other series."""
+    grouping = preparation.grouping
+    panel_rows = rows_of(preparation.series, panel.series)
+    others = np.ones(len(panel.series), dtype=bool)
+    groups = []
+    for model, members in enumerate(grouping.groups):
+        present = np.flatnonzero(panel_rows[members] >= 0)
+        rows = panel_rows[members[present]]
+        others[rows] = False
+        groups.append(Group(model, grouping.rows(rows), grouping.rows(present)))
+    rows = np.flatnonzero(others)[:, None]
+    unseen = 0 if grouping.unseen_group is None else len(grouping.groups[grouping.unseen_group])
+    return [*groups, Group(grouping.unseen_group, rows, np.full_like(rows, unseen))]

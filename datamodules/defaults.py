@@ -1,0 +1,43 @@
+"""Settings that are chosen from the data where the user gives none."""
+
+from dataclasses import replace
+
+from datamodules import demo
+from datamodules.errors import InputError
+from datamodules.panel import Panel
+from datamodules.settings import DataSettings
+from datamodules.splits import MOST_TEST_POINTS, Part, Split, coprime_stride
+from datamodules.timegrid import describe_duration
+
+LOOKBACK_DAYS = 14
+FEWEST_LOOKBACK_STEPS = 28
+FEWEST_MULTIVARIATE_ORIGINS = 8
+
+
+def complete_settings(settings: DataSettings, panel: Panel, split: Split, batch_size: int) -> DataSettings:
+    """`batch_size` is the number of single-series windows that the model likes in a step."""
+    day = panel.grid.steps_per_day
+    horizon = settings.horizon or day
+    # Short data get a short lookback, so that at least half of the training part can be targets.
+    room = max(1, (len(split.steps("training")) - horizon) // 2)
+    lookback = min(max(LOOKBACK_DAYS * day, FEWEST_LOOKBACK_STEPS), room // day * day or room)
+    if settings.strategy == "multivariate":
+        batch_size = max(FEWEST_MULTIVARIATE_ORIGINS, batch_size // len(panel.series))
+    test_points = len(panel.series) * len(split.origins("test", horizon)) * horizon
+    return replace(
+        settings,
+        horizon=horizon,
+        lookback=settings.lookback or lookback,
+        stride=settings.stride or coprime_stride(test_points / MOST_TEST_POINTS, panel.grid.steps_per_week),
+        batch_size=settings.batch_size or batch_size,
+        country=settings.country or (demo.COUNTRY if panel.synthetic else None),
+    )
+
+
+def check_part_fits(part: Part, panel: Panel, split: Split, needed: int) -> None:
+    if (steps := len(split.steps(part))) < needed:
+        raise InputError(
+            f"The data are too short: the {part} part has {steps:,} of their {panel.steps:,} steps of "
+            f"{describe_duration(panel.grid.resolution)}, and one window needs {needed:,}. Give more history, "
+            "or change --data.lookback, --data.horizon or --data.split."
+        )

@@ -1,0 +1,23 @@
+"""The one error that is the user's to fix, and wording shared by messages."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """A mistake in a file or a setting. Its message names the cause and the remedy."""
+
+
+def list_names(names: Iterable[object], most: int | None = None) -> str:
+    listed = [str(name) for name in names]
+    if most is not None and len(listed) > most:
+        return f"{', '.join(listed[:most])} and {len(listed) - most} more"
+    return ", ".join(listed)
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest choice, or else lists them."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    if close := difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.75):
+        return f"Did you mean {by_lower_case[close[0]]}?"
+    return f"Choose from: {list_names(by_lower_case.values(), 20)}."

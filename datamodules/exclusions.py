@@ -1,0 +1,42 @@
+"""Sentences that name each meter or covariate that a model does not treat like the rest."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from datamodules.errors import list_names
+from datamodules.panel import Panel, rows_of
+from datamodules.preparation import Preparation
+
+
+def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
+    rows = rows_of(panel.series, preparation.series)
+    scaler = preparation.scaler.take(rows)
+    trained = set(preparation.trained_series)
+    forecast = (
+        "forecast by repeating the last week (train again to include them, or use a global model)"
+        if preparation.grouping.unseen_group is None
+        else "forecast as unseen meters"
+    )
+    unscaled = f"Left out of training, mae_scaled and mse_scaled, and {forecast}"
+    names_by_reason = defaultdict(list)
+    for row, name in enumerate(panel.series):
+        if not panel.observed[row].any():
+            reason = "Empty (no readings), so left out"
+        elif name in trained:
+            continue
+        elif rows[row] < 0:
+            reason = f"Unknown to the model. {unscaled}"
+        elif np.isnan(scaler.mean[row]):
+            reason = f"Empty in the training part. {unscaled}"
+        elif np.isnan(scaler.deviation[row]):
+            reason = f"Constant in the training part. {unscaled}"
+        else:
+            reason = f"Too few readings for a training window. Left out of training, and {forecast}"
+        names_by_reason[reason].append(name)
+    for covariate in preparation.covariates:
+        if np.isnan(covariate.scaler.deviation).all():
+            names_by_reason["Covariates that are constant or empty in training, so ignored"].append(
+                covariate.name
+            )
+    return [f"{reason}: {list_names(names)}." for reason, names in names_by_reason.items()]

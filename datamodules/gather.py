@@ -1,0 +1,130 @@
+"""Cutting windows from a Panel: one vectorised gather per tensor, and no window is stored."""
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.batch import Batch
+from datamodules.calendar import build_calendar
+from datamodules.gaps import fill_from_past
+from datamodules.panel import Panel, rows_of, take_steps
+from datamodules.preparation import Preparation
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """load = standardised * scale + offset. Both are [windows, channels, 1]."""
+
+    offset: Tensor
+    scale: Tensor
+
+
+class Gatherer:
+    """Holds each array once, padded so that any origin up to `last_origin` can be cut by slicing alone.
+
+    `rows` are rows of the Panel as [windows, channels], and `origins` are steps as [windows].
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        preparation: Preparation,
+        *,
+        lookback: int,
+        horizon: int,
+        calendar_features: int,
+        country: str | None,
+        last_origin: int,
+    ) -> None:
+        self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
+        self._padding = max(lookback, self.week)
+        start, stop = -self._padding, max(last_origin, panel.steps) + horizon
+        load = take_steps(panel.load, start, stop)
+        self._observed = torch.from_numpy(~np.isnan(load))
+        self._load = torch.from_numpy(fill_from_past(load, self.week))
+
+        scaler = preparation.scaler.take(rows_of(panel.series, preparation.series))
+        self._mean = torch.tensor(scaler.mean, dtype=torch.float32)
+        self._deviation = torch.tensor(scaler.deviation, dtype=torch.float32)
+
+        calendar = build_calendar(panel.grid, np.arange(start, stop), country)
+        self._week_slot = torch.from_numpy(calendar.week_slot)
+        columns = [(True, False, feature[None]) for feature in calendar.features.T[:calendar_features]]
+        for covariate, covariate_scaler in preparation.scaled_covariates(panel):
+            values = fill_from_past(take_steps(covariate.values, start, stop), panel.grid.steps_per_day)
+            columns.append((covariate.known_ahead, covariate.per_series, covariate_scaler.apply(values)))
+        columns.sort(key=lambda column: (not column[0], column[1]))
+        # Columns of one kind are interleaved as [rows, steps, features], so a window is one block of memory.
+        self._covariates = [
+            (known_ahead, per_series, torch.from_numpy(np.stack([column[2] for column in kind], axis=-1)))
+            for (known_ahead, per_series), kind in groupby(columns, key=lambda column: column[:2])
+        ]
+
+    def batch(self, rows: Tensor, origins: Tensor, series: Tensor) -> tuple[Batch, Scaling]:
+        lookback, horizon = self.lookback, self.horizon
+        first = origins - lookback
+        past = self._cut(self._load, rows, first, lookback)
+        if past[..., 0].isnan().any():
+            past = torch.where(past.isnan(), past.nanmean(dim=-1, keepdim=True), past)
+        scaling = self._scaling(rows, past)
+        target, target_mask = self.actuals(rows, origins)
+        batch = Batch(
+            past_load=past.sub_(scaling.offset).div_(scaling.scale).nan_to_num_(0.0),
+            past_mask=self._cut(self._observed, rows, first, lookback),
+            past_covariates=self._cut_covariates(rows, first, lookback, ahead=False),
+            future_covariates=self._cut_covariates(rows, origins, horizon, ahead=True),
+            week_slot=_runs(self._week_slot, first + self._padding, lookback + horizon),
+            series=series,
+            target=torch.where(target_mask, (target - scaling.offset) / scaling.scale, 0.0),
+            target_mask=target_mask,
+        )
+        return batch, scaling
+
+    def actuals(self, rows: Tensor, origins: Tensor) -> tuple[Tensor, Tensor]:
+        """The load over the horizon in real units, and where it was observed."""
+        return (
+            self._cut(self._load, rows, origins, self.horizon),
+            self._cut(self._observed, rows, origins, self.horizon),
+        )
+
+    def repeat(self, rows: Tensor, origins: Tensor, lag: int) -> Tensor:
+        """The last `lag` steps (a week at most) repeated over the horizon, in real units.
+
+        The latest reading stands in where the history is too short, and NaN where there is none.
+        """
+        last = self._cut(self._load, rows, origins - lag, lag)
+        repeated = last[..., torch.arange(self.horizon) % lag]
+        return torch.where(repeated.isnan(), last[..., -1:], repeated)
+
+    def _scaling(self, rows: Tensor, past: Tensor) -> Scaling:
+        offset, scale = self._mean[rows][..., None], self._deviation[rows][..., None]
+        unscaled = scale.isnan()
+        if unscaled.any():
+            # A series without a training part is scaled by its own lookback, which cannot leak.
+            deviation, mean = torch.std_mean(past, dim=-1, keepdim=True, correction=0)
+            offset, scale = torch.where(unscaled, mean, offset), torch.where(unscaled, deviation, scale)
+        return Scaling(offset, scale)
+
+    def _cut(self, values: Tensor, rows: Tensor, first: Tensor, steps: int) -> Tensor:
+        """[rows, all steps, ...] to [windows, channels, steps, ...]."""
+        starts = rows * values.shape[1] + (first + self._padding)[:, None]
+        width = values[0, 0].numel()
+        runs = _runs(values.view(-1), starts.view(-1) * width, steps * width)
+        return runs.view(*rows.shape, steps, *values.shape[2:])
+
+    def _cut_covariates(self, rows: Tensor, first: Tensor, steps: int, ahead: bool) -> Tensor:
+        shared = torch.zeros_like(rows[:, :1])
+        blocks = [
+            self._cut(values, rows if per_series else shared, first, steps).transpose(1, 2).flatten(2)
+            for known_ahead, per_series, values in self._covariates
+            if known_ahead or not ahead
+        ]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-1)
+
+
+def _runs(flat: Tensor, starts: Tensor, length: int) -> Tensor:
+    # Selecting rows of an overlapping view copies whole runs, which is far faster than an index per element.
+    return flat.unfold(0, length, 1).index_select(0, starts)

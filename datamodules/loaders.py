@@ -1,0 +1,96 @@
+"""What Lightning iterates over. A batch is one gather, so there are no workers and no collation."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.batch import Batch
+from datamodules.windows import LocatedBatch, Windows
+
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+
+
+def derive_seed(*keys: object) -> int:
+    """A seed that depends on these keys and on nothing that was drawn before."""
+    return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())
+
+
+class Shuffle:
+    """An endless order of 0..count-1 in which each pass visits every number once, without a stored list.
+
+    It jumps by the golden section of the count, which spreads every batch evenly over series and time.
+    """
+
+    def __init__(self, count: int, seed: int) -> None:
+        self._count, self._seed = count, seed
+        self._jump = max(1, round(count * GOLDEN_SECTION))
+        while math.gcd(self._jump, count) != 1:
+            self._jump += 1
+
+    def take(self, start: int, size: int) -> np.ndarray:
+        chunks = []
+        while size:
+            completed_passes, within = divmod(start, self._count)
+            taken = min(size, self._count - within)
+            first = (derive_seed(self._seed, completed_passes) + within * self._jump) % self._count
+            chunks.append((first + np.arange(taken) * self._jump) % self._count)
+            start, size = start + taken, size - taken
+        return np.concatenate(chunks)
+
+
+@dataclass(frozen=True)
+class TrainingStep:
+    """One batch for each model. Each is cut when asked for, so many local models need the memory of one."""
+
+    loader: "TrainingLoader"
+    number: int
+
+    def batch(self, model: int) -> Batch:
+        return self.loader.batch(model, self.number)
+
+
+class TrainingLoader:
+    """A batch depends only on its model's seed and the step's number."""
+
+    def __init__(self, windows: Sequence[Windows], seeds: Sequence[int], batch_size: int) -> None:
+        self.batch_size = batch_size
+        self._windows = windows
+        self._shuffles = [Shuffle(len(each), seed) for each, seed in zip(windows, seeds, strict=True)]
+        self._drawn = 0
+
+    def __len__(self) -> int:
+        # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
+        most = max(len(each.origins) * len(each.group.rows) for each in self._windows)
+        return math.ceil(most / self.batch_size)
+
+    def __iter__(self) -> Iterator[TrainingStep]:
+        for _ in range(len(self)):
+            self._drawn += 1
+            yield TrainingStep(self, self._drawn - 1)
+
+    def batch(self, model: int, number: int) -> Batch:
+        positions = self._shuffles[model].take(number * self.batch_size, self.batch_size)
+        return self._windows[model].cut(positions).batch
+
+    def state_dict(self) -> dict[str, int]:
+        return {"drawn": self._drawn}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._drawn = state["drawn"]
+
+
+class ScoringLoader:
+    """Every window once, model by model."""
+
+    def __init__(self, windows: Sequence[Windows], origins: range, batch_size: int) -> None:
+        self.windows, self.origins, self.batch_size = windows, origins, batch_size
+
+    def __len__(self) -> int:
+        return sum(math.ceil(len(each) / self.batch_size) for each in self.windows)
+
+    def __iter__(self) -> Iterator[LocatedBatch]:
+        for each in self.windows:
+            yield from map(each.cut, each.in_order(self.batch_size))

@@ -1,0 +1,115 @@
+"""Build the DataModule for a new model, or for one from a checkpoint."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from datamodules.datamodule import Cutting, LoadDataModule
+from datamodules.defaults import check_part_fits, complete_settings
+from datamodules.errors import InputError, list_names
+from datamodules.panel import Panel, take_steps
+from datamodules.preparation import Preparation
+from datamodules.readers.source import read_panel
+from datamodules.settings import DataSettings
+from datamodules.splits import Part, Split, make_split
+
+MOST_DAYS_PAST_THE_DATA = 366
+
+
+def open_for_training(settings: DataSettings, cutting: Cutting, batch_size: int) -> LoadDataModule:
+    panel = read_panel(settings)
+    split = make_split(settings.split, panel.grid, panel.steps)
+    settings = complete_settings(settings, panel, split, batch_size)
+    assert settings.lookback and settings.horizon
+    check_part_fits("training", panel, split, settings.lookback + settings.horizon)
+    for part in ("validation", "test"):
+        check_part_fits(part, panel, split, _scored_window(settings))
+    preparation = Preparation.fit(panel, split, settings.strategy, settings.lookback, settings.horizon)
+    return LoadDataModule(panel, settings, split, preparation, cutting)
+
+
+def open_for_scoring(
+    settings: DataSettings, cutting: Cutting, preparation: Preparation, part: Part, own_split: bool
+) -> LoadDataModule:
+    """The parts start at the checkpoint's times. With `own_split`, `settings.split` may start them later."""
+    panel = _read_for(settings, preparation)
+    split = trained = _trained_split(panel, preparation)
+    start = preparation.test_start if part == "test" else preparation.validation_start
+    if own_split:
+        split = make_split(settings.split, panel.grid, panel.steps)
+        if split.steps(part).start < trained.steps(part).start:
+            raise InputError(
+                f"--data.split would score data that the model has seen. Start the {part} part at {start} or later."
+            )
+    if len(split.steps(part)) < _scored_window(settings):
+        raise InputError(
+            f"The data, from {panel.grid.label(0)} to {panel.grid.label(panel.steps - 1)}, hold no whole window "
+            f"of the {part} part, which starts at {panel.grid.label(split.test_start if part == 'test' else split.validation_start)}. "
+            "Give --data.path a file that covers it."
+        )
+    return LoadDataModule(panel, settings, split, preparation, cutting)
+
+
+def open_for_forecast(
+    settings: DataSettings, cutting: Cutting, preparation: Preparation, origin: str | None
+) -> LoadDataModule:
+    panel = _read_for(settings, preparation)
+    step = panel.steps if origin is None else panel.grid.step_at(origin, "--origin")
+    if not 0 < step <= panel.steps + MOST_DAYS_PAST_THE_DATA * panel.grid.steps_per_day:
+        raise InputError(
+            f"--origin {origin} lies outside the data. Choose a time from {panel.grid.label(1)} to "
+            f"{panel.grid.label(panel.steps)}."
+        )
+    assert settings.horizon
+    panel = _check_horizon_covered(panel, preparation, step, settings.horizon)
+    split = _trained_split(panel, preparation)
+    return LoadDataModule(panel, settings, split, preparation, replace(cutting, origin=step))
+
+
+def _scored_window(settings: DataSettings) -> int:
+    assert settings.lookback and settings.horizon
+    return settings.horizon + (settings.lookback if settings.lookback_within_part else 0)
+
+
+def _trained_split(panel: Panel, preparation: Preparation) -> Split:
+    return make_split([preparation.validation_start, preparation.test_start], panel.grid, panel.steps)
+
+
+def _read_for(settings: DataSettings, preparation: Preparation) -> Panel:
+    """The data in the model's zone, with an empty row for each of its meters that has vanished from them."""
+    panel = read_panel(
+        replace(settings, timezone=settings.timezone or preparation.timezone), preparation.series
+    )
+    preparation.check_matches(panel)
+    present = set(panel.series)
+    absent = tuple(name for name in preparation.series if name not in present)
+    if preparation.grouping.as_channels:
+        needed = [name for name in preparation.trained_series if name not in present]
+        if needed and (settings.series is not None or len(needed) == len(preparation.trained_series)):
+            raise InputError(
+                f"A multivariate model reads all of its meters at once, and these are missing: "
+                f"{list_names(needed, 10)}. Include them, or train a global model."
+            )
+    if settings.series is None and len(absent) < len(preparation.series):
+        panel = panel.with_series(panel.series + absent)
+    return replace(panel, unit=panel.unit or preparation.unit)
+
+
+def _check_horizon_covered(panel: Panel, preparation: Preparation, origin: int, horizon: int) -> Panel:
+    uncovered, gappy = [], []
+    for covariate, _ in preparation.scaled_covariates(panel):
+        missing = np.isnan(take_steps(covariate.values, origin, origin + horizon))
+        if covariate.known_ahead and missing.all():
+            uncovered.append(covariate.name)
+        elif covariate.known_ahead and missing.any():
+            gappy.append(covariate.name)
+    if uncovered:
+        raise InputError(
+            f"The model needs {list_names(uncovered, 12)} from {panel.grid.label(origin)} to "
+            f"{panel.grid.label(origin + horizon - 1)}, where the data have none. Add rows with their forecast "
+            "values, or choose an earlier --origin."
+        )
+    if gappy:
+        note = f"Parts of the horizon lack {list_names(gappy, 12)}: the latest earlier day's values stand in."
+        return replace(panel, repairs=(*panel.repairs, note))
+    return panel

@@ -1,0 +1,162 @@
+"""What is learned from the training data outside the networks. Checkpoints store it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from datamodules.errors import InputError, list_names
+from datamodules.panel import Covariate, Panel, rows_of, take_steps
+from datamodules.scaling import Scaler
+from datamodules.splits import Split
+from datamodules.timegrid import describe_duration
+from datamodules.window_index import any_within
+from strategies.grouping import Grouping, Strategy, group_series
+
+
+@dataclass(frozen=True)
+class CovariateScale:
+    name: str
+    known_ahead: bool
+    per_series: bool
+    scaler: Scaler
+
+
+@dataclass(frozen=True)
+class Preparation:
+    series: tuple[str, ...]
+    scaler: Scaler
+    grouping: Grouping
+    """Of the series that could be trained on, by their position in `series`."""
+    covariates: tuple[CovariateScale, ...]
+    resolution: pd.Timedelta
+    timezone: str | None
+    unit: str | None
+    validation_start: str
+    test_start: str
+
+    @classmethod
+    def fit(
+        cls, panel: Panel, split: Split, strategy: Strategy, lookback: int, horizon: int
+    ) -> "Preparation":
+        end = split.validation_start
+        scaler = Scaler.fit(panel.load[:, :end])
+        origins = split.origins("training", horizon, skip=lookback)
+        trainable = ~np.isnan(scaler.deviation)
+        trainable &= [learnable(row, origins, lookback, horizon).any() for row in panel.observed]
+        if not trainable.any():
+            raise InputError(
+                f"No meter can be trained: before {panel.grid.label(end)}, each is constant, empty or too "
+                f"short ({list_names(panel.series, 10)}). Check the file with `metercast inspect`, "
+                "or move --data.split."
+            )
+        return cls(
+            series=panel.series,
+            scaler=scaler,
+            grouping=group_series(strategy, np.flatnonzero(trainable)),
+            covariates=tuple(
+                CovariateScale(
+                    each.name, each.known_ahead, each.per_series, Scaler.fit(take_steps(each.values, 0, end))
+                )
+                for each in panel.covariates
+            ),
+            resolution=panel.grid.resolution,
+            timezone=panel.grid.timezone,
+            unit=panel.unit,
+            validation_start=panel.grid.label(split.validation_start),
+            test_start=panel.grid.label(split.test_start),
+        )
+
+    @property
+    def trained_series(self) -> tuple[str, ...]:
+        return tuple(self.series[row] for row in np.concatenate(self.grouping.groups))
+
+    def equals(self, other: "Preparation") -> bool:
+        """Whether both were fitted on the same training data."""
+        same_parts = (self.validation_start, self.test_start) == (other.validation_start, other.test_start)
+        same_means = np.array_equal(self.scaler.mean, other.scaler.mean, equal_nan=True)
+        return self.series == other.series and same_parts and same_means
+
+    def check_matches(self, panel: Panel) -> None:
+        """Refuse data that the model would misread."""
+        if panel.grid.resolution != self.resolution:
+            wanted = describe_duration(self.resolution)
+            finer = not self.resolution % panel.grid.resolution
+            raise InputError(
+                f"The data have steps of {describe_duration(panel.grid.resolution)}, but the model was "
+                f"trained on {wanted}. "
+                + (f"Add --data.resolution {wanted}." if finer else "Train a model on these data.")
+            )
+        if panel.unit and self.unit and panel.unit.lower() != self.unit.lower():
+            raise InputError(
+                f"The data are in {panel.unit}, but the model was trained on {self.unit}. "
+                f"Convert them to {self.unit}."
+            )
+        present = {(each.name, each.known_ahead, each.per_series) for each in panel.covariates}
+        missing = [
+            each.name
+            for each in self.covariates
+            if (each.name, each.known_ahead, each.per_series) not in present
+        ]
+        if missing:
+            raise InputError(
+                f"The model needs the covariates {list_names(missing)}, given as in training. "
+                "Check --data.covariates, --data.past_covariates and --data.future_covariates."
+            )
+
+    def scaled_covariates(self, panel: Panel) -> list[tuple[Covariate, Scaler]]:
+        """The model's covariates in its own order, each with a scaler for the Panel's rows."""
+        by_name = {covariate.name: covariate for covariate in panel.covariates}
+        rows = rows_of(panel.series, self.series)
+        pairs = []
+        for each in self.covariates:
+            scaler = each.scaler
+            if each.per_series:
+                with_unseen = scaler.take(np.append(np.arange(len(self.series)), -1)).completed()
+                scaler = with_unseen.take(np.where(rows < 0, len(self.series), rows))
+            pairs.append((by_name[each.name], scaler))
+        return pairs
+
+    def to_plain(self) -> dict[str, Any]:
+        """As tensors and plain values, which load with `weights_only=True`."""
+        return {
+            **vars(self),
+            "series": list(self.series),
+            "scaler": _scaler_to_plain(self.scaler),
+            "grouping": {**vars(self.grouping), "groups": [rows.tolist() for rows in self.grouping.groups]},
+            "covariates": [
+                {**vars(each), "scaler": _scaler_to_plain(each.scaler)} for each in self.covariates
+            ],
+            "resolution": self.resolution.isoformat(),
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Preparation":
+        grouping = plain["grouping"]
+        fields = {
+            **plain,
+            "series": tuple(plain["series"]),
+            "scaler": _scaler_from_plain(plain["scaler"]),
+            "grouping": Grouping(**{**grouping, "groups": tuple(map(np.array, grouping["groups"]))}),
+            "covariates": tuple(
+                CovariateScale(**{**each, "scaler": _scaler_from_plain(each["scaler"])})
+                for each in plain["covariates"]
+            ),
+            "resolution": pd.Timedelta(plain["resolution"]),
+        }
+        return cls(**fields)
+
+
+def learnable(observed: np.ndarray, origins: range, lookback: int, horizon: int) -> np.ndarray:
+    """For each origin, whether there is a reading both in its lookback and in its horizon."""
+    return any_within(observed, origins, -lookback, 0) & any_within(observed, origins, 0, horizon)
+
+
+def _scaler_to_plain(scaler: Scaler) -> dict[str, torch.Tensor]:
+    return {name: torch.tensor(values) for name, values in vars(scaler).items()}
+
+
+def _scaler_from_plain(plain: dict[str, torch.Tensor]) -> Scaler:
+    return Scaler(**{name: values.numpy() for name, values in plain.items()})

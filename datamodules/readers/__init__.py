@@ -1,0 +1,1 @@
+"""File -> table -> layout -> times -> grid. `source.read_panel` runs the steps."""

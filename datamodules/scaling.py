@@ -1,0 +1,44 @@
+"""Standardisation per series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.panel import take_rows
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Mean and population deviation per row. The deviation is NaN for a constant or empty row."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+
+    @classmethod
+    def fit(cls, training_part: np.ndarray) -> "Scaler":
+        mean, deviation = np.full((2, len(training_part)), np.nan)
+        for row, values in enumerate(training_part):
+            observed = values[~np.isnan(values)].astype(np.float64)
+            if len(observed):
+                mean[row] = observed.mean()
+                if observed.min() < observed.max():
+                    deviation[row] = observed.std()
+        return cls(mean, deviation)
+
+    def take(self, rows: np.ndarray) -> "Scaler":
+        """The scaler of these rows, with NaN for row -1."""
+        return Scaler(take_rows(self.mean, rows), take_rows(self.deviation, rows))
+
+    def completed(self) -> "Scaler":
+        """With the average of the other rows standing in for each row that has no readings."""
+        empty, varying = np.isnan(self.mean), ~np.isnan(self.deviation)
+        if not varying.any():
+            return self
+        return Scaler(
+            np.where(empty, self.mean[varying].mean(), self.mean),
+            np.where(empty, self.deviation[varying].mean(), self.deviation),
+        )
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """Standardise [rows, steps]. What is unknown becomes 0, the mean."""
+        return np.nan_to_num((values - self.mean[:, None]) / self.deviation[:, None]).astype(np.float32)

@@ -1,0 +1,61 @@
+"""Splits by time, and the origins that each part scores."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
+
+from datamodules.errors import InputError
+from datamodules.timegrid import TimeGrid
+
+Part = Literal["training", "validation", "test"]
+MOST_TEST_POINTS = 10**8
+
+
+@dataclass(frozen=True)
+class Split:
+    """The steps at which the parts begin. With a checkpoint's times they may lie outside the data."""
+
+    validation_start: int
+    test_start: int
+    end: int
+
+    def steps(self, part: Part) -> range:
+        start, stop = {
+            "training": (0, self.validation_start),
+            "validation": (self.validation_start, self.test_start),
+            "test": (self.test_start, self.end),
+        }[part]
+        return range(max(start, 0), max(min(stop, self.end), 0))
+
+    def origins(self, part: Part, horizon: int, skip: int = 0, stride: int = 1) -> range:
+        """The steps whose horizon fits inside the part, less the first `skip`."""
+        steps = self.steps(part)
+        return range(steps.start + skip, steps.stop - horizon + 1, stride)
+
+
+def make_split(setting: list[float | str], grid: TimeGrid, steps: int) -> Split:
+    if len(setting) == 2 and all(isinstance(entry, str) for entry in setting):
+        validation_start, test_start = (grid.first_step_from(str(entry), "--data.split") for entry in setting)
+        if validation_start >= test_start:
+            raise InputError("--data.split must give the start of validation first, then a later test start.")
+        return Split(validation_start, test_start, steps)
+    try:
+        # From the text, as 0.7 * 90 is 62.99... in floating point.
+        training, validation, test = (Fraction(str(entry)) for entry in setting)
+    except (ValueError, ZeroDivisionError):
+        raise InputError(
+            "--data.split takes three fractions, such as [0.7,0.1,0.2], or the two dates where "
+            "validation and test start, such as [2023-07-01,2023-10-01]."
+        ) from None
+    if min(training, validation, test) <= 0 or abs(training + validation + test - 1) > 1e-9:
+        raise InputError(f"The fractions of --data.split must be above 0 and add up to 1, unlike {setting}.")
+    return Split(math.floor(training * steps), steps - math.floor(test * steps), steps)
+
+
+def coprime_stride(at_least: float, steps_per_week: int) -> int:
+    """The smallest such stride whose origins still visit every step of the week."""
+    stride = max(1, math.ceil(at_least))
+    while math.gcd(stride, steps_per_week) != 1:
+        stride += 1
+    return stride

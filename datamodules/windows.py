@@ -1,0 +1,78 @@
+"""The windows of one model, and the batches that are cut from them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.batch import Batch
+from datamodules.gather import Gatherer, Scaling
+from datamodules.window_index import WindowIndex
+
+# From a [channels, steps] mask of readings to a [channels, origins] mask of windows.
+WindowRule = Callable[[np.ndarray, range], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows of a Panel that one model serves."""
+
+    model: int | None
+    """None for rows that no model serves."""
+    rows: np.ndarray
+    """[windows per origin, channels]"""
+    series: np.ndarray
+    """The same shape: each row's index within the model."""
+
+
+@dataclass(frozen=True)
+class LocatedBatch:
+    """A Batch with what turns its forecasts into real units and files them."""
+
+    batch: Batch
+    scaling: Scaling
+    model: int | None
+    rows: Tensor
+    origins: Tensor
+    gatherer: Gatherer
+
+
+class Windows:
+    """The windows of a group for which `rule` holds in any channel."""
+
+    def __init__(
+        self, gatherer: Gatherer, observed: np.ndarray, group: Group, origins: range, rule: WindowRule
+    ) -> None:
+        self.gatherer, self.group, self.origins = gatherer, group, origins
+        self._observed, self._rule = observed, rule
+        self._index = WindowIndex((rule(observed[rows], origins).any(axis=0) for rows in group.rows), origins)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def where_target_mask_flips(self, step: int) -> "Windows":
+        """Those in which just one of the horizon's steps `step - 1` and `step` is observed."""
+
+        def flips(observed: np.ndarray, origins: range) -> np.ndarray:
+            at = np.arange(origins.start, origins.stop, origins.step) + step
+            return (observed[:, at] != observed[:, at - 1]) & self._rule(observed, origins).any(axis=0)
+
+        return Windows(self.gatherer, self._observed, self.group, self.origins, flips)
+
+    def locate(self, positions: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, origins and series indices of the windows with these numbers."""
+        member, origins = self._index.locate(positions)
+        rows, series = self.group.rows[member], self.group.series[member]
+        return torch.from_numpy(rows), torch.from_numpy(origins), torch.from_numpy(series)
+
+    def cut(self, positions: np.ndarray) -> LocatedBatch:
+        rows, origins, series = self.locate(positions)
+        batch, scaling = self.gatherer.batch(rows, origins, series)
+        return LocatedBatch(batch, scaling, self.group.model, rows, origins, self.gatherer)
+
+    def in_order(self, size: int) -> Iterator[np.ndarray]:
+        """The numbers of all windows, in chunks."""
+        for start in range(0, len(self), size):
+            yield np.arange(start, min(start + size, len(self)))

@@ -1,0 +1,1 @@
+"""Scores of forecasts. Knows arrays and tables, never models."""

@@ -1,0 +1,25 @@
+"""Forecasts in real units, as arrays."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Forecast:
+    rows: Tensor
+    """[windows, channels]: the rows of the Panel."""
+    origins: Tensor
+    """[windows]"""
+    values: Tensor
+    """[windows, channels, horizon]. NaN for a series without any reading before the origin."""
+    by_rule: Tensor
+    """bool [windows, channels]: where a simple rule stood in for the model."""
+    actual: Tensor
+    """Like `values`, and meaningful only where observed."""
+    observed: Tensor
+
+    @property
+    def scored_values(self) -> Tensor:
+        """A window without any history still counts, as a forecast of zero."""
+        return self.values.nan_to_num(0.0)

@@ -1,0 +1,1 @@
+"""One run from a config: settings, the commands, run folders, checkpoints and loggers."""

@@ -1,0 +1,90 @@
+"""The checkpoint format: tensors and plain values, versioned, written atomically."""
+
+import io
+import pickle
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from datamodules.datamodule import LoadDataModule
+from datamodules.errors import InputError
+from datamodules.preparation import Preparation
+from experiments.files import replacing
+from lightning_modules.forecaster import Forecaster
+
+FORMAT = "metercast"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    config: dict[str, Any]
+    preparation: Preparation
+    state: dict[str, torch.Tensor]
+    resumable: bool
+    """Whether it also holds the state of a training."""
+    finished: bool
+
+    def restore(self, model: Forecaster, data: LoadDataModule) -> None:
+        model.build(data)
+        try:
+            model.load_state_dict(model.forecasting_part(self.state))
+        except RuntimeError:
+            raise InputError(
+                f"The weights in {self.path} do not fit the model's settings. Leave out the --model.* flags "
+                "that change its size."
+            ) from None
+
+
+def describe_run(config: dict[str, Any], preparation: Preparation) -> dict[str, Any]:
+    """What every checkpoint holds beside its `state_dict`."""
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "config": config,
+        "preparation": preparation.to_plain(),
+    }
+
+
+def write_checkpoint(content: dict[str, Any], path: Path) -> None:
+    # Through memory, as torch reports a full disk as a RuntimeError without the cause.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with replacing(path) as draft:
+        draft.write_bytes(buffer.getbuffer())
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    if not path.is_file():
+        inside = path / "checkpoints" / "best.ckpt"
+        remedy = f"Use {inside}." if inside.is_file() else "Check --ckpt_path."
+        raise InputError(f"There is no checkpoint file {path}. {remedy}")
+    unusable = InputError(
+        f"{path} is damaged, or is not a metercast checkpoint. Use one that `metercast fit` wrote."
+    )
+    with path.open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
+            raise unusable from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise unusable
+    try:
+        if content["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this checkpoint.")
+        preparation = Preparation.from_plain(content["preparation"])
+        resumable, finished = "optimizer_states" in content, content.get("finished", False)
+        return Checkpoint(path, content["config"], preparation, content["state_dict"], resumable, finished)
+    except (KeyError, TypeError):
+        raise unusable from None
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Lightning's own saving is atomic only if the temporary folder is on the same file system."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(checkpoint, Path(path))

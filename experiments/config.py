@@ -1,0 +1,168 @@
+"""Configs as plain layers: a checkpoint's settings, then each --config file, then the flags.
+
+They are stacked here, not by jsonargparse, because its YAML reading turns the meter 007 into 7 and the
+country NO into False, and because it carries one model's settings over to another.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from datamodules.errors import InputError
+from experiments.terminal import say_notes
+
+FORMAT_VERSION = 1
+SECTIONS = ("data", "model", "trainer")
+TEXT_LISTS = ("series", "load_columns", "covariates", "past_covariates", "future_covariates", "split")
+TEXTS = ("path", "time_column", "series_column", "unit", "resolution", "timezone", "file_timezone", "country")
+TEXT_KEYS = {f"data.{name}" for name in TEXTS + TEXT_LISTS} | {"ckpt_path", "output", "origin"}
+TEXT_KEYS |= {"trainer.default_root_dir"}
+NULLS = ("null", "None", "~", "")
+
+
+@dataclass
+class Layer:
+    """Settings by dotted key, and the model that its `model.*` keys are meant for, if it names one."""
+
+    model: str | None = None
+    values: dict[str, Any] = field(default_factory=dict)
+
+    def set(self, key: str, value: Any) -> None:
+        key = key.replace("model.init_args", "model").replace("data.init_args", "data")
+        if key in ("model", "model.class_path") and isinstance(value, str):
+            self.model = value
+        elif key in SECTIONS and isinstance(value, dict):
+            for name, entry in value.items():
+                self.set(f"{key}.{name}", entry)
+        elif key in SECTIONS:
+            if value is not None:
+                raise InputError(f"'{key}' must hold settings, as in --{key}.NAME VALUE, not {value!r}.")
+        elif key.removeprefix("data.") in TEXT_LISTS and value is not None:
+            entries = value if isinstance(value, list) else [value]
+            self.values[key] = (
+                [_number_or_text(entry) for entry in entries] if key == "data.split" else entries
+            )
+        else:
+            self.values[key] = value
+
+    def stack(self, upper: "Layer") -> None:
+        if upper.model and self.model and upper.model != self.model:
+            dropped = [key for key in self.values if key.startswith("model.")]
+            if dropped:
+                say_notes([f"The settings given for {self.model} do not apply to {upper.model}."])
+            self.values = {key: value for key, value in self.values.items() if key not in dropped}
+        self.model = upper.model or self.model
+        self.values.update(upper.values)
+
+    def section(self, name: str) -> dict[str, Any]:
+        prefix = f"{name}."
+        return {
+            key.removeprefix(prefix): value for key, value in self.values.items() if key.startswith(prefix)
+        }
+
+
+def layer_from(config: dict[str, Any]) -> Layer:
+    layer = Layer()
+    for key, value in config.items():
+        if key != "format_version":
+            layer.set(str(key), value)
+    return layer
+
+
+def read_arguments(args: Sequence[str], switches: Sequence[str]) -> tuple[Layer, list[str]]:
+    """The stacked --config files under the flags, and the arguments that are left for the parser.
+
+    `switches` are the flags that need no value.
+    """
+    files, flags, rest = Layer(), Layer(), []
+    queue = list(args)
+    while queue:
+        argument = queue.pop(0)
+        flag, has_value, text = argument.partition("=")
+        key = "config" if flag == "-c" else flag.removeprefix("--")
+        if key == flag and flag != "-h":
+            raise InputError(f"'{argument}' belongs to no flag. Settings are written like --data.path FILE.")
+        if key in switches or flag in ("-h", "--help"):
+            rest.append(argument)
+            continue
+        if not has_value:
+            if not queue or queue[0].startswith("--"):
+                raise InputError(f"{flag} needs a value, or is not a flag of this command. See --help.")
+            text = queue.pop(0)
+        if key == "config":
+            files.stack(_read_file(Path(text)))
+        elif key.endswith("+") or (key.startswith("trainer.") and key.count(".") > 1):
+            rest.append(f"{flag}={text}")  # Appending and nested classes are jsonargparse's own syntax.
+        else:
+            flags.set(key, _flag_value(key, text))
+    files.stack(flags)
+    return files, rest
+
+
+def dump_config(config: dict[str, Any]) -> str:
+    return yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False, allow_unicode=True)
+
+
+def _flag_value(key: str, text: str) -> Any:
+    if text in NULLS:
+        return None
+    is_list = key.removeprefix("data.") in TEXT_LISTS and text.startswith("[")
+    if is_list or (key in SECTIONS and text.startswith("{")):
+        return _load_yaml(text, f"--{key}", key)
+    if key == "data.split":
+        return text.split(",")
+    return text
+
+
+def _read_file(path: Path) -> Layer:
+    if not path.is_file():
+        raise InputError(f"There is no config file {path}. Check --config.")
+    try:
+        config = _load_yaml(path.read_text(encoding="utf-8-sig"), str(path), "") or {}
+    except UnicodeDecodeError:
+        config = None
+    if not isinstance(config, dict):
+        raise InputError(f"{path} is not a config. It must be YAML with sections such as data: and model:.")
+    if config.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this config.")
+    return layer_from(config)
+
+
+def _load_yaml(text: str, source: str, key: str) -> Any:
+    try:
+        loader = yaml.SafeLoader(text)
+        node = loader.get_single_node()
+        if node is None:
+            return None
+        _keep_as_text(node, key)
+        return loader.construct_document(node)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f", line {mark.line + 1}" if mark and not key else ""
+        problem = getattr(error, "problem", None) or "unreadable characters"
+        raise InputError(
+            f"{source}{place} is not valid YAML: {problem}. Check its brackets and indents."
+        ) from None
+
+
+def _keep_as_text(node: yaml.Node, key: str) -> None:
+    if isinstance(node, yaml.MappingNode):
+        if key in TEXT_KEYS:
+            raise InputError(f"{key} takes text, but was given a mapping. Put the value in quotes.")
+        for name, value in node.value:
+            _keep_as_text(value, f"{key}.{name.value}".lstrip(".").removesuffix(".init_args"))
+    elif isinstance(node, yaml.SequenceNode):
+        for entry in node.value:
+            _keep_as_text(entry, key)
+    elif key in TEXT_KEYS and not node.tag.endswith(":null"):
+        node.tag = yaml.resolver.BaseResolver.DEFAULT_SCALAR_TAG
+
+
+def _number_or_text(entry: Any) -> Any:
+    try:
+        return float(entry)
+    except (TypeError, ValueError):
+        return entry

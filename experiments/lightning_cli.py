@@ -1,0 +1,163 @@
+"""The LightningCLI behind fit, validate, test and predict. It turns arguments into a Job and runs nothing."""
+
+import json
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from jsonargparse import Namespace
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from datamodules.datamodule import Cutting
+from datamodules.errors import InputError, list_names
+from datamodules.settings import DataSettings
+from experiments.checkpoints import Checkpoint, read_checkpoint
+from experiments.config import Layer, dump_config, layer_from, read_arguments
+from experiments.parsing import ShortErrors, parser_settings
+from experiments.usage import USAGES
+from lightning_modules.catalogue import DEFAULT_MODEL, find_model, models
+from lightning_modules.forecaster import Forecaster
+
+SWITCHES = ("print_config", "strict")
+FIXED_BY_CHECKPOINT = ("strategy", "lookback", "horizon", "calendar_features")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One command's checked settings."""
+
+    config: dict[str, Any]
+    """What describes the run, as plain values: the seed, and the data, model and trainer sections."""
+    data: DataSettings
+    model: Forecaster
+    trainer: dict[str, Any]
+    """Trainer's arguments, as far as the user gave them."""
+    options: Namespace
+    """The command's own flags, such as `output`."""
+    checkpoint: Checkpoint | None
+
+    @property
+    def model_name(self) -> str:
+        return type(self.model).__name__
+
+    def cutting(self) -> Cutting:
+        return Cutting(self.config["seed_everything"], self.model.shortest_history)
+
+
+class Parser(ShortErrors, LightningArgumentParser):
+    pass
+
+
+class CommandLine(LightningCLI):
+    def __init__(self, command: str, layer: Layer, rest: Sequence[str]) -> None:
+        assert layer.model
+        self.command, self._layer, self._rest = command, layer, rest
+        super().__init__(
+            model_class=find_model(layer.model),
+            save_config_callback=None,
+            seed_everything_default=0,
+            parser_kwargs=parser_settings(command, USAGES[command].description),
+            parser_class=Parser,
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        purpose = "A last.ckpt to resume from." if self.command == "fit" else "The checkpoint of the model."
+        parser.add_argument("--ckpt_path", type=str | None, help=purpose)
+        parser.add_argument("--print_config", action="store_true", help="Print the settings and exit.")
+        if self.command == "predict":
+            parser.add_argument(
+                "--output", type=str | None, help="The .csv or .parquet file for the forecast."
+            )
+            parser.add_argument(
+                "--origin", type=str | None, help="The first time to forecast, if not the data's end."
+            )
+            parser.add_argument("--strict", action="store_true", help="Exit with 1 unless every meter is ok.")
+        else:
+            parser.add_argument("--wandb", type=Literal["offline", "online"] | None, help="Also log to W&B.")
+        if self.command in ("validate", "test"):
+            parser.add_argument(
+                "--output", type=str | None, help="A .csv or .parquet file for every forecast."
+            )
+        parser.add_class_arguments(DataSettings, "data")
+        parser.add_class_arguments(self._model_class, "model")
+        for action in parser._actions:
+            if action.dest == "model":
+                action.metavar = "NAME"
+                action.help = f"One of {list_names(models())}. Give it with --help to see its settings."
+        parser.add_class_arguments(Trainer, "trainer", instantiate=False)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: object) -> None:
+        assert isinstance(parser, Parser)
+        self.config = parser.parse_layer(self._layer, self._rest, ignored=["wandb"])
+
+    def _parse_ckpt_path(self) -> None:
+        """The stock method imports whatever module a checkpoint names, and lets the file beat the flags."""
+
+    def _set_seed(self) -> None:
+        """Models derive their seeds from this one. `true` and `false` draw one, which is saved."""
+        if isinstance(self.config.seed_everything, bool):
+            self.config.seed_everything = secrets.randbelow(2**32)
+
+    def instantiate_classes(self) -> None:
+        """The DataModule and the Trainer depend on the data, so the command builds them."""
+        self.config_init = self.parser.instantiate(self.config)
+
+    def job(self, checkpoint: Checkpoint | None) -> Job:
+        dumped = json.loads(self.parser.dump(self.config, format="json", skip_unset=False))
+        defaults = self.parser.get_defaults()
+        given = [
+            name
+            for name, value in self.config.trainer.items(branches=False, nested=False)
+            if name in self._layer.section("trainer") or value != defaults.trainer.get(name)
+        ]
+        config = {
+            "seed_everything": self.config.seed_everything,
+            "data": vars(self.config_init.data),
+            "model": {"class_path": self._layer.model, "init_args": dumped.get("model") or {}},
+            "trainer": {name: dumped["trainer"][name] for name in given if name != "default_root_dir"},
+        }
+        trainer = {name: self.config_init.trainer[name] for name in given}
+        return Job(config, self.config_init.data, self.config_init.model, trainer, self.config, checkpoint)
+
+
+def parse_job(command: str, args: Sequence[str]) -> Job | None:
+    """None if --print_config was all that was asked."""
+    given, rest = read_arguments(args, SWITCHES)
+    wants_help = not {"-h", "--help"}.isdisjoint(rest)
+    path = None if wants_help else given.values.get("ckpt_path")
+    if path is None and command != "fit" and not wants_help:
+        raise InputError(f"{command} needs a trained model. Add --ckpt_path RUN/checkpoints/best.ckpt.")
+    checkpoint = read_checkpoint(Path(path)) if path else None
+    layer = Layer()
+    if checkpoint:
+        # A trainer's settings belong to one training on one machine.
+        layer = layer_from(
+            {key: value for key, value in checkpoint.config.items() if key != "trainer" or command == "fit"}
+        )
+        _check_overrides(layer, given)
+    layer.stack(given)
+    layer.model = layer.model or DEFAULT_MODEL
+    job = CommandLine(command, layer, rest).job(checkpoint)
+    if job.options.print_config:
+        print(dump_config(job.config), end="")
+        return None
+    return job
+
+
+def _check_overrides(stored: Layer, given: Layer) -> None:
+    if given.model not in (None, stored.model):
+        raise InputError(f"The checkpoint holds a {stored.model}, not a {given.model}. Leave out --model.")
+    for key in (f"data.{name}" for name in FIXED_BY_CHECKPOINT):
+        if given.values.get(key) is None:
+            given.values.pop(key, None)
+        elif str(given.values[key]) != str(stored.values[key]):
+            raise InputError(
+                f"The checkpoint was trained with --{key} {stored.values[key]}, not {given.values[key]}. "
+                "Leave the flag out, or train a new model."
+            )

@@ -1,0 +1,86 @@
+"""The files of a run."""
+
+import json
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from datamodules.errors import InputError
+from datamodules.panel import Panel
+from datamodules.splits import Part
+from evaluation.metrics import Scores
+from experiments.config import dump_config
+from experiments.files import replacing, write_text
+
+FORMAT_VERSION = 1
+RUNS = Path("runs")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def choose(cls, given: str | Path | None, label: str) -> "RunFolder":
+        """The given folder, or the name of a new one. Nothing is created yet."""
+        if given is not None:
+            if Path(given).is_file():
+                raise InputError(f"{given} is a file. Give --trainer.default_root_dir a folder.")
+            return cls(Path(given))
+        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{label}"
+        names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
+        return cls(next(RUNS / name for name in names if not (RUNS / name).exists()))
+
+    @property
+    def best(self) -> Path:
+        return self.path / "checkpoints" / "best.ckpt"
+
+    @property
+    def last(self) -> Path:
+        return self.path / "checkpoints" / "last.ckpt"
+
+    @property
+    def holds_a_model(self) -> bool:
+        return self.best.exists() or self.last.exists()
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        write_text(self.path / "config.yaml", dump_config(config))
+
+    def write_scores(self, panel: Panel, scores: dict[Part, Scores], cost: dict[str, float | None]) -> None:
+        """A part that is not in `scores` keeps what the folder has of it."""
+        metrics_file, errors_file = self.path / "metrics.json", self.path / "errors.parquet"
+        metrics = self._earlier_metrics(metrics_file)
+        metrics.update({part: each.overall() for part, each in scores.items()})
+        errors = [_error_rows(panel, part, each) for part, each in scores.items()]
+        if kept := [part for part in metrics if part not in scores and errors_file.exists()]:
+            errors.append(pd.read_parquet(errors_file, filters=[("part", "in", kept)]))
+        table = pd.concat(errors, ignore_index=True)
+        table.attrs = {"format_version": FORMAT_VERSION}
+        with replacing(errors_file) as draft:
+            table.to_parquet(draft, index=False)
+        if "test" in scores or "test" not in metrics:
+            per_series = scores.get("test") or scores["validation"]
+            rows = per_series.per_series().set_axis(pd.Index(panel.series, name="series"))
+            write_text(self.path / "per_series.csv", rows.to_csv(lineterminator="\n"))
+        # Last, so that a folder with metrics.json is a finished one.
+        content = {"format_version": FORMAT_VERSION, **metrics, "cost": cost}
+        write_text(metrics_file, json.dumps(content, indent=2) + "\n")
+
+    @staticmethod
+    def _earlier_metrics(path: Path) -> dict[str, Any]:
+        try:
+            earlier = json.loads(path.read_text(encoding="utf-8"))
+        except (FileNotFoundError, ValueError):
+            return {}
+        return {part: earlier[part] for part in ("validation", "test") if part in earlier}
+
+
+def _error_rows(panel: Panel, part: Part, scores: Scores) -> pd.DataFrame:
+    per_origin, per_series = scores.per_origin(), scores.per_series()
+    by_origin = per_origin.assign(origin=panel.grid.times(per_origin.index.to_numpy()))
+    rows = pd.concat([by_origin, per_series.assign(series=panel.series)]).assign(part=part)
+    return rows[["part", "series", "origin", *per_origin.columns]]

@@ -1,0 +1,58 @@
+"""Output tables, as CSV or Parquet by the file's suffix, written in chunks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from datamodules.timegrid import TimeGrid
+from experiments.files import replacing
+
+Append = Callable[[Sequence[pa.Array]], None]
+
+
+class TimeColumn:
+    """Turns steps into a column: ISO 8601 text for CSV, timestamps for Parquet."""
+
+    def __init__(self, grid: TimeGrid, steps: range, path: Path) -> None:
+        self._first = steps.start
+        times = grid.times(np.arange(steps.start, steps.stop))
+        self._times = pa.array(times if _is_parquet(path) else [time.isoformat() for time in times])
+
+    def __call__(self, steps: np.ndarray) -> pa.Array:
+        return self._times.take(steps - self._first)
+
+
+@contextmanager
+def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> Iterator[Append]:
+    """Yields a function that appends rows. The file appears only when the block succeeds."""
+    needs_quotes = any(mark in name for name in series for mark in ',"\r\n')
+    writer: pyarrow.parquet.ParquetWriter | None = None
+    with replacing(path) as draft, draft.open("wb") as file:
+
+        def append(arrays: Sequence[pa.Array]) -> None:
+            nonlocal writer
+            table = pa.table(list(arrays), names=list(columns))
+            if _is_parquet(path):
+                writer = writer or pyarrow.parquet.ParquetWriter(file, table.schema)
+                writer.write_table(table)
+            else:
+                quoting = "needed" if needs_quotes else "none"
+                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+                pyarrow.csv.write_csv(table, file, options)
+
+        if not _is_parquet(path):
+            file.write((",".join(columns) + "\n").encode())
+        try:
+            yield append
+        finally:
+            if writer:
+                writer.close()
+
+
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() == ".parquet"

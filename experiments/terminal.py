@@ -1,0 +1,45 @@
+"""What the user sees. Results go to standard output; notes and progress go to standard error."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from datamodules.panel import Panel
+from datamodules.timegrid import describe_duration
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"note: {note}")
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def describe_panel(panel: Panel) -> str:
+    kind = "synthetic meter" if panel.synthetic else "meter"
+    return (
+        f"{count(len(panel.series), kind)}, {panel.steps:,} steps of {describe_duration(panel.grid.resolution)}, "
+        f"{panel.grid.label(0)} to {panel.grid.label(panel.steps - 1)}"
+    )
+
+
+def format_figure(value: float | None) -> str:
+    """Four significant digits, and every digit before the point."""
+    if value is None or np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value:#.4g}"
+
+
+def format_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )

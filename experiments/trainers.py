@@ -1,0 +1,96 @@
+"""Lightning Trainers with the user's flags over metercast's defaults."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger
+
+from datamodules.errors import InputError
+from experiments.checkpoints import AtomicCheckpointIO
+from experiments.progress import ShowProgress
+from experiments.tracking import TrainingLog
+
+PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
+MACHINE_SETTINGS = ("accelerator", "devices", "deterministic", "benchmark", "enable_progress_bar")
+
+
+def build_trainer(
+    given: dict[str, Any],
+    loggers: Sequence[Logger],
+    callbacks: Sequence[Callback],
+    log: TrainingLog | None = None,
+) -> Trainer:
+    """`given` are the user's Trainer arguments. Their loggers, callbacks and plugins join ours."""
+    if str(given.get("precision") or 32) not in PRECISIONS:
+        raise InputError(
+            f"--trainer.precision {given['precision']} is not supported. Use 32, bf16-mixed or 16-mixed."
+        )
+    if given.get("strategy") in ("local", "global", "multivariate"):
+        raise InputError(
+            f"--trainer.strategy is Lightning's. Did you mean --data.strategy {given['strategy']}?"
+        )
+    progress = [] if given.get("enable_progress_bar") is False else [ShowProgress(log)]
+    arguments = {
+        "devices": 1,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        **given,
+        "logger": [*loggers, *_listed(given.get("logger"))] or False,
+        "callbacks": [*([log] if log else []), *callbacks, *progress, *_listed(given.get("callbacks"))],
+        "plugins": [AtomicCheckpointIO(), *_listed(given.get("plugins"))],
+        "enable_checkpointing": any(
+            hasattr(each, "best_model_path") for each in _listed(given.get("callbacks"))
+        ),
+        "enable_progress_bar": False,
+        "use_distributed_sampler": False,
+    }
+    try:
+        trainer = Trainer(**arguments)
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
+        reason = " ".join(str(error).split()).partition(". ")[0].rstrip(".")
+        raise InputError(f"Lightning refuses the --trainer.* settings: {reason}. See --help.") from None
+    if trainer.num_devices * trainer.num_nodes > 1:
+        raise InputError("metercast runs on one device. Use --trainer.devices 1 and --trainer.num_nodes 1.")
+    return trainer
+
+
+def machine_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Without the limits and the precision of a training, so that final scores are whole and in float32."""
+    return {name: given[name] for name in MACHINE_SETTINGS if name in given}
+
+
+def has_native_bfloat16(accelerator: str) -> bool:
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if accelerator != "cpu" and torch.backends.mps.is_available():
+        return False
+    capabilities = torch.cpu.get_capabilities()
+    return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners and tips, which would bury the notes on the data."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _listed(given: Any) -> list[Any]:
+    if given is None or isinstance(given, bool):
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]

@@ -1,0 +1,42 @@
+"""What each command says of itself in --help. Imports nothing heavy."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Usage:
+    summary: str
+    example: str
+
+    @property
+    def description(self) -> str:
+        return f"{self.summary}\n\nexample:\n  metercast {self.example}"
+
+
+USAGES = {
+    "inspect": Usage("Show what is read from a file.", "inspect --data.path load.csv"),
+    "fit": Usage(
+        "Train a model, and score it on the validation and test parts.",
+        "fit --data.path load.csv --data.country US --trainer.default_root_dir runs/first",
+    ),
+    "validate": Usage(
+        "Score a checkpoint on the validation part.", "validate --ckpt_path runs/first/checkpoints/best.ckpt"
+    ),
+    "test": Usage(
+        "Score a checkpoint on the test part.",
+        "test --ckpt_path runs/first/checkpoints/best.ckpt --output backtest.csv",
+    ),
+    "predict": Usage(
+        "Forecast every meter from the end of the data.",
+        "predict --ckpt_path runs/first/checkpoints/best.ckpt --data.path today.csv --output forecast.csv",
+    ),
+}
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<10}{usage.summary}" for name, usage in USAGES.items())
+    return (
+        "usage: metercast COMMAND [--FLAG VALUE ...]\n\nTrain, test and run electrical load forecasters.\n\n"
+        f"commands:\n{commands}\n\nexample:\n  metercast fit --data.path demo\n\n"
+        "`metercast COMMAND --help` lists a command's flags; `metercast --version` prints the version."
+    )

@@ -1,0 +1,1 @@
+"""The Forecaster base classes and a thin subclass per architecture."""

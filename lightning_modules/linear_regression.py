@@ -1,0 +1,67 @@
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from datamodules.batch import Batch, Dimensions
+from datamodules.windows import Windows
+from lightning_modules.forecaster import Forecaster, require
+from lightning_modules.networks.regression import Regression
+
+FEATURES_PER_CHUNK = 2**21
+
+
+class LinearRegression(Forecaster):
+    """Ridge regression from the lookback and the calendar to the horizon, solved in closed form.
+
+    Args:
+        ridge: The penalty on the squared weights, beside the sum of squared standardised errors.
+    """
+
+    def __init__(self, ridge: float = 1.0) -> None:
+        super().__init__()
+        require(1e-6 <= ridge < math.inf, "ridge", "1e-6 or more, as calendar features can be collinear")
+        self.ridge = ridge
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        return Regression(dimensions)
+
+    @torch.no_grad()
+    def solve(self, network: nn.Module, windows: Windows) -> None:
+        """Each step of the horizon is fitted on exactly the windows in which it is observed.
+
+        From one step to the next those windows change only at the edges of gaps, so the Gram matrix is
+        summed once and then corrected.
+        """
+        assert isinstance(network, Regression)
+        channels, width, horizon = network.weights.shape
+        gram = self.ridge * torch.eye(width, dtype=torch.float64).repeat(channels, 1, 1)
+        gram[:, -1, -1] = 1e-6  # The constant is as good as free, yet a step without readings stays solvable.
+        moments = torch.zeros(channels, width, horizon, dtype=torch.float64)
+        for batch, features in _chunks(network, windows):
+            moments += features.permute(1, 2, 0) @ batch.target.double().transpose(0, 1)
+            _add_outer_products(gram, features, batch.target_mask[..., 0].double())
+        factors = torch.linalg.cholesky(gram)
+        for step in range(horizon):
+            if step and len(flipping := windows.where_target_mask_flips(step)):
+                for batch, features in _chunks(network, flipping):
+                    mask = batch.target_mask.double()
+                    _add_outer_products(gram, features, mask[..., step] - mask[..., step - 1])
+                factors = torch.linalg.cholesky(gram)
+            network.weights[..., step] = torch.cholesky_solve(moments[..., step, None], factors)[..., 0]
+
+
+def _chunks(network: Regression, windows: Windows) -> Iterator[tuple[Batch, Tensor]]:
+    channels, width, _ = network.weights.shape
+    for positions in windows.in_order(max(64, FEATURES_PER_CHUNK // (channels * width))):
+        batch = windows.cut(positions).batch
+        yield batch, network.features(batch).double()
+
+
+def _add_outer_products(gram: Tensor, features: Tensor, sign: Tensor) -> None:
+    """`sign` [windows, channels] is 1 to add a window, -1 to take it out, and 0 to skip it."""
+    for channel in sign.any(dim=0).nonzero()[:, 0].tolist():
+        chosen = sign[:, channel] != 0
+        rows = features[chosen, channel]
+        gram[channel].addmm_(rows.T, rows * sign[chosen, channel, None])

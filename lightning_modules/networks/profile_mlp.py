@@ -1,0 +1,219 @@
+"""The default network: a weekly profile per series, and a residual MLP on what the profile leaves.
+
+Window normalisation and the learned cycle follow CycleNet (Lin et al.). The MLP also weighs five simple
+forecasts step by step, so that it need not learn to copy a day's shape through its hidden layer.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from datamodules.batch import HOLIDAY, PROFILE_DAYS, TIME_OF_WEEK, WORKDAY, Batch, Dimensions
+
+EMBEDDING = 16
+COVARIATE_HIDDEN, COVARIATE_SUMMARY = 16, 4
+SIMPLE_FORECASTS = 5
+SMALLEST_DEVIATION = 0.1
+"""Of a window, in deviations of its series: a flat lookback must not blow its noise up."""
+PROFILE_GAIN = 3.0
+"""Each entry of the profile is rarely seen, so it gets larger steps than the other weights."""
+UNSEEN_SHARE = 0.05
+"""Training windows that are shown as an unseen series, which teaches the fallback for those."""
+MEDIAN_OF_SEVEN = (
+    (0, 5),
+    (0, 3),
+    (1, 6),
+    (2, 4),
+    (0, 1),
+    (3, 5),
+    (2, 6),
+    (2, 3),
+    (3, 6),
+    (4, 5),
+    (1, 4),
+    (1, 3),
+    (3, 4),
+)
+
+
+class ProfileTable(nn.Module):
+    """A shared table over the local week plus one per series. A holiday is a Sunday plus a correction."""
+
+    def __init__(self, series: int, steps_per_day: int) -> None:
+        super().__init__()
+        self.day = steps_per_day
+        self.shared = nn.Parameter(torch.zeros(PROFILE_DAYS * steps_per_day))
+        self.own = nn.Parameter(torch.zeros(series + 1, PROFILE_DAYS * steps_per_day))
+
+    def forward(self, series: Tensor, week_slot: Tensor) -> Tensor:
+        table = PROFILE_GAIN * (
+            functional.embedding(series, self.own) + self.shared
+        )  # [windows, channels, slots]
+        week, holiday = table.split([7 * self.day, self.day], dim=-1)
+        table = torch.cat([week, holiday + week[..., -self.day :]], dim=-1)
+        return table.gather(-1, week_slot[:, None].expand(-1, series.shape[1], -1))
+
+
+class CovariateEncoder(nn.Module):
+    """Each step's covariates to a few numbers, by one small network that knows the series."""
+
+    def __init__(self, covariates: int) -> None:
+        super().__init__()
+        self.covariates = nn.Linear(covariates, COVARIATE_HIDDEN)
+        self.series = nn.Linear(EMBEDDING, COVARIATE_HIDDEN, bias=False)
+        self.summary = nn.Linear(COVARIATE_HIDDEN, COVARIATE_SUMMARY)
+
+    def forward(self, past: Tensor, future: Tensor, embedding: Tensor) -> Tensor:
+        steps = torch.cat([past, functional.pad(future, (0, past.shape[-1] - future.shape[-1]))], dim=1)
+        hidden = self.covariates(steps)[:, None] + self.series(embedding)[:, :, None]
+        return self.summary(hidden.relu()).flatten(2)  # [windows, channels, steps * summary]
+
+
+class ProfileNetwork(nn.Module):
+    day_edges: Tensor
+
+    def __init__(self, dimensions: Dimensions, width: int, blocks: int) -> None:
+        super().__init__()
+        lookback, horizon, day = dimensions.lookback, dimensions.horizon, dimensions.steps_per_day
+        self.dimensions = dimensions
+        self.recent = min(lookback, max(2 * day, 14))
+        self.weeks = max(1, lookback // (7 * day))
+        day_starts = lookback - day * torch.arange(1, 8)
+        self.register_buffer(
+            "day_edges", torch.cat([day_starts, day_starts + day - 1]).clamp(min=0), persistent=False
+        )
+
+        self.profile = ProfileTable(dimensions.series, day)
+        self.embedding = nn.Embedding(dimensions.series + 1, EMBEDDING)
+        nn.init.normal_(self.embedding.weight, std=0.3)
+        load_features = self.recent + 7 * self.weeks + 3 * day + 2 * horizon
+        flags = dimensions.calendar_features - WORKDAY
+        features = load_features + EMBEDDING + (day + TIME_OF_WEEK.stop + 2 * flags + horizon + 14) + 3
+        covariates = dimensions.past_features - dimensions.calendar_features
+        self.covariates = CovariateEncoder(covariates) if covariates else None
+        features += COVARIATE_SUMMARY * (self.recent + horizon) if covariates else 0
+
+        self.input = nn.Linear(features, width)
+        self.fleet = _starting_at_zero(nn.Linear(width, width)) if dimensions.channels > 1 else None
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width)) for _ in range(blocks)
+        )
+        self.head = _starting_at_zero(nn.Linear(width, (1 + SIMPLE_FORECASTS) * horizon))
+        self.skip = _starting_at_zero(nn.Linear(load_features, horizon))
+
+    def forward(self, batch: Batch) -> Tensor:
+        lookback, horizon, day = (
+            self.dimensions.lookback,
+            self.dimensions.horizon,
+            self.dimensions.steps_per_day,
+        )
+        series = batch.series
+        if self.training:
+            series = series.masked_fill(
+                torch.rand(series.shape, device=series.device) < UNSEEN_SHARE, self.dimensions.series
+            )
+
+        # The network never sees the window's level or spread, so it follows a meter that changes them.
+        level = batch.past_load.mean(dim=-1, keepdim=True)
+        centred = batch.past_load - level
+        spread = (centred.square().mean(dim=-1, keepdim=True) + SMALLEST_DEVIATION**2).sqrt()
+        load = centred / spread  # [windows, channels, lookback]
+        past_profile, future_profile = self.profile(series, batch.week_slot).split(
+            [lookback, horizon], dim=-1
+        )
+        residual = load - past_profile
+
+        weeks, residual_weeks = (
+            self._as_weeks(load),
+            self._as_weeks(residual),
+        )  # [windows, channels, weeks, 7, day]
+        medians = median_of_seven(weeks)  # [windows, channels, weeks, day]
+        last_median, mean_median = medians[:, :, -1], medians.mean(dim=2)
+        residual_week = residual_weeks.mean(dim=2)
+        load_features = torch.cat(
+            [
+                residual[..., -self.recent :],
+                residual_weeks.mean(dim=-1).flatten(2),
+                residual_week.mean(dim=2),
+                _repeated(residual_week.flatten(2), horizon),
+                last_median,
+                mean_median,
+                future_profile,
+            ],
+            dim=-1,
+        )
+        embedding = self.embedding(series)
+        features = [
+            load_features,
+            embedding,
+            self._calendar(batch).expand(-1, series.shape[1], -1),
+            self._gaps(batch),
+        ]
+        if self.covariates is not None:
+            first = self.dimensions.calendar_features
+            past, future = (
+                batch.past_covariates[:, -self.recent :, first:],
+                batch.future_covariates[..., first:],
+            )
+            features.append(self.covariates(past, future, embedding))
+
+        hidden = self.input(torch.cat(features, dim=-1))  # [windows, channels, width]
+        if self.fleet is not None:
+            hidden = hidden + self.fleet(hidden.mean(dim=1, keepdim=True))
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+
+        shapes = (weeks[:, :, -1, -1], last_median, mean_median, weeks.mean(dim=2).flatten(2), future_profile)
+        simple = [_repeated(shape, horizon) for shape in shapes]
+        terms = torch.stack([torch.ones_like(future_profile), *simple], dim=2)
+        weighed = (self.head(hidden).unflatten(-1, (-1, horizon)) * terms).sum(dim=2)
+        return (future_profile + self.skip(load_features) + weighed) * spread + level
+
+    def _as_weeks(self, steps: Tensor) -> Tensor:
+        """The last whole weeks. A shorter lookback repeats its whole days, or is padded to one."""
+        day = self.dimensions.steps_per_day
+        if steps.shape[-1] < 7 * day:
+            steps = functional.pad(steps, (max(0, day - steps.shape[-1]), 0))
+            steps = steps[..., steps.shape[-1] % day :].repeat(1, 1, 7)
+        return steps[..., -7 * day * self.weeks :].unflatten(-1, (self.weeks, 7, day))
+
+    def _calendar(self, batch: Batch) -> Tensor:
+        """[windows, 1, features]. The month is left out: with few years of data it overfits."""
+        day, future = self.dimensions.steps_per_day, batch.future_covariates
+        flags = slice(WORKDAY, self.dimensions.calendar_features)
+        step_of_day = batch.week_slot[:, self.dimensions.lookback] % day
+        features = [
+            functional.one_hot(step_of_day, day).to(future.dtype),
+            future[:, 0, TIME_OF_WEEK],
+            future[:, 0, flags],
+            future[:, -1, flags],
+            future[..., WORKDAY],
+            batch.past_covariates[:, self.day_edges, HOLIDAY],
+        ]
+        return torch.cat(features, dim=-1)[:, None]
+
+    def _gaps(self, batch: Batch) -> Tensor:
+        """The share of filled-in values in the last step, the last quarter of a day, and the recent days."""
+        missing = (~batch.past_mask[..., -self.recent :]).float()
+        spans = (1, max(1, self.dimensions.steps_per_day // 4), self.recent)
+        return torch.stack([missing[..., -span:].mean(dim=-1) for span in spans], dim=-1)
+
+
+def median_of_seven(values: Tensor) -> Tensor:
+    """Over the last dimension but one, by a selection network, as `torch.median` would take a third of a step."""
+    days = list(values.movedim(-2, 0).contiguous())
+    for low, high in MEDIAN_OF_SEVEN:
+        days[low], days[high] = torch.minimum(days[low], days[high]), torch.maximum(days[low], days[high])
+    return days[3]
+
+
+def _repeated(values: Tensor, steps: int) -> Tensor:
+    if values.shape[-1] < steps:
+        values = values.repeat(1, 1, -(-steps // values.shape[-1]))
+    return values[..., :steps]
+
+
+def _starting_at_zero(layer: nn.Linear) -> nn.Linear:
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer

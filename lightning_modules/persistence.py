@@ -1,0 +1,24 @@
+from torch import nn
+
+from datamodules.batch import Dimensions
+from lightning_modules.forecaster import Forecaster, require
+from lightning_modules.networks.repeat import Repeat
+
+
+class Persistence(Forecaster):
+    """Repeats the last week before the origin.
+
+    Args:
+        lag: The steps to repeat, whatever the lookback. One week by default.
+    """
+
+    def __init__(self, lag: int | None = None) -> None:
+        super().__init__()
+        require(lag is None or lag >= 1, "lag", "1 or more")
+        self.lag = lag
+
+    def shortest_history(self, steps_per_day: int) -> int:
+        return self.lag or 7 * steps_per_day
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        return Repeat(self.shortest_history(dimensions.steps_per_day), dimensions.horizon)

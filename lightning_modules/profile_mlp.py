@@ -1,0 +1,26 @@
+from typing import Any
+
+from torch import nn
+
+from datamodules.batch import Dimensions
+from lightning_modules.forecaster import require
+from lightning_modules.networks.profile_mlp import ProfileNetwork
+from lightning_modules.neural import NeuralForecaster
+
+
+class ProfileMLP(NeuralForecaster):
+    """The default model: a learned weekly profile per meter, and a residual MLP on the normalised window.
+
+    Args:
+        width: The width of the hidden layers.
+        blocks: The number of residual blocks.
+    """
+
+    def __init__(self, width: int = 192, blocks: int = 2, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require(width >= 1, "width", "1 or more")
+        require(blocks >= 0, "blocks", "0 or more")
+        self.width, self.blocks = width, blocks
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        return ProfileNetwork(dimensions, self.width, self.blocks)

@@ -1,0 +1,1 @@
+"""Which series share a model."""
