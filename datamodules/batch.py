@@ -8,8 +8,17 @@ from torch import Tensor
 # Columns of the calendar, which leads both covariate tensors.
 TIME_OF_WEEK = slice(0, 4)
 WORKDAY = 6
-HOLIDAY = 7
 PROFILE_DAYS = 8
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How far back a network reads, in steps, where that is not the lookback."""
+
+    load: int = 1
+    """At least this much load, even if the lookback is shorter."""
+    covariates: int | None = None
+    """At most this much of the past covariates, which are the bulk of a batch."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Batch:
     past_mask: Tensor
     """bool [windows, channels, lookback]"""
     past_covariates: Tensor
-    """[windows, lookback, past_features]"""
+    """[windows, lookback, past_features], or only the last `Reach.covariates` steps."""
     future_covariates: Tensor
     """[windows, horizon, future_features]"""
     week_slot: Tensor

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
-from datamodules.batch import Dimensions
+from datamodules.batch import Dimensions, Reach
 from datamodules.errors import InputError
 from datamodules.gather import Gatherer
 from datamodules.loaders import ScoringLoader, TrainingLoader, derive_seed
@@ -26,8 +26,8 @@ class Cutting:
     """What a run adds to the data's settings."""
 
     seed: int
-    shortest_history: Callable[[int], int]
-    """From the steps per day to the steps that the model reads whatever the lookback."""
+    reach: Callable[[int], Reach]
+    """The model's, given the steps per day."""
     origin: int | None = None
     """Where `predict` starts."""
 
@@ -43,7 +43,8 @@ class LoadDataModule(LightningDataModule):
         self.panel, self.settings, self.split, self.preparation = panel, settings, split, preparation
         self.lookback, self.horizon = settings.lookback, settings.horizon
         self.stride, self.batch_size = settings.stride, settings.batch_size
-        self.history = max(self.lookback, cutting.shortest_history(panel.grid.steps_per_day))
+        reach = cutting.reach(panel.grid.steps_per_day)
+        self.history = max(self.lookback, reach.load)
         self.origin = panel.steps if cutting.origin is None else cutting.origin
         self.deviation = preparation.scaler.take(rows_of(panel.series, preparation.series)).deviation
         self.groups = _assign_rows(panel, preparation)
@@ -56,6 +57,7 @@ class LoadDataModule(LightningDataModule):
             panel,
             preparation,
             lookback=self.history,
+            covariate_lookback=min(self.history, reach.covariates or self.history),
             horizon=self.horizon,
             calendar_features=settings.calendar_features,
             country=settings.country,

@@ -34,12 +34,14 @@ class Gatherer:
         preparation: Preparation,
         *,
         lookback: int,
+        covariate_lookback: int,
         horizon: int,
         calendar_features: int,
         country: str | None,
         last_origin: int,
     ) -> None:
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
+        self._covariate_lookback = covariate_lookback
         self._padding = max(lookback, self.week)
         start, stop = -self._padding, max(last_origin, panel.steps) + horizon
         load = take_steps(panel.load, start, stop)
@@ -64,7 +66,7 @@ class Gatherer:
         ]
 
     def batch(self, rows: Tensor, origins: Tensor, series: Tensor) -> tuple[Batch, Scaling]:
-        lookback, horizon = self.lookback, self.horizon
+        lookback, horizon, recent = self.lookback, self.horizon, self._covariate_lookback
         first = origins - lookback
         past = self._cut(self._load, rows, first, lookback)
         if past[..., 0].isnan().any():
@@ -74,7 +76,7 @@ class Gatherer:
         batch = Batch(
             past_load=past.sub_(scaling.offset).div_(scaling.scale).nan_to_num_(0.0),
             past_mask=self._cut(self._observed, rows, first, lookback),
-            past_covariates=self._cut_covariates(rows, first, lookback, ahead=False),
+            past_covariates=self._cut_covariates(rows, origins - recent, recent, ahead=False),
             future_covariates=self._cut_covariates(rows, origins, horizon, ahead=True),
             week_slot=_runs(self._week_slot, first + self._padding, lookback + horizon),
             series=series,

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 
-@dataclass(frozen=True)
+@dataclass
 class Forecast:
+    """Not frozen, as Lightning rebuilds what `predict_step` returns."""
+
     rows: Tensor
     """[windows, channels]: the rows of the Panel."""
     origins: Tensor

@@ -44,7 +44,7 @@ class Job:
         return type(self.model).__name__
 
     def cutting(self) -> Cutting:
-        return Cutting(self.config["seed_everything"], self.model.shortest_history)
+        return Cutting(self.config["seed_everything"], self.model.reach)
 
 
 class Parser(ShortErrors, LightningArgumentParser):

@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from datamodules.batch import Dimensions
+from datamodules.batch import Dimensions, Reach
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.loaders import ScoringLoader
@@ -32,9 +32,8 @@ class Forecaster(LightningModule, ABC):
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         """A module from a Batch to a standardised forecast [windows, channels, horizon]."""
 
-    def shortest_history(self, steps_per_day: int) -> int:
-        """The steps that the model reads even if the lookback is shorter."""
-        return 1
+    def reach(self, steps_per_day: int) -> Reach:
+        return Reach()
 
     def solve(self, network: nn.Module, windows: Windows) -> None:
         """Fit one network without gradients. The default has nothing to fit."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from datamodules.batch import Batch, Dimensions
+from datamodules.batch import Batch, Dimensions, Reach
 from datamodules.windows import Windows
 from lightning_modules.forecaster import Forecaster, require
 from lightning_modules.networks.regression import Regression
@@ -23,6 +23,9 @@ class LinearRegression(Forecaster):
         super().__init__()
         require(1e-6 <= ridge < math.inf, "ridge", "1e-6 or more, as calendar features can be collinear")
         self.ridge = ridge
+
+    def reach(self, steps_per_day: int) -> Reach:
+        return Reach(covariates=steps_per_day)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return Regression(dimensions)

@@ -1,6 +1,6 @@
 from torch import nn
 
-from datamodules.batch import Dimensions
+from datamodules.batch import Dimensions, Reach
 from lightning_modules.forecaster import Forecaster, require
 from lightning_modules.networks.repeat import Repeat
 
@@ -17,8 +17,8 @@ class Persistence(Forecaster):
         require(lag is None or lag >= 1, "lag", "1 or more")
         self.lag = lag
 
-    def shortest_history(self, steps_per_day: int) -> int:
-        return self.lag or 7 * steps_per_day
+    def reach(self, steps_per_day: int) -> Reach:
+        return Reach(load=self.lag or 7 * steps_per_day, covariates=1)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        return Repeat(self.shortest_history(dimensions.steps_per_day), dimensions.horizon)
+        return Repeat(self.reach(dimensions.steps_per_day).load, dimensions.horizon)

@@ -2,9 +2,9 @@ from typing import Any
 
 from torch import nn
 
-from datamodules.batch import Dimensions
+from datamodules.batch import Dimensions, Reach
 from lightning_modules.forecaster import require
-from lightning_modules.networks.profile_mlp import ProfileNetwork
+from lightning_modules.networks.profile_mlp import ProfileNetwork, recent_steps
 from lightning_modules.neural import NeuralForecaster
 
 
@@ -21,6 +21,9 @@ class ProfileMLP(NeuralForecaster):
         require(width >= 1, "width", "1 or more")
         require(blocks >= 0, "blocks", "0 or more")
         self.width, self.blocks = width, blocks
+
+    def reach(self, steps_per_day: int) -> Reach:
+        return Reach(covariates=recent_steps(steps_per_day))
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return ProfileNetwork(dimensions, self.width, self.blocks)

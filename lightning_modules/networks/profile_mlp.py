@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datamodules.batch import HOLIDAY, PROFILE_DAYS, TIME_OF_WEEK, WORKDAY, Batch, Dimensions
+from datamodules.batch import PROFILE_DAYS, TIME_OF_WEEK, WORKDAY, Batch, Dimensions
 
 EMBEDDING = 16
 COVARIATE_HIDDEN, COVARIATE_SUMMARY = 16, 4
@@ -76,7 +76,7 @@ class ProfileNetwork(nn.Module):
         super().__init__()
         lookback, horizon, day = dimensions.lookback, dimensions.horizon, dimensions.steps_per_day
         self.dimensions = dimensions
-        self.recent = min(lookback, max(2 * day, 14))
+        self.recent = min(lookback, recent_steps(day))
         self.weeks = max(1, lookback // (7 * day))
         day_starts = lookback - day * torch.arange(1, 8)
         self.register_buffer(
@@ -86,7 +86,7 @@ class ProfileNetwork(nn.Module):
         self.profile = ProfileTable(dimensions.series, day)
         self.embedding = nn.Embedding(dimensions.series + 1, EMBEDDING)
         nn.init.normal_(self.embedding.weight, std=0.3)
-        load_features = self.recent + 7 * self.weeks + 3 * day + 2 * horizon
+        load_features = self.recent + 7 * self.weeks + 2 * day + 2 * horizon
         flags = dimensions.calendar_features - WORKDAY
         features = load_features + EMBEDDING + (day + TIME_OF_WEEK.stop + 2 * flags + horizon + 14) + 3
         covariates = dimensions.past_features - dimensions.calendar_features
@@ -118,29 +118,17 @@ class ProfileNetwork(nn.Module):
         centred = batch.past_load - level
         spread = (centred.square().mean(dim=-1, keepdim=True) + SMALLEST_DEVIATION**2).sqrt()
         load = centred / spread  # [windows, channels, lookback]
-        past_profile, future_profile = self.profile(series, batch.week_slot).split(
-            [lookback, horizon], dim=-1
-        )
-        residual = load - past_profile
+        profile = self.profile(series, batch.week_slot[:, lookback - self.recent :])
+        past_profile, future_profile = profile.split([self.recent, horizon], dim=-1)
 
-        weeks, residual_weeks = (
-            self._as_weeks(load),
-            self._as_weeks(residual),
-        )  # [windows, channels, weeks, 7, day]
+        weeks = self._as_weeks(load)  # [windows, channels, weeks, 7, day]
         medians = median_of_seven(weeks)  # [windows, channels, weeks, day]
         last_median, mean_median = medians[:, :, -1], medians.mean(dim=2)
-        residual_week = residual_weeks.mean(dim=2)
+        same_weekday = _repeated(weeks.mean(dim=2).flatten(2), horizon)
+        day_means = weeks.mean(dim=-1).flatten(2)
+        residual = load[..., -self.recent :] - past_profile
         load_features = torch.cat(
-            [
-                residual[..., -self.recent :],
-                residual_weeks.mean(dim=-1).flatten(2),
-                residual_week.mean(dim=2),
-                _repeated(residual_week.flatten(2), horizon),
-                last_median,
-                mean_median,
-                future_profile,
-            ],
-            dim=-1,
+            [residual, day_means, same_weekday, last_median, mean_median, future_profile], dim=-1
         )
         embedding = self.embedding(series)
         features = [
@@ -163,7 +151,7 @@ class ProfileNetwork(nn.Module):
         for block in self.blocks:
             hidden = hidden + block(hidden)
 
-        shapes = (weeks[:, :, -1, -1], last_median, mean_median, weeks.mean(dim=2).flatten(2), future_profile)
+        shapes = (weeks[:, :, -1, -1], last_median, mean_median, same_weekday, future_profile)
         simple = [_repeated(shape, horizon) for shape in shapes]
         terms = torch.stack([torch.ones_like(future_profile), *simple], dim=2)
         weighed = (self.head(hidden).unflatten(-1, (-1, horizon)) * terms).sum(dim=2)
@@ -188,7 +176,7 @@ class ProfileNetwork(nn.Module):
             future[:, 0, flags],
             future[:, -1, flags],
             future[..., WORKDAY],
-            batch.past_covariates[:, self.day_edges, HOLIDAY],
+            (batch.week_slot[:, self.day_edges] >= 7 * day).to(future.dtype),  # holidays in the last week
         ]
         return torch.cat(features, dim=-1)[:, None]
 
@@ -197,6 +185,11 @@ class ProfileNetwork(nn.Module):
         missing = (~batch.past_mask[..., -self.recent :]).float()
         spans = (1, max(1, self.dimensions.steps_per_day // 4), self.recent)
         return torch.stack([missing[..., -span:].mean(dim=-1) for span in spans], dim=-1)
+
+
+def recent_steps(steps_per_day: int) -> int:
+    """How much of the lookback is read step by step. The rest is summarised, which overfits less."""
+    return max(2 * steps_per_day, 14)
 
 
 def median_of_seven(values: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Scripts that measure metercast. Run them as modules, on an idle machine."""

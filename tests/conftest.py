@@ -1,0 +1,135 @@
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import cli
+
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+TINY = {
+    "ProfileMLP": ["--model.width", 16, "--trainer.max_steps", 6, "--model.validate_every", 3],
+    "Transformer": [
+        *("--model.d_model", 8, "--model.heads", 2, "--model.layers", 1),
+        *("--trainer.max_steps", 4, "--model.validate_every", 2),
+    ],
+    "LinearRegression": [],
+    "Persistence": [],
+}
+
+
+@dataclass
+class Result:
+    code: int
+    out: str
+    err: str
+
+
+@dataclass
+class Run:
+    folder: Path
+    result: Result
+
+    @property
+    def best(self):
+        return self.folder / "checkpoints" / "best.ckpt"
+
+    @property
+    def last(self):
+        return self.folder / "checkpoints" / "last.ckpt"
+
+    @property
+    def metrics(self):
+        return json.loads((self.folder / "metrics.json").read_text())
+
+    @property
+    def weights(self):
+        return torch.load(self.best, weights_only=True)["state_dict"]
+
+    @property
+    def log(self):
+        return pd.read_csv(self.folder / "logs" / "version_0" / "metrics.csv")
+
+
+class Metercast:
+    """The real command line, in process, inside a temporary folder."""
+
+    def __init__(self, folder, capsys):
+        self.folder, self._capsys, self._names = folder, capsys, iter(range(1000))
+
+    def __call__(self, *args):
+        try:
+            code = cli.main([str(arg) for arg in args])
+        except SystemExit as exit:
+            code = exit.code
+        return Result(code, *self._capsys.readouterr())
+
+    def ok(self, *args):
+        result = self(*args)
+        assert result.code == 0, result.err
+        return result
+
+    def refuses(self, *args):
+        """The one line that explains why."""
+        result = self(*args)
+        assert result.code == 2, result.err
+        message = result.err.splitlines()[-1]
+        assert message.startswith("error: ")
+        return message
+
+    def save(self, frame):
+        path = self.folder / f"data{next(self._names)}.csv"
+        frame.to_csv(path)
+        return path
+
+    def fit(self, data, *args, model="ProfileMLP"):
+        path = self.save(data) if isinstance(data, pd.DataFrame) else data
+        folder = self.folder / f"run{next(self._names)}"
+        flags = ["--data.path", path, "--model", model, *TINY[model], "--data.lookback", 48]
+        return Run(folder, self.ok("fit", *flags, "--trainer.default_root_dir", folder, *args))
+
+    def evaluate(self, command, run, *args):
+        folder = self.folder / f"scores{next(self._names)}"
+        return Run(
+            folder, self.ok(command, "--ckpt_path", run.best, "--trainer.default_root_dir", folder, *args)
+        )
+
+    def predict(self, run, *args, data=None):
+        output = self.folder / f"forecast{next(self._names)}.csv"
+        source = [] if data is None else ["--data.path", self.save(data)]
+        self.last_result = self.ok("predict", "--ckpt_path", run.best, "--output", output, *source, *args)
+        return pd.read_csv(output, dtype={"series": str})
+
+
+@pytest.fixture
+def metercast(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    return Metercast(tmp_path, capsys)
+
+
+@pytest.fixture
+def make_fleet():
+    def make(steps=1000, meters="abc", freq="h", seed=0):
+        """Daily and weekly shapes of different sizes, with noise."""
+        random = np.random.default_rng(seed)
+        times = pd.date_range("2021-01-04", periods=steps, freq=freq, name="timestamp")
+        shape = 3 + np.sin(2 * np.pi * times.hour / 24) + (times.day_of_week < 5)
+        loads = {name: 10**size * (shape + random.normal(0, 0.2, steps)) for size, name in enumerate(meters)}
+        return pd.DataFrame(loads, index=times).round(3)
+
+    return make
+
+
+@pytest.fixture
+def fleet(make_fleet):
+    return make_fleet()
+
+
+@pytest.fixture
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the real data sets are not in ../shared/data")
+    return SHARED_DATA

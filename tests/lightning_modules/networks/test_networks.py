@@ -1,0 +1,87 @@
+import itertools
+
+import pytest
+import torch
+from torch import nn
+
+from datamodules.batch import Batch, Dimensions
+from lightning_modules.catalogue import models
+from lightning_modules.networks.attention import LayerSettings
+from lightning_modules.networks.dropout import ByteDropout
+from lightning_modules.networks.encoder_decoder import Core
+from lightning_modules.networks.profile_mlp import median_of_seven
+
+
+@pytest.mark.parametrize("name", models())
+@pytest.mark.parametrize(
+    ("lookback", "horizon", "day", "channels", "past", "future"),
+    [
+        (336, 24, 24, 1, 0, 0),
+        (1, 1, 24, 1, 1, 0),
+        (100, 200, 24, 3, 3, 2),
+        (28, 1, 1, 1, 1, 1),
+        (200, 7, 48, 2, 0, 0),
+    ],
+)
+def test_every_network_forecasts_any_shape(name, lookback, horizon, day, channels, past, future):
+    model = models()[name]()
+    lookback = max(lookback, model.reach(day).load)
+    recent = min(lookback, model.reach(day).covariates or lookback)
+    batch = Batch(
+        past_load=torch.randn(2, channels, lookback),
+        past_mask=torch.ones(2, channels, lookback, dtype=torch.bool),
+        past_covariates=torch.randn(2, recent, 9 + past),
+        future_covariates=torch.randn(2, horizon, 9 + future),
+        week_slot=torch.randint(8 * day, (2, lookback + horizon)),
+        series=torch.randint(4, (2, channels)),
+        target=torch.full((2, channels, horizon), torch.nan),
+        target_mask=torch.ones(2, channels, horizon, dtype=torch.bool),
+    )
+    forecast = model.build_network(Dimensions(lookback, horizon, day, 3, channels, 9, 9 + past, 9 + future))(
+        batch
+    )
+    assert forecast.shape == (2, channels, horizon)
+    assert forecast.isfinite().all()
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_the_transformer_computes_what_the_stock_one_does(causal):
+    torch.manual_seed(0)
+    ours = Core(2, LayerSettings(16, 4, 24, 0.1, 0.0), causal).eval()
+    stock = nn.Transformer(16, 4, 2, 2, 24, batch_first=True).eval()
+    for parameter in stock.parameters():
+        nn.init.normal_(parameter, std=0.3)
+
+    def copy_attention(own, theirs):
+        own.projections.load_state_dict({"weight": theirs.in_proj_weight, "bias": theirs.in_proj_bias})
+        own.output = theirs.out_proj
+
+    for own, theirs in zip(
+        [*ours.encoder[:-1], *ours.decoder], [*stock.encoder.layers, *stock.decoder.layers], strict=True
+    ):
+        copy_attention(own.attention, theirs.self_attn)
+        own.feedforward[0], own.feedforward[3] = theirs.linear1, theirs.linear2
+        own.after_attention.norm, own.after_feedforward.norm = theirs.norm1, theirs.norm2
+        if hasattr(own, "cross_attention"):
+            copy_attention(own.cross_attention, theirs.multihead_attn)
+            own.after_cross_attention.norm, own.after_feedforward.norm = theirs.norm2, theirs.norm3
+    ours.encoder[-1], ours.decoder_norm = stock.encoder.norm, stock.decoder.norm
+    past, future = torch.randn(3, 11, 16), torch.randn(3, 5, 16)
+    mask = nn.Transformer.generate_square_subsequent_mask(5) if causal else None
+    torch.testing.assert_close(ours(past, future), stock(past, future, tgt_mask=mask))
+
+
+def test_dropout_drops_its_share_in_every_byte_and_keeps_the_mean():
+    torch.manual_seed(0)
+    dropout, ones = ByteDropout(0.1), torch.ones(50_001, 8)
+    dropped = dropout(ones)
+    torch.testing.assert_close(
+        (dropped == 0).float().mean(dim=0), torch.full((8,), 26 / 256), atol=0.005, rtol=0
+    )
+    assert dropped.mean().item() == pytest.approx(1, abs=0.003)
+    assert dropout.eval()(ones) is ones
+
+
+def test_the_median_is_right_for_every_order():
+    orders = torch.tensor(list(itertools.permutations(range(7))), dtype=torch.float32)
+    assert median_of_seven(orders.T).unique().tolist() == [3]

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from datamodules.datamodule import Cutting
+from datamodules.opening import open_for_training
+from datamodules.settings import DataSettings
+from lightning_modules.linear_regression import LinearRegression
+
+
+@pytest.mark.parametrize(("flags", "lag"), [([], 168), (["--model.lag", 5], 5), (["--model.lag", 720], 720)])
+def test_persistence_repeats_its_lag_whatever_the_lookback(metercast, fleet, flags, lag):
+    forecast = metercast.predict(metercast.fit(fleet, "--data.lookback", 12, *flags, model="Persistence"))
+    expected = fleet.to_numpy()[1000 - lag + np.arange(24) % lag]
+    np.testing.assert_allclose(forecast["forecast"], expected.T.ravel(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("strategy", ["global", "multivariate"])
+def test_ridge_equals_least_squares_on_the_observed_targets(metercast, fleet, strategy):
+    gappy = fleet.mask(np.random.default_rng(0).random(fleet.shape) < 0.2)
+    model = LinearRegression(ridge=3.0)
+    settings = DataSettings(path=str(metercast.save(gappy)), strategy=strategy, lookback=30, horizon=6)
+    data = open_for_training(settings, Cutting(0, model.reach), 16)
+    (windows,) = data.training_windows()
+    network = model.build_network(data.dimensions(0))
+    model.solve(network, windows)
+
+    batch = windows.cut(np.arange(len(windows))).batch
+    features = network.features(batch).double().numpy()
+    penalty = np.sqrt(3.0) * np.eye(features.shape[-1])[:-1]
+    for channel, step in np.ndindex(batch.target.shape[1:]):
+        seen = batch.target_mask[:, channel, step].numpy()
+        targets = np.append(batch.target[seen, channel, step].numpy(), np.zeros(len(penalty)))
+        expected = np.linalg.lstsq(np.vstack([features[seen, channel], penalty]), targets)[0]
+        np.testing.assert_allclose(network.weights[channel, :, step], expected, atol=1e-5)

@@ -1,0 +1,74 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from experiments.usage import USAGES
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("command", USAGES)
+def test_help_has_an_example(metercast, command):
+    assert f"example:\n  metercast {command} " in metercast.ok(command, "--help").out
+
+
+def test_help_lists_the_chosen_models_settings(metercast):
+    assert "--model.d_model" in metercast.ok("fit", "--model", "Transformer", "--help").out
+
+
+def test_inspect_does_not_import_torch():
+    script = "import cli, sys; assert cli.main(['inspect', '--data.path', 'demo']) == 0; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (["--data.path", "absent.csv"], "There is no file absent.csv"),
+        (["--config", "absent.yaml"], "no config file absent.yaml"),
+        (["--model", "Transformr"], "Did you mean Transformer?"),
+        (["--model", "os.system"], "Choose from: LinearRegression, Persistence, ProfileMLP, Transformer"),
+        (["--model.d_model", 8], "ProfileMLP has no setting --model.d_model"),
+        (["--model", "Transformer", "--model.heads", 7], "--model.heads must be a divisor"),
+        (["--model.learning_rate", 0], "--model.learning_rate must be above 0"),
+        (["--data.look", 24], "no setting --data.look"),
+        (["--horizon", 24], "Did you mean --data.horizon?"),
+        (["--data.horizon", "day"], "--data.horizon cannot be 'day': it takes a whole number"),
+        (["--data.horizon", 0], "--data.horizon must be 1 or more"),
+        (["--data.horizon"], "--data.horizon needs a value"),
+        (["--data.strategy", "best"], "one of global, local, multivariate"),
+        (["--data.load_columns", "[a,z]"], "no column 'z' (--data.load_columns)"),
+        (["--data.time_column", "when"], "no column 'when' (--data.time_column)"),
+        (["--data.future_covariates", "wind"], "covariate column 'wind'"),
+        (["--data.series", "[z]"], "no meter 'z'"),
+        (["--data.series", "[a"], "not valid YAML"),
+        (["--data.country", "XX"], "--data.country 'XX' is unknown"),
+        (["--data.country", "AU-XX"], "NSW"),
+        (["--data.timezone", "Mars/Olympus"], "not a time zone"),
+        (["--data.split", "[0.5,0.1,0.1]"], "add up to 1"),
+        (["--data.split", "[2021-02-01,2030-01-01]"], "the test part has 0"),
+        (
+            ["--data.lookback", 700],
+            "the training part has 700 of their 1,000 steps of 1h, and one window needs 724",
+        ),
+        (["--data.horizon", 101], "the validation part has 100"),
+        (["--trainer.strategy", "local"], "Did you mean --data.strategy local?"),
+        (["--trainer.accelerator", "abacus"], "abacus"),
+        (["--trainer.devices", 2], "one device"),
+        (["--trainer.max_steps", 0], "would train nothing"),
+        (["stray"], "'stray' belongs to no flag"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing(metercast, fleet, flags, expected):
+    assert expected in metercast.refuses("fit", "--data.path", metercast.save(fleet), *flags)
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("args", "expected"),
+    [(["fti"], "Choose from"), (["fit"], "Add --data.path"), (["predict"], "Add --ckpt_path")],
+)
+def test_what_is_missing_is_named(metercast, args, expected):
+    assert expected in metercast.refuses(*args)
