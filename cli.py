@@ -1,6 +1,7 @@
 """The metercast command line. Wiring only: each command lives in experiments/commands."""
 
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
@@ -20,6 +21,10 @@ COMMAND_MODULES = {
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code: 2 for a mistake that is the user's to fix."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # A meter's name may not fit the terminal's encoding.
     command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"metercast {__version__}" if command == "--version" else overview())
@@ -34,9 +39,10 @@ def main(args: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 1
     except OSError as error:
+        remedy = "Check the path, its permissions and the free space."
         place = f" {error.filename}" if error.filename else " a file"
         print(
-            f"error: Cannot use{place}: {error.strerror or error}. Check the path, its permissions and the free space.",
+            f"error: Cannot use{place}: {error.strerror or error}. {remedy}",
             file=sys.stderr,
         )
     except KeyboardInterrupt:

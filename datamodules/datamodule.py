@@ -39,10 +39,9 @@ class LoadDataModule(LightningDataModule):
         self, panel: Panel, settings: DataSettings, split: Split, preparation: Preparation, cutting: Cutting
     ) -> None:
         super().__init__()
-        assert settings.lookback and settings.horizon and settings.stride and settings.batch_size
         self.panel, self.settings, self.split, self.preparation = panel, settings, split, preparation
-        self.lookback, self.horizon = settings.lookback, settings.horizon
-        self.stride, self.batch_size = settings.stride, settings.batch_size
+        self.lookback, self.horizon = settings.window
+        self.stride, self.batch_size = settings.stride or 1, settings.batch_size or 1
         reach = cutting.reach(panel.grid.steps_per_day)
         self.history = max(self.lookback, reach.load)
         self.origin = panel.steps if cutting.origin is None else cutting.origin

@@ -38,6 +38,6 @@ def check_part_fits(part: Part, panel: Panel, split: Split, needed: int) -> None
     if (steps := len(split.steps(part))) < needed:
         raise InputError(
             f"The data are too short: the {part} part has {steps:,} of their {panel.steps:,} steps of "
-            f"{describe_duration(panel.grid.resolution)}, and one window needs {needed:,}. Give more history, "
-            "or change --data.lookback, --data.horizon or --data.split."
+            f"{describe_duration(panel.grid.resolution)}, and one window needs {needed:,}. Give more "
+            "history, or change --data.lookback, --data.horizon or --data.split."
         )

@@ -20,11 +20,10 @@ def open_for_training(settings: DataSettings, cutting: Cutting, batch_size: int)
     panel = read_panel(settings)
     split = make_split(settings.split, panel.grid, panel.steps)
     settings = complete_settings(settings, panel, split, batch_size)
-    assert settings.lookback and settings.horizon
-    check_part_fits("training", panel, split, settings.lookback + settings.horizon)
+    check_part_fits("training", panel, split, sum(settings.window))
     for part in ("validation", "test"):
         check_part_fits(part, panel, split, _scored_window(settings))
-    preparation = Preparation.fit(panel, split, settings.strategy, settings.lookback, settings.horizon)
+    preparation = Preparation.fit(panel, split, settings.strategy, *settings.window)
     return LoadDataModule(panel, settings, split, preparation, cutting)
 
 
@@ -39,13 +38,14 @@ def open_for_scoring(
         split = make_split(settings.split, panel.grid, panel.steps)
         if split.steps(part).start < trained.steps(part).start:
             raise InputError(
-                f"--data.split would score data that the model has seen. Start the {part} part at {start} or later."
+                f"--data.split would score data that the model has seen. Start the {part} part at "
+                f"{start} or later."
             )
     if len(split.steps(part)) < _scored_window(settings):
         raise InputError(
-            f"The data, from {panel.grid.label(0)} to {panel.grid.label(panel.steps - 1)}, hold no whole window "
-            f"of the {part} part, which starts at {panel.grid.label(split.test_start if part == 'test' else split.validation_start)}. "
-            "Give --data.path a file that covers it."
+            f"The data, from {panel.grid.label(0)} to {panel.grid.label(panel.steps - 1)}, hold no whole "
+            f"window of the {part} part, which starts at {start}"
+            + (" or later. Move --data.split." if own_split else ". Give --data.path a file that covers it.")
         )
     return LoadDataModule(panel, settings, split, preparation, cutting)
 
@@ -60,15 +60,14 @@ def open_for_forecast(
             f"--origin {origin} lies outside the data. Choose a time from {panel.grid.label(1)} to "
             f"{panel.grid.label(panel.steps)}."
         )
-    assert settings.horizon
-    panel = _check_horizon_covered(panel, preparation, step, settings.horizon)
+    panel = _check_horizon_covered(panel, preparation, step, horizon=settings.window[1])
     split = _trained_split(panel, preparation)
     return LoadDataModule(panel, settings, split, preparation, replace(cutting, origin=step))
 
 
 def _scored_window(settings: DataSettings) -> int:
-    assert settings.lookback and settings.horizon
-    return settings.horizon + (settings.lookback if settings.lookback_within_part else 0)
+    lookback, horizon = settings.window
+    return horizon + (lookback if settings.lookback_within_part else 0)
 
 
 def _trained_split(panel: Panel, preparation: Preparation) -> Split:
@@ -106,8 +105,8 @@ def _check_horizon_covered(panel: Panel, preparation: Preparation, origin: int, 
     if uncovered:
         raise InputError(
             f"The model needs {list_names(uncovered, 12)} from {panel.grid.label(origin)} to "
-            f"{panel.grid.label(origin + horizon - 1)}, where the data have none. Add rows with their forecast "
-            "values, or choose an earlier --origin."
+            f"{panel.grid.label(origin + horizon - 1)}, where the data have none. Add rows with their "
+            "forecast values, or choose an earlier --origin."
         )
     if gappy:
         note = f"Parts of the horizon lack {list_names(gappy, 12)}: the latest earlier day's values stand in."

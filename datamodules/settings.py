@@ -93,6 +93,13 @@ class DataSettings(SourceSettings):
     batch_size: int | None = None
     validation_windows: int | None = 20_000
 
+    @property
+    def window(self) -> tuple[int, int]:
+        """The lookback and the horizon, once they are chosen."""
+        assert self.lookback is not None
+        assert self.horizon is not None
+        return self.lookback, self.horizon
+
     def __post_init__(self) -> None:
         for name in ("lookback", "horizon", "stride", "batch_size", "validation_windows"):
             value = getattr(self, name)

@@ -47,7 +47,8 @@ class Windows:
     ) -> None:
         self.gatherer, self.group, self.origins = gatherer, group, origins
         self._observed, self._rule = observed, rule
-        self._index = WindowIndex((rule(observed[rows], origins).any(axis=0) for rows in group.rows), origins)
+        chosen = (np.logical_or.reduce(rule(observed[rows], origins)) for rows in group.rows)
+        self._index = WindowIndex(chosen, origins)
 
     def __len__(self) -> int:
         return len(self._index)

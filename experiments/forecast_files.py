@@ -3,26 +3,25 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback
 
 from datamodules.datamodule import LoadDataModule
 from evaluation.forecast import Forecast
 from experiments.tables import Append, TimeColumn, table_writer
+from experiments.watching import ForecastWatcher
 
 
-class BacktestRows(Callback):
+class BacktestRows(ForecastWatcher):
     """Appends each batch's observed points as they are scored."""
 
     def __init__(self, append: Append, series: Sequence[str], times: TimeColumn) -> None:
         self._append, self._series, self._times = append, pa.array(series), times
 
-    def _write(self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any, **__: Any) -> None:
-        forecast: Forecast = outputs["forecast"]
+    def see(self, forecast: Forecast) -> None:
         window, channel, step = np.nonzero(forecast.observed.numpy())
         origins = forecast.origins.numpy()[window]
         self._append(
@@ -34,8 +33,6 @@ class BacktestRows(Callback):
                 pa.array(forecast.scored_values.numpy()[window, channel, step]),
             ]
         )
-
-    on_validation_batch_end = on_test_batch_end = _write
 
 
 @contextmanager

@@ -1,47 +1,35 @@
 """Score a model on a part, and show the scores beside the simple rules."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback
 
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import list_names
 from datamodules.splits import Part
 from evaluation.baselines import score_repetition
+from evaluation.forecast import Forecast
 from evaluation.metrics import Scores
 from experiments.terminal import count, format_figure, format_table, say_notes
 from experiments.trainers import build_trainer
+from experiments.watching import ForecastWatcher
 from lightning_modules.forecaster import Forecaster
 
 
-class NameFallbacks(Callback):
-    """Says which meters had windows that the fallback rule forecast."""
+class FallbackCount(ForecastWatcher):
+    """Per series, the scored windows that the fallback rule forecast."""
 
-    def __init__(self, series: Sequence[str], part: Part) -> None:
-        self._series, self._part = series, part
-        self._windows = np.zeros(len(series), dtype=np.int64)
+    def __init__(self, series: int) -> None:
+        self.windows = np.zeros(series, dtype=np.int64)
 
-    def _count(self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any, **__: Any) -> None:
-        forecast = outputs["forecast"]
+    def see(self, forecast: Forecast) -> None:
         if forecast.by_rule.any():
             np.add.at(
-                self._windows, forecast.rows[forecast.by_rule & forecast.observed.any(dim=-1)].numpy(), 1
+                self.windows, forecast.rows[forecast.by_rule & forecast.observed.any(dim=-1)].numpy(), 1
             )
-
-    def _report(self, *_: Any, **__: Any) -> None:
-        if total := int(self._windows.sum()):
-            names = list_names(self._series[row] for row in np.flatnonzero(self._windows))
-            windows = count(total, f"{self._part} window")
-            say_notes(
-                [
-                    f"In {windows} the model had nothing to go on, and the last known week was repeated: {names}."
-                ]
-            )
-
-    on_validation_batch_end = on_test_batch_end = _count
-    on_validation_end = on_test_end = _report
 
 
 def score(
@@ -51,9 +39,16 @@ def score(
     given: dict[str, Any],
     callbacks: Sequence[Callback] = (),
 ) -> Scores:
-    trainer = build_trainer(given, [], [NameFallbacks(data.panel.series, part), *callbacks])
+    fallbacks = FallbackCount(len(data.panel.series))
+    trainer = build_trainer(given, [], [fallbacks, *callbacks])
     run = trainer.test if part == "test" else trainer.validate
     run(model, data.scoring_loader(part), verbose=False)
+    if total := int(fallbacks.windows.sum()):
+        windows, names = (
+            count(total, f"{part} window"),
+            list_names(compress(data.panel.series, fallbacks.windows)),
+        )
+        say_notes([f"In {windows} the model had nothing to go on, so an earlier week was repeated: {names}."])
     return model.scores
 
 

@@ -24,10 +24,8 @@ def count(number: int, noun: str) -> str:
 
 def describe_panel(panel: Panel) -> str:
     kind = "synthetic meter" if panel.synthetic else "meter"
-    return (
-        f"{count(len(panel.series), kind)}, {panel.steps:,} steps of {describe_duration(panel.grid.resolution)}, "
-        f"{panel.grid.label(0)} to {panel.grid.label(panel.steps - 1)}"
-    )
+    step, first, last = describe_duration(panel.grid.resolution), *map(panel.grid.label, (0, panel.steps - 1))
+    return f"{count(len(panel.series), kind)}, {panel.steps:,} steps of {step}, {first} to {last}"
 
 
 def format_figure(value: float | None) -> str:

@@ -89,8 +89,8 @@ class NeuralForecaster(Forecaster):
         self._seeds = data.seeds
 
     def configure_optimizers(self) -> Optimizer:
-        self._learner_weights = [list(learner.parameters()) for learner in self.learners]
-        self._candidate_weights = [list(candidate.parameters()) for candidate in self.candidates]
+        self._learner_weights: list[list[Tensor]] = [list(learner.parameters()) for learner in self.learners]
+        self._candidate_weights: list[list[Tensor]] = [list(each.parameters()) for each in self.candidates]
         # AdamW keeps its state per tensor and skips those without a gradient, so one serves all models.
         # A fused step would leave float16's gradients scaled while they are clipped.
         fused = self.trainer.precision != "16-mixed"
@@ -199,8 +199,8 @@ class NeuralForecaster(Forecaster):
         self.selection.give_up(model)
         if self.selection.diverged.all():
             raise InputError(
-                f"The loss turned NaN or infinite at step {self.global_step + 1}. Lower --model.learning_rate, "
-                "or look for extreme readings with `metercast inspect`."
+                f"The loss turned NaN or infinite at step {self.global_step + 1}. Lower "
+                "--model.learning_rate, or look for extreme readings with `metercast inspect`."
             )
         if not self.selection.running.any():
             self.trainer.should_stop = True

@@ -19,7 +19,9 @@ def test_help_lists_the_chosen_models_settings(metercast):
 
 
 def test_inspect_does_not_import_torch():
-    script = "import cli, sys; assert cli.main(['inspect', '--data.path', 'demo']) == 0; assert 'torch' not in sys.modules"
+    script = (
+        "import cli, sys; sys.exit(cli.main(['inspect', '--data.path', 'demo']) or 'torch' in sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True)
 
 

@@ -39,7 +39,7 @@ def read_covariate_file(
         repairs.append(f"Left out columns of {path.name} that hold no covariate: {', '.join(unused)}.")
 
     labels = () if readings.series is None else tuple(readings.series.categories)
-    # Stations 1 to 11 are not zones 1 to 20: labels are meters only under the meters' column name, or if all match.
+    # Stations 1 to 11 are not zones 1 to 20: labels are meters under the same column name, or if all match.
     same_column = meter_column is not None and layout.series_column == table.find(meter_column)
     by_meter = bool(labels) and (same_column or set(labels) == set(panel.series))
     covariates = []

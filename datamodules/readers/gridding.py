@@ -106,7 +106,7 @@ def _interval_starts(
         return times.tz_convert(None) - back, timezone
     starts = _localise(times - back, series, written_zone)
     if back:
-        # Around a clock change, some files label an interval by the clock at its end, others by its start plus one step.
+        # At a clock change, files label an interval by the clock at its end, or by its start plus a step.
         starts = max(starts, _localise(times, series, written_zone) - back, key=lambda each: each.nunique())
     return starts, timezone
 
@@ -168,8 +168,8 @@ def _merge_duplicates(
                 "give each reading its full time."
             )
         repairs.append(
-            f"Averaged different readings at {len(conflicts):,} doubled timestamps of {name}, such as {time}. "
-            "If clock changes doubled them, add --data.timezone."
+            f"Averaged different readings at {len(conflicts):,} doubled timestamps of {name}, such as "
+            f"{time}. If clock changes doubled them, add --data.timezone."
         )
     if len(merged) > len(conflicts):
         repairs.append(

@@ -185,7 +185,7 @@ def _series_column(table: Table, stamps: Stamps, candidates: list[str], long_for
 def _series_names(table: Table, column: str) -> pd.Categorical:
     """In the order of their first rows."""
     codes, distinct = pd.factorize(table.cells[column], use_na_sentinel=False)
-    names = pd.Series(distinct).convert_dtypes().astype("str").fillna("").str.strip()
+    names = pd.Series(distinct).convert_dtypes().astype("str").fillna("").str.strip().str.normalize("NFC")
     if (blank := (names == "").to_numpy()).any():
         line = table.cells.index[np.argmax(blank[codes])]
         raise InputError(

@@ -1,5 +1,7 @@
 """The load file as a Panel, with the covariates that it holds itself."""
 
+import unicodedata
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -45,16 +47,17 @@ def read_load_file(path: Path, settings: SourceSettings, clock: Clock) -> tuple[
     else:
         series, load = tuple(readings.series.categories), gridded.values[0]
     own_covariates = gridded.values[len(gridded.values) - len(covariates) :]
+    unit, unit_notes = _unit(path, loads, settings.unit)
     panel = Panel(
         load=load,
         series=series,
         grid=gridded.grid,
-        unit=headers.parse_unit(settings.unit) if settings.unit else _unit(path, loads),
+        unit=unit,
         covariates=tuple(
             Covariate(name, values, known_ahead=True, per_series=layout.series_column is not None)
             for name, values in zip(covariates, own_covariates, strict=True)
         ),
-        repairs=tuple(repairs),
+        repairs=(*repairs, *unit_notes, *_look_alikes(series)),
     )
     if np.isnan(load).all():
         raise InputError(f"{path} holds no load: every value is empty. Check --data.load_columns.")
@@ -78,11 +81,27 @@ def _load_columns(layout: Layout, covariates: list[str]) -> list[str]:
     return loads
 
 
-def _unit(path: Path, loads: list[str]) -> str | None:
+def _look_alikes(series: tuple[str, ...]) -> list[str]:
+    spellings = defaultdict(list)
+    for name in series:
+        spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(f"'{name}'")
+    return [
+        f"{' and '.join(names)} are read as different meters. If they are one, spell them alike."
+        for names in spellings.values()
+        if len(names) > 1
+    ]
+
+
+def _unit(path: Path, loads: list[str], given: str | None) -> tuple[str | None, list[str]]:
     units = {unit for name in loads if (unit := headers.unit_in(name))}
+    if given:
+        unit = headers.parse_unit(given)
+        others = list_names(sorted(units - {unit}))
+        note = f"The header of {path.name} says {others}, but --data.unit is {unit}. No value was converted."
+        return unit, [note] if others else []
     if len(units) > 1:
         raise InputError(
             f"The load columns of {path} are in different units ({list_names(sorted(units))}). "
             "Choose those of one unit with --data.load_columns."
         )
-    return units.pop() if units else None
+    return (units.pop() if units else None), []

@@ -16,15 +16,16 @@ MISSING = pa.array(
 )
 SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
 THOUSANDS: dict[Decimal, str] = {"point": "," + SPACERS, "comma": "." + SPACERS}
-PATTERNS: dict[Decimal, str] = {
-    decimal: rf"^[-+]?((\d+|[1-9]\d{{0,2}}([{THOUSANDS[decimal]}]\d{{3}})+)({mark}\d*)?|{mark}\d+)(e[-+]?\d+)?$"
-    for decimal, mark in zip(THOUSANDS, (r"\.", ","), strict=True)
+NUMBER = r"^[-+]?((\d+|[1-9]\d{0,2}([THOUSANDS]\d{3})+)([MARK]\d*)?|[MARK]\d+)(e[-+]?\d+)?$"
+PATTERNS = {
+    decimal: NUMBER.replace("THOUSANDS", THOUSANDS[decimal]).replace("MARK", mark)
+    for decimal, mark in zip(THOUSANDS, ".,", strict=True)
 }
 TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether most of what a column holds is numbers. A stray word is an error later, not a reason to drop it."""
+    """Whether most of a column is numbers. A stray word is an error later, not a reason to drop it."""
     if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_bool_dtype(column):
         return False
     if pd.api.types.is_numeric_dtype(column):

@@ -4,9 +4,10 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,11 @@ from datamodules.errors import InputError, list_names, suggest
 
 SEPARATORS = ";\t|,"  # The comma comes last, since it may be a decimal mark.
 SAMPLE_LINES = 200
-DATE = re.compile(r"(\d{1,4}[-/. ]\w{1,9}[-/., ]+\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}).*")
+DATE = re.compile(
+    r"(\d{1,4}([-/.])\d{1,2}\2\d{1,4}"  # 2024-03-01, 1.3.24
+    r"|\d{1,2}[-/. ]+[A-Za-z]{3,9}[-/., ]+\d{2,4}"  # 1-Mar-24
+    r"|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}).*"  # March 1, 2024
+)
 NUMBER = re.compile(r"[-+]?[\d.,]+")
 
 
@@ -86,6 +91,7 @@ def _read_text(path: Path) -> Table:
     names = _column_names(path, rows[header] + [""] * (width - len(rows[header])))
     cells = _parse(path, content, separator, names, skip=header + 1)
     cells.index = pd.RangeIndex(header + 2, header + 2 + len(cells))
+    cells[names[0]] = cells[names[0]].str.strip()  # So that a line of spaces is an empty row.
     filled = (cells != "").to_numpy()
     unnamed = np.array([not name.strip() for name in rows[header]] + [True] * (width - len(rows[header])))
     # Footers stay for now: only the time column tells them from readings.
@@ -144,13 +150,16 @@ def _first_data_row(rows: list[list[str]]) -> int | None:
             ]
             if matching and 2 * len(matching) >= len(filled):
                 # A title such as "Created,2024-01-01" matches too, but the row after it does not.
-                following = dict(zip(filled, filled[1:], strict=False))
+                following = dict(pairwise(filled))
                 return next((line for line in matching if following.get(line) in matching), matching[0])
     return None
 
 
 def _column_names(path: Path, header: list[str]) -> list[str]:
-    names = [name.strip() or f"unnamed {number}" for number, name in enumerate(header, start=1)]
+    names = [
+        unicodedata.normalize("NFC", name.strip()) or f"unnamed {number}"
+        for number, name in enumerate(header, start=1)
+    ]
     if doubled := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"{path} has several columns named {list_names(doubled, 5)}. Give each its own name."

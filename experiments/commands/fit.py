@@ -15,7 +15,7 @@ from experiments.cost import measure_cost
 from experiments.lightning_cli import Job, parse_job
 from experiments.run_folder import RunFolder
 from experiments.scoring import comparison_table, score
-from experiments.terminal import count, describe_panel, say, say_notes
+from experiments.terminal import describe_panel, say, say_notes
 from experiments.tracking import log_figures, open_loggers
 from experiments.trainers import build_trainer, machine_settings, quiet_lightning
 from experiments.training import complete_trainer_settings, train
@@ -83,7 +83,7 @@ def _choose_folder(job: Job) -> RunFolder:
     resumes_here = checkpoint is not None and folder.last.exists() and folder.last.samefile(checkpoint.path)
     if folder.holds_a_model and not resumes_here:
         raise InputError(
-            f"{folder.path} already holds a run. Choose another --trainer.default_root_dir, or delete that folder."
+            f"{folder.path} already holds a run. Delete it, or choose another --trainer.default_root_dir."
         )
     return folder
 
@@ -97,6 +97,6 @@ def _announce(job: Job, data: LoadDataModule) -> None:
         )
     say_notes(notes)
     say(
-        f"Fitting {job.model_name} ({data.settings.strategy}, {count(job.model.parameter_count(), 'parameter')}): "
+        f"Fitting {job.model_name} ({data.settings.strategy}, {job.model.parameter_count():,} parameters): "
         f"{data.lookback} steps in, {data.horizon} out"
     )

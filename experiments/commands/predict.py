@@ -67,6 +67,7 @@ def _untrained_note(data: LoadDataModule, status: np.ndarray) -> list[str]:
         return []
     if others.model is None:
         return [
-            f"This {data.settings.strategy} model was not trained on {names}. Train again with them, or use a global model."
+            f"This {data.settings.strategy} model was not trained on {names}. "
+            "Train again with them, or use a global model."
         ]
     return [f"The model was not trained on {names}, and forecasts them from their lookback alone."]

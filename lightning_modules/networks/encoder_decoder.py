@@ -1,4 +1,4 @@
-"""The Transformer of Hertel et al., "Transformer Training Strategies for Forecasting Multiple Load Time Series".
+"""From Hertel et al., "Transformer Training Strategies for Forecasting Multiple Load Time Series".
 
 Where the text and the authors' code differ, the defaults follow the code: no attention mask, and a ReLU
 before the output layer. Our one departure is that attention weights have no dropout by default.

@@ -102,11 +102,7 @@ class ProfileNetwork(nn.Module):
         self.skip = _starting_at_zero(nn.Linear(load_features, horizon))
 
     def forward(self, batch: Batch) -> Tensor:
-        lookback, horizon, day = (
-            self.dimensions.lookback,
-            self.dimensions.horizon,
-            self.dimensions.steps_per_day,
-        )
+        lookback, horizon = self.dimensions.lookback, self.dimensions.horizon
         series = batch.series
         if self.training:
             series = series.masked_fill(
@@ -193,7 +189,7 @@ def recent_steps(steps_per_day: int) -> int:
 
 
 def median_of_seven(values: Tensor) -> Tensor:
-    """Over the last dimension but one, by a selection network, as `torch.median` would take a third of a step."""
+    """Over the last dimension but one, by a selection network, as `torch.median` is slow on a CPU."""
     days = list(values.movedim(-2, 0).contiguous())
     for low, high in MEDIAN_OF_SEVEN:
         days[low], days[high] = torch.minimum(days[low], days[high]), torch.maximum(days[low], days[high])

@@ -63,13 +63,14 @@ def test_the_runs_files_agree_with_the_backtest(metercast, fleet):
 
 @pytest.mark.parametrize("strategy", ["global", "local", "multivariate"])
 def test_bad_meters_are_named_and_do_not_touch_the_rest(metercast, fleet, strategy):
-    run = metercast.fit(fleet.assign(flat=0.1, void=np.nan), "--data.strategy", strategy)
+    flags = ["--data.strategy", strategy, "--data.batch_size", 32]
+    run = metercast.fit(fleet.assign(flat=0.1, void=np.nan), *flags)
     notes = run.result.err.splitlines()
     assert any("Constant" in note and note.endswith(": flat.") for note in notes)
     assert any("Empty" in note and note.endswith(": void.") for note in notes)
     per_series = pd.read_csv(run.folder / "per_series.csv", index_col="series")
     assert (per_series["mae"]["flat"], per_series["points"]["void"]) == (0, 0)
-    clean = metercast.fit(fleet, "--data.strategy", strategy)
+    clean = metercast.fit(fleet, *flags)
     assert run.metrics["test"]["mae_scaled"] == pytest.approx(clean.metrics["test"]["mae_scaled"])
     status = metercast.predict(run).groupby("series")["status"].first()
     assert status.to_dict() == {"a": "ok", "b": "ok", "c": "ok", "flat": "fallback", "void": "none"}

@@ -79,7 +79,6 @@ def test_mistakes_leave_the_earlier_forecast(metercast, fleet, make_fleet):
         (["--origin", "2020-01-01"], "outside the data"),
         (["--data.path", metercast.save(make_fleet(freq="30min"))], "Add --data.resolution 1h"),
         (["--data.unit", "MW"], "trained on kW"),
-        (["--data.path", metercast.save(fleet.add_suffix(" [MW]"))], "MW"),
         (["--output", data], "also an input"),
         (["--output", "."], "is a folder"),
     ):
@@ -87,3 +86,12 @@ def test_mistakes_leave_the_earlier_forecast(metercast, fleet, make_fleet):
             "predict", "--ckpt_path", run.best, "--output", "forecast.csv", *flags
         )
     assert Path("forecast.csv").read_text() == "earlier"
+
+
+def test_a_file_in_another_unit_never_passes_in_silence(metercast, fleet):
+    megawatts = fleet.add_suffix(" [MW]")
+    by_header = metercast.fit(fleet.add_suffix(" [kW]"), model="Persistence")
+    flags = ["--ckpt_path", by_header.best, "--data.path", metercast.save(megawatts), "--output", "f.csv"]
+    assert "are in MW, but the model was trained on kW" in metercast.refuses("predict", *flags)
+    metercast.predict(metercast.fit(fleet, "--data.unit", "kW", model="Persistence"), data=megawatts)
+    assert "says MW, but --data.unit is kW" in metercast.last_result.err

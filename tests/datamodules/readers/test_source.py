@@ -7,7 +7,12 @@ from datamodules.readers.source import read_panel
 from datamodules.settings import SourceSettings
 
 NAN = np.nan
-WIDE = "time,007,b\n2021-01-13 00:00,1.5,1000\n2021-01-13 01:00,,2000.25\n2021-01-13 03:00,-4,0\n2021-01-13 04:00,5,1\n"
+WIDE = """time,007,b
+2021-01-13 00:00,1.5,1000
+2021-01-13 01:00,,2000.25
+2021-01-13 03:00,-4,0
+2021-01-13 04:00,5,1
+"""
 LOAD = [[1.5, NAN, NAN, -4, 5], [1000, 2000.25, NAN, 0, 1]]
 
 
@@ -44,6 +49,7 @@ def hours(*clock, day="2021-10-31"):
         "Meter report\nCreated,2021-02-01\n\n" + WIDE + "\nTotal,2.5,3001.25\n",
         "\n".join([WIDE.splitlines()[0], *WIDE.splitlines()[:0:-1]]),
         WIDE + WIDE.splitlines()[1],
+        WIDE.replace("\n", "\n  \n"),
         "unique_id,ds,y\n007,2021-01-13T00:00,1.5\n007,2021-01-13T03:00,-4\n007,2021-01-13T04:00,5\n"
         "b,2021-01-13T00:00,1000\nb,2021-01-13T01:00,2000.25\nb,2021-01-13T03:00,0\nb,2021-01-13T04:00,1\n",
     ],
@@ -85,6 +91,17 @@ def test_weather_is_not_taken_for_a_meter_in_silence(read):
     panel = read(WIDE.replace("007", "Temperature").replace(",b", ",Load (kW)"))
     assert (panel.series, panel.unit) == (("Load (kW)",), "kW")
     assert any("Temperature" in repair for repair in panel.repairs)
+
+
+def test_numbers_with_points_and_commas_are_not_dates(read):
+    rows = [f"2021-01-13 0{hour}:00;{meter};2.09{hour},{meter}\n" for meter in (1, 2) for hour in range(4)]
+    assert read("time;meter;load\n" + "".join(rows)).load[1] == pytest.approx(
+        [2090.2, 2091.2, 2092.2, 2093.2]
+    )
+
+
+def test_names_that_differ_only_in_case_are_pointed_out(read):
+    assert any("'B' and 'b'" in repair for repair in read(WIDE.replace("007", "B")).repairs)
 
 
 def test_a_doubled_hour_is_two_hours_in_a_zone_and_reported_without(read):
