@@ -10,6 +10,7 @@ from benchmarks.accuracy import run_fit
 
 STEPS = 2 * 8760
 CASES = ((250, 168, 1), (250, 1344, 1), (250, 168, 97), (1000, 168, 97))  # meters, lookback, stride
+SHORT_TRAINING = ["--trainer.max_steps", "10", "--model.validate_every", "10"]
 
 
 def main() -> None:
@@ -21,8 +22,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "synthetic.parquet"
             pd.DataFrame(load, index=times).add_prefix("meter_").to_parquet(path)
-            flags = f"--data.lookback {lookback} --data.stride {stride} --trainer.max_steps 10 --model.validate_every 10"
-            metrics, _ = run_fit(["--data.path", str(path), *flags.split()])
+            flags = f"--data.lookback {lookback} --data.stride {stride}"
+            metrics, _ = run_fit(["--data.path", str(path), *flags.split(), *SHORT_TRAINING])
         peaks.append(metrics["cost"]["peak_memory_mb"])
         size = load.nbytes / 2**20
         print(

@@ -100,7 +100,7 @@ def default_model(path: str) -> None:
     model = ProfileMLP()
     data = load(path, model)
     other = model.build_network(data.dimensions(0))
-    compare("ProfileMLP against a bare loop", model, other, data, "32-true", steps=40, rounds=15)
+    compare("ProfileMLP against a bare loop", model, other, data, "32-true", steps=30, rounds=20)
 
 
 def transformer(path: str, precision: str) -> None:

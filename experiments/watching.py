@@ -13,7 +13,7 @@ class ForecastWatcher(Callback, ABC):
     def see(self, forecast: Forecast) -> None: ...
 
     def on_test_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any, **__: Any
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
         self.see(outputs["forecast"])
 

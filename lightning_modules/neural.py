@@ -19,7 +19,7 @@ from lightning_modules.selection import Selection
 Loss = Literal["l1", "huber", "mse"]
 HUBER_DELTA = 0.1
 WARMUP_SHARE = 0.05
-FEWEST_DEFAULT_STEPS = 200
+FEWEST_DEFAULT_STEPS = 300
 
 
 class NeuralForecaster(Forecaster):
@@ -30,20 +30,20 @@ class NeuralForecaster(Forecaster):
     """
 
     most_steps: ClassVar[int] = 2000
-    most_epochs: ClassVar[int] = 15
+    most_epochs: ClassVar[int] = 8
     """Together the budget, where neither --trainer.max_steps nor --trainer.max_epochs is given."""
     gains_from_bfloat16: ClassVar[bool] = False
 
     def __init__(
         self,
         loss: Loss = "l1",
-        learning_rate: float = 3e-3,
+        learning_rate: float = 4e-3,
         weight_decay: float = 0.3,
         warmup_steps: int | None = None,
         schedule: Literal["cosine", "per_validation"] = "cosine",
         decay: float = 0.8,
         clip_norm: float = 1.0,
-        averaging: float = 0.99,
+        averaging: float = 0.985,
         validate_every: int | None = None,
         validate_each_epoch: bool = False,
         patience: int = 4,

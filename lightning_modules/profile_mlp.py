@@ -14,16 +14,22 @@ class ProfileMLP(NeuralForecaster):
     Args:
         width: The width of the hidden layers.
         blocks: The number of residual blocks.
+        day_noise: In training, shift each older day of the lookback at random, by this many of the
+            window's deviations.
     """
 
-    def __init__(self, width: int = 192, blocks: int = 2, **kwargs: Any) -> None:
+    batch_size = 512
+    most_steps = 1200
+
+    def __init__(self, width: int = 160, blocks: int = 2, day_noise: float = 0.5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         require(width >= 1, "width", "1 or more")
         require(blocks >= 0, "blocks", "0 or more")
-        self.width, self.blocks = width, blocks
+        require(day_noise >= 0, "day_noise", "0 or more")
+        self.width, self.blocks, self.day_noise = width, blocks, day_noise
 
     def reach(self, steps_per_day: int) -> Reach:
         return Reach(covariates=recent_steps(steps_per_day))
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        return ProfileNetwork(dimensions, self.width, self.blocks)
+        return ProfileNetwork(dimensions, self.width, self.blocks, self.day_noise)

@@ -2,4 +2,4 @@
 data:
   path: demo
 trainer:
-  max_steps: 1000
+  max_steps: 600

@@ -15,7 +15,7 @@ COVARIATE_HIDDEN, COVARIATE_SUMMARY = 16, 4
 SIMPLE_FORECASTS = 5
 SMALLEST_DEVIATION = 0.1
 """Of a window, in deviations of its series: a flat lookback must not blow its noise up."""
-PROFILE_GAIN = 3.0
+PROFILE_GAIN = 1.5
 """Each entry of the profile is rarely seen, so it gets larger steps than the other weights."""
 UNSEEN_SHARE = 0.05
 """Training windows that are shown as an unseen series, which teaches the fallback for those."""
@@ -72,10 +72,10 @@ class CovariateEncoder(nn.Module):
 class ProfileNetwork(nn.Module):
     day_edges: Tensor
 
-    def __init__(self, dimensions: Dimensions, width: int, blocks: int) -> None:
+    def __init__(self, dimensions: Dimensions, width: int, blocks: int, day_noise: float) -> None:
         super().__init__()
         lookback, horizon, day = dimensions.lookback, dimensions.horizon, dimensions.steps_per_day
-        self.dimensions = dimensions
+        self.dimensions, self.day_noise = dimensions, day_noise
         self.recent = min(lookback, recent_steps(day))
         self.weeks = max(1, lookback // (7 * day))
         day_starts = lookback - day * torch.arange(1, 8)
@@ -103,15 +103,11 @@ class ProfileNetwork(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         lookback, horizon = self.dimensions.lookback, self.dimensions.horizon
-        series = batch.series
-        if self.training:
-            series = series.masked_fill(
-                torch.rand(series.shape, device=series.device) < UNSEEN_SHARE, self.dimensions.series
-            )
+        past, series = self._disturbed(batch) if self.training else (batch.past_load, batch.series)
 
         # The network never sees the window's level or spread, so it follows a meter that changes them.
-        level = batch.past_load.mean(dim=-1, keepdim=True)
-        centred = batch.past_load - level
+        level = past.mean(dim=-1, keepdim=True)
+        centred = past - level
         spread = (centred.square().mean(dim=-1, keepdim=True) + SMALLEST_DEVIATION**2).sqrt()
         load = centred / spread  # [windows, channels, lookback]
         profile = self.profile(series, batch.week_slot[:, lookback - self.recent :])
@@ -152,6 +148,22 @@ class ProfileNetwork(nn.Module):
         terms = torch.stack([torch.ones_like(future_profile), *simple], dim=2)
         weighed = (self.head(hidden).unflatten(-1, (-1, horizon)) * terms).sum(dim=2)
         return (future_profile + self.skip(load_features) + weighed) * spread + level
+
+    def _disturbed(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The load with each older day shifted at random, and the series with a few made unseen.
+
+        Meters that share one weather have few independent days, which the network would otherwise learn
+        to recognise by the levels of the days before them.
+        """
+        past, series, day = batch.past_load, batch.series, self.dimensions.steps_per_day
+        unseen = torch.rand(series.shape, device=series.device) < UNSEEN_SHARE
+        older = past.shape[-1] - self.recent
+        if self.day_noise and older >= day:
+            size = (past - past.mean(dim=-1, keepdim=True)).square_().mean(dim=-1, keepdim=True).sqrt_()
+            shifts = self.day_noise * size * torch.randn(*series.shape, older // day, device=past.device)
+            past = past.clone()
+            past[..., older % day : older].unflatten(-1, (-1, day)).add_(shifts[..., None])
+        return past, series.masked_fill(unseen, self.dimensions.series)
 
     def _as_weeks(self, steps: Tensor) -> Tensor:
         """The last whole weeks. A shorter lookback repeats its whole days, or is padded to one."""
