@@ -52,13 +52,16 @@ class Batch:
     future_covariates: Tensor
     """[windows, horizon, future_features]"""
     week_slot: Tensor
-    """int64 [windows, lookback + horizon]: the step of the local week, with holidays as an eighth day."""
+    """int32 [windows, lookback + horizon]: the step of the local week, with holidays as an eighth day."""
     series: Tensor
     """int64 [windows, channels]: the index within the model's group; `Dimensions.series` if unseen."""
     target: Tensor
     """[windows, channels, horizon], 0 where masked."""
     target_mask: Tensor
     """bool [windows, channels, horizon]"""
+
+    def __getitem__(self, windows: slice) -> "Batch":
+        return Batch(**{name: tensor[windows] for name, tensor in vars(self).items()})
 
     def to(self, device: torch.device) -> "Batch":
         return Batch(**{name: tensor.to(device) for name, tensor in vars(self).items()})

@@ -32,7 +32,7 @@ class Calendar:
     features: np.ndarray
     """float32 [steps, FEATURES]."""
     week_slot: np.ndarray
-    """int64 [steps]: the step of the local week from Monday 00:00, with holidays as an eighth day."""
+    """int32 [steps]: the step of the local week from Monday 00:00, with holidays as an eighth day."""
 
 
 def build_calendar(grid: TimeGrid, steps: np.ndarray, country: str | None) -> Calendar:
@@ -53,7 +53,7 @@ def build_calendar(grid: TimeGrid, steps: np.ndarray, country: str | None) -> Ca
     columns.append((clock.month == 12) & (clock.day >= 24) & (clock.day <= 27))
     day = np.where(holiday, HOLIDAY_ROW, clock.day_of_week)
     week_slot = day * grid.steps_per_day + np.asarray((clock - dates) // grid.resolution)
-    return Calendar(np.stack(columns, axis=1).astype(np.float32), week_slot.astype(np.int64))
+    return Calendar(np.stack(columns, axis=1).astype(np.float32), week_slot.astype(np.int32))
 
 
 def holiday_calendar(country: str, years: range) -> holidays.HolidayBase:

@@ -11,6 +11,8 @@ from datamodules.batch import Batch
 from datamodules.windows import LocatedBatch, Windows
 
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+VALUES_PER_CUT = 2**21
+MOST_STEPS_PER_CUT = 8
 
 
 def derive_seed(*keys: object) -> int:
@@ -60,6 +62,9 @@ class TrainingLoader:
         self._windows = windows
         self._shuffles = [Shuffle(len(each), seed) for each, seed in zip(windows, seeds, strict=True)]
         self._drawn = 0
+        values = batch_size * sum(each.group.rows.shape[1] * each.gatherer.lookback for each in windows)
+        self._steps_per_cut = min(max(1, VALUES_PER_CUT // values), MOST_STEPS_PER_CUT)
+        self._cuts: dict[int, tuple[int, Batch]] = {}
 
     def __len__(self) -> int:
         # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
@@ -72,8 +77,18 @@ class TrainingLoader:
             yield TrainingStep(self, self._drawn - 1)
 
     def batch(self, model: int, number: int) -> Batch:
-        positions = self._shuffles[model].take(number * self.batch_size, self.batch_size)
-        return self._windows[model].cut(positions).batch
+        """Several steps' batches are cut at once where they fit, as a small gather is mostly overhead."""
+        within = number % self._steps_per_cut
+        first, cut = self._cuts.pop(model, (None, None))
+        if cut is None or first != number - within:
+            first = number - within
+            positions = self._shuffles[model].take(
+                first * self.batch_size, self._steps_per_cut * self.batch_size
+            )
+            cut = self._windows[model].cut(positions).batch
+        if within + 1 < self._steps_per_cut:
+            self._cuts[model] = (number - within, cut)
+        return cut[within * self.batch_size : (within + 1) * self.batch_size]
 
     def state_dict(self) -> dict[str, int]:
         return {"drawn": self._drawn}

@@ -51,7 +51,7 @@ class ProfileTable(nn.Module):
         )  # [windows, channels, slots]
         week, holiday = table.split([7 * self.day, self.day], dim=-1)
         table = torch.cat([week, holiday + week[..., -self.day :]], dim=-1)
-        return table.gather(-1, week_slot[:, None].expand(-1, series.shape[1], -1))
+        return table.gather(-1, week_slot.long()[:, None].expand(-1, series.shape[1], -1))
 
 
 class CovariateEncoder(nn.Module):
@@ -177,7 +177,7 @@ class ProfileNetwork(nn.Module):
         """[windows, 1, features]. The month is left out: with few years of data it overfits."""
         day, future = self.dimensions.steps_per_day, batch.future_covariates
         flags = slice(WORKDAY, self.dimensions.calendar_features)
-        step_of_day = batch.week_slot[:, self.dimensions.lookback] % day
+        step_of_day = batch.week_slot[:, self.dimensions.lookback].long() % day
         features = [
             functional.one_hot(step_of_day, day).to(future.dtype),
             future[:, 0, TIME_OF_WEEK],

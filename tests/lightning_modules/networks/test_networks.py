@@ -32,7 +32,7 @@ def test_every_network_forecasts_any_shape(name, lookback, horizon, day, channel
         past_mask=torch.ones(2, channels, lookback, dtype=torch.bool),
         past_covariates=torch.randn(2, recent, 9 + past),
         future_covariates=torch.randn(2, horizon, 9 + future),
-        week_slot=torch.randint(8 * day, (2, lookback + horizon)),
+        week_slot=torch.randint(8 * day, (2, lookback + horizon), dtype=torch.int32),
         series=torch.randint(4, (2, channels)),
         target=torch.full((2, channels, horizon), torch.nan),
         target_mask=torch.ones(2, channels, horizon, dtype=torch.bool),
