@@ -58,18 +58,18 @@ class TrainingLoader:
     """A batch depends only on its model's seed and the step's number."""
 
     def __init__(self, windows: Sequence[Windows], seeds: Sequence[int], batch_size: int) -> None:
-        self.batch_size = batch_size
+        # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
+        self._epoch = max(len(each.origins) * len(each.group.rows) for each in windows)
+        self.batch_size = min(batch_size, self._epoch)
         self._windows = windows
         self._shuffles = [Shuffle(len(each), seed) for each, seed in zip(windows, seeds, strict=True)]
         self._drawn = 0
-        values = batch_size * sum(each.group.rows.shape[1] * each.gatherer.lookback for each in windows)
+        values = self.batch_size * sum(each.group.rows.shape[1] * each.gatherer.lookback for each in windows)
         self._steps_per_cut = min(max(1, VALUES_PER_CUT // values), MOST_STEPS_PER_CUT)
         self._cuts: dict[int, tuple[int, Batch]] = {}
 
     def __len__(self) -> int:
-        # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
-        most = max(len(each.origins) * len(each.group.rows) for each in self._windows)
-        return math.ceil(most / self.batch_size)
+        return math.ceil(self._epoch / self.batch_size)
 
     def __iter__(self) -> Iterator[TrainingStep]:
         for _ in range(len(self)):

@@ -22,6 +22,9 @@ class ShortErrors(ArgumentParser):
     def parse_layer(self, layer: Layer, rest: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
         """Check and convert the settings. Keys that start with one of `ignored` belong to other commands."""
         known = [action.dest for action in self._actions if action.option_strings]
+        for action in self._actions:
+            if action.dest in ("data", "trainer"):
+                action.help = argparse.SUPPRESS  # jsonargparse's files per section; --config covers them.
         config = self.get_defaults()
         for key, value in layer.values.items():
             if key not in known:
@@ -34,12 +37,11 @@ class ShortErrors(ArgumentParser):
     def _converted(self, key: str, value: Any) -> Any:
         try:
             converted = self.parse_object({key: value}, defaults=False)[key]
-        except InputError as error:
+        except InputError:
             action = next(action for action in self._actions if action.dest == key)
             wanted = _describe_type(getattr(action, "_typehint", None))
-            raise InputError(
-                f"--{key} cannot be {value!r}: it takes {wanted}." if wanted else str(error)
-            ) from None
+            remedy = f": it takes {wanted}." if wanted else ". See --help."
+            raise InputError(f"--{key} cannot be {value!r}{remedy}") from None
         return value if key in TEXT_KEYS else converted
 
 

@@ -40,9 +40,15 @@ def score(
     callbacks: Sequence[Callback] = (),
 ) -> Scores:
     fallbacks = FallbackCount(len(data.panel.series))
-    trainer = build_trainer(given, [], [fallbacks, *callbacks])
+    # A limit of 0 switches validation off while training. The final scores are still wanted.
+    given = {**given, "limit_val_batches": given.get("limit_val_batches") or None}
+    trainer, loader = build_trainer(given, [], [fallbacks, *callbacks]), data.scoring_loader(part)
     run = trainer.test if part == "test" else trainer.validate
-    run(model, data.scoring_loader(part), verbose=False)
+    run(model, loader, verbose=False)
+    if sum(trainer.num_test_batches if part == "test" else trainer.num_val_batches) < len(loader):
+        say_notes(
+            [f"The {part} scores cover only the first batches. --data.stride thins them evenly instead."]
+        )
     if total := int(fallbacks.windows.sum()):
         windows, names = (
             count(total, f"{part} window"),
@@ -63,6 +69,8 @@ def comparison_table(name: str, scores: Scores, data: LoadDataModule, part: Part
     unit = f" ({panel.unit})" if panel.unit else ""
     table = [["", f"MAE{unit}", f"RMSE{unit}", "MAPE", "mae_scaled"]]
     for label, figures in rows.items():
+        if figures["points"] != overall["points"]:
+            continue  # The model was scored on fewer batches, so the rows would not compare.
         mape = "-" if figures["mape"] is None else f"{figures['mape']:.1%}"
         mae, rmse, scaled = (format_figure(figures[key]) for key in ("mae", "rmse", "mae_scaled"))
         table.append([label, mae, rmse, mape, scaled])

@@ -10,6 +10,7 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from datamodules.errors import InputError
 from experiments.checkpoints import AtomicCheckpointIO
@@ -18,6 +19,9 @@ from experiments.tracking import TrainingLog
 
 PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
 MACHINE_SETTINGS = ("accelerator", "devices", "deterministic", "benchmark", "enable_progress_bar")
+SCORING_LIMITS = ("limit_val_batches", "limit_test_batches", "fast_dev_run")
+NEVER_ZERO = ("max_steps", "max_epochs", "limit_train_batches", "limit_test_batches", "val_check_interval")
+NEVER_ZERO_OR_LESS = ("accumulate_grad_batches", "check_val_every_n_epoch")
 
 
 def build_trainer(
@@ -27,14 +31,7 @@ def build_trainer(
     log: TrainingLog | None = None,
 ) -> Trainer:
     """`given` are the user's Trainer arguments. Their loggers, callbacks and plugins join ours."""
-    if str(given.get("precision") or 32) not in PRECISIONS:
-        raise InputError(
-            f"--trainer.precision {given['precision']} is not supported. Use 32, bf16-mixed or 16-mixed."
-        )
-    if given.get("strategy") in ("local", "global", "multivariate"):
-        raise InputError(
-            f"--trainer.strategy is Lightning's. Did you mean --data.strategy {given['strategy']}?"
-        )
+    _check_settings(given)
     progress = [] if given.get("enable_progress_bar") is False else [ShowProgress(log)]
     arguments = {
         "devices": 1,
@@ -53,16 +50,16 @@ def build_trainer(
     try:
         trainer = Trainer(**arguments)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
-        reason = " ".join(str(error).split()).partition(". ")[0].rstrip(".")
+        reason = " ".join(str(error).split()).partition(". ")[0].rstrip(".!")
         raise InputError(f"Lightning refuses the --trainer.* settings: {reason}. See --help.") from None
-    if trainer.num_devices * trainer.num_nodes > 1:
-        raise InputError("metercast runs on one device. Use --trainer.devices 1 and --trainer.num_nodes 1.")
+    if not isinstance(trainer.strategy, SingleDeviceStrategy) or trainer.num_nodes > 1:
+        raise InputError("metercast runs on one device. Leave out --trainer.devices, num_nodes and strategy.")
     return trainer
 
 
-def machine_settings(given: dict[str, Any]) -> dict[str, Any]:
-    """Without the limits and the precision of a training, so that final scores are whole and in float32."""
-    return {name: given[name] for name in MACHINE_SETTINGS if name in given}
+def final_scoring_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Without a training's precision and callbacks, so that `fit` ends with the scores that `test` gives."""
+    return {name: given[name] for name in MACHINE_SETTINGS + SCORING_LIMITS if name in given}
 
 
 def has_native_bfloat16(accelerator: str) -> bool:
@@ -88,6 +85,26 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def _check_settings(given: dict[str, Any]) -> None:
+    """Refuse what Lightning would accept and then fail on, or do nothing with."""
+    for name in NEVER_ZERO + NEVER_ZERO_OR_LESS:
+        value = given.get(name)
+        if value == 0 or (name in NEVER_ZERO_OR_LESS and value is not None and value < 0):
+            raise InputError(f"--trainer.{name} must be above 0.")
+    if str(given.get("precision") or 32) not in PRECISIONS:
+        raise InputError(
+            f"--trainer.precision {given['precision']} is not supported. Use 32, bf16-mixed or 16-mixed."
+        )
+    if given.get("strategy") in ("local", "global", "multivariate"):
+        raise InputError(
+            f"--trainer.strategy is Lightning's. Did you mean --data.strategy {given['strategy']}?"
+        )
+    if given.get("gradient_clip_algorithm") == "value":
+        raise InputError("Gradients are clipped by their norm. Leave out --trainer.gradient_clip_algorithm.")
+    if given.get("barebones"):
+        raise InputError("A run always keeps its log and checkpoints. Leave out --trainer.barebones.")
 
 
 def _listed(given: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Fit a Forecaster's networks and write its checkpoints."""
 
 import math
+import signal
 import sys
 from collections.abc import Sequence
 from contextlib import closing
@@ -10,6 +11,7 @@ from typing import Any
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError, list_names
@@ -82,11 +84,6 @@ def complete_trainer_settings(
     model: Forecaster, data: LoadDataModule, given: dict[str, Any]
 ) -> dict[str, Any]:
     """What the run's config records beside the user's settings: the budget of steps."""
-    for name in ("max_steps", "max_epochs", "limit_train_batches"):
-        if given.get(name) == 0:
-            raise InputError(f"--trainer.{name} 0 would train nothing. Use 1 or more.")
-    if given.get("gradient_clip_algorithm") == "value":
-        raise InputError("Gradients are clipped by their norm. Leave out --trainer.gradient_clip_algorithm.")
     unlimited = given.get("max_steps", -1) == -1 and given.get("max_epochs") is None
     if isinstance(model, NeuralForecaster) and unlimited:
         return {"max_steps": model.default_steps(len(data.train_dataloader()))}
@@ -114,6 +111,8 @@ def train(
             raise InputError(
                 f"Lightning refuses the --trainer.* settings: {' '.join(str(error).split())}"
             ) from None
+        except SIGTERMException:
+            raise SystemExit(128 + signal.SIGTERM) from None  # Lightning would exit with 0, as if finished.
         _name_diverged(model, data)
         return trainer.global_step
     with closing(Counter("Models solved", len(model.networks))) as progress:

@@ -13,6 +13,8 @@ from datamodules.batch import Batch
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.loaders import TrainingStep, derive_seed
+from datamodules.windows import LocatedBatch
+from evaluation.forecast import Forecast
 from lightning_modules.forecaster import Forecaster, require
 from lightning_modules.selection import Selection
 
@@ -164,6 +166,14 @@ class NeuralForecaster(Forecaster):
         if self._is_fitting() and self.selection.running[model]:
             return self.candidates[model]
         return super().network_for(model)
+
+    def validation_step(self, located: LocatedBatch) -> dict[str, Forecast]:
+        outputs = super().validation_step(located)
+        if self._is_fitting():
+            scaled = (outputs["forecast"].scored_values - located.scaling.offset) / located.scaling.scale
+            points = int(located.batch.target_mask.sum())
+            self.log("validation/loss", self.masked_loss(scaled, located.batch), batch_size=points)
+        return outputs
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()

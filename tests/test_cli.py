@@ -59,7 +59,9 @@ def test_inspect_does_not_import_torch():
         (["--trainer.strategy", "local"], "Did you mean --data.strategy local?"),
         (["--trainer.accelerator", "abacus"], "abacus"),
         (["--trainer.devices", 2], "one device"),
-        (["--trainer.max_steps", 0], "would train nothing"),
+        (["--trainer.max_steps", 0], "max_steps must be above 0"),
+        (["--trainer.accumulate_grad_batches", 0], "accumulate_grad_batches must be above 0"),
+        (["--trainer.strategy", "ddp"], "one device"),
         (["stray"], "'stray' belongs to no flag"),
     ],
 )

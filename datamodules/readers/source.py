@@ -31,6 +31,9 @@ def read_panel(settings: SourceSettings, may_be_absent: Collection[str] = ()) ->
     )
     if settings.path == DEMO:
         panel, meter_column = demo.demo_panel(), None
+        if clock not in (Clock(None, None, None), Clock(demo.TIMEZONE, None, None)) or settings.unit:
+            note = f"The demo fleet is always in {panel.unit} and {demo.TIMEZONE}, whatever the flags say."
+            panel = replace(panel, repairs=(note,))
     else:
         panel, layout = read_load_file(Path(settings.path), settings, clock)
         meter_column = layout.series_column

@@ -117,7 +117,7 @@ def _split_sample(path: Path, lines: list[str]) -> tuple[str, list[list[str]]]:
         raise InputError(f"{path} is empty. Export it again with its readings.")
     for separator in SEPARATORS:
         rows = [next(csv.reader([line], delimiter=separator), []) for line in lines]
-        widths = Counter(len(row) > 1 for row in rows if row)
+        widths = Counter(len(row) > 1 for row in rows if "".join(row).strip())
         if widths[True] > widths[False]:
             return separator, rows
     raise InputError(
@@ -140,7 +140,7 @@ def _find_header(path: Path, rows: list[list[str]]) -> int:
 
 
 def _first_data_row(rows: list[list[str]]) -> int | None:
-    filled = [line for line, row in enumerate(rows) if any(row)]
+    filled = [line for line, row in enumerate(rows) if "".join(row).strip()]
     for pattern in (DATE, NUMBER):
         for column in range(min(12, max(map(len, rows)))):
             matching = [

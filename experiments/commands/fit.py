@@ -17,7 +17,7 @@ from experiments.run_folder import RunFolder
 from experiments.scoring import comparison_table, score
 from experiments.terminal import describe_panel, say, say_notes
 from experiments.tracking import log_figures, open_loggers
-from experiments.trainers import build_trainer, machine_settings, quiet_lightning
+from experiments.trainers import build_trainer, final_scoring_settings, quiet_lightning
 from experiments.training import complete_trainer_settings, train
 
 SCORED_PARTS: tuple[Part, ...] = ("validation", "test")
@@ -55,7 +55,7 @@ def fit(job: Job) -> RunFolder:
         fit_seconds = time.perf_counter() - started
         scores: dict[Part, Scores] = {}
         for part in SCORED_PARTS:
-            scores[part] = score(model, data, part, machine_settings(job.trainer))
+            scores[part] = score(model, data, part, final_scoring_settings(job.trainer))
             # After the training's own entries, so that W&B's summary holds the best weights' scores.
             log_figures(loggers, part, scores[part].overall(), steps)
         cost = measure_cost(model, fit_seconds)

@@ -37,6 +37,10 @@ def predict(job: Job) -> np.ndarray:
     assert job.checkpoint
     if not job.options.output:
         raise InputError("predict needs a file for the forecast. Add --output forecast.csv.")
+    if job.trainer.get("limit_predict_batches") is not None or job.trainer.get("fast_dev_run"):
+        raise InputError(
+            "predict forecasts every meter. Choose meters with --data.series, not a trainer's limit."
+        )
     output = Path(job.options.output)
     check_output(output, [*job.data.files, str(job.checkpoint.path)])
     data = open_for_forecast(job.data, job.cutting(), job.checkpoint.preparation, job.options.origin)

@@ -7,7 +7,13 @@ import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
 BLOCK, HEADER = 32_768, 7
-LOGGED = {"train/loss", "train/learning_rate", "train/windows_per_second", "cost/fit_seconds"}
+LOGGED = {
+    "train/loss",
+    "validation/loss",
+    "train/learning_rate",
+    "train/windows_per_second",
+    "cost/fit_seconds",
+}
 LOGGED |= {
     f"{part}/{name}"
     for part in ("validation", "test")

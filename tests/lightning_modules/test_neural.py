@@ -92,7 +92,7 @@ def test_the_transformer_trains_in_bfloat16_where_it_is_native(metercast, fleet,
         ["--trainer.limit_val_batches", 0],
         ["--trainer.val_check_interval", 100],
         ["--trainer.accumulate_grad_batches", 2, "--model.loss", "huber"],
-        ["--trainer.fast_dev_run", "true"],
+        ["--data.batch_size", 10**5],
         ["--trainer.num_sanity_val_steps", 1, "--trainer.logger", "false"],
         ["--trainer.callbacks+", "EarlyStopping", "--trainer.callbacks.monitor", "validation/mae"],
     ],
@@ -102,3 +102,18 @@ def test_lightnings_flags_still_end_in_a_trained_model(metercast, fleet, flags):
     assert run.weights["ready"].all()
     assert run.weights["networks.0.head.weight"].any()
     assert run.metrics["test"]["windows"] == 3 * 177
+
+
+def test_limited_scores_say_so_and_are_not_set_beside_the_rules(metercast, fleet):
+    run = metercast.fit(fleet, "--trainer.fast_dev_run", "true", "--data.batch_size", 8)
+    assert run.metrics["test"]["windows"] == 32
+    assert "only the first batches" in run.result.err
+    assert "yesterday" not in run.result.out
+
+
+def test_the_validation_loss_is_the_training_loss_on_validation_windows(metercast, fleet):
+    log = metercast.fit(fleet, "--model.loss", "mse", "--data.batch_size", 16).log.dropna(
+        subset="validation/loss"
+    )
+    assert len(log) == 2
+    np.testing.assert_allclose(log["validation/loss"], log["validation/mse_scaled"], rtol=1e-4)
