@@ -38,9 +38,8 @@ class Counter:
         elif (now := time.monotonic()) - self._last_line > SECONDS_BETWEEN_LINES:
             self._last_line = now
             left = (now - self._started) * (self._total - self._done) / max(1, self._done - self._first)
-            remaining = (
-                f" of {self._total:,}, about {left / 60:.1f} min left" if 0 <= left < float("inf") else ""
-            )
+            duration = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
+            remaining = f" of {self._total:,}, about {duration} left" if 0 <= left < float("inf") else ""
             say(f"{self._label}: {self._done:,}{remaining}")
 
     def close(self) -> None:
