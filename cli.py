@@ -22,9 +22,8 @@ COMMAND_MODULES = {
 def main(args: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code: 2 for a mistake that is the user's to fix."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # A meter's name may not fit the terminal's encoding.
+        # A meter's name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"metercast {__version__}" if command == "--version" else overview())

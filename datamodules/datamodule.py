@@ -52,6 +52,7 @@ class LoadDataModule(LightningDataModule):
             derive_seed(cutting.seed, [preparation.series[row] for row in members])
             for members in preparation.grouping.groups
         ]
+        self._scoring_loaders: dict[Part, ScoringLoader] = {}
         self._gatherer = Gatherer(
             panel,
             preparation,
@@ -87,7 +88,10 @@ class LoadDataModule(LightningDataModule):
         return [self._windows(group, origins, rule) for group in self._trained_groups()]
 
     def scoring_loader(self, part: Part) -> ScoringLoader:
-        loader = self._scoring(self.groups, self._scored_origins(part))
+        """Built once, as checking a part, scoring it and scoring the rules all need it."""
+        if part not in self._scoring_loaders:
+            self._scoring_loaders[part] = self._scoring(self.groups, self._scored_origins(part))
+        loader = self._scoring_loaders[part]
         if not len(loader):
             raise InputError(
                 f"The {part} part has no readings to score. Move --data.split, or give more data."

@@ -79,15 +79,15 @@ class TrainingLoader:
     def batch(self, model: int, number: int) -> Batch:
         """Several steps' batches are cut at once where they fit, as a small gather is mostly overhead."""
         within = number % self._steps_per_cut
-        first, cut = self._cuts.pop(model, (None, None))
-        if cut is None or first != number - within:
-            first = number - within
+        first = number - within
+        cut_at, cut = self._cuts.pop(model, (None, None))
+        if cut is None or cut_at != first:
             positions = self._shuffles[model].take(
                 first * self.batch_size, self._steps_per_cut * self.batch_size
             )
             cut = self._windows[model].cut(positions).batch
         if within + 1 < self._steps_per_cut:
-            self._cuts[model] = (number - within, cut)
+            self._cuts[model] = (first, cut)
         return cut[within * self.batch_size : (within + 1) * self.batch_size]
 
     def state_dict(self) -> dict[str, int]:
