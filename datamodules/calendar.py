@@ -1,6 +1,7 @@
 """Calendar features of Hertel et al., from local time."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import holidays
@@ -35,13 +36,15 @@ class Calendar:
     """int32 [steps]: the step of the local week from Monday 00:00, with holidays as an eighth day."""
 
 
-def build_calendar(grid: TimeGrid, steps: np.ndarray, country: str | None) -> Calendar:
+def build_calendar(
+    grid: TimeGrid, steps: np.ndarray, country: str | None, own_holidays: Sequence[str] = ()
+) -> Calendar:
     clock = grid.clock(steps)
     dates = clock.normalize()
     # A year more on each side, for the day before 1 January and the day after 31 December.
     years = range(dates.min().year - 1, dates.max().year + 2)
     known = holiday_calendar(country, years) if country else holidays.HolidayBase()
-    holiday_dates = pd.DatetimeIndex(sorted(known))
+    holiday_dates = pd.DatetimeIndex([*map(str, known), *own_holidays])
 
     def is_workday(days: pd.DatetimeIndex) -> np.ndarray:
         return ~(days.day_of_week.isin(known.weekend) | days.isin(holiday_dates))

@@ -10,8 +10,9 @@ from torch import Tensor
 from datamodules.batch import Batch
 from datamodules.calendar import build_calendar
 from datamodules.gaps import fill_from_past
-from datamodules.panel import Panel, rows_of, take_steps
+from datamodules.panel import Covariate, Panel, rows_of, take_steps
 from datamodules.preparation import Preparation
+from datamodules.scaling import Scaler
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,30 @@ class Scaling:
 
     offset: Tensor
     scale: Tensor
+
+
+@dataclass(frozen=True)
+class Column:
+    known_ahead: bool
+    per_series: bool
+    values: np.ndarray
+    issued: tuple[Covariate, Scaler] | None = None
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns of one kind, interleaved as [rows, steps, features], so that a window is one run of memory."""
+
+    known_ahead: bool
+    per_series: bool
+    values: Tensor
+    issued: dict[int, tuple[Covariate, Scaler]]
+
+    @classmethod
+    def of(cls, columns: list[Column]) -> "Block":
+        values = torch.from_numpy(np.stack([column.values for column in columns], axis=-1))
+        issued = {feature: column.issued for feature, column in enumerate(columns) if column.issued}
+        return cls(columns[0].known_ahead, columns[0].per_series, values, issued)
 
 
 class Gatherer:
@@ -52,17 +77,18 @@ class Gatherer:
         self._mean = torch.tensor(scaler.mean, dtype=torch.float32)
         self._deviation = torch.tensor(scaler.deviation, dtype=torch.float32)
 
-        calendar = build_calendar(panel.grid, np.arange(start, stop), country)
+        calendar = build_calendar(panel.grid, np.arange(start, stop), country, panel.holidays)
         self._week_slot = torch.from_numpy(calendar.week_slot)
-        columns = [(True, False, feature[None]) for feature in calendar.features.T[:calendar_features]]
-        for covariate, covariate_scaler in preparation.scaled_covariates(panel):
-            values = fill_from_past(take_steps(covariate.values, start, stop), panel.grid.steps_per_day)
-            columns.append((covariate.known_ahead, covariate.per_series, covariate_scaler.apply(values)))
-        columns.sort(key=lambda column: (not column[0], column[1]))
-        # Columns of one kind are interleaved as [rows, steps, features], so a window is one block of memory.
-        self._covariates = [
-            (known_ahead, per_series, torch.from_numpy(np.stack([column[2] for column in kind], axis=-1)))
-            for (known_ahead, per_series), kind in groupby(columns, key=lambda column: column[:2])
+        self._day = panel.grid.steps_per_day
+        columns = [Column(True, False, feature[None]) for feature in calendar.features.T[:calendar_features]]
+        for covariate, scaler in preparation.scaled_covariates(panel):
+            values = scaler.apply(fill_from_past(take_steps(covariate.values, start, stop), self._day))
+            issued = (covariate, scaler) if covariate.issues else None
+            columns.append(Column(covariate.known_ahead, covariate.per_series, values, issued))
+        columns.sort(key=lambda column: (not column.known_ahead, column.per_series))
+        self._blocks = [
+            Block.of(list(kind))
+            for _, kind in groupby(columns, lambda each: (each.known_ahead, each.per_series))
         ]
 
     def batch(self, rows: Tensor, origins: Tensor, series: Tensor) -> tuple[Batch, Scaling]:
@@ -119,12 +145,27 @@ class Gatherer:
 
     def _cut_covariates(self, rows: Tensor, first: Tensor, steps: int, ahead: bool) -> Tensor:
         shared = torch.zeros_like(rows[:, :1])
-        blocks = [
-            self._cut(values, rows if per_series else shared, first, steps).transpose(1, 2).flatten(2)
-            for known_ahead, per_series, values in self._covariates
-            if known_ahead or not ahead
-        ]
+        blocks = []
+        for block in self._blocks:
+            if block.known_ahead or not ahead:
+                own_rows = rows if block.per_series else shared
+                values = self._cut(block.values, own_rows, first, steps)
+                if ahead and block.issued:
+                    values = self._as_issued(block, values, own_rows, first)
+                blocks.append(values.transpose(1, 2).flatten(2))
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-1)
+
+    def _as_issued(self, block: Block, values: Tensor, rows: Tensor, origins: Tensor) -> Tensor:
+        """With what had been issued before each origin, and the last day repeated where nothing had."""
+        last_day = self._cut(block.values, rows, origins - self._day, self._day)
+        steps, series = torch.arange(self.horizon) % self._day, rows.numpy()
+        for feature, (covariate, scaler) in block.issued.items():
+            seen = covariate.seen_from(series, origins.numpy(), self.horizon)
+            scaled = scaler.take(series.ravel()).apply(seen.reshape(-1, self.horizon)).reshape(seen.shape)
+            values[..., feature] = torch.where(
+                torch.from_numpy(np.isnan(seen)), last_day[..., steps, feature], torch.from_numpy(scaled)
+            )
+        return values
 
 
 def _runs(flat: Tensor, starts: Tensor, length: int) -> Tensor:

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
-
+from datamodules.coverage import check_horizon_covered
 from datamodules.datamodule import Cutting, LoadDataModule
 from datamodules.defaults import check_part_fits, complete_settings
 from datamodules.errors import InputError, list_names
-from datamodules.panel import Panel, take_steps
+from datamodules.panel import Panel
 from datamodules.preparation import Preparation
-from datamodules.readers.source import read_panel
+from datamodules.readers.source import Trained, read_panel
 from datamodules.settings import DataSettings
 from datamodules.splits import Part, Split, make_split
 
@@ -60,7 +59,7 @@ def open_for_forecast(
             f"--origin {origin} lies outside the data. Choose a time from {panel.grid.label(1)} to "
             f"{panel.grid.label(panel.steps)}."
         )
-    panel = _check_horizon_covered(panel, preparation, step, horizon=settings.window[1])
+    panel = panel.noting(*check_horizon_covered(panel, preparation, step, horizon=settings.window[1]))
     split = _trained_split(panel, preparation)
     return LoadDataModule(panel, settings, split, preparation, replace(cutting, origin=step))
 
@@ -76,8 +75,10 @@ def _trained_split(panel: Panel, preparation: Preparation) -> Split:
 
 def _read_for(settings: DataSettings, preparation: Preparation) -> Panel:
     """The data in the model's zone, with an empty row for each of its meters that has vanished from them."""
+    covariates = tuple(each.name for each in preparation.covariates)
     panel = read_panel(
-        replace(settings, timezone=settings.timezone or preparation.timezone), preparation.series
+        replace(settings, timezone=settings.timezone or preparation.timezone),
+        Trained(frozenset(preparation.series), preparation.resolution, covariates),
     )
     preparation.check_matches(panel)
     present = set(panel.series)
@@ -91,24 +92,5 @@ def _read_for(settings: DataSettings, preparation: Preparation) -> Panel:
             )
     if settings.series is None and len(absent) < len(preparation.series):
         panel = panel.with_series(panel.series + absent)
-    return replace(panel, unit=panel.unit or preparation.unit)
-
-
-def _check_horizon_covered(panel: Panel, preparation: Preparation, origin: int, horizon: int) -> Panel:
-    uncovered, gappy = [], []
-    for covariate, _ in preparation.scaled_covariates(panel):
-        missing = np.isnan(take_steps(covariate.values, origin, origin + horizon))
-        if covariate.known_ahead and missing.all():
-            uncovered.append(covariate.name)
-        elif covariate.known_ahead and missing.any():
-            gappy.append(covariate.name)
-    if uncovered:
-        raise InputError(
-            f"The model needs {list_names(uncovered, 12)} from {panel.grid.label(origin)} to "
-            f"{panel.grid.label(origin + horizon - 1)}, where the data have none. Add rows with their "
-            "forecast values, or choose an earlier --origin."
-        )
-    if gappy:
-        note = f"Parts of the horizon lack {list_names(gappy, 12)}: the latest earlier day's values stand in."
-        return replace(panel, repairs=(*panel.repairs, note))
-    return panel
+    holidays = tuple(sorted({*preparation.holidays, *panel.holidays}))
+    return replace(panel, unit=panel.unit or preparation.unit, holidays=holidays)

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from datamodules.issued import IssuedValues
 from datamodules.timegrid import TimeGrid
 
 
@@ -16,6 +18,34 @@ class Covariate:
     known_ahead: bool
     """Whether a forecast may read it over the horizon."""
     per_series: bool = False
+    issues: tuple[IssuedValues, ...] = ()
+    """If any, the horizon is read from these, of which a later one wins, and `values` serve the lookback."""
+
+    @property
+    def taken_as_known(self) -> bool:
+        """Whether an origin may see values that did not exist yet, such as the observed weather."""
+        return self.known_ahead and not (self.issues and all(each.dated for each in self.issues))
+
+    def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int) -> np.ndarray:
+        """Its issued values for [windows, channels] of series, as [windows, channels, horizon]."""
+        seen = np.full((*series.shape, horizon), np.nan, dtype=np.float32)
+        for each in self.issues:
+            later = each.seen_from(series, origins, horizon)
+            seen = np.where(np.isnan(later), seen, later)
+        return seen
+
+    def for_rows(self, rows: np.ndarray) -> "Covariate":
+        if not self.per_series:
+            return self
+        issues = tuple(
+            replace(each, rows=np.where(rows < 0, -1, np.broadcast_to(each.rows, len(self.values))[rows]))
+            for each in self.issues
+        )
+        return replace(self, values=take_rows(self.values, rows), issues=issues)
+
+    def from_step(self, first: int) -> "Covariate":
+        issues = tuple(each.from_step(first) for each in self.issues) if first else self.issues
+        return replace(self, values=self.values[:, first:], issues=issues)
 
 
 @dataclass(frozen=True)
@@ -31,36 +61,45 @@ class Panel:
     repairs: tuple[str, ...] = ()
     """Sentences on what reading changed, assumed or left out."""
     synthetic: bool = False
+    sources: tuple[str, ...] = ()
+    """How each file was understood."""
+    holidays: tuple[str, ...] = ()
+    """The user's own, as ISO dates."""
 
     @property
     def steps(self) -> int:
         return int(self.load.shape[1])
 
+    @property
+    def end(self) -> pd.Timestamp:
+        """Of the last step, in the terms of the grid's start."""
+        return self.grid.start + self.steps * self.grid.resolution
+
     @cached_property
     def observed(self) -> np.ndarray:
         return ~np.isnan(self.load)
+
+    def noting(self, *repairs: str) -> "Panel":
+        return replace(self, repairs=(*self.repairs, *repairs)) if repairs else self
 
     def with_series(self, names: tuple[str, ...]) -> "Panel":
         """These series in this order. One that the Panel lacks is added as empty."""
         if names == self.series:
             return self
         rows = rows_of(names, self.series)
-        covariates = tuple(
-            replace(covariate, values=take_rows(covariate.values, rows))
-            if covariate.per_series
-            else covariate
-            for covariate in self.covariates
-        )
+        covariates = tuple(covariate.for_rows(rows) for covariate in self.covariates)
         return replace(self, load=take_rows(self.load, rows), series=names, covariates=covariates)
 
     def trimmed(self) -> "Panel":
         """Without the steps before the first and after the last observed load."""
         first, last = np.flatnonzero(self.observed.any(axis=0))[[0, -1]]
+        if last - first + 1 == self.steps and self.load.flags.c_contiguous:
+            return self
         return replace(
             self,
             load=np.ascontiguousarray(self.load[:, first : last + 1]),
             grid=replace(self.grid, start=self.grid.start + int(first) * self.grid.resolution),
-            covariates=tuple(replace(each, values=each.values[:, first:]) for each in self.covariates),
+            covariates=tuple(each.from_step(int(first)) for each in self.covariates),
         )
 
 

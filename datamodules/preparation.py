@@ -36,6 +36,7 @@ class Preparation:
     unit: str | None
     validation_start: str
     test_start: str
+    holidays: tuple[str, ...]
 
     @classmethod
     def fit(
@@ -67,6 +68,7 @@ class Preparation:
             unit=panel.unit,
             validation_start=panel.grid.label(split.validation_start),
             test_start=panel.grid.label(split.test_start),
+            holidays=panel.holidays,
         )
 
     @property
@@ -124,6 +126,7 @@ class Preparation:
         return {
             **vars(self),
             "series": list(self.series),
+            "holidays": list(self.holidays),
             "scaler": _scaler_to_plain(self.scaler),
             "grouping": {**vars(self.grouping), "groups": [rows.tolist() for rows in self.grouping.groups]},
             "covariates": [
@@ -138,6 +141,7 @@ class Preparation:
         fields = {
             **plain,
             "series": tuple(plain["series"]),
+            "holidays": tuple(plain["holidays"]),
             "scaler": _scaler_from_plain(plain["scaler"]),
             "grouping": Grouping(**{**grouping, "groups": tuple(map(np.array, grouping["groups"]))}),
             "covariates": tuple(

@@ -10,34 +10,55 @@ from strategies.grouping import Strategy
 DEMO = "demo"
 
 
+def absolute(path: str) -> str:
+    return str(Path(path).expanduser().resolve())
+
+
 @dataclass(frozen=True)
 class SourceSettings:
     """What to read, and how.
 
     Args:
-        path: A CSV or Parquet file of load, or demo for the built-in synthetic fleet.
+        path: A file, a folder or a glob with the load, or demo for the built-in synthetic fleet.
         series: The meters to use, such as [a,b]. All by default.
+        exclude: Meters to leave out.
+        start: Leave out the readings before this time.
+        end: Leave out the readings from this time on.
         time_column: The column with the timestamps, where it is not recognised.
         series_column: The column that names each row's meter, where it is not recognised.
         load_columns: The columns that hold load, where they are not recognised.
+        channels: The channels to add up as a meter's load, such as [E1,E2]. Consumption by default.
+        date_order: The order of day, month and year, where the dates do not show it.
+        first_timestamp: The true time of the first row, for a file with invented times or none.
+        mask: Readings to treat as gaps: any of flat_lines, spikes, leading_zeros and zeros.
         decimal: The decimal mark, where the numbers do not show it.
         unit: The unit of the load, such as kW or kWh. From the header by default.
         resolution: Resample to this step, such as 1h: power is averaged and energy is summed.
-        stamps: Whether a timestamp marks the start or the end of its interval. The start by default.
+        stamps: Whether a timestamp marks the start or the end of its interval. From the file by
+            default, else the start.
         timezone: The zone that the consumers live in, such as Europe/London.
         file_timezone: The zone that the timestamps are written in, where it differs, such as UTC+10.
         country: The holiday calendar, such as US or AU-NSW.
+        holidays: A file with further holidays or closures, as dates or ranges of dates.
+        meters: A table with a row per meter, which names its weather station.
         covariates: Further files, such as weather. Their columns are known over the horizon unless
-            listed as past.
+            listed as past. With a checkpoint they add to its files.
         past_covariates: Columns that are known up to the origin.
         future_covariates: Columns that are known over the horizon.
     """
 
     path: str | None = None
     series: list[str] | None = None
+    exclude: list[str] | None = None
+    start: str | None = None
+    end: str | None = None
     time_column: str | None = None
     series_column: str | None = None
     load_columns: list[str] | None = None
+    channels: list[str] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    first_timestamp: str | None = None
+    mask: list[Literal["flat_lines", "spikes", "leading_zeros", "zeros"]] | None = None
     decimal: Literal["point", "comma"] | None = None
     unit: str | None = None
     resolution: str | None = None
@@ -45,19 +66,26 @@ class SourceSettings:
     timezone: str | None = None
     file_timezone: str | None = None
     country: str | None = None
+    holidays: str | None = None
+    meters: str | None = None
     covariates: list[str] | None = None
     past_covariates: list[str] | None = None
     future_covariates: list[str] | None = None
 
     @property
     def files(self) -> list[str]:
-        return [path for path in (self.path, *(self.covariates or ())) if path and path != DEMO]
+        paths = (self.path, *(self.covariates or ()), self.holidays, self.meters)
+        return [path for path in paths if path and path != DEMO]
 
     def with_absolute_paths(self) -> Self:
         """So that a saved config finds its files from any folder."""
-        path = self.path if self.path in (None, DEMO) else str(Path(str(self.path)).resolve())
-        covariates = self.covariates and [str(Path(file).resolve()) for file in self.covariates]
-        return replace(self, path=path, covariates=covariates)
+        return replace(
+            self,
+            path=self.path if self.path in (None, DEMO) else absolute(str(self.path)),
+            covariates=self.covariates and [absolute(path) for path in self.covariates],
+            holidays=self.holidays and absolute(self.holidays),
+            meters=self.meters and absolute(self.meters),
+        )
 
     @property
     def named_covariates(self) -> list[str]:

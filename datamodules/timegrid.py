@@ -10,6 +10,7 @@ import pandas as pd
 from datamodules.errors import InputError
 
 DAY = pd.Timedelta(days=1)
+HOUR = pd.Timedelta(hours=1)
 MINUTE = pd.Timedelta(minutes=1)
 
 
@@ -57,12 +58,7 @@ class TimeGrid:
         return int(-(-self._since_start(text, setting) // self.resolution))
 
     def _since_start(self, text: str, setting: str) -> pd.Timedelta:
-        try:
-            time = pd.to_datetime(text, format="ISO8601")
-        except ValueError:
-            time = pd.NaT
-        if time is pd.NaT:
-            raise InputError(f"{setting} '{text}' is not a time. Write it like 2024-03-01T00:00.")
+        time = parse_time(text, setting)
         if self.timezone is None:
             return time.tz_localize(None) - self.start
         if time.tz is None:
@@ -73,6 +69,16 @@ class TimeGrid:
                     "Add its offset, such as +01:00."
                 )
         return time.tz_convert(None) - self.start
+
+
+def parse_time(text: str, setting: str) -> pd.Timestamp:
+    try:
+        time = pd.to_datetime(text, format="ISO8601")
+    except ValueError:
+        time = pd.NaT
+    if time is pd.NaT:
+        raise InputError(f"{setting} '{text}' is not a time. Write it like 2024-03-01T00:00.")
+    return time
 
 
 def parse_timezone(text: str, setting: str) -> str:
@@ -89,6 +95,11 @@ def parse_timezone(text: str, setting: str) -> str:
     return zones[text.strip().lower()]
 
 
+def offset_name(minutes: int) -> str:
+    hours, rest = divmod(abs(minutes), 60)
+    return f"UTC{'-' if minutes < 0 else '+'}{hours:02d}:{rest:02d}" if minutes else "UTC"
+
+
 def parse_resolution(text: str) -> pd.Timedelta:
     written = re.fullmatch(r"(\d{0,4})\s*(min|m|h|d)", text.strip().lower())
     if written:
@@ -99,7 +110,7 @@ def parse_resolution(text: str) -> pd.Timedelta:
 
 
 def describe_duration(duration: pd.Timedelta) -> str:
-    for unit, size in (("d", DAY), ("h", 60 * MINUTE), ("min", MINUTE)):
+    for unit, size in (("d", DAY), ("h", HOUR), ("min", MINUTE)):
         if not duration % size:
             return f"{duration // size}{unit}"
     return f"{duration.total_seconds():g}s"

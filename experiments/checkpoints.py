@@ -16,7 +16,7 @@ from experiments.files import replacing
 from lightning_modules.forecaster import Forecaster
 
 FORMAT = "metercast"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -76,11 +76,17 @@ def read_checkpoint(path: Path) -> Checkpoint:
     try:
         if content["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this checkpoint.")
-        preparation = Preparation.from_plain(content["preparation"])
+        preparation = Preparation.from_plain(_upgraded(content)["preparation"])
         resumable, finished = "optimizer_states" in content, content.get("finished", False)
         return Checkpoint(path, content["config"], preparation, content["state_dict"], resumable, finished)
     except (KeyError, TypeError):
         raise unusable from None
+
+
+def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
+    if content["format_version"] < 2:
+        content["preparation"]["holidays"] = []
+    return content
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -16,10 +16,12 @@ from experiments.terminal import say_notes
 
 FORMAT_VERSION = 1
 SECTIONS = ("data", "model", "trainer")
-TEXT_LISTS = ("series", "load_columns", "covariates", "past_covariates", "future_covariates", "split")
-TEXTS = ("path", "time_column", "series_column", "unit", "resolution", "timezone", "file_timezone", "country")
-TEXT_KEYS = {f"data.{name}" for name in TEXTS + TEXT_LISTS} | {"ckpt_path", "output", "origin"}
-TEXT_KEYS |= {"trainer.default_root_dir"}
+TEXT_LISTS = {"series", "exclude", "load_columns", "channels", "mask", "split"}
+TEXT_LISTS |= {"covariates", "past_covariates", "future_covariates"}
+TEXTS = {"path", "time_column", "series_column", "unit", "resolution", "timezone", "file_timezone", "country"}
+TEXTS |= {"start", "end", "first_timestamp", "holidays", "meters"}
+TEXT_KEYS = {f"data.{name}" for name in TEXTS | TEXT_LISTS} | {"ckpt_path", "output", "origin"}
+TEXT_KEYS |= {"plot", "trainer.default_root_dir"}
 NULLS = ("null", "None", "~", "")
 
 
@@ -112,7 +114,7 @@ def _flag_value(key: str, text: str) -> Any:
     is_list = key.removeprefix("data.") in TEXT_LISTS and text.startswith("[")
     if is_list or (key in SECTIONS and text.startswith("{")):
         return _load_yaml(text, f"--{key}", key)
-    if key == "data.split":
+    if key in ("data.split", "data.mask"):
         return text.split(",")
     return text
 

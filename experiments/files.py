@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from datamodules.errors import InputError
+from datamodules.readers.documents import find_files
+
+TABLES = (".csv", ".parquet", ".txt")
 
 
 @contextmanager
@@ -31,14 +34,19 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def check_output(path: Path, inputs: list[str]) -> None:
-    """Refuse a useless or destructive --output before the work starts."""
+def check_output(
+    path: Path, inputs: list[str], flag: str = "--output", suffixes: tuple[str, ...] = TABLES
+) -> None:
+    """Refuse a useless or destructive output before the work starts."""
+    kinds = " or ".join(suffixes[:2])
     if path.is_dir():
-        raise InputError(f"--output {path} is a folder. Name a .csv or .parquet file.")
-    if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
-        raise InputError(f"--output {path} is also an input, and would be overwritten. Choose another name.")
-    if path.suffix.lower() not in ("", ".csv", ".txt", ".parquet"):
-        raise InputError(f"--output {path} must end in .csv or .parquet.")
+        raise InputError(f"{flag} {path} is a folder. Name a {kinds} file.")
+    if path.exists() and any(path.samefile(file) for source in inputs for file in find_files(source)):
+        raise InputError(f"{flag} {path} is also an input, and would be overwritten. Choose another name.")
+    if path.suffix.lower() not in ("", *suffixes):
+        raise InputError(f"{flag} {path} must end in {kinds}.")
+    if suffixes == TABLES and any(path.resolve().is_relative_to(Path(source).resolve()) for source in inputs):
+        raise InputError(f"{flag} {path} would be read as data next time. Choose another folder.")
     nearest = next(parent for parent in path.absolute().parents if parent.exists())
     if not nearest.is_dir():
-        raise InputError(f"--output {path} cannot be written, as {nearest} is a file. Choose another folder.")
+        raise InputError(f"{flag} {path} cannot be written, as {nearest} is a file. Choose another folder.")

@@ -17,6 +17,7 @@ from datamodules.settings import DataSettings
 from experiments.checkpoints import Checkpoint, read_checkpoint
 from experiments.config import Layer, dump_config, layer_from, read_arguments
 from experiments.parsing import ShortErrors, parser_settings
+from experiments.stored_sources import combine_sources
 from experiments.usage import USAGES
 from lightning_modules.catalogue import DEFAULT_MODEL, find_model, models
 from lightning_modules.forecaster import Forecaster
@@ -141,6 +142,8 @@ def parse_job(command: str, args: Sequence[str]) -> Job | None:
             {key: value for key, value in checkpoint.config.items() if key != "trainer" or command == "fit"}
         )
         _check_overrides(layer, given)
+        if command != "fit":
+            combine_sources(layer, given)
     layer.stack(given)
     layer.model = layer.model or DEFAULT_MODEL
     job = CommandLine(command, layer, rest).job(checkpoint)

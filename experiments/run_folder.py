@@ -15,6 +15,7 @@ from datamodules.splits import Part
 from evaluation.metrics import Scores
 from experiments.config import dump_config
 from experiments.files import replacing, write_text
+from experiments.labels import result_labels
 
 FORMAT_VERSION = 1
 RUNS = Path("runs")
@@ -47,6 +48,12 @@ class RunFolder:
     def holds_a_model(self) -> bool:
         return self.best.exists() or self.last.exists()
 
+    def refuse_if_used(self) -> None:
+        if self.holds_a_model:
+            raise InputError(
+                f"{self.path} already holds a run. Delete it, or choose another --trainer.default_root_dir."
+            )
+
     def write_config(self, config: dict[str, Any]) -> None:
         write_text(self.path / "config.yaml", dump_config(config))
 
@@ -68,6 +75,8 @@ class RunFolder:
             write_text(self.path / "per_series.csv", rows.to_csv(lineterminator="\n"))
         # Last, so that a folder with metrics.json is a finished one.
         content = {"format_version": FORMAT_VERSION, **metrics, "cost": cost}
+        if labels := result_labels(panel):
+            content["labels"] = list(labels)
         write_text(metrics_file, json.dumps(content, indent=2) + "\n")
 
     @staticmethod

@@ -13,6 +13,7 @@ from datamodules.splits import Part
 from evaluation.baselines import score_repetition
 from evaluation.forecast import Forecast
 from evaluation.metrics import Scores
+from experiments.labels import result_labels
 from experiments.terminal import count, format_figure, format_table, say_notes
 from experiments.trainers import build_trainer
 from experiments.watching import ForecastWatcher
@@ -80,6 +81,5 @@ def comparison_table(name: str, scores: Scores, data: LoadDataModule, part: Part
         f"{panel.grid.label(steps[0])} to {panel.grid.label(steps[-1])}: {overall['points']:,} points",
         format_table(table),
     ]
-    if any(covariate.known_ahead for covariate in data.preparation.covariates):
-        lines.append("The model saw its covariates' values over the horizon. Observed weather flatters it.")
+    lines += [f"{label.capitalize()}: {why}" for label, why in result_labels(panel).items()]
     return "\n".join(lines)

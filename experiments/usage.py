@@ -14,7 +14,10 @@ class Usage:
 
 
 USAGES = {
-    "inspect": Usage("Show what is read from a file.", "inspect --data.path load.csv"),
+    "inspect": Usage(
+        "Show what is read from a file, what is repaired, and its faults.",
+        "inspect --data.path load.csv --plot load.png",
+    ),
     "fit": Usage(
         "Train a model, and score it on the validation and test parts.",
         "fit --data.path load.csv --data.country US --trainer.default_root_dir runs/first",

@@ -4,8 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from datamodules.calendar import holiday_calendar
+from datamodules.readers.conventions import Conventions
+from datamodules.readers.holiday_file import read_holidays
 from datamodules.readers.source import read_panel
 from datamodules.settings import SourceSettings
 
@@ -20,12 +24,105 @@ CONFIG = Path(__file__).parents[1] / "configs" / "gefcom2012" / "global.yaml"
         ("sgsc-households/homes_hourly.parquet", (64, 13_920), 885_539, 392_866.316),
         ("panama/load_weather_2019_2020.csv", (1, 9_610), 9_610, 11_646_391.4572),
         ("panama/train.csv", (1, 36_720), 36_720, 43_118_322.8093),
+        ("panama/test_weeks.csv", (1, 10_416), 2_352, 2_878_499.1785),
+        ("cambridge-estates/electricity_kwh.parquet", (120, 210_384), 14_454_240, 1_528_848_817.7),
     ],
 )
 def test_files_read_to_their_published_facts(shared_data, file, shape, values, total):
     panel = read_panel(SourceSettings(path=str(shared_data / file)))
     assert (panel.load.shape, panel.observed.sum()) == (shape, values)
     assert np.nansum(panel.load, dtype=np.float64) == pytest.approx(total, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("file", "flags", "first", "last", "unit", "values", "total"),
+    [
+        ("entsoe-finland-2021.csv", {}, "2021-01-01T00:00+01", "2021-12-31T23:00+01", "MW", 8760, 84_706_967),
+        (
+            "smard-germany-2024.csv",
+            {"timezone": "Europe/Berlin"},
+            "2024-01-01T00:00+01",
+            "2024-12-31T23:45+01",
+            "MWh",
+            35_136,
+            465_500_907.5,
+        ),
+        (
+            "ercot-native-load-2020.xlsx",
+            {"timezone": "America/Chicago"},
+            "2020-01-01T00:00-06",
+            "2020-12-31T23:00-06",
+            None,
+            79_056,
+            763_559_199.194,
+        ),
+        (
+            "ieso-demand-2019.csv",
+            {"timezone": "UTC-5"},
+            "2019-01-01T00:00-05",
+            "2019-12-31T23:00-05",
+            None,
+            17_520,
+            135_101_455 + 154_455_959,
+        ),
+        ("nem12-solar-month.csv", {}, "2023-03-01T00:00+10", "2023-03-31T23:55+10", "kWh", 8928, 270.738),
+        (
+            "green-button-coastal-2011.xml",
+            {},
+            "2011-01-01T00:00-08",
+            "2011-12-31T23:00-08",
+            "Wh",
+            8760,
+            4_425_305,
+        ),
+        (
+            "aemo-nsw-2024-10.csv",
+            {"timezone": "UTC+10", "stamps": "end"},
+            "2024-10-01T00:00+10",
+            "2024-10-31T23:55+10",
+            None,
+            8928,
+            57_742_995.88,
+        ),
+        (
+            "pge-green-button-2020.csv",
+            {"timezone": "America/Los_Angeles"},
+            "2020-07-04T00:00-07",
+            "2020-08-31T23:45-07",
+            "kWh",
+            5664,
+            2129.16,
+        ),
+        (
+            "nyiso-integrated-2018-11-04.csv",
+            {},
+            "2018-11-04T00:00-04",
+            "2018-11-04T23:00-05",
+            None,
+            275,
+            376_427.7,
+        ),
+    ],
+)
+def test_exports_read_to_their_published_facts(shared_data, file, flags, first, last, unit, values, total):
+    panel = read_panel(SourceSettings(path=str(shared_data / "exports" / file), **flags))
+    span = [pd.Timestamp(time).isoformat() for time in (first, last)]
+    assert [panel.grid.label(0), panel.grid.label(panel.steps - 1), panel.unit] == [*span, unit]
+    assert panel.observed.sum() == panel.load.size == values
+    assert panel.load.sum(dtype=np.float64) == pytest.approx(total, rel=1e-7)
+
+
+def test_ausgrids_generation_is_not_load(shared_data):
+    home = read_panel(SourceSettings(path=str(shared_data / "ausgrid-customer-12/data_2011-2012.csv")))
+    assert (home.series, round(home.load.sum() / 2)) == (("GC",), 5938)
+    sample = read_panel(SourceSettings(path=str(shared_data / "ausgrid-layout-sample/ausgrid_sample.csv")))
+    assert (sample.series, sample.grid.label(0), sample.steps) == (("1",), "2012-07-01T00:00:00", 144)
+
+
+def test_gefcoms_holidays_are_the_federal_ones(shared_data):
+    listed = read_holidays(str(shared_data / "gefcom2012/Holiday_List.csv"), Conventions())
+    assert len(listed) == 45
+    assert set(listed) <= set(map(str, holiday_calendar("US", range(2004, 2009))))
 
 
 def test_every_gefcom_zone_gets_all_stations(shared_data):

@@ -1,1 +1,1 @@
-"""File -> table -> layout -> times -> grid. `source.read_panel` runs the steps."""
+"""Files to a Panel. docs/architecture.md lists the steps, and `source.read_panel` runs them."""

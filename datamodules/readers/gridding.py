@@ -1,49 +1,59 @@
-"""Put readings on a regular grid: zones, clock changes, duplicates."""
+"""Put readings on a regular grid, merging duplicates."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, list_names
+from datamodules.readers.conventions import Conventions
 from datamodules.readers.layouts import Readings
+from datamodules.readers.local_time import interval_starts
+from datamodules.readers.spacing import find_step, refuse_strays, snap_to_steps
+from datamodules.readers.table import NotReadings
 from datamodules.timegrid import DAY, TimeGrid, describe_duration
 
-MOST_EMPTY_STEPS_PER_READING = 20
+MOST_GRID_CELLS = 2_000_000_000
+ALWAYS_ALLOWED_CELLS = 50_000_000
+MOST_CELLS_PER_READING = 1000
 MOST_CONFLICTS = 0.05
+PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
 
 
 @dataclass(frozen=True)
-class Clock:
-    """How to understand a file's timestamps."""
+class Placed:
+    """The rows that have a value, each at its step of a grid."""
 
-    timezone: str | None
-    file_timezone: str | None
-    stamps: Literal["start", "end"] | None
-
-
-@dataclass(frozen=True)
-class Gridded:
-    values: np.ndarray
-    """float32 [columns, series, steps]. A table without a series column has one series."""
+    readings: Readings
+    steps: np.ndarray
     grid: TimeGrid
-    repairs: list[str]
+    moved: bool
+    """Whether irregular stamps were moved, so that several readings in a step are to be expected."""
 
 
-def put_on_grid(readings: Readings, clock: Clock) -> Gridded:
-    repairs: list[str] = []
-    values, name = readings.values, readings.table.path.name
-    if infinite := int(np.isinf(values).sum()):
-        values = np.where(np.isinf(values), np.nan, values)
-        repairs.append(f"Took {infinite:,} infinite values in {name} as missing.")
-    series = (
-        np.zeros(len(values), np.int64) if readings.series is None else readings.series.codes.astype(np.int64)
-    )
-    resolution = _resolution(readings)
-    times, timezone = _interval_starts(readings, series, clock, resolution, repairs)
+def place(
+    readings: Readings, conventions: Conventions, repairs: list[str], irregular: bool = False
+) -> Placed:
+    """Weather may be `irregular`: observed at any time, or once a week or month."""
+    name = readings.origin.name
+    readings = replace(readings, values=_without_placeholders(readings.values, name, repairs))
+    has_value = ~np.isnan(readings.values[:, 0])
+    has_value[~has_value] = ~np.isnan(readings.values[~has_value]).all(axis=1)
+    if not has_value.any():
+        raise NotReadings(f"{readings.origin.path} holds no readings: every value is empty. Export it again.")
+    refuse_strays(readings, np.flatnonzero(has_value))
+    if not has_value.all():
+        # Empty rows among the others stay for now: their order tells the two halves of a doubled hour apart.
+        times = readings.stamps.times
+        near = (times > times[has_value].min() - DAY) & (times < times[has_value].max() + DAY)
+        readings, has_value = readings.take(np.flatnonzero(near)), has_value[near]
+    rows = np.flatnonzero(has_value)
+    step = find_step(readings, rows, conventions)
+    if irregular and DAY % step:
+        step = min(DAY, DAY / (DAY // step + 1))
+    snapped = snap_to_steps(readings, rows, step, repairs, irregular)
+    times, timezone = interval_starts(snapped, step, conventions, repairs)
 
-    has_value = ~np.isnan(values).all(axis=1)
     if skipped := int((times.isna() & has_value).sum()):
         example = readings.stamps.times[np.argmax(times.isna() & has_value)]
         repairs.append(
@@ -51,125 +61,69 @@ def put_on_grid(readings: Readings, clock: Clock) -> Gridded:
         )
     kept = np.flatnonzero(times.notna() & has_value)
     if not len(kept):
-        raise InputError(f"{readings.table.path} holds no readings: every value is empty. Export it again.")
-    if len(kept) < len(values):
-        times, values, series = times[kept], values[kept], series[kept]
-    steps = _steps(readings, kept, times, resolution)
-
-    series_count = 1 if readings.series is None else len(readings.series.categories)
-    length = int(steps.max()) + 1
-    cells, values = _merge_duplicates(readings, kept, series * length + steps, values, repairs)
-    gridded = np.full((values.shape[1], series_count * length), np.nan, dtype=np.float32)
-    gridded[:, cells] = values.T
-    grid = TimeGrid(times.min(), resolution, timezone)
-    if timezone is None:
-        repairs += _skipped_hours(name, grid, steps)
-    return Gridded(gridded.reshape(-1, series_count, length), grid, repairs)
+        raise readings.refusal(int(rows[0]), "is a time that the clock skips. Check --data.timezone.")
+    moved = irregular and snapped is not readings
+    if len(kept) < len(times):
+        readings, times = readings.take(kept), times[kept]
+    steps, remainder = np.divmod((times - times.min()).to_numpy(), step.to_timedelta64())
+    if remainder.any() and not irregular:
+        raise readings.refusal(
+            int(np.argmax(remainder != pd.Series(remainder).mode().iloc[0])),
+            f"is off the file's grid of {describe_duration(step)} steps in UTC. If clock changes shift it, "
+            "leave out --data.timezone; else correct or delete that row.",
+        )
+    return Placed(readings, steps, TimeGrid(times.min(), step, timezone), moved)
 
 
-def _resolution(readings: Readings) -> pd.Timedelta:
-    """The most common step between timestamps."""
-    distinct = readings.stamps.times.unique().sort_values()
-    if len(distinct) < 2:
-        raise InputError(f"{readings.table.path} has only one timestamp. It needs a history of readings.")
-    resolution = pd.Series(distinct[1:] - distinct[:-1]).mode().iloc[0]
-    if DAY % resolution:
+def put_on_grid(placed: Placed, repairs: list[str]) -> np.ndarray:
+    """float32 [columns, series, steps]"""
+    readings, length = placed.readings, int(placed.steps.max()) + 1
+    columns, series = readings.values.shape[1], len(readings.names)
+    check_grid_size(readings.origin.path, columns * series, placed.grid, length, readings.values.size)
+    cells, values = merge_duplicates(placed, readings.series * length + placed.steps, repairs)
+    if len(cells) == series * length and (np.diff(cells) == 1).all():
+        gridded = np.ascontiguousarray(values.T)
+    else:
+        gridded = np.full((columns, series * length), np.nan, dtype=np.float32)
+        for row, column in zip(gridded, values.T, strict=True):
+            row[cells] = column
+    if placed.grid.timezone is None:
+        repairs += _skipped_hours(readings.origin.name, placed.grid, placed.steps)
+    return gridded.reshape(columns, series, length)
+
+
+def check_grid_size(source: str, series: int, grid: TimeGrid, steps: int, readings: int) -> None:
+    limit = min(MOST_GRID_CELLS, max(ALWAYS_ALLOWED_CELLS, MOST_CELLS_PER_READING * readings))
+    if series * steps > limit:
         raise InputError(
-            f"The timestamps of {readings.table.path} are mostly {describe_duration(resolution)} apart, "
-            "which does not divide a day. Export daily or finer readings, or check --data.time_column."
+            f"{source} would fill a grid of {series:,} series by {steps:,} steps of "
+            f"{describe_duration(grid.resolution)} from {grid.label(0)}, above the limit of {limit:,} "
+            "cells for "
+            f"{readings:,} readings. Check its timestamps and --data.series_column, or export less."
         )
-    return resolution
 
 
-def _interval_starts(
-    readings: Readings, series: np.ndarray, clock: Clock, resolution: pd.Timedelta, repairs: list[str]
-) -> tuple[pd.DatetimeIndex, str | None]:
-    """In UTC if a zone is known, with NaT for times that do not exist; and the consumers' zone."""
-    times = readings.stamps.times
-    written_zone = _zone_name(times) or clock.file_timezone or clock.timezone
-    timezone = clock.timezone or written_zone
-    back = resolution if clock.stamps == "end" and not readings.stamps_mark_start else pd.Timedelta(0)
-    if resolution == DAY:
-        # Local days have 23 to 25 hours, so daily data stay on the clock.
-        if readings.stamps.varying_offsets:
-            return times.tz_localize(None).ceil("D") - back, None
-        local = times.tz_convert(timezone) if times.tz and not times.equals(times.normalize()) else times
-        return local.tz_localize(None).normalize() - back, None
-    if written_zone is None:
-        return times - back, None
-    if times.tz is not None:
-        if readings.stamps.varying_offsets and not clock.timezone:
-            repairs.append(
-                f"The offsets in {readings.table.path.name} change, and name no zone. The calendar uses "
-                f"{timezone} all year; add --data.timezone to follow the local clock."
-            )
-        return times.tz_convert(None) - back, timezone
-    starts = _localise(times - back, series, written_zone)
-    if back:
-        # At a clock change, files label an interval by the clock at its end, or by its start plus a step.
-        starts = max(starts, _localise(times, series, written_zone) - back, key=lambda each: each.nunique())
-    return starts, timezone
-
-
-def _zone_name(times: pd.DatetimeIndex) -> str | None:
-    if times.tz is None:
-        return None
-    named = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
-    offset = times[0].strftime("%z")
-    return named or ("UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}")
-
-
-def _localise(clock: pd.DatetimeIndex, series: np.ndarray, zone: str) -> pd.DatetimeIndex:
-    """A doubled hour is summer time where a series has it first, and standard time where it has it again."""
-    doubled = clock.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
-    summer = np.ones(len(clock), dtype=bool)
-    if doubled.any():
-        rows = pd.DataFrame({"series": series[doubled], "time": clock[doubled]})
-        newest_first = np.median(np.diff(clock[series == series[0]].asi8)) < 0
-        summer[doubled] = ~rows.duplicated(keep="last" if newest_first else "first").to_numpy()
-    return clock.tz_localize(zone, ambiguous=summer, nonexistent="NaT").tz_convert(None)
-
-
-def _steps(
-    readings: Readings, kept: np.ndarray, times: pd.DatetimeIndex, resolution: pd.Timedelta
-) -> np.ndarray:
-    def refuse(row: int, problem: str) -> InputError:
-        place, time = readings.table.place(readings.lines[kept[row]]), readings.stamps.times[kept[row]]
-        return InputError(f"{place}: {time} {problem} Correct or delete that row.")
-
-    steps, remainder = np.divmod((times - times.min()).to_numpy(), resolution.to_timedelta64())
-    if remainder.any():
-        stray = remainder != pd.Series(remainder).mode().iloc[0]
-        raise refuse(
-            int(np.argmax(stray)), f"is off the file's grid of {describe_duration(resolution)} steps."
-        )
-    if steps.max() > MOST_EMPTY_STEPS_PER_READING * len(pd.unique(steps)) + 1000:
-        raise refuse(int(np.argmax(np.abs(steps - np.median(steps)))), "lies far from the other timestamps.")
-    return steps
-
-
-def _merge_duplicates(
-    readings: Readings, kept: np.ndarray, cells: np.ndarray, values: np.ndarray, repairs: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    repeated = pd.Index(cells).duplicated(keep=False)
-    if not repeated.any():
+def merge_duplicates(placed: Placed, cells: np.ndarray, repairs: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct cells and their values."""
+    readings, values = placed.readings, placed.readings.values
+    if (np.diff(cells) > 0).all() or not (repeated := pd.Index(cells).duplicated(keep=False)).any():
         return cells, values
     by_cell = pd.DataFrame(values[repeated]).groupby(cells[repeated])
     merged = by_cell.mean()
     conflicts = merged.index[(by_cell.max() > by_cell.min()).any(axis=1)]
-    name = readings.table.path.name
+    name = readings.origin.name
     if len(conflicts):
-        row = kept[np.argmax(cells == conflicts[0])]
-        time = readings.stamps.times[row]
-        if len(conflicts) > MOST_CONFLICTS * (len(merged) + (~repeated).sum()):
-            raise InputError(
-                f"{readings.table.place(readings.lines[row])}: {time} has several different readings, as do "
-                "many other times. Name the column that tells them apart with --data.series_column, or "
-                "give each reading its full time."
+        rows = np.flatnonzero(cells == conflicts[0])
+        if len(conflicts) > MOST_CONFLICTS * (len(merged) + (~repeated).sum()) and not placed.moved:
+            raise readings.refusal(
+                int(rows[0]),
+                "has several different readings, as do many other times. Name the column that tells them "
+                "apart with --data.series_column, or give each reading its full time.",
             )
         repairs.append(
             f"Averaged different readings at {len(conflicts):,} doubled timestamps of {name}, such as "
-            f"{time}. If clock changes doubled them, add --data.timezone."
+            f"{readings.stamps.times[rows[0]]} (lines {list_names(dict.fromkeys(readings.lines[rows]), 3)})."
+            + ("" if placed.grid.timezone else " If clock changes doubled them, add --data.timezone.")
         )
     if len(merged) > len(conflicts):
         repairs.append(
@@ -178,9 +132,23 @@ def _merge_duplicates(
     return np.append(cells[~repeated], merged.index), np.concatenate([values[~repeated], merged.to_numpy()])
 
 
+def _without_placeholders(values: np.ndarray, name: str, repairs: list[str]) -> np.ndarray:
+    """Infinity, and -999 or the like where no true reading comes near it."""
+    if np.fmin.reduce(values, axis=None) > max(PLACEHOLDERS) and np.fmax.reduce(values, axis=None) < np.inf:
+        return values
+    void = np.isinf(values)
+    if (low := values < max(PLACEHOLDERS) / 2).any():
+        placeholder = np.isin(values, np.array(PLACEHOLDERS, dtype=np.float32))
+        void |= placeholder & ~(low & ~placeholder & ~void).any(axis=0)
+    if not void.any():
+        return values
+    repairs.append(f"Took {int(void.sum()):,} values such as {values[void][0]:g} in {name} as missing.")
+    return np.where(void, np.nan, values)
+
+
 def _skipped_hours(name: str, grid: TimeGrid, steps: np.ndarray) -> list[str]:
     """Single night hours without any reading, as a clock change leaves in a file without a zone."""
-    present = np.unique(steps)
+    present = np.flatnonzero(np.bincount(steps))
     hour_gap = (np.diff(present) - 1) * grid.resolution.to_timedelta64() == np.timedelta64(1, "h")
     starts = grid.clock(present[:-1][hour_gap] + 1)
     starts = starts[(starts.hour < 4) & (starts.minute == 0)]

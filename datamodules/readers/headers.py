@@ -1,78 +1,95 @@
-"""What a column's name says about its role and unit."""
+"""What a column's name, or a label in it, says about its role and unit."""
 
 import re
+import unicodedata
+from functools import cache, lru_cache
 
-TIME = {
-    "timestamp",
-    "datetime",
-    "time",
-    "date",
-    "ds",
-    "day",
-    "stamp",
-    "start",
-    "datum",
-    "zeit",
-    "zeitstempel",
-}
-SERIES = {"series", "meter", "id", "zone", "customer", "client", "building", "household", "site", "station"}
-SERIES |= {"name", "region", "area", "node", "feeder", "consumer", "home", "nmi", "mpan"}
-LOAD = {"load", "demand", "consumption", "usage", "energy", "power", "value", "y", "reading", "target"}
-NOT_LOAD = {"temperature", "temp", "t2m", "humidity", "wind", "windspeed", "irradiance", "radiation", "cloud"}
-NOT_LOAD |= {
-    "precipitation",
-    "pressure",
-    "dewpoint",
-    "price",
-    "cost",
-    "tariff",
-    "holiday",
-    "weekend",
-    "weekday",
-}
-NOT_LOAD |= {
-    "forecast",
-    "generation",
-    "quality",
-    "flag",
-    "status",
-    "weight",
-    "unnamed",
-    "latitude",
-    "longitude",
-}
-NOT_LOAD |= {"note", "notes", "comment"}
-NOT_LOAD_ALONE = {"id", "index", "row", "year", "month", "day", "hour", "minute", "dayofweek", "hourofday"}
-UNITS = {unit.lower(): unit for prefix in ("", "k", "M", "G") for unit in (f"{prefix}W", f"{prefix}Wh")}
+from datamodules.readers import vocabulary
+from datamodules.units import UNITS
+
+OTHER_UNIT = re.compile(r"°|º[CF]|[$€£]|/\s*[kM]Wh|[(\[]\s*(%|[CFKVA]|m/s|km/h|h?Pa|W/m[2²]|mm|Hz)\s*[)\]]")
+PLAIN_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})
 
 
-def words(name: str) -> list[str]:
-    """'MeterID (kWh)' gives meter, id, kwh."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
-    return re.findall(r"[^\W_]+", spaced.lower())
+@lru_cache(maxsize=2**14)
+def words(name: str) -> tuple[str, ...]:
+    """'MeterID (kWh)' gives meter, id, kwh, and 'Zähler' gives zahler."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold().translate(PLAIN_LETTERS)
+    plain = "".join(each for each in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(each))
+    return tuple(re.findall(r"[^\W_]+", plain))
 
 
-def mentions(name: str, vocabulary: set[str]) -> bool:
-    return not vocabulary.isdisjoint(words(name))
+@cache
+def _entries(*lists: str) -> frozenset[str]:
+    return frozenset(" ".join(lists).split())
+
+
+@lru_cache(maxsize=2**16)
+def _is_among(word: str, *lists: str) -> bool:
+    entries = _entries(*lists)
+    if word in entries or word.rstrip("0123456789") in entries:
+        return True
+    return any(entry[:-1] in word for entry in entries if entry[-1] == "*")
+
+
+def mentions(name: str, *lists: str) -> bool:
+    return any(not word.isdigit() and _is_among(word, *lists) for word in words(name))
+
+
+def is_just(name: str, *lists: str) -> bool:
+    """Whether the whole name is one of the words."""
+    return "".join(words(name)) in _entries(*lists)
+
+
+def says_only(name: str, *lists: str) -> bool:
+    """Whether the name has no word of its own, beyond these, units, and words such as "actual"."""
+    return bool(words(name)) and all(
+        _is_among(word, *lists, vocabulary.QUALIFIER, *UNITS) for word in words(name)
+    )
+
+
+def is_time(name: str) -> bool:
+    return mentions(name, vocabulary.TIME) or is_just(name, vocabulary.YEAR)
+
+
+def marks_end(name: str) -> bool:
+    return mentions(name, vocabulary.END) and not mentions(name, vocabulary.START)
 
 
 def is_not_load(name: str) -> bool:
-    return mentions(name, NOT_LOAD) or "".join(words(name)) in NOT_LOAD_ALONE
+    v = vocabulary
+    return (
+        mentions(name, v.NOT_LOAD)
+        or is_just(name, v.NOT_LOAD_ALONE, v.YEAR, v.MONTH, v.DAY, v.HOUR, v.MINUTE, v.PERIOD, v.UNIT)
+        or bool(OTHER_UNIT.search(name))
+        or (
+            mentions(name, v.OTHER_COMMODITY)
+            and says_only(name, v.OTHER_COMMODITY, v.CONSUMPTION, v.QUANTITY, "natural")
+        )
+    )
 
 
 def is_load(name: str) -> bool:
-    return (mentions(name, LOAD) or unit_in(name) is not None) and not is_not_load(name)
+    named = mentions(name, vocabulary.CONSUMPTION, vocabulary.QUANTITY) or unit_in(name) is not None
+    return named and not is_not_load(name)
+
+
+def is_only_load(name: str) -> bool:
+    """Such as "Load (kW)": it names the quantity, and no meter."""
+    return is_load(name) and says_only(name, vocabulary.CONSUMPTION, vocabulary.QUANTITY)
+
+
+def is_only_not_load(label: str) -> bool:
+    """Such as "Temperature", but not "Solar Street 5"."""
+    v = vocabulary
+    return mentions(label, v.NOT_LOAD) and says_only(label, v.NOT_LOAD, v.CONSUMPTION, v.QUANTITY, "air c f")
+
+
+def is_unit(text: str) -> bool:
+    """Of any quantity."""
+    return (unit_in(f"[{text}]") is not None and len(text) < 12) or bool(OTHER_UNIT.search(f"[{text}]"))
 
 
 def unit_in(name: str) -> str | None:
     found = [UNITS[word] for word in words(name) if word in UNITS and word != "w"]
-    return found[-1] if found else "W" if re.search(r"[(\[]W[)\]]", name) else None
-
-
-def parse_unit(text: str) -> str:
-    """The usual spelling of a known unit; any other as given."""
-    return UNITS.get(text.strip().lower(), text.strip())
-
-
-def is_energy(unit: str | None) -> bool:
-    return unit is not None and unit.lower().endswith(("wh", "vah", "varh"))
+    return found[-1] if found else "W" if re.search(r"[(\[]W[)\]]|^W$", name) else None

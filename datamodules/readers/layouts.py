@@ -1,195 +1,150 @@
-"""Recognise a table's layout: which columns hold the time, the series and the values."""
+"""Recognise a table's layout, and read any layout as rows of a time, a series and values."""
 
-import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, list_names
-from datamodules.readers import headers
-from datamodules.readers.numbers import Decimal, is_numeric, parse_numbers
-from datamodules.readers.stamps import Stamps, looks_like_clock, looks_like_dates, parse_stamps
-from datamodules.readers.table import Table
-from datamodules.timegrid import DAY
+from datamodules.errors import InputError
+from datamodules.readers.conventions import Conventions
+from datamodules.readers.day_rows import DayColumns, find_day_columns
+from datamodules.readers.keys import Keys, find_keys, read_labels
+from datamodules.readers.numbers import parse_numbers
+from datamodules.readers.stamps import Stamps
+from datamodules.readers.table import Origin, Table
+from datamodules.readers.time_columns import Timing
 
-INTERVALS_PER_DAY = (24, 48, 96)
 DAY_ROW_VALUE = "value"
+METER_FORMATS = ("NEM12", "Green Button XML")
+"""Their columns are of our own making."""
 
 
 @dataclass(frozen=True)
 class Readings:
-    """Any layout as rows of a time, a series and values."""
-
-    table: Table
+    origin: Origin
     lines: np.ndarray
+    written: pd.DataFrame
+    """The table's time columns by line, to quote in errors."""
     stamps: Stamps
-    series: pd.Categorical | None
-    columns: list[str]
+    series: np.ndarray
+    """int64 [rows]: an index into `names`."""
+    names: list[tuple[str, str]]
+    """The meter and the channel, each empty where the table has none."""
     values: np.ndarray
     """float32 [rows, columns]"""
-    stamps_mark_start: bool = False
-    """Whether the layout itself settles that."""
+    issued: Stamps | None = None
+
+    def take(self, rows: np.ndarray) -> "Readings":
+        return replace(
+            self,
+            lines=self.lines[rows],
+            stamps=self.stamps.take(rows),
+            series=self.series[rows],
+            values=self.values[rows],
+            issued=self.issued and self.issued.take(rows),
+        )
+
+    def with_stamps(self, stamps: Stamps) -> "Readings":
+        """For errors about another column of times."""
+        return replace(self, stamps=stamps, written=self.written[[]])
+
+    def refusal(self, row: int, problem: str) -> Exception:
+        """Quotes the row's time as the file has it."""
+        line = self.lines[row]
+        cells = self.written.loc[[line]]
+        text = " ".join(map(str, cells.iloc[0].dropna())) if len(cells) == 1 else ""
+        return self.origin.refusal(line, text or self.stamps.times[row], problem)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Long if it has a series column, a row per day if it has interval columns, and otherwise wide."""
+    """Long if it has keys, a row per day if it has day columns, and otherwise wide."""
 
-    table: Table
-    stamps: Stamps
-    series_column: str | None
-    interval_columns: list[str]
+    timing: Timing
+    keys: Keys
+    day_columns: DayColumns | None
     other_columns: list[str]
-    repairs: list[str]
 
-    def read(self, columns: list[str], decimal: Decimal | None) -> Readings:
-        """`columns` are ignored in a row per day, whose one value is named DAY_ROW_VALUE."""
-        table, lines = self.table, self.table.cells.index.to_numpy()
-        series = _series_names(table, self.series_column) if self.series_column else None
-        if not self.interval_columns:
-            return Readings(
-                table, lines, self.stamps, series, columns, parse_numbers(table, columns, decimal)
+    @property
+    def table(self) -> Table:
+        return self.timing.table
+
+    def only_rows(self, chosen: np.ndarray) -> "Layout":
+        timing, rows = self.timing, np.flatnonzero(chosen)
+        table, issued = (
+            replace(self.table, cells=self.table.cells[chosen]),
+            timing.issued and timing.issued.take(rows),
+        )
+        return replace(
+            self, timing=replace(timing, table=table, stamps=timing.stamps.take(rows), issued=issued)
+        )
+
+    def read(self, columns: list[str], conventions: Conventions, repairs: list[str]) -> Readings:
+        """`columns` are ignored in a row per day, which has one value."""
+        table, timing, days = self.table, self.timing, self.day_columns
+        series, names = self._series()
+        values = parse_numbers(table, days.names if days else columns, conventions, repairs)
+        lines, written = table.cells.index.to_numpy(), table.cells[timing.columns]
+        readings = Readings(table.origin, lines, written, timing.stamps, series, names, values, timing.issued)
+        if days is None:
+            return readings
+        if not (side := days.side or conventions.stamps):
+            raise InputError(
+                f"The columns of {table.origin.path} are out of order, so midnight may open or close the "
+                "day. "
+                "Add --data.stamps start or --data.stamps end."
             )
-        count = len(self.interval_columns)
-        within_day = np.tile(np.arange(count), len(lines)) * (DAY / count).to_timedelta64()
-        return Readings(
-            table,
-            lines.repeat(count),
-            Stamps(self.stamps.times.repeat(count) + within_day),
-            None if series is None else series.repeat(count),
-            [DAY_ROW_VALUE],
-            parse_numbers(table, self.interval_columns, decimal).reshape(-1, 1),
-            stamps_mark_start=True,
-        )
+        cells = replace(readings, values=values[:, :1]).take(np.arange(len(lines)).repeat(len(days.names)))
+        return replace(cells, stamps=days.stamps(timing.stamps, side), values=values.reshape(-1, 1))
 
+    def describe(self) -> str:
+        keys = self.keys
+        if self.table.origin.kind in METER_FORMATS:
+            return self.table.origin.kind
+        kind = f"a row per day of {self.day_columns.per_day} intervals" if self.day_columns else None
+        parts = [self.table.origin.kind, kind or ("long" if keys.series or keys.channel else "wide")]
+        roles: dict[str, list[Any]] = {
+            "time": self.timing.columns,
+            "meter": keys.series,
+            "channel": [keys.channel],
+            "unit": [keys.unit],
+        }
+        parts += [
+            f"{role} from {' + '.join(map(repr, names))}" for role, names in roles.items() if any(names)
+        ]
+        return ", ".join(parts)
 
-def recognise_layout(
-    table: Table, time_column: str | None, series_column: str | None, value_columns: list[str]
-) -> Layout:
-    """`value_columns` are known to hold values, so they are neither time nor series."""
-    time_columns = _time_columns(table, time_column, value_columns)
-    table, repairs = _without_footer(table, time_columns[0])
-    stamps = parse_stamps(table, _written_times(table, time_columns))
-    rest = [name for name in table.cells if name not in time_columns]
-    is_daily = stamps.times.equals(stamps.times.normalize())
-    intervals = _interval_columns(rest) if is_daily else []
-    rest = [name for name in rest if name not in intervals]
-    if series_column:
-        series_column = table.column(series_column, "--data.series_column")
-    else:
-        candidates = [name for name in rest if name not in value_columns]
-        series_column = _series_column(table, stamps, candidates, long_for_sure=bool(intervals))
-    return Layout(
-        table, stamps, series_column, intervals, [name for name in rest if name != series_column], repairs
-    )
-
-
-def _time_columns(table: Table, named: str | None, value_columns: list[str]) -> list[str]:
-    """A timestamp; a date and a clock time; or year, month, day and perhaps hour and minute."""
-    free = [name for name in table.cells if name not in value_columns]
-    dated = [table.column(named, "--data.time_column")] if named else []
-    dated = dated or [name for name in free if looks_like_dates(table.cells[name])]
-    if not dated:
-        parts = [table.find(part) for part in ("year", "month", "day", "hour", "minute")]
-        if all(parts[:3]):
-            return [part for part in parts if part]
-        dated = [name for name in free if "".join(headers.words(name)) in headers.TIME]
-    if not dated:
-        raise InputError(
-            f"{table.path} has no column of timestamps among {list_names(table.cells, 8)}. "
-            "Name it with --data.time_column."
-        )
-    if len(dated) > 1:
-        # Of a date and a timestamp, or a day of issue and a time, the finer one places the reading.
-        counts = table.cells[dated].nunique()
-        dated = [name for name in dated if counts[name] >= 0.99 * counts.max()]
-        dated.sort(key=lambda name: headers.mentions(name, {"end", "to", "bis"}))
-    clocks = [name for name in free if name != dated[0] and looks_like_clock(table.cells[name])]
-    has_clock = table.cells[dated[0]].iloc[:50].astype("str").str.contains(":").any()
-    return [dated[0]] if has_clock else [dated[0], *clocks[:1]]
-
-
-def _without_footer(table: Table, time_column: str) -> tuple[Table, list[str]]:
-    cells = table.cells
-    if table.separator is None:
-        return table, []
-    last_rows = cells[time_column].iloc[-20:]
-    dated = last_rows.index[last_rows.str.match(r"\s*(\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4})")]
-    if dated.empty or dated[-1] == cells.index[-1]:
-        return table, []
-    note = f"Skipped what follows line {dated[-1]} of {table.path.name}: it has no timestamp."
-    return replace(table, cells=cells.loc[: dated[-1]]), [note]
-
-
-def _written_times(table: Table, columns: list[str]) -> pd.Series:
-    if len(columns) == 1:
-        return table.cells[columns[0]]
-    parts = [table.cells[name].astype("str").fillna("").str.strip() for name in columns]
-    if len(parts) == 2:
-        return parts[0] + " " + parts[1]
-    year, month, day, *clock = (part.str.removesuffix(".0").str.zfill(2) for part in parts)
-    date = year + "-" + month + "-" + day
-    if len(clock) == 1 and (clock[0] == "24").any() and not (clock[0] == "00").any():
-        clock = [clock[0].map({f"{hour + 1:02d}": f"{hour:02d}" for hour in range(24)})]
-    return date + " " + clock[0] + ":" + (clock[1] if clock[1:] else "00") if clock else date
-
-
-def _interval_columns(names: list[str]) -> list[str]:
-    """Columns such as h1..h24, 0..23 or 0:30..0:00, in the order of the day."""
-    clocks = [name for name in names if re.fullmatch(r"\d{1,2}:\d\d(:00)?", name)]
-    if len(clocks) in INTERVALS_PER_DAY:
-        return clocks
-    pattern = r"(?:h|he|hr|hh|hour|hour ending|interval|period|p|q)?[ _]?(\d{1,2})h?"
-    numbered = {
-        int(match[1]): name for name in names if (match := re.fullmatch(pattern, name, re.IGNORECASE))
-    }
-    numbers = sorted(numbered)
-    if len(numbers) in INTERVALS_PER_DAY and numbers[0] <= 1 and numbers[-1] - numbers[0] == len(numbers) - 1:
-        return [numbered[number] for number in numbers]
-    return []
-
-
-def _series_column(table: Table, stamps: Stamps, candidates: list[str], long_for_sure: bool) -> str | None:
-    cells = table.cells
-    distinct_times = stamps.times.nunique()
-    repeated = len(cells) > 1.05 * distinct_times + 2
-
-    def could_name_series(name: str) -> bool:
-        if headers.mentions(name, headers.NOT_LOAD):
-            return False
-        named = headers.mentions(name, headers.SERIES) and not headers.is_load(name)
-        if is_numeric(cells[name]):
-            # In a wide table, "meter_1" is a meter. "meter_id" is not.
-            named = named and (repeated or long_for_sure or headers.words(name)[-1] in {"id", "series"})
-        elif repeated:
-            named = not looks_like_dates(cells[name]) and not looks_like_clock(cells[name])
-        return named and cells[name].nunique() <= max(1, len(cells) // 2)
-
-    def distinct_readings(name: str) -> int:
-        return len(pd.unique(pd.factorize(cells[name])[0] * distinct_times + time_codes))
-
-    found = [name for name in candidates if could_name_series(name)]
-    if len(found) > 1:
-        time_codes = pd.factorize(stamps.times)[0]
-        # The column that best tells rows of one time apart; among equals, the one that is named for it.
-        found.sort(
-            key=lambda name: (
-                -round(distinct_readings(name) / len(cells), 2),
-                not headers.mentions(name, headers.SERIES),
+    def _series(self) -> tuple[np.ndarray, list[tuple[str, str]]]:
+        codes, names = np.zeros(len(self.table.cells), np.int64), [("", "")]
+        for column in filter(None, (*self.keys.series, self.keys.channel)):
+            labels = read_labels(self.table, column)
+            count = len(labels.categories)
+            codes, pairs = (
+                pd.factorize(codes * count + labels.codes) if len(names) > 1 else (labels.codes, range(count))
             )
-        )
-    return found[0] if found else None
+            extended = [(names[pair // count][0], labels.categories[pair % count]) for pair in pairs]
+            is_channel = column == self.keys.channel
+            names = [
+                (meter, label) if is_channel else (f"{meter}/{label}" if meter else label, "")
+                for meter, label in extended
+            ]
+        return codes.astype(np.int64, copy=False), names
 
 
-def _series_names(table: Table, column: str) -> pd.Categorical:
-    """In the order of their first rows."""
-    codes, distinct = pd.factorize(table.cells[column], use_na_sentinel=False)
-    names = pd.Series(distinct).convert_dtypes().astype("str").fillna("").str.strip().str.normalize("NFC")
-    if (blank := (names == "").to_numpy()).any():
-        line = table.cells.index[np.argmax(blank[codes])]
-        raise InputError(
-            f"{table.place(line)} names no meter in column '{column}'. Fill it in, or delete the row."
-        )
-    merged, categories = pd.factorize(names)
-    return pd.Categorical.from_codes(merged[codes], categories)
+def recognise_layout(timing: Timing, series_column: str | None, value_columns: list[str]) -> Layout:
+    """`value_columns` are known to hold values, so they are no keys."""
+    table, times = timing.table, timing.stamps.times
+    if table.origin.kind in METER_FORMATS:
+        return Layout(timing, Keys(["meter"], "channel", "unit"), None, ["load"])
+    rest = [name for name in table.cells if name not in timing.columns + timing.others]
+    free = [name for name in rest if name not in value_columns]
+    days = find_day_columns(free) if timing.stamps.are_dates else None
+    taken = set(days.names if days else ())
+    moments = timing.stamps.moments[0]
+    if timing.issued:
+        moments = pd.factorize(moments * len(times) + pd.factorize(timing.issued.times)[0])[0]
+    named = series_column and table.column(series_column, "--data.series_column")
+    keys = find_keys(table, moments, [name for name in free if name not in taken], named, days is not None)
+    taken.update(keys.columns)
+    return Layout(timing, keys, days, [name for name in rest if name not in taken])

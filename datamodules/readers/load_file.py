@@ -1,107 +1,222 @@
-"""The load file as a Panel, with the covariates that it holds itself."""
+"""One table of load as a Panel, with the covariates that it holds itself."""
 
-import unicodedata
-from collections import defaultdict
-from pathlib import Path
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from datamodules.errors import InputError, list_names
-from datamodules.panel import Covariate, Panel
+from datamodules.errors import InputError, list_names, suggest
+from datamodules.panel import Covariate, Panel, take_rows
 from datamodules.readers import headers
-from datamodules.readers.gridding import Clock, put_on_grid
-from datamodules.readers.layouts import Layout, recognise_layout
-from datamodules.readers.numbers import is_numeric
-from datamodules.readers.table import read_table
+from datamodules.readers.channels import combine_channels
+from datamodules.readers.conventions import Conventions
+from datamodules.readers.gridding import Placed, place, put_on_grid
+from datamodules.readers.keys import read_labels
+from datamodules.readers.layouts import METER_FORMATS, Layout, Readings, recognise_layout
+from datamodules.readers.load_columns import choose_channels, choose_load_columns, stated_unit, unit_factors
+from datamodules.readers.local_time import marks_ends
+from datamodules.readers.mixed_steps import spread_long_intervals
+from datamodules.readers.redating import redated
+from datamodules.readers.table import NotReadings, Origin, Table
+from datamodules.readers.time_columns import read_times
 from datamodules.settings import SourceSettings
+from datamodules.timegrid import HOUR
+from datamodules.units import is_energy, parse_unit
 
 
-def read_load_file(path: Path, settings: SourceSettings, clock: Clock) -> tuple[Panel, Layout]:
-    table = read_table(path, "--data.path")
+@dataclass(frozen=True)
+class LoadFile:
+    origin: Origin
+    panel: Panel
+    longest_interval: pd.Timedelta
+    """Above the Panel's resolution where longer readings were spread over its steps."""
+    columns: list[str]
+    """Those that hold the load."""
+    meter_column: str | None
+
+
+def read_load_table(
+    table: Table, settings: SourceSettings, conventions: Conventions, trained: Collection[str]
+) -> LoadFile:
     covariates = [column for name in settings.named_covariates if (column := table.find(name))]
-    named = [table.column(name, "--data.load_columns") for name in dict.fromkeys(settings.load_columns or ())]
-    if both := set(named) & set(covariates):
-        raise InputError(f"{list_names(both)} cannot be both load and a covariate. Remove it from one list.")
-    layout = recognise_layout(table, settings.time_column, settings.series_column, named + covariates)
-    if layout.interval_columns:
+    named = _named_load_columns(table, settings, covariates)
+    if settings.first_timestamp:
+        timing = redated(table, settings, named + covariates, conventions)
+    else:
+        timing = read_times(table, settings.time_column, named + covariates, conventions)
+    # A load file's other dates, such as when a row was created, say nothing about its readings.
+    layout = recognise_layout(replace(timing, issued=None), settings.series_column, named + covariates)
+    repairs = list(layout.table.repairs)
+    layout, channels, covariate_channels = _only_wanted_channels(layout, settings, repairs)
+    if layout.day_columns:
         loads, covariates = [], []
+        repairs += _doubts_about_day_rows(layout)
     else:
-        loads = named or _load_columns(layout, covariates)
-    if layout.series_column and len(loads) > 1:
+        loads = named or choose_load_columns(layout, covariates, trained, repairs)
+    if len(loads) > 1 and layout.keys.series and layout.table.cells[layout.keys.series[0]].nunique() > 1:
         raise InputError(
-            f"{path} names its meters in '{layout.series_column}', so one column must hold the load, not "
-            f"{list_names(loads, 8)}. Name it with --data.load_columns."
+            f"{table.origin.path} names its meters in '{layout.keys.series[0]}', so one column must hold the "
+            f"load, not {list_names(loads, 8)}. Name it with --data.load_columns."
         )
-    readings = layout.read(loads + covariates, settings.decimal)
-    gridded = put_on_grid(readings, clock)
+    readings = layout.read(loads + covariates, conventions, repairs)
+    count = max(1, len(loads))
+    unit, readings = _settle_unit(layout, readings, loads, channels, settings.unit, repairs)
+    placed = place(readings, conventions, repairs)
+    repairs += _doubts_about_side(placed, conventions)
+    values, grid = put_on_grid(placed, repairs), placed.grid
 
-    repairs = layout.repairs + gridded.repairs
-    if not named and (unused := [name for name in layout.other_columns if name not in loads + covariates]):
-        repairs.append(
-            f"Left out columns that do not look like load: {list_names(unused)}. To use one, list it in "
-            "--data.load_columns, --data.past_covariates or --data.future_covariates."
+    # Room for the rest of the first and the last long interval.
+    margin = HOUR // grid.resolution if grid.resolution < HOUR and np.isnan(values[:count]).any() else 0
+    if margin:
+        values = np.pad(values, ((0, 0), (0, 0), (margin, margin)), constant_values=np.nan)
+        grid = replace(grid, start=grid.start - margin * grid.resolution)
+    longest = spread_long_intervals(values[:count].reshape(-1, values.shape[-1]), grid, is_energy(unit))
+    if len(loads) > 1 and len(readings.names) == 1:
+        series, load = tuple(loads), values[:count, 0]
+    elif len(loads) > 1:
+        raise InputError(
+            f"{table.origin.path} has several channels, so one column must hold the load. Name it with "
+            "--data.load_columns."
         )
-    if readings.series is None:
-        series = tuple(loads) or ("load",)
-        load = gridded.values[: len(series), 0]
     else:
-        series, load = tuple(readings.series.categories), gridded.values[0]
-    own_covariates = gridded.values[len(gridded.values) - len(covariates) :]
-    unit, unit_notes = _unit(path, loads, settings.unit)
+        series, load = combine_channels(readings.names, values[0], channels, bool(settings.channels), repairs)
+        series = tuple(name or next(iter(loads), "load") for name in series)
+    if np.isnan(load[0]).all() and np.isnan(load).all():
+        raise NotReadings(
+            f"{table.origin.path} holds no load: every value is empty. Check --data.load_columns."
+        )
+
+    own = [(name, values[count + at], channels) for at, name in enumerate(covariates)]
+    own += [(label, values[0], [label]) for label in covariate_channels]
+    per_series = bool(layout.keys.series) and len(loads) <= 1
+    side = "end" if marks_ends(readings.stamps, conventions) else "start"
+    what = (
+        f", load from {list_names(map(repr, loads), 4)}"
+        if loads and table.origin.kind not in METER_FORMATS
+        else ""
+    )
     panel = Panel(
         load=load,
         series=series,
-        grid=gridded.grid,
+        grid=grid,
         unit=unit,
         covariates=tuple(
-            Covariate(name, values, known_ahead=True, per_series=layout.series_column is not None)
-            for name, values in zip(covariates, own_covariates, strict=True)
+            Covariate(
+                name,
+                _of_each_meter(readings.names, rows, labels, series if per_series else None),
+                True,
+                per_series,
+            )
+            for name, rows, labels in own
         ),
-        repairs=(*repairs, *unit_notes, *_look_alikes(series)),
+        repairs=tuple(repairs),
+        sources=(
+            f"{table.origin.name}: {layout.describe()}{what}"
+            + ("" if readings.stamps.settled else f"; a stamp marks the {side} of its interval"),
+        ),
     )
-    if np.isnan(load).all():
-        raise InputError(f"{path} holds no load: every value is empty. Check --data.load_columns.")
-    return panel, layout
+    return LoadFile(table.origin, panel.trimmed(), longest, loads, next(iter(layout.keys.series), None))
 
 
-def _load_columns(layout: Layout, covariates: list[str]) -> list[str]:
-    cells = layout.table.cells
-    numeric = [name for name in layout.other_columns if name not in covariates and is_numeric(cells[name])]
-    loads = [name for name in numeric if not headers.is_not_load(name)]
-    named_as_load = [name for name in loads if headers.is_load(name)]
-    # One "demand" column among weather columns is one series, not a fleet.
-    among_covariates = len(named_as_load) == 1 and (bool(covariates) or len(loads) < len(numeric))
-    if named_as_load and (layout.series_column or among_covariates):
-        loads = named_as_load
-    if not loads:
-        raise InputError(
-            f"{layout.table.path} has no column that looks like load among {list_names(cells, 8)}. "
-            "Name it with --data.load_columns."
+def _named_load_columns(table: Table, settings: SourceSettings, covariates: list[str]) -> list[str]:
+    """Those of --data.load_columns that this table has. Other files may have the rest."""
+    wanted = list(dict.fromkeys(settings.load_columns or ()))
+    named = [column for name in wanted if (column := table.find(name))]
+    if wanted and not named:
+        raise NotReadings(
+            f"{table.origin.path} has no column '{wanted[0]}' (--data.load_columns). "
+            f"{suggest(wanted[0], table.cells)}"
         )
-    return loads
+    if both := set(named) & set(covariates):
+        raise InputError(f"{list_names(both)} cannot be both load and a covariate. Remove it from one list.")
+    return named
 
 
-def _look_alikes(series: tuple[str, ...]) -> list[str]:
-    spellings = defaultdict(list)
-    for name in series:
-        spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(f"'{name}'")
+def _only_wanted_channels(
+    layout: Layout, settings: SourceSettings, repairs: list[str]
+) -> tuple[Layout, list[str], list[str]]:
+    """Also gives the channels that are load, and those that are named as covariates."""
+    if layout.keys.channel is None:
+        if settings.channels:
+            raise InputError(
+                f"{layout.table.origin.path} has no column of channels. Leave out --data.channels."
+            )
+        return layout, [], []
+    labels = read_labels(layout.table, layout.keys.channel)
+    wanted = {name.lower() for name in settings.named_covariates}
+    covariates = [label for label in labels.categories if label.lower() in wanted]
+    offered = [label for label in labels.categories if label not in covariates]
+    channels = choose_channels(layout.table, offered, settings.channels, repairs)
+    return layout.only_rows(labels.isin(channels + covariates)), channels, covariates
+
+
+def _doubts_about_day_rows(layout: Layout) -> list[str]:
+    """No column names the quantity there, so the file's name is all there is to go by."""
+    origin = layout.table.origin
+    if not headers.is_not_load(origin.name) or headers.mentions(
+        origin.name, "load consumption demand export"
+    ):
+        return []
     return [
-        f"{' and '.join(names)} are read as different meters. If they are one, spell them alike."
-        for names in spellings.values()
-        if len(names) > 1
+        f"Took the values in {origin.name} for load. If they are not, give that file as --data.covariates."
     ]
 
 
-def _unit(path: Path, loads: list[str], given: str | None) -> tuple[str | None, list[str]]:
-    units = {unit for name in loads if (unit := headers.unit_in(name))}
-    if given:
-        unit = headers.parse_unit(given)
-        others = list_names(sorted(units - {unit}))
-        note = f"The header of {path.name} says {others}, but --data.unit is {unit}. No value was converted."
-        return unit, [note] if others else []
-    if len(units) > 1:
-        raise InputError(
-            f"The load columns of {path} are in different units ({list_names(sorted(units))}). "
-            "Choose those of one unit with --data.load_columns."
+def _doubts_about_side(placed: Placed, conventions: Conventions) -> list[str]:
+    stamps, step = placed.readings.stamps, placed.grid.resolution
+    first, last = stamps.moments[1].min(), stamps.moments[1].max()
+    whole_days = first - step == first.normalize() and last == last.normalize()
+    if not whole_days or stamps.settled or stamps.side or conventions.stamps:
+        return []
+    return [
+        f"The stamps of {placed.readings.origin.name} run from {first:%H:%M} to midnight, and are taken to "
+        "start their intervals. If they end them, add --data.stamps end."
+    ]
+
+
+def _settle_unit(
+    layout: Layout,
+    readings: Readings,
+    loads: list[str],
+    channels: list[str],
+    given: str | None,
+    repairs: list[str],
+) -> tuple[str | None, Readings]:
+    """Also gives the readings, converted where their rows differ in unit."""
+    table, keys = layout.table, layout.keys
+    units = stated_unit(table, loads, channels, given)
+    if keys.unit:
+        is_load = (
+            read_labels(table, keys.channel).isin(channels)
+            if keys.channel
+            else np.ones(len(table.cells), bool)
         )
-    return (units.pop() if units else None), []
+        unit, factors = unit_factors(table, keys.unit, is_load)
+        units = {unit} if unit else units
+        if (factors != 1).any():
+            readings = replace(readings, values=readings.values.copy())
+            readings.values[:, : max(1, len(loads))] *= factors.repeat(len(readings.lines) // len(factors))[
+                :, None
+            ]
+            repairs.append(f"Converted {int((factors != 1).sum()):,} rows of {table.origin.name} to {unit}.")
+    if not given:
+        return next(iter(units), None), readings
+    if others := list_names(sorted(units - {parse_unit(given)})):
+        repairs.append(
+            f"The header of {table.origin.name} says {others}, but --data.unit is {parse_unit(given)}. "
+            "No value was converted."
+        )
+    return parse_unit(given), readings
+
+
+def _of_each_meter(
+    names: list[tuple[str, str]], rows: np.ndarray, channels: list[str], series: tuple[str, ...] | None
+) -> np.ndarray:
+    """A covariate's row for each of the series, or the one row that all share."""
+    found = {meter: row for row, (meter, channel) in enumerate(names) if not channel or channel in channels}
+    if series is None:
+        return rows[[next(iter(found.values()))]]
+    return take_rows(
+        rows, np.array([found.get(name, found.get(name.rpartition("/")[0], -1)) for name in series])
+    )

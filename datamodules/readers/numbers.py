@@ -1,97 +1,194 @@
 """Columns of text to numbers, with one decimal mark for the whole table."""
 
-from typing import Literal
+import re
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from datamodules.errors import InputError
-from datamodules.readers.table import Table
+from datamodules.readers.conventions import Conventions, Decimal
+from datamodules.readers.table import Table, spread_sample
 
-Decimal = Literal["point", "comma"]
-MISSING = pa.array(
-    ["", "-", "--", "\N{EN DASH}", "?", "na", "n/a", "n/e", "#n/a", "<na>", "nan", "null", "none", "missing"]
-)
-SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
+MISSING = {
+    "",
+    "-",
+    "--",
+    "---",
+    "\N{EN DASH}",
+    "\N{EM DASH}",
+    "?",
+    ".",
+    "..",
+    "...",
+    "x",
+    "*",
+    "\\n",
+    "nd",
+    "nc",
+}
+MISSING |= {
+    "na",
+    "n/a",
+    "n.a.",
+    "n.a",
+    "n/e",
+    "n/d",
+    "n.d.",
+    "n.v.",
+    "k.a.",
+    "n/b",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+}
+MISSING |= {
+    "nil",
+    "missing",
+    "no data",
+    "#n/a",
+    "#na",
+    "#nv",
+    "#n/d",
+    "#n/b",
+    "#value!",
+    "#wert!",
+    "#div/0!",
+    "#ref!",
+}
+SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 THOUSANDS: dict[Decimal, str] = {"point": "," + SPACERS, "comma": "." + SPACERS}
 NUMBER = r"^[-+]?((\d+|[1-9]\d{0,2}([THOUSANDS]\d{3})+)([MARK]\d*)?|[MARK]\d+)(e[-+]?\d+)?$"
 PATTERNS = {
     decimal: NUMBER.replace("THOUSANDS", THOUSANDS[decimal]).replace("MARK", mark)
     for decimal, mark in zip(THOUSANDS, ".,", strict=True)
 }
+UNIT_SUFFIX = r"\s*([kmg]?wh?|°[cf]|%)$"
+REWRITES = (
+    (r"^[\x{2212}\x{2013}]", "-"),
+    (r'^="(.*)"$|^"(.*)"$|^\x27(.*)$', r"\1\2\3"),  # how spreadsheets keep text, and a quote after a space
+    (rf"(\d){UNIT_SUFFIX}", r"\1"),
+    (r"^[$€£] ?| ?[$€£]$", ""),
+    (r"^\((.*\d)\)$|^(.*\d)-$", r"-\1\2"),  # accountants' negatives
+)
 TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+LIKE_A_NUMBER = re.compile(
+    rf"""[-+\u2212\u2013(="'$€£]*[\d.,][\d.,{SPACERS}]*(e[-+]?\d+)?(\s*([kmg]?wh?|°[cf]|%))?[-)"]*"""
+)
 
 
-def is_numeric(column: pd.Series) -> bool:
+def is_numeric(table: Table, name: str) -> bool:
     """Whether most of a column is numbers. A stray word is an error later, not a reason to drop it."""
+    if name in table.typed_numbers:
+        return True
+    column = table.cells[name]
     if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_bool_dtype(column):
         return False
-    if pd.api.types.is_numeric_dtype(column):
-        return True
-    text = _clean(column.iloc[:: max(1, len(column) // 500)]).drop_null()
-    numbers = pc.sum(pc.match_substring_regex(text, "|".join(PATTERNS.values()))).as_py() or 0
-    return 2 * numbers >= len(text)
+    sample = [cell for cell in map(str.lower, spread_sample(column, 40)) if cell not in MISSING]
+    return 2 * sum(bool(LIKE_A_NUMBER.fullmatch(cell)) for cell in sample) >= len(sample)
 
 
-def parse_numbers(table: Table, columns: list[str], decimal: Decimal | None) -> np.ndarray:
-    """float32 [rows, columns], NaN where a value is missing."""
-    textual = [name for name in columns if not pd.api.types.is_numeric_dtype(table.cells[name])]
-    decimal = decimal or _decimal_mark(table, textual)
-    values = np.empty((len(table.cells), len(columns)), dtype=np.float32, order="F")
+def parse_numbers(
+    table: Table, columns: list[str], conventions: Conventions, repairs: list[str]
+) -> np.ndarray:
+    """float32 [rows, columns], NaN where a value is missing. It may be read-only."""
+    textual = [name for name in columns if name not in table.typed_numbers]
     with np.errstate(over="ignore"):
+        if not textual:
+            return table.cells[columns].astype(np.float32).to_numpy()  # Often without a copy.
+        values = np.empty((len(table.cells), len(columns)), dtype=np.float32, order="F")
+        plain = set()
         for position, name in enumerate(columns):
-            column = table.cells[name]
-            if pd.api.types.is_numeric_dtype(column):
-                values[:, position] = column.to_numpy(np.float64, na_value=np.nan)
-            else:
+            if (numbers := _plain_numbers(table.cells[name])) is not None:
+                values[:, position] = numbers
+                plain.add(name)
+        if len(plain) == len(columns) and table.separator in (",", None) and conventions.decimal != "comma":
+            return values
+        decimal = conventions.decimal or _decimal_mark(table, textual, conventions, repairs)
+        for position, name in enumerate(columns):
+            if name not in plain or (decimal == "comma" and name in textual):
                 values[:, position] = _parse_text(table, name, decimal)
     return values
 
 
+def _plain_numbers(column: pd.Series) -> np.ndarray | None:
+    """The fast way, for a column that has nothing to repair."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(np.float32, na_value=np.nan)
+    text = pa.array(column.astype("str"))
+    try:
+        text[:100].cast(pa.float64())  # pyarrow is slow to fail on a long column.
+        return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
 def _clean(column: pd.Series) -> pa.Array:
     text = pc.utf8_lower(pc.utf8_trim_whitespace(pa.array(column.astype("str"), pa.large_string())))
-    text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
-    return pc.if_else(pc.is_in(text, MISSING), None, text)
+    text = pc.if_else(pc.is_in(text, pa.array(sorted(MISSING))), None, text)
+    if pc.any(pc.match_substring_regex(text, r"[^-\d.,]|\d-$")).as_py():
+        for pattern, replacement in REWRITES:
+            text = pc.replace_substring_regex(text, pattern, replacement)
+    return pc.if_else(pc.equal(text, ""), None, text)
 
 
-def _decimal_mark(table: Table, columns: list[str]) -> Decimal:
+def _decimal_mark(table: Table, columns: list[str], conventions: Conventions, repairs: list[str]) -> Decimal:
     undecided = None
     for name in columns:
         text = _clean(table.cells[name]).drop_null()
+        text = text.filter(pc.match_substring_regex(text, "[.,]"))
         point, comma = (pc.match_substring_regex(text, PATTERNS[mark]) for mark in ("point", "comma"))
         only_point, only_comma = (
             pc.sum(pc.and_not(point, comma)).as_py(),
             pc.sum(pc.and_not(comma, point)).as_py(),
         )
         if only_point or only_comma:
-            return "point" if only_point >= only_comma else "comma"
-        marked = text.filter(pc.and_(point, pc.match_substring_regex(text, "[.,]")))
-        undecided = undecided or (marked[0].as_py() if len(marked) else None)
+            decimal: Decimal = "point" if only_point >= only_comma else "comma"
+            conventions.learn("decimal", decimal)
+            return decimal
+        if len(either := text.filter(point)) and "," not in (undecided or ""):
+            undecided = either[0].as_py()
+    if undecided and _are_thousands_marks(table, columns):
+        return "point" if "," in undecided or table.separator in (",", None) else "comma"
     if undecided and table.separator not in (",", None):
-        raise InputError(
-            f"In {table.path}, numbers such as {undecided} could have a decimal or a thousands mark. "
-            "Add --data.decimal point or --data.decimal comma."
+        return conventions.recall(
+            "decimal",
+            f"In {table.origin.path}, numbers such as {undecided} could have a decimal or a thousands mark. "
+            "Add --data.decimal point or --data.decimal comma.",
+        )
+    if "," in (undecided or ""):
+        repairs.append(
+            f"Read the commas in {table.origin.name}, as in {undecided}, as thousands marks. "
+            "If they are decimal marks, add --data.decimal comma."
         )
     return "point"
 
 
+def _are_thousands_marks(table: Table, columns: list[str]) -> bool:
+    """A program that writes 16,450 for 16.45 would write 528,000 for 528."""
+    keeps_zeros = drops_marks = False
+    for name in columns:
+        text = _clean(table.cells[name])
+        keeps_zeros = keeps_zeros or bool(pc.any(pc.match_substring_regex(text, r"[.,]\d\d0$")).as_py())
+        drops_marks = drops_marks or bool(pc.any(pc.match_substring_regex(text, r"^[1-9]\d\d$")).as_py())
+        if keeps_zeros and drops_marks:
+            return True
+    return False
+
+
 def _parse_text(table: Table, name: str, decimal: Decimal) -> np.ndarray:
     text = _clean(table.cells[name])
-    if decimal == "point":
-        try:
-            return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
     if pc.all(pc.is_in(text.drop_null(), pa.array(TRUTH))).as_py():
         return text.to_pandas().map(TRUTH).to_numpy(np.float64, na_value=np.nan)
-    wrong = pc.index(pc.match_substring_regex(text, PATTERNS[decimal] + "|^[-+]?inf$"), False).as_py()
+    wrong = pc.index(pc.match_substring_regex(text, PATTERNS[decimal] + "|^[-+]?inf(inity)?$"), False).as_py()
     if wrong >= 0:
-        raise InputError(
-            f"{table.place(table.cells.index[wrong])}: '{table.cells[name].iloc[wrong]}' in column '{name}' "
-            f"is not a number with a decimal {decimal}. Correct it, or leave the cell empty."
+        raise table.refusal(
+            table.cells[name],
+            wrong,
+            f"in column '{name}' is not a number with a decimal {decimal}. Correct it, or leave the cell "
+            "empty.",
         )
-    for mark in THOUSANDS[decimal]:
-        text = pc.replace_substring(text, mark, "")
+    if pc.any(pc.match_substring_regex(text, f"[{THOUSANDS[decimal]}]")).as_py():
+        text = pc.replace_substring_regex(text, f"[{THOUSANDS[decimal]}]", "")
     return pc.cast(pc.replace_substring(text, ",", "."), pa.float64()).to_numpy(zero_copy_only=False)

@@ -1,10 +1,39 @@
 """Move values from one regular grid to another."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError
+from datamodules.panel import Panel
 from datamodules.timegrid import DAY, TimeGrid, describe_duration
+from datamodules.units import is_energy
+
+
+def resample(panel: Panel, resolution: pd.Timedelta) -> Panel:
+    if resolution == panel.grid.resolution:
+        return panel
+    summed = is_energy(panel.unit)
+    load, grid = coarsen(panel.load, panel.grid, resolution, summed)
+    note = (
+        f"{'Summed' if summed else 'Averaged'} the readings from {describe_duration(panel.grid.resolution)} "
+        f"to {describe_duration(resolution)}; an interval with a gap is missing."
+        + ("" if panel.unit else " If they are energy, add --data.unit kWh to sum them.")
+    )
+    covariates = tuple(
+        replace(each, values=align(each.values, panel.grid, grid)) for each in panel.covariates
+    )
+    return replace(panel, load=load, grid=grid, covariates=covariates).noting(note)
+
+
+def hold_long_intervals(values: np.ndarray, grid: TimeGrid) -> np.ndarray:
+    """Weekly or monthly values [columns, series, days] stand for all days up to the next."""
+    days = np.flatnonzero(~np.isnan(values).all(axis=(0, 1)))
+    if grid.resolution < DAY or len(days) < 3 or np.diff(days).min() < 7:
+        return values
+    lengths = np.diff(days)
+    return values[..., days].repeat(np.append(lengths, min(lengths.max(), 31)), axis=-1)
 
 
 def coarsen(

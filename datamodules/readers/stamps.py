@@ -1,22 +1,26 @@
 """A column of timestamps, as written, to times."""
 
 import re
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+import pyarrow as pa
 
-from datamodules.errors import InputError
-from datamodules.readers.table import DATE, Table
-from datamodules.timegrid import DAY, MINUTE
+from datamodules.readers import dates
+from datamodules.readers.conventions import Conventions, Side
+from datamodules.readers.table import Table, as_text
+from datamodules.readers.zones import NamedZone, find_zone, offset_minutes
+from datamodules.timegrid import MINUTE, offset_name
 
-CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?")
-OFFSET = r"(?<=\d)\s?(Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)$"
-CLOCK_FORMATS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-DATE_FORMATS = [f"%d{mark}%m{mark}%y" for mark in "/.-"] + ["%m/%d/%y", "%m-%d-%y", "%d-%b-%y"]
-DATE_FORMATS += [f"%d{mark}%m{mark}%Y" for mark in "/.-"] + ["%m/%d/%Y", "%m-%d-%Y"]
+SUMMER, STANDARD, UNMARKED = 1, 0, -1
+REPEAT_MARKS = ("dst", "*", "x", "b")
+"""On a few rows, they mark the second of two equal clock times."""
+NOT_A_TIME = (
+    "is not a time like the others. Write it like 2024-03-01 13:00, or name the right column "
+    "with --data.time_column."
+)
 
 
 @dataclass(frozen=True)
@@ -24,107 +28,190 @@ class Stamps:
     times: pd.DatetimeIndex
     """With a zone if the file says which instants it means, else clock times."""
     varying_offsets: bool = False
-    """Whether the offsets change. The zone of `times` is then the smallest of them."""
+    """Whether the offsets change and fit no named zone. The zone of `times` is then the smallest."""
+    zone: NamedZone | None = None
+    """What the file says that its clock times are in."""
+    season: np.ndarray | None = None
+    """SUMMER, STANDARD or UNMARKED, for rows in a doubled hour."""
+    side: Side | None = None
+    """What the file suggests that a stamp marks."""
+    settled: bool = False
+    """Whether it gives whole intervals, so that `times` are their starts whatever the flags say."""
+    step: pd.Timedelta | None = None
+    """Where the layout gives it."""
+    days: pd.DatetimeIndex | None = None
+    """Where intervals are numbered within the local day: its midnight. `times` count on from it."""
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, pd.DatetimeIndex]:
+        """For each row a number, and the distinct times that it stands for."""
+        return pd.factorize(self.times)
+
+    @property
+    def are_dates(self) -> bool:
+        return self.moments[1].equals(self.moments[1].normalize())
+
+    def distinct(self, rows: np.ndarray) -> pd.DatetimeIndex:
+        """Of these rows, sorted."""
+        codes, times = self.moments
+        return (
+            times if len(rows) == len(codes) else times[np.bincount(codes[rows], minlength=len(times)) > 0]
+        ).sort_values()
+
+    def take(self, rows: np.ndarray) -> "Stamps":
+        return replace(
+            self,
+            times=self.times.take(rows),
+            season=None if self.season is None else self.season[rows],
+            days=None if self.days is None else self.days.take(rows),
+        )
 
 
-def looks_like_dates(column: pd.Series) -> bool:
-    return pd.api.types.is_datetime64_any_dtype(column) or _mostly(column, DATE)
+class _Fault(Exception):
+    def __init__(self, wrong: np.ndarray, problem: str) -> None:
+        self.wrong, self.problem = wrong, problem
 
 
-def looks_like_clock(column: pd.Series) -> bool:
-    return _mostly(column, CLOCK)
-
-
-def _mostly(column: pd.Series, pattern: re.Pattern[str]) -> bool:
-    if pd.api.types.is_numeric_dtype(column):
-        return False
-    sample = [str(cell).strip() for cell in column.iloc[:50]]
-    return 2 * sum(bool(pattern.fullmatch(cell)) for cell in sample) >= len(sample)
-
-
-def parse_stamps(table: Table, column: pd.Series) -> Stamps:
-    """One format must fit the whole column."""
+def parse_stamps(
+    table: Table, column: pd.Series, conventions: Conventions, consecutive: bool = True
+) -> Stamps:
+    """Each distinct cell is parsed once. Days that are not `consecutive` say less about their order."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-
-    def refuse(wrong: np.ndarray, problem: str) -> InputError:
-        row = int(np.argmax(wrong[codes]))
-        return InputError(f"{table.place(column.index[row])}: '{column.iloc[row]}' {problem}")
-
-    if pd.api.types.is_datetime64_any_dtype(column):
-        stamps = Stamps(pd.DatetimeIndex(distinct))
-    else:
-        text = pd.Series(distinct).astype("str").fillna("").str.strip()
-        offset_text = text.where(text.str.contains(":"), "").str.extract(OFFSET)[0]
-        has_offset = offset_text.notna().to_numpy()
-        if has_offset.any() and not has_offset.all():
-            rare = has_offset if has_offset.mean() < 0.5 else ~has_offset
-            raise refuse(rare, "differs from the other times: write all with an offset, or none.")
-        if has_offset.any():
-            stamps = _with_offsets(_parse_clock(table, text.str.replace(OFFSET, "", regex=True)), offset_text)
+    try:
+        if pd.api.types.is_datetime64_any_dtype(column):
+            stamps = Stamps(_within_reach(pd.DatetimeIndex(distinct).as_unit("us")))
         else:
-            stamps = Stamps(_parse_clock(table, text))
-    if stamps.times.hasnans:
-        raise refuse(
-            stamps.times.isna(),
-            "is not a time like the others. Write it like 2024-03-01 13:00, or name the right column "
-            "with --data.time_column.",
+            text = as_text(pd.Series(distinct))
+            stamps = _parse_iso(text) or _parse_text(table, text.tolist(), conventions, consecutive)
+        if stamps.times.hasnans:
+            raise _Fault(stamps.times.isna(), NOT_A_TIME)
+    except _Fault as fault:
+        raise table.refusal(column, int(np.argmax(fault.wrong[codes])), fault.problem) from None
+    return stamps.take(codes)
+
+
+def _parse_iso(text: pd.Series) -> Stamps | None:
+    try:
+        times = pa.array(text).cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    return Stamps(_within_reach(pd.DatetimeIndex(times)))
+
+
+def _within_reach(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Zones fail near the years 1 and 9999. Such placeholders stay far enough away to be refused later."""
+    if times.tz is not None:
+        return _within_reach(times.tz_convert(None)).tz_localize("UTC").tz_convert(times.tz)
+    return pd.DatetimeIndex(
+        np.clip(times.to_numpy(), np.datetime64("1800-01-01"), np.datetime64("2250-01-01"))
+    )
+
+
+def _parse_text(table: Table, texts: list[str], conventions: Conventions, consecutive: bool) -> Stamps:
+    found = [dates.match_stamp(text) for text in texts]
+    matches = [match for match in found if match]
+    if len(matches) < len(found):
+        raise _Fault(np.array([match is None for match in found]), NOT_A_TIME)
+    seconds = np.array([dates.seconds_of_day(match) for match in matches], dtype=float)
+    if np.isnan(seconds).any():
+        raise _Fault(np.isnan(seconds), NOT_A_TIME)
+    offsets = np.array(
+        [offset_minutes(each["offset"]) if each["offset"] else np.nan for each in matches], float
+    )
+    # In "00:00-01:00, 01:00-02:00" the second time ends the interval, and is no offset.
+    lengths = (-offsets - seconds / 60) % 1440
+    as_intervals = len(set(seconds)) > 1 and (offsets <= 0).all() and np.mean(lengths == lengths[0]) > 0.9
+    if as_intervals:
+        offsets[:] = np.nan
+    names = pd.Series([(match["zone"] or match["half"] or "").lower() for match in matches])
+    zones = _zones(names.where(np.isnan(offsets) | names.str.contains("/"), ""), conventions)
+
+    day_codes, written_days = pd.factorize(pd.Series([match["date"] for match in matches]))
+    within_day = pd.to_timedelta(seconds, unit="s").as_unit("us")
+
+    def stamps_on(days: pd.DatetimeIndex) -> Stamps:
+        return _with_zones(_within_reach(days).take(day_codes) + within_day, offsets, names, zones)
+
+    days = _choose_days(
+        table, list(written_days), conventions, consecutive, lambda each: _fits(stamps_on(each))
+    )
+    if days.hasnans:
+        raise _Fault(days.isna()[day_codes], NOT_A_TIME)
+    settled = as_intervals or 2 * sum(bool(match["until"]) for match in matches) > len(matches)
+    closes_days = (seconds == 86_400).any() and not (seconds == 0).any()
+    return replace(stamps_on(days), settled=bool(settled), side="end" if closes_days else None)
+
+
+def _choose_days(
+    table: Table, written: list[str], conventions: Conventions, consecutive: bool, fits: dates.Test
+) -> pd.DatetimeIndex:
+    readings = dates.read_dates(written)
+    if conventions.date_order:
+        return readings[conventions.date_order]
+    orders = dates.possible_orders(readings, consecutive, fits)
+    if len(orders) == 1 and not all(days.equals(readings["ymd"]) for days in readings.values()):
+        conventions.learn("date order", orders[0])
+    # With points, the day comes first in every country.
+    if all(readings[order].equals(readings[orders[0]]) for order in orders) or re.match(r"\d+\.", written[0]):
+        return readings[orders[0]]
+    example = written[int(np.argmax(readings[orders[0]] != readings[orders[1]]))]
+    return readings[
+        conventions.recall(
+            "date order",
+            f"In {table.origin.path}, dates such as '{example}' could have the day or the month first. "
+            "Add --data.date_order dmy or --data.date_order mdy.",
         )
-    return Stamps(stamps.times.as_unit("us").take(codes), stamps.varying_offsets)
+    ]
 
 
-def _with_offsets(clock: pd.DatetimeIndex, written: pd.Series) -> Stamps:
-    parts = written.str.extract(r"([+-])(\d\d):?(\d\d)?")
-    minutes = 60 * parts[1].astype(float).fillna(0) + parts[2].astype(float).fillna(0)
-    minutes = minutes.where(parts[0] != "-", -minutes).astype(int).to_numpy()
-    least = int(minutes.min())
-    zone = f"UTC{'-' if least < 0 else '+'}{abs(least) // 60 % 24:02d}:{abs(least) % 60:02d}"
+def _fits(stamps: Stamps) -> bool:
+    """Whether abbreviations such as EDT agree with their region's clock on these dates."""
+    return not stamps.varying_offsets
+
+
+def _zones(names: pd.Series, conventions: Conventions) -> dict[str, NamedZone]:
+    zones = {}
+    for name in sorted(set(names) - {"", "a", *REPEAT_MARKS}):
+        zone = find_zone(name, conventions.file_timezone or conventions.timezone)
+        if zone is None:
+            raise _Fault(
+                (names == name).to_numpy(),
+                f"is in an unknown or ambiguous zone, {name.upper()}. Name it with --data.file_timezone.",
+            )
+        zones[name] = zone
+    return zones
+
+
+def _with_zones(
+    clock: pd.DatetimeIndex, offsets: np.ndarray, names: pd.Series, zones: dict[str, NamedZone]
+) -> Stamps:
+    minutes = np.where(
+        np.isnan(offsets),
+        names.map({name: zone.minutes for name, zone in zones.items()}).astype(float),
+        offsets,
+    )
+    regions = sorted({zone.region for zone in zones.values()}, key=lambda region: region == "UTC")
+    known = ~np.isnan(minutes)
+    if (np.abs(minutes) > 14 * 60).any():
+        raise _Fault(np.abs(minutes) > 14 * 60, NOT_A_TIME)
+    if known.all():
+        return _instants(clock, minutes.astype(np.int64), regions[0] if regions else None)
+    if not np.isnan(offsets).all() or len(regions) > 1 or "UTC" in regions:
+        rare = known if known.mean() < 0.5 else ~known
+        raise _Fault(
+            rare if known.any() else (names != names[0]).to_numpy(),
+            "differs from the other times: write all with an offset, or none.",
+        )
+    season = names.map({name: zone.summer for name, zone in zones.items() if zone.minutes is not None})
+    season = season.astype(float).mask(names == "a", SUMMER).fillna(UNMARKED).to_numpy(np.int8, copy=True)
+    if (marked := names.isin(REPEAT_MARKS).to_numpy()).any():
+        season = np.where(marked == (marked.mean() < 0.2), STANDARD, SUMMER).astype(np.int8)
+    return Stamps(clock, zone=NamedZone(regions[0]) if regions else None, season=season)
+
+
+def _instants(clock: pd.DatetimeIndex, minutes: np.ndarray, region: str | None) -> Stamps:
     instants = (clock - minutes * MINUTE.to_timedelta64()).tz_localize("UTC")
-    return Stamps(instants.tz_convert(zone), varying_offsets=bool(minutes.max() > least))
-
-
-def _parse_clock(table: Table, text: pd.Series) -> pd.DatetimeIndex:
-    """NaT for what does not fit the best format."""
-    midnight = r"(?<=[ T])24:00(?=(:00)?$)"
-    next_day = text.str.contains(r"[ T]24:00(?::00)?$").to_numpy() * DAY.to_timedelta64()
-    text = text.str.replace(midnight, "00:00", regex=True) if next_day.any() else text
-
-    def parse(formats: list[str]) -> pd.DatetimeIndex:
-        times = pd.to_datetime(text, format=formats[0], errors="coerce").dt.as_unit("us")
-        for other in formats[1:]:
-            times = times.fillna(pd.to_datetime(text[times.isna()], format=other, errors="coerce"))
-        return pd.DatetimeIndex(times) + next_day
-
-    if text.str.match(r"\d{4}-\d\d-\d\d|\d{8}").mean() > 0.5:
-        return parse(["ISO8601"])
-    readings = [parse([date + clock for clock in CLOCK_FORMATS] + [whole]) for date, whole in _formats(text)]
-    if not readings:
-        return pd.DatetimeIndex([pd.NaT] * len(text))
-    fewest_failures = min(times.isna().sum() for times in readings)
-    readings = [times for times in readings if times.isna().sum() == fewest_failures]
-    # Swapping day and month scatters consecutive days over the year, so the shorter span is the right one.
-    readings.sort(key=lambda times: times.max() - times.min())
-    best = readings[0]
-    if any(
-        not other.equals(best) and other.max() - other.min() == best.max() - best.min() for other in readings
-    ):
-        raise InputError(
-            f"In {table.path}, dates such as '{text.iloc[0]}' could have the day or the month first. "
-            "Write them like 2024-03-01."
-        )
-    return best
-
-
-def _formats(text: pd.Series) -> list[tuple[str, str]]:
-    """Formats, as (the date alone, the whole stamp), that fit some of the first stamps."""
-    found = {}
-    for example in text.iloc[:3]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            guesses = [guess_datetime_format(example, dayfirst=first) for first in (False, True)]
-        for guess in guesses:
-            if guess and "%d" in guess and not re.match(r"%Y.?%d", guess) and "%z" not in guess.lower():
-                found[re.split(r"[ T,]+%[HI]", guess)[0]] = guess
-        for date in DATE_FORMATS:
-            if pd.notna(pd.to_datetime(example.partition(" ")[0], format=date, errors="coerce")):
-                found.setdefault(date, date)
-    return list(found.items())
+    if region and instants.tz_convert(region).tz_localize(None).equals(clock):
+        return Stamps(instants.tz_convert(region))
+    least = int(minutes.min())
+    return Stamps(instants.tz_convert(offset_name(least)), varying_offsets=bool(minutes.max() > least))

@@ -8,6 +8,7 @@ from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.exclusions import describe_exclusions
 from datamodules.opening import open_for_training
+from datamodules.quality import describe_doubts
 from datamodules.splits import Part
 from evaluation.metrics import Scores
 from experiments.checkpoints import describe_run
@@ -81,16 +82,18 @@ def _choose_folder(job: Job) -> RunFolder:
             given or (home.parent if home.name == "checkpoints" else None), job.model_name
         )
     resumes_here = checkpoint is not None and folder.last.exists() and folder.last.samefile(checkpoint.path)
-    if folder.holds_a_model and not resumes_here:
-        raise InputError(
-            f"{folder.path} already holds a run. Delete it, or choose another --trainer.default_root_dir."
-        )
+    if not resumes_here:
+        folder.refuse_if_used()
     return folder
 
 
 def _announce(job: Job, data: LoadDataModule) -> None:
     say(f"Read {describe_panel(data.panel)}")
-    notes = [*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)]
+    notes = [
+        *data.panel.repairs,
+        *describe_doubts(data.panel),
+        *describe_exclusions(data.panel, data.preparation),
+    ]
     if data.stride > 1 and job.data.stride is None:
         notes.append(
             f"To keep the test below 10^8 points, origins are scored with --data.stride {data.stride}."

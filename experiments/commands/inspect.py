@@ -3,28 +3,40 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from jsonargparse import Namespace
 
 from datamodules.calendar import holiday_calendar
 from datamodules.panel import Panel
+from datamodules.quality import Quality, assess
 from datamodules.readers.source import read_panel
 from datamodules.settings import DataSettings
-from datamodules.timegrid import MINUTE
 from experiments.config import read_arguments
-from experiments.files import check_output
+from experiments.data_facts import description, facts
+from experiments.files import check_output, replacing
 from experiments.parsing import ShortErrors, parser_settings
 from experiments.tables import TimeColumn, table_writer
-from experiments.terminal import describe_panel, format_figure, format_table, say
+from experiments.terminal import describe_panel, say
 from experiments.usage import USAGES
 
-MOST_METERS_LISTED = 40
+PICTURES = (".png", ".svg", ".pdf")
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    parser = ShortErrors(**parser_settings(command, USAGES[command].description))
+    options = parse_options(args)
+    panel, qualities = inspect(options)
+    print(json.dumps(facts(panel, qualities), indent=2) if options.json else description(panel, qualities))
+    if options.output:
+        say(f"Wrote the readings to {options.output}")
+    if options.plot:
+        say(f"Drew the data in {options.plot}")
+    return 0
+
+
+def parse_options(args: Sequence[str]) -> Namespace:
+    parser = ShortErrors(**parser_settings("inspect", USAGES["inspect"].description))
     parser.add_argument(
         "-c", "--config", type=str | None, help="A YAML file, of which the data section is used."
     )
@@ -32,65 +44,32 @@ def main(command: str, args: Sequence[str]) -> int:
     parser.add_argument(
         "--output", type=str | None, help="Write the observed values to a .csv or .parquet file."
     )
+    parser.add_argument(
+        "--plot", type=str | None, help="Draw the data and their faults in a .png, .svg or .pdf file."
+    )
     parser.add_class_arguments(DataSettings, "data")
     layer, rest = read_arguments(args, switches=["json"])
-    options = parser.parse_layer(layer, rest, ignored=["model.", "trainer.", "seed_everything", "wandb"])
-    settings = parser.instantiate(options).data
+    return parser.instantiate(
+        parser.parse_layer(layer, rest, ignored=["model.", "trainer.", "seed_everything", "wandb"])
+    )
+
+
+def inspect(options: Namespace) -> tuple[Panel, list[Quality]]:
+    """Also writes the files that the options ask for."""
+    settings = options.data
     if options.output:
         check_output(Path(options.output), settings.files)
+    if options.plot:
+        check_output(Path(options.plot), settings.files, "--plot", PICTURES)
     if settings.country:
         holiday_calendar(settings.country, range(0))
     panel = read_panel(settings)
-    print(json.dumps(_facts(panel), indent=2) if options.json else _description(panel))
+    qualities = [assess(row, panel.grid.steps_per_day) for row in panel.load]
     if options.output:
         _write_tidy(panel, Path(options.output))
-        say(f"Wrote the readings to {options.output}")
-    return 0
-
-
-def _facts(panel: Panel) -> dict[str, Any]:
-    minutes = panel.grid.resolution / MINUTE
-    return {
-        "series": list(panel.series),
-        "start": panel.grid.label(0),
-        "end": panel.grid.label(panel.steps - 1),
-        "steps": panel.steps,
-        "resolution_minutes": int(minutes) if minutes.is_integer() else minutes,
-        "timezone": panel.grid.timezone,
-        "unit": panel.unit,
-        "observed": int(panel.observed.sum()),
-        "covariates": [covariate.name for covariate in panel.covariates],
-        "repairs": list(panel.repairs),
-        "synthetic": panel.synthetic,
-    }
-
-
-def _description(panel: Panel) -> str:
-    covariates = [f"{each.name} ({'future' if each.known_ahead else 'past'})" for each in panel.covariates]
-    lines = [
-        describe_panel(panel),
-        f"Observed:   {panel.observed.sum():,} values ({panel.observed.mean():.1%})",
-        f"Unit:       {panel.unit or 'unknown (set it with --data.unit)'}",
-        f"Time zone:  {panel.grid.timezone or 'none: plain clock time'}",
-        f"Covariates: {', '.join(covariates) or 'none'}",
-        f"Repairs:    {len(panel.repairs) or 'none'}",
-        *(f"  {repair}" for repair in panel.repairs),
-        "",
-    ]
-    table = [["meter", "observed", "first", "last", "min", "mean", "max", ""]]
-    for row, name in enumerate(panel.series):
-        steps = np.flatnonzero(panel.observed[row])
-        values = panel.load[row, steps].astype(np.float64)
-        if not len(steps):
-            table.append([name, "0", *"-----", "empty"])
-        elif (constant := values.min() == values.max()) or row < MOST_METERS_LISTED:
-            span = [panel.grid.label(step)[:16] for step in steps[[0, -1]]]
-            figures = map(format_figure, (values.min(), values.mean(), values.max()))
-            table.append([name, f"{len(steps):,}", *span, *figures, "constant" if constant else ""])
-    lines.append(format_table(table))
-    if unlisted := len(panel.series) - len(table) + 1:
-        lines.append(f"... and {unlisted:,} more; --json names them all.")
-    return "\n".join(lines)
+    if options.plot:
+        _draw(panel, qualities, f"{Path(settings.path).name}: {describe_panel(panel)}", Path(options.plot))
+    return panel, qualities
 
 
 def _write_tidy(panel: Panel, path: Path) -> None:
@@ -99,3 +78,10 @@ def _write_tidy(panel: Panel, path: Path) -> None:
         for row, name in enumerate(panel.series):
             steps = np.flatnonzero(panel.observed[row])
             append([pa.repeat(name, len(steps)), times(steps), pa.array(panel.load[row, steps])])
+
+
+def _draw(panel: Panel, qualities: list[Quality], title: str, path: Path) -> None:
+    from evaluation.data_picture import draw_panel  # matplotlib takes a second to import.
+
+    with replacing(path) as draft, draft.open("wb") as file:
+        draw_panel(panel, qualities, title, file, path.suffix.lower()[1:] or "png")

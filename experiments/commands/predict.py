@@ -26,14 +26,19 @@ STATUS_NOTES = {
 def main(command: str, args: Sequence[str]) -> int:
     if job := parse_job(command, args):
         with quiet_lightning():
-            status = predict(job)
+            data, status = predict(job)
+        unit = f" in {data.panel.unit}" if data.panel.unit else ""
+        print(
+            f"Wrote {count(data.horizon, 'step')} from {data.panel.grid.label(data.origin)} for "
+            f"{count(len(status), 'meter')}{unit} to {job.options.output}"
+        )
         if job.options.strict and (status != "ok").any():
             return 1
     return 0
 
 
-def predict(job: Job) -> np.ndarray:
-    """Returns each meter's status."""
+def predict(job: Job) -> tuple[LoadDataModule, np.ndarray]:
+    """Returns the data and each meter's status."""
     assert job.checkpoint
     if not job.options.output:
         raise InputError("predict needs a file for the forecast. Add --output forecast.csv.")
@@ -56,12 +61,7 @@ def predict(job: Job) -> np.ndarray:
         if name in status
     ]
     say_notes([*data.panel.repairs, *_untrained_note(data, status), *notes])
-    unit = f" in {data.panel.unit}" if data.panel.unit else ""
-    print(
-        f"Wrote {count(data.horizon, 'step')} from {data.panel.grid.label(data.origin)} for "
-        f"{count(len(series), 'meter')}{unit} to {output}"
-    )
-    return status
+    return data, status
 
 
 def _untrained_note(data: LoadDataModule, status: np.ndarray) -> list[str]:

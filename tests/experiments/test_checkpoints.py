@@ -11,6 +11,7 @@ from experiments.checkpoints import write_checkpoint
 from experiments.tracking import TrainingLog
 
 CLI = Path(__file__).parents[2] / "cli.py"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def test_a_new_process_in_another_folder_forecasts_the_same(metercast, fleet, tmp_path_factory):
@@ -21,7 +22,7 @@ def test_a_new_process_in_another_folder_forecasts_the_same(metercast, fleet, tm
     pd.testing.assert_frame_equal(
         pd.read_csv(elsewhere / "forecast.csv"), metercast.predict(run), check_exact=True
     )
-    assert [torch.load(path, weights_only=True)["format_version"] for path in (run.best, run.last)] == [1, 1]
+    assert [torch.load(path, weights_only=True)["format_version"] for path in (run.best, run.last)] == [2, 2]
 
 
 class CreatesAFile:
@@ -49,7 +50,7 @@ def test_unusable_checkpoints_are_refused_and_nothing_in_them_runs(metercast, fl
         {**good, "x": CreatesAFile()},
     ):
         assert "not a metercast checkpoint" in refusal(content)
-    assert "newer metercast" in refusal({**good, "format_version": 2})
+    assert "newer metercast" in refusal({**good, "format_version": 99})
     assert "no model 'foreign.Model'" in refusal(
         {**good, "config": {**good["config"], "model": "foreign.Model"}}
     )
@@ -111,3 +112,12 @@ def test_flags_override_a_checkpoint_unless_the_weights_depend_on_them(metercast
         (["--model.width", 8], "do not fit"),
     ):
         assert expected in metercast.refuses("test", "--ckpt_path", run.best, *flags)
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("version-*")), ids=lambda folder: folder.name)
+def test_a_checkpoint_of_each_version_forecasts_as_it_did(metercast, folder):
+    flags = ["--ckpt_path", folder / "best.ckpt", "--data.path", STORED / "load.csv"]
+    metercast.ok("predict", *flags, "--output", "forecast.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("forecast.csv"), pd.read_csv(folder / "forecast.csv"), rtol=1e-4
+    )

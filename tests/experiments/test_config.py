@@ -70,4 +70,7 @@ def test_a_bad_config_is_refused(metercast, text, expected):
     "path", sorted(CONFIGS.rglob("*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
 def test_shipped_configs_take_effect(resolve, path):
-    assert yaml.safe_load(path.read_text())["data"].items() <= resolve("--config", path)["data"].items()
+    resolved = resolve("--config", path)["data"]
+    for key, value in yaml.load(path.read_text(), yaml.BaseLoader)["data"].items():
+        actual = [str(each) for each in resolved[key]] if isinstance(value, list) else str(resolved[key])
+        assert actual == {"null": "None", "true": "True"}.get(str(value), value)

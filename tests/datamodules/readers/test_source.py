@@ -16,20 +16,6 @@ WIDE = """time,007,b
 LOAD = [[1.5, NAN, NAN, -4, 5], [1000, 2000.25, NAN, 0, 1]]
 
 
-@pytest.fixture
-def save(tmp_path):
-    def write(content, name="load.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return str(tmp_path / name)
-
-    return write
-
-
-@pytest.fixture
-def read(save):
-    return lambda content, **settings: read_panel(SourceSettings(path=save(content), **settings))
-
-
 def hours(*clock, day="2021-10-31"):
     return "time,load\n" + "".join(f"{day} {time},{value}\n" for value, time in enumerate(clock))
 
@@ -50,6 +36,17 @@ def hours(*clock, day="2021-10-31"):
         "\n".join([WIDE.splitlines()[0], *WIDE.splitlines()[:0:-1]]),
         WIDE + WIDE.splitlines()[1],
         WIDE.replace("\n", "\n  \n"),
+        WIDE.replace("\n", "\r"),
+        WIDE.replace(",", " | "),
+        WIDE.replace(",,", ",-9999,").replace(",", "   "),
+        WIDE.replace("\n", ",\n"),
+        "sep=;\n" + WIDE.replace(",", ";"),
+        WIDE.replace("b\n", "b\n,kW,kW\n"),
+        WIDE.replace("\n2021-01-13 03", "\ntime,007,b\n2021-01-13 03"),
+        WIDE.replace("-4", "(4)").replace("1000", "1 000").replace("1.5", "1.5 kW"),
+        WIDE.replace("-4", "4-").replace(",,", ",#N/A,"),
+        WIDE.replace("01:00", "00:59:57").replace("03:00", "03:00:04.25"),
+        WIDE + "Exported 2021-02-01 by the portal, version 2, all rights reserved, 4 rows\n",
         "unique_id,ds,y\n007,2021-01-13T00:00,1.5\n007,2021-01-13T03:00,-4\n007,2021-01-13T04:00,5\n"
         "b,2021-01-13T00:00,1000\nb,2021-01-13T01:00,2000.25\nb,2021-01-13T03:00,0\nb,2021-01-13T04:00,1\n",
     ],
@@ -98,6 +95,19 @@ def test_numbers_with_points_and_commas_are_not_dates(read):
     assert read("time;meter;load\n" + "".join(rows)).load[1] == pytest.approx(
         [2090.2, 2091.2, 2092.2, 2093.2]
     )
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_whole_numbers_below_a_thousand_show_that_marks_are_thousands(read, mark):
+    content = f"time;load\n2021-01-13 00:00;1{mark}450\n2021-01-13 01:00;528\n"
+    assert read(content).load.tolist() == [[1450, 528]]
+
+
+@pytest.mark.parametrize(("cell", "expected"), [("", NAN), ("n/a", NAN), ('"1,500.5"', 1500.5), (" 7", 7)])
+def test_a_wide_table_may_turn_untidy_after_its_first_rows(read, cell, expected):
+    frame = pd.DataFrame(0.5, pd.date_range("2021", periods=300, freq="h"), range(12))
+    panel = read(frame.to_csv().removesuffix("0.5\n") + cell)
+    np.testing.assert_array_equal(panel.load[-1, -2:], [0.5, expected])
 
 
 def test_names_that_differ_only_in_case_are_pointed_out(read):
@@ -156,18 +166,31 @@ def test_covariate_files_join_by_time_and_by_meter(read, save):
     [
         ("", "is empty"),
         ("time,load\n", "no rows"),
-        (b"PK\x03\x04\0\0", "neither CSV nor Parquet"),
+        (b"PK\x03\x04\0\0", "damaged or incomplete archive"),
+        (b"\x89PNG\0\0", "is not CSV, Excel"),
         (b"PAR1 cut short", "damaged Parquet"),
-        (WIDE.partition("\n")[2], "no header"),
+        (WIDE.replace("-4", '"-4'), "line 4: '2021-01-13 03:00,\"-4,0' opens a quote"),
+        (WIDE.replace("13 00:00", "43 00:00"), "line 2: '2021-01-43 00:00'"),
+        (WIDE.replace("13 04:00", "43 04:00"), "line 5: '2021-01-43 04:00'"),
+        (WIDE.replace("2021-01-13 00:00", "soon"), "line 2: 'soon'"),
+        (WIDE + "9999-12-31 23:00,1,2\n", "line 6: '9999-12-31 23:00' lies far"),
+        (WIDE + "2012-01-13 05:00,1,2\n", "line 6: '2012-01-13 05:00' lies far"),
+        (
+            WIDE.replace(":00,", ":00 IST,"),
+            "line 2: '2021-01-13 00:00 IST' is in an unknown or ambiguous zone",
+        ),
+        (WIDE.replace("01:00", "01:00+01:00"), "line 3: '2021-01-13 01:00+01:00' differs"),
+        (WIDE.replace("007,b", "price,forecast"), "--data.load_columns"),
+        (WIDE.replace("007,b", "a [kW],b [kWh]"), "different units"),
         ("a,b\n1,2\n3,4\n", "--data.time_column"),
         (WIDE.replace("-4", "oops"), "line 4: 'oops' in column '007'"),
         (WIDE.replace("13 01:00", "13 61:00"), "line 3: '2021-01-13 61:00'"),
-        (WIDE + "2021-01-13 05:00,1,2,3\n", "line 6 has 4 cells"),
-        (WIDE + "2021-01-13 05:00,1,2\n2021-01-13 05:07,1,2\n", "line 7: 2021-01-13 05:07:00 is off"),
-        (WIDE + "1900-01-01 00:00,1,2\n", "line 6: 1900-01-01 00:00:00 lies far"),
+        (WIDE + "2021-01-13 05:00,1,2,3\n", "line 6: '2021-01-13 05:00,1,2,3' has 4 cells"),
+        (WIDE + "2021-01-13 05:00,1,2\n2021-01-13 05:07,1,2\n", "line 7: '2021-01-13 05:07' is off"),
+        (WIDE + "1900-01-01 00:00,1,2\n", "line 6: '1900-01-01 00:00' lies far"),
         (WIDE.replace("007", "b"), "several columns named b"),
         ("time;load\n2021-01-13 00:00;1,234\n2021-01-13 01:00;2,345\n", "--data.decimal"),
-        (hours("00:00", "01:00", day="03/04/2021"), "day or the month first"),
+        (hours("00:00", "01:00", day="03/04/2021"), "--data.date_order"),
         (hours("00:00", "00:00", "01:00", "01:00"), "--data.series_column"),
     ],
 )

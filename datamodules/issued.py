@@ -1,0 +1,80 @@
+"""Forecasts of a covariate with the times that they were issued, so that no origin sees a later one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+ALWAYS = -1
+"""As the step of issue: known before any origin."""
+STEP_BITS = 24
+
+
+@dataclass(frozen=True)
+class IssuedValues:
+    """Records sorted by row, step and issue. Their number follows the file, not origins times horizon."""
+
+    row: np.ndarray
+    step: np.ndarray
+    made: np.ndarray
+    """The step during which it was issued."""
+    value: np.ndarray
+    rows: np.ndarray
+    """The row that serves each series, or -1. One entry where all share it."""
+    dated: bool = True
+    """False for a file without times of issue, whose values count as always known."""
+
+    @classmethod
+    def of(cls, row: np.ndarray, step: np.ndarray, made: np.ndarray, value: np.ndarray) -> "IssuedValues":
+        """Among records of one row, step and step of issue, the last one counts."""
+        useful = np.flatnonzero(~np.isnan(value) & (step >= 0) & (made <= step))
+        order = useful[np.lexsort((made[useful], step[useful], row[useful]))]
+        made = np.maximum(made[order], ALWAYS)
+        return cls(row[order], step[order], made, value[order].astype(np.float32), np.zeros(1, np.int64))
+
+    @classmethod
+    def undated(cls, values: np.ndarray) -> "IssuedValues":
+        row, step = np.nonzero(~np.isnan(values))
+        return cls(
+            row, step, np.full(len(row), ALWAYS), values[row, step], np.arange(len(values)), dated=False
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["IssuedValues"]) -> "IssuedValues":
+        """Of parts that have the same `rows`."""
+        fields = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("row", "step", "made", "value")
+        )
+        return replace(cls.of(*fields), rows=parts[0].rows)
+
+    def from_step(self, first: int) -> "IssuedValues":
+        moved = self.of(self.row, self.step - first, self.made - first, self.value)
+        return replace(moved, rows=self.rows, dated=self.dated)
+
+    def latest(self, rows: int) -> np.ndarray:
+        """[rows, steps]: the last forecast for each step, which any later origin may look back on."""
+        values = np.full((rows, int(self.step.max(initial=-1)) + 1), np.nan, dtype=np.float32)
+        is_last = np.diff(self._keys >> STEP_BITS, append=-1) != 0
+        values[self.row[is_last], self.step[is_last]] = self.value[is_last]
+        return values
+
+    def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int) -> np.ndarray:
+        """[windows, channels, horizon]: the latest forecasts issued before each origin, or NaN."""
+        rows = self.rows[series] if len(self.rows) > 1 else np.full_like(series, self.rows[0])
+        origins = origins[:, None, None]
+        wanted = _key(rows[..., None], origins + np.arange(horizon), origins - 1)
+        if not len(self.value):
+            return np.full(wanted.shape, np.nan, dtype=np.float32)
+        found = np.searchsorted(self._keys, wanted, side="right") - 1
+        is_that_step = (found >= 0) & (self._keys[found] >> STEP_BITS == wanted >> STEP_BITS)
+        return np.where(is_that_step, self.value[found], np.nan)
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return _key(self.row, self.step, self.made)
+
+
+def _key(row: np.ndarray, step: np.ndarray, made: np.ndarray) -> np.ndarray:
+    return (((row.astype(np.int64) << STEP_BITS) + step) << STEP_BITS) + (made - ALWAYS)

@@ -1,0 +1,100 @@
+"""Tell a file's format from its content, and hand it to that format's reader."""
+
+import codecs
+import io
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import pandas as pd
+import pyarrow as pa
+
+from datamodules.errors import InputError
+from datamodules.readers import delimited, green_button, nem12, workbooks
+from datamodules.readers.documents import Document, open_documents
+from datamodules.readers.header_row import Row
+from datamodules.readers.table import NotReadings, Origin, Table, as_text, column_names
+
+PARQUET = b"PAR1"
+WORKBOOKS = (b"PK", b"\xd0\xcf\x11\xe0")
+
+
+def read_tables(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Table | NotReadings]:
+    """Every table under a path: one per file, member of an archive, or sheet."""
+    for document in open_documents(path, setting, others):
+        if isinstance(document, NotReadings):
+            yield document
+            continue
+        try:
+            tables = _tables(document)
+        except NotReadings as refusal:
+            tables = [refusal]
+        del document  # Its bytes need not stay while the table is parsed.
+        while tables:
+            yield tables.pop(0)
+
+
+def read_list(path: str, setting: str) -> tuple[Origin, list[Row]]:
+    """The filled rows of one small file that is a list, not a time series."""
+    documents = [each for each in open_documents(path, setting) if isinstance(each, Document)]
+    if len(documents) != 1:
+        raise InputError(
+            f"{setting} takes one file, but {path} holds {len(documents)}. Name the file itself."
+        )
+    origin, content = documents[0].origin, documents[0].content
+    if content.startswith(PARQUET):
+        table = _read_parquet(documents[0])
+        lines = table.cells.apply(as_text).itertuples()
+        origin, rows = table.origin, [Row(0, list(table.cells)), *(Row(line, rest) for line, *rest in lines)]
+    elif content.startswith(WORKBOOKS):
+        origin, rows = next(iter(workbooks.sheets(documents[0])), (origin, []))
+    else:
+        rows = delimited.all_rows(_as_utf8(documents[0]))
+    if not rows:
+        raise InputError(f"{path} is empty. Fill it in, or leave out {setting}.")
+    return origin, rows
+
+
+def _tables(document: Document) -> list[Table | NotReadings]:
+    if document.content.startswith(PARQUET):
+        return [_read_parquet(document)]
+    if document.content.startswith(WORKBOOKS) and b"\0" in document.content[:4096]:
+        return workbooks.read_workbook(document)
+    document = _as_utf8(document)
+    if document.content[:4096].lstrip().startswith(b"<"):
+        return [green_button.read_green_button(document)]
+    separator, sample = delimited.split_sample(document)
+    if nem12.is_meter_data_file(sample):
+        return [nem12.read_nem12(document.origin, delimited.rows_of(document, separator))]
+    return [delimited.read_delimited(document, separator, sample)]
+
+
+def _as_utf8(document: Document) -> Document:
+    content = document.content
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", errors="replace").encode()
+    elif b"\0" in content[:4096] or content[:4096].lstrip().startswith((b"{", b"[{", b"%PDF")):
+        raise NotReadings(
+            f"{document.origin.path} is not CSV, Excel, Parquet, Green Button XML, gzip or zip. "
+            "Save it as one of these."
+        )
+    elif not content.isascii():
+        try:
+            content = content.decode("utf-8-sig").encode()
+        except UnicodeDecodeError:
+            content = content.decode("cp1252", errors="replace").encode()
+    return replace(document, content=content)
+
+
+def _read_parquet(document: Document) -> Table:
+    origin = replace(document.origin, kind="Parquet")
+    try:
+        cells = pd.read_parquet(io.BytesIO(document.content))
+    except (pa.ArrowException, OSError):
+        raise InputError(f"{origin.path} is a damaged Parquet file. Export it again.") from None
+    if cells.empty:
+        raise NotReadings(f"{origin.path} has no rows of data. Export it again with its readings.")
+    if not pd.api.types.is_integer_dtype(cells.index) or any(cells.index.names):
+        cells = cells.reset_index(allow_duplicates=True)
+    cells.columns = column_names(origin, [str(name) for name in cells.columns])
+    cells.index = pd.RangeIndex(1, len(cells) + 1)
+    return Table(origin, cells)

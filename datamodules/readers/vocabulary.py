@@ -1,0 +1,89 @@
+"""Words in headers and dates, in lower case and without accents.
+
+English, German, French, Spanish, Portuguese, Italian, Dutch, Danish, Norwegian, Swedish, Finnish and Polish.
+A word that ends in * also counts inside a longer one, as in "Aussentemperatur" and "TOTALDEMAND".
+"""
+
+TIME = """timestamp* datetime* time date ds day stamp start begin beginning from end ending period interval
+    datum* zeit* von bis horodat* heure jour debut fecha* hora data dia giorno ora tijd* dato tid tidspunkt
+    aika* paiva czas doba mtu epoch unix ts dt utc dttm tstp settlementdate"""
+START = """start* begin* from von ab debut inicio desde inizio dalle van fra fran alku* od"""
+END = """end ending ends endtime enddate hourending he to until bis ende endzeit* fin hasta fim fine alle tot
+    eind einde eindtijd til till slut slutt loppu* koniec"""
+ISSUED = """issued issue issuetime issuedate init initialisation initialization run published publishtime
+    publication vintage created reference ausgabe* erstellt emis emission emitido emesso uitgegeven"""
+BOOKKEEPING = "revision revised updated update modified inserted received exported loaded"
+YEAR = "year yr yyyy jahr annee ano anno jaar ar aar vuosi rok"
+MONTH = "month mo monat mois mes mese maand maned manad kuukausi miesiac"
+DAY = "day dy dayofmonth tag jour dia giorno dag paiva dzien"
+HOUR = "hour hours hr h he hourending stunde std heure hora ora uur time timme tunti godzina godz"
+MINUTE = "minute min minuto minuut minut minuutti minuta"
+PERIOD = (
+    "period interval slot sp hh halfhour quarter periode periodo intervall viertelstunde kwartier pte isp"
+)
+SUMMER_FLAG = "dst dstflag repeated sommerzeit"
+
+SERIES = """series meter id zone customer client building household site station name region area node feeder
+    consumer home nmi mpan mprn esiid lclid dataid account location premise cups ean pod prm pdl gsrn zahler*
+    zaehler* zahlpunkt* messpunkt* marktlokation* kunde* gebaude* standort compteur batiment contador cliente
+    edificio zona contatore aansluiting klant maler* matare mittari* licznik* ppe"""
+SERIES_ALONE = "meter zahler zaehler compteur contador contatore customer client zone"
+IDENTIFIER = "id no nr number code nmi mpan mprn esiid dataid ean pod prm pdl gsrn ppe nummer* numero"
+STATION = "station* stacja estacion estacao stazione asema"
+CHANNEL = """channel register category type kind direction flow variable measure measurement metric quantity
+    suffix stream kanal art richtung obis canal sens tipo canale richting"""
+UNIT = "unit units uom einheit unite unidad unidade unita eenheid enhed enhet yksikko jednostka"
+
+CONSUMPTION = """load demand* consumption* usage import imported delivered offtake last lastgang* netzlast*
+    gesamtlast verbrauch* bezug* consommation* conso charge soutirage consumo demanda carga procura carico
+    fabbisogno prelievo verbruik* afname belasting forbrug* forbruk* kulutus* zuzycie pobor zapotrzebowanie
+    gc"""
+QUANTITY = """energy power value y reading target leistung* energie* wert messwert valeur puissance energia
+    potencia potenza valor valore volume vermogen waarde effekt teho moc"""
+QUALIFIER = """actual real measured metered electric electricity electrical active net gross average avg mean
+    per half hour hourly interval in hh system strom elektrisch totale electrique electrica reel nat
+    national"""
+
+NOT_LOAD = """temperat* temp tmp tamb tair t2m qv2m tql w2m lampotila* drybulb wetbulb bulb dew dewpoint degc
+    degf celsius fahrenheit hdd cdd humid* feuchte* humedad umidita umidade vochtig* rh wind windspeed*
+    windgeschw* windsnelheid* vent viento vento irradia* radiation* radiacion strahlung* straling* rayonnement
+    ghi dni dhi sunshine cloud cloudcover bewolkung precip* rainfall niederschlag* neerslag pluie lluvia
+    pioggia snowfall pressure luftdruck pression presion weather wetter meteo price prices preis* prix precio
+    preco prezzo prijs* pris spotpris* elpris* hinta cena cost costs kosten* cout coste costo custo tariff
+    tarif tarifa tariffa tarief rrp lmp lbmp eur usd gbp aud chf pence cents holiday* feiertag* ferien ferie
+    festivo feriado festivita feestdag* helligdag* helgdag* swieto weekend weekday workday dayofweek wochentag
+    wochenende season forecast* predicted prediction yhat expected scheduled prognos* prognoz* vorhersage*
+    prevision* prevista previsto previsao voorspel* ennuste* programada lag lagged generation generated
+    production export exported exports solar pv photovolta* feedin injection injectie injected received
+    surplus* erzeugung* einspeis* produktion* generacion produccion vertida excedente* geracao producao
+    generazione produzione immissione opwek* productie terugleve* produksjon tuotanto* produkcja generacja
+    oddanie gg eolien* eolica solaire nucleaire hydraulique residual* pumped pumpspeicher* pompage bombeo
+    reactive reactiva reattiva blindleistung* kvar kvarh mvar mvarh varh voltage spannung* volts amps ampere
+    frequency frequenz co2 therm therms ccf m3 pct percent quality qualitat qualite calidad flag status statut
+    estado weight unnamed latitude longitude lat lon postcode postal zip plz ptid serial capacity note notes
+    comment comments bemerkung* kommentar* version"""
+OTHER_COMMODITY = (
+    "gas gaz water wasser eau agua acqua steam heat warme oil coal hydro nuclear biomass rain snow sun"
+)
+"""Not load where the name says nothing else: "Gas usage" is not, but "Water heater" is."""
+NOT_LOAD_ALONE = """id index idx row no nr number key week dow doy hourofday dayofyear weekofyear duration
+    current school t ta tavg tmin tmax"""
+
+MONTHS = (
+    "january januar janvier enero janeiro gennaio januari jaenner janner styczen stycznia",
+    "february februar fevrier febrero fevereiro febbraio februari luty lutego",
+    "march marz maerz mrz mars marzo marco maart mrt marts marzec marca",
+    "april avril abril aprile kwiecien kwietnia",
+    "may mai mayo maio maggio mei maj maja",
+    "june juni juin junio junho giugno czerwiec czerwca",
+    "july juli juillet julio julho luglio lipiec lipca",
+    "august aout agosto augustus augusti sierpien sierpnia",
+    "september septembre septiembre setembro settembre wrzesien wrzesnia",
+    "october oktober octobre octubre outubro ottobre pazdziernik pazdziernika",
+    "november novembre noviembre novembro listopad listopada",
+    "december dezember decembre diciembre dezembro dicembre desember grudzien grudnia",
+)
+WEEKDAYS = """monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag
+    freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves
+    viernes sabado domingo lunedi martedi mercoledi giovedi venerdi sabato domenica maandag dinsdag woensdag
+    donderdag vrijdag zaterdag zondag mandag tirsdag tisdag onsdag torsdag fredag lordag sondag"""

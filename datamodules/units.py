@@ -1,0 +1,22 @@
+"""Units of power and energy."""
+
+PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
+UNITS = {f"{prefix}{base}".lower(): f"{prefix}{base}" for prefix in PREFIXES for base in ("W", "Wh")}
+
+
+def parse_unit(text: str) -> str:
+    """The usual spelling of a known unit; any other as given."""
+    return UNITS.get(text.strip().lower(), text.strip())
+
+
+def is_energy(unit: str | None) -> bool:
+    return unit is not None and unit.lower().endswith(("wh", "vah", "varh"))
+
+
+def conversion_factor(unit: str, wanted: str) -> float | None:
+    """None unless both are known, and both are power or both energy."""
+    if unit == wanted:
+        return 1.0
+    if not {unit, wanted} <= set(UNITS.values()) or is_energy(unit) != is_energy(wanted):
+        return None
+    return PREFIXES[unit.partition("W")[0]] / PREFIXES[wanted.partition("W")[0]]
