@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 QUICKSTART := runs/quickstart
 
-.PHONY: help install quickstart test lint format
+.PHONY: help install quickstart test test-all lint format
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
@@ -22,7 +22,10 @@ quickstart: install ## Train, test and forecast on the synthetic demo fleet
 	$(BIN)/metercast predict --ckpt_path $(QUICKSTART)/checkpoints/best.ckpt --output $(QUICKSTART)/forecast.csv
 
 test: lint ## Run the linters, the type checker and the tests
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
+
+test-all: lint ## The same, with every model under every strategy
+	$(BIN)/pytest --numprocesses 2 -m ''
 
 lint: install ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .

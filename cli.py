@@ -16,6 +16,7 @@ COMMAND_MODULES = {
     "validate": "evaluate",
     "test": "evaluate",
     "predict": "predict",
+    "models": "models",
 }
 
 

@@ -7,18 +7,23 @@ from torch import Tensor
 
 # Columns of the calendar, which leads both covariate tensors.
 TIME_OF_WEEK = slice(0, 4)
+WEEKDAY_SINE, WEEKDAY_COSINE = 2, 3
 WORKDAY = 6
 PROFILE_DAYS = 8
 
 
 @dataclass(frozen=True)
 class Reach:
-    """How far back a network reads, in steps, where that is not the lookback."""
+    """What a network reads, where that is not the whole lookback with the usual calendar."""
 
     load: int = 1
     """At least this much load, even if the lookback is shorter."""
     covariates: int | None = None
     """At most this much of the past covariates, which are the bulk of a batch."""
+    calendar: int | None = None
+    """The same, but only where the data have no covariates."""
+    contextual_features: bool = False
+    """L'Heureux et al.'s features in place of the calendar."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,12 @@ class Batch:
     target_mask: Tensor
     """bool [windows, channels, horizon]"""
 
-    def __getitem__(self, windows: slice) -> "Batch":
+    def __getitem__(self, windows: slice | Tensor) -> "Batch":
         return Batch(**{name: tensor[windows] for name, tensor in vars(self).items()})
+
+    def in_parts(self, count: int) -> "Batch":
+        """With a first dimension for `count` equal runs of windows."""
+        return Batch(**{name: tensor.unflatten(0, (count, -1)) for name, tensor in vars(self).items()})
 
     def to(self, device: torch.device) -> "Batch":
         return Batch(**{name: tensor.to(device) for name, tensor in vars(self).items()})

@@ -26,6 +26,7 @@ FEATURES = (
     "christmas",
 )
 HOLIDAY_ROW = 7
+CONTEXTUAL_FEATURES = 9
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,23 @@ def build_calendar(
     day = np.where(holiday, HOLIDAY_ROW, clock.day_of_week)
     week_slot = day * grid.steps_per_day + np.asarray((clock - dates) // grid.resolution)
     return Calendar(np.stack(columns, axis=1).astype(np.float32), week_slot.astype(np.int32))
+
+
+def contextual_features(grid: TimeGrid, steps: np.ndarray, middle_year: float) -> np.ndarray:
+    """float32 [steps, 9]: those of L'Heureux et al., each standardised as if spread evenly over its range."""
+    clock = grid.clock(steps)
+    weekend = (clock.day_of_week >= 5).astype(float)
+    ranges = [
+        (np.asarray((clock - clock.normalize()) / DAY) * 24, 0, 23),
+        (clock.month, 1, 12),
+        (clock.day, 1, 31),
+        (clock.day_of_year, 1, 365),
+        (clock.day_of_week, 0, 6),
+        (clock.month % 12 // 3, 0, 3),  # the season
+    ]
+    columns = [(values - (low + high) / 2) / np.arange(low, high + 1).std() for values, low, high in ranges]
+    weekend = (weekend - 2 / 7) / (10 / 49) ** 0.5
+    return np.stack([*columns, weekend, -weekend, clock.year - middle_year], axis=1).astype(np.float32)
 
 
 def holiday_calendar(country: str, years: range) -> holidays.HolidayBase:

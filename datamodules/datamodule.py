@@ -1,13 +1,17 @@
 """The LightningDataModule: a Panel, split, scaled and grouped."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 from lightning.pytorch import LightningDataModule
+from torch import Tensor
 
-from datamodules.batch import Dimensions, Reach
+from datamodules.augmentation import Augmentation
+from datamodules.batch import Batch, Dimensions, Reach
+from datamodules.calendar import CONTEXTUAL_FEATURES
 from datamodules.errors import InputError
 from datamodules.gather import Gatherer
 from datamodules.loaders import ScoringLoader, TrainingLoader, derive_seed
@@ -16,7 +20,8 @@ from datamodules.preparation import Preparation, learnable
 from datamodules.settings import DataSettings
 from datamodules.splits import Part, Split, coprime_stride
 from datamodules.window_index import any_within
-from datamodules.windows import Group, WindowRule, Windows
+from datamodules.windows import Group, LocatedBatch, WindowRule, Windows
+from strategies.clustering import load_shapes, nearest
 
 SCORING_BATCH_FACTOR = 4
 
@@ -53,19 +58,24 @@ class LoadDataModule(LightningDataModule):
             for members in preparation.grouping.groups
         ]
         self._scoring_loaders: dict[Part, ScoringLoader] = {}
+        self.calendar_features = (
+            CONTEXTUAL_FEATURES if reach.contextual_features else settings.calendar_features
+        )
+        recent = reach.covariates or (None if preparation.covariates else reach.calendar) or self.history
         self._gatherer = Gatherer(
             panel,
             preparation,
             lookback=self.history,
-            covariate_lookback=min(self.history, reach.covariates or self.history),
+            covariate_lookback=min(self.history, recent),
             horizon=self.horizon,
             calendar_features=settings.calendar_features,
+            contextual=reach.contextual_features,
             country=settings.country,
             last_origin=self.origin,
         )
 
     def dimensions(self, model: int) -> Dimensions:
-        grouping, calendar = self.preparation.grouping, self.settings.calendar_features
+        grouping, calendar = self.preparation.grouping, self.calendar_features
         channels = grouping.channels(model)
         widths = [
             (channels if each.per_series else 1, each.known_ahead) for each in self.preparation.covariates
@@ -85,12 +95,41 @@ class LoadDataModule(LightningDataModule):
         """One entry per model."""
         origins = self.split.origins("training", self.horizon, skip=self.lookback)
         rule = partial(learnable, lookback=self.lookback, horizon=self.horizon)
-        return [self._windows(group, origins, rule) for group in self._trained_groups()]
+        span = self.split.steps("training")
+        return [
+            Windows(self._gatherer, self.panel.observed, group, origins, rule, span)
+            for group in self._trained_groups()
+        ]
+
+    def share_out(self, located: LocatedBatch) -> Iterator[tuple[int, slice | Tensor, Batch]]:
+        """Each model with the windows that it serves. An unseen series goes by the shape of its lookback."""
+        grouping, batch = self.preparation.grouping, located.batch
+        if located.model is not None:
+            yield located.model, slice(None), batch
+        elif grouping.centres is not None:
+            load = torch.where(batch.past_mask, batch.past_load, torch.nan)[:, 0].numpy()
+            shapes = load_shapes(
+                load, batch.week_slot[:, : self.history].numpy(), self.panel.grid.steps_per_day
+            )
+            models = torch.from_numpy(nearest(shapes, grouping.centres))
+            for model in models.unique().tolist():
+                own = batch[models == model]
+                yield model, models == model, replace(own, series=own.series + len(grouping.groups[model]))
+
+    @property
+    def seen(self) -> np.ndarray:
+        """For each series, whether a model was trained on it."""
+        return rows_of(self.panel.series, self.preparation.trained_series) >= 0
 
     def scoring_loader(self, part: Part) -> ScoringLoader:
         """Built once, as checking a part, scoring it and scoring the rules all need it."""
         if part not in self._scoring_loaders:
-            self._scoring_loaders[part] = self._scoring(self.groups, self._scored_origins(part))
+            *trained, others = self.groups
+            if part == "validation":
+                # Meters that are held out must not steer a choice.
+                kept = ~np.isin(others.rows[:, 0], rows_of(self.preparation.held_out, self.panel.series))
+                others = replace(others, rows=others.rows[kept], series=others.series[kept])
+            self._scoring_loaders[part] = self._scoring([*trained, others], self._scored_origins(part))
         loader = self._scoring_loaders[part]
         if not len(loader):
             raise InputError(
@@ -99,16 +138,17 @@ class LoadDataModule(LightningDataModule):
         return loader
 
     def train_dataloader(self) -> TrainingLoader:
-        return TrainingLoader(self.training_windows(), self.seeds, self.batch_size)
+        amounts = (self.settings.augment_scale, self.settings.augment_noise, self.settings.augment_mix)
+        augmentation = Augmentation(*amounts) if any(amounts) else None
+        return TrainingLoader(self.training_windows(), self.seeds, self.batch_size, augmentation)
 
     def val_dataloader(self) -> ScoringLoader:
         """The thinned validation windows that steer training."""
-        groups, origins = self._trained_groups(), self._scored_origins("validation")
-        if most := self.settings.validation_windows:
-            windows = len(origins) * max(group.rows.size for group in groups)
-            thinned = origins[:: coprime_stride(windows / most, self.panel.grid.steps_per_week)]
-            return self._scoring(groups, thinned)
-        return self._scoring(groups, origins)
+        series = max(group.rows.size for group in self._trained_groups())
+        return self._thinned_validation(series, self.settings.validation_windows)
+
+    def calibration_loader(self, most: int) -> ScoringLoader:
+        return self._thinned_validation(int(self.seen.sum()), most)
 
     def test_dataloader(self) -> ScoringLoader:
         return self.scoring_loader("test")
@@ -119,6 +159,11 @@ class LoadDataModule(LightningDataModule):
 
         return self._scoring(self.groups, range(self.origin, self.origin + 1), always)
 
+    def _thinned_validation(self, series: int, most: int | None) -> ScoringLoader:
+        origins = self._scored_origins("validation")
+        stride = coprime_stride(len(origins) * series / most, self.panel.grid.steps_per_week) if most else 1
+        return self._scoring(self._trained_groups(), origins[::stride])
+
     def _trained_groups(self) -> list[Group]:
         return self.groups[: len(self.preparation.grouping.groups)]
 
@@ -128,11 +173,12 @@ class LoadDataModule(LightningDataModule):
 
     def _scoring(self, groups: list[Group], origins: range, rule: WindowRule | None = None) -> ScoringLoader:
         rule = rule or partial(any_within, start=0, stop=self.horizon)
-        windows = [self._windows(group, origins, rule) for group in groups if group.rows.size]
+        windows = [
+            Windows(self._gatherer, self.panel.observed, group, origins, rule)
+            for group in groups
+            if group.rows.size
+        ]
         return ScoringLoader(windows, origins, SCORING_BATCH_FACTOR * self.batch_size)
-
-    def _windows(self, group: Group, origins: range, rule: WindowRule) -> Windows:
-        return Windows(self._gatherer, self.panel.observed, group, origins, rule)
 
 
 def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:

@@ -39,5 +39,6 @@ def check_part_fits(part: Part, panel: Panel, split: Split, needed: int) -> None
         raise InputError(
             f"The data are too short: the {part} part has {steps:,} of their {panel.steps:,} steps of "
             f"{describe_duration(panel.grid.resolution)}, and one window needs {needed:,}. Give more "
-            "history, or change --data.lookback, --data.horizon or --data.split."
+            "history, or change --data.lookback, --data.horizon or --data.split"
+            + (", or raise --data.training_days." if split.training_start else ".")
         )

@@ -20,4 +20,4 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in choices}
     if close := difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.75):
         return f"Did you mean {by_lower_case[close[0]]}?"
-    return f"Choose from: {list_names(by_lower_case.values(), 20)}."
+    return f"Choose from: {list_names(by_lower_case.values(), 30)}."

@@ -15,7 +15,7 @@ def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
     trained = set(preparation.trained_series)
     forecast = (
         "forecast by repeating the last week (train again to include them, or use a global model)"
-        if preparation.grouping.unseen_group is None
+        if not preparation.grouping.serves_unseen
         else "forecast as unseen meters"
     )
     unscaled = f"Left out of training, mae_scaled and mse_scaled, and {forecast}"
@@ -25,6 +25,8 @@ def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
             reason = "Empty (no readings), so left out"
         elif name in trained:
             continue
+        elif name in preparation.held_out:
+            reason = "Held out of training and validation, and scored as unseen"
         elif rows[row] < 0:
             reason = f"Unknown to the model. {unscaled}"
         elif np.isnan(scaler.mean[row]):
@@ -40,3 +42,12 @@ def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
                 covariate.name
             )
     return [f"{reason}: {list_names(names)}." for reason, names in names_by_reason.items()]
+
+
+def describe_clusters(preparation: Preparation) -> list[str]:
+    if preparation.grouping.centres is None:
+        return []
+    return [
+        f"Cluster {number}: {list_names((preparation.series[row] for row in group), 12)}."
+        for number, group in enumerate(preparation.grouping.groups, start=1)
+    ]

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.calendar import build_calendar
+from datamodules.calendar import build_calendar, contextual_features
 from datamodules.gaps import fill_from_past
-from datamodules.panel import Covariate, Panel, rows_of, take_steps
+from datamodules.panel import Covariate, Panel, take_steps
 from datamodules.preparation import Preparation
 from datamodules.scaling import Scaler
 
@@ -62,6 +62,7 @@ class Gatherer:
         covariate_lookback: int,
         horizon: int,
         calendar_features: int,
+        contextual: bool,
         country: str | None,
         last_origin: int,
     ) -> None:
@@ -73,16 +74,19 @@ class Gatherer:
         self._observed = torch.from_numpy(~np.isnan(load))
         self._load = torch.from_numpy(fill_from_past(load, self.week))
 
-        scaler = preparation.scaler.take(rows_of(panel.series, preparation.series))
+        scaler = preparation.input_scaler_for(panel.series)
         self._mean = torch.tensor(scaler.mean, dtype=torch.float32)
         self._deviation = torch.tensor(scaler.deviation, dtype=torch.float32)
 
         calendar = build_calendar(panel.grid, np.arange(start, stop), country, panel.holidays)
         self._week_slot = torch.from_numpy(calendar.week_slot)
-        self._day = panel.grid.steps_per_day
-        columns = [Column(True, False, feature[None]) for feature in calendar.features.T[:calendar_features]]
+        self.day = panel.grid.steps_per_day
+        features = calendar.features[:, :calendar_features]
+        if contextual:
+            features = contextual_features(panel.grid, np.arange(start, stop), preparation.middle_year)
+        columns = [Column(True, False, feature[None]) for feature in features.T]
         for covariate, scaler in preparation.scaled_covariates(panel):
-            values = scaler.apply(fill_from_past(take_steps(covariate.values, start, stop), self._day))
+            values = scaler.apply(fill_from_past(take_steps(covariate.values, start, stop), self.day))
             issued = (covariate, scaler) if covariate.issues else None
             columns.append(Column(covariate.known_ahead, covariate.per_series, values, issued))
         columns.sort(key=lambda column: (not column.known_ahead, column.per_series))
@@ -117,6 +121,17 @@ class Gatherer:
             self._cut(self._load, rows, origins, self.horizon),
             self._cut(self._observed, rows, origins, self.horizon),
         )
+
+    def standardised(self, rows: np.ndarray, span: range) -> Tensor:
+        """[rows, steps] of series that have a scaler, with NaN in gaps."""
+        steps = slice(span.start + self._padding, span.stop + self._padding)
+        load = torch.where(self._observed[rows, steps], self._load[rows, steps], torch.nan)
+        return (load - self._mean[rows, None]) / self._deviation[rows, None]
+
+    def calendar(self, span: range) -> tuple[Tensor, Tensor]:
+        """The features that all series share, led by the calendar, and the steps of the week."""
+        steps = slice(span.start + self._padding, span.stop + self._padding)
+        return self._blocks[0].values[0, steps], self._week_slot[steps]
 
     def repeat(self, rows: Tensor, origins: Tensor, lag: int) -> Tensor:
         """The last `lag` steps (a week at most) repeated over the horizon, in real units.
@@ -157,8 +172,8 @@ class Gatherer:
 
     def _as_issued(self, block: Block, values: Tensor, rows: Tensor, origins: Tensor) -> Tensor:
         """With what had been issued before each origin, and the last day repeated where nothing had."""
-        last_day = self._cut(block.values, rows, origins - self._day, self._day)
-        steps, series = torch.arange(self.horizon) % self._day, rows.numpy()
+        last_day = self._cut(block.values, rows, origins - self.day, self.day)
+        steps, series = torch.arange(self.horizon) % self.day, rows.numpy()
         for feature, (covariate, scaler) in block.issued.items():
             seen = covariate.seen_from(series, origins.numpy(), self.horizon)
             scaled = scaler.take(series.ravel()).apply(seen.reshape(-1, self.horizon)).reshape(seen.shape)

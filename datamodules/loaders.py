@@ -6,13 +6,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from datamodules.augmentation import Augmentation
 from datamodules.batch import Batch
 from datamodules.windows import LocatedBatch, Windows
 
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 VALUES_PER_CUT = 2**21
 MOST_STEPS_PER_CUT = 8
+STEPS_LOCATED_AT_ONCE = 16
 
 
 def derive_seed(*keys: object) -> int:
@@ -53,20 +57,30 @@ class TrainingStep:
     def batch(self, model: int) -> Batch:
         return self.loader.batch(model, self.number)
 
+    def stacked_batch(self, models: range) -> Batch:
+        return self.loader.stacked_batch(models, self.number)
+
 
 class TrainingLoader:
     """A batch depends only on its model's seed and the step's number."""
 
-    def __init__(self, windows: Sequence[Windows], seeds: Sequence[int], batch_size: int) -> None:
+    def __init__(
+        self,
+        windows: Sequence[Windows],
+        seeds: Sequence[int],
+        batch_size: int,
+        augmentation: Augmentation | None = None,
+    ) -> None:
         # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
         self._epoch = max(len(each.origins) * len(each.group.rows) for each in windows)
         self.batch_size = min(batch_size, self._epoch)
-        self._windows = windows
+        self._windows, self._seeds, self._augmentation = windows, seeds, augmentation
         self._shuffles = [Shuffle(len(each), seed) for each, seed in zip(windows, seeds, strict=True)]
         self._drawn = 0
         values = self.batch_size * sum(each.group.rows.shape[1] * each.gatherer.lookback for each in windows)
         self._steps_per_cut = min(max(1, VALUES_PER_CUT // values), MOST_STEPS_PER_CUT)
         self._cuts: dict[int, tuple[int, Batch]] = {}
+        self._located: dict[range, tuple[int, list[Tensor]]] = {}
 
     def __len__(self) -> int:
         return math.ceil(self._epoch / self.batch_size)
@@ -78,6 +92,11 @@ class TrainingLoader:
 
     def batch(self, model: int, number: int) -> Batch:
         """Several steps' batches are cut at once where they fit, as a small gather is mostly overhead."""
+        if self._augmentation:
+            positions = self._shuffles[model].take(number * self.batch_size, self.batch_size)
+            return self._augmentation.cut(
+                self._windows[model], positions, derive_seed(self._seeds[model], number, "augment")
+            )
         within = number % self._steps_per_cut
         first = number - within
         cut_at, cut = self._cuts.pop(model, (None, None))
@@ -89,6 +108,26 @@ class TrainingLoader:
         if within + 1 < self._steps_per_cut:
             self._cuts[model] = (first, cut)
         return cut[within * self.batch_size : (within + 1) * self.batch_size]
+
+    def stacked_batch(self, models: range, number: int) -> Batch:
+        """The batches of these models, by one gather, with a first dimension for the models."""
+        if self._augmentation:
+            batches = [vars(self.batch(model, number)) for model in models]
+            return Batch(**{name: torch.stack([each[name] for each in batches]) for name in batches[0]})
+        first, size = number - number % STEPS_LOCATED_AT_ONCE, self.batch_size
+        if self._located.get(models, (None,))[0] != first:
+            located = [
+                self._windows[model].locate(
+                    self._shuffles[model].take(first * size, STEPS_LOCATED_AT_ONCE * size)
+                )
+                for model in models
+            ]
+            self._located[models] = (first, [torch.stack(each) for each in zip(*located, strict=True)])
+        now = slice((number - first) * size, (number - first + 1) * size)
+        batch, _ = self._windows[0].gatherer.batch(
+            *(each[:, now].flatten(0, 1) for each in self._located[models][1])
+        )
+        return batch.in_parts(len(models))
 
     def state_dict(self) -> dict[str, int]:
         return {"drawn": self._drawn}

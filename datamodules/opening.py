@@ -6,6 +6,7 @@ from datamodules.coverage import check_horizon_covered
 from datamodules.datamodule import Cutting, LoadDataModule
 from datamodules.defaults import check_part_fits, complete_settings
 from datamodules.errors import InputError, list_names
+from datamodules.inheritance import inherit
 from datamodules.panel import Panel
 from datamodules.preparation import Preparation
 from datamodules.readers.source import Trained, read_panel
@@ -15,14 +16,22 @@ from datamodules.splits import Part, Split, make_split
 MOST_DAYS_PAST_THE_DATA = 366
 
 
-def open_for_training(settings: DataSettings, cutting: Cutting, batch_size: int) -> LoadDataModule:
-    panel = read_panel(settings)
+def open_for_training(
+    settings: DataSettings, cutting: Cutting, batch_size: int, source: Preparation | None = None
+) -> LoadDataModule:
+    """`source` is that of the model to start from."""
+    panel = read_panel(settings, _trained(source) if source else None)
     split = make_split(settings.split, panel.grid, panel.steps)
+    if settings.training_days:
+        first = split.validation_start - settings.training_days * panel.grid.steps_per_day
+        split = replace(split, training_start=max(0, first))
     settings = complete_settings(settings, panel, split, batch_size)
     check_part_fits("training", panel, split, sum(settings.window))
     for part in ("validation", "test"):
         check_part_fits(part, panel, split, _scored_window(settings))
-    preparation = Preparation.fit(panel, split, settings.strategy, *settings.window)
+    preparation = Preparation.fit(panel, split, settings)
+    if source:
+        preparation = inherit(preparation, source, panel, split)
     return LoadDataModule(panel, settings, split, preparation, cutting)
 
 
@@ -73,12 +82,15 @@ def _trained_split(panel: Panel, preparation: Preparation) -> Split:
     return make_split([preparation.validation_start, preparation.test_start], panel.grid, panel.steps)
 
 
+def _trained(preparation: Preparation) -> Trained:
+    covariates = tuple(each.name for each in preparation.covariates)
+    return Trained(frozenset(preparation.series), preparation.resolution, covariates)
+
+
 def _read_for(settings: DataSettings, preparation: Preparation) -> Panel:
     """The data in the model's zone, with an empty row for each of its meters that has vanished from them."""
-    covariates = tuple(each.name for each in preparation.covariates)
     panel = read_panel(
-        replace(settings, timezone=settings.timezone or preparation.timezone),
-        Trained(frozenset(preparation.series), preparation.resolution, covariates),
+        replace(settings, timezone=settings.timezone or preparation.timezone), _trained(preparation)
     )
     preparation.check_matches(panel)
     present = set(panel.series)
@@ -86,8 +98,10 @@ def _read_for(settings: DataSettings, preparation: Preparation) -> Panel:
     if preparation.grouping.as_channels:
         needed = [name for name in preparation.trained_series if name not in present]
         if needed and (settings.series is not None or len(needed) == len(preparation.trained_series)):
+            unknown = [name for name in panel.series if name not in preparation.series]
             raise InputError(
-                f"A multivariate model reads all of its meters at once, and these are missing: "
+                (f"The model was not trained on {list_names(unknown, 10)}. " if unknown else "")
+                + "A multivariate model reads all of its meters at once, and these are missing: "
                 f"{list_names(needed, 10)}. Include them, or train a global model."
             )
     if settings.series is None and len(absent) < len(preparation.series):

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 import torch
 
+from datamodules.calendar import build_calendar
 from datamodules.errors import InputError, list_names
 from datamodules.panel import Covariate, Panel, rows_of, take_steps
 from datamodules.scaling import Scaler
+from datamodules.settings import DataSettings
 from datamodules.splits import Split
 from datamodules.timegrid import describe_duration
 from datamodules.window_index import any_within
-from strategies.grouping import Grouping, Strategy, group_series
+from strategies.clustering import load_shapes
+from strategies.folds import assign_folds
+from strategies.grouping import Grouping, group_series
 
 
 @dataclass(frozen=True)
@@ -37,29 +41,44 @@ class Preparation:
     validation_start: str
     test_start: str
     holidays: tuple[str, ...]
+    input_scaler: Scaler
+    """For the networks, from what they were trained on. `scaler` is for the scores."""
+    pooled: bool
+    """Whether it is one row for all series."""
+    held_out: tuple[str, ...]
+    start: str | None
+    middle_year: float
 
     @classmethod
-    def fit(
-        cls, panel: Panel, split: Split, strategy: Strategy, lookback: int, horizon: int
-    ) -> "Preparation":
-        end = split.validation_start
-        scaler = Scaler.fit(panel.load[:, :end])
+    def fit(cls, panel: Panel, split: Split, settings: DataSettings) -> "Preparation":
+        (lookback, horizon), span = settings.window, split.steps("training")
+        used = panel.load[:, span.start : span.stop]
+        scaler = Scaler.fit(panel.load[:, : span.stop])
+        input_scaler = Scaler.fit(used) if span.start else scaler
         origins = split.origins("training", horizon, skip=lookback)
-        trainable = ~np.isnan(scaler.deviation)
+        trainable = ~np.isnan(input_scaler.deviation)
         trainable &= [learnable(row, origins, lookback, horizon).any() for row in panel.observed]
         if not trainable.any():
             raise InputError(
-                f"No meter can be trained: before {panel.grid.label(end)}, each is constant, empty or too "
+                f"No meter can be trained: before {panel.grid.label(span.stop)}, each is constant, empty "
+                "or too "
                 f"short ({list_names(panel.series, 10)}). Check the file with `metercast inspect`, "
                 "or move --data.split."
             )
+        held_out = _held_out(panel.series, np.flatnonzero(trainable), settings)
+        rows = np.setdiff1d(np.flatnonzero(trainable), held_out)
+        pooled = settings.scaler == "pooled" and settings.strategy != "local"
+        every = np.arange(len(panel.series))
         return cls(
             series=panel.series,
             scaler=scaler,
-            grouping=group_series(strategy, np.flatnonzero(trainable)),
+            grouping=_group(panel, span, rows, settings),
             covariates=tuple(
                 CovariateScale(
-                    each.name, each.known_ahead, each.per_series, Scaler.fit(take_steps(each.values, 0, end))
+                    each.name,
+                    each.known_ahead,
+                    each.per_series,
+                    Scaler.fit(take_steps(each.values, span.start, span.stop)),
                 )
                 for each in panel.covariates
             ),
@@ -69,6 +88,19 @@ class Preparation:
             validation_start=panel.grid.label(split.validation_start),
             test_start=panel.grid.label(split.test_start),
             holidays=panel.holidays,
+            input_scaler=Scaler.pooled(used, rows)
+            if pooled
+            else input_scaler.take(np.where(np.isin(every, held_out), -1, every)),
+            pooled=pooled,
+            held_out=tuple(panel.series[row] for row in held_out),
+            start=panel.grid.label(span.start),
+            middle_year=float(np.mean(panel.grid.clock(np.array([span.start, span.stop - 1])).year)),
+        )
+
+    def input_scaler_for(self, series: tuple[str, ...]) -> Scaler:
+        """NaN for a series that is to be scaled by its own lookback."""
+        return self.input_scaler.take(
+            np.zeros(len(series), int) if self.pooled else rows_of(series, self.series)
         )
 
     @property
@@ -127,8 +159,14 @@ class Preparation:
             **vars(self),
             "series": list(self.series),
             "holidays": list(self.holidays),
+            "held_out": list(self.held_out),
             "scaler": _scaler_to_plain(self.scaler),
-            "grouping": {**vars(self.grouping), "groups": [rows.tolist() for rows in self.grouping.groups]},
+            "input_scaler": _scaler_to_plain(self.input_scaler),
+            "grouping": {
+                **vars(self.grouping),
+                "groups": [rows.tolist() for rows in self.grouping.groups],
+                "centres": None if self.grouping.centres is None else self.grouping.centres.tolist(),
+            },
             "covariates": [
                 {**vars(each), "scaler": _scaler_to_plain(each.scaler)} for each in self.covariates
             ],
@@ -138,12 +176,12 @@ class Preparation:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Preparation":
         grouping = plain["grouping"]
+        groups, centres = tuple(map(np.array, grouping["groups"])), grouping["centres"]
         fields = {
             **plain,
-            "series": tuple(plain["series"]),
-            "holidays": tuple(plain["holidays"]),
-            "scaler": _scaler_from_plain(plain["scaler"]),
-            "grouping": Grouping(**{**grouping, "groups": tuple(map(np.array, grouping["groups"]))}),
+            **{name: tuple(plain[name]) for name in ("series", "holidays", "held_out")},
+            **{name: _scaler_from_plain(plain[name]) for name in ("scaler", "input_scaler")},
+            "grouping": Grouping(**{**grouping, "groups": groups, "centres": centres and np.array(centres)}),
             "covariates": tuple(
                 CovariateScale(**{**each, "scaler": _scaler_from_plain(each["scaler"])})
                 for each in plain["covariates"]
@@ -156,6 +194,32 @@ class Preparation:
 def learnable(observed: np.ndarray, origins: range, lookback: int, horizon: int) -> np.ndarray:
     """For each origin, whether there is a reading both in its lookback and in its horizon."""
     return any_within(observed, origins, -lookback, 0) & any_within(observed, origins, 0, horizon)
+
+
+def _held_out(series: tuple[str, ...], trainable: np.ndarray, settings: DataSettings) -> np.ndarray:
+    if not settings.folds:
+        return trainable[:0]
+    if settings.fold is None:
+        raise InputError(f"Choose one of the {settings.folds} folds with --data.fold.")
+    if settings.folds > len(trainable):
+        raise InputError(
+            f"--data.folds is {settings.folds}, but only {len(trainable)} meters can be trained. Lower it."
+        )
+    return trainable[assign_folds([series[row] for row in trainable], settings.folds) == settings.fold]
+
+
+def _group(panel: Panel, span: range, rows: np.ndarray, settings: DataSettings) -> Grouping:
+    if settings.strategy != "clustered":
+        return group_series(settings.strategy, rows)
+    if (settings.clusters or 0) > len(rows):
+        raise InputError(
+            f"--data.clusters is {settings.clusters}, but only {len(rows)} meters are trained. Lower it."
+        )
+    slots = build_calendar(
+        panel.grid, np.arange(span.start, span.stop), settings.country, panel.holidays
+    ).week_slot
+    shapes = load_shapes(panel.load[rows, span.start : span.stop], slots, panel.grid.steps_per_day)
+    return group_series("clustered", rows, shapes, settings.clusters)
 
 
 def _scaler_to_plain(scaler: Scaler) -> dict[str, torch.Tensor]:

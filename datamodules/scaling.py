@@ -25,6 +25,15 @@ class Scaler:
                     deviation[row] = observed.std()
         return cls(mean, deviation)
 
+    @classmethod
+    def pooled(cls, training_part: np.ndarray, rows: np.ndarray) -> "Scaler":
+        """One row, for all readings of these rows together."""
+        each = cls.fit(training_part).take(rows)
+        weights = np.array([np.count_nonzero(~np.isnan(training_part[row])) for row in rows])
+        mean = np.average(each.mean, weights=weights)
+        variance = np.average(each.deviation**2 + (each.mean - mean) ** 2, weights=weights)
+        return cls(np.array([mean]), np.array([variance**0.5]))
+
     def take(self, rows: np.ndarray) -> "Scaler":
         """The scaler of these rows, with NaN for row -1."""
         return Scaler(take_rows(self.mean, rows), take_rows(self.deviation, rows))

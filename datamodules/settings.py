@@ -97,8 +97,16 @@ class DataSettings(SourceSettings):
     """The data, and the windows that are cut from them.
 
     Args:
-        strategy: One model for all meters (global), one per meter (local), or one that sees all
-            meters at once (multivariate).
+        strategy: One model for all meters (global), one per meter (local), one that sees all
+            meters at once (multivariate), or one per group of similar meters (clustered).
+        clusters: The number of those groups. Chosen from the load shapes by default.
+        scaler: Standardise each meter by itself, or all by their pooled mean and deviation.
+        folds: Cross-validate over meters: hold each of this many shares out of training in turn.
+        fold: Run only this one of the folds, from 1.
+        training_days: Train on at most this many days, the last of the training part.
+        augment_scale: Multiply each training window by a random factor, whose logarithm has this deviation.
+        augment_noise: Add noise of this deviation to each standardised training lookback.
+        augment_mix: Blend each training window with up to this share of another meter's.
         lookback: Steps of history that a forecast reads. Chosen from the data by default.
         horizon: Steps to forecast. One day by default.
         split: Three fractions for training, validation and test, or the two dates where validation
@@ -120,6 +128,14 @@ class DataSettings(SourceSettings):
     calendar_features: Literal[9, 11] = 11
     batch_size: int | None = None
     validation_windows: int | None = 20_000
+    clusters: int | None = None
+    scaler: Literal["meter", "pooled"] = "meter"
+    folds: int | None = None
+    fold: int | None = None
+    training_days: int | None = None
+    augment_scale: float = 0.0
+    augment_noise: float = 0.0
+    augment_mix: float = 0.0
 
     @property
     def window(self) -> tuple[int, int]:
@@ -129,7 +145,29 @@ class DataSettings(SourceSettings):
         return self.lookback, self.horizon
 
     def __post_init__(self) -> None:
-        for name in ("lookback", "horizon", "stride", "batch_size", "validation_windows"):
+        for name in (
+            "lookback",
+            "horizon",
+            "stride",
+            "batch_size",
+            "validation_windows",
+            "clusters",
+            "training_days",
+        ):
             value = getattr(self, name)
             if value is not None and value < 1:
                 raise InputError(f"--data.{name} must be 1 or more, not {value}.")
+        for name in ("augment_scale", "augment_noise", "augment_mix"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise InputError(f"--data.{name} must be from 0 to 1.")
+        if self.folds is not None and self.folds < 2:
+            raise InputError(f"--data.folds must be 2 or more, not {self.folds}.")
+        if self.fold is not None and not 1 <= self.fold <= (self.folds or 0):
+            raise InputError(
+                "--data.fold must be from 1 to --data.folds, as in --data.folds 5 --data.fold 1."
+            )
+        if self.folds and self.strategy in ("local", "multivariate"):
+            raise InputError(
+                f"A {self.strategy} model cannot forecast the meters that --data.folds holds out. Use "
+                "--data.strategy global or clustered."
+            )

@@ -19,10 +19,11 @@ class Split:
     validation_start: int
     test_start: int
     end: int
+    training_start: int = 0
 
     def steps(self, part: Part) -> range:
         start, stop = {
-            "training": (0, self.validation_start),
+            "training": (self.training_start, self.validation_start),
             "validation": (self.validation_start, self.test_start),
             "test": (self.test_start, self.end),
         }[part]

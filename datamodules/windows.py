@@ -20,7 +20,7 @@ class Group:
     """The rows of a Panel that one model serves."""
 
     model: int | None
-    """None for rows that no model serves."""
+    """None for rows that no one model serves."""
     rows: np.ndarray
     """[windows per origin, channels]"""
     series: np.ndarray
@@ -43,9 +43,16 @@ class Windows:
     """The windows of a group for which `rule` holds in any channel."""
 
     def __init__(
-        self, gatherer: Gatherer, observed: np.ndarray, group: Group, origins: range, rule: WindowRule
+        self,
+        gatherer: Gatherer,
+        observed: np.ndarray,
+        group: Group,
+        origins: range,
+        rule: WindowRule,
+        span: range = range(0),
     ) -> None:
-        self.gatherer, self.group, self.origins = gatherer, group, origins
+        """`span` is the part that they lie in."""
+        self.gatherer, self.group, self.origins, self.span = gatherer, group, origins, span
         self._observed, self._rule = observed, rule
         chosen = (np.logical_or.reduce(rule(observed[rows], origins)) for rows in group.rows)
         self._index = WindowIndex(chosen, origins)

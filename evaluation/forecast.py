@@ -6,6 +6,15 @@ from torch import Tensor
 
 
 @dataclass
+class Intervals:
+    levels: tuple[float, ...]
+    values: Tensor
+    """[windows, channels, horizon, levels], rising along the levels."""
+    unit: Tensor
+    """[windows, channels, 1]: what their calibration is measured in."""
+
+
+@dataclass
 class Forecast:
     """Not frozen, as Lightning rebuilds what `predict_step` returns."""
 
@@ -20,6 +29,7 @@ class Forecast:
     actual: Tensor
     """Like `values`, and meaningful only where observed."""
     observed: Tensor
+    intervals: Intervals | None = None
 
     @property
     def scored_values(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Error sums and counts, so that scores depend neither on the batch size nor on the order of windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from evaluation.forecast import Forecast
+from evaluation.intervals import pinball
 
 SUMS = (
     "windows",
@@ -21,6 +22,8 @@ SUMS = (
     "actual",
     "zero_actuals",
     "relative",
+    "pinball",
+    "covered",
 )
 
 
@@ -30,13 +33,25 @@ class Scores:
 
     series_sums: pd.DataFrame
     origin_sums: pd.DataFrame
+    quantiles: tuple[float, ...] = ()
+
+    def of_series(self, chosen: np.ndarray) -> "Scores":
+        """Only the scores that pool over series change."""
+        return replace(self, series_sums=self.series_sums[chosen])
 
     def per_series(self) -> pd.DataFrame:
         sums = self.series_sums
         table = _pooled(sums)
         table["mape"] = _ratio(sums["relative"], sums["points"] - sums["zero_actuals"])
         table["nmae"] = _ratio(sums["absolute"], sums["actual"])
-        return table
+        return table.assign(**self._of_quantiles(sums))
+
+    def _of_quantiles(self, sums: pd.DataFrame) -> dict[str, pd.Series]:
+        scores = {
+            "pinball": _ratio(sums["pinball"], sums["points"]),
+            "coverage": _ratio(sums["covered"], sums["points"]),
+        }
+        return dict(list(scores.items())[: len(self.quantiles)])  # It takes two to cover anything.
 
     def per_origin(self) -> pd.DataFrame:
         return _pooled(self.origin_sums[self.origin_sums["points"] > 0])
@@ -51,11 +66,10 @@ class Scores:
         """The contract's scores and counts. An undefined one is None."""
         totals = self.series_sums.sum().to_frame().T
         scores = {**_pooled(totals).iloc[0].drop("points"), **self.per_series()[["mape", "nmae"]].mean()}
+        scores |= {"pinball": np.nan, "coverage": np.nan}
+        scores |= {name: figure.iloc[0] for name, figure in self._of_quantiles(totals).items()}
         return {
             **{name: float(value) if np.isfinite(value) else None for name, value in scores.items()},
-            # Scores of quantiles, which a point forecast does not have.
-            "pinball": None,
-            "coverage": None,
             **{name: int(totals[name].iloc[0]) for name in ("windows", "points", "zero_actuals")},
         }
 
@@ -67,8 +81,9 @@ class ForecastErrors(Metric):
     series_sums: Tensor
     origin_sums: Tensor
 
-    def __init__(self, deviation: np.ndarray, origins: range) -> None:
+    def __init__(self, deviation: np.ndarray, origins: range, quantiles: tuple[float, ...] = ()) -> None:
         super().__init__()
+        self._quantiles = quantiles
         self._inverse_deviation = torch.tensor(1 / deviation, dtype=torch.float64).nan_to_num(0.0)
         self._origins = origins
         for name, rows in (("series_sums", len(deviation)), ("origin_sums", len(origins))):
@@ -93,6 +108,13 @@ class ForecastErrors(Metric):
             "zero_actuals": points - nonzero.sum(dim=-1),
             "relative": torch.where(nonzero, error / actual.abs(), 0.0).sum(dim=-1),
         }
+        sums["pinball"] = sums["covered"] = torch.zeros_like(points)
+        if forecast.intervals:
+            quantiles = forecast.intervals.values.nan_to_num(0.0).double()
+            sums["pinball"] = (pinball(quantiles, actual, self._quantiles) * observed).sum(dim=-1)
+            sums["covered"] = (observed & (quantiles[..., 0] <= actual) & (actual <= quantiles[..., -1])).sum(
+                dim=-1
+            )
         stacked = torch.stack([sums[name].double() for name in SUMS], dim=-1)  # [windows, channels, sums]
         self.series_sums.index_add_(0, forecast.rows.flatten(), stacked.flatten(0, 1))
         positions = (forecast.origins - self._origins.start) // self._origins.step
@@ -106,6 +128,7 @@ class ForecastErrors(Metric):
         return Scores(
             pd.DataFrame(series_sums.numpy(), columns=SUMS),
             pd.DataFrame(origin_sums.numpy(), columns=SUMS, index=self._origins),
+            self._quantiles,
         )
 
 

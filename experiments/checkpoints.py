@@ -13,6 +13,7 @@ from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.preparation import Preparation
 from experiments.files import replacing
+from experiments.terminal import say_notes
 from lightning_modules.forecaster import Forecaster
 
 FORMAT = "metercast"
@@ -36,8 +37,10 @@ class Checkpoint:
         except RuntimeError:
             raise InputError(
                 f"The weights in {self.path} do not fit the model's settings. Leave out the --model.* flags "
-                "that change its size."
+                "that change its size or its parts."
             ) from None
+        if model.quantiles and not model.calibration.any():
+            say_notes([f"The quantiles of {self.path} are not calibrated, as its training did not finish."])
 
 
 def describe_run(config: dict[str, Any], preparation: Preparation) -> dict[str, Any]:
@@ -58,10 +61,10 @@ def write_checkpoint(content: dict[str, Any], path: Path) -> None:
         draft.write_bytes(buffer.getbuffer())
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
+def read_checkpoint(path: Path, flag: str = "--ckpt_path") -> Checkpoint:
     if not path.is_file():
         inside = path / "checkpoints" / "best.ckpt"
-        remedy = f"Use {inside}." if inside.is_file() else "Check --ckpt_path."
+        remedy = f"Use {inside}." if inside.is_file() else f"Check {flag}."
         raise InputError(f"There is no checkpoint file {path}. {remedy}")
     unusable = InputError(
         f"{path} is damaged, or is not a metercast checkpoint. Use one that `metercast fit` wrote."
@@ -85,7 +88,11 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
     if content["format_version"] < 2:
-        content["preparation"]["holidays"] = []
+        plain = content["preparation"]
+        plain.update(
+            holidays=[], input_scaler=plain["scaler"], pooled=False, held_out=[], start=None, middle_year=0.0
+        )
+        plain["grouping"]["centres"] = None
     return content
 
 

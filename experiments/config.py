@@ -21,7 +21,7 @@ TEXT_LISTS |= {"covariates", "past_covariates", "future_covariates"}
 TEXTS = {"path", "time_column", "series_column", "unit", "resolution", "timezone", "file_timezone", "country"}
 TEXTS |= {"start", "end", "first_timestamp", "holidays", "meters"}
 TEXT_KEYS = {f"data.{name}" for name in TEXTS | TEXT_LISTS} | {"ckpt_path", "output", "origin"}
-TEXT_KEYS |= {"plot", "trainer.default_root_dir"}
+TEXT_KEYS |= {"plot", "plugin", "init_from", "trainer.default_root_dir"}
 NULLS = ("null", "None", "~", "")
 
 
@@ -96,6 +96,8 @@ def read_arguments(args: Sequence[str], switches: Sequence[str]) -> tuple[Layer,
             text = queue.pop(0)
         if key == "config":
             files.stack(_read_file(Path(text)))
+        elif key == "plugin":
+            flags.values.setdefault(key, []).append(text)
         elif key.endswith("+") or (key.startswith("trainer.") and key.count(".") > 1):
             rest.append(f"{flag}={text}")  # Appending and nested classes are jsonargparse's own syntax.
         else:

@@ -3,7 +3,7 @@
 import json
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,17 +13,24 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from datamodules.datamodule import Cutting
 from datamodules.errors import InputError, list_names
-from datamodules.settings import DataSettings
+from datamodules.settings import DataSettings, absolute
 from experiments.checkpoints import Checkpoint, read_checkpoint
-from experiments.config import Layer, dump_config, layer_from, read_arguments
+from experiments.config import Layer, dump_config, read_arguments
 from experiments.parsing import ShortErrors, parser_settings
-from experiments.stored_sources import combine_sources
+from experiments.plugins import PLUGIN_HELP, import_plugin, take_plugins
+from experiments.stored_settings import (
+    FIXED_BY_CHECKPOINT,
+    FIXED_BY_SOURCE,
+    check_quantiles,
+    combine_sources,
+    prepare_fine_tuning,
+    stored_layer,
+)
 from experiments.usage import USAGES
-from lightning_modules.catalogue import DEFAULT_MODEL, find_model, models
+from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, models
 from lightning_modules.forecaster import Forecaster
 
 SWITCHES = ("print_config", "strict")
-FIXED_BY_CHECKPOINT = ("strategy", "lookback", "horizon", "calendar_features")
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,8 @@ class Job:
     options: Namespace
     """The command's own flags, such as `output`."""
     checkpoint: Checkpoint | None
+    source: Checkpoint | None = None
+    """The model to fine-tune."""
 
     @property
     def model_name(self) -> str:
@@ -53,11 +62,11 @@ class Parser(ShortErrors, LightningArgumentParser):
 
 
 class CommandLine(LightningCLI):
-    def __init__(self, command: str, layer: Layer, rest: Sequence[str]) -> None:
+    def __init__(self, command: str, layer: Layer, rest: Sequence[str], known: Catalogue) -> None:
         assert layer.model
-        self.command, self._layer, self._rest = command, layer, rest
+        self.command, self._layer, self._rest, self._known = command, layer, rest, known
         super().__init__(
-            model_class=find_model(layer.model),
+            model_class=find_model(layer.model, known),
             save_config_callback=None,
             seed_everything_default=0,
             parser_kwargs=parser_settings(command, USAGES[command].description),
@@ -70,6 +79,9 @@ class CommandLine(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         purpose = "A last.ckpt to resume from." if self.command == "fit" else "The checkpoint of the model."
         parser.add_argument("--ckpt_path", type=str | None, help=purpose)
+        if self.command == "fit":
+            parser.add_argument("--init_from", type=str | None, help="A checkpoint to fine-tune.")
+        parser.add_argument("--plugin", type=str | None, help=PLUGIN_HELP)
         parser.add_argument("--print_config", action="store_true", help="Print the settings and exit.")
         if self.command == "predict":
             parser.add_argument(
@@ -90,12 +102,12 @@ class CommandLine(LightningCLI):
         for action in parser._actions:
             if action.dest == "model":
                 action.metavar = "NAME"
-                action.help = f"One of {list_names(models())}. Give it with --help to see its settings."
+                action.help = f"One of {list_names(self._known)}. Give it with --help to see its settings."
         parser.add_class_arguments(Trainer, "trainer", instantiate=False)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: object) -> None:
         assert isinstance(parser, Parser)
-        self.config = parser.parse_layer(self._layer, self._rest, ignored=["wandb"])
+        self.config = parser.parse_layer(self._layer, self._rest, ignored=["wandb", "init_from"])
 
     def _parse_ckpt_path(self) -> None:
         """The stock method imports whatever module a checkpoint names, and lets the file beat the flags."""
@@ -135,32 +147,31 @@ def parse_job(command: str, args: Sequence[str]) -> Job | None:
     if path is None and command != "fit" and not wants_help:
         raise InputError(f"{command} needs a trained model. Add --ckpt_path RUN/checkpoints/best.ckpt.")
     checkpoint = read_checkpoint(Path(path)) if path else None
+    start = given.values.get("init_from") if command == "fit" and not wants_help else None
+    if checkpoint and start and absolute(start) != checkpoint.config.get("init_from"):
+        raise InputError(
+            "--ckpt_path resumes a run, and --init_from starts a new one. Give only one of them."
+        )
+    source = read_checkpoint(Path(start), "--init_from") if start and not checkpoint else None
+    plugins = take_plugins(given)
+    known = models([import_plugin(plugin) for plugin in plugins])
     layer = Layer()
     if checkpoint:
-        # A trainer's settings belong to one training on one machine.
-        layer = layer_from(
-            {key: value for key, value in checkpoint.config.items() if key != "trainer" or command == "fit"}
-        )
-        _check_overrides(layer, given)
+        layer = stored_layer(checkpoint, given, known, FIXED_BY_CHECKPOINT, with_trainer=command == "fit")
+        check_quantiles(layer, given)
         if command != "fit":
             combine_sources(layer, given)
+    elif source:
+        layer = stored_layer(source, given, known, FIXED_BY_SOURCE, with_trainer=False)
+        prepare_fine_tuning(layer, given)
     layer.stack(given)
     layer.model = layer.model or DEFAULT_MODEL
-    job = CommandLine(command, layer, rest).job(checkpoint)
+    job = replace(CommandLine(command, layer, rest, known).job(checkpoint), source=source)
+    if plugins:
+        job.config["plugin"] = plugins
+    if command == "fit" and job.options.init_from:
+        job.config["init_from"] = absolute(job.options.init_from)
     if job.options.print_config:
         print(dump_config(job.config), end="")
         return None
     return job
-
-
-def _check_overrides(stored: Layer, given: Layer) -> None:
-    if given.model not in (None, stored.model):
-        raise InputError(f"The checkpoint holds a {stored.model}, not a {given.model}. Leave out --model.")
-    for key in (f"data.{name}" for name in FIXED_BY_CHECKPOINT):
-        if given.values.get(key) is None:
-            given.values.pop(key, None)
-        elif str(given.values[key]) != str(stored.values[key]):
-            raise InputError(
-                f"The checkpoint was trained with --{key} {stored.values[key]}, not {given.values[key]}. "
-                "Leave the flag out, or train a new model."
-            )

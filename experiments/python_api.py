@@ -58,6 +58,8 @@ def fit(
     model: str | None = None,
     config: Config | Sequence[Config] = (),
     folder: Location | None = None,
+    plugin: Location | None = None,
+    init_from: Run | Location | None = None,
     **settings: Any,
 ) -> Run:
     """Train and score a model. `config` is YAML files or the like as dictionaries, stacked.
@@ -76,7 +78,9 @@ def fit(
     try:
         with _scratch() as scratch, quiet_lightning():
             flags = [*_config_flags(config, scratch), *_data_flags({"path": data, **settings}, inputs)]
-            flags += [f"--trainer.default_root_dir={run.path}", *([f"--model={model}"] if model else [])]
+            flags += _flags(
+                model=model, plugin=plugin, init_from=init_from, **{"trainer.default_root_dir": run.path}
+            )
             job = parse_job("fit", flags)
             assert job
             return Run(fit_job(job).path)
@@ -94,6 +98,7 @@ def predict(
     data: Data | None = None,
     *,
     origin: str | pd.Timestamp | None = None,
+    plugin: Location | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """The table that the command writes, from a run or a checkpoint's path."""
@@ -103,9 +108,9 @@ def predict(
 
     with _scratch() as folder, quiet_lightning():
         output = folder / "forecast.parquet"
-        flags = [f"--ckpt_path={model.checkpoint if isinstance(model, Run) else model}", f"--output={output}"]
+        flags = _flags(ckpt_path=model, output=output, origin=origin, plugin=plugin)
         flags += _data_flags(settings if data is None else {"path": data, **settings}, folder)
-        job = parse_job("predict", flags + ([f"--origin={origin}"] if origin else []))
+        job = parse_job("predict", flags)
         assert job
         predict_job(job)
         return pd.read_parquet(output)
@@ -119,6 +124,11 @@ def _scratch() -> Iterator[Path]:
             yield folder
         except InputError as error:
             raise InputError(str(error).replace(f"{folder}{os.sep}", "")) from None
+
+
+def _flags(**values: Any) -> list[str]:
+    paths = {name: value.checkpoint if isinstance(value, Run) else value for name, value in values.items()}
+    return [f"--{name}={value}" for name, value in paths.items() if value is not None]
 
 
 def _config_flags(config: Config | Sequence[Config], folder: Path) -> list[str]:

@@ -1,6 +1,7 @@
 """The files of a run."""
 
 import json
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
@@ -9,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
+from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.panel import Panel
 from datamodules.splits import Part
 from evaluation.metrics import Scores
 from experiments.config import dump_config
 from experiments.files import replacing, write_text
-from experiments.labels import result_labels
 
 FORMAT_VERSION = 1
 RUNS = Path("runs")
@@ -57,8 +58,15 @@ class RunFolder:
     def write_config(self, config: dict[str, Any]) -> None:
         write_text(self.path / "config.yaml", dump_config(config))
 
-    def write_scores(self, panel: Panel, scores: dict[Part, Scores], cost: dict[str, float | None]) -> None:
+    def write_scores(
+        self,
+        data: LoadDataModule,
+        scores: dict[Part, Scores],
+        cost: dict[str, float | None],
+        labels: Collection[str],
+    ) -> None:
         """A part that is not in `scores` keeps what the folder has of it."""
+        panel = data.panel
         metrics_file, errors_file = self.path / "metrics.json", self.path / "errors.parquet"
         metrics = self._earlier_metrics(metrics_file)
         metrics.update({part: each.overall() for part, each in scores.items()})
@@ -72,10 +80,23 @@ class RunFolder:
         if "test" in scores or "test" not in metrics:
             per_series = scores.get("test") or scores["validation"]
             rows = per_series.per_series().set_axis(pd.Index(panel.series, name="series"))
+            if not data.seen.all():
+                rows["seen"] = data.seen
+            if data.preparation.grouping.centres is not None:
+                clusters = {
+                    panel.series[row]: number
+                    for number, group in enumerate(data.groups[:-1], 1)
+                    for row in group.rows.flat
+                }
+                rows["cluster"] = pd.Series(clusters, dtype="Int64")
             write_text(self.path / "per_series.csv", rows.to_csv(lineterminator="\n"))
         # Last, so that a folder with metrics.json is a finished one.
         content = {"format_version": FORMAT_VERSION, **metrics, "cost": cost}
-        if labels := result_labels(panel):
+        if "test" in scores:
+            content |= {
+                f"test_{kind}": figures for kind, figures in seen_and_unseen(scores["test"], data).items()
+            }
+        if labels:
             content["labels"] = list(labels)
         write_text(metrics_file, json.dumps(content, indent=2) + "\n")
 
@@ -86,6 +107,12 @@ class RunFolder:
         except (FileNotFoundError, ValueError):
             return {}
         return {part: earlier[part] for part in ("validation", "test") if part in earlier}
+
+
+def seen_and_unseen(scores: Scores, data: LoadDataModule) -> dict[str, dict[str, float | None]]:
+    """The scores of the meters that the model was and was not trained on, if both kinds have any."""
+    kinds = {"seen": scores.of_series(data.seen).overall(), "unseen": scores.of_series(~data.seen).overall()}
+    return kinds if all(figures["points"] for figures in kinds.values()) else {}
 
 
 def _error_rows(panel: Panel, part: Part, scores: Scores) -> pd.DataFrame:

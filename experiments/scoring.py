@@ -14,6 +14,7 @@ from evaluation.baselines import score_repetition
 from evaluation.forecast import Forecast
 from evaluation.metrics import Scores
 from experiments.labels import result_labels
+from experiments.run_folder import seen_and_unseen
 from experiments.terminal import count, format_figure, format_table, say_notes
 from experiments.trainers import build_trainer
 from experiments.watching import ForecastWatcher
@@ -59,18 +60,21 @@ def score(
     return model.scores
 
 
-def comparison_table(name: str, scores: Scores, data: LoadDataModule, part: Part) -> str:
+def comparison_table(model: Forecaster, scores: Scores, data: LoadDataModule, part: Part) -> str:
     panel, overall = data.panel, scores.overall()
     day, loader = panel.grid.steps_per_day, data.scoring_loader(part)
     step = "day" if day == 1 else "hour"
     rules = {"Yesterday" if day == 1 else "Same hour yesterday": day, f"Same {step} last week": 7 * day}
-    rows = {name: overall} | {
-        rule: score_repetition(loader, data.deviation, lag).overall() for rule, lag in rules.items()
-    }
+    apart = {f"  {kind} meters": figures for kind, figures in seen_and_unseen(scores, data).items()}
+    rows = (
+        {type(model).__name__: overall}
+        | apart
+        | {rule: score_repetition(loader, data.deviation, lag).overall() for rule, lag in rules.items()}
+    )
     unit = f" ({panel.unit})" if panel.unit else ""
     table = [["", f"MAE{unit}", f"RMSE{unit}", "MAPE", "mae_scaled"]]
     for label, figures in rows.items():
-        if figures["points"] != overall["points"]:
+        if label in rules and figures["points"] != overall["points"]:
             continue  # The model was scored on fewer batches, so the rows would not compare.
         mape = "-" if figures["mape"] is None else f"{figures['mape']:.1%}"
         mae, rmse, scaled = (format_figure(figures[key]) for key in ("mae", "rmse", "mae_scaled"))
@@ -81,5 +85,11 @@ def comparison_table(name: str, scores: Scores, data: LoadDataModule, part: Part
         f"{panel.grid.label(steps[0])} to {panel.grid.label(steps[-1])}: {overall['points']:,} points",
         format_table(table),
     ]
-    lines += [f"{label.capitalize()}: {why}" for label, why in result_labels(panel).items()]
+    if overall["coverage"] is not None:
+        low, high = model.quantiles[0], model.quantiles[-1]
+        lines.append(
+            f"The interval from {low:g} to {high:g} covers {overall['coverage']:.1%} of the points. "
+            f"Pinball loss: {format_figure(overall['pinball'])}."
+        )
+    lines += [f"{label.capitalize()}: {why}" for label, why in result_labels(panel, model).items()]
     return "\n".join(lines)

@@ -35,9 +35,12 @@ def format_figure(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value:#.4g}"
 
 
-def format_table(rows: Sequence[Sequence[str]]) -> str:
-    """The first column to the left, the others to the right."""
+def format_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
+    """The first columns to the left, the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    align = [str.ljust if column < text_columns else str.rjust for column in range(len(widths))]
+    lines = (
+        "  ".join(pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True))
+        for row in rows
     )
+    return "\n".join(line.rstrip() for line in lines)

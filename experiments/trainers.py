@@ -62,6 +62,10 @@ def final_scoring_settings(given: dict[str, Any]) -> dict[str, Any]:
     return {name: given[name] for name in MACHINE_SETTINGS + SCORING_LIMITS if name in given}
 
 
+def machine_settings(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: given[name] for name in MACHINE_SETTINGS if name in given}
+
+
 def has_native_bfloat16(accelerator: str) -> bool:
     if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
         return torch.cuda.is_bf16_supported(including_emulation=False)
@@ -97,7 +101,7 @@ def _check_settings(given: dict[str, Any]) -> None:
         raise InputError(
             f"--trainer.precision {given['precision']} is not supported. Use 32, bf16-mixed or 16-mixed."
         )
-    if given.get("strategy") in ("local", "global", "multivariate"):
+    if given.get("strategy") in ("local", "global", "multivariate", "clustered"):
         raise InputError(
             f"--trainer.strategy is Lightning's. Did you mean --data.strategy {given['strategy']}?"
         )

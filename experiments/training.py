@@ -8,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
@@ -15,12 +16,14 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError, list_names
+from experiments.calibration import calibrate
 from experiments.checkpoints import write_checkpoint
 from experiments.progress import Counter
 from experiments.run_folder import RunFolder
+from experiments.stored_settings import FINE_TUNING_SHARE
 from experiments.terminal import say_notes
 from experiments.tracking import TrainingLog
-from experiments.trainers import build_trainer, has_native_bfloat16
+from experiments.trainers import build_trainer, has_native_bfloat16, machine_settings
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.neural import NeuralForecaster
 
@@ -81,12 +84,13 @@ class SaveCheckpoints(Callback):
 
 
 def complete_trainer_settings(
-    model: Forecaster, data: LoadDataModule, given: dict[str, Any]
+    model: Forecaster, data: LoadDataModule, given: dict[str, Any], fine_tuning: bool = False
 ) -> dict[str, Any]:
     """What the run's config records beside the user's settings: the budget of steps."""
     unlimited = given.get("max_steps", -1) == -1 and given.get("max_epochs") is None
     if isinstance(model, NeuralForecaster) and unlimited:
-        return {"max_steps": model.default_steps(len(data.train_dataloader()))}
+        steps = model.default_steps(len(data.train_dataloader()))
+        return {"max_steps": math.ceil(steps * FINE_TUNING_SHARE) if fine_tuning else steps}
     return {}
 
 
@@ -105,6 +109,11 @@ def train(
             model, {**given, "default_root_dir": folder.path}, loggers, [SaveCheckpoints(folder, description)]
         )
         model.prepare_training(data)
+        if model.ready.any():
+            build_trainer(machine_settings(given), [], []).validate(
+                model, data.val_dataloader(), verbose=False
+            )
+            model.defend_starting_weights()
         try:
             trainer.fit(model, datamodule=data, ckpt_path=resume_from, weights_only=True)
         except MisconfigurationException as error:
@@ -114,12 +123,20 @@ def train(
         except SIGTERMException:
             raise SystemExit(128 + signal.SIGTERM) from None  # Lightning would exit with 0, as if finished.
         _name_diverged(model, data)
+        if model.quantiles:
+            calibrate(model, data, given)
+            for path in (folder.best, folder.last):
+                content = torch.load(path, map_location="cpu", weights_only=True)
+                content["state_dict"]["calibration"] = model.calibration.cpu()
+                write_checkpoint(content, path)
         return trainer.global_step
     with closing(Counter("Models solved", len(model.networks))) as progress:
         for network, windows in zip(model.networks, data.training_windows(), strict=True):
             model.solve(network, windows)
             progress.advance()
     model.ready.fill_(True)
+    if model.quantiles:
+        calibrate(model, data, given)
     for path in (folder.best, folder.last):
         write_checkpoint({**description, "state_dict": model.forecasting_state(), "finished": True}, path)
     return 0

@@ -33,6 +33,7 @@ USAGES = {
         "Forecast every meter from the end of the data.",
         "predict --ckpt_path runs/first/checkpoints/best.ckpt --data.path today.csv --output forecast.csv",
     ),
+    "models": Usage("List the models, their sources, and what each can do.", "models --plugin my_model.py"),
 }
 
 

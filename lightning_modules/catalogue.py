@@ -3,25 +3,65 @@
 import importlib
 import inspect
 import pkgutil
+from collections.abc import Sequence
+from types import ModuleType
 
 import lightning_modules
 from datamodules.errors import InputError, suggest
 from lightning_modules.forecaster import Forecaster
+from lightning_modules.neural import NeuralForecaster
 
 DEFAULT_MODEL = "ProfileMLP"
+Catalogue = dict[str, type[Forecaster]]
 
 
-def models() -> dict[str, type[Forecaster]]:
-    found = {}
+def models(plugins: Sequence[ModuleType] = ()) -> Catalogue:
+    found: Catalogue = {}
     for module in pkgutil.iter_modules(lightning_modules.__path__, "lightning_modules."):
-        for name, member in inspect.getmembers(importlib.import_module(module.name), inspect.isclass):
-            if issubclass(member, Forecaster) and not inspect.isabstract(member):
-                found[name] = member
-    return dict(sorted(found.items()))
+        found |= _models_in(importlib.import_module(module.name))
+    for plugin in plugins:
+        if not (own := _models_in(plugin)):
+            raise InputError(
+                f"{plugin.__file__} has no model. It needs a subclass of metercast.NeuralForecaster with a "
+                "build_network method."
+            )
+        if taken := [name for name in own if found.get(name, own[name]) is not own[name]]:
+            raise InputError(f"{plugin.__file__} has a model {taken[0]}, but that name is taken. Rename it.")
+        found |= own
+    return dict(sorted(found.items(), key=lambda entry: entry[0].lower()))
 
 
-def find_model(name: str) -> type[Forecaster]:
-    known = models()
+def find_model(name: str, known: Catalogue) -> type[Forecaster]:
     if name not in known:
         raise InputError(f"There is no model '{name}'. {suggest(name, known)}")
     return known[name]
+
+
+def abilities(known: Catalogue) -> list[list[str]]:
+    """A table with a header and a row per model."""
+    rows = [["Model", "Source", "Fitted by", "Covariates", "Quantiles", "Mixes meters", "Stacks"]]
+    for name, model in known.items():
+        is_neural = issubclass(model, NeuralForecaster)
+        own = model.reads_covariates
+        covariates = {"none": "shared path" if is_neural else "no", "past": "own, shared path", "all": "own"}[
+            own
+        ]
+        quantiles = "learned, calibrated" if is_neural or model.fitted_by == "pretraining" else "calibrated"
+        is_ours = model.__module__.startswith("lightning_modules.")
+        source = model.source if is_ours else vars(model).get("source", "plugin")
+        flags = (
+            "yes" if flag else "no" for flag in (model.mixes_channels, getattr(model, "stackable", False))
+        )
+        rows.append([name, source, model.fitted_by, covariates, quantiles, *flags])
+    return rows
+
+
+def _models_in(module: ModuleType) -> Catalogue:
+    """Those that it or its own package defines, not those that it imports from elsewhere."""
+    package = module.__name__.partition(".")[0]
+    return {
+        member.__name__: member
+        for _, member in inspect.getmembers(module, inspect.isclass)
+        if issubclass(member, Forecaster) and not inspect.isabstract(member)
+        if member.__module__.partition(".")[0] == package
+    }

@@ -1,30 +1,52 @@
 """The base of every model: its networks, their forecasts in real units, and their scores."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, Literal
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from datamodules.batch import Dimensions, Reach
+from datamodules.batch import Batch, Dimensions, Reach
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.loaders import ScoringLoader
 from datamodules.windows import LocatedBatch, Windows
 from evaluation.forecast import Forecast
+from evaluation.intervals import calibrated
 from evaluation.metrics import ForecastErrors, Scores
+from lightning_modules.networks.quantiles import restlessness
+
+Network = Callable[[Batch], Tensor]
 
 
 class Forecaster(LightningModule, ABC):
     """Holds one independent network per group of the strategy. A subclass builds one such network."""
 
+    source: ClassVar[str] = ""
+    """The paper, for `metercast models`."""
+    fitted_by: ClassVar[str] = "closed form"
+    reads_covariates: ClassVar[Literal["none", "past", "all"]] = "none"
+    """Which of them the network itself reads."""
+    mixes_channels: ClassVar[bool] = True
+    """Whether a meter's forecast depends on the other meters under the multivariate strategy."""
     batch_size: ClassVar[int] = 256
     """Single-series windows per step, where --data.batch_size is not given."""
     ready: Tensor
+    calibration: Tensor
+    """[horizon, quantiles]: what validation showed each quantile to lack, in units of restlessness."""
 
-    def __init__(self) -> None:
+    def __init__(self, quantiles: list[float] | None = None) -> None:
+        """
+        Args:
+            quantiles: Also forecast these, such as [0.1,0.5,0.9], calibrated on the validation part.
+        """
         super().__init__()
+        require(
+            all(0 < level < 1 for level in quantiles or ()), "quantiles", "between 0 and 1, as in [0.1,0.9]"
+        )
+        self.quantiles = tuple(sorted(set(quantiles or ())))
         self.networks = nn.ModuleList()
         self._errors: ForecastErrors | None = None
 
@@ -32,19 +54,29 @@ class Forecaster(LightningModule, ABC):
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         """A module from a Batch to a standardised forecast [windows, channels, horizon]."""
 
+    def assemble(self, dimensions: Dimensions) -> nn.Module:
+        """The network in its options. It may add a last dimension: the forecast, then the quantiles."""
+        return self.build_network(dimensions)
+
     def reach(self, steps_per_day: int) -> Reach:
         return Reach()
 
     def solve(self, network: nn.Module, windows: Windows) -> None:
         """Fit one network without gradients. The default has nothing to fit."""
 
+    def labels(self) -> dict[str, str]:
+        """What a reader of its scores must know, with the reason."""
+        return {}
+
     def build(self, data: LoadDataModule) -> None:
         self._data = data
         for model, seed in enumerate(data.seeds):
             torch.default_generator.manual_seed(seed)
-            self.networks.append(self.build_network(data.dimensions(model)))
+            self.networks.append(self.assemble(data.dimensions(model)))
         # Until a network is fitted, the fallback rule forecasts its series.
         self.register_buffer("ready", torch.zeros(len(self.networks), dtype=torch.bool))
+        if self.quantiles:
+            self.register_buffer("calibration", torch.zeros(data.horizon, len(self.quantiles)))
 
     def forecasting_state(self) -> dict[str, Tensor]:
         """The part of the state that forecasts need."""
@@ -52,30 +84,56 @@ class Forecaster(LightningModule, ABC):
 
     @staticmethod
     def forecasting_part(state: dict[str, Tensor]) -> dict[str, Tensor]:
-        return {
-            name: value.cpu() for name, value in state.items() if name.split(".")[0] in ("networks", "ready")
-        }
+        kept = ("networks", "ready", "calibration")
+        return {name: value.cpu() for name, value in state.items() if name.split(".")[0] in kept}
 
     def parameter_count(self) -> int:
         return sum(parameter.numel() for parameter in self.networks.parameters())
 
-    def network_for(self, model: int) -> nn.Module | None:
+    def network_for(self, model: int) -> Network | None:
         return self.networks[model] if self.ready[model] else None
 
     def forecast(self, located: LocatedBatch) -> Forecast:
         """The network's forecast in real units, or last week repeated where it has nothing to go on."""
         batch, scaling, gatherer = located.batch, located.scaling, located.gatherer
-        network = None if located.model is None else self.network_for(located.model)
-        if network is None:
-            values = torch.full_like(batch.target, torch.nan)
-        else:
-            values = network(batch.to(self.device)).float().cpu() * scaling.scale + scaling.offset
-        by_rule = ~batch.past_mask.any(dim=-1) | ~(scaling.scale[..., 0] > 0) | ~values.isfinite().all(dim=-1)
+        outputs = self._outputs(located) * scaling.scale[..., None] + scaling.offset[..., None]
+        by_rule = (
+            ~batch.past_mask.any(dim=-1)
+            | ~(scaling.scale[..., 0] > 0)
+            | ~outputs.isfinite().flatten(2).all(dim=-1)
+        )
         if by_rule.any():
             repeated = gatherer.repeat(located.rows, located.origins, gatherer.week)
-            values = torch.where(by_rule[..., None], repeated, values)
-        actual, observed = gatherer.actuals(located.rows, located.origins)
-        return Forecast(located.rows, located.origins, values, by_rule, actual, observed)
+            outputs = torch.where(by_rule[..., None, None], repeated[..., None], outputs)
+        forecast = Forecast(
+            located.rows,
+            located.origins,
+            outputs[..., 0],
+            by_rule,
+            *gatherer.actuals(located.rows, located.origins),
+        )
+        if self.quantiles:
+            unit = restlessness(batch.past_load, gatherer.day) * scaling.scale.nan_to_num()
+            forecast.intervals = calibrated(outputs, unit, self.quantiles, self.calibration.cpu())
+        return forecast
+
+    def _outputs(self, located: LocatedBatch) -> Tensor:
+        """Standardised [windows, channels, horizon, 1 + quantiles]. NaN where no network serves."""
+        shape = located.batch.target.shape
+        outputs = torch.full((*shape, 1 + len(self.quantiles)), torch.nan)
+        for model, windows, batch in self._data.share_out(located):
+            if (network := self.network_for(model)) is not None:
+                output = network(batch.to(self.device)).float().cpu()
+                self.check_shape(output, batch.target.shape)
+                outputs[windows] = output if output.dim() == 4 else output[..., None]
+        return outputs
+
+    def check_shape(self, output: Tensor, wanted: torch.Size) -> None:
+        if output.shape not in (wanted, (*wanted, 1 + len(self.quantiles))):
+            raise InputError(
+                f"The network of {type(self).__name__} gave the shape {list(output.shape)}. It must give "
+                f"[windows, channels, horizon], which here is {list(wanted)}."
+            )
 
     def on_validation_start(self) -> None:
         self._start_scoring(self.trainer.val_dataloaders)
@@ -104,7 +162,7 @@ class Forecaster(LightningModule, ABC):
 
     def _start_scoring(self, loader: object) -> None:
         assert isinstance(loader, ScoringLoader)
-        self._errors = ForecastErrors(self._data.deviation, loader.origins)
+        self._errors = ForecastErrors(self._data.deviation, loader.origins, self.quantiles)
 
     def _score(self, located: LocatedBatch) -> dict[str, Forecast]:
         assert self._errors is not None
@@ -122,3 +180,13 @@ def require(condition: bool, setting: str, wanted: str) -> None:
     """Refuse a model's argument that is out of range."""
     if not condition:
         raise InputError(f"--model.{setting} must be {wanted}.")
+
+
+def require_sizes(**sizes: int) -> None:
+    for setting, size in sizes.items():
+        require(size >= 1, setting, "1 or more")
+
+
+def require_rates(**rates: float) -> None:
+    for setting, rate in rates.items():
+        require(0 <= rate < 1, setting, "0 or more, and below 1")

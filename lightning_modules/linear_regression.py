@@ -1,11 +1,13 @@
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch, Dimensions, Reach
 from datamodules.windows import Windows
+from lightning_modules import papers
 from lightning_modules.forecaster import Forecaster, require
 from lightning_modules.networks.regression import Regression
 
@@ -19,8 +21,11 @@ class LinearRegression(Forecaster):
         ridge: The penalty on the squared weights, beside the sum of squared standardised errors.
     """
 
-    def __init__(self, ridge: float = 1.0) -> None:
-        super().__init__()
+    source = papers.TRAINING_STRATEGIES
+    reads_covariates = "all"
+
+    def __init__(self, ridge: float = 1.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
         require(1e-6 <= ridge < math.inf, "ridge", "1e-6 or more, as calendar features can be collinear")
         self.ridge = ridge
 

@@ -2,24 +2,27 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.optim import Optimizer
 
-from datamodules.batch import Batch
+from datamodules.batch import Batch, Dimensions
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.loaders import TrainingStep, derive_seed
 from datamodules.windows import LocatedBatch
 from evaluation.forecast import Forecast
-from lightning_modules.forecaster import Forecaster, require
+from lightning_modules.forecaster import Forecaster, Network, require, require_sizes
+from lightning_modules.losses import Loss, masked_loss
+from lightning_modules.networks.quantiles import WithQuantiles
+from lightning_modules.networks.stack import Stack
+from lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithCovariates, WithWeeklyProfile
 from lightning_modules.selection import Selection
+from lightning_modules.teams import form_teams
 
-Loss = Literal["l1", "huber", "mse"]
-HUBER_DELTA = 0.1
 WARMUP_SHARE = 0.05
 FEWEST_DEFAULT_STEPS = 300
 
@@ -28,13 +31,17 @@ class NeuralForecaster(Forecaster):
     """Each network has its own batches, random numbers, clipping, optimiser state and best weights.
 
     `learners` take the gradients, `candidates` (their running average, or the learners themselves) are
-    validated, and `networks` keep each model's best candidate.
+    validated, and `networks` keep each model's best candidate. A learner is one model's network, or a
+    Stack of several.
     """
 
+    fitted_by = "gradients"
     most_steps: ClassVar[int] = 2000
     most_epochs: ClassVar[int] = 8
     """Together the budget, where neither --trainer.max_steps nor --trainer.max_epochs is given."""
     gains_from_bfloat16: ClassVar[bool] = False
+    stackable: ClassVar[bool] = False
+    """Whether `torch.vmap` can run the network, which must have no state but its parameters."""
 
     def __init__(
         self,
@@ -49,6 +56,13 @@ class NeuralForecaster(Forecaster):
         validate_every: int | None = None,
         validate_each_epoch: bool = False,
         patience: int = 4,
+        decay_every: int = 1,
+        betas: tuple[float, float] = (0.9, 0.999),
+        epsilon: float = 1e-8,
+        normalise_window: bool = False,
+        weekly_profile: bool = False,
+        iterate: int | None = None,
+        **kwargs: Any,
     ) -> None:
         """
         Args:
@@ -64,8 +78,18 @@ class NeuralForecaster(Forecaster):
             validate_every: Steps between validations. A tenth of the budget, up to 1000, by default.
             validate_each_epoch: Also validate at the end of each epoch.
             patience: Stop a model after this many validations without a better score.
+            decay_every: Validations between the decays of the per_validation schedule.
+            betas: AdamW's two rates of forgetting.
+            epsilon: AdamW's epsilon.
+            normalise_window: Show the network each window less its own mean and over its own deviation.
+            weekly_profile: Subtract a learned table over the week, and add it to the forecast.
+            iterate: Forecast this many steps at a time, each time from the forecasts so far. All at once by
+                default.
         """
-        super().__init__()
+        super().__init__(**kwargs)
+        require_sizes(decay_every=decay_every, iterate=1 if iterate is None else iterate)
+        require(all(0 <= beta < 1 for beta in betas), "betas", "two rates below 1, such as [0.9,0.98]")
+        require(epsilon > 0, "epsilon", "above 0")
         require(0 < learning_rate < math.inf, "learning_rate", "above 0")
         require(weight_decay >= 0, "weight_decay", "0 or more")
         require(warmup_steps is None or warmup_steps >= 0, "warmup_steps", "0 or more")
@@ -78,26 +102,56 @@ class NeuralForecaster(Forecaster):
         self.warmup_steps, self.schedule, self.decay = warmup_steps, schedule, decay
         self.clip_norm, self.averaging, self.patience = clip_norm, averaging, patience
         self.validate_every, self.validate_each_epoch = validate_every, validate_each_epoch
+        self.decay_every, self.betas, self.epsilon = decay_every, betas, epsilon
+        self.normalise_window, self.weekly_profile, self.iterate = normalise_window, weekly_profile, iterate
+
+    def assemble(self, dimensions: Dimensions) -> nn.Module:
+        horizon = dimensions.horizon
+        dimensions = replace(dimensions, horizon=min(self.iterate or horizon, horizon))
+        network = self.build_network(dimensions)
+        if self.weekly_profile:
+            network = WithWeeklyProfile(network, dimensions)
+        if self.normalise_window:
+            network = WindowNormalised(network)
+        unread = {"none": dimensions.past_features, "past": dimensions.future_features, "all": 0}[
+            self.reads_covariates
+        ]
+        if unread > dimensions.calendar_features:
+            network = WithCovariates(network, dimensions, read_past=self.reads_covariates == "none")
+        if self.quantiles:
+            network = WithQuantiles(network, dimensions, self.quantiles)
+        return Iterated(network, dimensions.horizon) if dimensions.horizon < horizon else network
 
     def default_steps(self, steps_per_epoch: int) -> int:
         return min(self.most_steps, max(FEWEST_DEFAULT_STEPS, self.most_epochs * steps_per_epoch))
 
     def prepare_training(self, data: LoadDataModule) -> None:
-        self.learners = copy.deepcopy(self.networks)
+        self._teams = form_teams(self.networks, data, self.stackable)
+        self._team_of = {model: number for number, team in enumerate(self._teams) for model in team}
+        self.learners = nn.ModuleList(
+            Stack([self.networks[model] for model in team])
+            if len(team) > 1
+            else copy.deepcopy(self.networks[team[0]])
+            for team in self._teams
+        ).train()
         self.candidates = (
-            copy.deepcopy(self.networks).requires_grad_(False) if self.averaging else self.learners
+            copy.deepcopy(self.learners).requires_grad_(False) if self.averaging else self.learners
         )
         self.selection = Selection(len(self.networks), self.patience)
         self._seeds = data.seeds
 
     def configure_optimizers(self) -> Optimizer:
-        self._learner_weights: list[list[Tensor]] = [list(learner.parameters()) for learner in self.learners]
-        self._candidate_weights: list[list[Tensor]] = [list(each.parameters()) for each in self.candidates]
-        # AdamW keeps its state per tensor and skips those without a gradient, so one serves all models.
+        self._learner_weights = [_weights(learner) for learner in self.learners]
+        self._candidate_weights = [_weights(candidate) for candidate in self.candidates]
+        # AdamW keeps its state per number and skips tensors without a gradient, so one serves all models.
         # A fused step would leave float16's gradients scaled while they are clipped.
-        fused = self.trainer.precision != "16-mixed"
         return torch.optim.AdamW(
-            self.learners.parameters(), self.learning_rate, weight_decay=self.weight_decay, fused=fused
+            [weight for weights in self._learner_weights for weight in weights],
+            self.learning_rate,
+            self.betas,
+            self.epsilon,
+            self.weight_decay,
+            fused=self.trainer.precision != "16-mixed",
         )
 
     def on_train_start(self) -> None:
@@ -109,34 +163,35 @@ class NeuralForecaster(Forecaster):
         rate = self.learning_rate * min(1, (step + 1) / max(warmup, 1))
         if self.schedule == "cosine":
             return rate * (1 + math.cos(math.pi * step / total)) / 2
-        return rate * self.decay ** int(self.selection.checks)
+        return rate * self.decay ** (int(self.selection.checks) // self.decay_every)
 
-    def masked_loss(self, forecast: Tensor, batch: Batch) -> Tensor:
-        error = (forecast.float() - batch.target) * batch.target_mask
-        if self.loss == "huber":
-            total = functional.smooth_l1_loss(
-                error, torch.zeros_like(error), beta=HUBER_DELTA, reduction="sum"
-            )
-        else:
-            total = error.abs().sum() if self.loss == "l1" else error.square().sum()
-        return total / batch.target_mask.sum()
+    def masked_loss(self, output: Tensor, batch: Batch) -> Tensor:
+        return masked_loss(output, batch, self.loss, self.quantiles)
 
     def training_step(self, step: TrainingStep) -> dict[str, Any] | None:
         pending, losses, windows = None, [], 0
-        for model in self.selection.running_models():
+        running = self.selection.running.tolist()
+        for number in self._running_teams():
             if pending is not None:
-                # All but the last model run backward here, so that only one graph is in memory.
+                # All but the last learner run backward here, so that only one graph is in memory.
                 with torch.autocast(self.device.type, enabled=False):
                     self.trainer.strategy.backward(pending / self.trainer.accumulate_grad_batches, None)
-            self._seed_dropout(derive_seed(self._seeds[model], step.number))
-            batch = step.batch(model).to(self.device)
-            pending = self.masked_loss(self.learners[model](batch), batch)
-            if math.isfinite(loss := pending.item()):
-                losses.append(loss)
-                windows += batch.series.numel()
-            else:
-                self._give_up(model)
-                pending = None
+            team = self._teams[number]
+            self._seed_dropout(derive_seed(self._seeds[team[0]], step.number))
+            batch = (step.stacked_batch(team) if len(team) > 1 else step.batch(team[0])).to(self.device)
+            output = self.learners[number](batch)
+            if not step.number and len(team) == 1 and not self.iterate:
+                self.check_shape(output, batch.target.shape)
+            own, pending = self.masked_loss(output, batch).view(-1), None
+            for model, loss in zip(team, own.tolist(), strict=True):
+                if running[model] and math.isfinite(loss):
+                    losses.append(loss)
+                    windows += batch.series.numel() // len(team)
+                    pending = own
+                elif running[model]:
+                    self._give_up(model)
+            # The gradient of a sum keeps a NaN within its own model.
+            pending = None if pending is None else pending.sum()
         if not losses:
             return None
         last = torch.zeros((), device=self.device, requires_grad=True) if pending is None else pending
@@ -144,9 +199,11 @@ class NeuralForecaster(Forecaster):
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         optimizer.param_groups[0]["lr"] = self.learning_rate_at(self.global_step)
-        if self.clip_norm:
-            for model in self.selection.running_models():
-                nn.utils.clip_grad_norm_(self._learner_weights[model], self.clip_norm, foreach=True)
+        for number in self._running_teams() if self.clip_norm else ():
+            if isinstance(learner := self.learners[number], Stack):
+                learner.clip_gradients(self.clip_norm)
+            else:
+                nn.utils.clip_grad_norm_(self._learner_weights[number], self.clip_norm, foreach=True)
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
@@ -156,23 +213,36 @@ class NeuralForecaster(Forecaster):
         optimizer.zero_grad()
         if self.averaging:
             with torch.no_grad():
-                for model in self.selection.running_models():
-                    torch._foreach_lerp_(self._candidate_weights[model], self._learner_weights[model], share)
+                for number in self._running_teams():
+                    torch._foreach_lerp_(
+                        self._candidate_weights[number], self._learner_weights[number], share
+                    )
+
+    def on_validation_start(self) -> None:
+        super().on_validation_start()
+        if self._is_fitting():
+            self._share_buffers()
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
         """Lightning calls this after `training_step`, which would erase the gradients made there."""
 
-    def network_for(self, model: int) -> nn.Module | None:
-        if self._is_fitting() and self.selection.running[model]:
-            return self.candidates[model]
-        return super().network_for(model)
+    def network_for(self, model: int) -> Network | None:
+        if not self._is_fitting() or not self.selection.running[model]:
+            return super().network_for(model)
+        candidate, member = self._candidate(model)
+        return candidate.member(member) if isinstance(candidate, Stack) else candidate
 
     def validation_step(self, located: LocatedBatch) -> dict[str, Forecast]:
         outputs = super().validation_step(located)
         if self._is_fitting():
-            scaled = (outputs["forecast"].scored_values - located.scaling.offset) / located.scaling.scale
-            points = int(located.batch.target_mask.sum())
-            self.log("validation/loss", self.masked_loss(scaled, located.batch), batch_size=points)
+            forecast, scaling = outputs["forecast"], located.scaling
+            values = forecast.scored_values[..., None]
+            if forecast.intervals:
+                values = torch.cat([values, forecast.intervals.values.nan_to_num()], dim=-1)
+            loss = self.masked_loss(
+                (values - scaling.offset[..., None]) / scaling.scale[..., None], located.batch
+            )
+            self.log("validation/loss", loss, batch_size=int(located.batch.target_mask.sum()))
         return outputs
 
     def on_validation_epoch_end(self) -> None:
@@ -187,15 +257,38 @@ class NeuralForecaster(Forecaster):
 
     def keep_best(self, validated: bool) -> None:
         """Keep each running model's candidate if it has just scored best, or if there is no score."""
+        self._share_buffers()
         for model in self.selection.running_models():
-            score = self.scores.mae_scaled(self._data.groups[model].rows.ravel()) if validated else None
-            if not all(weights.isfinite().all() for weights in self._candidate_weights[model]):
+            candidate, member = self._candidate(model)
+            state = candidate.state_of(member) if isinstance(candidate, Stack) else candidate.state_dict()
+            if not all(tensor.isfinite().all() for tensor in state.values()):
                 self._give_up(model)
-            elif self.selection.record(model, score):
-                self.networks[model].load_state_dict(self.candidates[model].state_dict())
+            elif self.selection.record(model, self._score_of(model) if validated else None):
+                self.networks[model].load_state_dict(state)
                 self.ready[model] = True
         if not self.selection.running.any():
             self.trainer.should_stop = True
+
+    def defend_starting_weights(self) -> None:
+        """After they were validated: training replaces them only with better ones."""
+        for model in range(len(self.networks)):
+            self.selection.record(model, self._score_of(model))
+
+    def _score_of(self, model: int) -> float | None:
+        return self.scores.mae_scaled(self._data.groups[model].rows.ravel())
+
+    def _candidate(self, model: int) -> tuple[nn.Module, int]:
+        """And the model's place in it."""
+        number = self._team_of[model]
+        return self.candidates[number], model - self._teams[number][0]
+
+    def _running_teams(self) -> list[int]:
+        return list(dict.fromkeys(self._team_of[model] for model in self.selection.running_models()))
+
+    def _share_buffers(self) -> None:
+        """An average of the weights takes over statistics such as batch normalisation's."""
+        for own, learned in zip(self.candidates.buffers(), self.learners.buffers(), strict=True):
+            own.copy_(learned)
 
     def _is_fitting(self) -> bool:
         return self.trainer.state.fn == "fit"
@@ -214,3 +307,7 @@ class NeuralForecaster(Forecaster):
             )
         if not self.selection.running.any():
             self.trainer.should_stop = True
+
+
+def _weights(learner: nn.Module) -> list[Tensor]:
+    return list((learner.weights if isinstance(learner, Stack) else learner).parameters())

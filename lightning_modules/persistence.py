@@ -1,6 +1,9 @@
+from typing import Any
+
 from torch import nn
 
 from datamodules.batch import Dimensions, Reach
+from lightning_modules import papers
 from lightning_modules.forecaster import Forecaster, require
 from lightning_modules.networks.repeat import Repeat
 
@@ -12,8 +15,12 @@ class Persistence(Forecaster):
         lag: The steps to repeat, whatever the lookback. One week by default.
     """
 
-    def __init__(self, lag: int | None = None) -> None:
-        super().__init__()
+    source = papers.TRAINING_STRATEGIES
+    fitted_by = "nothing"
+    mixes_channels = False
+
+    def __init__(self, lag: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
         require(lag is None or lag >= 1, "lag", "1 or more")
         self.lag = lag
 

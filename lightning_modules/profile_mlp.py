@@ -18,6 +18,8 @@ class ProfileMLP(NeuralForecaster):
             window's deviations.
     """
 
+    source = "metercast, after CycleNet (Lin et al.)"
+    reads_covariates = "all"
     batch_size = 512
     most_steps = 1200
 

@@ -6,14 +6,35 @@ from typing import TYPE_CHECKING, Any
 from datamodules.errors import InputError
 
 if TYPE_CHECKING:
+    from datamodules.batch import Batch, Dimensions
     from experiments.python_api import Run, fit, predict, read
+    from lightning_modules.forecaster import Forecaster
+    from lightning_modules.neural import NeuralForecaster
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Run", "__version__", "fit", "predict", "read"]
+__all__ = [
+    "Batch",
+    "Dimensions",
+    "Forecaster",
+    "InputError",
+    "NeuralForecaster",
+    "Run",
+    "__version__",
+    "fit",
+    "predict",
+    "read",
+]
+
+_HOMES = {
+    **dict.fromkeys(("Batch", "Dimensions"), "datamodules.batch"),
+    **dict.fromkeys(("Run", "fit", "predict", "read"), "experiments.python_api"),
+    "Forecaster": "lightning_modules.forecaster",
+    "NeuralForecaster": "lightning_modules.neural",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Imports on first use, so that `metercast --version` answers at once."""
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'metercast' has no attribute '{name}'")
-    return getattr(importlib.import_module("experiments.python_api"), name)
+    return getattr(importlib.import_module(_HOMES[name]), name)

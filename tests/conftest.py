@@ -10,15 +10,25 @@ import torch
 import cli
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+BRIEF = ["--trainer.max_steps", 4, "--model.validate_every", 2]
+ATTENTION = ["--model.d_model", 8, "--model.heads", 2, "--model.layers", 1, *BRIEF]
 TINY = {
     "ProfileMLP": ["--model.width", 16, "--trainer.max_steps", 6, "--model.validate_every", 3],
-    "Transformer": [
-        *("--model.d_model", 8, "--model.heads", 2, "--model.layers", 1),
-        *("--trainer.max_steps", 4, "--model.validate_every", 2),
-    ],
-    "LinearRegression": [],
-    "Persistence": [],
+    **{name: [] for name in ("LinearRegression", "Persistence", "WeeklyProfile")},
+    **dict.fromkeys(("Transformer", "BuildingTransformer"), ATTENTION),
+    **{
+        name: [*ATTENTION, "--model.feedforward", 16]
+        for name in ("PatchTST", "Autoformer", "FEDformer", "AutoregressiveTransformer", "RLIDTTransformer")
+    },
+    "Informer": [*ATTENTION, "--model.feedforward", 16, "--model.layers", 2],
+    **{name: ["--model.width", 8, *BRIEF] for name in ("MLP", "LSTM", "RNN", "GRU", "TCN", "Seq2Seq")},
+    "LTSFLinear": BRIEF,
+    "TFT": ["--model.d_model", 4, "--model.heads", 2, *BRIEF],
+    "RandomForest": ["--model.trees", 5, "--model.depth", 6],
+    "Chronos": [],
 }
+# Two workers share the processor, and the networks are tiny.
+torch.set_num_threads(1)
 
 
 @dataclass
@@ -88,7 +98,7 @@ class Metercast:
     def fit(self, data, *args, model="ProfileMLP"):
         path = self.save(data) if isinstance(data, pd.DataFrame) else data
         folder = self.folder / f"run{next(self._names)}"
-        flags = ["--data.path", path, "--model", model, *TINY[model], "--data.lookback", 48]
+        flags = ["--data.path", path, "--model", model, *TINY.get(model, BRIEF), "--data.lookback", 48]
         return Run(folder, self.ok("fit", *flags, "--trainer.default_root_dir", folder, *args))
 
     def evaluate(self, command, run, *args):
@@ -133,3 +143,23 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the real data sets are not in ../shared/data")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def tiny_chronos(tmp_path_factory):
+    """A folder with Chronos-2's architecture at a tiny size and random weights, so nothing is downloaded."""
+    chronos2 = pytest.importorskip("chronos.chronos2", reason="the chronos extra is not installed")
+    settings = {
+        "context_length": 512,
+        "max_output_patches": 16,
+        "quantiles": [level / 10 for level in range(1, 10)],
+    }
+    settings |= dict.fromkeys(["input_patch_size", "input_patch_stride", "output_patch_size"], 16)
+    config = chronos2.Chronos2CoreConfig(
+        d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2, initializer_factor=1.0
+    )
+    config.update({"chronos_config": settings, "chronos_pipeline_class": "Chronos2Pipeline"})
+    torch.manual_seed(0)
+    folder = tmp_path_factory.mktemp("chronos")
+    chronos2.Chronos2Model(config).save_pretrained(folder)
+    return folder

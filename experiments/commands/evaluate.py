@@ -9,6 +9,7 @@ from datamodules.splits import Part
 from experiments.cost import measure_cost
 from experiments.files import check_output
 from experiments.forecast_files import backtest_file
+from experiments.labels import result_labels
 from experiments.lightning_cli import Job, parse_job
 from experiments.run_folder import RunFolder
 from experiments.scoring import comparison_table, score
@@ -39,12 +40,12 @@ def evaluate(job: Job, part: Part) -> RunFolder:
     say(f"Read {describe_panel(data.panel)}")
     say_notes([*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)])
 
-    with backtest_file(output, data, data.split.steps(part)) as callbacks:
+    with backtest_file(output, data, data.split.steps(part), model.quantiles) as callbacks:
         scores = score(model, data, part, job.trainer, callbacks)
     folder.write_config(job.config)
-    folder.write_scores(data.panel, {part: scores}, measure_cost(model, None))
+    folder.write_scores(data, {part: scores}, measure_cost(model, None), result_labels(data.panel, model))
     with open_loggers(folder, job.config, job.options.wandb) as loggers:
         log_figures(loggers, part, scores.overall(), 0)
-    print(f"\n{comparison_table(job.model_name, scores, data, part)}\n")
+    print(f"\n{comparison_table(model, scores, data, part)}\n")
     print(f"Wrote the scores to {folder.path}" + (f" and the forecasts to {output}" if output else ""))
     return folder

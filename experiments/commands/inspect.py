@@ -17,6 +17,7 @@ from experiments.config import read_arguments
 from experiments.data_facts import description, facts
 from experiments.files import check_output, replacing
 from experiments.parsing import ShortErrors, parser_settings
+from experiments.plugins import take_plugins
 from experiments.tables import TimeColumn, table_writer
 from experiments.terminal import describe_panel, say
 from experiments.usage import USAGES
@@ -47,10 +48,14 @@ def parse_options(args: Sequence[str]) -> Namespace:
     parser.add_argument(
         "--plot", type=str | None, help="Draw the data and their faults in a .png, .svg or .pdf file."
     )
+    parser.add_argument("--plugin", type=str | None, help="Accepted, as by every command, but not needed.")
     parser.add_class_arguments(DataSettings, "data")
     layer, rest = read_arguments(args, switches=["json"])
+    take_plugins(layer)
     return parser.instantiate(
-        parser.parse_layer(layer, rest, ignored=["model.", "trainer.", "seed_everything", "wandb"])
+        parser.parse_layer(
+            layer, rest, ignored=["model.", "trainer.", "seed_everything", "wandb", "init_from"]
+        )
     )
 
 

@@ -52,7 +52,7 @@ def predict(job: Job) -> tuple[LoadDataModule, np.ndarray]:
     job.checkpoint.restore(job.model, data)
     say(f"Read {describe_panel(data.panel)}")
     forecasts = build_trainer(job.trainer, [], []).predict(job.model, datamodule=data)
-    status = write_forecast(output, data, cast(list[Forecast], forecasts))
+    status = write_forecast(output, data, cast(list[Forecast], forecasts), job.model.quantiles)
 
     series = np.array(data.panel.series, dtype=object)
     notes = [
@@ -69,6 +69,18 @@ def _untrained_note(data: LoadDataModule, status: np.ndarray) -> list[str]:
     names = list_names(data.panel.series[row] for row in others.rows.ravel() if status[row] != "none")
     if not names:
         return []
+    if data.preparation.grouping.centres is not None:
+        nearest = [
+            f"{data.panel.series[row]} (cluster {model + 1})"
+            for located in data.predict_dataloader()
+            if located.model is None
+            for model, windows, _ in data.share_out(located)
+            for row in located.rows[windows].flatten().tolist()
+            if status[row] != "none"
+        ]
+        return [
+            f"Not trained on, so forecast by the cluster nearest to their lookback: {list_names(nearest)}."
+        ]
     if others.model is None:
         return [
             f"This {data.settings.strategy} model was not trained on {names}. "

@@ -17,6 +17,7 @@ class LayerSettings:
     dropout: float
     attention_dropout: float
     """Anything above 0 switches the fused kernel off on a CPU."""
+    activation: type[nn.Module] = nn.ReLU
 
 
 class Attention(nn.Module):
@@ -30,17 +31,26 @@ class Attention(nn.Module):
 
     def forward(self, tokens: Tensor, memory: Tensor | None = None, causal: bool = False) -> Tensor:
         """Self-attention over [windows, steps, d_model], or cross-attention to `memory`."""
-        source = tokens if memory is None else memory
-        weights, biases = self.projections.weight.chunk(3), self.projections.bias.chunk(3)
-        # Three products, as splitting one large result would cost a copy of it in the backward pass.
-        queries, keys, values = (
-            functional.linear(inputs, weight, bias).unflatten(-1, (self.heads, -1)).transpose(1, 2)
-            for inputs, weight, bias in zip((tokens, source, source), weights, biases, strict=True)
+        return self.attend(tokens, *self.keys_and_values(tokens if memory is None else memory), causal)
+
+    def keys_and_values(self, source: Tensor) -> tuple[Tensor, Tensor]:
+        return self._project(source, 1), self._project(source, 2)
+
+    def attend(self, tokens: Tensor, keys: Tensor, values: Tensor, causal: bool = False) -> Tensor:
+        return self.output(
+            self.mix(self._project(tokens, 0), keys, values, causal).transpose(1, 2).flatten(2)
         )
-        attended = functional.scaled_dot_product_attention(
+
+    def mix(self, queries: Tensor, keys: Tensor, values: Tensor, causal: bool) -> Tensor:
+        """All [windows, heads, steps, width]. Other kinds of attention replace only this."""
+        return functional.scaled_dot_product_attention(
             queries, keys, values, dropout_p=self.dropout if self.training else 0.0, is_causal=causal
         )
-        return self.output(attended.transpose(1, 2).flatten(2))
+
+    def _project(self, tokens: Tensor, part: int) -> Tensor:
+        # Three products, as splitting one large result would cost a copy of it in the backward pass.
+        weight, bias = self.projections.weight.chunk(3)[part], self.projections.bias.chunk(3)[part]
+        return functional.linear(tokens, weight, bias).unflatten(-1, (self.heads, -1)).transpose(1, 2)
 
 
 class AddAndNorm(nn.Module):
@@ -53,10 +63,10 @@ class AddAndNorm(nn.Module):
 
 
 class EncoderLayer(nn.Module):
-    def __init__(self, settings: LayerSettings) -> None:
+    def __init__(self, settings: LayerSettings, attention: Attention | None = None) -> None:
         super().__init__()
-        self.attention, self.after_attention = Attention(settings), AddAndNorm(settings)
-        self.feedforward, self.after_feedforward = _feedforward(settings), AddAndNorm(settings)
+        self.attention, self.after_attention = attention or Attention(settings), AddAndNorm(settings)
+        self.feedforward, self.after_feedforward = feedforward(settings), AddAndNorm(settings)
 
     def forward(self, tokens: Tensor) -> Tensor:
         tokens = self.after_attention(tokens, self.attention(tokens))
@@ -64,11 +74,11 @@ class EncoderLayer(nn.Module):
 
 
 class DecoderLayer(nn.Module):
-    def __init__(self, settings: LayerSettings) -> None:
+    def __init__(self, settings: LayerSettings, attention: Attention | None = None) -> None:
         super().__init__()
-        self.attention, self.after_attention = Attention(settings), AddAndNorm(settings)
+        self.attention, self.after_attention = attention or Attention(settings), AddAndNorm(settings)
         self.cross_attention, self.after_cross_attention = Attention(settings), AddAndNorm(settings)
-        self.feedforward, self.after_feedforward = _feedforward(settings), AddAndNorm(settings)
+        self.feedforward, self.after_feedforward = feedforward(settings), AddAndNorm(settings)
 
     def forward(self, tokens: Tensor, memory: Tensor, causal: bool) -> Tensor:
         tokens = self.after_attention(tokens, self.attention(tokens, causal=causal))
@@ -83,10 +93,16 @@ def sinusoids(steps: int, width: int) -> Tensor:
     return torch.where(column % 2 == 0, angles.sin(), angles.cos())
 
 
-def _feedforward(settings: LayerSettings) -> nn.Module:
+def initialise_as_xavier(network: nn.Module) -> None:
+    for parameter in network.parameters():
+        if parameter.dim() > 1:
+            nn.init.xavier_uniform_(parameter)
+
+
+def feedforward(settings: LayerSettings) -> nn.Module:
     return nn.Sequential(
         nn.Linear(settings.d_model, settings.feedforward),
-        nn.ReLU(),
+        settings.activation(),
         ByteDropout(settings.dropout),
         nn.Linear(settings.feedforward, settings.d_model),
     )

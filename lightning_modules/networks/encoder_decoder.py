@@ -1,7 +1,8 @@
 """From Hertel et al., "Transformer Training Strategies for Forecasting Multiple Load Time Series".
 
 Where the text and the authors' code differ, the defaults follow the code: no attention mask, and a ReLU
-before the output layer. Our one departure is that attention weights have no dropout by default.
+before the output layer. Our one departure is that attention weights have no dropout by default. With `start`
+steps of history in front of the decoder's input, it is the variant of their building-load paper.
 """
 
 import torch
@@ -9,8 +10,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.attention import DecoderLayer, EncoderLayer, LayerSettings, sinusoids
+from lightning_modules.networks.attention import (
+    DecoderLayer,
+    EncoderLayer,
+    LayerSettings,
+    initialise_as_xavier,
+    sinusoids,
+)
 from lightning_modules.networks.dropout import ByteDropout
+from lightning_modules.networks.steps import decoder_steps, past_steps
 
 
 class Embedding(nn.Module):
@@ -45,33 +53,31 @@ class Core(nn.Module):
         self.decoder_norm = nn.LayerNorm(settings.d_model)
 
     def forward(self, past: Tensor, future: Tensor) -> Tensor:
-        memory = self.encoder(past)
+        return self.decode(future, self.encoder(past))
+
+    def decode(self, future: Tensor, memory: Tensor) -> Tensor:
         for layer in self.decoder:
             future = layer(future, memory, self.causal)
         return self.decoder_norm(future)
 
 
 class EncoderDecoder(nn.Module):
-    def __init__(self, dimensions: Dimensions, layers: int, settings: LayerSettings, causal: bool) -> None:
+    def __init__(
+        self, dimensions: Dimensions, layers: int, settings: LayerSettings, causal: bool, start: int
+    ) -> None:
         super().__init__()
-        self.channels = dimensions.channels
-        self.past_embedding = Embedding(
-            self.channels + dimensions.past_features, dimensions.lookback, settings
-        )
+        channels, self.start = dimensions.channels, min(start, dimensions.lookback)
+        self.past_embedding = Embedding(channels + dimensions.past_features, dimensions.lookback, settings)
         self.future_embedding = Embedding(
-            self.channels + dimensions.future_features, dimensions.horizon, settings
+            channels + dimensions.future_features, self.start + dimensions.horizon, settings
         )
         self.core: nn.Module = Core(layers, settings, causal)
-        self.head = nn.Sequential(nn.ReLU(), nn.Linear(settings.d_model, self.channels))
-        for parameter in self.parameters():
-            if parameter.dim() > 1:
-                nn.init.xavier_uniform_(parameter)
+        self.head = nn.Sequential(nn.ReLU(), nn.Linear(settings.d_model, channels))
+        initialise_as_xavier(self)
 
     def forward(self, batch: Batch) -> Tensor:
-        past = torch.cat([batch.past_load.transpose(1, 2), batch.past_covariates], dim=-1)
-        # The decoder's load is zero, so the whole horizon is forecast at once.
-        future = functional.pad(batch.future_covariates, (self.channels, 0))
-        decoded = self.core(
-            self.past_embedding(past), self.future_embedding(future)
-        )  # [windows, horizon, d_model]
-        return self.head(decoded).transpose(1, 2)
+        past, future = (
+            self.past_embedding(past_steps(batch)),
+            self.future_embedding(decoder_steps(batch, self.start)),
+        )
+        return self.head(self.core(past, future)[:, self.start :]).transpose(1, 2)

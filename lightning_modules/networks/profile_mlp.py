@@ -8,17 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datamodules.batch import PROFILE_DAYS, TIME_OF_WEEK, WORKDAY, Batch, Dimensions
+from datamodules.batch import TIME_OF_WEEK, WORKDAY, Batch, Dimensions
+from lightning_modules.networks.parts import ProfileTable, starting_at_zero, window_level, with_some_unseen
 
 EMBEDDING = 16
 COVARIATE_HIDDEN, COVARIATE_SUMMARY = 16, 4
 SIMPLE_FORECASTS = 5
-SMALLEST_DEVIATION = 0.1
-"""Of a window, in deviations of its series: a flat lookback must not blow its noise up."""
-PROFILE_GAIN = 1.5
-"""Each entry of the profile is rarely seen, so it gets larger steps than the other weights."""
-UNSEEN_SHARE = 0.05
-"""Training windows that are shown as an unseen series, which teaches the fallback for those."""
 MEDIAN_OF_SEVEN = (
     (0, 5),
     (0, 3),
@@ -34,24 +29,6 @@ MEDIAN_OF_SEVEN = (
     (1, 3),
     (3, 4),
 )
-
-
-class ProfileTable(nn.Module):
-    """A shared table over the local week plus one per series. A holiday is a Sunday plus a correction."""
-
-    def __init__(self, series: int, steps_per_day: int) -> None:
-        super().__init__()
-        self.day = steps_per_day
-        self.shared = nn.Parameter(torch.zeros(PROFILE_DAYS * steps_per_day))
-        self.own = nn.Parameter(torch.zeros(series + 1, PROFILE_DAYS * steps_per_day))
-
-    def forward(self, series: Tensor, week_slot: Tensor) -> Tensor:
-        table = PROFILE_GAIN * (
-            functional.embedding(series, self.own) + self.shared
-        )  # [windows, channels, slots]
-        week, holiday = table.split([7 * self.day, self.day], dim=-1)
-        table = torch.cat([week, holiday + week[..., -self.day :]], dim=-1)
-        return table.gather(-1, week_slot.long()[:, None].expand(-1, series.shape[1], -1))
 
 
 class CovariateEncoder(nn.Module):
@@ -94,22 +71,20 @@ class ProfileNetwork(nn.Module):
         features += COVARIATE_SUMMARY * (self.recent + horizon) if covariates else 0
 
         self.input = nn.Linear(features, width)
-        self.fleet = _starting_at_zero(nn.Linear(width, width)) if dimensions.channels > 1 else None
+        self.fleet = starting_at_zero(nn.Linear(width, width)) if dimensions.channels > 1 else None
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width)) for _ in range(blocks)
         )
-        self.head = _starting_at_zero(nn.Linear(width, (1 + SIMPLE_FORECASTS) * horizon))
-        self.skip = _starting_at_zero(nn.Linear(load_features, horizon))
+        self.head = starting_at_zero(nn.Linear(width, (1 + SIMPLE_FORECASTS) * horizon))
+        self.skip = starting_at_zero(nn.Linear(load_features, horizon))
 
     def forward(self, batch: Batch) -> Tensor:
         lookback, horizon = self.dimensions.lookback, self.dimensions.horizon
         past, series = self._disturbed(batch) if self.training else (batch.past_load, batch.series)
 
         # The network never sees the window's level or spread, so it follows a meter that changes them.
-        level = past.mean(dim=-1, keepdim=True)
-        centred = past - level
-        spread = (centred.square().mean(dim=-1, keepdim=True) + SMALLEST_DEVIATION**2).sqrt()
-        load = centred / spread  # [windows, channels, lookback]
+        level, spread = window_level(past)
+        load = (past - level) / spread  # [windows, channels, lookback]
         profile = self.profile(series, batch.week_slot[:, lookback - self.recent :])
         past_profile, future_profile = profile.split([self.recent, horizon], dim=-1)
 
@@ -156,14 +131,14 @@ class ProfileNetwork(nn.Module):
         to recognise by the levels of the days before them.
         """
         past, series, day = batch.past_load, batch.series, self.dimensions.steps_per_day
-        unseen = torch.rand(series.shape, device=series.device) < UNSEEN_SHARE
+        series = with_some_unseen(series, self.dimensions.series)
         older = past.shape[-1] - self.recent
         if self.day_noise and older >= day:
             size = (past - past.mean(dim=-1, keepdim=True)).square_().mean(dim=-1, keepdim=True).sqrt_()
             shifts = self.day_noise * size * torch.randn(*series.shape, older // day, device=past.device)
             past = past.clone()
             past[..., older % day : older].unflatten(-1, (-1, day)).add_(shifts[..., None])
-        return past, series.masked_fill(unseen, self.dimensions.series)
+        return past, series
 
     def _as_weeks(self, steps: Tensor) -> Tensor:
         """The last whole weeks. A shorter lookback repeats its whole days, or is padded to one."""
@@ -212,9 +187,3 @@ def _repeated(values: Tensor, steps: int) -> Tensor:
     if values.shape[-1] < steps:
         values = values.repeat(1, 1, -(-steps // values.shape[-1]))
     return values[..., :steps]
-
-
-def _starting_at_zero(layer: nn.Linear) -> nn.Linear:
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
-    return layer

@@ -15,8 +15,8 @@ COVARIATE_BINS_PER_DAY = 8
 FLEET_BINS = (32, 4)
 
 
-class Regression(nn.Module):
-    """A weight matrix per channel. The last feature is the constant 1."""
+class FlatInputs(nn.Module):
+    """One vector per window and channel. Its last entry is the constant 1."""
 
     def __init__(self, dimensions: Dimensions) -> None:
         super().__init__()
@@ -25,14 +25,11 @@ class Regression(nn.Module):
         self.past_bins = min(self.day, COVARIATE_BINS_PER_DAY)
         self.future_bins = min(dimensions.horizon, 3 * COVARIATE_BINS_PER_DAY)
         self.fleet_bins = (min(dimensions.channels, FLEET_BINS[0]), min(self.day, FLEET_BINS[1]))
-        width = dimensions.lookback + self.calendar + 1
-        width += (dimensions.past_features - self.calendar) * self.past_bins
-        width += (dimensions.future_features - self.calendar) * self.future_bins
+        self.width = dimensions.lookback + self.calendar + 1
+        self.width += (dimensions.past_features - self.calendar) * self.past_bins
+        self.width += (dimensions.future_features - self.calendar) * self.future_bins
         if dimensions.channels > 1:
-            width += self.fleet_bins[0] * self.fleet_bins[1]
-        self.weights = nn.Parameter(
-            torch.zeros(dimensions.channels, width, dimensions.horizon), requires_grad=False
-        )
+            self.width += self.fleet_bins[0] * self.fleet_bins[1]
 
     def features(self, batch: Batch) -> Tensor:
         """[windows, channels, features]"""
@@ -48,6 +45,15 @@ class Regression(nn.Module):
             shared.append(functional.adaptive_avg_pool2d(load[..., -self.day :], self.fleet_bins).flatten(1))
         shared.append(load.new_ones(len(load), 1))
         return torch.cat([load, torch.cat(shared, dim=1)[:, None].expand(-1, load.shape[1], -1)], dim=-1)
+
+
+class Regression(FlatInputs):
+    """A weight matrix per channel."""
+
+    def __init__(self, dimensions: Dimensions) -> None:
+        super().__init__(dimensions)
+        weights = torch.zeros(dimensions.channels, self.width, dimensions.horizon)
+        self.weights = nn.Parameter(weights, requires_grad=False)
 
     def forward(self, batch: Batch) -> Tensor:
         return torch.einsum("wcf,cfh->wch", self.features(batch), self.weights)

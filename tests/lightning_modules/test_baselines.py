@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from datamodules.datamodule import Cutting
@@ -32,3 +33,30 @@ def test_ridge_equals_least_squares_on_the_observed_targets(metercast, fleet, st
         targets = np.append(batch.target[seen, channel, step].numpy(), np.zeros(len(penalty)))
         expected = np.linalg.lstsq(np.vstack([features[seen, channel], penalty]), targets)[0]
         np.testing.assert_allclose(network.weights[channel, :, step], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("strategy", ["local", "multivariate"])
+def test_the_weekly_profile_is_the_training_parts_mean_per_hour_of_the_week(metercast, fleet, strategy):
+    fleet.iloc[10:50, 0] = np.nan
+    flags = [
+        "--data.strategy",
+        strategy,
+        "--data.country",
+        "US",
+        "--data.horizon",
+        72,
+    ]  # 15 February is a holiday.
+    forecast = metercast.predict(metercast.fit(fleet, *flags, model="WeeklyProfile"))
+    means = fleet[:700].groupby(np.arange(700) % 168).mean()
+    np.testing.assert_allclose(
+        forecast["forecast"], means.loc[np.arange(1000, 1072) % 168].T.stack(), rtol=1e-5
+    )
+
+
+def test_a_pooled_scaler_gives_all_meters_one_profile_but_scores_each_in_its_own_deviation(metercast, fleet):
+    run = metercast.fit(fleet, "--data.scaler", "pooled", model="WeeklyProfile")
+    means = fleet[:700].mean(axis=1).groupby(np.arange(700) % 168).mean()[np.arange(1000, 1024) % 168]
+    forecast = metercast.predict(run, data=fleet.assign(new=fleet["a"]))
+    np.testing.assert_allclose(forecast["forecast"], np.tile(means, 4), rtol=1e-5)
+    scores = pd.read_csv(run.folder / "per_series.csv")
+    np.testing.assert_allclose(scores["mae"] / scores["mae_scaled"], fleet[:700].std(ddof=0), rtol=1e-5)

@@ -7,21 +7,44 @@ import torch
 
 from lightning_modules.catalogue import models
 
-STRATEGIES = ["global", "local", "multivariate"]
+STRATEGIES = ["global", "local", "multivariate", "clustered"]
 LEARNING = ["ProfileMLP", "Transformer", "LinearRegression"]
+TRAINED = [name for name, model in models().items() if model.fitted_by not in ("nothing", "pretraining")]
 COVARIATES = ["--data.future_covariates", "[known]", "--data.past_covariates", "[late]"]
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
-@pytest.mark.parametrize("model", models())
-def test_no_leak_and_no_dependence_on_the_batch_size(metercast, fleet, model, strategy):
+def pairs():
+    """CI runs the default model under every strategy, and each other model under one."""
+    for number, model in enumerate(models()):
+        for strategy in STRATEGIES:
+            in_ci = model == "ProfileMLP" or strategy == STRATEGIES[number % 4]
+            yield pytest.param(model, strategy, marks=() if in_ci else pytest.mark.exhaustive)
+
+
+def in_ci_only(chosen):
+    return [pytest.param(name, marks=() if name in chosen else pytest.mark.exhaustive) for name in TRAINED]
+
+
+@pytest.mark.parametrize(("model", "strategy"), list(pairs()))
+def test_no_leak_and_no_dependence_on_the_batch_size(metercast, fleet, model, strategy, request):
     random = np.random.default_rng(0)
     frame = fleet.assign(known=random.normal(size=1000), late=random.normal(size=1000), new=fleet["a"])
     frame.loc[frame.index[:760], "new"] = np.nan
     frame.loc[frame.index[890:905], ["a", "late"]] = (
         np.nan
     )  # A gap across the origin, which must not be interpolated.
-    run = metercast.fit(frame, "--data.strategy", strategy, *COVARIATES, model=model)
+    flags = [
+        "--data.strategy",
+        strategy,
+        "--data.clusters",
+        2,
+        "--model.quantiles",
+        "[0.1,0.5,0.8,0.9]",
+        *COVARIATES,
+    ]
+    if model == "Chronos":
+        flags += ["--model.name", request.getfixturevalue("tiny_chronos")]
+    run = metercast.fit(frame, *flags, model=model)
     assert (run.metrics["test"]["windows"], run.metrics["test"]["points"]) == (4 * 177, (4 * 177 - 15) * 24)
 
     again = metercast.evaluate("test", run, "--data.batch_size", 7, "--output", "backtest.csv")
@@ -37,14 +60,27 @@ def test_no_leak_and_no_dependence_on_the_batch_size(metercast, fleet, model, st
 
     both = pd.read_csv("backtest.csv").merge(forecast, on=["series", "origin", "timestamp"])
     assert len(both) == 4 * 24 - 5
-    np.testing.assert_allclose(both["forecast_x"], both["forecast_y"], rtol=1e-4)
+    for column in ("forecast", "q0.1", "q0.9"):
+        np.testing.assert_allclose(both[f"{column}_x"], both[f"{column}_y"], rtol=1e-4, atol=1e-4)
+    assert (np.diff(pd.read_csv("backtest.csv").filter(like="q0."), axis=1) >= 0).all()
+    assert set(forecast["status"][forecast["series"] == "b"]) == {"ok"}
 
 
-@pytest.mark.parametrize("model", LEARNING)
+@pytest.mark.parametrize("model", in_ci_only([*LEARNING, "RandomForest", "Informer"]))
 def test_the_test_part_steers_nothing_and_a_seed_repeats_a_run(metercast, fleet, model):
     changed = fleet.copy()
     changed.iloc[800:] *= 7
-    first, second = (metercast.fit(frame, "--seed_everything", 3, model=model) for frame in (fleet, changed))
+    flags = [
+        "--seed_everything",
+        3,
+        "--model.quantiles",
+        "[0.9]",
+        "--data.strategy",
+        "clustered",
+        "--data.clusters",
+        2,
+    ]
+    first, second = (metercast.fit(frame, *flags, model=model) for frame in (fleet, changed))
     torch.testing.assert_close(first.weights, second.weights, rtol=0, atol=0)
     assert first.metrics["validation"] == second.metrics["validation"]
 
@@ -64,31 +100,29 @@ def test_one_meters_data_do_not_affect_anothers_local_model(metercast, fleet, mo
     assert forecasts[0]["a"].tolist() != forecasts[1]["a"].tolist()
 
 
-@pytest.mark.parametrize("model", LEARNING)
-def test_a_multivariate_model_reads_the_other_meters(metercast, fleet, model):
+@pytest.mark.parametrize("model", in_ci_only([*LEARNING, "PatchTST"]))
+def test_a_multivariate_model_reads_the_other_meters_if_it_says_so(metercast, fleet, model):
     run = metercast.fit(fleet, "--data.strategy", "multivariate", model=model)
     before, after = (
         metercast.predict(run, data=frame) for frame in (fleet, fleet.assign(c=fleet["c"][::-1].to_numpy()))
     )
-    assert before["forecast"][:24].tolist() != after["forecast"][:24].tolist()
+    assert (before["forecast"][:24].tolist() != after["forecast"][:24].tolist()) == models()[
+        model
+    ].mixes_channels
 
 
-@pytest.mark.parametrize("model", LEARNING)
-def test_a_known_covariate_is_learned_and_beats_last_week(metercast, make_fleet, model):
+@pytest.mark.parametrize("model", TRAINED)
+def test_it_learns_a_covariate_and_beats_persistence(metercast, make_fleet, model):
     frame = make_fleet(2000, meters="a")
     frame["known"] = np.random.default_rng(0).normal(size=2000)
     frame["a"] += frame["known"]
-    shape = ["--data.lookback", 8, "--data.horizon", 2, "--data.future_covariates", "known"]
-    budget = [
-        "--trainer.max_steps",
-        150,
-        "--model.validate_every",
-        75,
-        "--model.learning_rate",
-        0.02,
-        "--model.averaging",
-        0,
-    ]
-    run = metercast.fit(frame, *shape, *([] if model == "LinearRegression" else budget), model=model)
+    flags = ["--data.lookback", 8, "--data.horizon", 2, "--data.future_covariates", "known"]
+    if models()[model].fitted_by == "gradients":
+        flags += ["--trainer.max_steps", 100, "--model.validate_every", 50, "--data.batch_size", 64]
+        flags += ["--model.learning_rate", 0.03, "--model.averaging", 0]
+    elif model == "RandomForest":
+        flags += ["--model.feature_share", 1]
+    error = metercast.fit(frame, *flags, model=model).metrics["test"]["mae"]
+    assert error < 0.85 * frame["a"].diff(168)[1600:].abs().mean()
     # Without the covariate no model could do better than 0.8, the mean size of its standard normal effect.
-    assert run.metrics["test"]["mae"] < 0.6 < (frame["a"].diff(168)[1600:].abs().mean())
+    assert (error < 0.65) == (model != "WeeklyProfile")

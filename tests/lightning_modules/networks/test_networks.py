@@ -1,10 +1,11 @@
 import itertools
+from dataclasses import replace
 
 import pytest
 import torch
 from torch import nn
 
-from datamodules.batch import Batch, Dimensions
+from datamodules.batch import Dimensions
 from lightning_modules.catalogue import models
 from lightning_modules.networks.attention import LayerSettings
 from lightning_modules.networks.dropout import ByteDropout
@@ -12,7 +13,7 @@ from lightning_modules.networks.encoder_decoder import Core
 from lightning_modules.networks.profile_mlp import median_of_seven
 
 
-@pytest.mark.parametrize("name", models())
+@pytest.mark.parametrize("name", [name for name in models() if name not in ("Chronos", "RandomForest")])
 @pytest.mark.parametrize(
     ("lookback", "horizon", "day", "channels", "past", "future"),
     [
@@ -23,25 +24,29 @@ from lightning_modules.networks.profile_mlp import median_of_seven
         (200, 7, 48, 2, 0, 0),
     ],
 )
-def test_every_network_forecasts_any_shape(name, lookback, horizon, day, channels, past, future):
+def test_every_network_forecasts_any_shape(name, lookback, horizon, day, channels, past, future, make_batch):
     model = models()[name]()
     lookback = max(lookback, model.reach(day).load)
-    recent = min(lookback, model.reach(day).covariates or lookback)
-    batch = Batch(
-        past_load=torch.randn(2, channels, lookback),
-        past_mask=torch.ones(2, channels, lookback, dtype=torch.bool),
-        past_covariates=torch.randn(2, recent, 9 + past),
-        future_covariates=torch.randn(2, horizon, 9 + future),
-        week_slot=torch.randint(8 * day, (2, lookback + horizon), dtype=torch.int32),
-        series=torch.randint(4, (2, channels)),
-        target=torch.full((2, channels, horizon), torch.nan),
-        target_mask=torch.ones(2, channels, horizon, dtype=torch.bool),
-    )
-    forecast = model.build_network(Dimensions(lookback, horizon, day, 3, channels, 9, 9 + past, 9 + future))(
-        batch
-    )
+    dimensions = Dimensions(lookback, horizon, day, 3, channels, 9, 9 + past, 9 + future)
+    batch = make_batch(dimensions, model.reach(day).covariates)
+    forecast = model.assemble(dimensions).eval()(replace(batch, target=batch.target * torch.nan))
     assert forecast.shape == (2, channels, horizon)
     assert forecast.isfinite().all()
+
+
+@pytest.mark.parametrize("name", [name for name, model in models().items() if model.fitted_by == "gradients"])
+@pytest.mark.parametrize("precision", [torch.float32, torch.bfloat16])
+def test_every_option_wraps_every_network_and_all_weights_learn(name, precision, make_batch):
+    model = models()[name](quantiles=[0.1, 0.9], normalise_window=True, weekly_profile=True, iterate=2)
+    dimensions = Dimensions(12, 5, 4, 3, 2, 9, 11, 10)
+    network, batch = model.assemble(dimensions), make_batch(dimensions)
+    with torch.autocast("cpu", enabled=precision == torch.bfloat16):
+        loss = model.masked_loss(network(batch), batch)
+    loss.backward()
+    assert [
+        key for key, each in network.named_parameters() if each.grad is None or not each.grad.isfinite().all()
+    ] == []
+    assert network.eval()(batch).shape == (2, 2, 5, 3)
 
 
 @pytest.mark.parametrize("causal", [False, True])
