@@ -24,6 +24,8 @@ class Reach:
     """The same, but only where the data have no covariates."""
     contextual_features: bool = False
     """L'Heureux et al.'s features in place of the calendar."""
+    scoring_batches: int = 4
+    """How many training batches' windows it takes at once without gradients."""
 
 
 @dataclass(frozen=True)

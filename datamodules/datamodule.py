@@ -23,8 +23,6 @@ from datamodules.window_index import any_within
 from datamodules.windows import Group, LocatedBatch, WindowRule, Windows
 from strategies.clustering import load_shapes, nearest
 
-SCORING_BATCH_FACTOR = 4
-
 
 @dataclass(frozen=True)
 class Cutting:
@@ -48,6 +46,7 @@ class LoadDataModule(LightningDataModule):
         self.lookback, self.horizon = settings.window
         self.stride, self.batch_size = settings.stride or 1, settings.batch_size or 1
         reach = cutting.reach(panel.grid.steps_per_day)
+        self._scoring_batch_size = reach.scoring_batches * self.batch_size
         self.history = max(self.lookback, reach.load)
         self.origin = panel.steps if cutting.origin is None else cutting.origin
         self.deviation = preparation.scaler.take(rows_of(panel.series, preparation.series)).deviation
@@ -178,7 +177,7 @@ class LoadDataModule(LightningDataModule):
             for group in groups
             if group.rows.size
         ]
-        return ScoringLoader(windows, origins, SCORING_BATCH_FACTOR * self.batch_size)
+        return ScoringLoader(windows, origins, self._scoring_batch_size)
 
 
 def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:

@@ -30,7 +30,7 @@ class LTSFLinear(PublishedForecaster):
         self.form, self.kernel = form, kernel
 
     def reach(self, steps_per_day: int) -> Reach:
-        return Reach(calendar=1)
+        return Reach(calendar=1, scoring_batches=32)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return LinearMap(dimensions, self.form, self.kernel)

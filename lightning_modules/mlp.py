@@ -28,7 +28,7 @@ class MLP(PublishedForecaster):
         self.width, self.layers, self.dropout = width, layers, dropout
 
     def reach(self, steps_per_day: int) -> Reach:
-        return Reach(calendar=1)
+        return Reach(calendar=1, scoring_batches=32)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return Perceptron(dimensions, self.width, self.layers, self.dropout)

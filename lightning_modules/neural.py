@@ -220,6 +220,9 @@ class NeuralForecaster(Forecaster):
 
     def on_validation_start(self) -> None:
         super().on_validation_start()
+        self._validation_loss = torch.zeros(
+            2, dtype=torch.float64
+        )  # `self.log` costs more than a small batch.
         if self._is_fitting():
             self._share_buffers()
 
@@ -242,7 +245,8 @@ class NeuralForecaster(Forecaster):
             loss = self.masked_loss(
                 (values - scaling.offset[..., None]) / scaling.scale[..., None], located.batch
             )
-            self.log("validation/loss", loss, batch_size=int(located.batch.target_mask.sum()))
+            points = int(located.batch.target_mask.sum())
+            self._validation_loss += torch.tensor([float(loss) * points, points])
         return outputs
 
     def on_validation_epoch_end(self) -> None:
@@ -250,7 +254,10 @@ class NeuralForecaster(Forecaster):
         if self._is_fitting() and not self.trainer.sanity_checking:
             self.selection.checks += 1
             self.keep_best(validated=True)
-            scores = self.scores.overall()
+            scores = {
+                "loss": float(self._validation_loss[0] / self._validation_loss[1]),
+                **self.scores.overall(),
+            }
             self.log_dict(
                 {f"validation/{name}": float(score) for name, score in scores.items() if score is not None}
             )

@@ -151,6 +151,7 @@ def tiny_chronos(tmp_path_factory):
     chronos2 = pytest.importorskip("chronos.chronos2", reason="the chronos extra is not installed")
     settings = {
         "context_length": 512,
+        "use_reg_token": True,
         "max_output_patches": 16,
         "quantiles": [level / 10 for level in range(1, 10)],
     }

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch, Dimensions
 from lightning_modules.networks.attention import DecoderLayer, LayerSettings, initialise_as_xavier, sinusoids
-from lightning_modules.networks.dropout import ByteDropout
 from lightning_modules.networks.encoder_decoder import Core
 from lightning_modules.networks.steps import past_steps
 
@@ -42,7 +41,6 @@ class StepByStep(nn.Module):
         self.n_space = nn.Linear(
             dimensions.channels + dimensions.calendar_features, settings.d_model, bias=False
         )
-        self.dropout = ByteDropout(settings.dropout)
         self.core = Core(layers, settings, causal=True)
         self.head = nn.Linear(settings.d_model, dimensions.channels)
         steps = max(dimensions.lookback, dimensions.horizon)
@@ -75,7 +73,8 @@ class StepByStep(nn.Module):
         return torch.cat(forecasts, dim=1).transpose(1, 2)
 
     def _embed(self, rows: Tensor, first: int = 0) -> Tensor:
-        return self.dropout(self.n_space(rows) + self.positions[first : first + rows.shape[1]])
+        # No dropout here: with the load as one input of ten, it drowns the signal.
+        return self.n_space(rows) + self.positions[first : first + rows.shape[1]]
 
 
 def _without_gaps(batch: Batch) -> Tensor:

@@ -19,9 +19,9 @@ class ContextTransformer(nn.Module):
         inputs = dimensions.channels + dimensions.past_features - self.columns.start
         self.embedding = Embedding(inputs, dimensions.lookback, settings)
         self.core = Core(layers, settings, causal=False)
-        self.queries = nn.Parameter(torch.empty(dimensions.horizon, settings.d_model))
         self.head = nn.Linear(settings.d_model, dimensions.channels)
         initialise_as_xavier(self)
+        self.queries = nn.Parameter(torch.randn(dimensions.horizon, settings.d_model))
 
     def forward(self, batch: Batch) -> Tensor:
         context = self.core.encoder(self.embedding(past_steps(batch, self.columns)))
