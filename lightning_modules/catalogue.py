@@ -46,7 +46,7 @@ def abilities(known: Catalogue) -> list[list[str]]:
         covariates = {"none": "shared path" if is_neural else "no", "past": "own, shared path", "all": "own"}[
             own
         ]
-        quantiles = "learned, calibrated" if is_neural or model.fitted_by == "pretraining" else "calibrated"
+        quantiles = {"gradients": "learned, ", "pretraining": "own, "}.get(model.fitted_by, "") + "calibrated"
         is_ours = model.__module__.startswith("lightning_modules.")
         source = model.source if is_ours else vars(model).get("source", "plugin")
         flags = (

@@ -29,6 +29,9 @@ class Chronos(Forecaster):
         super().__init__(**kwargs)
         self.name, self.revision = name, revision
 
+    def parameter_count(self) -> int:
+        return sum(each.numel() for each in _load(self.name, self.revision).model.parameters())
+
     def labels(self) -> dict[str, str]:
         return {"pretrained": f"{self.name} may have seen public data sets, and so these very readings."}
 

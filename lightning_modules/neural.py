@@ -1,6 +1,5 @@
 """The base of models that learn by gradient descent: loss, optimiser, schedule, averaging, early stopping."""
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
@@ -18,10 +17,9 @@ from evaluation.forecast import Forecast
 from lightning_modules.forecaster import Forecaster, Network, require, require_sizes
 from lightning_modules.losses import Loss, masked_loss
 from lightning_modules.networks.quantiles import WithQuantiles
-from lightning_modules.networks.stack import Stack
 from lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithCovariates, WithWeeklyProfile
 from lightning_modules.selection import Selection
-from lightning_modules.teams import form_teams
+from lightning_modules.teams import Team, form_teams
 
 WARMUP_SHARE = 0.05
 FEWEST_DEFAULT_STEPS = 300
@@ -31,8 +29,7 @@ class NeuralForecaster(Forecaster):
     """Each network has its own batches, random numbers, clipping, optimiser state and best weights.
 
     `learners` take the gradients, `candidates` (their running average, or the learners themselves) are
-    validated, and `networks` keep each model's best candidate. A learner is one model's network, or a
-    Stack of several.
+    validated, and `networks` keep each model's best candidate.
     """
 
     fitted_by = "gradients"
@@ -126,27 +123,19 @@ class NeuralForecaster(Forecaster):
         return min(self.most_steps, max(FEWEST_DEFAULT_STEPS, self.most_epochs * steps_per_epoch))
 
     def prepare_training(self, data: LoadDataModule) -> None:
-        self._teams = form_teams(self.networks, data, self.stackable)
-        self._team_of = {model: number for number, team in enumerate(self._teams) for model in team}
-        self.learners = nn.ModuleList(
-            Stack([self.networks[model] for model in team])
-            if len(team) > 1
-            else copy.deepcopy(self.networks[team[0]])
-            for team in self._teams
-        ).train()
-        self.candidates = (
-            copy.deepcopy(self.learners).requires_grad_(False) if self.averaging else self.learners
-        )
+        self.teams = form_teams(self.networks, data, self.stackable, averaged=self.averaging > 0)
+        self._team_of = [team for team in self.teams for _ in team.models]
+        # As submodules, so that they move to the device and into checkpoints.
+        self.learners = nn.ModuleList(team.learner for team in self.teams)
+        self.candidates = nn.ModuleList(team.candidate for team in self.teams)
         self.selection = Selection(len(self.networks), self.patience)
         self._seeds = data.seeds
 
     def configure_optimizers(self) -> Optimizer:
-        self._learner_weights = [_weights(learner) for learner in self.learners]
-        self._candidate_weights = [_weights(candidate) for candidate in self.candidates]
         # AdamW keeps its state per number and skips tensors without a gradient, so one serves all models.
         # A fused step would leave float16's gradients scaled while they are clipped.
         return torch.optim.AdamW(
-            [weight for weights in self._learner_weights for weight in weights],
+            [weight for team in self.teams for weight in team.weights],
             self.learning_rate,
             self.betas,
             self.epsilon,
@@ -171,22 +160,21 @@ class NeuralForecaster(Forecaster):
     def training_step(self, step: TrainingStep) -> dict[str, Any] | None:
         pending, losses, windows = None, [], 0
         running = self.selection.running.tolist()
-        for number in self._running_teams():
+        for team in self._running_teams():
             if pending is not None:
                 # All but the last learner run backward here, so that only one graph is in memory.
                 with torch.autocast(self.device.type, enabled=False):
                     self.trainer.strategy.backward(pending / self.trainer.accumulate_grad_batches, None)
-            team = self._teams[number]
-            self._seed_dropout(derive_seed(self._seeds[team[0]], step.number))
-            batch = (step.stacked_batch(team) if len(team) > 1 else step.batch(team[0])).to(self.device)
-            output = self.learners[number](batch)
-            if not step.number and len(team) == 1 and not self.iterate:
+            self._seed_dropout(derive_seed(self._seeds[team.models[0]], step.number))
+            batch = team.batch(step).to(self.device)
+            output = team.learner(batch)
+            if not step.number and len(team.models) == 1 and not self.iterate:
                 self.check_shape(output, batch.target.shape)
             own, pending = self.masked_loss(output, batch).view(-1), None
-            for model, loss in zip(team, own.tolist(), strict=True):
+            for model, loss in zip(team.models, own.tolist(), strict=True):
                 if running[model] and math.isfinite(loss):
                     losses.append(loss)
-                    windows += batch.series.numel() // len(team)
+                    windows += batch.series.numel() // len(team.models)
                     pending = own
                 elif running[model]:
                     self._give_up(model)
@@ -199,11 +187,8 @@ class NeuralForecaster(Forecaster):
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         optimizer.param_groups[0]["lr"] = self.learning_rate_at(self.global_step)
-        for number in self._running_teams() if self.clip_norm else ():
-            if isinstance(learner := self.learners[number], Stack):
-                learner.clip_gradients(self.clip_norm)
-            else:
-                nn.utils.clip_grad_norm_(self._learner_weights[number], self.clip_norm, foreach=True)
+        for team in self._running_teams() if self.clip_norm else ():
+            team.clip_gradients(self.clip_norm)
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
@@ -211,29 +196,23 @@ class NeuralForecaster(Forecaster):
         share = max(1 - self.averaging, 1 / (self.global_step + 1))
         optimizer.step(closure=optimizer_closure)
         optimizer.zero_grad()
-        if self.averaging:
-            with torch.no_grad():
-                for number in self._running_teams():
-                    torch._foreach_lerp_(
-                        self._candidate_weights[number], self._learner_weights[number], share
-                    )
-
-    def on_validation_start(self) -> None:
-        super().on_validation_start()
-        self._validation_loss = torch.zeros(
-            2, dtype=torch.float64
-        )  # `self.log` costs more than a small batch.
-        if self._is_fitting():
-            self._share_buffers()
+        for team in self._running_teams() if self.averaging else ():
+            team.update_average(share)
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
         """Lightning calls this after `training_step`, which would erase the gradients made there."""
 
+    def on_validation_start(self) -> None:
+        super().on_validation_start()
+        # Summed here, as `self.log` costs more than a small batch.
+        self._validation_loss = torch.zeros(2, dtype=torch.float64)
+        for team in self.teams if self._is_fitting() else ():
+            team.share_buffers()
+
     def network_for(self, model: int) -> Network | None:
         if not self._is_fitting() or not self.selection.running[model]:
             return super().network_for(model)
-        candidate, member = self._candidate(model)
-        return candidate.member(member) if isinstance(candidate, Stack) else candidate
+        return self._team_of[model].network_of(model)
 
     def validation_step(self, located: LocatedBatch) -> dict[str, Forecast]:
         outputs = super().validation_step(located)
@@ -264,10 +243,10 @@ class NeuralForecaster(Forecaster):
 
     def keep_best(self, validated: bool) -> None:
         """Keep each running model's candidate if it has just scored best, or if there is no score."""
-        self._share_buffers()
+        for team in self.teams:
+            team.share_buffers()
         for model in self.selection.running_models():
-            candidate, member = self._candidate(model)
-            state = candidate.state_of(member) if isinstance(candidate, Stack) else candidate.state_dict()
+            state = self._team_of[model].state_of(model)
             if not all(tensor.isfinite().all() for tensor in state.values()):
                 self._give_up(model)
             elif self.selection.record(model, self._score_of(model) if validated else None):
@@ -284,18 +263,8 @@ class NeuralForecaster(Forecaster):
     def _score_of(self, model: int) -> float | None:
         return self.scores.mae_scaled(self._data.groups[model].rows.ravel())
 
-    def _candidate(self, model: int) -> tuple[nn.Module, int]:
-        """And the model's place in it."""
-        number = self._team_of[model]
-        return self.candidates[number], model - self._teams[number][0]
-
-    def _running_teams(self) -> list[int]:
+    def _running_teams(self) -> list[Team]:
         return list(dict.fromkeys(self._team_of[model] for model in self.selection.running_models()))
-
-    def _share_buffers(self) -> None:
-        """An average of the weights takes over statistics such as batch normalisation's."""
-        for own, learned in zip(self.candidates.buffers(), self.learners.buffers(), strict=True):
-            own.copy_(learned)
 
     def _is_fitting(self) -> bool:
         return self.trainer.state.fn == "fit"
@@ -314,7 +283,3 @@ class NeuralForecaster(Forecaster):
             )
         if not self.selection.running.any():
             self.trainer.should_stop = True
-
-
-def _weights(learner: nn.Module) -> list[Tensor]:
-    return list((learner.weights if isinstance(learner, Stack) else learner).parameters())

@@ -137,9 +137,12 @@ class CovariateReader:
         key = next(iter(keys.series), keys.channel or "")
         same_column = self.meter_column is not None and key == layout.table.find(self.meter_column)
         is_station = headers.mentions(key, vocabulary.STATION)
-        are_meters = (
-            same_column or set(labels) == set(series) or (not is_station and set(series) <= set(labels))
+        # Numbers may be anything's, so they need a column that is named for meters.
+        could_be_meters = headers.mentions(key, vocabulary.METER) or not (
+            is_station or "".join(labels).isdigit()
         )
+        nested = set(series) <= set(labels) or set(labels) <= set(series)
+        are_meters = same_column or set(labels) == set(series) or (could_be_meters and nested)
         if self.stations and (is_station or not are_meters) and keys.series:
             if set(labels).isdisjoint(stations):
                 raise InputError(
@@ -147,7 +150,7 @@ class CovariateReader:
                     f"names {list_names(sorted(set(self.stations.values())), 5)}. Spell them alike."
                 )
             return [covariate(column, rows_of(stations, labels), True)]
-        if are_meters or (not is_station and set(labels) <= set(series)):
+        if are_meters:
             return [covariate(column, rows_of(series, labels), True)]
         prefix = key if column == DAY_ROW_VALUE else column
         return [covariate(f"{prefix}_{label}", np.array([row]), False) for row, label in enumerate(labels)]

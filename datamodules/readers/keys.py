@@ -128,7 +128,7 @@ def _names_an_identifier(name: str) -> bool:
         return True
     if re.search(r"\d", name):
         return False
-    return headers.mentions(name, vocabulary.IDENTIFIER) or headers.says_only(name, vocabulary.SERIES_ALONE)
+    return headers.mentions(name, vocabulary.IDENTIFIER) or headers.says_only(name, vocabulary.METER, "zone")
 
 
 def _holds_identifiers(column: pd.Series) -> bool:

@@ -27,7 +27,7 @@ SERIES = """series meter id zone customer client building household site station
     consumer home nmi mpan mprn esiid lclid dataid account location premise cups ean pod prm pdl gsrn zahler*
     zaehler* zahlpunkt* messpunkt* marktlokation* kunde* gebaude* standort compteur batiment contador cliente
     edificio zona contatore aansluiting klant maler* matare mittari* licznik* ppe"""
-SERIES_ALONE = "meter zahler zaehler compteur contador contatore customer client zone"
+METER = "meter series zahler zaehler compteur contador contatore customer client building"
 IDENTIFIER = "id no nr number code nmi mpan mprn esiid dataid ean pod prm pdl gsrn ppe nummer* numero"
 STATION = "station* stacja estacion estacao stazione asema"
 CHANNEL = """channel register category type kind direction flow variable measure measurement metric quantity

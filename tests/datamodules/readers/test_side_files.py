@@ -29,6 +29,13 @@ def test_each_meter_gets_its_stations_weather(read, save, tmp_path, files):
     assert (temp.name, temp.per_series, temp.values[:, 47].tolist()) == ("temp", True, [1, 2, 1])
 
 
+@pytest.mark.parametrize(("key", "names"), [("id", ["temp_1", "temp_2"]), ("meter", ["temp"])])
+def test_numbers_are_meters_only_under_a_name_for_meters(read, save, key, names):
+    weather = save(f"time,{key},temp\n" + "".join(f"{time},1,5.5\n{time},2,6.5\n" for time in TIMES), "w.csv")
+    panel = read(pd.DataFrame(1, TIMES, ["1", "2", "3"]).to_csv(), covariates=[weather])
+    assert [covariate.name for covariate in panel.covariates] == names
+
+
 def test_mistakes_in_the_table_of_meters(read, refusal, save):
     weather = [save("time,station,temp\n" + "".join(f"{time},north,1\n" for time in TIMES), "w.csv")]
     assert (
