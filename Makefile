@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+WITH_CHRONOS := .venv/installed-chronos
 QUICKSTART := runs/quickstart
 
 .PHONY: help install quickstart test test-all lint format
@@ -16,15 +17,19 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(BIN)/pip install --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
+$(WITH_CHRONOS): $(INSTALLED)
+	$(BIN)/pip install --constraint constraints.txt --editable '.[chronos]'
+	touch $@
+
 quickstart: install ## Train, test and forecast on the synthetic demo fleet
 	rm -rf $(QUICKSTART)
 	$(BIN)/metercast fit --config configs/demo/quickstart.yaml --trainer.default_root_dir $(QUICKSTART)
 	$(BIN)/metercast predict --ckpt_path $(QUICKSTART)/checkpoints/best.ckpt --output $(QUICKSTART)/forecast.csv
 
-test: lint ## Run the linters, the type checker and the tests
+test: lint $(WITH_CHRONOS) ## Run the linters, the type checker and the tests
 	$(BIN)/pytest --numprocesses 2
 
-test-all: lint ## The same, with every model under every strategy
+test-all: lint $(WITH_CHRONOS) ## The same, with every model under every strategy
 	$(BIN)/pytest --numprocesses 2 -m ''
 
 lint: install ## Run ruff, mypy and import-linter

@@ -144,10 +144,14 @@ class LoadDataModule(LightningDataModule):
     def val_dataloader(self) -> ScoringLoader:
         """The thinned validation windows that steer training."""
         series = max(group.rows.size for group in self._trained_groups())
-        return self._thinned_validation(series, self.settings.validation_windows)
+        return self._thinned(self._scored_origins("validation"), series, self.settings.validation_windows)
 
-    def calibration_loader(self, most: int) -> ScoringLoader:
-        return self._thinned_validation(int(self.seen.sum()), most)
+    def calibration_loader(self, fewest: int, most: int) -> ScoringLoader:
+        """As many validation windows as are scored, within bounds: a long stride leaves too few."""
+        scored, series = self._scored_origins("validation"), int(self.seen.sum())
+        return self._thinned(
+            range(scored.start, scored.stop), series, min(most, max(fewest, len(scored) * series))
+        )
 
     def test_dataloader(self) -> ScoringLoader:
         return self.scoring_loader("test")
@@ -158,8 +162,7 @@ class LoadDataModule(LightningDataModule):
 
         return self._scoring(self.groups, range(self.origin, self.origin + 1), always)
 
-    def _thinned_validation(self, series: int, most: int | None) -> ScoringLoader:
-        origins = self._scored_origins("validation")
+    def _thinned(self, origins: range, series: int, most: int | None) -> ScoringLoader:
         stride = coprime_stride(len(origins) * series / most, self.panel.grid.steps_per_week) if most else 1
         return self._scoring(self._trained_groups(), origins[::stride])
 

@@ -25,7 +25,8 @@ class Shortfalls(ForecastWatcher):
 
 def calibrate(model: Forecaster, data: LoadDataModule, given: dict[str, Any]) -> None:
     """Over all trained meters together, each in the unit of its own window."""
-    loader = data.calibration_loader(min(MOST_WINDOWS, MOST_SCORES // (data.horizon * len(model.quantiles))))
+    most = min(MOST_WINDOWS, MOST_SCORES // (data.horizon * len(model.quantiles)))
+    loader = data.calibration_loader(model.fewest_calibration_windows, most)
     model.calibration.zero_()
     collected = Shortfalls()
     build_trainer(machine_settings(given), [], [collected]).validate(model, loader, verbose=False)

@@ -24,6 +24,7 @@ class Chronos(Forecaster):
     fitted_by = "pretraining"
     reads_covariates = "all"
     batch_size = 16
+    fewest_calibration_windows = 1000
 
     def __init__(self, name: str = "amazon/chronos-2", revision: str | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)

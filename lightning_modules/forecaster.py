@@ -33,6 +33,8 @@ class Forecaster(LightningModule, ABC):
     """Whether a meter's forecast depends on the other meters under the multivariate strategy."""
     batch_size: ClassVar[int] = 256
     """Single-series windows per step, where --data.batch_size is not given."""
+    fewest_calibration_windows: ClassVar[int] = 20_000
+    """However long --data.stride is. Slow models take fewer."""
     ready: Tensor
     calibration: Tensor
     """[horizon, quantiles]: what validation showed each quantile to lack, in units of restlessness."""

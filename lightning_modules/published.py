@@ -12,6 +12,7 @@ from lightning_modules.neural import NeuralForecaster
 
 class PublishedForecaster(NeuralForecaster):
     batch_size = 64
+    fewest_calibration_windows = 5000
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import cli
+from experiments.tracking import TrainingLog
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 BRIEF = ["--trainer.max_steps", 4, "--model.validate_every", 2]
@@ -100,6 +102,17 @@ class Metercast:
         folder = self.folder / f"run{next(self._names)}"
         flags = ["--data.path", path, "--model", model, *TINY.get(model, BRIEF), "--data.lookback", 48]
         return Run(folder, self.ok("fit", *flags, "--trainer.default_root_dir", folder, *args))
+
+    def repeat_until(self, run, step):
+        """Repeat a run in the folder `cut`, and cut the power at a step."""
+
+        def interrupt(log, trainer, *_):
+            log._started = 0
+            if trainer.global_step == step:
+                raise OSError("the power failed")
+
+        with mock.patch.object(TrainingLog, "on_train_batch_start", interrupt):
+            self.refuses("fit", "--config", run.folder / "config.yaml", "--trainer.default_root_dir", "cut")
 
     def evaluate(self, command, run, *args):
         folder = self.folder / f"scores{next(self._names)}"

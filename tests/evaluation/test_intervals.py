@@ -53,3 +53,9 @@ def test_intervals_cover_their_share_and_the_scores_agree_with_the_file(metercas
     metercast.ok("predict", "--ckpt_path", run.last, "--output", "last.csv")
     assert pd.read_csv("last.csv")["q0.9"].equals(forecast["q0.9"])
     assert "fit again" in metercast.refuses("test", "--ckpt_path", run.best, "--model.quantiles", "[0.2,0.8]")
+
+
+def test_a_long_stride_does_not_starve_the_calibration(metercast, fleet):
+    flags = ["--model.quantiles", "[0.1,0.9]", "--data.stride"]
+    every, few = (metercast.fit(fleet, *flags, stride, model="Persistence").weights for stride in (1, 61))
+    assert few["calibration"].equal(every["calibration"])

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from experiments.checkpoints import write_checkpoint
-from experiments.tracking import TrainingLog
 
 CLI = Path(__file__).parents[2] / "cli.py"
 STORED = Path(__file__).parents[1] / "stored"
@@ -73,21 +72,12 @@ def test_a_full_disk_leaves_the_earlier_checkpoint(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("batches_per_epoch", [3, 4])
-def test_an_interrupted_run_resumes_to_the_same_weights(metercast, fleet, monkeypatch, batches_per_epoch):
+def test_an_interrupted_run_resumes_to_the_same_weights(metercast, fleet, batches_per_epoch):
     flags = ["--data.strategy", "local", "--trainer.max_steps", 12, "--data.batch_size", 16]
     whole = metercast.fit(fleet, *flags, "--trainer.limit_train_batches", batches_per_epoch)
     assert "has finished" in metercast.refuses("fit", "--ckpt_path", whole.last)
 
-    def interrupt(self, trainer, *_):
-        self._started = 0
-        if trainer.global_step == 7:
-            raise OSError("the power failed")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(TrainingLog, "on_train_batch_start", interrupt)
-        metercast.refuses(
-            "fit", "--config", whole.folder / "config.yaml", "--trainer.default_root_dir", "cut"
-        )
+    metercast.repeat_until(whole, 7)
     assert "last.ckpt" in metercast.refuses("fit", "--ckpt_path", "cut/checkpoints/best.ckpt")
     assert "data differ" in metercast.refuses(
         "fit", "--ckpt_path", "cut/checkpoints/last.ckpt", "--data.path", metercast.save(fleet + 1)

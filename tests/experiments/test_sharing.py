@@ -8,8 +8,6 @@ import pandas as pd
 import pytest
 import torch
 
-from experiments.tracking import TrainingLog
-
 TIMES = pd.date_range("2021-01-04", periods=1000, freq="h", name="time")
 PEAKS = {"day": 12, "night": 2, "dusk": 19}
 
@@ -119,7 +117,7 @@ def test_fine_tuning_starts_from_each_meters_own_weights_and_is_never_worse(mete
     np.testing.assert_allclose(metercast.predict(harmed)["forecast"], expected["forecast"], rtol=1e-5)
 
 
-def test_fine_tuning_to_a_new_file_helps_repeats_and_resumes(metercast, kinds, monkeypatch):
+def test_fine_tuning_to_a_new_file_helps_repeats_and_resumes(metercast, kinds):
     flags = ["--trainer.max_steps", 60, "--model.validate_every", 10, "--model.learning_rate", 0.02]
     source = metercast.fit(kinds.filter(like="day"), *flags, model="MLP")
     new = ["--data.path", metercast.save(kinds.filter(like="night"))]
@@ -128,16 +126,7 @@ def test_fine_tuning_to_a_new_file_helps_repeats_and_resumes(metercast, kinds, m
         tuned.metrics["test"]["mae"] < 0.7 * metercast.evaluate("test", source, *new).metrics["test"]["mae"]
     )
 
-    def interrupt(self, trainer, *_):
-        self._started = 0
-        if trainer.global_step == 25:
-            raise OSError("the power failed")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(TrainingLog, "on_train_batch_start", interrupt)
-        metercast.refuses(
-            "fit", "--config", tuned.folder / "config.yaml", "--trainer.default_root_dir", "cut"
-        )
+    metercast.repeat_until(tuned, 25)
     source.best.unlink()
     metercast.ok("fit", "--ckpt_path", "cut/checkpoints/last.ckpt")
     torch.testing.assert_close(

@@ -42,6 +42,7 @@ def test_a_stacked_model_equals_one_trained_alone(metercast, make_fleet, monkeyp
     assert "learners.0.weights.0" in learners
     for number, meter in enumerate("ab"):
         alone = metercast.fit(fleet, *LOCAL, *flags, "--data.series", meter, model=model).weights
+        assert alone["ready"].all()
         for name in (name for name in alone if name.startswith("networks.")):
             stacked = together.weights[name.replace("networks.0.", f"networks.{number}.")]
             torch.testing.assert_close(stacked, alone[name], atol=1e-4, rtol=0)
