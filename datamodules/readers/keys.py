@@ -82,6 +82,7 @@ def find_keys(
             key=lambda name: (
                 -round((_split(moments, cells[name]).max() + 1) / len(cells), 2),
                 not headers.mentions(name, vocabulary.SERIES),
+                cells[name].nunique(),
             )
         )
     series = found[:1]

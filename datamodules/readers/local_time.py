@@ -67,8 +67,15 @@ def interval_starts(
         repairs.append(
             f"The clock change on {list_names(times[by_order].strftime('%Y-%m-%d').unique(), 3)} doubles an "
             f"hour, unmarked in {name}. The order of the rows decided which is summer time."
+            + ("" if _in_order(readings) else " They are not in order of time, so the two may be swapped.")
         )
     return starts, timezone
+
+
+def _in_order(readings: Readings) -> bool:
+    """Rising or falling, going by the first series."""
+    changes = np.sign(np.diff(readings.stamps.times[readings.series == readings.series[0]].asi8))
+    return bool(abs(changes.sum()) >= 0.8 * np.count_nonzero(changes))
 
 
 def written_zone(stamps: Stamps, conventions: Conventions, back: pd.Timedelta) -> str | None:

@@ -74,7 +74,8 @@ def read_times(table: Table, named: str | None, value_columns: list[str], conven
     ):
         columns.append(zone)
         if not _dates_only(written) and not _has_offsets(written):
-            written = as_text(written) + " " + as_text(table.cells[zone])
+            text = as_text(written)  # A spreadsheet gives midnight as a bare date.
+            written = text.where(text.str.contains(":"), text + " 00:00") + " " + as_text(table.cells[zone])
 
     stamps = parse_stamps(table, written, conventions)
     if stamps.are_dates and (numbered := numbered_intervals(table, stamps, rest)):

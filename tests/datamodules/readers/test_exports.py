@@ -139,3 +139,9 @@ def test_rows_in_other_units_are_converted_or_refused(read, refusal):
     content = export("time,meter,value,unit", "{s},a,2,kWh", "{s},b,2,kWh", "{s},c,2,Wh")
     assert read(content).load[:, 0].tolist() == pytest.approx([2, 2, 0.002])
     assert "line 4: 'kW' cannot be converted to kWh" in refusal(content.replace(",Wh", ",kW"))
+
+
+def test_a_rows_number_is_no_meter_even_in_a_file_written_twice(read):
+    header = "id,zone_id,date," + ",".join(f"h{hour}" for hour in range(1, 25))
+    rows = [f"{row},{row % 2 + 7},2021-01-{13 + row // 2}" + ",1" * 24 for row in range(6)]
+    assert read("\n".join([header, *rows, *rows])).series == ("7", "8")

@@ -217,3 +217,18 @@ def test_shuffled_clock_columns_need_a_flag(read, refusal):
     content = "date," + ",".join(f"{hour}:00" for hour in hours) + "\n2021-01-13," + ",".join(map(str, hours))
     assert "--data.stamps" in refusal(content)
     assert read(content, stamps="end").load[0].tolist() == [*range(1, 24), 0]
+
+
+def test_a_doubled_hour_among_shuffled_rows_is_reported_as_unsure(read):
+    head, *rows = WRITERS["plain"](three_days(CHANGES[1])).splitlines()
+    for order, unsure in (
+        (rows, False),
+        (rows[::-1], False),
+        (np.random.default_rng(0).permutation(rows), True),
+    ):
+        assert ("may be swapped" in read("\n".join([head, *order]), timezone=ZONE).repairs[0]) == unsure
+
+
+def test_a_bare_date_beside_a_zone_is_midnight(read):
+    panel = read(table("time,tz,load", ["2021-01-13,EST", "2021-01-13 01:00,EST", "2021-01-13 02:00,EST"]))
+    assert (panel.grid.label(0), panel.steps) == ("2021-01-13T00:00:00-05:00", 3)
