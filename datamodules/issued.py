@@ -8,7 +8,8 @@ import numpy as np
 
 ALWAYS = -1
 """As the step of issue: known before any origin."""
-STEP_BITS = 24
+STEP_BITS = 22
+"""Of a 64-bit key: 40 years of five minutes, for each of half a million rows."""
 
 
 @dataclass(frozen=True)

@@ -91,8 +91,11 @@ def prepare_fine_tuning(stored: Layer, given: Layer) -> None:
 
 
 def _is_another_file(stored: Layer, given: Layer) -> bool:
-    path = given.values.get("data.path")
-    return bool(path) and Path(str(path)).name != Path(stored.values["data.path"]).name
+    """Not the same one, nor that one moved to another folder."""
+    if not given.values.get("data.path"):
+        return False
+    new, old = (Path(absolute(str(layer.values["data.path"]))) for layer in (given, stored))
+    return new != old and (new.name != old.name or old.exists())
 
 
 def combine_sources(stored: Layer, given: Layer) -> None:

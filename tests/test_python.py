@@ -61,3 +61,8 @@ def test_mistakes_raise_and_leave_nothing(metercast, fleet):
     with pytest.raises(InputError, match="Did you mean horizon"):
         fit(fleet, folder="run", horizn=3)
     assert not Path("run").exists()
+
+
+def test_the_training_period_does_not_cut_a_newer_dataframe(metercast, fleet):
+    run = fit(fleet, model="Persistence", end=fleet.index[900])
+    assert predict(run, fleet[:990])["origin"][0] == fleet.index[990]
