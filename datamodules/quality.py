@@ -8,6 +8,7 @@ import numpy as np
 
 from datamodules.errors import list_names
 from datamodules.panel import Panel
+from datamodules.window_index import runs
 
 Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros"]
 FEWEST_FLAT_STEPS = 7
@@ -33,11 +34,6 @@ class Quality:
     zeros: int
     leading_zeros: int
     negative: int
-
-
-def runs(flags: np.ndarray) -> np.ndarray:
-    """[runs, 2]: where each run of True starts and stops."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def find_flat_lines(load: np.ndarray, steps_per_day: int) -> np.ndarray:

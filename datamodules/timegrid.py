@@ -3,6 +3,7 @@
 import re
 import zoneinfo
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -81,12 +82,18 @@ def parse_time(text: str, setting: str) -> pd.Timestamp:
     return time
 
 
+@cache
+def iana_names() -> dict[str, str]:
+    """By their lower case. Listing them walks the zone database, so it is done once."""
+    return {zone.lower(): zone for zone in zoneinfo.available_timezones()}
+
+
 def parse_timezone(text: str, setting: str) -> str:
     """The canonical name of an IANA zone, or of a fixed offset such as UTC+10."""
     offset = re.fullmatch(r"(?:UTC|GMT)?([+-])(\d{1,2})(?::?([0-5]\d))?", text.strip(), re.IGNORECASE)
     if offset and int(offset[2]) <= 14:
         return f"UTC{offset[1]}{int(offset[2]):02d}:{offset[3] or '00'}"
-    zones = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
+    zones = iana_names()
     if text.strip().lower() not in zones:
         raise InputError(
             f"{setting} '{text}' is not a time zone. Use a name such as Europe/London, "

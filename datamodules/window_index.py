@@ -5,15 +5,20 @@ from collections.abc import Iterable
 import numpy as np
 
 
+def runs(flags: np.ndarray) -> np.ndarray:
+    """[runs, 2]: where each run of True starts and stops."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 class WindowIndex:
     """Maps 0..n-1 to (row, origin) pairs. Stores runs of origins, so its size follows the number of gaps."""
 
     def __init__(self, chosen: Iterable[np.ndarray], origins: range) -> None:
         """`chosen` gives, row by row, a bool for each of the origins."""
         self._origins = origins
-        runs = [np.flatnonzero(np.diff(row, prepend=False, append=False)).reshape(-1, 2) for row in chosen]
-        self._row = np.repeat(np.arange(len(runs)), [len(row) for row in runs])
-        starts, stops = np.concatenate(runs).T
+        spans = [runs(row) for row in chosen]
+        self._row = np.repeat(np.arange(len(spans)), [len(row) for row in spans])
+        starts, stops = np.concatenate(spans).T
         self._ends = np.cumsum(stops - starts)
         self._shift = stops - self._ends
 

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from datamodules.panel import Panel
-from datamodules.quality import Quality, find_flat_lines, find_spikes, runs
+from datamodules.quality import Quality, find_flat_lines, find_spikes
+from datamodules.window_index import runs
 
 COLUMNS = 1200
 MOST_CURVES = 4

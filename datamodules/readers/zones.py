@@ -3,12 +3,11 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from functools import cache
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from datamodules.timegrid import offset_name
+from datamodules.timegrid import iana_names, offset_name
 
 REGIONS = {
     # The standard offset in hours, then the names for standard, summer and prevailing time.
@@ -49,10 +48,10 @@ class NamedZone:
 def find_zone(name: str, users_zone: str | None) -> NamedZone | None:
     """An abbreviation or an IANA name. The user's zone says which CST or IST is meant."""
     if "/" in name:
-        region = _iana_names().get(name.lower())
+        region = iana_names().get(name.lower())
         return NamedZone(region) if region else None
     name = name.upper()
-    if users_zone in _iana_names().values() and name not in ("UTC", "GMT"):
+    if users_zone in iana_names().values() and name not in ("UTC", "GMT"):
         seasons = [datetime(2020, month, 1, tzinfo=ZoneInfo(str(users_zone))) for month in (1, 7)]
         offsets = [(time.utcoffset() or timedelta()) // timedelta(minutes=1) for time in seasons]
         for time, minutes in zip(seasons, offsets, strict=True):
@@ -95,8 +94,3 @@ def zone_of(times: pd.DatetimeIndex) -> str | None:
         return None
     named = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
     return named or offset_name(times[0].utcoffset() // timedelta(minutes=1))
-
-
-@cache
-def _iana_names() -> dict[str, str]:
-    return {zone.lower(): zone for zone in available_timezones()}
