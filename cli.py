@@ -1,22 +1,24 @@
-"""The metercast command line. Wiring only: each command lives in experiments/commands."""
+"""The metercast command line. Wiring only: each command lives in its package."""
 
 import importlib
 import io
 import sys
 from collections.abc import Sequence
 
-from datamodules.errors import InputError, suggest
+from datamodules.errors import InputError, hide_passwords, suggest
 from experiments.usage import overview
 from metercast import __version__
 
 # Imported on demand, so that --help and inspect do not wait for torch.
 COMMAND_MODULES = {
-    "inspect": "inspect",
-    "fit": "fit",
-    "validate": "evaluate",
-    "test": "evaluate",
-    "predict": "predict",
-    "models": "models",
+    "inspect": "experiments.commands.inspect",
+    "fit": "experiments.commands.fit",
+    "validate": "experiments.commands.evaluate",
+    "test": "experiments.commands.evaluate",
+    "predict": "experiments.commands.predict",
+    "tune": "hpo.commands.tune",
+    "rl-search": "hpo.commands.rl_search",
+    "models": "experiments.commands.models",
 }
 
 
@@ -32,10 +34,10 @@ def main(args: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMAND_MODULES:
             raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
-        module = importlib.import_module(f"experiments.commands.{COMMAND_MODULES[command]}")
+        module = importlib.import_module(COMMAND_MODULES[command])
         return int(module.main(command, rest))
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {hide_passwords(str(error))}", file=sys.stderr)
     except BrokenPipeError:
         return 1
     except OSError as error:

@@ -143,8 +143,12 @@ class LoadDataModule(LightningDataModule):
 
     def val_dataloader(self) -> ScoringLoader:
         """The thinned validation windows that steer training."""
+        return self.thinned_validation(self.settings.validation_windows)
+
+    def thinned_validation(self, most: int | None) -> ScoringLoader:
+        """About this many windows per model."""
         series = max(group.rows.size for group in self._trained_groups())
-        return self._thinned(self._scored_origins("validation"), series, self.settings.validation_windows)
+        return self._thinned(self._scored_origins("validation"), series, most)
 
     def calibration_loader(self, fewest: int, most: int) -> ScoringLoader:
         """As many validation windows as are scored, within bounds: a long stride leaves too few."""

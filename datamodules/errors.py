@@ -1,11 +1,16 @@
 """The one error that is the user's to fix, and wording shared by messages."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
 class InputError(Exception):
     """A mistake in a file or a setting. Its message names the cause and the remedy."""
+
+
+class Conflict(InputError):
+    """Settings that are each in range, but do not go together. A search skips such a combination."""
 
 
 def list_names(names: Iterable[object], most: int | None = None) -> str:
@@ -21,3 +26,9 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     if close := difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.75):
         return f"Did you mean {by_lower_case[close[0]]}?"
     return f"Choose from: {list_names(by_lower_case.values(), 30)}."
+
+
+def hide_passwords(text: str) -> str:
+    """In any database URL within the text."""
+    text = re.sub(r"(://[^/:@\s]*:)\S*@", r"\1***@", text)
+    return re.sub(r"(?i)(password=)[^&\s']*", r"\1***", text)

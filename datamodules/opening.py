@@ -1,6 +1,7 @@
 """Build the DataModule for a new model, or for one from a checkpoint."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import fields, replace
 
 from datamodules.coverage import check_horizon_covered
 from datamodules.datamodule import Cutting, LoadDataModule
@@ -10,17 +11,38 @@ from datamodules.inheritance import inherit
 from datamodules.panel import Panel
 from datamodules.preparation import Preparation
 from datamodules.readers.source import Trained, read_panel
-from datamodules.settings import DataSettings
+from datamodules.settings import DataSettings, SourceSettings
 from datamodules.splits import Part, Split, make_split
 
 MOST_DAYS_PAST_THE_DATA = 366
+MOST_REMEMBERED_PANELS = 4
+
+Reader = Callable[[SourceSettings, Trained | None], Panel]
+
+
+class RememberingReader:
+    """For many runs on the same data: each source is read once, and the latest few are kept."""
+
+    def __init__(self) -> None:
+        self._panels: dict[str, Panel] = {}
+
+    def __call__(self, settings: SourceSettings, trained: Trained | None = None) -> Panel:
+        source = settings.with_absolute_paths()
+        key = repr(([getattr(source, field.name) for field in fields(SourceSettings)], trained))
+        panel = self._panels.pop(key, None) or read_panel(settings, trained)
+        self._panels = dict([*self._panels.items(), (key, panel)][-MOST_REMEMBERED_PANELS:])
+        return panel
 
 
 def open_for_training(
-    settings: DataSettings, cutting: Cutting, batch_size: int, source: Preparation | None = None
+    settings: DataSettings,
+    cutting: Cutting,
+    batch_size: int,
+    source: Preparation | None = None,
+    read: Reader = read_panel,
 ) -> LoadDataModule:
     """`source` is that of the model to start from."""
-    panel = read_panel(settings, _trained(source) if source else None)
+    panel = read(settings, _trained(source) if source else None)
     split = make_split(settings.split, panel.grid, panel.steps)
     if settings.training_days:
         first = split.validation_start - settings.training_days * panel.grid.steps_per_day

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, Self
 
-from datamodules.errors import InputError
+from datamodules.errors import Conflict, InputError
 from strategies.grouping import Strategy
 
 DEMO = "demo"
@@ -167,7 +167,7 @@ class DataSettings(SourceSettings):
                 "--data.fold must be from 1 to --data.folds, as in --data.folds 5 --data.fold 1."
             )
         if self.folds and self.strategy in ("local", "multivariate"):
-            raise InputError(
+            raise Conflict(
                 f"A {self.strategy} model cannot forecast the meters that --data.folds holds out. Use "
                 "--data.strategy global or clustered."
             )

@@ -13,6 +13,7 @@ from datamodules.errors import InputError
 DAY = pd.Timedelta(days=1)
 HOUR = pd.Timedelta(hours=1)
 MINUTE = pd.Timedelta(minutes=1)
+LONGEST_DURATION = 36_500 * DAY
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,14 @@ def parse_resolution(text: str) -> pd.Timedelta:
         if resolution and not DAY % resolution:
             return resolution
     raise InputError(f"--data.resolution '{text}' must divide a day. Use a step such as 15min, 1h or 1d.")
+
+
+def parse_duration(text: str, setting: str) -> pd.Timedelta:
+    written = re.fullmatch(r"(\d{1,7}(?:\.\d+)?)\s*(s|min|m|h|d)", text.strip().lower())
+    seconds = written and float(written[1]) * {"s": 1, "h": 3600, "d": 86400}.get(written[2], 60)
+    if seconds is None or seconds > LONGEST_DURATION.total_seconds():
+        raise InputError(f"{setting} '{text}' is not a duration. Write it like 90s, 30min, 10h or 2d.")
+    return pd.Timedelta(seconds=seconds)
 
 
 def describe_duration(duration: pd.Timedelta) -> str:

@@ -66,24 +66,34 @@ def read_checkpoint(path: Path, flag: str = "--ckpt_path") -> Checkpoint:
         inside = path / "checkpoints" / "best.ckpt"
         remedy = f"Use {inside}." if inside.is_file() else f"Check {flag}."
         raise InputError(f"There is no checkpoint file {path}. {remedy}")
-    unusable = InputError(
-        f"{path} is damaged, or is not a metercast checkpoint. Use one that `metercast fit` wrote."
-    )
-    with path.open("rb") as file:
-        try:
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
-            raise unusable from None
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise unusable
+    content = read_tensors(path, FORMAT, FORMAT_VERSION, "checkpoint", "fit")
     try:
-        if content["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this checkpoint.")
         preparation = Preparation.from_plain(_upgraded(content)["preparation"])
         resumable, finished = "optimizer_states" in content, content.get("finished", False)
         return Checkpoint(path, content["config"], preparation, content["state_dict"], resumable, finished)
     except (KeyError, TypeError):
-        raise unusable from None
+        raise _unusable(path, "checkpoint", "fit") from None
+
+
+def read_tensors(path: Path, form: str, newest: int, kind: str, command: str) -> dict[str, Any]:
+    """A file of tensors and plain values, in this format at a known version. Nothing in it runs."""
+    with path.open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
+            content = None
+    is_ours = isinstance(content, dict) and content.get("format") == form
+    if not is_ours or not isinstance(content.get("format_version"), int):
+        raise _unusable(path, kind, command)
+    if content["format_version"] > newest:
+        raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this {kind}.")
+    return content
+
+
+def _unusable(path: Path, kind: str, command: str) -> InputError:
+    return InputError(
+        f"{path} is damaged, or is not a metercast {kind}. Use one that `metercast {command}` wrote."
+    )
 
 
 def _upgraded(content: dict[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ They are stacked here, not by jsonargparse, because its YAML reading turns the m
 country NO into False, and because it carries one model's settings over to another.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,9 @@ TEXTS = {"path", "time_column", "series_column", "unit", "resolution", "timezone
 TEXTS |= {"start", "end", "first_timestamp", "holidays", "meters"}
 TEXT_KEYS = {f"data.{name}" for name in TEXTS | TEXT_LISTS} | {"ckpt_path", "output", "origin"}
 TEXT_KEYS |= {"plot", "plugin", "init_from", "trainer.default_root_dir"}
+TEXT_KEYS |= {"space", "storage", "study", "timeout", "agent_from"}
+WRAPPERS = ("init_args", "parameters", "value", "values")
+"""Keys of configs and search spaces that are no part of a setting's name."""
 NULLS = ("null", "None", "~", "")
 
 
@@ -59,6 +62,13 @@ class Layer:
         self.model = upper.model or self.model
         self.values.update(upper.values)
 
+    def copy(self) -> "Layer":
+        return Layer(self.model, dict(self.values))
+
+    def take(self, keys: Iterable[str]) -> "Layer":
+        """Removes these settings, and gives them as a layer."""
+        return Layer(values={key: self.values.pop(key) for key in keys if key in self.values})
+
     def section(self, name: str) -> dict[str, Any]:
         prefix = f"{name}."
         return {
@@ -79,6 +89,13 @@ def read_arguments(args: Sequence[str], switches: Sequence[str]) -> tuple[Layer,
 
     `switches` are the flags that need no value.
     """
+    files, flags, rest = split_arguments(args, switches)
+    files.stack(flags)
+    return files, rest
+
+
+def split_arguments(args: Sequence[str], switches: Sequence[str]) -> tuple[Layer, Layer, list[str]]:
+    """As `read_arguments`, with the files and the flags apart."""
     files, flags, rest = Layer(), Layer(), []
     queue = list(args)
     while queue:
@@ -95,15 +112,14 @@ def read_arguments(args: Sequence[str], switches: Sequence[str]) -> tuple[Layer,
                 raise InputError(f"{flag} needs a value, or is not a flag of this command. See --help.")
             text = queue.pop(0)
         if key == "config":
-            files.stack(_read_file(Path(text)))
+            files.stack(read_config(Path(text)))
         elif key == "plugin":
             flags.values.setdefault(key, []).append(text)
         elif key.endswith("+") or (key.startswith("trainer.") and key.count(".") > 1):
             rest.append(f"{flag}={text}")  # Appending and nested classes are jsonargparse's own syntax.
         else:
             flags.set(key, _flag_value(key, text))
-    files.stack(flags)
-    return files, rest
+    return files, flags, rest
 
 
 def dump_config(config: dict[str, Any]) -> str:
@@ -114,28 +130,37 @@ def _flag_value(key: str, text: str) -> Any:
     if text in NULLS:
         return None
     is_list = key.removeprefix("data.") in TEXT_LISTS and text.startswith("[")
-    if is_list or (key in SECTIONS and text.startswith("{")):
-        return _load_yaml(text, f"--{key}", key)
+    if is_list:
+        return load_yaml(text, f"--{key}", key)
+    if key in SECTIONS and text.startswith("{"):
+        # A W&B agent prints a nested parameter as Python does.
+        section = load_yaml(text, f"--{key}", key)
+        return {name: None if value == "None" else value for name, value in section.items()}
     if key in ("data.split", "data.mask"):
         return text.split(",")
     return text
 
 
-def _read_file(path: Path) -> Layer:
+def read_config(path: Path) -> Layer:
+    return layer_from(read_yaml(path, "--config", "config", "sections such as data: and model:"))
+
+
+def read_yaml(path: Path, flag: str, kind: str, content: str) -> dict[str, Any]:
+    """A versioned file of settings. Wherever one of the TEXT_KEYS stands in it, its values stay text."""
     if not path.is_file():
-        raise InputError(f"There is no config file {path}. Check --config.")
+        raise InputError(f"There is no {kind} file {path}. Check {flag}.")
     try:
-        config = _load_yaml(path.read_text(encoding="utf-8-sig"), str(path), "") or {}
+        settings = load_yaml(path.read_text(encoding="utf-8-sig"), str(path), "") or {}
     except UnicodeDecodeError:
-        config = None
-    if not isinstance(config, dict):
-        raise InputError(f"{path} is not a config. It must be YAML with sections such as data: and model:.")
-    if config.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
-        raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this config.")
-    return layer_from(config)
+        settings = None
+    if not isinstance(settings, dict):
+        raise InputError(f"{path} is not a {kind}. It must be YAML with {content}.")
+    if settings.pop("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this {kind}.")
+    return settings
 
 
-def _load_yaml(text: str, source: str, key: str) -> Any:
+def load_yaml(text: str, source: str, key: str) -> Any:
     try:
         loader = yaml.SafeLoader(text)
         node = loader.get_single_node()
@@ -154,10 +179,11 @@ def _load_yaml(text: str, source: str, key: str) -> Any:
 
 def _keep_as_text(node: yaml.Node, key: str) -> None:
     if isinstance(node, yaml.MappingNode):
-        if key in TEXT_KEYS:
+        if key in TEXT_KEYS and not any(name.value in WRAPPERS for name, _ in node.value):
             raise InputError(f"{key} takes text, but was given a mapping. Put the value in quotes.")
         for name, value in node.value:
-            _keep_as_text(value, f"{key}.{name.value}".lstrip(".").removesuffix(".init_args"))
+            inner = key if name.value in WRAPPERS else f"{key}.{name.value}".lstrip(".")
+            _keep_as_text(value, inner)
     elif isinstance(node, yaml.SequenceNode):
         for entry in node.value:
             _keep_as_text(entry, key)

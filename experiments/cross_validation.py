@@ -1,6 +1,5 @@
 """`fit --data.folds N` without a fold: a run for each, and their scores on seen and unseen meters."""
 
-import json
 from collections.abc import Callable
 
 import pandas as pd
@@ -20,7 +19,7 @@ def cross_validate(folder: RunFolder, folds: int, fit_fold: Callable[[int, RunFo
     for fold, run in enumerate(runs, start=1):
         say(f"Fold {fold} of {folds}")
         fit_fold(fold, run)
-        metrics = json.loads((run.path / "metrics.json").read_text(encoding="utf-8"))
+        metrics = run.metrics
         rows += [
             {"fold": fold, "meters": kind, **metrics.get(f"test_{kind}", {})} for kind in ("seen", "unseen")
         ]

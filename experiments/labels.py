@@ -3,17 +3,15 @@
 from datamodules.errors import list_names
 from datamodules.panel import Panel
 from lightning_modules.forecaster import Forecaster
-from lightning_modules.neural import NeuralForecaster
 
 
 def result_labels(panel: Panel, model: Forecaster) -> dict[str, str]:
     """Each label with its explanation."""
     labels = model.labels()
     known = [covariate.name for covariate in panel.covariates if covariate.taken_as_known]
-    if known and (isinstance(model, NeuralForecaster) or model.reads_covariates != "none"):
+    if known and model.uses_covariates():
         labels["weather known"] = (
             f"The model saw the given {list_names(known, 3)} over each horizon. Observed weather flatters "
-            "it; "
-            "a file of forecasts with an `issued` column does not."
+            "it; a file of forecasts with an `issued` column does not."
         )
     return labels

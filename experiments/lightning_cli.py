@@ -26,7 +26,10 @@ from experiments.stored_settings import (
     prepare_fine_tuning,
     stored_layer,
 )
+from experiments.sweep_runs import current_sweep
+from experiments.terminal import say_notes
 from experiments.usage import USAGES
+from experiments.variants import drop_foreign_settings
 from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, models
 from lightning_modules.forecaster import Forecaster
 
@@ -141,7 +144,16 @@ class CommandLine(LightningCLI):
 
 def parse_job(command: str, args: Sequence[str]) -> Job | None:
     """None if --print_config was all that was asked."""
-    given, rest = read_arguments(args, SWITCHES)
+    job = make_job(command, *read_arguments(args, SWITCHES))
+    if job.options.print_config:
+        print(dump_config(job.config), end="")
+        return None
+    return job
+
+
+def make_job(command: str, given: Layer, rest: Sequence[str] = ()) -> Job:
+    """`rest` are the arguments that only the parser understands."""
+    given = given.copy()
     wants_help = not {"-h", "--help"}.isdisjoint(rest)
     path = None if wants_help else given.values.get("ckpt_path")
     if path is None and command != "fit" and not wants_help:
@@ -166,12 +178,14 @@ def parse_job(command: str, args: Sequence[str]) -> Job | None:
         prepare_fine_tuning(layer, given)
     layer.stack(given)
     layer.model = layer.model or DEFAULT_MODEL
+    if command == "fit" and (sweep := current_sweep()) and "model" in sweep.parameters:
+        say_notes(
+            f"{layer.model} has no setting --{key}, so this run ignores it."
+            for key in drop_foreign_settings(layer, known)
+        )
     job = replace(CommandLine(command, layer, rest, known).job(checkpoint), source=source)
     if plugins:
         job.config["plugin"] = plugins
     if command == "fit" and job.options.init_from:
         job.config["init_from"] = absolute(job.options.init_from)
-    if job.options.print_config:
-        print(dump_config(job.config), end="")
-        return None
     return job

@@ -38,6 +38,8 @@ class ShortErrors(ArgumentParser):
         try:
             converted = self.parse_object({key: value}, defaults=False)[key]
         except InputError:
+            if re.fullmatch(r"-?\d+\.0", str(value)):  # W&B's quantised distributions give 64.0.
+                return self._converted(key, int(float(value)))
             action = next(action for action in self._actions if action.dest == key)
             wanted = _describe_type(getattr(action, "_typehint", None))
             remedy = f": it takes {wanted}." if wanted else ". See --help."

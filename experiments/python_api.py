@@ -66,7 +66,8 @@ def fit(
 
     DataFrames are saved in the run's folder, so that its config repeats the run.
     """
-    from experiments.commands.fit import fit as fit_job
+    from experiments.commands.fit import show_result
+    from experiments.fitting import fit as fit_job
     from experiments.lightning_cli import parse_job
     from experiments.run_folder import RunFolder
     from experiments.trainers import quiet_lightning
@@ -83,7 +84,9 @@ def fit(
             )
             job = parse_job("fit", flags)
             assert job
-            return Run(fit_job(job).path)
+            fitted = fit_job(job)
+            show_result(job, fitted)
+            return Run(fitted.folder.path)
     finally:
         if not run.holds_a_model:
             for file in set(inputs.glob("*")) - earlier:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -17,6 +17,7 @@ from datamodules.splits import Part
 from evaluation.metrics import Scores
 from experiments.config import dump_config
 from experiments.files import replacing, write_text
+from experiments.sweep_runs import current_sweep
 
 FORMAT_VERSION = 1
 RUNS = Path("runs")
@@ -33,9 +34,13 @@ class RunFolder:
             if Path(given).is_file():
                 raise InputError(f"{given} is a file. Give --trainer.default_root_dir a folder.")
             return cls(Path(given))
-        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{label}"
-        names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
-        return cls(next(RUNS / name for name in names if not (RUNS / name).exists()))
+        return cls.numbered(RUNS / f"{datetime.now():%Y%m%d-%H%M%S}-{label}")
+
+    @classmethod
+    def numbered(cls, path: Path) -> "RunFolder":
+        """This path, or the first free one with a number after it."""
+        paths = (path if number == 1 else path.with_name(f"{path.name}-{number}") for number in count(1))
+        return cls(next(each for each in paths if not each.exists()))
 
     @property
     def best(self) -> Path:
@@ -49,11 +54,17 @@ class RunFolder:
     def holds_a_model(self) -> bool:
         return self.best.exists() or self.last.exists()
 
-    def refuse_if_used(self) -> None:
+    @property
+    def finished(self) -> bool:
+        return (self.path / "metrics.json").exists()
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return json.loads((self.path / "metrics.json").read_text(encoding="utf-8"))
+
+    def refuse_if_used(self, flag: str = "--trainer.default_root_dir") -> None:
         if self.holds_a_model:
-            raise InputError(
-                f"{self.path} already holds a run. Delete it, or choose another --trainer.default_root_dir."
-            )
+            raise InputError(f"{self.path} already holds a run. Delete it, or choose another {flag}.")
 
     def write_config(self, config: dict[str, Any]) -> None:
         write_text(self.path / "config.yaml", dump_config(config))
@@ -96,6 +107,8 @@ class RunFolder:
             content |= {
                 f"test_{kind}": figures for kind, figures in seen_and_unseen(scores["test"], data).items()
             }
+        if sweep := current_sweep():
+            content["sweep"] = asdict(sweep)
         if labels:
             content["labels"] = list(labels)
         write_text(metrics_file, json.dumps(content, indent=2) + "\n")

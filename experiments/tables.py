@@ -5,12 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from datamodules.formulas import escape_formula
 from datamodules.timegrid import TimeGrid
-from experiments.files import replacing
+from experiments.files import replacing, write_text
 
 Append = Callable[[Sequence[pa.Array]], None]
 
@@ -52,6 +54,17 @@ def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> I
         finally:
             if writer:
                 writer.close()
+
+
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """A small table as CSV, without its index."""
+
+    def escaped(cell: object) -> object:
+        return escape_formula(cell) if isinstance(cell, str) else cell
+
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    cells = {name: pd.Series(map(escaped, texts[name]), frame.index, dtype=object) for name in texts}
+    write_text(path, frame.assign(**cells).rename(columns=escaped).to_csv(index=False, lineterminator="\n"))
 
 
 def _is_parquet(path: Path) -> bool:

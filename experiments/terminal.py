@@ -1,7 +1,9 @@
 """What the user sees. Results go to standard output; notes and progress go to standard error."""
 
+import io
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr
 
 import numpy as np
 
@@ -16,6 +18,13 @@ def say(message: str) -> None:
 def say_notes(notes: Iterable[str]) -> None:
     for note in notes:
         say(f"note: {note}")
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For work that is repeated, and has given its notes once."""
+    with redirect_stderr(io.StringIO()):
+        yield
 
 
 def count(number: int, noun: str) -> str:

@@ -1,6 +1,5 @@
 """Loggers: Lightning's CSV logger always, and W&B when asked."""
 
-import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,25 +11,23 @@ from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 from datamodules.loaders import TrainingStep
 from experiments.config import layer_from
 from experiments.run_folder import RunFolder
-from experiments.terminal import say_notes
-
-WANDB_PROJECT = "metercast"
-WANDB_PATIENCE_SECONDS = 30
+from experiments.wandb_runs import wandb_run
 
 
 @contextmanager
-def open_loggers(folder: RunFolder, config: dict[str, Any], wandb_mode: str | None) -> Iterator[list[Logger]]:
+def open_loggers(
+    folder: RunFolder, config: dict[str, Any], wandb_mode: str | None, group: str | None = None
+) -> Iterator[list[Logger]]:
+    layer = layer_from(config)
+    settings = {"model": layer.model, **layer.values}
     # A new version for each command, so that resuming or scoring again keeps the earlier log.
-    loggers: list[Logger] = [CSVLogger(folder.path, name="logs")]
-    with _wandb_logger(folder, wandb_mode) as wandb_logger:
-        loggers += wandb_logger
-        layer = layer_from(config)
-        for logger in loggers:
-            logger.log_hyperparams({"model": layer.model, **layer.values})
+    table = CSVLogger(folder.path, name="logs")
+    table.log_hyperparams(settings)
+    with wandb_run(folder.path, wandb_mode, settings, group) as run:
         try:
-            yield loggers
+            yield [table, *([WandbLogger(experiment=run, save_dir=folder.path)] if run else [])]
         finally:
-            loggers[0].save()
+            table.save()
 
 
 def log_figures(
@@ -39,48 +36,6 @@ def log_figures(
     defined = {f"{section}/{name}": value for name, value in figures.items() if value is not None}
     for logger in loggers:
         logger.log_metrics(defined, step)
-
-
-@contextmanager
-def _wandb_logger(folder: RunFolder, mode: str | None) -> Iterator[list[Logger]]:
-    if mode is None:
-        yield []
-        return
-    # The client's error reporter reads only the environment, and only before its first call.
-    environment = {"WANDB_MODE": mode, "WANDB_ERROR_REPORTING": "false"}
-    before = {name: os.environ.get(name) for name in environment}
-    os.environ.update(environment)
-    import wandb
-
-    def start(mode: Any) -> Any:
-        return wandb.init(
-            mode=mode,
-            project=os.environ.get("WANDB_PROJECT", WANDB_PROJECT),
-            name=os.environ.get("WANDB_NAME", folder.path.resolve().name),
-            dir=folder.path,
-            settings=wandb.Settings(
-                init_timeout=WANDB_PATIENCE_SECONDS,
-                finish_timeout=10 * WANDB_PATIENCE_SECONDS,
-                console="off",
-                quiet=True,
-            ),
-        )
-
-    exit_code = 1
-    try:
-        try:
-            run = start(mode)
-        except wandb.Error as error:
-            reason = str(error).splitlines()[0]
-            say_notes([f"W&B is not available ({reason}). Logging offline: upload later with `wandb sync`."])
-            run = start("offline")
-        yield [WandbLogger(experiment=run, save_dir=folder.path)]
-        exit_code = 0
-    finally:
-        # Otherwise the next run in this process would join this one.
-        wandb.teardown(exit_code)
-        for name, value in before.items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
 
 
 class TrainingLog(Callback):

@@ -16,6 +16,7 @@ from datamodules.errors import InputError
 from experiments.checkpoints import AtomicCheckpointIO
 from experiments.progress import ShowProgress
 from experiments.tracking import TrainingLog
+from lightning_modules.neural import NeuralForecaster
 
 PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
 MACHINE_SETTINGS = ("accelerator", "devices", "deterministic", "benchmark", "enable_progress_bar")
@@ -64,6 +65,11 @@ def final_scoring_settings(given: dict[str, Any]) -> dict[str, Any]:
 
 def machine_settings(given: dict[str, Any]) -> dict[str, Any]:
     return {name: given[name] for name in MACHINE_SETTINGS if name in given}
+
+
+def training_precision(model: NeuralForecaster, given: dict[str, Any]) -> str | int | None:
+    gains = model.gains_from_bfloat16 and has_native_bfloat16(given.get("accelerator", "auto"))
+    return given.get("precision") or ("bf16-mixed" if gains else None)
 
 
 def has_native_bfloat16(accelerator: str) -> bool:

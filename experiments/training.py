@@ -23,7 +23,7 @@ from experiments.run_folder import RunFolder
 from experiments.stored_settings import FINE_TUNING_SHARE
 from experiments.terminal import say_notes
 from experiments.tracking import TrainingLog
-from experiments.trainers import build_trainer, has_native_bfloat16, machine_settings
+from experiments.trainers import build_trainer, machine_settings, training_precision
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.neural import NeuralForecaster
 
@@ -102,11 +102,15 @@ def train(
     loggers: Sequence[Logger],
     description: dict[str, Any],
     resume_from: Path | None,
+    callbacks: Sequence[Callback] = (),
 ) -> int:
     """Leaves the best weights in the model, and returns the number of steps taken."""
     if isinstance(model, NeuralForecaster):
         trainer = training_trainer(
-            model, {**given, "default_root_dir": folder.path}, loggers, [SaveCheckpoints(folder, description)]
+            model,
+            {**given, "default_root_dir": folder.path},
+            loggers,
+            [*callbacks, SaveCheckpoints(folder, description)],
         )
         model.prepare_training(data)
         if model.ready.any():
@@ -148,12 +152,8 @@ def training_trainer(
     arguments = {name: value for name, value in given.items() if not name.startswith("gradient_clip_")}
     if given.get("gradient_clip_val") is not None:
         model.clip_norm = given["gradient_clip_val"]  # Lightning would clip all local models as one.
-    if (
-        not given.get("precision")
-        and model.gains_from_bfloat16
-        and has_native_bfloat16(given.get("accelerator", "auto"))
-    ):
-        arguments["precision"] = "bf16-mixed"
+    if precision := training_precision(model, given):
+        arguments["precision"] = precision
     interval = given.get("val_check_interval")
     if isinstance(interval, int):
         arguments.setdefault("check_val_every_n_epoch", None)  # So that it may be longer than an epoch.

@@ -33,12 +33,20 @@ USAGES = {
         "Forecast every meter from the end of the data.",
         "predict --ckpt_path runs/first/checkpoints/best.ckpt --data.path today.csv --output forecast.csv",
     ),
+    "tune": Usage(
+        "Search a space of settings with Optuna. The same command continues a stopped study.",
+        "tune --data.path load.csv --space sweeps/default.yaml --trials 30 --output studies/first",
+    ),
+    "rl-search": Usage(
+        "Let the RLIDT agent tune a Transformer while it trains.",
+        "rl-search --data.path load.csv --space sweeps/rlidt.yaml --episodes 60 --output studies/rlidt",
+    ),
     "models": Usage("List the models, their sources, and what each can do.", "models --plugin my_model.py"),
 }
 
 
 def overview() -> str:
-    commands = "\n".join(f"  {name:<10}{usage.summary}" for name, usage in USAGES.items())
+    commands = "\n".join(f"  {name:<11}{usage.summary}" for name, usage in USAGES.items())
     return (
         "usage: metercast COMMAND [--FLAG VALUE ...]\n\nTrain, test and run electrical load forecasters.\n\n"
         f"commands:\n{commands}\n\nexample:\n  metercast fit --data.path demo\n\n"

@@ -9,7 +9,6 @@ from types import ModuleType
 import lightning_modules
 from datamodules.errors import InputError, suggest
 from lightning_modules.forecaster import Forecaster
-from lightning_modules.neural import NeuralForecaster
 
 DEFAULT_MODEL = "ProfileMLP"
 Catalogue = dict[str, type[Forecaster]]
@@ -37,15 +36,24 @@ def find_model(name: str, known: Catalogue) -> type[Forecaster]:
     return known[name]
 
 
+def settings_of(model: type[Forecaster]) -> set[str]:
+    """The names of its --model.* flags: its own arguments, and those that it hands to its bases."""
+    names: set[str] = set()
+    for base in model.__mro__:
+        if issubclass(base, Forecaster) and "__init__" in vars(base):
+            _, *arguments = inspect.signature(base.__init__).parameters.values()
+            names |= {each.name for each in arguments if each.kind is not each.VAR_KEYWORD}
+            if all(each.kind is not each.VAR_KEYWORD for each in arguments):
+                break
+    return names
+
+
 def abilities(known: Catalogue) -> list[list[str]]:
     """A table with a header and a row per model."""
     rows = [["Model", "Source", "Fitted by", "Covariates", "Quantiles", "Mixes meters", "Stacks"]]
     for name, model in known.items():
-        is_neural = issubclass(model, NeuralForecaster)
-        own = model.reads_covariates
-        covariates = {"none": "shared path" if is_neural else "no", "past": "own, shared path", "all": "own"}[
-            own
-        ]
+        paths = {"none": "shared path", "past": "own, shared path", "all": "own"}
+        covariates = paths[model.reads_covariates] if model.uses_covariates() else "no"
         quantiles = {"gradients": "learned, ", "pretraining": "own, "}.get(model.fitted_by, "") + "calibrated"
         is_ours = model.__module__.startswith("lightning_modules.")
         source = model.source if is_ours else vars(model).get("source", "plugin")

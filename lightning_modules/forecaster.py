@@ -60,6 +60,10 @@ class Forecaster(LightningModule, ABC):
         """The network in its options. It may add a last dimension: the forecast, then the quantiles."""
         return self.build_network(dimensions)
 
+    @classmethod
+    def uses_covariates(cls) -> bool:
+        return cls.reads_covariates != "none"
+
     def reach(self, steps_per_day: int) -> Reach:
         return Reach()
 

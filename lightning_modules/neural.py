@@ -102,6 +102,11 @@ class NeuralForecaster(Forecaster):
         self.decay_every, self.betas, self.epsilon = decay_every, betas, epsilon
         self.normalise_window, self.weekly_profile, self.iterate = normalise_window, weekly_profile, iterate
 
+    @classmethod
+    def uses_covariates(cls) -> bool:
+        """What the network does not read itself goes through the shared path."""
+        return True
+
     def assemble(self, dimensions: Dimensions) -> nn.Module:
         horizon = dimensions.horizon
         dimensions = replace(dimensions, horizon=min(self.iterate or horizon, horizon))
@@ -165,7 +170,7 @@ class NeuralForecaster(Forecaster):
                 # All but the last learner run backward here, so that only one graph is in memory.
                 with torch.autocast(self.device.type, enabled=False):
                     self.trainer.strategy.backward(pending / self.trainer.accumulate_grad_batches, None)
-            self._seed_dropout(derive_seed(self._seeds[team.models[0]], step.number))
+            self.seed_dropout(derive_seed(self._seeds[team.models[0]], step.number))
             batch = team.batch(step).to(self.device)
             output = team.learner(batch)
             if not step.number and len(team.models) == 1 and not self.iterate:
@@ -267,9 +272,9 @@ class NeuralForecaster(Forecaster):
         return list(dict.fromkeys(self._team_of[model] for model in self.selection.running_models()))
 
     def _is_fitting(self) -> bool:
-        return self.trainer.state.fn == "fit"
+        return self._trainer is not None and self.trainer.state.fn == "fit"
 
-    def _seed_dropout(self, seed: int) -> None:
+    def seed_dropout(self, seed: int) -> None:
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)

@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import nn
 
-from lightning_modules.forecaster import require, require_rates, require_sizes
+from datamodules.errors import Conflict
+from lightning_modules.forecaster import require_rates, require_sizes
 from lightning_modules.losses import Loss
 from lightning_modules.networks.attention import LayerSettings
 from lightning_modules.neural import NeuralForecaster
@@ -52,6 +53,7 @@ def layer_settings(
 ) -> LayerSettings:
     """From a model's arguments of these names, checked."""
     require_sizes(d_model=d_model, heads=heads, feedforward=feedforward)
-    require(d_model % heads == 0, "heads", f"a divisor of --model.d_model, {d_model}")
+    if d_model % heads:
+        raise Conflict(f"--model.heads must be a divisor of --model.d_model, {d_model}.")
     require_rates(dropout=dropout, attention_dropout=attention_dropout)
     return LayerSettings(d_model, heads, feedforward, dropout, attention_dropout, activation)

@@ -10,6 +10,9 @@ class ByteDropout(nn.Module):
 
     def __init__(self, rate: float) -> None:
         super().__init__()
+        self.set_rate(rate)
+
+    def set_rate(self, rate: float) -> None:
         self.dropped_of_256 = min(round(rate * 256), 255)
 
     def forward(self, values: Tensor) -> Tensor:

@@ -46,6 +46,8 @@ class Core(nn.Module):
     def __init__(self, layers: int, settings: LayerSettings, causal: bool) -> None:
         super().__init__()
         self.causal = causal
+        self.depth = layers
+        """How many of the layers run. A search lowers it to share weights between depths."""
         self.encoder = nn.Sequential(
             *(EncoderLayer(settings) for _ in range(layers)), nn.LayerNorm(settings.d_model)
         )
@@ -53,12 +55,21 @@ class Core(nn.Module):
         self.decoder_norm = nn.LayerNorm(settings.d_model)
 
     def forward(self, past: Tensor, future: Tensor) -> Tensor:
-        return self.decode(future, self.encoder(past))
+        return self.decode(future, self.encode(past))
+
+    def encode(self, past: Tensor) -> Tensor:
+        *layers, norm = self.encoder
+        for layer in layers[: self.depth]:
+            past = layer(past)
+        return norm(past)
 
     def decode(self, future: Tensor, memory: Tensor) -> Tensor:
-        for layer in self.decoder:
+        for layer in list(self.decoder)[: self.depth]:
             future = layer(future, memory, self.causal)
         return self.decoder_norm(future)
+
+    def drop_idle_layers(self) -> None:
+        del self.encoder[self.depth : -1], self.decoder[self.depth :]
 
 
 class EncoderDecoder(nn.Module):

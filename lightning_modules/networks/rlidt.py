@@ -24,6 +24,6 @@ class ContextTransformer(nn.Module):
         self.queries = nn.Parameter(torch.randn(dimensions.horizon, settings.d_model))
 
     def forward(self, batch: Batch) -> Tensor:
-        context = self.core.encoder(self.embedding(past_steps(batch, self.columns)))
+        context = self.core.encode(self.embedding(past_steps(batch, self.columns)))
         # Each query starts from the last step's context, so that it need not learn to find it.
         return self.head(self.core.decode(context[:, -1:] + self.queries, context)).transpose(1, 2)

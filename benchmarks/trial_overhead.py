@@ -1,0 +1,48 @@
+"""What a trial costs beside its training and validation: `python -m benchmarks.trial_overhead`."""
+
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import cli
+from experiments import fitting
+from hpo.worker import Worker
+
+SPACE = Path(__file__).parents[1] / "sweeps" / "default.yaml"
+TRIALS = 8
+
+
+def timed(owner: Any, name: str, seconds: list[float]) -> Any:
+    function: Callable[..., Any] = getattr(owner, name)
+
+    def measured(*arguments: Any) -> Any:
+        started = time.perf_counter()
+        result = function(*arguments)
+        seconds.append(time.perf_counter() - started)
+        return result
+
+    return mock.patch.object(owner, name, measured)
+
+
+def main() -> None:
+    whole, training, validation = list[float](), list[float](), list[float]()
+    flags = ["--space", str(SPACE), "--trials", str(TRIALS), "--pruner", "none", "--trainer.max_steps", "50"]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        timed(Worker, "_run_one", whole),
+        timed(fitting, "train", training),
+        timed(fitting, "score", validation),
+    ):
+        cli.main(["tune", *flags, "--output", folder])
+    outside = [each - first - second for each, first, second in zip(whole, training, validation, strict=True)]
+    print(
+        f"Outside training and validation: median {statistics.median(outside):.2f} s, most {max(outside):.2f} s"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,190 @@
+"""`rl-search`: the RLIDT agent tunes a Transformer, which is then finished as an ordinary run."""
+
+import shutil
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from datamodules.datamodule import LoadDataModule
+from datamodules.errors import Conflict, InputError, list_names
+from datamodules.opening import Reader, RememberingReader
+from datamodules.timegrid import parse_duration
+from evaluation.drawing import save_figure
+from evaluation.pages import Picture, Section
+from experiments.checkpoints import describe_run, write_checkpoint
+from experiments.commands.fit import show_result
+from experiments.files import replacing
+from experiments.fitting import Occasion, fit, open_data
+from experiments.lightning_cli import Job, make_job
+from experiments.progress import Counter
+from experiments.run_folder import RunFolder
+from experiments.terminal import count, describe_panel, format_figure, say, say_notes
+from experiments.trainers import quiet_lightning
+from hpo.actions import Bins
+from hpo.agent import AgentSettings
+from hpo.identity import check_unchanged, identity_of
+from hpo.pictures import agent_figures, agent_overview, importance_section
+from hpo.results import describe_settings, trials_table, write_results
+from hpo.rlidt import Rlidt, read_agent
+from hpo.search import Search, check_search, read_search, search_parser
+from hpo.shared_weights import STEERED, EpisodeSettings, SharedWeights
+from hpo.worker import quiet_optuna
+from lightning_modules.rlidt_transformer import RLIDTTransformer
+
+METRIC = "validation/mse_scaled"
+
+
+def main(command: str, args: Sequence[str]) -> int:
+    search, read = _read(args), RememberingReader()
+    options, file = search.options, search.output / "agent.pt"
+    seconds = parse_duration(options.timeout, "--timeout").total_seconds() if options.timeout else None
+    with quiet_lightning(), quiet_optuna():
+        rlidt, data, identity = prepare(search, read)
+        if file.exists():
+            stored = read_agent(file, "--output")
+            check_unchanged(stored["identity"], identity)
+            rlidt.resume(stored)
+            say(f"Continuing after {count(rlidt.history.finished_episodes, 'episode')}")
+        else:
+            RunFolder(search.output / "run").refuse_if_used("--output")
+            if options.agent_from:
+                rlidt.start_from(read_agent(Path(options.agent_from), "--agent_from"))
+        started, earlier = time.monotonic(), rlidt.history.finished_episodes
+        with closing(Counter("Episodes", options.episodes, earlier)) as progress:
+            while rlidt.history.finished_episodes < options.episodes:
+                rlidt.play_episode(options.episode.actions)
+                rlidt.save(file, identity)
+                progress.advance()
+                if seconds is not None and time.monotonic() - started > seconds:
+                    break
+        best = rlidt.favourite()
+        _write(search, rlidt, best)
+        print(f"\nAfter {count(rlidt.history.finished_episodes, 'episode')} the agent favours:")
+        print(f"  {describe_settings(best)}")
+        print(f"Wrote agent.pt, agent.png, trials.csv, best.yaml and report.html to {search.output}")
+        _finish_forecaster(search, rlidt, data, best, read)
+    return 0
+
+
+def _read(args: Sequence[str]) -> Search:
+    parser = search_parser("rl-search")
+    parser.add_argument("--episodes", type=int, default=60, help="For the whole search.")
+    parser.add_argument(
+        "--agent_from", type=str | None, help="An earlier agent.pt, whose policy is the start."
+    )
+    parser.add_class_arguments(AgentSettings, "agent")
+    parser.add_class_arguments(EpisodeSettings, "episode")
+    search = read_search(parser, args, RLIDTTransformer.__name__)
+    if search.options.episodes < 1:
+        raise InputError("--episodes must be 1 or more.")
+    return replace(search, space=replace(search.space, score="mse_scaled"))
+
+
+def prepare(search: Search, read: Reader) -> tuple[Rlidt, LoadDataModule, dict[str, Any]]:
+    """Also gives what a continued search must share with this one."""
+    valid = check_search(search)
+    elsewhere = "`metercast tune --sampler reinforce` searches anything."
+    if others := [name for name in search.space.parameters if name not in STEERED]:
+        raise InputError(f"rl-search changes only {list_names(STEERED)}, not {others[0]}. {elsewhere}")
+    choices = _choices(search, valid)
+    deepest = {name: values[0] for name, values in choices.items()}
+    deepest |= {"model.layers": max(choices["model.layers"])} if "model.layers" in choices else {}
+    job = search.job(deepest)
+    if not isinstance(job.model, RLIDTTransformer) or job.source:
+        raise InputError(
+            f"rl-search trains a new RLIDTTransformer. Leave out --model and --init_from. {elsewhere}"
+        )
+    data = open_data(job, read)
+    for part in ("validation", "test"):
+        data.scoring_loader(part)
+    say(f"Read {describe_panel(data.panel)}")
+    say_notes(data.panel.repairs)
+    identity = identity_of(search, job, data) | {"the episode": asdict(search.options.episode)}
+    identity.pop("the trainer's settings")  # They shape only the final training.
+    weights = SharedWeights(job.model, data, search.options.episode, job.trainer)
+    return Rlidt(choices, weights, search.options.agent, job.config["seed_everything"]), data, identity
+
+
+def _choices(search: Search, valid: dict[str, Any]) -> dict[str, list[Any]]:
+    """Listed values, or the middles of a range's parts, less those that the model cannot have."""
+    choices: dict[str, list[Any]] = {}
+    for name, parameter in search.space.parameters.items():
+        bins, choices[name] = Bins(parameter.drawn_from), []
+        for value in parameter.choices or [
+            parameter.value(bins.draw(number)) for number in range(bins.count)
+        ]:
+            try:
+                checked = search.job({**valid, name: value}).config["model"]["init_args"]
+            except Conflict as conflict:
+                say_notes([f"{name} {value} is left out. {conflict}"])
+                continue
+            if (typed := checked[name.removeprefix("model.")]) not in choices[name]:
+                choices[name].append(typed)
+        if not choices[name]:
+            raise InputError(f"The model can have none of the values of {name}. Change them in the space.")
+    return choices
+
+
+def _write(search: Search, rlidt: Rlidt, best: dict[str, Any]) -> None:
+    history = rlidt.history
+    rows = [
+        {
+            "number": number,
+            "value": error,
+            "state": "FAIL" if error is None else "COMPLETE",
+            "episode": episode,
+        }
+        | rlidt.settings_of(numbers)
+        for number, (episode, numbers, error) in enumerate(
+            zip(history.episodes, history.choices, history.errors, strict=True)
+        )
+    ]
+    table = trials_table(rows, ["number", "value", "state", *rlidt.choices, "episode"])
+    with replacing(search.output / "agent.png") as draft:
+        save_figure(agent_overview(history, rlidt.choices), draft, "png")
+    figures = agent_figures(history, rlidt.choices)
+    pictures = [Picture.of(figure, f"How {title} moved.") for title, figure in figures.items()]
+    summary = [
+        f"{count(history.finished_episodes, 'episode')} with {count(len(table), 'action')}. The shared weights "
+        f"end at {METRIC} {format_figure(rlidt.weights.error)}, and the agent favours these settings."
+    ]
+    importance = importance_section(
+        _against_their_time(table), search.space.parameters, "MSE against its time"
+    )
+    write_results(search, table, best, summary, [Section("History", pictures), importance])
+
+
+def _against_their_time(table: pd.DataFrame) -> pd.DataFrame:
+    """The error falls whatever is chosen, so an action is judged against those around it."""
+    return table.assign(value=table["value"] / table["value"].rolling(9, 1, center=True).median())
+
+
+def _finish_forecaster(
+    search: Search, rlidt: Rlidt, data: LoadDataModule, best: dict[str, Any], read: Reader
+) -> None:
+    """Fine-tunes the shared weights under the favoured settings, once for each length of the search."""
+    episodes, run = rlidt.history.finished_episodes, RunFolder(search.output / "run")
+    start = search.output / f"shared-{episodes}.ckpt"
+    if start.exists() and run.finished:
+        print(f"{run.path} holds the forecaster already.")
+        return
+    if run.finished:
+        run.path.rename(RunFolder.numbered(search.output / "earlier-run").path)
+    shutil.rmtree(run.path, ignore_errors=True)
+    config = {**search.job(best).config, "data": asdict(data.settings.with_absolute_paths())}
+    write_checkpoint(
+        {**describe_run(config, data.preparation), "state_dict": rlidt.weights.weights_for(best)}, start
+    )
+    layer = search.layer(best)
+    layer.values |= {
+        "init_from": str(start),
+        "trainer.default_root_dir": str(run.path),
+        "wandb": search.options.wandb,
+    }
+    job: Job = make_job("fit", layer, search.rest)
+    show_result(job, fit(job, Occasion(read=read, group=search.output.resolve().name)))

@@ -1,0 +1,166 @@
+"""`tune`: an Optuna study over a search space."""
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from multiprocessing.synchronize import Lock
+from typing import Literal
+
+import optuna
+from optuna.trial import TrialState
+
+from datamodules.errors import InputError
+from datamodules.opening import RememberingReader
+from datamodules.timegrid import parse_duration
+from experiments.fitting import open_data
+from experiments.terminal import count, describe_panel, format_figure, say, say_notes, silenced
+from experiments.trainers import quiet_lightning
+from hpo.identity import identity_of
+from hpo.pictures import history_section, importance_section
+from hpo.results import describe_settings, trials_table, write_results
+from hpo.samplers import grid_size, sampler_name
+from hpo.search import Search, check_search, read_search, search_parser
+from hpo.storage import Storage, check_identity
+from hpo.trials import is_counted, note_of
+from hpo.worker import Budget, Worker, fellow_workers, quiet_optuna
+
+DEFAULT_TRIALS = 20
+
+
+def main(command: str, args: Sequence[str]) -> int:
+    search = _read(args)
+    options, read = search.options, RememberingReader()
+    budget, storage = _budget(search), _storage(search)
+    with quiet_lightning(), quiet_optuna():
+        job = search.job(check_search(search))
+        grid_size(search)
+        if search.space.score == "pinball" and not job.model.quantiles:
+            raise InputError(
+                "The metric validation/pinball needs quantiles. Add --model.quantiles [0.1,0.9]."
+            )
+        data = open_data(job, read)
+        data.scoring_loader("validation")
+        say(f"Read {describe_panel(data.panel)}")
+        say_notes(data.panel.repairs)
+        if budget.trials == 0 and not search.output.exists():
+            print(f"{options.space} is sound.")
+            return 0
+        if not options.storage:
+            search.output.mkdir(parents=True, exist_ok=True)
+        # Before the workers start, as they would race to create the tables.
+        with storage.open() as study:
+            check_identity(study, identity_of(search, job, data))
+            if earlier := sum(map(is_counted, study.get_trials(deepcopy=False))):
+                say(f"Continuing after {count(earlier, 'finished trial')}")
+        seed = job.config["seed_everything"]
+        try:
+            with (
+                _stopping_on_sigterm(),
+                fellow_workers(options.workers, partial(_work, args, budget, seed)) as turn,
+            ):
+                Worker(search, storage, budget, read, turn).work(seed, 0)
+        finally:
+            with storage.open() as study:
+                scored = _finish(search, study)
+    if not scored and budget.trials != 0:
+        raise InputError(f"No trial was scored. {search.output / 'trials.csv'} says why in its column note.")
+    return 0
+
+
+def _read(args: Sequence[str]) -> Search:
+    parser = search_parser("tune")
+    parser.add_argument(
+        "--sampler",
+        type=Literal["tpe", "random", "reinforce", "grid"] | None,
+        help="By default the space's method.",
+    )
+    parser.add_argument(
+        "--pruner",
+        type=Literal["median", "halving", "none"] | None,
+        help="What stops weak trials: median by default.",
+    )
+    parser.add_argument(
+        "--trials",
+        type=int | None,
+        help=f"For the whole study: {DEFAULT_TRIALS} by default. 0 only checks the space.",
+    )
+    parser.add_argument(
+        "--workers", type=int, default=1, help="Processes here, each with a GPU if there are any."
+    )
+    parser.add_argument(
+        "--storage", type=str | None, help="postgresql://USER@HOST/DATABASE, for many machines."
+    )
+    parser.add_argument("--study", type=str | None, help="Its name there. By default the output folder's.")
+    parser.add_argument("--heartbeat", type=int, default=10, help="Seconds between a worker's signs of life.")
+    return read_search(parser, args)
+
+
+def _storage(search: Search) -> Storage:
+    options = search.options
+    return Storage.choose(options.storage, options.study, search.output, options.heartbeat)
+
+
+def _budget(search: Search) -> Budget:
+    options = search.options
+    if options.workers < 1 or (options.trials or 0) < 0:
+        raise InputError("--workers must be 1 or more, and --trials 0 or more.")
+    trials = search.space.run_cap if options.trials is None else options.trials
+    if options.timeout:
+        return Budget(trials, time.time() + parse_duration(options.timeout, "--timeout").total_seconds())
+    return Budget(grid_size(search) or DEFAULT_TRIALS if trials is None else trials, None)
+
+
+def _work(args: Sequence[str], budget: Budget, seed: int, number: int, turn: Lock) -> None:
+    with silenced():
+        search = _read(args)
+    with quiet_lightning(), quiet_optuna(), _stopping_on_sigterm():
+        Worker(search, _storage(search), budget, RememberingReader(), turn).work(seed, number)
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """As an exception, so that the trial goes back into the queue and the results so far are written."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _finish(search: Search, study: optuna.Study) -> bool:
+    """Whether any trial was scored."""
+    trials = [each for each in study.get_trials(deepcopy=False) if each.state != TrialState.WAITING]
+    rows = [
+        {
+            "number": trial.number,
+            "value": trial.value,
+            "state": trial.state.name,
+            **trial.user_attrs.get("settings", {}),
+            "seconds": trial.duration and round(trial.duration.total_seconds(), 2),
+            "note": note_of(trial),
+        }
+        for trial in trials
+    ]
+    table = trials_table(rows, ["number", "value", "state", *search.space.parameters, "seconds", "note"])
+    metric = f"validation/{search.space.score}"
+    states = ", ".join(f"{number} {state.lower()}" for state, number in table["state"].value_counts().items())
+    summary, best = [f"{count(len(trials), 'trial')} by {sampler_name(search)}: {states or 'none'}."], None
+    if (table["state"] == "COMPLETE").any():
+        winner = study.best_trial
+        best = winner.user_attrs["settings"]
+        summary.append(f"Trial {winner.number} is the best, with {metric} {format_figure(winner.value)}.")
+        summary.append("The best of many is flattered by luck: judge it by the test part of a `fit`.")
+    sections = [history_section(table, metric), importance_section(table, search.space.parameters, metric)]
+    write_results(search, table, best, summary, sections)
+    print("\n" + " ".join(summary[:2]))
+    if best is not None:
+        print(f"  {describe_settings(best)}")
+        print(
+            f"Wrote trials.csv, best.yaml and report.html to {search.output}{os.sep}. To train and test it:"
+        )
+        print(f"  metercast fit --config {search.output / 'best.yaml'}")
+    return best is not None

@@ -1,0 +1,134 @@
+"""The pictures of a search."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import optuna
+import pandas as pd
+from matplotlib.figure import Figure
+
+from evaluation.drawing import ACCENT, MUTED, chart, plain
+from evaluation.pages import Picture, Section, Text
+from hpo.distributions import Parameter
+from hpo.results import describe_value
+from hpo.rlidt import History
+
+FEWEST_TRIALS_FOR_IMPORTANCE = 10
+"""With fewer, the figures look confident and mean nothing."""
+
+
+def history_section(trials: pd.DataFrame, metric: str) -> Section:
+    figure, axes = chart("Trial", metric)
+    for state, marker, colour in (("PRUNED", "x", MUTED), ("COMPLETE", "o", ACCENT)):
+        own = trials[trials["state"] == state].dropna(subset="value")
+        if len(own):
+            axes.plot(own["number"], own["value"], marker, color=colour, markersize=4, label=state.lower())
+    if len(own):
+        axes.step(own["number"], own["value"].cummin(), where="post", color="black", label="best so far")
+        axes.legend()
+    _fit_scale(axes, trials["value"])
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    return Section("History", [Picture.of(figure, "Each trial's value. A pruned trial shows its last one.")])
+
+
+def importance_section(trials: pd.DataFrame, parameters: Mapping[str, Parameter], metric: str) -> Section:
+    scored = trials[trials["state"] == "COMPLETE"]
+    blocks: list[Text | Picture] = []
+    if len(scored) < FEWEST_TRIALS_FOR_IMPORTANCE:
+        blocks.append(Text(f"Importance is shown from {FEWEST_TRIALS_FOR_IMPORTANCE} complete trials on."))
+    elif shares := importances(scored, parameters):
+        figure, axes = chart("Share of importance", "")
+        axes.barh([plain(name) for name in shares][::-1], list(shares.values())[::-1], color=ACCENT)
+        blocks.append(Picture.of(figure, "By PED-ANOVA: how much each parameter sets the best trials apart."))
+    for name, parameter in parameters.items():
+        own = scored[[value is not pd.NA for value in scored[name]]] if len(scored) else scored
+        if len(own):
+            blocks.append(Picture.of(_values_by(own, name, parameter, metric), f"Complete trials by {name}."))
+    return Section("Parameter importance", blocks)
+
+
+def importances(scored: pd.DataFrame, parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    """From the table, so that it serves both searches. Only parameters that every trial has are compared."""
+    sources: dict[str, Any] = {}
+    columns = {}
+    for name, parameter in parameters.items():
+        if any(value is pd.NA for value in scored[name]):
+            continue
+        columns[name] = scored[name].map(describe_value) if parameter.choices else scored[name].astype(float)
+        if columns[name].nunique() > 1 and parameter.choices:
+            sources[name] = optuna.distributions.CategoricalDistribution(sorted(set(columns[name])))
+        elif columns[name].nunique() > 1:
+            low, high = columns[name].min(), columns[name].max()
+            sources[name] = optuna.distributions.FloatDistribution(low, high, _is_log(parameter) and low > 0)
+    study = optuna.create_study()
+    for row, value in scored["value"].items():
+        drawn = {name: columns[name][row] for name in sources}
+        study.add_trial(optuna.create_trial(params=drawn, distributions=sources, value=value))
+    return optuna.importance.get_param_importances(study) if sources else {}
+
+
+def agent_figures(history: History, choices: Mapping[str, Sequence[Any]]) -> dict[str, Figure]:
+    figures = {}
+    for number, title in enumerate(["the reward", *choices]):
+        figures[title], axes = chart("", "")
+        _draw_agent(axes, number, history, choices)
+    return figures
+
+
+def agent_overview(history: History, choices: Mapping[str, Sequence[Any]]) -> Figure:
+    figure, _ = chart("", "", rows=1 + len(choices))
+    for number, axes in enumerate(figure.axes):
+        _draw_agent(axes, number, history, choices)
+    return figure
+
+
+def _draw_agent(axes: Any, number: int, history: History, choices: Mapping[str, Sequence[Any]]) -> None:
+    """Panel 0 is the reward, and the others are the settings."""
+    actions = len(history.episodes)
+    at = np.arange(1, actions + 1) * history.finished_episodes / actions
+    axes.set_xlabel("Episode")
+    if not number:
+        rewards = -pd.Series(history.errors, dtype=float)
+        axes.plot(at, rewards, ".", color=MUTED, markersize=3, label="each action")
+        axes.plot(at, rewards.rolling(9, 1, center=True).median(), color=ACCENT, label="running median")
+        axes.set_ylabel("Reward: -validation MSE")
+        lowest, highest = rewards.quantile(0.05), rewards.max()
+        if lowest < highest:
+            axes.set_ylim(lowest, highest + 0.05 * (highest - lowest))
+        axes.legend(loc="lower right")
+        return
+    counts = np.cumsum([len(values) for values in choices.values()])
+    name, values = list(choices.items())[number - 1]
+    shares = np.split(np.array(history.probabilities), counts[:-1], axis=1)[number - 1]
+    for value, column in zip(values, shares.T, strict=True):
+        axes.plot(at, column, label=describe_value(value))
+    axes.set(ylabel="Probability", ylim=(0, 1))
+    axes.legend(title=name, ncols=min(4, len(values)), loc="upper left")
+
+
+def _values_by(scored: pd.DataFrame, name: str, parameter: Parameter, metric: str) -> Figure:
+    figure, axes = chart(plain(name), metric)
+    if parameter.choices:
+        labels = [describe_value(value) for value in parameter.choices]
+        at = [labels.index(describe_value(value)) for value in scored[name]]
+        crowded = sum(map(len, labels)) > 45
+        axes.set_xticks(
+            range(len(labels)), map(plain, labels), rotation=30 * crowded, ha="right" if crowded else "center"
+        )
+        axes.set_xlim(-0.5, len(labels) - 0.5)
+    else:
+        at = scored[name].astype(float)
+        axes.set_xscale("log" if _is_log(parameter) and min(at) > 0 else "linear")
+    axes.plot(at, scored["value"], "o", color=ACCENT, markersize=4, alpha=0.7)
+    _fit_scale(axes, scored["value"])
+    return figure
+
+
+def _is_log(parameter: Parameter) -> bool:
+    return bool(getattr(parameter.drawn_from, "log", False))
+
+
+def _fit_scale(axes: Any, values: pd.Series) -> None:
+    if values.max() > 10 * values.min() > 0:
+        axes.set_yscale("log")

@@ -1,0 +1,76 @@
+"""What a search leaves behind: trials.csv, best.yaml, report.html, and a W&B run if asked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from evaluation.pages import Page, Picture, Section, Table, Text
+from experiments.config import dump_config
+from experiments.files import write_text
+from experiments.tables import write_frame
+from experiments.wandb_runs import wandb_run
+from hpo.search import Search
+
+MOST_ROWS_SHOWN = 50
+
+
+def describe_value(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else "null" if value is None else str(value)
+
+
+def describe_settings(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {describe_value(value)}" for name, value in settings.items())
+
+
+def write_results(
+    search: Search,
+    trials: pd.DataFrame,
+    best: Mapping[str, Any] | None,
+    summary: Sequence[str],
+    sections: Sequence[Section],
+) -> None:
+    """`trials` has the columns number, value, state, one per parameter, and any others."""
+    output = search.output
+    write_frame(output / "trials.csv", trials)
+    opening: list[Text | Table | Picture] = [Text(sentence) for sentence in summary]
+    if best is not None:
+        job = search.job(best)
+        write_text(
+            output / "best.yaml", dump_config({**job.config, "data": asdict(job.data.with_absolute_paths())})
+        )
+        opening.append(
+            Table(["Setting", "Value"], [[name, describe_value(value)] for name, value in best.items()])
+        )
+    shown = trials.sort_values("value", key=lambda values: values.where(trials["state"] == "COMPLETE"))
+    rows = [
+        ["" if value is pd.NA or value != value else describe_value(value) for value in row]
+        for row in shown.head(MOST_ROWS_SHOWN).itertuples(index=False)
+    ]
+    caption = f"The best {MOST_ROWS_SHOWN}. trials.csv has all." if len(trials) > MOST_ROWS_SHOWN else ""
+    table = Section("Trials", [Table(list(trials.columns), rows, caption)])
+    page = Page(f"Search: {output.resolve().name}", [Section("Result", opening), *sections, table])
+    write_text(output / "report.html", page.html())
+    with wandb_run(output, search.options.wandb, dict(best or {}), output.resolve().name) as run:
+        if run:
+            _log_to_wandb(run, trials, f"validation/{search.space.score}", page)
+
+
+def trials_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
+    """A parameter that did not apply is empty, and whole numbers stay whole beside it."""
+    cells = [[row.get(name, pd.NA) for name in columns] for row in rows]
+    table = pd.DataFrame(cells, columns=list(columns), dtype=object)
+    return table.assign(value=pd.to_numeric(table["value"]).astype(float))
+
+
+def _log_to_wandb(run: Any, trials: pd.DataFrame, metric: str, page: Page) -> None:
+    import wandb
+
+    values = trials["value"][trials["state"] == "COMPLETE"]
+    for value, best in zip(values, values.cummin(), strict=True):
+        run.log({"search/value": value, "search/best": best})
+    texts = {name: trials[name].astype(str) for name in trials.columns if name not in ("number", "value")}
+    run.log({"search/trials": wandb.Table(dataframe=trials.assign(**texts))})
+    run.log({"search/report": wandb.Html(page.html(), inject=False, data_is_not_path=True)})
+    run.summary["search/metric"] = metric
