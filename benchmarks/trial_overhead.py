@@ -39,9 +39,7 @@ def main() -> None:
     ):
         cli.main(["tune", *flags, "--output", folder])
     outside = [each - first - second for each, first, second in zip(whole, training, validation, strict=True)]
-    print(
-        f"Outside training and validation: median {statistics.median(outside):.2f} s, most {max(outside):.2f} s"
-    )
+    print(f"Overhead of a trial: median {statistics.median(outside):.2f} s, most {max(outside):.2f} s")
 
 
 if __name__ == "__main__":

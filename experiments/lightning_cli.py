@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from jsonargparse import Namespace
 from lightning.pytorch import Trainer
@@ -65,6 +65,8 @@ class Parser(ShortErrors, LightningArgumentParser):
 
 
 class CommandLine(LightningCLI):
+    _parsers: ClassVar[dict[tuple[str, type, tuple[str, ...]], LightningArgumentParser]] = {}
+
     def __init__(self, command: str, layer: Layer, rest: Sequence[str], known: Catalogue) -> None:
         assert layer.model
         self.command, self._layer, self._rest, self._known = command, layer, rest, known
@@ -78,6 +80,14 @@ class CommandLine(LightningCLI):
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
+
+    def setup_parser(self, *arguments: Any, **keywords: Any) -> None:
+        """Once per model, as building a parser costs more than the rest of a trial's set-up."""
+        key = (self.command, self._model_class, tuple(self._known))
+        if key not in self._parsers:
+            super().setup_parser(*arguments, **keywords)
+            self._parsers[key] = self.parser
+        self.parser = self._parsers[key]
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         purpose = "A last.ckpt to resume from." if self.command == "fit" else "The checkpoint of the model."

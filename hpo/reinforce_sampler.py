@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 from hpo.actions import Bins
 from hpo.agent import UNUSED, Agent, AgentSettings, Decisions
 
-SETTINGS = AgentSettings(learning_rate=0.2, replay=128)
+SETTINGS = AgentSettings(learning_rate=0.2, entropy=0.15, replay=128)
 TRIALS_BEFORE_LEARNING = 4
 NO_STATE = torch.zeros(0)
 

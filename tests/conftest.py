@@ -1,6 +1,9 @@
 import json
+import os
+import struct
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -177,3 +180,50 @@ def tiny_chronos(tmp_path_factory):
     folder = tmp_path_factory.mktemp("chronos")
     chronos2.Chronos2Model(config).save_pretrained(folder)
     return folder
+
+
+@pytest.fixture(autouse=True)
+def private_wandb(monkeypatch, tmp_path_factory):
+    """No login, and nothing beyond loopback."""
+    for name in list(os.environ):
+        if name.startswith("WANDB_"):
+            monkeypatch.delenv(name)
+    home = tmp_path_factory.getbasetemp() / "wandb-home"
+    for name in ("NETRC", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR"):
+        monkeypatch.setenv(name, str(home / name))
+    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+
+
+def wandb_records(path, block=32_768, header=7):
+    """A .wandb file is blocks of chunks; a record ends with a chunk of type 1 or 4."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    content, position, record = path.read_bytes(), header, b""
+    while position < len(content):
+        if (left := block - position % block) < header:
+            position += left
+            continue
+        length, kind = struct.unpack_from("<HB", content, position + 4)
+        record += content[position + header : position + header + length]
+        position += header + length
+        if kind in (1, 4):
+            yield Record.FromString(record)
+            record = b""
+
+
+@pytest.fixture
+def read_wandb():
+    def read(folder):
+        """The offline run in a folder, with the last value of each name."""
+        (file,) = folder.glob("wandb/offline-run-*/*.wandb")
+        run = SimpleNamespace(history={}, config={}, artifacts=[], group=None, files=file.parent / "files")
+        for record in wandb_records(file):
+            for values, items in ((run.history, record.history.item), (run.config, record.config.update)):
+                values.update(
+                    {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+                )
+            run.group = run.group or record.run.run_group
+            run.artifacts += [record.artifact] if record.HasField("artifact") else []
+        return run
+
+    return read

@@ -150,8 +150,8 @@ def _write(search: Search, rlidt: Rlidt, best: dict[str, Any]) -> None:
     figures = agent_figures(history, rlidt.choices)
     pictures = [Picture.of(figure, f"How {title} moved.") for title, figure in figures.items()]
     summary = [
-        f"{count(history.finished_episodes, 'episode')} with {count(len(table), 'action')}. The shared weights "
-        f"end at {METRIC} {format_figure(rlidt.weights.error)}, and the agent favours these settings."
+        f"{count(history.finished_episodes, 'episode')} with {count(len(table), 'action')}. The shared "
+        f"weights end at {METRIC} {format_figure(rlidt.weights.error)}, and the agent favours these settings."
     ]
     importance = importance_section(
         _against_their_time(table), search.space.parameters, "MSE against its time"
