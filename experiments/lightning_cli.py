@@ -135,8 +135,9 @@ class CommandLine(LightningCLI):
         self.config_init = self.parser.instantiate(self.config)
 
     def job(self, checkpoint: Checkpoint | None) -> Job:
-        dumped = json.loads(self.parser.dump(self.config, format="json", skip_unset=False))
-        defaults = self.parser.get_defaults()
+        assert isinstance(self.parser, Parser)
+        dump = self.parser.dump(self.config, format="json", skip_unset=False, skip_validation=True)
+        dumped, defaults = json.loads(dump), self.parser.defaults
         given = [
             name
             for name, value in self.config.trainer.items(branches=False, nested=False)

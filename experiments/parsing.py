@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
@@ -19,20 +20,24 @@ class ShortErrors(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise InputError(f"{' '.join(message.splitlines()[0].split()).rstrip(':.')}. See --help.")
 
+    @cached_property
+    def defaults(self) -> Namespace:
+        return self.get_defaults()
+
     def parse_layer(self, layer: Layer, rest: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
         """Check and convert the settings. Keys that start with one of `ignored` belong to other commands."""
         known = [action.dest for action in self._actions if action.option_strings]
         for action in self._actions:
             if action.dest in ("data", "trainer"):
                 action.help = argparse.SUPPRESS  # jsonargparse's files per section; --config covers them.
-        config = self.get_defaults()
+        config = self.defaults.clone()
         for key, value in layer.values.items():
             if key not in known:
                 if key.startswith(tuple(ignored)):
                     continue
                 raise InputError(_unknown(key, known, layer.model))
             config[key] = self._converted(key, value)
-        return self.parse_args(list(rest), namespace=config)
+        return self.parse_args(list(rest), namespace=config, defaults=False)
 
     def _converted(self, key: str, value: Any) -> Any:
         try:

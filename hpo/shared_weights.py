@@ -20,7 +20,7 @@ from lightning_modules.networks.dropout import ByteDropout
 from lightning_modules.networks.encoder_decoder import Core
 from lightning_modules.rlidt_transformer import RLIDTTransformer
 
-STEERED = ("model.learning_rate", "model.layers", "model.heads", "model.dropout")
+STEERED = {"model.learning_rate": float, "model.layers": int, "model.heads": int, "model.dropout": float}
 DIVERGED = 100
 """An error this many times that of a meter's mean, and of the error before the action."""
 

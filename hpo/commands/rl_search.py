@@ -114,19 +114,17 @@ def _choices(search: Search, valid: dict[str, Any]) -> dict[str, list[Any]]:
     """Listed values, or the middles of a range's parts, less those that the model cannot have."""
     choices: dict[str, list[Any]] = {}
     for name, parameter in search.space.parameters.items():
-        bins, choices[name] = Bins(parameter.drawn_from), []
-        for value in parameter.choices or [
-            parameter.value(bins.draw(number)) for number in range(bins.count)
-        ]:
-            try:
-                checked = search.job({**valid, name: value}).config["model"]["init_args"]
-            except Conflict as conflict:
-                say_notes([f"{name} {value} is left out. {conflict}"])
-                continue
-            if (typed := checked[name.removeprefix("model.")]) not in choices[name]:
-                choices[name].append(typed)
-        if not choices[name]:
-            raise InputError(f"The model can have none of the values of {name}. Change them in the space.")
+        bins = Bins(parameter.drawn_from)
+        values = parameter.choices or [parameter.value(bins.draw(number)) for number in range(bins.count)]
+        choices[name] = list(dict.fromkeys(map(STEERED[name], values)))
+    for heads in list(choices.get("model.heads", ())):
+        try:
+            search.job({**valid, "model.heads": heads})
+        except Conflict as conflict:
+            choices["model.heads"].remove(heads)
+            if not choices["model.heads"]:
+                raise
+            say_notes([f"model.heads {heads} is left out. {conflict}"])
     return choices
 
 
