@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from datamodules.errors import InputError, hide_passwords, suggest
+from experiments.signals import exiting_on_sigterm
 from experiments.usage import overview
 from metercast import __version__
 
@@ -35,7 +36,8 @@ def main(args: Sequence[str] | None = None) -> int:
         if command not in COMMAND_MODULES:
             raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
         module = importlib.import_module(COMMAND_MODULES[command])
-        return int(module.main(command, rest))
+        with exiting_on_sigterm():
+            return int(module.main(command, rest))
     except InputError as error:
         print(f"error: {hide_passwords(str(error))}", file=sys.stderr)
     except BrokenPipeError:

@@ -9,13 +9,15 @@ from datamodules.panel import Covariate, Panel, take_steps
 from datamodules.preparation import Preparation
 
 
-def check_horizon_covered(panel: Panel, preparation: Preparation, origin: int, horizon: int) -> list[str]:
+def check_horizon_covered(
+    panel: Panel, preparation: Preparation, origin: int, horizon: int, delay: int
+) -> list[str]:
     """Refuses a covariate with no value there, and returns a note on each with some missing."""
     uncovered, gappy = [], defaultdict(list)
     for covariate, _ in preparation.scaled_covariates(panel):
         if not covariate.known_ahead:
             continue
-        missing = np.isnan(_over_horizon(covariate, origin, horizon))
+        missing = np.isnan(_over_horizon(covariate, origin, horizon, delay))
         if missing.all():
             uncovered.append(covariate)
         elif missing.any():
@@ -39,7 +41,7 @@ def check_horizon_covered(panel: Panel, preparation: Preparation, origin: int, h
     ]
 
 
-def _over_horizon(covariate: Covariate, origin: int, horizon: int) -> np.ndarray:
+def _over_horizon(covariate: Covariate, origin: int, horizon: int, delay: int) -> np.ndarray:
     if not covariate.issues:
         return take_steps(covariate.values, origin, origin + horizon)
-    return covariate.seen_from(np.arange(len(covariate.values))[None], np.array([origin]), horizon)[0]
+    return covariate.seen_from(np.arange(len(covariate.values))[None], np.array([origin]), horizon, delay)[0]

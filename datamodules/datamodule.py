@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -15,13 +15,15 @@ from datamodules.calendar import CONTEXTUAL_FEATURES
 from datamodules.errors import InputError
 from datamodules.gather import Gatherer
 from datamodules.loaders import ScoringLoader, TrainingLoader, derive_seed
-from datamodules.panel import Panel, rows_of
+from datamodules.panel import Panel, rows_of, take_rows
 from datamodules.preparation import Preparation, learnable
+from datamodules.schedule import Schedule, Timing
 from datamodules.settings import DataSettings
 from datamodules.splits import Part, Split, coprime_stride
-from datamodules.window_index import any_within
 from datamodules.windows import Group, LocatedBatch, WindowRule, Windows
 from strategies.clustering import load_shapes, nearest
+
+FEWEST_THINNED_ORIGINS = 50
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,8 @@ class Cutting:
     seed: int
     reach: Callable[[int], Reach]
     """The model's, given the steps per day."""
-    origin: int | None = None
-    """Where `predict` starts."""
+    wanted: Schedule | None = None
+    """The one forecast of `predict`."""
 
 
 class LoadDataModule(LightningDataModule):
@@ -43,13 +45,16 @@ class LoadDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         self.panel, self.settings, self.split, self.preparation = panel, settings, split, preparation
-        self.lookback, self.horizon = settings.window
+        self.cutting, self.timing = cutting, Timing.of(settings, panel.grid)
+        self.lookback, self.horizon, self.span = settings.window[0], self.timing.horizon, preparation.span
         self.stride, self.batch_size = settings.stride or 1, settings.batch_size or 1
         reach = cutting.reach(panel.grid.steps_per_day)
         self._scoring_batch_size = reach.scoring_batches * self.batch_size
         self.history = max(self.lookback, reach.load)
-        self.origin = panel.steps if cutting.origin is None else cutting.origin
-        self.deviation = preparation.scaler.take(rows_of(panel.series, preparation.series)).deviation
+        self.wanted = cutting.wanted or self.timing.from_origin(panel.steps)
+        known = rows_of(panel.series, preparation.series)
+        self.deviation = preparation.scaler.take(known).deviation
+        self.naive_error = take_rows(preparation.naive_error, known)
         self.groups = _assign_rows(panel, preparation)
         # By name, so that a local model does not depend on which other meters there are.
         self.seeds = [
@@ -66,12 +71,17 @@ class LoadDataModule(LightningDataModule):
             preparation,
             lookback=self.history,
             covariate_lookback=min(self.history, recent),
-            horizon=self.horizon,
+            horizon=self.span,
             calendar_features=settings.calendar_features,
             contextual=reach.contextual_features,
             country=settings.country,
-            last_origin=self.origin,
+            last_origin=int(self.wanted.origins[0]),
+            delay=self.timing.delay_steps,
         )
+
+    def move_to(self, device: torch.device) -> None:
+        """Batches are then gathered on the device, if the data fit there."""
+        self._gatherer.move_to(device)
 
     def dimensions(self, model: int) -> Dimensions:
         grouping, calendar = self.preparation.grouping, self.calendar_features
@@ -81,7 +91,7 @@ class LoadDataModule(LightningDataModule):
         ]
         return Dimensions(
             lookback=self.history,
-            horizon=self.horizon,
+            horizon=self.span,
             steps_per_day=self.panel.grid.steps_per_day,
             series=len(grouping.groups[model]),
             channels=channels,
@@ -90,10 +100,11 @@ class LoadDataModule(LightningDataModule):
             future_features=calendar + sum(width for width, known_ahead in widths if known_ahead),
         )
 
+    @cached_property
     def training_windows(self) -> list[Windows]:
         """One entry per model."""
-        origins = self.split.origins("training", self.horizon, skip=self.lookback)
-        rule = partial(learnable, lookback=self.lookback, horizon=self.horizon)
+        origins = self.split.training_origins(self.lookback, self.span)
+        rule = partial(learnable, lookback=self.lookback, horizon=self.span)
         span = self.split.steps("training")
         return [
             Windows(self._gatherer, self.panel.observed, group, origins, rule, span)
@@ -106,9 +117,9 @@ class LoadDataModule(LightningDataModule):
         if located.model is not None:
             yield located.model, slice(None), batch
         elif grouping.centres is not None:
-            load = torch.where(batch.past_mask, batch.past_load, torch.nan)[:, 0].numpy()
+            load = torch.where(batch.past_mask, batch.past_load, torch.nan)[:, 0].cpu().numpy()
             shapes = load_shapes(
-                load, batch.week_slot[:, : self.history].numpy(), self.panel.grid.steps_per_day
+                load, batch.week_slot[:, : self.history].cpu().numpy(), self.panel.grid.steps_per_day
             )
             models = torch.from_numpy(nearest(shapes, grouping.centres))
             for model in models.unique().tolist():
@@ -120,15 +131,18 @@ class LoadDataModule(LightningDataModule):
         """For each series, whether a model was trained on it."""
         return rows_of(self.panel.series, self.preparation.trained_series) >= 0
 
+    def schedule(self, part: Part, stride: int | None = None) -> Schedule:
+        skip = self.lookback if self.settings.lookback_within_part else 0
+        return self.timing.within(self.split.steps(part), skip)[:: stride or self.stride]
+
+    def is_holiday(self, steps: range) -> np.ndarray:
+        _, slots = self._gatherer.calendar(steps)
+        return slots.cpu().numpy() >= self.panel.grid.steps_per_week
+
     def scoring_loader(self, part: Part) -> ScoringLoader:
         """Built once, as checking a part, scoring it and scoring the rules all need it."""
         if part not in self._scoring_loaders:
-            *trained, others = self.groups
-            if part == "validation":
-                # Meters that are held out must not steer a choice.
-                kept = ~np.isin(others.rows[:, 0], rows_of(self.preparation.held_out, self.panel.series))
-                others = replace(others, rows=others.rows[kept], series=others.series[kept])
-            self._scoring_loaders[part] = self._scoring([*trained, others], self._scored_origins(part))
+            self._scoring_loaders[part] = self.loader_for(self.schedule(part), part)
         loader = self._scoring_loaders[part]
         if not len(loader):
             raise InputError(
@@ -136,10 +150,30 @@ class LoadDataModule(LightningDataModule):
             )
         return loader
 
+    def loader_for(self, schedule: Schedule, part: Part) -> ScoringLoader:
+        """Some of a part's forecasts."""
+        *trained, others = self.groups
+        if part == "validation":
+            # Meters that are held out must not steer a choice.
+            others = others[
+                ~np.isin(others.rows[:, 0], rows_of(self.preparation.held_out, self.panel.series))
+            ]
+        return self._scoring([*trained, others], schedule)
+
+    def series_loader(self, row: int, schedule: Schedule) -> ScoringLoader:
+        return self._scoring([group[(group.rows == row).any(axis=1)] for group in self.groups], schedule)
+
     def train_dataloader(self) -> TrainingLoader:
         amounts = (self.settings.augment_scale, self.settings.augment_noise, self.settings.augment_mix)
         augmentation = Augmentation(*amounts) if any(amounts) else None
-        return TrainingLoader(self.training_windows(), self.seeds, self.batch_size, augmentation)
+        return TrainingLoader(
+            self.training_windows, self.seeds, self.batch_size, augmentation, not self.ranks_share_out_models
+        )
+
+    @property
+    def ranks_share_out_models(self) -> bool:
+        """Otherwise each rank trains every model on a part of each batch."""
+        return self.settings.strategy == "local"
 
     def val_dataloader(self) -> ScoringLoader:
         """The thinned validation windows that steer training."""
@@ -148,43 +182,50 @@ class LoadDataModule(LightningDataModule):
     def thinned_validation(self, most: int | None) -> ScoringLoader:
         """About this many windows per model."""
         series = max(group.rows.size for group in self._trained_groups())
-        return self._thinned(self._scored_origins("validation"), series, most)
+        return self._thinned(self.schedule("validation"), series, most)
 
     def calibration_loader(self, fewest: int, most: int) -> ScoringLoader:
         """As many validation windows as are scored, within bounds: a long stride leaves too few."""
-        scored, series = self._scored_origins("validation"), int(self.seen.sum())
-        return self._thinned(
-            range(scored.start, scored.stop), series, min(most, max(fewest, len(scored) * series))
-        )
+        series = int(self.seen.sum())
+        scored = len(self.schedule("validation")) * series
+        return self._thinned(self.schedule("validation", stride=1), series, min(most, max(fewest, scored)))
 
     def test_dataloader(self) -> ScoringLoader:
         return self.scoring_loader("test")
 
     def predict_dataloader(self) -> ScoringLoader:
-        def always(observed: np.ndarray, origins: range) -> np.ndarray:
-            return np.ones((len(observed), len(origins)), dtype=bool)
+        def always(observed: np.ndarray, origins: np.ndarray) -> np.ndarray:
+            return np.ones((*observed.shape[:-1], len(origins)), dtype=bool)
 
-        return self._scoring(self.groups, range(self.origin, self.origin + 1), always)
+        return self._scoring(self.groups, self.wanted, always)
 
-    def _thinned(self, origins: range, series: int, most: int | None) -> ScoringLoader:
-        stride = coprime_stride(len(origins) * series / most, self.panel.grid.steps_per_week) if most else 1
-        return self._scoring(self._trained_groups(), origins[::stride])
+    def thin(self, schedule: Schedule, most: float) -> Schedule:
+        """To about this many forecasts, which still visit every time of the week."""
+        return schedule[:: coprime_stride(len(schedule) / most, self.timing.origins_per_week)]
+
+    def _thinned(self, schedule: Schedule, series: int, most: int | None) -> ScoringLoader:
+        if not most:
+            return self._scoring(self._trained_groups(), schedule)
+        # A large fleet is thinned by meters too, or a few origins would have to stand for the whole part.
+        origins = max(most / series, FEWEST_THINNED_ORIGINS)
+        every = max(1, int(series * min(origins, len(schedule)) / most))
+        groups = [group[::every] for group in self._trained_groups()]
+        return self._scoring(groups, self.thin(schedule, origins if every > 1 else most / series))
 
     def _trained_groups(self) -> list[Group]:
         return self.groups[: len(self.preparation.grouping.groups)]
 
-    def _scored_origins(self, part: Part) -> range:
-        skip = self.lookback if self.settings.lookback_within_part else 0
-        return self.split.origins(part, self.horizon, skip, self.stride)
-
-    def _scoring(self, groups: list[Group], origins: range, rule: WindowRule | None = None) -> ScoringLoader:
-        rule = rule or partial(any_within, start=0, stop=self.horizon)
+    def _scoring(
+        self, groups: list[Group], schedule: Schedule, rule: WindowRule | None = None
+    ) -> ScoringLoader:
         windows = [
-            Windows(self._gatherer, self.panel.observed, group, origins, rule)
+            Windows(
+                self._gatherer, self.panel.observed, group, schedule.cutoffs, rule or schedule.has_readings
+            )
             for group in groups
             if group.rows.size
         ]
-        return ScoringLoader(windows, origins, self._scoring_batch_size)
+        return ScoringLoader(windows, schedule, self._scoring_batch_size, self.calendar_features)
 
 
 def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:

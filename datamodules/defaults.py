@@ -5,6 +5,7 @@ from dataclasses import replace
 from datamodules import demo
 from datamodules.errors import InputError
 from datamodules.panel import Panel
+from datamodules.schedule import Timing
 from datamodules.settings import DataSettings
 from datamodules.splits import MOST_TEST_POINTS, Part, Split, coprime_stride
 from datamodules.timegrid import describe_duration
@@ -17,18 +18,18 @@ FEWEST_MULTIVARIATE_ORIGINS = 8
 def complete_settings(settings: DataSettings, panel: Panel, split: Split, batch_size: int) -> DataSettings:
     """`batch_size` is the number of single-series windows that the model likes in a step."""
     day = panel.grid.steps_per_day
-    horizon = settings.horizon or day
+    horizon, timing = settings.horizon or day, Timing.of(settings, panel.grid)
     # Short data get a short lookback, so that at least half of the training part can be targets.
-    room = max(1, (len(split.steps("training")) - horizon) // 2)
+    room = max(1, (len(split.steps("training")) - timing.span) // 2)
     lookback = min(max(LOOKBACK_DAYS * day, FEWEST_LOOKBACK_STEPS), room // day * day or room)
     if settings.strategy == "multivariate":
         batch_size = max(FEWEST_MULTIVARIATE_ORIGINS, batch_size // len(panel.series))
-    test_points = len(panel.series) * len(split.origins("test", horizon)) * horizon
+    test_points = len(panel.series) * len(timing.within(split.steps("test"))) * timing.horizon
     return replace(
         settings,
         horizon=horizon,
         lookback=settings.lookback or lookback,
-        stride=settings.stride or coprime_stride(test_points / MOST_TEST_POINTS, panel.grid.steps_per_week),
+        stride=settings.stride or coprime_stride(test_points / MOST_TEST_POINTS, timing.origins_per_week),
         batch_size=settings.batch_size or batch_size,
         country=settings.country or (demo.COUNTRY if panel.synthetic else None),
     )

@@ -4,6 +4,9 @@ import difflib
 import re
 from collections.abc import Iterable
 
+MOST_NAMED = 200
+"""Meters in a note that is to name them all, so that a huge fleet does not flood the terminal."""
+
 
 class InputError(Exception):
     """A mistake in a file or a setting. Its message names the cause and the remedy."""

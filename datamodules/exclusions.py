@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from datamodules.errors import list_names
+from datamodules.errors import MOST_NAMED, list_names
 from datamodules.panel import Panel, rows_of
 from datamodules.preparation import Preparation
 
@@ -12,7 +12,7 @@ from datamodules.preparation import Preparation
 def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
     rows = rows_of(panel.series, preparation.series)
     scaler = preparation.scaler.take(rows)
-    trained = set(preparation.trained_series)
+    trained, held_out = set(preparation.trained_series), set(preparation.held_out)
     forecast = (
         "forecast by repeating the last week (train again to include them, or use a global model)"
         if not preparation.grouping.serves_unseen
@@ -25,7 +25,7 @@ def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
             reason = "Empty (no readings), so left out"
         elif name in trained:
             continue
-        elif name in preparation.held_out:
+        elif name in held_out:
             reason = "Held out of training and validation, and scored as unseen"
         elif rows[row] < 0:
             reason = f"Unknown to the model. {unscaled}"
@@ -41,7 +41,7 @@ def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
             names_by_reason["Covariates that are constant or empty in training, so ignored"].append(
                 covariate.name
             )
-    return [f"{reason}: {list_names(names)}." for reason, names in names_by_reason.items()]
+    return [f"{reason}: {list_names(names, MOST_NAMED)}." for reason, names in names_by_reason.items()]
 
 
 def describe_clusters(preparation: Preparation) -> list[str]:

@@ -1,6 +1,6 @@
 """Cutting windows from a Panel: one vectorised gather per tensor, and no window is stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -13,6 +13,9 @@ from datamodules.gaps import fill_from_past
 from datamodules.panel import Covariate, Panel, take_steps
 from datamodules.preparation import Preparation
 from datamodules.scaling import Scaler
+
+MOST_OF_A_GPU = 0.5
+"""The share of its free memory that the data may take."""
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,12 @@ class Gatherer:
         contextual: bool,
         country: str | None,
         last_origin: int,
+        delay: int,
     ) -> None:
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
-        self._covariate_lookback = covariate_lookback
-        self._padding = max(lookback, self.week)
+        self._covariate_lookback, self._delay = covariate_lookback, delay
+        # A cutoff can lie before the data by all but a step of the horizon.
+        self._padding = max(lookback, self.week) + horizon
         start, stop = -self._padding, max(last_origin, panel.steps) + horizon
         load = take_steps(panel.load, start, stop)
         self._observed = torch.from_numpy(~np.isnan(load))
@@ -95,14 +100,29 @@ class Gatherer:
             for _, kind in groupby(columns, lambda each: (each.known_ahead, each.per_series))
         ]
 
+    def move_to(self, device: torch.device) -> None:
+        """Issued forecasts are looked up by NumPy, so data that have any stay."""
+        names = ("_load", "_observed", "_mean", "_deviation", "_week_slot")
+        size = sum(
+            each.nbytes for each in (self._load, self._observed, *(block.values for block in self._blocks))
+        )
+        if (
+            device != self._load.device
+            and _fits(size, device)
+            and not any(each.issued for each in self._blocks)
+        ):
+            vars(self).update({name: getattr(self, name).to(device) for name in names})
+            self._blocks = [replace(block, values=block.values.to(device)) for block in self._blocks]
+
     def batch(self, rows: Tensor, origins: Tensor, series: Tensor) -> tuple[Batch, Scaling]:
         lookback, horizon, recent = self.lookback, self.horizon, self._covariate_lookback
+        rows, origins, series = (each.to(self._load.device) for each in (rows, origins, series))
         first = origins - lookback
         past = self._cut(self._load, rows, first, lookback)
-        if past[..., 0].isnan().any():
+        if _may_hold(past[..., 0].isnan()):
             past = torch.where(past.isnan(), past.nanmean(dim=-1, keepdim=True), past)
         scaling = self._scaling(rows, past)
-        target, target_mask = self.actuals(rows, origins)
+        target, target_mask = self.actuals(rows, origins, horizon)
         batch = Batch(
             past_load=past.sub_(scaling.offset).div_(scaling.scale).nan_to_num_(0.0),
             past_mask=self._cut(self._observed, rows, first, lookback),
@@ -115,12 +135,9 @@ class Gatherer:
         )
         return batch, scaling
 
-    def actuals(self, rows: Tensor, origins: Tensor) -> tuple[Tensor, Tensor]:
-        """The load over the horizon in real units, and where it was observed."""
-        return (
-            self._cut(self._load, rows, origins, self.horizon),
-            self._cut(self._observed, rows, origins, self.horizon),
-        )
+    def actuals(self, rows: Tensor, first: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The load in real units, and where it was observed."""
+        return self._cut(self._load, rows, first, steps), self._cut(self._observed, rows, first, steps)
 
     def standardised(self, rows: np.ndarray, span: range) -> Tensor:
         """[rows, steps] of series that have a scaler, with NaN in gaps."""
@@ -138,14 +155,14 @@ class Gatherer:
 
         The latest reading stands in where the history is too short, and NaN where there is none.
         """
-        last = self._cut(self._load, rows, origins - lag, lag)
+        last = self._cut(self._load, rows, origins - lag, lag).cpu()
         repeated = last[..., torch.arange(self.horizon) % lag]
         return torch.where(repeated.isnan(), last[..., -1:], repeated)
 
     def _scaling(self, rows: Tensor, past: Tensor) -> Scaling:
         offset, scale = self._mean[rows][..., None], self._deviation[rows][..., None]
         unscaled = scale.isnan()
-        if unscaled.any():
+        if _may_hold(unscaled):
             # A series without a training part is scaled by its own lookback, which cannot leak.
             deviation, mean = torch.std_mean(past, dim=-1, keepdim=True, correction=0)
             offset, scale = torch.where(unscaled, mean, offset), torch.where(unscaled, deviation, scale)
@@ -153,7 +170,7 @@ class Gatherer:
 
     def _cut(self, values: Tensor, rows: Tensor, first: Tensor, steps: int) -> Tensor:
         """[rows, all steps, ...] to [windows, channels, steps, ...]."""
-        starts = rows * values.shape[1] + (first + self._padding)[:, None]
+        starts = (rows * values.shape[1] + (first + self._padding)[:, None]).to(values.device)
         width = values[0, 0].numel()
         runs = _runs(values.view(-1), starts.view(-1) * width, steps * width)
         return runs.view(*rows.shape, steps, *values.shape[2:])
@@ -175,7 +192,7 @@ class Gatherer:
         last_day = self._cut(block.values, rows, origins - self.day, self.day)
         steps, series = torch.arange(self.horizon) % self.day, rows.numpy()
         for feature, (covariate, scaler) in block.issued.items():
-            seen = covariate.seen_from(series, origins.numpy(), self.horizon)
+            seen = covariate.seen_from(series, origins.numpy(), self.horizon, self._delay)
             scaled = scaler.take(series.ravel()).apply(seen.reshape(-1, self.horizon)).reshape(seen.shape)
             values[..., feature] = torch.where(
                 torch.from_numpy(np.isnan(seen)), last_day[..., steps, feature], torch.from_numpy(scaled)
@@ -186,3 +203,14 @@ class Gatherer:
 def _runs(flat: Tensor, starts: Tensor, length: int) -> Tensor:
     # Selecting rows of an overlapping view copies whole runs, which is far faster than an index per element.
     return flat.unfold(0, length, 1).index_select(0, starts)
+
+
+def _may_hold(flags: Tensor) -> bool:
+    """Asking a GPU would wait for it, which costs more than the work that the answer could save."""
+    return flags.device.type != "cpu" or bool(flags.any())
+
+
+def _fits(size: int, device: torch.device) -> bool:
+    if device.type == "cuda":
+        return size < MOST_OF_A_GPU * torch.cuda.mem_get_info(device)[0]
+    return device.type in ("cpu", "meta")

@@ -61,11 +61,11 @@ class IssuedValues:
         values[self.row[is_last], self.step[is_last]] = self.value[is_last]
         return values
 
-    def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int) -> np.ndarray:
-        """[windows, channels, horizon]: the latest forecasts issued before each origin, or NaN."""
+    def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int, delay: int) -> np.ndarray:
+        """[windows, channels, horizon]: the latest issued before each origin plus `delay`, or NaN."""
         rows = self.rows[series] if len(self.rows) > 1 else np.full_like(series, self.rows[0])
         origins = origins[:, None, None]
-        wanted = _key(rows[..., None], origins + np.arange(horizon), origins - 1)
+        wanted = _key(rows[..., None], origins + np.arange(horizon), origins + delay - 1)
         if not len(self.value):
             return np.full(wanted.shape, np.nan, dtype=np.float32)
         found = np.searchsorted(self._keys, wanted, side="right") - 1

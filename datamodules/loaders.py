@@ -3,14 +3,18 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, islice, repeat
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from datamodules import ranks
 from datamodules.augmentation import Augmentation
 from datamodules.batch import Batch
+from datamodules.errors import InputError
+from datamodules.schedule import Schedule
 from datamodules.windows import LocatedBatch, Windows
 
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
@@ -70,13 +74,18 @@ class TrainingLoader:
         seeds: Sequence[int],
         batch_size: int,
         augmentation: Augmentation | None = None,
+        split_batches: bool = False,
     ) -> None:
+        """With `split_batches` each rank gets its part of every batch."""
         # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
         self._epoch = max(len(each.origins) * len(each.group.rows) for each in windows)
         self.batch_size = min(batch_size, self._epoch)
         self._windows, self._seeds, self._augmentation = windows, seeds, augmentation
         self._shuffles = [Shuffle(len(each), seed) for each, seed in zip(windows, seeds, strict=True)]
         self._drawn = 0
+        self._own = slice(ranks.own(), None, ranks.count()) if split_batches else slice(None)
+        if split_batches and self.batch_size < ranks.count():
+            raise InputError(f"{ranks.count()} processes share each batch. Raise --data.batch_size to that.")
         values = self.batch_size * sum(each.group.rows.shape[1] * each.gatherer.lookback for each in windows)
         self._steps_per_cut = min(max(1, VALUES_PER_CUT // values), MOST_STEPS_PER_CUT)
         self._cuts: dict[int, tuple[int, Batch]] = {}
@@ -96,7 +105,7 @@ class TrainingLoader:
             positions = self._shuffles[model].take(number * self.batch_size, self.batch_size)
             return self._augmentation.cut(
                 self._windows[model], positions, derive_seed(self._seeds[model], number, "augment")
-            )
+            )[self._own]
         within = number % self._steps_per_cut
         first = number - within
         cut_at, cut = self._cuts.pop(model, (None, None))
@@ -104,10 +113,15 @@ class TrainingLoader:
             positions = self._shuffles[model].take(
                 first * self.batch_size, self._steps_per_cut * self.batch_size
             )
-            cut = self._windows[model].cut(positions).batch
+            cut = (
+                self._windows[model]
+                .cut(positions.reshape(self._steps_per_cut, -1)[:, self._own].ravel())
+                .batch
+            )
         if within + 1 < self._steps_per_cut:
             self._cuts[model] = (first, cut)
-        return cut[within * self.batch_size : (within + 1) * self.batch_size]
+        size = len(cut.series) // self._steps_per_cut
+        return cut[within * size : (within + 1) * size]
 
     def stacked_batch(self, models: range, number: int) -> Batch:
         """The batches of these models, by one gather, with a first dimension for the models."""
@@ -137,14 +151,35 @@ class TrainingLoader:
 
 
 class ScoringLoader:
-    """Every window once, model by model."""
+    """Every window once, model by model. Ranks take the batches in turn, and get None once all are taken."""
 
-    def __init__(self, windows: Sequence[Windows], origins: range, batch_size: int) -> None:
-        self.windows, self.origins, self.batch_size = windows, origins, batch_size
+    def __init__(
+        self, windows: Sequence[Windows], schedule: Schedule, batch_size: int, calendar_features: int
+    ) -> None:
+        self.windows, self.schedule, self.batch_size = windows, schedule, batch_size
+        self._calendar_features = calendar_features
 
     def __len__(self) -> int:
-        return sum(math.ceil(len(each) / self.batch_size) for each in self.windows)
+        return math.ceil(sum(math.ceil(len(each) / self.batch_size) for each in self.windows) / ranks.count())
 
-    def __iter__(self) -> Iterator[LocatedBatch]:
-        for each in self.windows:
-            yield from map(each.cut, each.in_order(self.batch_size))
+    def __iter__(self) -> Iterator[LocatedBatch | None]:
+        turns = islice(self._turns(), ranks.own(), None, ranks.count())
+        return islice(chain((self._cut(*turn) for turn in turns), repeat(None)), len(self))
+
+    def alone(self) -> Iterator[LocatedBatch]:
+        """All batches, whatever the ranks."""
+        return (self._cut(*turn) for turn in self._turns())
+
+    def _turns(self) -> Iterator[tuple[Windows, np.ndarray]]:
+        return ((each, positions) for each in self.windows for positions in each.in_order(self.batch_size))
+
+    def _cut(self, windows: Windows, positions: np.ndarray) -> LocatedBatch:
+        located = windows.cut(positions)
+        timed, covariates = self.schedule.at(located.origins), located.batch.future_covariates
+        # The daily job has no weather beyond its day, so a backtest must not read any there either.
+        ends = timed.origins + timed.lengths - timed.cutoffs
+        own = slice(self._calendar_features, None)
+        for end in np.unique(ends[ends < covariates.shape[1]]).tolist():
+            chosen = torch.from_numpy(ends == end).to(covariates.device)
+            covariates[chosen, end:, own] = covariates[chosen, end - 1 : end, own]
+        return replace(located, timed=timed)

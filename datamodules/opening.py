@@ -3,20 +3,26 @@
 from collections.abc import Callable
 from dataclasses import fields, replace
 
+import numpy as np
+import pandas as pd
+
 from datamodules.coverage import check_horizon_covered
 from datamodules.datamodule import Cutting, LoadDataModule
 from datamodules.defaults import check_part_fits, complete_settings
-from datamodules.errors import InputError, list_names
+from datamodules.errors import InputError
 from datamodules.inheritance import inherit
-from datamodules.panel import Panel
+from datamodules.lineage import first_unseen_step
+from datamodules.matching import as_trained, read_for
+from datamodules.panel import Panel, rows_of, take_rows
 from datamodules.preparation import Preparation
 from datamodules.readers.source import Trained, read_panel
+from datamodules.schedule import Schedule, Timing
 from datamodules.settings import DataSettings, SourceSettings
 from datamodules.splits import Part, Split, make_split
+from datamodules.timegrid import DAY, parse_time
 
 MOST_DAYS_PAST_THE_DATA = 366
 MOST_REMEMBERED_PANELS = 4
-
 Reader = Callable[[SourceSettings, Trained | None], Panel]
 
 
@@ -42,28 +48,52 @@ def open_for_training(
     read: Reader = read_panel,
 ) -> LoadDataModule:
     """`source` is that of the model to start from."""
-    panel = read(settings, _trained(source) if source else None)
-    split = make_split(settings.split, panel.grid, panel.steps)
-    if settings.training_days:
-        first = split.validation_start - settings.training_days * panel.grid.steps_per_day
-        split = replace(split, training_start=max(0, first))
+    panel = read(settings, as_trained(source) if source else None)
+    split = _with_training_start(make_split(settings.split, panel.grid, panel.steps), settings, panel)
     settings = complete_settings(settings, panel, split, batch_size)
-    check_part_fits("training", panel, split, sum(settings.window))
+    check_part_fits("training", panel, split, settings.window[0] + Timing.of(settings, panel.grid).span)
     for part in ("validation", "test"):
-        check_part_fits(part, panel, split, _scored_window(settings))
+        check_part_fits(part, panel, split, _scored_window(settings, panel))
     preparation = Preparation.fit(panel, split, settings)
     if source:
         preparation = inherit(preparation, source, panel, split)
     return LoadDataModule(panel, settings, split, preparation, cutting)
 
 
+def open_for_refit(data: LoadDataModule, end: int, source: Preparation | None) -> LoadDataModule:
+    """The same data, with all before `end` as the training part. Scaled scores keep their yardsticks."""
+    panel, earlier = data.panel, data.preparation
+    split = _with_training_start(Split(end, end, panel.steps), data.settings, panel)
+    check_part_fits("training", panel, split, data.lookback + earlier.span)
+    preparation = replace(Preparation.fit(panel, split, data.settings), span=earlier.span)
+    if source:
+        preparation = inherit(preparation, source, panel, split)
+    if end < panel.steps:
+        rows = rows_of(panel.series, earlier.series)
+        preparation = replace(
+            preparation, scaler=earlier.scaler.take(rows), naive_error=take_rows(earlier.naive_error, rows)
+        )
+    return LoadDataModule(panel, data.settings, split, preparation, data.cutting)
+
+
 def open_for_scoring(
     settings: DataSettings, cutting: Cutting, preparation: Preparation, part: Part, own_split: bool
 ) -> LoadDataModule:
     """The parts start at the checkpoint's times. With `own_split`, `settings.split` may start them later."""
-    panel = _read_for(settings, preparation)
+    if part == "validation" and preparation.is_refitted:
+        raise InputError("A refitted model was trained on its validation part. Validate the run's best.ckpt.")
+    panel = _read_checked(settings, preparation)
     split = trained = _trained_split(panel, preparation)
-    start = preparation.test_start if part == "test" else preparation.validation_start
+    if (
+        part == "test"
+        and (unseen := first_unseen_step(preparation.ancestors, panel, split.test_start)) > split.test_start
+    ):
+        split = trained = replace(split, test_start=unseen)
+        panel = panel.noting(
+            f"An ancestor of the model saw these meters up to {panel.grid.label(unseen)}, so the "
+            "test part starts there."
+        )
+    start = panel.grid.label(trained.test_start if part == "test" else trained.validation_start)
     if own_split:
         split = make_split(settings.split, panel.grid, panel.steps)
         if split.steps(part).start < trained.steps(part).start:
@@ -71,7 +101,12 @@ def open_for_scoring(
                 f"--data.split would score data that the model has seen. Start the {part} part at "
                 f"{start} or later."
             )
-    if len(split.steps(part)) < _scored_window(settings):
+    if len(split.steps(part)) < _scored_window(settings, panel):
+        if preparation.is_refitted and not own_split:
+            raise InputError(
+                f"This model was refitted, and has seen all data up to {start}. Test the run's best.ckpt, or "
+                "give --data.path later readings."
+            )
         raise InputError(
             f"The data, from {panel.grid.label(0)} to {panel.grid.label(panel.steps - 1)}, hold no whole "
             f"window of the {part} part, which starts at {start}"
@@ -81,52 +116,95 @@ def open_for_scoring(
 
 
 def open_for_forecast(
-    settings: DataSettings, cutting: Cutting, preparation: Preparation, origin: str | None
+    settings: DataSettings,
+    cutting: Cutting,
+    preparation: Preparation,
+    origin: str | None,
+    day: str | None = None,
 ) -> LoadDataModule:
-    panel = _read_for(settings, preparation)
-    step = panel.steps if origin is None else panel.grid.step_at(origin, "--origin")
-    if not 0 < step <= panel.steps + MOST_DAYS_PAST_THE_DATA * panel.grid.steps_per_day:
+    panel = _read_checked(settings, preparation)
+    timing = Timing.of(settings, panel.grid)
+    wanted = _wanted_forecast(panel, timing, origin, day)
+    cutoff, asked = (
+        int(wanted.cutoffs[0]),
+        f"--day {day}" if day else f"--origin {origin}" if origin else "The forecast",
+    )
+    if not 0 < cutoff <= panel.steps + MOST_DAYS_PAST_THE_DATA * panel.grid.steps_per_day:
         raise InputError(
-            f"--origin {origin} lies outside the data. Choose a time from {panel.grid.label(1)} to "
-            f"{panel.grid.label(panel.steps)}."
+            f"{asked} lies outside the data. Choose a time from "
+            f"{panel.grid.label(1 + int(wanted.origins[0]) - cutoff)} to {panel.grid.label(panel.steps)}."
         )
-    panel = panel.noting(*check_horizon_covered(panel, preparation, step, horizon=settings.window[1]))
+    if timing.delay_steps and timing.issue_time is None and not origin and not day:
+        latest = panel.grid.label(panel.steps + timing.delay_steps)
+        panel = panel.noting(f"--data.delay withholds the file's last readings. --origin {latest} uses all.")
+    steps = int(wanted.origins[0] + wanted.lengths[0]) - cutoff
+    panel = panel.noting(*check_horizon_covered(panel, preparation, cutoff, steps, timing.delay_steps))
     split = _trained_split(panel, preparation)
-    return LoadDataModule(panel, settings, split, preparation, replace(cutting, origin=step))
+    return LoadDataModule(panel, settings, split, preparation, replace(cutting, wanted=wanted))
 
 
-def _scored_window(settings: DataSettings) -> int:
-    lookback, horizon = settings.window
-    return horizon + (lookback if settings.lookback_within_part else 0)
+def _wanted_forecast(panel: Panel, timing: Timing, origin: str | None, day: str | None) -> Schedule:
+    if origin and day:
+        raise InputError("--origin and --day both say what to forecast. Give only one of them.")
+    step = panel.grid.step_at(origin, "--origin") if origin else panel.steps
+    if not day and timing.issue_time is None:
+        return timing.from_origin(step)
+    date = _parse_day(day, panel) if day else timing.day_after(panel.steps)
+    if origin:
+        date = panel.grid.clock(np.array([step]))[0].normalize()
+    wanted = timing.for_days(pd.DatetimeIndex([date]))
+    if origin and wanted.origins[0] != step:
+        raise InputError(
+            f"With --data.issue_time a forecast is for a whole day. Use --day {date + DAY:%Y-%m-%d}."
+        )
+    if timing.issue_time is None and timing.steps < panel.grid.steps_per_day:
+        raise InputError("The model's horizon is shorter than a day. Use --origin in place of --day.")
+    if timing.issue_time is None and (
+        wanted.lengths[0] < timing.for_days(pd.DatetimeIndex([date + DAY])).origins[0] - wanted.origins[0]
+    ):
+        raise InputError(
+            f"{date:%Y-%m-%d} is longer than the model's horizon. Use --origin, or fit "
+            "with --data.issue_time."
+        )
+    return wanted
+
+
+def _parse_day(text: str, panel: Panel) -> pd.Timestamp:
+    if text in ("today", "tomorrow"):
+        return pd.Timestamp.now(panel.grid.timezone).tz_localize(None).normalize() + DAY * (
+            text == "tomorrow"
+        )
+    date = parse_time(text, "--day").tz_localize(None)
+    if date != date.normalize():
+        raise InputError(f"--day '{text}' has a time of day. Write it like {date:%Y-%m-%d}, or use --origin.")
+    return date
+
+
+def _with_training_start(split: Split, settings: DataSettings, panel: Panel) -> Split:
+    if not settings.training_days:
+        return split
+    first = split.validation_start - settings.training_days * panel.grid.steps_per_day
+    return replace(split, training_start=max(0, first))
+
+
+def _scored_window(settings: DataSettings, panel: Panel) -> int:
+    steps = panel.grid.steps_per_day if settings.issue_time else settings.window[1]
+    return steps + (settings.window[0] if settings.lookback_within_part else 0)
 
 
 def _trained_split(panel: Panel, preparation: Preparation) -> Split:
-    return make_split([preparation.validation_start, preparation.test_start], panel.grid, panel.steps)
-
-
-def _trained(preparation: Preparation) -> Trained:
-    covariates = tuple(each.name for each in preparation.covariates)
-    return Trained(frozenset(preparation.series), preparation.resolution, covariates)
-
-
-def _read_for(settings: DataSettings, preparation: Preparation) -> Panel:
-    """The data in the model's zone, with an empty row for each of its meters that has vanished from them."""
-    panel = read_panel(
-        replace(settings, timezone=settings.timezone or preparation.timezone), _trained(preparation)
+    times = (preparation.validation_start, preparation.test_start)
+    validation_start, test_start = (
+        panel.grid.first_step_from(time, "The checkpoint's time") for time in times
     )
-    preparation.check_matches(panel)
-    present = set(panel.series)
-    absent = tuple(name for name in preparation.series if name not in present)
-    if preparation.grouping.as_channels:
-        needed = [name for name in preparation.trained_series if name not in present]
-        if needed and (settings.series is not None or len(needed) == len(preparation.trained_series)):
-            unknown = [name for name in panel.series if name not in preparation.series]
-            raise InputError(
-                (f"The model was not trained on {list_names(unknown, 10)}. " if unknown else "")
-                + "A multivariate model reads all of its meters at once, and these are missing: "
-                f"{list_names(needed, 10)}. Include them, or train a global model."
-            )
-    if settings.series is None and len(absent) < len(preparation.series):
-        panel = panel.with_series(panel.series + absent)
-    holidays = tuple(sorted({*preparation.holidays, *panel.holidays}))
-    return replace(panel, unit=panel.unit or preparation.unit, holidays=holidays)
+    return Split(validation_start, test_start, panel.steps)
+
+
+def _read_checked(settings: DataSettings, preparation: Preparation) -> Panel:
+    panel = read_for(settings, preparation)
+    if (needed := Timing.of(settings, panel.grid).span) > preparation.span:
+        raise InputError(
+            f"That needs {needed} steps after the last known reading, but the model forecasts "
+            f"{preparation.span}. Fit it with the same --data.issue_time and --data.delay."
+        )
+    return panel

@@ -1,6 +1,7 @@
 """The Panel: all that the rest of metercast knows of a data set."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,11 +27,11 @@ class Covariate:
         """Whether an origin may see values that did not exist yet, such as the observed weather."""
         return self.known_ahead and not (self.issues and all(each.dated for each in self.issues))
 
-    def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int) -> np.ndarray:
+    def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int, delay: int = 0) -> np.ndarray:
         """Its issued values for [windows, channels] of series, as [windows, channels, horizon]."""
         seen = np.full((*series.shape, horizon), np.nan, dtype=np.float32)
         for each in self.issues:
-            later = each.seen_from(series, origins, horizon)
+            later = each.seen_from(series, origins, horizon, delay)
             seen = np.where(np.isnan(later), seen, later)
         return seen
 
@@ -65,6 +66,10 @@ class Panel:
     """How each file was understood."""
     holidays: tuple[str, ...] = ()
     """The user's own, as ISO dates."""
+    stated_unit: str | None = None
+    """What the files say, which `unit` may overrule."""
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The meters of each total."""
 
     @property
     def steps(self) -> int:
@@ -81,6 +86,9 @@ class Panel:
 
     def noting(self, *repairs: str) -> "Panel":
         return replace(self, repairs=(*self.repairs, *repairs)) if repairs else self
+
+    def mapped(self, name: str, make: Callable[[slice], np.ndarray]) -> "Panel":
+        return replace(self, load=make(slice(None)))
 
     def with_series(self, names: tuple[str, ...]) -> "Panel":
         """These series in this order. One that the Panel lacks is added as empty."""

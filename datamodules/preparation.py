@@ -1,5 +1,6 @@
 """What is learned from the training data outside the networks. Checkpoints store it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,12 @@ import pandas as pd
 import torch
 
 from datamodules.calendar import build_calendar
+from datamodules.chunks import row_chunks
 from datamodules.errors import InputError, list_names
+from datamodules.lineage import SeenPeriod
 from datamodules.panel import Covariate, Panel, rows_of, take_steps
-from datamodules.scaling import Scaler
+from datamodules.scaling import Scaler, naive_error, typical_size
+from datamodules.schedule import Timing
 from datamodules.settings import DataSettings
 from datamodules.splits import Split
 from datamodules.timegrid import describe_duration
@@ -18,6 +22,10 @@ from datamodules.window_index import any_within
 from strategies.clustering import load_shapes
 from strategies.folds import assign_folds
 from strategies.grouping import Grouping, group_series
+
+METERS_SIZED = 200
+NOT_RECORDED = ""
+"""As the stated unit of a checkpoint from before format version 3."""
 
 
 @dataclass(frozen=True)
@@ -48,21 +56,32 @@ class Preparation:
     held_out: tuple[str, ...]
     start: str | None
     middle_year: float
+    span: int
+    """The steps that the networks forecast: the horizon, and any that lie between it and the last reading."""
+    naive_error: np.ndarray
+    """Per series, that of the same time a day before in the training part. It scales MASE."""
+    groups: Mapping[str, tuple[str, ...]]
+    stated_unit: str | None
+    """What the training files said."""
+    typical_sizes: dict[str, float]
+    """Of some meters' readings, to notice a change of unit by."""
+    ancestors: tuple[SeenPeriod, ...] = ()
 
     @classmethod
     def fit(cls, panel: Panel, split: Split, settings: DataSettings) -> "Preparation":
-        (lookback, horizon), span = settings.window, split.steps("training")
+        lookback, horizon = settings.window[0], Timing.of(settings, panel.grid).span
+        span = split.steps("training")
         used = panel.load[:, span.start : span.stop]
         scaler = Scaler.fit(panel.load[:, : span.stop])
         input_scaler = Scaler.fit(used) if span.start else scaler
-        origins = split.origins("training", horizon, skip=lookback)
+        origins = split.training_origins(lookback, horizon)
         trainable = ~np.isnan(input_scaler.deviation)
-        trainable &= [learnable(row, origins, lookback, horizon).any() for row in panel.observed]
+        for chunk in row_chunks(*panel.load.shape):
+            trainable[chunk] &= learnable(panel.observed[chunk], origins, lookback, horizon).any(axis=1)
         if not trainable.any():
             raise InputError(
                 f"No meter can be trained: before {panel.grid.label(span.stop)}, each is constant, empty "
-                "or too "
-                f"short ({list_names(panel.series, 10)}). Check the file with `metercast inspect`, "
+                f"or too short ({list_names(panel.series, 10)}). Check the file with `metercast inspect`, "
                 "or move --data.split."
             )
         held_out = _held_out(panel.series, np.flatnonzero(trainable), settings)
@@ -95,6 +114,11 @@ class Preparation:
             held_out=tuple(panel.series[row] for row in held_out),
             start=panel.grid.label(span.start),
             middle_year=float(np.mean(panel.grid.clock(np.array([span.start, span.stop - 1])).year)),
+            span=horizon,
+            naive_error=naive_error(panel.load[:, : span.stop], panel.grid.steps_per_day),
+            groups=panel.groups,
+            stated_unit=panel.stated_unit,
+            typical_sizes={panel.series[row]: typical_size(used[row]) for row in rows[:METERS_SIZED]},
         )
 
     def input_scaler_for(self, series: tuple[str, ...]) -> Scaler:
@@ -106,6 +130,14 @@ class Preparation:
     @property
     def trained_series(self) -> tuple[str, ...]:
         return tuple(self.series[row] for row in np.concatenate(self.grouping.groups))
+
+    @property
+    def is_refitted(self) -> bool:
+        return self.validation_start == self.test_start
+
+    @property
+    def seen(self) -> tuple[SeenPeriod, ...]:
+        return (*self.ancestors, SeenPeriod(self.trained_series, self.start, self.test_start))
 
     def equals(self, other: "Preparation") -> bool:
         """Whether both were fitted on the same training data."""
@@ -121,7 +153,11 @@ class Preparation:
             raise InputError(
                 f"The data have steps of {describe_duration(panel.grid.resolution)}, but the model was "
                 f"trained on {wanted}. "
-                + (f"Add --data.resolution {wanted}." if finer else "Train a model on these data.")
+                + (
+                    "Add --data.unit, which tells whether to sum or to average them."
+                    if finer
+                    else "Train a model on these data."
+                )
             )
         if panel.unit and self.unit and panel.unit.lower() != self.unit.lower():
             raise InputError(
@@ -171,6 +207,9 @@ class Preparation:
                 {**vars(each), "scaler": _scaler_to_plain(each.scaler)} for each in self.covariates
             ],
             "resolution": self.resolution.isoformat(),
+            "naive_error": torch.tensor(self.naive_error),
+            "groups": {name: list(members) for name, members in self.groups.items()},
+            "ancestors": [{**vars(each), "series": list(each.series)} for each in self.ancestors],
         }
 
     @classmethod
@@ -187,11 +226,16 @@ class Preparation:
                 for each in plain["covariates"]
             ),
             "resolution": pd.Timedelta(plain["resolution"]),
+            "naive_error": plain["naive_error"].numpy(),
+            "groups": {name: tuple(members) for name, members in plain["groups"].items()},
+            "ancestors": tuple(
+                SeenPeriod(**{**each, "series": tuple(each["series"])}) for each in plain["ancestors"]
+            ),
         }
         return cls(**fields)
 
 
-def learnable(observed: np.ndarray, origins: range, lookback: int, horizon: int) -> np.ndarray:
+def learnable(observed: np.ndarray, origins: np.ndarray, lookback: int, horizon: int) -> np.ndarray:
     """For each origin, whether there is a reading both in its lookback and in its horizon."""
     return any_within(observed, origins, -lookback, 0) & any_within(observed, origins, 0, horizon)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from datamodules.chunks import row_chunks
 from datamodules.panel import take_rows
 
 
@@ -51,3 +52,20 @@ class Scaler:
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Standardise [rows, steps]. What is unknown becomes 0, the mean."""
         return np.nan_to_num((values - self.mean[:, None]) / self.deviation[:, None]).astype(np.float32)
+
+
+def naive_error(training_part: np.ndarray, lag: int) -> np.ndarray:
+    """Per row, the mean absolute change over `lag` steps. NaN where it is zero or unknown."""
+    errors = np.full(len(training_part), np.nan)
+    for rows in row_chunks(*training_part.shape):
+        changes = np.abs(training_part[rows, lag:] - training_part[rows, :-lag])
+        known = ~np.isnan(changes)
+        totals = changes.sum(axis=1, where=known, dtype=np.float64)
+        np.divide(totals, known.sum(axis=1), out=errors[rows], where=totals > 0)
+    return errors
+
+
+def typical_size(load: np.ndarray) -> float:
+    """The median size of the readings that are not zero, or 0."""
+    sizes = np.abs(load[np.abs(load) > 0])
+    return float(np.median(sizes)) if len(sizes) else 0.0

@@ -40,7 +40,7 @@ class SourceSettings:
         file_timezone: The zone that the timestamps are written in, where it differs, such as UTC+10.
         country: The holiday calendar, such as US or AU-NSW.
         holidays: A file with further holidays or closures, as dates or ranges of dates.
-        meters: A table with a row per meter, which names its weather station.
+        meters: A table with a row per meter, which names its group and its weather station.
         covariates: Further files, such as weather. Their columns are known over the horizon unless
             listed as past. With a checkpoint they add to its files.
         past_covariates: Columns that are known up to the origin.
@@ -109,6 +109,8 @@ class DataSettings(SourceSettings):
         augment_mix: Blend each training window with up to this share of another meter's.
         lookback: Steps of history that a forecast reads. Chosen from the data by default.
         horizon: Steps to forecast. One day by default.
+        issue_time: Make one forecast a day at this local time, such as 10:00, for all of the next day.
+        delay: How late readings arrive, such as 10h. They are withheld for that long.
         split: Three fractions for training, validation and test, or the two dates where validation
             and test start.
         stride: Steps between scored origins. 1 by default, and more above 10^8 test points.
@@ -136,6 +138,8 @@ class DataSettings(SourceSettings):
     augment_scale: float = 0.0
     augment_noise: float = 0.0
     augment_mix: float = 0.0
+    issue_time: str | None = None
+    delay: str | None = None
 
     @property
     def window(self) -> tuple[int, int]:

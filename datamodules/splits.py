@@ -1,9 +1,11 @@
-"""Splits by time, and the origins that each part scores."""
+"""Splits by time."""
 
 import math
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Literal
+
+import numpy as np
 
 from datamodules.errors import InputError
 from datamodules.timegrid import TimeGrid
@@ -29,10 +31,10 @@ class Split:
         }[part]
         return range(max(start, 0), max(min(stop, self.end), 0))
 
-    def origins(self, part: Part, horizon: int, skip: int = 0, stride: int = 1) -> range:
-        """The steps whose horizon fits inside the part, less the first `skip`."""
-        steps = self.steps(part)
-        return range(steps.start + skip, steps.stop - horizon + 1, stride)
+    def training_origins(self, lookback: int, horizon: int) -> np.ndarray:
+        """The steps whose lookback and horizon fit inside the training part."""
+        steps = self.steps("training")
+        return np.arange(steps.start + lookback, steps.stop - horizon + 1)
 
 
 def make_split(setting: list[float | str], grid: TimeGrid, steps: int) -> Split:

@@ -13,10 +13,11 @@ def is_energy(unit: str | None) -> bool:
     return unit is not None and unit.lower().endswith(("wh", "vah", "varh"))
 
 
-def conversion_factor(unit: str, wanted: str) -> float | None:
-    """None unless both are known, and both are power or both energy."""
+def conversion_factor(unit: str, wanted: str, hours: float | None = None) -> float | None:
+    """None unless both are known. Between power and energy it takes the `hours` of a step."""
     if unit == wanted:
         return 1.0
-    if not {unit, wanted} <= set(UNITS.values()) or is_energy(unit) != is_energy(wanted):
+    to_energy = is_energy(wanted) - is_energy(unit)
+    if not {unit, wanted} <= set(UNITS.values()) or (to_energy and hours is None):
         return None
-    return PREFIXES[unit.partition("W")[0]] / PREFIXES[wanted.partition("W")[0]]
+    return PREFIXES[unit.partition("W")[0]] / PREFIXES[wanted.partition("W")[0]] * (hours or 1.0) ** to_energy

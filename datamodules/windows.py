@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
+from datamodules.chunks import row_chunks
 from datamodules.gather import Gatherer, Scaling
+from datamodules.schedule import Schedule
 from datamodules.window_index import WindowIndex
 
-# From a [channels, steps] mask of readings to a [channels, origins] mask of windows.
-WindowRule = Callable[[np.ndarray, range], np.ndarray]
+# From a [..., channels, steps] mask of readings to a [..., channels, origins] mask of windows.
+WindowRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class Group:
     series: np.ndarray
     """The same shape: each row's index within the model."""
 
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Group":
+        return Group(self.model, self.rows[chosen], self.series[chosen])
+
 
 @dataclass(frozen=True)
 class LocatedBatch:
@@ -36,7 +41,10 @@ class LocatedBatch:
     model: int | None
     rows: Tensor
     origins: Tensor
+    """Where the lookback ends and the network's output starts."""
     gatherer: Gatherer
+    timed: Schedule | None = None
+    """In scoring: the forecast that each window is for."""
 
 
 class Windows:
@@ -47,14 +55,17 @@ class Windows:
         gatherer: Gatherer,
         observed: np.ndarray,
         group: Group,
-        origins: range,
+        origins: np.ndarray,
         rule: WindowRule,
         span: range = range(0),
     ) -> None:
         """`span` is the part that they lie in."""
         self.gatherer, self.group, self.origins, self.span = gatherer, group, origins, span
         self._observed, self._rule = observed, rule
-        chosen = (np.logical_or.reduce(rule(observed[rows], origins)) for rows in group.rows)
+        chunks = row_chunks(len(group.rows), group.rows.shape[1] * observed.shape[1])
+        chosen = (
+            np.logical_or.reduce(rule(observed[group.rows[chunk]], origins), axis=1) for chunk in chunks
+        )
         self._index = WindowIndex(chosen, origins)
 
     def __len__(self) -> int:
@@ -63,9 +74,9 @@ class Windows:
     def where_target_mask_flips(self, step: int) -> "Windows":
         """Those in which just one of the horizon's steps `step - 1` and `step` is observed."""
 
-        def flips(observed: np.ndarray, origins: range) -> np.ndarray:
-            at = np.arange(origins.start, origins.stop, origins.step) + step
-            return (observed[:, at] != observed[:, at - 1]) & self._rule(observed, origins).any(axis=0)
+        def flips(observed: np.ndarray, origins: np.ndarray) -> np.ndarray:
+            before, at = (observed[..., origins + each] for each in (step - 1, step))
+            return (before != at) & self._rule(observed, origins).any(axis=-2, keepdims=True)
 
         return Windows(self.gatherer, self._observed, self.group, self.origins, flips)
 

@@ -1,8 +1,11 @@
 """Scores of the rules that any model has to beat, on the model's own windows."""
 
-import numpy as np
+from itertools import islice
+
 import torch
 
+from datamodules import ranks
+from datamodules.datamodule import LoadDataModule
 from datamodules.loaders import ScoringLoader
 from evaluation.forecast import Forecast
 from evaluation.metrics import ForecastErrors, Scores
@@ -10,14 +13,16 @@ from evaluation.metrics import ForecastErrors, Scores
 POINTS_PER_CHUNK = 2**18
 
 
-def score_repetition(loader: ScoringLoader, deviation: np.ndarray, lag: int) -> Scores:
-    """Repeat the last `lag` steps before each origin."""
-    errors = ForecastErrors(deviation, loader.origins)
+def score_repetition(data: LoadDataModule, loader: ScoringLoader, lag: int) -> Scores:
+    """Repeat the last `lag` steps that are known."""
+    errors = ForecastErrors(data.deviation, loader.schedule.origins, naive_error=data.naive_error)
     for windows in loader.windows:
         gatherer = windows.gatherer
         points_per_window = windows.group.rows.shape[1] * max(gatherer.horizon, lag)
-        for positions in windows.in_order(max(1, POINTS_PER_CHUNK // points_per_window)):
-            rows, origins, _ = windows.locate(positions)
-            values, by_rule = gatherer.repeat(rows, origins, lag), torch.ones_like(rows, dtype=torch.bool)
-            errors.update(Forecast(rows, origins, values, by_rule, *gatherer.actuals(rows, origins)))
+        chunks = windows.in_order(max(1, POINTS_PER_CHUNK // points_per_window))
+        for positions in islice(chunks, ranks.own(), None, ranks.count()):
+            rows, cutoffs, _ = windows.locate(positions)
+            timed = loader.schedule.at(cutoffs)
+            values = timed.trim(gatherer.repeat(rows, cutoffs, lag))
+            errors.update(Forecast.of(gatherer, rows, timed, values, torch.ones_like(rows, dtype=torch.bool)))
     return errors.scores()

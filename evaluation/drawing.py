@@ -17,11 +17,15 @@ def chart(across: str, up: str, rows: int = 1, height: float = HEIGHT) -> tuple[
     """A figure and its first axes."""
     figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
     for axes in figure.subplots(rows, squeeze=False)[:, 0]:
-        axes.set(xlabel=across, ylabel=up)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="#e6e8eb", linewidth=0.6)
-        axes.set_axisbelow(True)
+        style(axes, across, up)
     return figure, figure.axes[0]
+
+
+def style(axes: Any, across: str, up: str) -> Any:
+    axes.set(xlabel=across, ylabel=up, axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e8eb", linewidth=0.6)
+    return axes
 
 
 def plain(name: object) -> str:

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+
+from datamodules.gather import Gatherer
+from datamodules.schedule import Schedule
 
 
 @dataclass
 class Intervals:
-    levels: tuple[float, ...]
     values: Tensor
     """[windows, channels, horizon, levels], rising along the levels."""
     unit: Tensor
-    """[windows, channels, 1]: what their calibration is measured in."""
+    """[windows, channels, 1 or horizon]: what their calibration is measured in."""
 
 
 @dataclass
@@ -30,6 +33,15 @@ class Forecast:
     """Like `values`, and meaningful only where observed."""
     observed: Tensor
     intervals: Intervals | None = None
+
+    @classmethod
+    def of(
+        cls, gatherer: Gatherer, rows: Tensor, timed: Schedule, values: Tensor, by_rule: Tensor
+    ) -> "Forecast":
+        """`timed` has an entry per window, and `values` start at its origins."""
+        origins = torch.from_numpy(timed.origins)
+        actual, observed = (each.cpu() for each in gatherer.actuals(rows, origins, timed.horizon))
+        return cls(rows, origins, values, by_rule, actual, observed & timed.wanted)
 
     @property
     def scored_values(self) -> Tensor:

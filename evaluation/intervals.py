@@ -19,7 +19,7 @@ def calibrated(outputs: Tensor, unit: Tensor, levels: Sequence[float], correctio
     forecast, side = outputs[..., :1], torch.tensor(levels) - 0.5
     offsets = outputs[..., 1:] + corrections * unit[..., None] - forecast
     offsets = (offsets * side.sign()).clamp(min=0) * side.sign()
-    return Intervals(tuple(levels), forecast + offsets.sort(dim=-1).values, unit)
+    return Intervals(forecast + offsets.sort(dim=-1).values, unit)
 
 
 def shortfalls(forecast: Forecast) -> Tensor:

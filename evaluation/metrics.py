@@ -1,5 +1,6 @@
 """Error sums and counts, so that scores depend neither on the batch size nor on the order of windows."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from datamodules import ranks
+from evaluation import breakdown
+from evaluation.breakdown import PEAK_SUMS, Breakdown, LocalDays
 from evaluation.forecast import Forecast
 from evaluation.intervals import pinball
 
@@ -24,6 +28,10 @@ SUMS = (
     "relative",
     "pinball",
     "covered",
+    "signed",
+    "signed_actual",
+    "fallbacks",
+    *PEAK_SUMS,
 )
 
 
@@ -33,7 +41,18 @@ class Scores:
 
     series_sums: pd.DataFrame
     origin_sums: pd.DataFrame
+    naive_error: pd.Series
     quantiles: tuple[float, ...] = ()
+    breakdown: Breakdown | None = None
+
+    def __add__(self, later: "Scores") -> "Scores":
+        """With the scores of later origins."""
+        return replace(
+            self,
+            series_sums=self.series_sums + later.series_sums,
+            origin_sums=pd.concat([self.origin_sums, later.origin_sums]),
+            breakdown=self.breakdown and later.breakdown and self.breakdown + later.breakdown,
+        )
 
     def of_series(self, chosen: np.ndarray) -> "Scores":
         """Only the scores that pool over series change."""
@@ -44,7 +63,12 @@ class Scores:
         table = _pooled(sums)
         table["mape"] = _ratio(sums["relative"], sums["points"] - sums["zero_actuals"])
         table["nmae"] = _ratio(sums["absolute"], sums["actual"])
-        return table.assign(**self._of_quantiles(sums))
+        return table.assign(
+            **self._of_quantiles(sums),
+            mase=table["mae"] / self.naive_error[sums.index],
+            cv_rmse=_ratio(table["rmse"] * sums["points"], sums["signed_actual"]),
+            **_for_operators(sums),
+        )
 
     def _of_quantiles(self, sums: pd.DataFrame) -> dict[str, pd.Series]:
         scores = {
@@ -65,7 +89,9 @@ class Scores:
     def overall(self) -> dict[str, float | None]:
         """The contract's scores and counts. An undefined one is None."""
         totals = self.series_sums.sum().to_frame().T
-        scores = {**_pooled(totals).iloc[0].drop("points"), **self.per_series()[["mape", "nmae"]].mean()}
+        averaged = self.per_series()[["mape", "nmae", "mase", "cv_rmse"]].mean()
+        scores = {**_pooled(totals).iloc[0].drop("points"), **averaged}
+        scores |= {name: figure.iloc[0] for name, figure in _for_operators(totals).items()}
         scores |= {"pinball": np.nan, "coverage": np.nan}
         scores |= {name: figure.iloc[0] for name, figure in self._of_quantiles(totals).items()}
         return {
@@ -80,19 +106,35 @@ class ForecastErrors(Metric):
     full_state_update = False
     series_sums: Tensor
     origin_sums: Tensor
+    step_sums: Tensor
 
-    def __init__(self, deviation: np.ndarray, origins: range, quantiles: tuple[float, ...] = ()) -> None:
-        super().__init__()
-        self._quantiles = quantiles
+    def __init__(
+        self,
+        deviation: np.ndarray,
+        origins: np.ndarray,
+        quantiles: tuple[float, ...] = (),
+        naive_error: np.ndarray | None = None,
+        days: LocalDays | None = None,
+        shared: bool = True,
+    ) -> None:
+        """With `days` it also scores the peaks, and breaks the errors down. `shared`: between the ranks."""
+        super().__init__(sync_on_compute=False)  # Its own syncing would send these CPU tensors over NCCL.
+        self._quantiles, self._days, self._shared = quantiles, days, shared
         self._inverse_deviation = torch.tensor(1 / deviation, dtype=torch.float64).nan_to_num(0.0)
-        self._origins = origins
-        for name, rows in (("series_sums", len(deviation)), ("origin_sums", len(origins))):
-            self.add_state(name, torch.zeros(rows, len(SUMS), dtype=torch.float64), dist_reduce_fx="sum")
+        self._naive_error = pd.Series(naive_error, index=range(len(deviation)), dtype=float)
+        self._origins = torch.as_tensor(origins).contiguous()
+        for name, shape in (
+            ("series_sums", (len(deviation), len(SUMS))),
+            ("origin_sums", (len(origins), len(SUMS))),
+            ("step_sums", (len(breakdown.SUMS), days.horizon if days else 0, 48)),
+        ):
+            self.add_state(name, torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, forecast: Forecast) -> None:
         observed = forecast.observed
         actual = torch.where(observed, forecast.actual, 0.0).double()
-        error = torch.where(observed, forecast.scored_values - actual, 0.0).abs()
+        signed = torch.where(observed, forecast.scored_values - actual, 0.0)
+        error = signed.abs()
         nonzero = actual != 0
         inverse = self._inverse_deviation[forecast.rows]
         points, absolute, squared = observed.sum(dim=-1), error.sum(dim=-1), error.square().sum(dim=-1)
@@ -107,8 +149,19 @@ class ForecastErrors(Metric):
             "actual": actual.abs().sum(dim=-1),
             "zero_actuals": points - nonzero.sum(dim=-1),
             "relative": torch.where(nonzero, error / actual.abs(), 0.0).sum(dim=-1),
+            "signed": signed.sum(dim=-1),
+            "signed_actual": actual.sum(dim=-1),
+            "fallbacks": forecast.by_rule & (points > 0),
         }
-        sums["pinball"] = sums["covered"] = torch.zeros_like(points)
+        sums |= dict.fromkeys(("pinball", "covered", *PEAK_SUMS), torch.zeros_like(points))
+        if self._days:
+            sums |= dict(zip(PEAK_SUMS, self._days.peak_sums(forecast).unbind(dim=-1), strict=True))
+            places = (
+                self._days.kinds_from(forecast.origins) + 48 * torch.arange(self._days.horizon)
+            ).flatten()
+            parts = (observed, error, observed & (inverse[..., None] > 0), error * inverse[..., None])
+            for totals, part in zip(self.step_sums, parts, strict=True):
+                totals.view(-1).index_add_(0, places, part.sum(dim=1, dtype=torch.float64).flatten())
         if forecast.intervals:
             quantiles = forecast.intervals.values.nan_to_num(0.0).double()
             sums["pinball"] = (pinball(quantiles, actual, self._quantiles) * observed).sum(dim=-1)
@@ -117,19 +170,33 @@ class ForecastErrors(Metric):
             )
         stacked = torch.stack([sums[name].double() for name in SUMS], dim=-1)  # [windows, channels, sums]
         self.series_sums.index_add_(0, forecast.rows.flatten(), stacked.flatten(0, 1))
-        positions = (forecast.origins - self._origins.start) // self._origins.step
-        self.origin_sums.index_add_(0, positions, stacked.sum(dim=1))
+        self.origin_sums.index_add_(
+            0, torch.searchsorted(self._origins, forecast.origins), stacked.sum(dim=1)
+        )
 
-    def compute(self) -> tuple[Tensor, Tensor]:
-        return self.series_sums, self.origin_sums
+    def compute(self) -> list[Tensor]:
+        own = [self.series_sums, self.origin_sums, self.step_sums]
+        return [ranks.total(sums) for sums in own] if self._shared else own
 
     def scores(self) -> Scores:
-        series_sums, origin_sums = self.compute()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The ``compute`` method")  # A rank may have had no batch.
+            series_sums, origin_sums, step_sums = self.compute()
         return Scores(
             pd.DataFrame(series_sums.numpy(), columns=SUMS),
-            pd.DataFrame(origin_sums.numpy(), columns=SUMS, index=self._origins),
+            pd.DataFrame(origin_sums.numpy(), columns=SUMS, index=self._origins.numpy()),
+            self._naive_error,
             self._quantiles,
+            breakdown.tabulate(step_sums) if self._days else None,
         )
+
+
+def _for_operators(sums: pd.DataFrame) -> dict[str, pd.Series]:
+    return {
+        "bias": _ratio(sums["signed"], sums["points"]),
+        "peak_mae": _ratio(sums["peak_absolute"], sums["peaks"]),
+        "peak_hour_mae": _ratio(sums["peak_hours"], sums["peaks"]),
+    }
 
 
 def _pooled(sums: pd.DataFrame) -> pd.DataFrame:

@@ -11,13 +11,13 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
-from datamodules.preparation import Preparation
+from datamodules.preparation import NOT_RECORDED, Preparation
 from experiments.files import replacing
 from experiments.terminal import say_notes
 from lightning_modules.forecaster import Forecaster
 
 FORMAT = "metercast"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,12 @@ class Checkpoint:
     config: dict[str, Any]
     preparation: Preparation
     state: dict[str, torch.Tensor]
-    resumable: bool
-    """Whether it also holds the state of a training."""
+    has_optimizer: bool
     finished: bool
+    steps: int
+    fit_seconds: float
+    best_steps: list[int] | None
+    """Of each model. -1 where it is not known."""
 
     def restore(self, model: Forecaster, data: LoadDataModule) -> None:
         model.build(data)
@@ -39,7 +42,11 @@ class Checkpoint:
                 f"The weights in {self.path} do not fit the model's settings. Leave out the --model.* flags "
                 "that change its size or its parts."
             ) from None
-        if model.quantiles and not model.calibration.any():
+        if not model.ready.any():
+            say_notes(
+                [f"{self.path} has no trained weights yet. Resume it with `metercast fit --ckpt_path`."]
+            )
+        elif model.quantiles and not model.calibration.any():
             say_notes([f"The quantiles of {self.path} are not calibrated, as its training did not finish."])
 
 
@@ -69,9 +76,18 @@ def read_checkpoint(path: Path, flag: str = "--ckpt_path") -> Checkpoint:
     content = read_tensors(path, FORMAT, FORMAT_VERSION, "checkpoint", "fit")
     try:
         preparation = Preparation.from_plain(_upgraded(content)["preparation"])
-        resumable, finished = "optimizer_states" in content, content.get("finished", False)
-        return Checkpoint(path, content["config"], preparation, content["state_dict"], resumable, finished)
-    except (KeyError, TypeError):
+        return Checkpoint(
+            path,
+            content["config"],
+            preparation,
+            content["state_dict"],
+            has_optimizer="optimizer_states" in content,
+            finished=content.get("finished", False),
+            steps=content.get("global_step", 0),
+            fit_seconds=content.get("fit_seconds", 0.0),
+            best_steps=content.get("best_steps"),
+        )
+    except (KeyError, TypeError, AttributeError, ValueError):
         raise _unusable(path, "checkpoint", "fit") from None
 
 
@@ -103,6 +119,17 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
             holidays=[], input_scaler=plain["scaler"], pooled=False, held_out=[], start=None, middle_year=0.0
         )
         plain["grouping"]["centres"] = None
+    if content["format_version"] < 3:
+        plain = content["preparation"]
+        unknown = torch.full((len(plain["series"]),), torch.nan, dtype=torch.float64)
+        plain.update(
+            span=content["config"]["data"]["horizon"],
+            naive_error=unknown,
+            groups={},
+            ancestors=[],
+            stated_unit=NOT_RECORDED,
+            typical_sizes={},
+        )
     return content
 
 

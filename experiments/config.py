@@ -19,10 +19,11 @@ SECTIONS = ("data", "model", "trainer")
 TEXT_LISTS = {"series", "exclude", "load_columns", "channels", "mask", "split"}
 TEXT_LISTS |= {"covariates", "past_covariates", "future_covariates"}
 TEXTS = {"path", "time_column", "series_column", "unit", "resolution", "timezone", "file_timezone", "country"}
-TEXTS |= {"start", "end", "first_timestamp", "holidays", "meters"}
+TEXTS |= {"start", "end", "first_timestamp", "holidays", "meters", "issue_time", "delay"}
 TEXT_KEYS = {f"data.{name}" for name in TEXTS | TEXT_LISTS} | {"ckpt_path", "output", "origin"}
 TEXT_KEYS |= {"plot", "plugin", "init_from", "trainer.default_root_dir"}
-TEXT_KEYS |= {"space", "storage", "study", "timeout", "agent_from"}
+TEXT_KEYS |= {"space", "storage", "study", "timeout", "agent_from", "budget"}
+TEXT_KEYS |= {"day", "max_age", "refit_every"}
 WRAPPERS = ("init_args", "parameters", "value", "values")
 """Keys of configs and search spaces that are no part of a setting's name."""
 NULLS = ("null", "None", "~", "")
@@ -107,7 +108,9 @@ def split_arguments(args: Sequence[str], switches: Sequence[str]) -> tuple[Layer
         if key in switches or flag in ("-h", "--help"):
             rest.append(argument)
             continue
-        if not has_value:
+        if not has_value and key == "refit" and (not queue or queue[0].startswith("-")):
+            text = "true"
+        elif not has_value:
             if not queue or queue[0].startswith("--"):
                 raise InputError(f"{flag} needs a value, or is not a flag of this command. See --help.")
             text = queue.pop(0)
@@ -145,8 +148,16 @@ def read_config(path: Path) -> Layer:
     return layer_from(read_yaml(path, "--config", "config", "sections such as data: and model:"))
 
 
+def find_shipped(path: Path) -> Path:
+    """A config or sweep that is not here may be one that comes with metercast."""
+    root = Path(__file__).parents[1]
+    homes = (root / "metercast", root) if path.parts[:1] in (("configs",), ("sweeps",)) else ()
+    return next((each for each in (path, *(home / path for home in homes)) if each.is_file()), path)
+
+
 def read_yaml(path: Path, flag: str, kind: str, content: str) -> dict[str, Any]:
     """A versioned file of settings. Wherever one of the TEXT_KEYS stands in it, its values stay text."""
+    path = find_shipped(path)
     if not path.is_file():
         raise InputError(f"There is no {kind} file {path}. Check {flag}.")
     try:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from experiments.files import write_text
+from datamodules import ranks
 from experiments.run_folder import RunFolder
+from experiments.tables import write_frame
 from experiments.terminal import format_figure, format_table, say
 
 SHOWN = ("mae", "mae_scaled", "nmae")
@@ -15,16 +16,18 @@ def cross_validate(folder: RunFolder, folds: int, fit_fold: Callable[[int, RunFo
     runs = [RunFolder(folder.path / f"fold-{fold}") for fold in range(1, folds + 1)]
     for run in (folder, *runs):
         run.refuse_if_used()
+    ranks.gathered(None)  # No rank may find the folder in use by another.
     rows = []
     for fold, run in enumerate(runs, start=1):
         say(f"Fold {fold} of {folds}")
         fit_fold(fold, run)
-        metrics = run.metrics
+        metrics = ranks.from_first(run.metrics if ranks.is_first() else {})
         rows += [
             {"fold": fold, "meters": kind, **metrics.get(f"test_{kind}", {})} for kind in ("seen", "unseen")
         ]
     scores = pd.DataFrame(rows)
-    write_text(folder.path / "folds.csv", scores.to_csv(index=False, lineterminator="\n"))
+    if ranks.is_first():
+        write_frame(folder.path / "folds.csv", scores)
     means = scores.groupby("meters")[list(SHOWN)].mean()
     table = [[f"{kind} meters", *map(format_figure, figures)] for kind, figures in means.iterrows()]
     print(f"\nTest part, mean of {folds} folds\n{format_table([['', *SHOWN], *table])}\n")

@@ -9,6 +9,7 @@ from datamodules.errors import InputError
 from datamodules.readers.documents import find_files
 
 TABLES = (".csv", ".parquet", ".txt")
+PICTURES = (".png", ".svg", ".pdf")
 
 
 @contextmanager

@@ -1,11 +1,11 @@
 """The one way to run a config: for `fit`, a trial of a search, a sweep's run and a grid's cell."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 from lightning.pytorch import Callback
 
+from datamodules import ranks
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.exclusions import describe_clusters, describe_exclusions
@@ -13,13 +13,13 @@ from datamodules.opening import Reader, open_for_training
 from datamodules.quality import describe_doubts
 from datamodules.readers.source import read_panel
 from datamodules.splits import Part
-from evaluation.metrics import Scores
-from experiments.checkpoints import describe_run
-from experiments.cost import measure_cost
-from experiments.labels import result_labels
+from experiments.checkpoints import describe_run, read_checkpoint, write_checkpoint
+from experiments.cost import CostMeter
 from experiments.lightning_cli import Job
+from experiments.publishing import publish
+from experiments.refitting import refit
 from experiments.run_folder import RunFolder
-from experiments.scoring import score
+from experiments.scoring import Assessment, assess, score
 from experiments.terminal import describe_panel, say, say_notes
 from experiments.tracking import log_figures, open_loggers
 from experiments.trainers import build_trainer, final_scoring_settings
@@ -45,7 +45,7 @@ class Occasion:
 class Fitted:
     folder: RunFolder
     data: LoadDataModule
-    scores: dict[Part, Scores]
+    parts: dict[Part, Assessment]
 
 
 def open_data(job: Job, read: Reader = read_panel) -> LoadDataModule:
@@ -68,60 +68,76 @@ def open_data(job: Job, read: Reader = read_panel) -> LoadDataModule:
 def fit(job: Job, occasion: Occasion | None = None) -> Fitted:
     """Train a model, and score its best weights."""
     occasion = occasion or Occasion()
-    parts: tuple[Part, ...] = ("validation",) if occasion.trial else ("validation", "test")
     model, folder = job.model, _choose_folder(job)
-    data = open_data(job, occasion.read)
-    for part in parts:
-        data.scoring_loader(part)  # Refuses an empty part before the training, not after.
-    completed = complete_trainer_settings(model, data, job.trainer, fine_tuning="init_from" in job.config)
-    config = {**job.config, "data": asdict(data.settings.with_absolute_paths())}
-    config["trainer"] = {**config["trainer"], **completed}
-    model.build(data)
-    if job.source:
-        take_over_weights(model, data, job.source.preparation, job.source.state)
-    _announce(job, data)
-
-    folder.write_config(config)
-    with open_loggers(folder, config, job.options.wandb, occasion.group) as loggers:
-        started = time.perf_counter()
-        steps = train(
-            model,
-            data,
-            {**job.trainer, **completed},
-            folder,
-            loggers,
-            describe_run(config, data.preparation),
-            job.checkpoint.path if job.checkpoint else None,
-            occasion.callbacks,
-        )
-        fit_seconds = time.perf_counter() - started
-        scores: dict[Part, Scores] = {}
+    with CostMeter(energy=job.options.report and not occasion.trial) as meter:
+        data = open_data(job, occasion.read)
+        if ranks.from_first(folder.finished):
+            _refit(job, data, folder)
+            return Fitted(folder, data, {})
+        parts: tuple[Part, ...] = ("validation",) if occasion.trial else ("validation", "test")
         for part in parts:
-            scores[part] = score(model, data, part, final_scoring_settings(job.trainer))
-            # After the training's own entries, so that W&B's summary holds the best weights' scores.
-            log_figures(loggers, part, scores[part].overall(), steps)
-        cost = measure_cost(model, fit_seconds)
-        log_figures(loggers, "cost", cost, steps)
-        folder.write_scores(data, scores, cost, result_labels(data.panel, model))
-    return Fitted(folder, data, scores)
+            data.scoring_loader(part)  # Refuses an empty part before the training, not after.
+        completed = complete_trainer_settings(model, data, job.trainer, fine_tuning="init_from" in job.config)
+        config = {**job.config, "data": asdict(data.settings.with_absolute_paths())}
+        config["trainer"] = {**config["trainer"], **completed}
+        model.build(data)
+        if job.source:
+            take_over_weights(model, data, job.source.preparation, job.source.state)
+        _announce(job, data)
+
+        if ranks.is_first():
+            folder.write_config(config)
+        with open_loggers(folder, config, job.options.wandb, occasion.group) as loggers:
+            description, given = describe_run(config, data.preparation), {**job.trainer, **completed}
+            steps, seconds = train(
+                model, data, given, folder, loggers, description, job.checkpoint, occasion.callbacks
+            )
+            results = {}
+            for part in parts:
+                results[part] = (score if occasion.trial else assess)(
+                    model, data, part, final_scoring_settings(given)
+                )
+                # After the training's own entries, so that W&B's summary holds the best weights' scores.
+                log_figures(loggers, part, results[part].scores.overall(), steps)
+            if job.options.refit and not occasion.trial:
+                _refit(job, data, folder)
+            cost = meter.stop(model, seconds, results[parts[-1]].seconds)
+            log_figures(loggers, "cost", cost, steps)
+            if ranks.is_first():
+                publish(job, data, folder, results, cost, loggers, brief=occasion.trial)
+    return Fitted(folder, data, results)
+
+
+def _refit(job: Job, data: LoadDataModule, folder: RunFolder) -> None:
+    best = ranks.from_first(read_checkpoint(folder.best) if ranks.is_first() else None)
+    assert best
+    say(f"Refitting on all data, up to {data.panel.grid.label(data.panel.steps - 1)}")
+    final = refit(job.with_source(), data, best, data.panel.steps)
+    if ranks.is_first():
+        content = describe_run({**best.config, "refit": True}, final.data.preparation)
+        content |= {
+            "state_dict": final.model.forecasting_state(),
+            "finished": True,
+            "best_steps": final.steps,
+        }
+        write_checkpoint(content, folder.final)
 
 
 def _choose_folder(job: Job) -> RunFolder:
+    """The first rank chooses, before any writes to it."""
     given, checkpoint = job.trainer.get("default_root_dir"), job.checkpoint
-    if checkpoint is None:
-        folder = RunFolder.choose(given, job.model_name)
-    elif checkpoint.finished:
-        raise InputError(f"The training in {checkpoint.path} has finished. Use it with test or predict.")
-    elif not checkpoint.resumable:
-        raise InputError(f"{checkpoint.path} holds only weights. Resume from the last.ckpt beside it.")
-    else:
-        home = checkpoint.path.absolute().parent
-        folder = RunFolder.choose(
-            given or (home.parent if home.name == "checkpoints" else None), job.model_name
-        )
+    if checkpoint is not None and checkpoint.path.parent.absolute().name == "checkpoints":
+        given = given or checkpoint.path.absolute().parents[1]
+    folder = ranks.from_first(RunFolder.choose(given, job.model_name))
     resumes_here = checkpoint is not None and folder.last.exists() and folder.last.samefile(checkpoint.path)
+    if checkpoint and checkpoint.finished and (not resumes_here or folder.finished):
+        if not (resumes_here and job.options.refit and not folder.final.exists()):
+            raise InputError(f"The training in {checkpoint.path} has finished. Use it with test or predict.")
+    elif checkpoint and not checkpoint.has_optimizer and not resumes_here:
+        raise InputError(f"{checkpoint.path} holds only weights. Resume from the last.ckpt beside it.")
     if not resumes_here:
         folder.refuse_if_used()
+    ranks.gathered(None)
     return folder
 
 
@@ -140,8 +156,12 @@ def _announce(job: Job, data: LoadDataModule) -> None:
         notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
     if data.preparation.covariates and not job.model.uses_covariates():
         notes.append(f"{job.model_name} reads no covariates.")
+    if job.data.issue_time and (job.data.horizon or 0) > data.panel.grid.steps_per_day:
+        notes.append(
+            "With --data.issue_time each forecast is for the next day, whatever --data.horizon says."
+        )
     say_notes([*notes, *describe_clusters(data.preparation)])
     say(
         f"Fitting {job.model_name} ({data.settings.strategy}, {job.model.parameter_count():,} parameters): "
-        f"{data.lookback} steps in, {data.horizon} out"
+        f"{data.lookback} steps in, {data.span} out"
     )

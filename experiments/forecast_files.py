@@ -1,88 +1,103 @@
 """The tables that `predict` and `test --output` write."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import torch
-from lightning.pytorch import Callback
 
+from datamodules import ranks
 from datamodules.datamodule import LoadDataModule
-from evaluation.forecast import Forecast
-from experiments.tables import Append, TimeColumn, table_writer
-from experiments.watching import ForecastWatcher
+from datamodules.timegrid import TimeGrid
+from evaluation.forecast import Forecast, Intervals
+from experiments.tables import TimeColumn, name_column, table_writer
 
 
-class BacktestRows(ForecastWatcher):
-    """Appends each batch's observed points as they are scored."""
-
-    def __init__(self, append: Append, series: Sequence[str], times: TimeColumn) -> None:
-        self._append, self._series, self._times = append, pa.array(series), times
-
-    def see(self, forecast: Forecast) -> None:
-        window, channel, step = np.nonzero(forecast.observed.numpy())
-        origins = forecast.origins.numpy()[window]
-        self._append(
-            [
-                self._series.take(forecast.rows.numpy()[window, channel]),
-                self._times(origins),
-                self._times(origins + step),
-                pa.array(forecast.actual.numpy()[window, channel, step]),
-                pa.array(forecast.scored_values.numpy()[window, channel, step]),
-                *map(pa.array, _quantiles(forecast).nan_to_num(0.0).numpy()[window, channel, step].T),
-            ]
-        )
+def totals_path(output: Path) -> Path:
+    return output.with_name(f"{output.stem}.totals{output.suffix}")
 
 
 @contextmanager
 def backtest_file(
-    path: Path | None, data: LoadDataModule, steps: range, levels: Sequence[float]
-) -> Iterator[list[Callback]]:
-    if path is None:
-        yield []
+    path: Path, key: str, names: Sequence[str], grid: TimeGrid, steps: range, levels: Sequence[float]
+) -> Iterator[Callable[[Forecast], None]]:
+    """Yields a function that appends a forecast's observed points. `key` heads the column of names."""
+    if not ranks.is_first():
+        yield lambda _: None
         return
-    with table_writer(
-        path,
-        ["series", "origin", "timestamp", "actual", "forecast", *_quantile_columns(levels)],
-        data.panel.series,
-    ) as append:
-        yield [BacktestRows(append, data.panel.series, TimeColumn(data.panel.grid, steps, path))]
+    labels, times = name_column(names, path), TimeColumn(grid, steps, path)
+    columns = [key, "origin", "timestamp", "actual", "forecast", *_quantile_columns(levels)]
+    with table_writer(path, columns, names) as append:
+
+        def write(forecast: Forecast) -> None:
+            window, channel, step = np.nonzero(forecast.observed.numpy())
+            origins = forecast.origins.numpy()[window]
+            figures = [
+                forecast.actual,
+                forecast.scored_values,
+                *_quantiles(forecast).nan_to_num(0.0).unbind(-1),
+            ]
+            append(
+                [
+                    labels.take(forecast.rows.numpy()[window, channel]),
+                    times(origins),
+                    times(origins + step),
+                    *(pa.array(each.numpy()[window, channel, step]) for each in figures),
+                ]
+            )
+
+        yield write
+
+
+def in_order(forecasts: Sequence[Forecast]) -> Forecast:
+    """Those of one origin as one, with a channel for each row of the Panel."""
+    order = torch.cat([each.rows.flatten() for each in forecasts]).argsort()
+
+    def joined(part: Callable[[Forecast], torch.Tensor]) -> torch.Tensor:
+        return torch.cat([part(each).flatten(0, 1) for each in forecasts])[order][None]
+
+    fields = {name: joined(attrgetter(name)) for name in ("rows", "values", "by_rule", "actual", "observed")}
+    whole = Forecast(origins=forecasts[0].origins[:1], intervals=None, **fields)
+    if forecasts[0].intervals:
+        whole.intervals = Intervals(joined(_quantiles), joined(attrgetter("intervals.unit")))
+    return whole
+
+
+def statuses(forecast: Forecast, data: LoadDataModule) -> np.ndarray:
+    cutoff = int(data.wanted.cutoffs[0])
+    up_to_date = data.panel.observed[:, cutoff - 1 : cutoff].any(axis=1)
+    cases = [forecast.values[0].isnan().any(dim=1).numpy(), forecast.by_rule[0].numpy(), ~up_to_date]
+    return np.select(cases, ["none", "fallback", "stale"], "ok")
 
 
 def write_forecast(
-    path: Path, data: LoadDataModule, forecasts: Sequence[Forecast], levels: Sequence[float]
-) -> np.ndarray:
-    """Writes a row per meter and step, and returns each meter's status."""
-    panel, origin, horizon = data.panel, data.origin, data.horizon
-    order = torch.cat([each.rows.flatten() for each in forecasts]).argsort()
-    values = torch.cat([each.values.flatten(0, 1) for each in forecasts])[order].numpy()
-    quantiles = torch.cat([_quantiles(each).flatten(0, 1) for each in forecasts])[order].flatten(0, 1).numpy()
-    by_rule = torch.cat([each.by_rule.flatten() for each in forecasts])[order].numpy()
-    up_to_date = panel.observed[:, origin - 1 : origin].any(axis=1)
-    status = np.select(
-        [np.isnan(values).any(axis=1), by_rule, ~up_to_date], ["none", "fallback", "stale"], "ok"
-    )
-
-    rows, steps = np.divmod(np.arange(values.size), horizon)
-    times = TimeColumn(panel.grid, range(origin, origin + horizon), path)
-    with table_writer(
-        path,
-        ["series", "origin", "timestamp", "forecast", *_quantile_columns(levels), "status"],
-        panel.series,
-    ) as append:
+    path: Path,
+    key: str,
+    names: Sequence[str],
+    forecast: Forecast,
+    data: LoadDataModule,
+    levels: Sequence[float],
+    facts: Mapping[str, np.ndarray],
+) -> None:
+    """A row per name and step. `facts` are the last columns, with a value per name."""
+    origin, length = int(data.wanted.origins[0]), int(data.wanted.lengths[0])
+    rows, steps = np.divmod(np.arange(len(names) * length), length)
+    times = TimeColumn(data.panel.grid, range(origin, origin + length), path)
+    figures = [forecast.values, *_quantiles(forecast).unbind(dim=-1)]
+    columns = [key, "origin", "timestamp", "forecast", *_quantile_columns(levels), *facts]
+    with table_writer(path, columns, names) as append:
         append(
             [
-                pa.array(panel.series).take(rows),
+                name_column(names, path).take(rows),
                 times(np.full_like(steps, origin)),
                 times(origin + steps),
-                pa.array(values.ravel(), from_pandas=True),
-                *(pa.array(column, from_pandas=True) for column in quantiles.T),
-                pa.array(status).take(rows),
+                *(pa.array(each[0, :, :length].numpy().ravel(), from_pandas=True) for each in figures),
+                *(pa.array(each).take(rows) for each in facts.values()),
             ]
         )
-    return status
 
 
 def _quantile_columns(levels: Sequence[float]) -> list[str]:

@@ -2,8 +2,10 @@
 
 import json
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -22,6 +24,7 @@ from experiments.stored_settings import (
     FIXED_BY_CHECKPOINT,
     FIXED_BY_SOURCE,
     check_quantiles,
+    check_timing,
     combine_sources,
     prepare_fine_tuning,
     stored_layer,
@@ -34,6 +37,30 @@ from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, mo
 from lightning_modules.forecaster import Forecaster
 
 SWITCHES = ("print_config", "strict")
+TEXT = str | None
+OPTIONS = (
+    ("ckpt_path", TEXT, None, "fit", "A last.ckpt to resume from."),
+    ("ckpt_path", TEXT, None, "validate test predict export", "The checkpoint of the model."),
+    ("init_from", TEXT, None, "fit", "A checkpoint to fine-tune."),
+    ("refit", bool, False, "fit", "Then train again on all the data, for daily use. It needs no value."),
+    ("refit_every", TEXT, None, "test", "Train again at this interval, such as 30d, on all known by then."),
+    ("output", TEXT, None, "validate test", "A .csv or .parquet file for every forecast."),
+    ("output", TEXT, None, "predict", "The .csv or .parquet file for the forecast."),
+    ("output", TEXT, None, "export", "The .onnx file. Its description and an example go beside it."),
+    ("origin", TEXT, None, "predict export", "The first time to forecast, if not the data's end."),
+    ("day", TEXT, None, "predict", "The local day to forecast: a date, today or tomorrow."),
+    ("max_age", TEXT, None, "predict", "Refuse data whose last reading is older than this, such as 36h."),
+    ("plot", TEXT, None, "predict", "Draw the forecast in a .png, .svg or .pdf file."),
+    (
+        "report",
+        bool,
+        True,
+        "fit validate test",
+        "false saves the seconds of report.html and the energy estimate.",
+    ),
+    ("wandb", Literal["offline", "online"] | None, None, "fit validate test", "Also log to W&B."),
+    ("plugin", TEXT, None, "fit validate test predict export", PLUGIN_HELP),
+)
 
 
 @dataclass(frozen=True)
@@ -49,12 +76,19 @@ class Job:
     options: Namespace
     """The command's own flags, such as `output`."""
     checkpoint: Checkpoint | None
+    new_model: Callable[[], Forecaster]
     source: Checkpoint | None = None
     """The model to fine-tune."""
 
     @property
     def model_name(self) -> str:
         return type(self.model).__name__
+
+    def with_source(self) -> "Job":
+        """A resumed fine-tuning has not read the model that it started from."""
+        if self.source or "init_from" not in self.config:
+            return self
+        return replace(self, source=read_checkpoint(Path(self.config["init_from"]), "--init_from"))
 
     def cutting(self) -> Cutting:
         return Cutting(self.config["seed_everything"], self.model.reach)
@@ -65,7 +99,7 @@ class Parser(ShortErrors, LightningArgumentParser):
 
 
 class CommandLine(LightningCLI):
-    _parsers: ClassVar[dict[tuple[str, type, tuple[str, ...]], LightningArgumentParser]] = {}
+    _parsers: ClassVar[dict[tuple[object, ...], LightningArgumentParser]] = {}
 
     def __init__(self, command: str, layer: Layer, rest: Sequence[str], known: Catalogue) -> None:
         assert layer.model
@@ -90,26 +124,12 @@ class CommandLine(LightningCLI):
         self.parser = self._parsers[key]
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        purpose = "A last.ckpt to resume from." if self.command == "fit" else "The checkpoint of the model."
-        parser.add_argument("--ckpt_path", type=str | None, help=purpose)
-        if self.command == "fit":
-            parser.add_argument("--init_from", type=str | None, help="A checkpoint to fine-tune.")
-        parser.add_argument("--plugin", type=str | None, help=PLUGIN_HELP)
+        for name, kind, default, commands, purpose in OPTIONS:
+            if self.command in commands.split():
+                parser.add_argument(f"--{name}", type=kind, default=default, help=purpose)
         parser.add_argument("--print_config", action="store_true", help="Print the settings and exit.")
         if self.command == "predict":
-            parser.add_argument(
-                "--output", type=str | None, help="The .csv or .parquet file for the forecast."
-            )
-            parser.add_argument(
-                "--origin", type=str | None, help="The first time to forecast, if not the data's end."
-            )
             parser.add_argument("--strict", action="store_true", help="Exit with 1 unless every meter is ok.")
-        else:
-            parser.add_argument("--wandb", type=Literal["offline", "online"] | None, help="Also log to W&B.")
-        if self.command in ("validate", "test"):
-            parser.add_argument(
-                "--output", type=str | None, help="A .csv or .parquet file for every forecast."
-            )
         parser.add_class_arguments(DataSettings, "data")
         parser.add_class_arguments(self._model_class, "model")
         for action in parser._actions:
@@ -120,7 +140,9 @@ class CommandLine(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: object) -> None:
         assert isinstance(parser, Parser)
-        self.config = parser.parse_layer(self._layer, self._rest, ignored=["wandb", "init_from"])
+        self.config = parser.parse_layer(
+            self._layer, self._rest, ignored=["wandb", "init_from", "refit", "report"]
+        )
 
     def _parse_ckpt_path(self) -> None:
         """The stock method imports whatever module a checkpoint names, and lets the file beat the flags."""
@@ -150,7 +172,16 @@ class CommandLine(LightningCLI):
             "trainer": {name: dumped["trainer"][name] for name in given if name != "default_root_dir"},
         }
         trainer = {name: self.config_init.trainer[name] for name in given}
-        return Job(config, self.config_init.data, self.config_init.model, trainer, self.config, checkpoint)
+        model = self.config_init.model
+        return Job(
+            config,
+            self.config_init.data,
+            model,
+            trainer,
+            self.config,
+            checkpoint,
+            partial(deepcopy, deepcopy(model)),
+        )
 
 
 def parse_job(command: str, args: Sequence[str]) -> Job | None:
@@ -182,8 +213,13 @@ def make_job(command: str, given: Layer, rest: Sequence[str] = ()) -> Job:
     if checkpoint:
         layer = stored_layer(checkpoint, given, known, FIXED_BY_CHECKPOINT, with_trainer=command == "fit")
         check_quantiles(layer, given)
+        check_timing(layer, given, fixed=command == "fit")
         if command != "fit":
             combine_sources(layer, given)
+            if checkpoint.preparation.stated_unit in (None, checkpoint.preparation.unit):
+                layer.take(
+                    ["data.unit"]
+                )  # It labelled the training file, and must not overrule a new header.
     elif source:
         layer = stored_layer(source, given, known, FIXED_BY_SOURCE, with_trainer=False)
         prepare_fine_tuning(layer, given)
@@ -197,6 +233,8 @@ def make_job(command: str, given: Layer, rest: Sequence[str] = ()) -> Job:
     job = replace(CommandLine(command, layer, rest, known).job(checkpoint), source=source)
     if plugins:
         job.config["plugin"] = plugins
+    if command == "fit" and job.options.refit:
+        job.config["refit"] = True
     if command == "fit" and job.options.init_from:
         job.config["init_from"] = absolute(job.options.init_from)
     return job

@@ -33,7 +33,7 @@ class ShortErrors(ArgumentParser):
         config = self.defaults.clone()
         for key, value in layer.values.items():
             if key not in known:
-                if key.startswith(tuple(ignored)):
+                if key in ignored or key.startswith(tuple(name for name in ignored if name.endswith("."))):
                     continue
                 raise InputError(_unknown(key, known, layer.model))
             config[key] = self._converted(key, value)

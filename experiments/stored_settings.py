@@ -1,5 +1,6 @@
 """How the settings that a command is given combine with those of a checkpoint."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,6 +16,10 @@ from lightning_modules.catalogue import Catalogue
 
 FIXED_BY_CHECKPOINT = ("strategy", "lookback", "horizon", "calendar_features", "scaler")
 FIXED_BY_SOURCE = ("lookback", "horizon", "calendar_features")
+STORED = ("seed_everything", "data", "model", "init_from")
+NAME_CLASSES = [
+    f"trainer.{name}" for name in ("callbacks", "logger", "plugins", "strategy", "profiler", "accelerator")
+]
 FINE_TUNING_SHARE = 0.25
 """Of the usual steps, and of the source's learning rate."""
 
@@ -40,7 +45,7 @@ def stored_layer(
         {
             key: value
             for key, value in config.items()
-            if key != "plugin" and (key != "trainer" or with_trainer)
+            if key in (*STORED, *(("trainer", "refit") if with_trainer else ()))
         }
     )
     if stored.model not in known and (plugins := config.get("plugin")):
@@ -48,6 +53,14 @@ def stored_layer(
             f"{checkpoint.path} holds a {stored.model}, which came from the plugin {list_names(plugins)}. "
             "If you trust it, add --plugin with that file or module."
         )
+    for key in NAME_CLASSES:
+        value = stored.values.get(key)
+        is_plain = value is None or isinstance(value, bool) or re.fullmatch(r"\w+", str(value))
+        if not is_plain and key not in given.values:
+            raise InputError(
+                f"{checkpoint.path} names classes for --{key}, and a checkpoint may import nothing. If you "
+                "trust it, add --config with the run's config.yaml."
+            )
     if given.model not in (None, stored.model):
         raise InputError(f"The checkpoint holds a {stored.model}, not a {given.model}. Leave out --model.")
     for name in fixed:
@@ -77,6 +90,17 @@ def check_quantiles(stored: Layer, given: Layer) -> None:
             f"{f'with --model.quantiles {trained}' if trained else 'without quantiles'}. "
             "Leave the flag out, or fit again with it."
         )
+
+
+def check_timing(stored: Layer, given: Layer, fixed: bool) -> None:
+    """Quantiles are calibrated for one timing. Otherwise any serves that the network's output covers."""
+    for key in ("data.issue_time", "data.delay"):
+        trained = stored.values.get(key)
+        if given.values.get(key, trained) != trained and (fixed or stored.values.get("model.quantiles")):
+            raise InputError(
+                f"The checkpoint was trained {f'with --{key} {trained}' if trained else f'without --{key}'}. "
+                "Leave the flag out, or fit again with it."
+            )
 
 
 def prepare_fine_tuning(stored: Layer, given: Layer) -> None:
@@ -109,6 +133,12 @@ def combine_sources(stored: Layer, given: Layer) -> None:
     holidays = stored.values.get("data.holidays")
     if holidays and not find_files(holidays):
         stored.values["data.holidays"] = None  # The checkpoint holds its dates.
+    if (
+        stored.values.get("data.meters")
+        and not stored.values.get("data.covariates")
+        and not find_files(stored.values["data.meters"])
+    ):
+        stored.values["data.meters"] = None  # And its groups.
     if _is_another_file(stored, given):
         # The period that was cut from the training file says nothing about another.
         stored.values.update({"data.start": None, "data.end": None})

@@ -29,6 +29,11 @@ class TimeColumn:
         return self._times.take(steps - self._first)
 
 
+def name_column(names: Sequence[str], path: Path) -> pa.Array:
+    """Parquet keeps each name exactly."""
+    return pa.array(names if _is_parquet(path) else [escape_formula(name) for name in names])
+
+
 @contextmanager
 def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> Iterator[Append]:
     """Yields a function that appends rows. The file appears only when the block succeeds."""

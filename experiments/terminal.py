@@ -44,6 +44,10 @@ def format_figure(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value:#.4g}"
 
 
+def format_share(value: float | None) -> str:
+    return "-" if value is None or np.isnan(value) else f"{value:.1%}"
+
+
 def format_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """The first columns to the left, the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

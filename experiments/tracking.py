@@ -8,6 +8,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
+from datamodules import ranks
 from datamodules.loaders import TrainingStep
 from experiments.config import layer_from
 from experiments.run_folder import RunFolder
@@ -23,7 +24,7 @@ def open_loggers(
     # A new version for each command, so that resuming or scoring again keeps the earlier log.
     table = CSVLogger(folder.path, name="logs")
     table.log_hyperparams(settings)
-    with wandb_run(folder.path, wandb_mode, settings, group) as run:
+    with wandb_run(folder.path, wandb_mode if ranks.is_first() else None, settings, group) as run:
         try:
             yield [table, *([WandbLogger(experiment=run, save_dir=folder.path)] if run else [])]
         finally:
@@ -54,10 +55,10 @@ class TrainingLog(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, step: TrainingStep, index: int
     ) -> None:
-        if outputs:
+        if losses := outputs["losses"]:
             self._seconds += time.perf_counter() - self._started
             self._windows += outputs["windows"]
-            self._losses.append(outputs["mean_loss"])
+            self._losses.append(sum(losses) / len(losses))
         if len(self._losses) >= self._every:
             self._flush(trainer)
 
@@ -72,7 +73,7 @@ class TrainingLog(Callback):
             return
         self.loss, self.windows_per_second = (
             sum(self._losses) / len(self._losses),
-            self._windows / self._seconds,
+            ranks.count() * self._windows / self._seconds,
         )
         figures = {
             "loss": self.loss,

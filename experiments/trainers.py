@@ -1,6 +1,7 @@
 """Lightning Trainers with the user's flags over metercast's defaults."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,18 +9,26 @@ from typing import Any
 
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from datamodules.errors import InputError
 from experiments.checkpoints import AtomicCheckpointIO
+from experiments.cluster import UnwrappedDDP, cluster
 from experiments.progress import ShowProgress
 from experiments.tracking import TrainingLog
 from lightning_modules.neural import NeuralForecaster
 
 PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
-MACHINE_SETTINGS = ("accelerator", "devices", "deterministic", "benchmark", "enable_progress_bar")
+MACHINE_SETTINGS = (
+    "accelerator",
+    "devices",
+    "num_nodes",
+    "strategy",
+    "deterministic",
+    "benchmark",
+    "enable_progress_bar",
+)
 SCORING_LIMITS = ("limit_val_batches", "limit_test_batches", "fast_dev_run")
 NEVER_ZERO = ("max_steps", "max_epochs", "limit_train_batches", "limit_test_batches", "val_check_interval")
 NEVER_ZERO_OR_LESS = ("accumulate_grad_batches", "check_val_every_n_epoch")
@@ -34,14 +43,27 @@ def build_trainer(
     """`given` are the user's Trainer arguments. Their loggers, callbacks and plugins join ours."""
     _check_settings(given)
     progress = [] if given.get("enable_progress_bar") is False else [ShowProgress(log)]
+    launched = cluster()
     arguments = {
-        "devices": 1,
+        "devices": launched.devices if launched else 1,
+        "num_nodes": launched.nodes if launched else 1,
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
         **given,
+        "strategy": UnwrappedDDP() if launched else "auto",
         "logger": [*loggers, *_listed(given.get("logger"))] or False,
-        "callbacks": [*([log] if log else []), *callbacks, *progress, *_listed(given.get("callbacks"))],
-        "plugins": [AtomicCheckpointIO(), *_listed(given.get("plugins"))],
+        "callbacks": [
+            *([log] if log else []),
+            *callbacks,
+            *progress,
+            PassOnCtrlC(),
+            *_listed(given.get("callbacks")),
+        ],
+        "plugins": [
+            AtomicCheckpointIO(),
+            *([launched.environment] if launched else []),
+            *_listed(given.get("plugins")),
+        ],
         "enable_checkpointing": any(
             hasattr(each, "best_model_path") for each in _listed(given.get("callbacks"))
         ),
@@ -53,9 +75,18 @@ def build_trainer(
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         reason = " ".join(str(error).split()).partition(". ")[0].rstrip(".!")
         raise InputError(f"Lightning refuses the --trainer.* settings: {reason}. See --help.") from None
-    if not isinstance(trainer.strategy, SingleDeviceStrategy) or trainer.num_nodes > 1:
-        raise InputError("metercast runs on one device. Leave out --trainer.devices, num_nodes and strategy.")
+    # Its handlers exit with 0, as if the work were done, and under DDP they can deadlock.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     return trainer
+
+
+class PassOnCtrlC(Callback):
+    """Lightning would ignore any later one, and end the whole interpreter."""
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        if isinstance(exception, KeyboardInterrupt):
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            raise exception
 
 
 def final_scoring_settings(given: dict[str, Any]) -> dict[str, Any]:
@@ -111,6 +142,8 @@ def _check_settings(given: dict[str, Any]) -> None:
         raise InputError(
             f"--trainer.strategy is Lightning's. Did you mean --data.strategy {given['strategy']}?"
         )
+    if given.get("strategy", "auto") not in ("auto", "ddp"):
+        raise InputError("metercast shares work between devices by DDP. Leave out --trainer.strategy.")
     if given.get("gradient_clip_algorithm") == "value":
         raise InputError("Gradients are clipped by their norm. Leave out --trainer.gradient_clip_algorithm.")
     if given.get("barebones"):

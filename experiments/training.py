@@ -2,85 +2,31 @@
 
 import math
 import signal
-import sys
 from collections.abc import Sequence
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from datamodules import ranks
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError, list_names
 from experiments.calibration import calibrate
-from experiments.checkpoints import write_checkpoint
+from experiments.checkpoints import Checkpoint, write_checkpoint
+from experiments.pacing import ValidateWhenDue
 from experiments.progress import Counter
 from experiments.run_folder import RunFolder
+from experiments.saving import SaveCheckpoints
+from experiments.signals import handling
 from experiments.stored_settings import FINE_TUNING_SHARE
 from experiments.terminal import say_notes
 from experiments.tracking import TrainingLog
 from experiments.trainers import build_trainer, machine_settings, training_precision
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.neural import NeuralForecaster
-
-VALIDATIONS_PER_BUDGET = 10
-MOST_STEPS_BETWEEN_VALIDATIONS = 1000
-
-
-class ValidateWhenDue(Callback):
-    """Lightning validates every n steps or after each epoch, never both, and not after the last step."""
-
-    def __init__(self, own_interval: bool) -> None:
-        self._own_interval = own_interval
-
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        assert isinstance(module, NeuralForecaster)
-        step, total = trainer.global_step, module.total_steps
-        if 0 < total <= step:
-            trainer.should_stop = True
-        if not self._own_interval:
-            tenth = total / VALIDATIONS_PER_BUDGET if total > 0 else math.inf
-            every = module.validate_every or math.ceil(min(tenth, MOST_STEPS_BETWEEN_VALIDATIONS))
-            batches = trainer.fit_loop.total_batch_idx + 1
-            due = batches % (every * trainer.accumulate_grad_batches) == 0
-            trainer.val_check_batch = (
-                1 if due or (module.validate_each_epoch and trainer.is_last_batch) else sys.maxsize
-            )
-
-
-class SaveCheckpoints(Callback):
-    """After each validation: each model's best weights so far, and the whole state of the training."""
-
-    def __init__(self, folder: RunFolder, description: dict[str, Any]) -> None:
-        self._folder, self._description = folder, description
-        self._finished = False
-
-    def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        checkpoint.update(self._description, finished=self._finished)
-
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if not trainer.sanity_checking:
-            self._finished = trainer.should_stop
-            self._save(trainer, module)
-
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, NeuralForecaster)
-        if not self._finished:
-            if not module.selection.checks:
-                module.keep_best(validated=False)
-            self._finished = True
-            self._save(trainer, module)
-
-    def _save(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, Forecaster)
-        write_checkpoint({**self._description, "state_dict": module.forecasting_state()}, self._folder.best)
-        trainer.save_checkpoint(self._folder.last, weights_only=False)
 
 
 def complete_trainer_settings(
@@ -101,49 +47,51 @@ def train(
     folder: RunFolder,
     loggers: Sequence[Logger],
     description: dict[str, Any],
-    resume_from: Path | None,
+    resumed: Checkpoint | None,
     callbacks: Sequence[Callback] = (),
-) -> int:
-    """Leaves the best weights in the model, and returns the number of steps taken."""
-    if isinstance(model, NeuralForecaster):
-        trainer = training_trainer(
-            model,
-            {**given, "default_root_dir": folder.path},
-            loggers,
-            [*callbacks, SaveCheckpoints(folder, description)],
-        )
-        model.prepare_training(data)
-        if model.ready.any():
-            build_trainer(machine_settings(given), [], []).validate(
-                model, data.val_dataloader(), verbose=False
-            )
-            model.defend_starting_weights()
+) -> tuple[int, float]:
+    """Leaves the best weights in the model, and returns the steps and the seconds that it took."""
+    saving = SaveCheckpoints(folder, description, resumed.fit_seconds if resumed else 0.0)
+    steps = 0
+    if resumed and (resumed.finished or not resumed.has_optimizer):
+        model.load_state_dict(model.forecasting_part(resumed.state))
+    if resumed and resumed.finished:
+        steps = resumed.steps
+    else:
+        if not resumed:
+            saving.save_weights(model, folder.last)  # So that the run can be resumed from its first moment.
         try:
-            trainer.fit(model, datamodule=data, ckpt_path=resume_from, weights_only=True)
-        except MisconfigurationException as error:
-            raise InputError(
-                f"Lightning refuses the --trainer.* settings: {' '.join(str(error).split())}"
-            ) from None
-        except SIGTERMException:
-            raise SystemExit(128 + signal.SIGTERM) from None  # Lightning would exit with 0, as if finished.
-        _name_diverged(model, data)
-        if model.quantiles:
-            calibrate(model, data, given)
-            for path in (folder.best, folder.last):
-                content = torch.load(path, map_location="cpu", weights_only=True)
-                content["state_dict"]["calibration"] = model.calibration.cpu()
-                write_checkpoint(content, path)
-        return trainer.global_step
-    with closing(Counter("Models solved", len(model.networks))) as progress:
-        for network, windows in zip(model.networks, data.training_windows(), strict=True):
-            model.solve(network, windows)
-            progress.advance()
-    model.ready.fill_(True)
+            if isinstance(model, NeuralForecaster):
+                settings = {**given, "default_root_dir": folder.path}
+                trainer = training_trainer(model, settings, loggers, [*callbacks, saving])
+                steps = _descend(model, data, trainer, given, saving, resumed)
+            else:
+                solve(model, data)
+                saving.save_weights(model, folder.best, folder.last, finished=True)
+        except Exception:
+            if not resumed and not model.ready.any() and ranks.is_first():
+                folder.last.unlink(missing_ok=True)  # Nothing is lost, and the folder may be used again.
+            raise
     if model.quantiles:
         calibrate(model, data, given)
-    for path in (folder.best, folder.last):
-        write_checkpoint({**description, "state_dict": model.forecasting_state(), "finished": True}, path)
-    return 0
+        for path in (folder.best, folder.last) if ranks.is_first() else ():
+            content = torch.load(path, map_location="cpu", weights_only=True)
+            content["state_dict"].update(model.forecasting_state())
+            write_checkpoint(content, path)
+    return steps, saving.seconds
+
+
+def solve(model: Forecaster, data: LoadDataModule) -> None:
+    """The ranks take the models in turn."""
+    own = range(len(model.networks))[ranks.own() :: ranks.count()]
+    with closing(Counter("Models solved", len(own))) as progress:
+        for number in own:
+            model.solve(model.networks[number], data.training_windows[number])
+            progress.advance()
+    for states in ranks.gathered({number: model.networks[number].state_dict() for number in own}):
+        for number in states.keys() - set(own):
+            model.networks[number].load_state_dict(states[number])
+    model.ready.fill_(True)
 
 
 def training_trainer(
@@ -161,6 +109,30 @@ def training_trainer(
     return build_trainer(
         arguments, loggers, [due, *callbacks], TrainingLog(given.get("log_every_n_steps") or 50)
     )
+
+
+def _descend(
+    model: NeuralForecaster,
+    data: LoadDataModule,
+    trainer: Trainer,
+    given: dict[str, Any],
+    saving: SaveCheckpoints,
+    resumed: Checkpoint | None,
+) -> int:
+    model.prepare_training(data)
+    if model.ready.any():
+        build_trainer(machine_settings(given), [], []).validate(model, data.val_dataloader(), verbose=False)
+        model.defend_starting_weights()
+    path = resumed.path if resumed and resumed.has_optimizer else None
+    try:
+        with handling(saving.note_signal, signal.SIGTERM, signal.SIGINT):
+            trainer.fit(model, datamodule=data, ckpt_path=path, weights_only=True)
+    except MisconfigurationException as error:
+        raise InputError(
+            f"Lightning refuses the --trainer.* settings: {' '.join(str(error).split())}"
+        ) from None
+    _name_diverged(model, data)
+    return trainer.global_step
 
 
 def _name_diverged(model: NeuralForecaster, data: LoadDataModule) -> None:

@@ -1,21 +1,35 @@
-"""A callback that sees each forecast as it is scored, in either part."""
+"""A callback that sees each forecast as it is made."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from datamodules import ranks
+from datamodules.loaders import ScoringLoader
 from evaluation.forecast import Forecast
+from experiments.trainers import build_trainer, machine_settings
+from lightning_modules.forecaster import Forecaster
 
 
-class ForecastWatcher(Callback, ABC):
-    @abstractmethod
-    def see(self, forecast: Forecast) -> None: ...
+class Watcher(Callback):
+    """Every rank sees those of all ranks, in the order that one process would make them."""
+
+    def __init__(self, see: Callable[[Forecast], object]) -> None:
+        self._see = see
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
-        self.see(outputs["forecast"])
+        for forecast in filter(None, ranks.gathered(outputs["forecast"])):
+            self._see(forecast)
 
-    def on_validation_batch_end(self, *arguments: Any, **keywords: Any) -> None:
-        self.on_test_batch_end(*arguments, **keywords)
+    on_validation_batch_end = on_predict_batch_end = on_test_batch_end
+
+
+def watch_forecasts(
+    model: Forecaster, loader: ScoringLoader, given: dict[str, Any], see: Callable[[Forecast], object]
+) -> None:
+    """Without scoring them."""
+    trainer = build_trainer(machine_settings(given), [], [Watcher(see)])
+    trainer.predict(model, loader, return_predictions=False)

@@ -122,7 +122,7 @@ def check_search(search: Search) -> dict[str, Any]:
 def _belongs_to_fit(key: str) -> bool:
     return key.startswith(("data.", "model.", "trainer.")) or key in (
         *SET_BY_THE_SEARCH,
-        *("seed_everything", "init_from", "plugin"),
+        *("seed_everything", "init_from", "plugin", "report"),
     )
 
 

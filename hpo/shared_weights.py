@@ -135,9 +135,9 @@ class SharedWeights:
             )
             for core in _all(self._model.networks, Core)
         ]
-        errors = ForecastErrors(self._data.deviation, self._validation.origins)
+        errors = ForecastErrors(self._data.deviation, self._validation.schedule.origins)
         self._model.eval()
-        for located in self._validation:
+        for located in self._validation.alone():
             forecast = self._model.forecast(located)
             forecast.intervals = None
             errors.update(forecast)

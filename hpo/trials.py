@@ -1,11 +1,6 @@
 """One trial of a study: draw its settings, fit it, and record how it ended."""
 
 import shutil
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import optuna
@@ -14,8 +9,8 @@ from optuna.trial import FrozenTrial, TrialState
 
 from datamodules.errors import InputError
 from datamodules.opening import Reader
-from experiments.fitting import Occasion, fit
-from experiments.lightning_cli import Job
+from experiments.fitting import Occasion
+from experiments.members import describe_failure, fit_member
 from experiments.run_folder import RunFolder
 from hpo.search import Search
 from lightning_modules.forecaster import Forecaster
@@ -82,13 +77,12 @@ def run_trial(trial: optuna.Trial, settings: dict[str, Any], search: Search, rea
         end("impossible", str(error))
         raise optuna.TrialPruned from None  # Samplers learn to avoid what is pruned, but not what fails.
     folder = RunFolder(search.output / "trials" / str(trial.number))
-    group = search.output.resolve().name
+    job.options.wandb = search.options.wandb
     try:
-        with _logging_to(folder.path):
-            occasion = Occasion(True, read, [Prune(trial, search.space.score)], group)
-            scores = fit(_placed(job, folder, search), occasion).scores["validation"]
-            if (value := scores.overall()[search.space.score]) is None:
-                raise InputError(f"validation/{search.space.score} is undefined. Choose another metric.")
+        pruning = Prune(trial, search.space.score)
+        fit_member(job, folder, Occasion(True, read, [pruning], search.output.resolve().name))
+        if (value := folder.metrics["validation"][search.space.score]) is None:
+            raise InputError(f"validation/{search.space.score} is undefined. Choose another metric.")
     except optuna.TrialPruned as reason:
         end("pruned", str(reason))
         shutil.rmtree(folder.best.parent, ignore_errors=True)
@@ -99,28 +93,8 @@ def run_trial(trial: optuna.Trial, settings: dict[str, Any], search: Search, rea
         trial.study.enqueue_trial(trial.params)
         raise
     except Exception as error:
-        end("failed", str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+        end("failed", describe_failure(error))
         raise TrialFailed from None
     folder.last.unlink()
     end("scored")
     return value
-
-
-def _placed(job: Job, folder: RunFolder, search: Search) -> Job:
-    job.options.wandb = search.options.wandb
-    return replace(job, trainer={**job.trainer, "default_root_dir": folder.path})
-
-
-@contextmanager
-def _logging_to(folder: Path) -> Iterator[None]:
-    """A trial's notes, progress and traceback go to a file, as many would bury the study's own lines."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "log.txt").open("w", encoding="utf-8") as log, redirect_stderr(log):
-        try:
-            yield
-        except (InputError, optuna.TrialPruned) as error:
-            print(error, file=log)
-            raise
-        except Exception:
-            traceback.print_exc(file=log)
-            raise

@@ -1,7 +1,7 @@
 """The base of every model: its networks, their forecasts in real units, and their scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
 import torch
@@ -13,6 +13,7 @@ from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.loaders import ScoringLoader
 from datamodules.windows import LocatedBatch, Windows
+from evaluation.breakdown import LocalDays
 from evaluation.forecast import Forecast
 from evaluation.intervals import calibrated
 from evaluation.metrics import ForecastErrors, Scores
@@ -38,6 +39,8 @@ class Forecaster(LightningModule, ABC):
     ready: Tensor
     calibration: Tensor
     """[horizon, quantiles]: what validation showed each quantile to lack, in units of restlessness."""
+    total_calibration: Tensor
+    """[groups, horizon, quantiles]: the same for the totals, if there are any."""
 
     def __init__(self, quantiles: list[float] | None = None) -> None:
         """
@@ -51,6 +54,9 @@ class Forecaster(LightningModule, ABC):
         self.quantiles = tuple(sorted(set(quantiles or ())))
         self.networks = nn.ModuleList()
         self._errors: ForecastErrors | None = None
+
+    def setup(self, stage: str) -> None:
+        self._data.move_to(self.trainer.strategy.root_device)
 
     @abstractmethod
     def build_network(self, dimensions: Dimensions) -> nn.Module:
@@ -83,6 +89,8 @@ class Forecaster(LightningModule, ABC):
         self.register_buffer("ready", torch.zeros(len(self.networks), dtype=torch.bool))
         if self.quantiles:
             self.register_buffer("calibration", torch.zeros(data.horizon, len(self.quantiles)))
+        if self.quantiles and (groups := len(data.preparation.groups)):
+            self.register_buffer("total_calibration", torch.zeros(groups, *self.calibration.shape))
 
     def forecasting_state(self) -> dict[str, Tensor]:
         """The part of the state that forecasts need."""
@@ -90,8 +98,12 @@ class Forecaster(LightningModule, ABC):
 
     @staticmethod
     def forecasting_part(state: dict[str, Tensor]) -> dict[str, Tensor]:
-        kept = ("networks", "ready", "calibration")
+        kept = ("networks", "ready", "calibration", "total_calibration")
         return {name: value.cpu() for name, value in state.items() if name.split(".")[0] in kept}
+
+    def corrections_of_totals(self, groups: Sequence[str]) -> Tensor | None:
+        known = list(self._data.preparation.groups)
+        return by_group(self.state_dict(), known, groups) if self.quantiles else None
 
     def parameter_count(self) -> int:
         return sum(parameter.numel() for parameter in self.networks.parameters())
@@ -101,25 +113,22 @@ class Forecaster(LightningModule, ABC):
 
     def forecast(self, located: LocatedBatch) -> Forecast:
         """The network's forecast in real units, or last week repeated where it has nothing to go on."""
-        batch, scaling, gatherer = located.batch, located.scaling, located.gatherer
-        outputs = self._outputs(located) * scaling.scale[..., None] + scaling.offset[..., None]
+        batch, gatherer, timed = located.batch, located.gatherer, located.timed
+        assert timed is not None
+        offset, scale = located.scaling.offset.cpu(), located.scaling.scale.cpu()
+        outputs = self._outputs(located) * scale[..., None] + offset[..., None]
         by_rule = (
-            ~batch.past_mask.any(dim=-1)
-            | ~(scaling.scale[..., 0] > 0)
+            ~batch.past_mask.any(dim=-1).cpu()
+            | ~(scale[..., 0] > 0)
             | ~outputs.isfinite().flatten(2).all(dim=-1)
         )
         if by_rule.any():
             repeated = gatherer.repeat(located.rows, located.origins, gatherer.week)
             outputs = torch.where(by_rule[..., None, None], repeated[..., None], outputs)
-        forecast = Forecast(
-            located.rows,
-            located.origins,
-            outputs[..., 0],
-            by_rule,
-            *gatherer.actuals(located.rows, located.origins),
-        )
+        outputs = timed.trim(outputs)
+        forecast = Forecast.of(gatherer, located.rows, timed, outputs[..., 0], by_rule)
         if self.quantiles:
-            unit = restlessness(batch.past_load, gatherer.day) * scaling.scale.nan_to_num()
+            unit = restlessness(batch.past_load, gatherer.day).cpu() * scale.nan_to_num()
             forecast.intervals = calibrated(outputs, unit, self.quantiles, self.calibration.cpu())
         return forecast
 
@@ -147,14 +156,14 @@ class Forecaster(LightningModule, ABC):
     def on_test_start(self) -> None:
         self._start_scoring(self.trainer.test_dataloaders)
 
-    def validation_step(self, located: LocatedBatch) -> dict[str, Forecast]:
+    def validation_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
         return self._score(located)
 
-    def test_step(self, located: LocatedBatch) -> dict[str, Forecast]:
+    def test_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
         return self._score(located)
 
-    def predict_step(self, located: LocatedBatch) -> Forecast:
-        return self.forecast(located)
+    def predict_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
+        return {"forecast": self.forecast(located) if located else None}
 
     def on_validation_epoch_end(self) -> None:
         self._finish_scoring()
@@ -168,18 +177,31 @@ class Forecaster(LightningModule, ABC):
 
     def _start_scoring(self, loader: object) -> None:
         assert isinstance(loader, ScoringLoader)
-        self._errors = ForecastErrors(self._data.deviation, loader.origins, self.quantiles)
+        data, schedule, days = self._data, loader.schedule, None
+        if self.trainer.state.fn != "fit" and len(schedule):
+            steps = range(schedule.origins[0], schedule.origins[-1] + schedule.horizon)
+            days = LocalDays(data.panel.grid, schedule, data.is_holiday(steps))
+        self._errors = ForecastErrors(
+            data.deviation, schedule.origins, self.quantiles, data.naive_error, days
+        )
 
-    def _score(self, located: LocatedBatch) -> dict[str, Forecast]:
+    def _score(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
         assert self._errors is not None
-        forecast = self.forecast(located)
-        self._errors.update(forecast)
+        if forecast := self.forecast(located) if located else None:
+            self._errors.update(forecast)
         return {"forecast": forecast}
 
     def _finish_scoring(self) -> None:
         assert self._errors is not None
         self.scores: Scores = self._errors.scores()
         self._errors = None
+
+
+def by_group(state: dict[str, Tensor], known: Sequence[str], groups: Sequence[str]) -> Tensor:
+    """The calibration of these totals, and NaN for one that the state has none for."""
+    unknown = torch.full_like(state["calibration"], torch.nan)
+    own = dict(zip(known, state.get("total_calibration", ()), strict=True))
+    return torch.stack([own.get(name, unknown) for name in groups]).cpu()
 
 
 def require(condition: bool, setting: str, wanted: str) -> None:

@@ -1,6 +1,7 @@
 """The base of models that learn by gradient descent: loss, optimiser, schedule, averaging, early stopping."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -8,12 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from datamodules import ranks
 from datamodules.batch import Batch, Dimensions
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.loaders import TrainingStep, derive_seed
 from datamodules.windows import LocatedBatch
 from evaluation.forecast import Forecast
+from lightning_modules.division import Division
 from lightning_modules.forecaster import Forecaster, Network, require, require_sizes
 from lightning_modules.losses import Loss, masked_loss
 from lightning_modules.networks.quantiles import WithQuantiles
@@ -135,6 +138,25 @@ class NeuralForecaster(Forecaster):
         self.candidates = nn.ModuleList(team.candidate for team in self.teams)
         self.selection = Selection(len(self.networks), self.patience)
         self._seeds = data.seeds
+        self._division = Division(self.teams, by_model=data.ranks_share_out_models)
+        self._has_all_gradients = False
+        self.time_share = 0.0
+        """Of a limit on the training's time."""
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint["state_dict"]
+        stored.setdefault("selection.best_step", self.selection.best_step)  # Before format version 3.
+        if {name: each.shape for name, each in self.state_dict().items()} != {
+            name: each.shape for name, each in stored.items()
+        }:
+            raise InputError(
+                "The interrupted training does not fit these settings. Leave out the flags that change the "
+                "model's size or the number of devices."
+            )
+
+    def exchange_states(self) -> None:
+        """Afterwards every rank holds the whole training, so that any can validate or save it."""
+        self._division.exchange(self.trainer.optimizers[0])
 
     def configure_optimizers(self) -> Optimizer:
         # AdamW keeps its state per number and skips tensors without a gradient, so one serves all models.
@@ -156,39 +178,45 @@ class NeuralForecaster(Forecaster):
         warmup = min(WARMUP_SHARE * total, 1000) if self.warmup_steps is None else self.warmup_steps
         rate = self.learning_rate * min(1, (step + 1) / max(warmup, 1))
         if self.schedule == "cosine":
-            return rate * (1 + math.cos(math.pi * step / total)) / 2
+            return rate * (1 + math.cos(math.pi * max(step / total, self.time_share))) / 2
         return rate * self.decay ** (int(self.selection.checks) // self.decay_every)
 
     def masked_loss(self, output: Tensor, batch: Batch) -> Tensor:
         return masked_loss(output, batch, self.loss, self.quantiles)
 
-    def training_step(self, step: TrainingStep) -> dict[str, Any] | None:
+    def training_step(self, step: TrainingStep) -> dict[str, Any]:
         pending, losses, windows = None, [], 0
-        running = self.selection.running.tolist()
+        running, failed = self.selection.running.tolist(), torch.zeros(len(self.networks))
         for team in self._running_teams():
             if pending is not None:
                 # All but the last learner run backward here, so that only one graph is in memory.
                 with torch.autocast(self.device.type, enabled=False):
                     self.trainer.strategy.backward(pending / self.trainer.accumulate_grad_batches, None)
-            self.seed_dropout(derive_seed(self._seeds[team.models[0]], step.number))
+            self.seed_dropout(
+                derive_seed(self._seeds[team.models[0]], step.number, *self._division.seed_keys)
+            )
             batch = team.batch(step).to(self.device)
             output = team.learner(batch)
             if not step.number and len(team.models) == 1 and not self.iterate:
                 self.check_shape(output, batch.target.shape)
-            own, pending = self.masked_loss(output, batch).view(-1), None
+            own = self.masked_loss(output, batch).view(-1)
             for model, loss in zip(team.models, own.tolist(), strict=True):
                 if running[model] and math.isfinite(loss):
                     losses.append(loss)
                     windows += batch.series.numel() // len(team.models)
-                    pending = own
                 elif running[model]:
-                    self._give_up(model)
-            # The gradient of a sum keeps a NaN within its own model.
-            pending = None if pending is None else pending.sum()
-        if not losses:
-            return None
+                    failed[model] = 1
+            pending = own.sum()  # The gradient of a sum keeps a NaN within its own model.
+        for model in ranks.total(failed).nonzero()[:, 0].tolist():
+            self._give_up(model)
+        self._has_all_gradients = True
         last = torch.zeros((), device=self.device, requires_grad=True) if pending is None else pending
-        return {"loss": last, "mean_loss": sum(losses) / len(losses), "windows": windows}
+        return {"loss": last, "losses": losses, "windows": windows}
+
+    def on_after_backward(self) -> None:
+        if self._has_all_gradients:
+            self._has_all_gradients = False
+            self._division.average_gradients(self._running_teams())
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         optimizer.param_groups[0]["lr"] = self.learning_rate_at(self.global_step)
@@ -211,25 +239,29 @@ class NeuralForecaster(Forecaster):
         super().on_validation_start()
         # Summed here, as `self.log` costs more than a small batch.
         self._validation_loss = torch.zeros(2, dtype=torch.float64)
-        for team in self.teams if self._is_fitting() else ():
-            team.share_buffers()
+        if self._is_fitting():
+            self.exchange_states()
+            for team in self.teams:
+                team.share_buffers()
 
     def network_for(self, model: int) -> Network | None:
         if not self._is_fitting() or not self.selection.running[model]:
             return super().network_for(model)
         return self._team_of[model].network_of(model)
 
-    def validation_step(self, located: LocatedBatch) -> dict[str, Forecast]:
+    def validation_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
         outputs = super().validation_step(located)
-        if self._is_fitting():
-            forecast, scaling = outputs["forecast"], located.scaling
+        if self._is_fitting() and located and (forecast := outputs["forecast"]):
+            offset, scale = located.scaling.offset.cpu(), located.scaling.scale.cpu()
             values = forecast.scored_values[..., None]
             if forecast.intervals:
                 values = torch.cat([values, forecast.intervals.values.nan_to_num()], dim=-1)
+            target = torch.where(forecast.observed, (forecast.actual - offset) / scale, 0.0)
             loss = self.masked_loss(
-                (values - scaling.offset[..., None]) / scaling.scale[..., None], located.batch
+                (values - offset[..., None]) / scale[..., None],
+                replace(located.batch, target=target, target_mask=forecast.observed),
             )
-            points = int(located.batch.target_mask.sum())
+            points = int(forecast.observed.sum())
             self._validation_loss += torch.tensor([float(loss) * points, points])
         return outputs
 
@@ -238,23 +270,23 @@ class NeuralForecaster(Forecaster):
         if self._is_fitting() and not self.trainer.sanity_checking:
             self.selection.checks += 1
             self.keep_best(validated=True)
-            scores = {
-                "loss": float(self._validation_loss[0] / self._validation_loss[1]),
-                **self.scores.overall(),
-            }
+            loss, points = ranks.total(self._validation_loss)
+            scores = {"loss": float(loss / points), **self.scores.overall()}
             self.log_dict(
                 {f"validation/{name}": float(score) for name, score in scores.items() if score is not None}
             )
 
-    def keep_best(self, validated: bool) -> None:
+    def keep_best(self, validated: bool, models: Sequence[int] | None = None) -> None:
         """Keep each running model's candidate if it has just scored best, or if there is no score."""
+        if not validated:
+            self.exchange_states()
         for team in self.teams:
             team.share_buffers()
-        for model in self.selection.running_models():
+        for model in self.selection.running_models() if models is None else models:
             state = self._team_of[model].state_of(model)
             if not all(tensor.isfinite().all() for tensor in state.values()):
                 self._give_up(model)
-            elif self.selection.record(model, self._score_of(model) if validated else None):
+            elif self.selection.record(model, self._score_of(model) if validated else None, self.global_step):
                 self.networks[model].load_state_dict(state)
                 self.ready[model] = True
         if not self.selection.running.any():
@@ -263,13 +295,15 @@ class NeuralForecaster(Forecaster):
     def defend_starting_weights(self) -> None:
         """After they were validated: training replaces them only with better ones."""
         for model in range(len(self.networks)):
-            self.selection.record(model, self._score_of(model))
+            self.selection.record(model, self._score_of(model), 0)
 
     def _score_of(self, model: int) -> float | None:
         return self.scores.mae_scaled(self._data.groups[model].rows.ravel())
 
     def _running_teams(self) -> list[Team]:
-        return list(dict.fromkeys(self._team_of[model] for model in self.selection.running_models()))
+        """Of those that this rank trains."""
+        running = dict.fromkeys(self._team_of[model] for model in self.selection.running_models())
+        return [team for team in running if team in self._division.own]
 
     def _is_fitting(self) -> bool:
         return self._trainer is not None and self.trainer.state.fn == "fit"

@@ -8,6 +8,8 @@ class Selection(nn.Module):
     """Its state is in buffers, so a checkpoint restores it with the weights."""
 
     best: Tensor
+    best_step: Tensor
+    """After how many steps each model was best, or -1."""
     checks_since_best: Tensor
     running: Tensor
     diverged: Tensor
@@ -17,6 +19,7 @@ class Selection(nn.Module):
         super().__init__()
         self._patience = patience
         self.register_buffer("best", torch.full((models,), torch.inf))
+        self.register_buffer("best_step", torch.full((models,), -1))
         self.register_buffer("checks_since_best", torch.zeros(models, dtype=torch.int64))
         self.register_buffer("running", torch.ones(models, dtype=torch.bool))
         self.register_buffer("diverged", torch.zeros(models, dtype=torch.bool))
@@ -25,8 +28,10 @@ class Selection(nn.Module):
     def running_models(self) -> list[int]:
         return [model for model, running in enumerate(self.running.tolist()) if running]
 
-    def record(self, model: int, score: float | None) -> bool:
+    def record(self, model: int, score: float | None, step: int) -> bool:
         """Whether the present weights are the ones to keep. Without validation data, the latest are."""
+        if score is None or score < self.best[model]:
+            self.best_step[model] = step
         if score is None:
             return True
         if score < self.best[model]:

@@ -1,10 +1,12 @@
 """The weights under training. A team is one model, or several that train together as stacked weights."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor, nn
 
+from datamodules import ranks
 from datamodules.batch import Batch
 from datamodules.datamodule import LoadDataModule
 from datamodules.loaders import TrainingStep
@@ -65,6 +67,7 @@ def form_teams(networks: nn.ModuleList, data: LoadDataModule, stackable: bool, a
         per_window = dimensions.lookback * (1 + covariates * dimensions.past_features)
         per_window += dimensions.horizon * (1 + dimensions.future_features)
         size = max(1, VALUES_PER_STACK // (parameters + data.batch_size * per_window))
+        size = min(size, math.ceil(count / ranks.count()))
     return [
         Team(range(first, min(first + size, count)), networks, averaged) for first in range(0, count, size)
     ]

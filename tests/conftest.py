@@ -15,6 +15,7 @@ import cli
 from experiments.tracking import TrainingLog
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+NO_REPORT = ["--report", "false"]
 BRIEF = ["--trainer.max_steps", 4, "--model.validate_every", 2]
 ATTENTION = ["--model.d_model", 8, "--model.heads", 2, "--model.layers", 1, *BRIEF]
 TINY = {
@@ -103,7 +104,16 @@ class Metercast:
     def fit(self, data, *args, model="ProfileMLP"):
         path = self.save(data) if isinstance(data, pd.DataFrame) else data
         folder = self.folder / f"run{next(self._names)}"
-        flags = ["--data.path", path, "--model", model, *TINY.get(model, BRIEF), "--data.lookback", 48]
+        flags = [
+            "--data.path",
+            path,
+            "--model",
+            model,
+            *TINY.get(model, BRIEF),
+            "--data.lookback",
+            48,
+            *NO_REPORT,
+        ]
         return Run(folder, self.ok("fit", *flags, "--trainer.default_root_dir", folder, *args))
 
     def repeat_until(self, run, step):
@@ -120,7 +130,10 @@ class Metercast:
     def evaluate(self, command, run, *args):
         folder = self.folder / f"scores{next(self._names)}"
         return Run(
-            folder, self.ok(command, "--ckpt_path", run.best, "--trainer.default_root_dir", folder, *args)
+            folder,
+            self.ok(
+                command, "--ckpt_path", run.best, "--trainer.default_root_dir", folder, *NO_REPORT, *args
+            ),
         )
 
     def predict(self, run, *args, data=None):

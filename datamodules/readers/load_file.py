@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, list_names, suggest
+from datamodules.errors import InputError, list_names
+from datamodules.formulas import unescape_formula
 from datamodules.panel import Covariate, Panel, take_rows
 from datamodules.readers import headers
 from datamodules.readers.channels import combine_channels
@@ -61,7 +62,8 @@ def read_load_table(
         )
     readings = layout.read(loads + covariates, conventions, repairs)
     count = max(1, len(loads))
-    unit, readings = _settle_unit(layout, readings, loads, channels, settings.unit, repairs)
+    stated, readings = _settle_unit(layout, readings, loads, channels, settings.unit, repairs)
+    unit = parse_unit(settings.unit) if settings.unit else stated
     placed = place(readings, conventions, repairs)
     repairs += _doubts_about_side(placed, conventions)
     values, grid = put_on_grid(placed, repairs), placed.grid
@@ -82,6 +84,8 @@ def read_load_table(
     else:
         series, load = combine_channels(readings.names, values[0], channels, bool(settings.channels), repairs)
         series = tuple(name or next(iter(loads), "load") for name in series)
+    if table.separator:
+        series = tuple(map(unescape_formula, series))
     if np.isnan(load[0]).all() and np.isnan(load).all():
         raise NotReadings(
             f"{table.origin.path} holds no load: every value is empty. Check --data.load_columns."
@@ -101,6 +105,7 @@ def read_load_table(
         series=series,
         grid=grid,
         unit=unit,
+        stated_unit=stated,
         covariates=tuple(
             Covariate(
                 name,
@@ -124,10 +129,7 @@ def _named_load_columns(table: Table, settings: SourceSettings, covariates: list
     wanted = list(dict.fromkeys(settings.load_columns or ()))
     named = [column for name in wanted if (column := table.find(name))]
     if wanted and not named:
-        raise NotReadings(
-            f"{table.origin.path} has no column '{wanted[0]}' (--data.load_columns). "
-            f"{suggest(wanted[0], table.cells)}"
-        )
+        table.column(wanted[0], "--data.load_columns")  # Refuses it.
     if both := set(named) & set(covariates):
         raise InputError(f"{list_names(both)} cannot be both load and a covariate. Remove it from one list.")
     return named
@@ -183,7 +185,7 @@ def _settle_unit(
     given: str | None,
     repairs: list[str],
 ) -> tuple[str | None, Readings]:
-    """Also gives the readings, converted where their rows differ in unit."""
+    """The unit that the file states, and the readings, converted where their rows differ in unit."""
     table, keys = layout.table, layout.keys
     units = stated_unit(table, loads, channels, given)
     if keys.unit:
@@ -207,7 +209,7 @@ def _settle_unit(
             f"The header of {table.origin.name} says {others}, but --data.unit is {parse_unit(given)}. "
             "No value was converted."
         )
-    return parse_unit(given), readings
+    return min(units, default=None), readings
 
 
 def _of_each_meter(

@@ -47,7 +47,14 @@ def merge_files(files: list[LoadFile], source: str) -> Panel:
     covariates = _merge_covariates(files, names, series, grid, by_file)
     sources = summarise([each for file in files for each in file.panel.sources], files)
     return Panel(
-        load, series, grid, unit, covariates, tuple(summarise(repairs, files)), sources=tuple(sources)
+        load,
+        series,
+        grid,
+        unit,
+        covariates,
+        tuple(summarise(repairs, files)),
+        sources=tuple(sources),
+        stated_unit=next((each for file in files if (each := file.panel.stated_unit)), None),
     )
 
 

@@ -1,12 +1,25 @@
 """--data.meters: a table with a row per meter."""
 
+from collections import defaultdict
+from dataclasses import dataclass, field
+
 from datamodules.errors import InputError, list_names
+from datamodules.formulas import unescape_formula
 from datamodules.readers import headers, vocabulary
 from datamodules.readers.formats import read_list
 
+GROUP = "group gruppe groupe grupo gruppo groep grupp ryhma grupa"
 
-def read_stations(path: str, series: tuple[str, ...], repairs: list[str]) -> dict[str, str]:
-    """Each meter's weather station, if the table has a column for it."""
+
+@dataclass(frozen=True)
+class Meters:
+    stations: dict[str, str] = field(default_factory=dict)
+    """Each meter's weather station."""
+    groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """Each group's meters, whether or not the data have them."""
+
+
+def read_meters(path: str, series: tuple[str, ...], repairs: list[str]) -> Meters:
     origin, rows = read_list(path, "--data.meters")
     meters = set(series)
     width = max(len(row.cells) for row in rows)
@@ -15,26 +28,32 @@ def read_stations(path: str, series: tuple[str, ...], repairs: list[str]) -> dic
     ]
     stations = [
         at for at, name in enumerate(header.cells) if headers.mentions(name, vocabulary.STATION, "weather")
-    ]
-    matches = {
-        at: len(meters & {row.cell(at) for row in rows}) for at in range(width) if at not in stations[-1:]
-    }
+    ][-1:]
+    groups = [
+        at for at, name in enumerate(header.cells) if headers.mentions(name, GROUP) and at not in stations
+    ][:1]
+    names = [[unescape_formula(row.cell(at)) for row in rows] for at in range(width)]
+    matches = {at: len(meters & set(names[at])) for at in range(width) if at not in stations + groups}
     column = max(
         matches, key=lambda at: (matches[at], headers.mentions(header.cell(at), vocabulary.SERIES)), default=0
     )
     if not matches.get(column):
         raise InputError(
             f"{origin.path} lists none of the meters ({list_names(series, 5)}). It needs a header such as "
-            "meter,station and a row per meter."
+            "meter,group,station and a row per meter."
         )
-    if not stations:
-        repairs.append(f"{origin.name} has no column named station, so it gives no meter its weather.")
-        return {}
+    if not stations and not groups:
+        repairs.append(f"{origin.name} has no column named station or group, so it is not used.")
     found: dict[str, str] = {}
-    for row in rows:
-        meter, station = row.cell(column), row.cell(stations[-1])
+    for row, meter in zip(rows, names[column], strict=True) if stations else ():
+        station = row.cell(stations[0])
         if station and found.setdefault(meter, station) != station:
-            raise origin.refusal(
-                row.line, meter, "has a different station further up. Keep one row per meter."
-            )
-    return found
+            raise origin.refusal(row.line, meter, "has a different station further up. Give it one.")
+    members: dict[str, dict[str, None]] = defaultdict(dict)
+    for meter, group in zip(names[column], names[groups[0]], strict=True) if groups else ():
+        if meter and group:
+            members[group][meter] = None
+    grouped = {meter for each in members.values() for meter in each}
+    if groups and (outside := [name for name in series if name not in grouped]):
+        repairs.append(f"{origin.name} gives no group for {list_names(outside, 10)}, so no total has them.")
+    return Meters(found, {group: tuple(each) for group, each in members.items()})

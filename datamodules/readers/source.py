@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,7 +19,7 @@ from datamodules.readers.formats import read_tables
 from datamodules.readers.holiday_file import read_holidays
 from datamodules.readers.load_file import read_load_table
 from datamodules.readers.merging import merge_files
-from datamodules.readers.meters_file import read_stations
+from datamodules.readers.meters_file import Meters, read_meters
 from datamodules.readers.resampling import resample
 from datamodules.readers.selection import select_period, select_series
 from datamodules.settings import DEMO, SourceSettings
@@ -34,6 +33,7 @@ class Trained:
     series: frozenset[str] = frozenset()
     resolution: pd.Timedelta | None = None
     covariates: tuple[str, ...] | None = None
+    unit: str | None = None
 
 
 def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Panel:
@@ -44,7 +44,7 @@ def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Pane
     if settings.path == DEMO:
         panel, meter_column = _demo(settings), None
     else:
-        panel, meter_column, longest = _read_load(settings, trained.series)
+        panel, meter_column, longest = _read_load(settings, trained)
         if longest > panel.grid.resolution:
             note = (
                 f"The readings mix steps of {describe_duration(panel.grid.resolution)} and "
@@ -52,6 +52,13 @@ def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Pane
             )
             panel, resolution = panel.noting(note), resolution or trained.resolution or longest
     panel = mask_faults(select_period(panel, settings), settings.mask or ())
+    if (
+        trained.resolution
+        and panel.unit
+        and not resolution
+        and not trained.resolution % panel.grid.resolution
+    ):
+        resolution = trained.resolution  # Sound, as the unit tells whether to sum or to average.
     panel = resample(panel, resolution or panel.grid.resolution)
     panel = select_series(_with_covariate_files(panel, meter_column, settings), settings, trained.series)
     if not panel.observed.any():
@@ -87,10 +94,12 @@ def _demo(settings: SourceSettings) -> Panel:
     )
 
 
-def _read_load(settings: SourceSettings, trained: Collection[str]) -> tuple[Panel, str | None, pd.Timedelta]:
+def _read_load(settings: SourceSettings, trained: Trained) -> tuple[Panel, str | None, pd.Timedelta]:
     """Also gives the column that names the meters, and the longest interval of any reading."""
     path, skipped = str(settings.path), list[str]()
-    read = partial(read_load_table, settings=settings, conventions=_conventions(settings), trained=trained)
+    read = partial(
+        read_load_table, settings=settings, conventions=_conventions(settings), trained=trained.series
+    )
     files = read_each(read_tables(path, "--data.path", settings.files[1:]), read, skipped)
     found = {column.lower() for file in files for column in file.columns}
     for name in settings.load_columns or ():
@@ -99,6 +108,7 @@ def _read_load(settings: SourceSettings, trained: Collection[str]) -> tuple[Pane
                 f"{path} has no column '{name}' (--data.load_columns). Check it with `metercast inspect`."
             )
     panel = merge_files(files, path)
+    panel = replace(panel, unit=panel.unit or trained.unit)
     longest = pd.Timedelta(
         seconds=np.lcm.reduce([int(file.longest_interval.total_seconds()) for file in files])
     )
@@ -119,17 +129,17 @@ def _look_alikes(series: tuple[str, ...]) -> list[str]:
 def _with_covariate_files(panel: Panel, meter_column: str | None, settings: SourceSettings) -> Panel:
     repairs: list[str] = []
     sources: list[str] = []
-    stations = read_stations(settings.meters, panel.series, repairs) if settings.meters else {}
+    meters = read_meters(settings.meters, panel.series, repairs) if settings.meters else Meters()
     covariates = list(panel.covariates)
     for path in settings.covariates or ():
         reader = CovariateReader(
-            panel, meter_column, stations, settings, _conventions(settings), repairs, sources
+            panel, meter_column, meters.stations, settings, _conventions(settings), repairs, sources
         )
         covariates += reader.read(path)
     stacked = stack_covariates(covariates, repairs)
-    return replace(panel, covariates=stacked, sources=(*panel.sources, *sources)).noting(
-        *dict.fromkeys(repairs)
-    )
+    return replace(
+        panel, covariates=stacked, groups=meters.groups, sources=(*panel.sources, *sources)
+    ).noting(*dict.fromkeys(repairs))
 
 
 def _only_covariates(panel: Panel, names: tuple[str, ...]) -> Panel:

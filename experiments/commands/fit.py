@@ -1,40 +1,51 @@
 """`fit`: train a model, then score its best weights on the validation and test parts."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from datamodules import ranks
 from experiments.cross_validation import cross_validate
 from experiments.fitting import Fitted, Occasion, fit
 from experiments.lightning_cli import Job, parse_job
+from experiments.processes import run_on_devices
 from experiments.run_folder import RUNS, RunFolder
-from experiments.scoring import comparison_table
+from experiments.score_table import describe_scores
 from experiments.sweep_runs import Sweep, current_sweep
 from experiments.trainers import quiet_lightning
 
+TRIAL = "METERCAST_TRIAL"
+"""Set for the processes of a trial on several devices."""
+
 
 def main(command: str, args: Sequence[str]) -> int:
-    if job := parse_job(command, args):
-        with quiet_lightning():
-            if sweep := current_sweep():
-                show_result(job, fit(_as_run_of(sweep, job), Occasion(trial=True)))
-            elif job.data.folds and job.data.fold is None:
-                folder = RunFolder.choose(job.trainer.get("default_root_dir"), job.model_name)
-                cross_validate(
-                    folder, job.data.folds, partial(_fit_fold, args, job.config["seed_everything"])
-                )
-            else:
-                show_result(job, fit(job))
-    return 0
+    if not (job := parse_job(command, args)):
+        return 0
+    with quiet_lightning():
+        return run_on_devices([command, *args], job.trainer, partial(_fit, job, args))
 
 
 def show_result(job: Job, fitted: Fitted) -> None:
-    *_, (part, scores) = fitted.scores.items()
-    print(f"\n{comparison_table(job.model, scores, fitted.data, part)}\n")
-    print(f"Wrote the run to {fitted.folder.path}. To forecast:")
+    for part, assessment in list(fitted.parts.items())[-1:]:
+        print(f"\n{describe_scores(job.model, assessment, fitted.data, part)}\n")
+    folder = fitted.folder
+    print(f"Wrote the run to {folder.path}. To forecast:")
     plugins = "".join(f" --plugin {plugin}" for plugin in job.config.get("plugin", ()))
-    print(f"  metercast predict --ckpt_path {fitted.folder.best}{plugins} --output forecast.csv")
+    checkpoint = folder.final if folder.final.exists() else folder.best
+    print(f"  metercast predict --ckpt_path {checkpoint}{plugins} --output forecast.csv")
+
+
+def _fit(job: Job, args: Sequence[str]) -> None:
+    job.config["seed_everything"] = seed = ranks.from_first(job.config["seed_everything"])
+    if sweep := current_sweep():
+        show_result(job, fit(_as_run_of(sweep, job), Occasion(trial=True)))
+    elif job.data.folds and job.data.fold is None:
+        folder = ranks.from_first(RunFolder.choose(job.trainer.get("default_root_dir"), job.model_name))
+        cross_validate(folder, job.data.folds, partial(_fit_fold, args, seed))
+    else:
+        show_result(job, fit(job, Occasion(trial=TRIAL in os.environ)))
 
 
 def _as_run_of(sweep: Sweep, job: Job) -> Job:

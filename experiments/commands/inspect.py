@@ -15,14 +15,12 @@ from datamodules.readers.source import read_panel
 from datamodules.settings import DataSettings
 from experiments.config import read_arguments
 from experiments.data_facts import description, facts
-from experiments.files import check_output, replacing
+from experiments.files import PICTURES, check_output, replacing
 from experiments.parsing import ShortErrors, parser_settings
 from experiments.plugins import take_plugins
-from experiments.tables import TimeColumn, table_writer
+from experiments.tables import TimeColumn, name_column, table_writer
 from experiments.terminal import describe_panel, say
 from experiments.usage import USAGES
-
-PICTURES = (".png", ".svg", ".pdf")
 
 
 def main(command: str, args: Sequence[str]) -> int:
@@ -54,7 +52,9 @@ def parse_options(args: Sequence[str]) -> Namespace:
     take_plugins(layer)
     return parser.instantiate(
         parser.parse_layer(
-            layer, rest, ignored=["model.", "trainer.", "seed_everything", "wandb", "init_from"]
+            layer,
+            rest,
+            ignored=["model.", "trainer.", "seed_everything", "wandb", "init_from", "refit", "report"],
         )
     )
 
@@ -80,7 +80,7 @@ def inspect(options: Namespace) -> tuple[Panel, list[Quality]]:
 def _write_tidy(panel: Panel, path: Path) -> None:
     times = TimeColumn(panel.grid, range(panel.steps), path)
     with table_writer(path, ["series", "timestamp", "load"], panel.series) as append:
-        for row, name in enumerate(panel.series):
+        for row, name in enumerate(name_column(panel.series, path)):
             steps = np.flatnonzero(panel.observed[row])
             append([pa.repeat(name, len(steps)), times(steps), pa.array(panel.load[row, steps])])
 

@@ -21,6 +21,7 @@ from experiments.commands.fit import show_result
 from experiments.files import replacing
 from experiments.fitting import Occasion, fit, open_data
 from experiments.lightning_cli import Job, make_job
+from experiments.processes import must_launch
 from experiments.progress import Counter
 from experiments.run_folder import RunFolder
 from experiments.terminal import count, describe_panel, format_figure, say, say_notes
@@ -98,6 +99,10 @@ def prepare(search: Search, read: Reader) -> tuple[Rlidt, LoadDataModule, dict[s
     if not isinstance(job.model, RLIDTTransformer) or job.source:
         raise InputError(
             f"rl-search trains a new RLIDTTransformer. Leave out --model and --init_from. {elsewhere}"
+        )
+    if must_launch(job.trainer):
+        raise InputError(
+            f"The agent steers one training on one device. Leave out --trainer.devices. {elsewhere}"
         )
     data = open_data(job, read)
     for part in ("validation", "test"):

@@ -1,11 +1,8 @@
 """`tune`: an Optuna study over a search space."""
 
 import os
-import signal
-import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 from multiprocessing.synchronize import Lock
 from typing import Literal
@@ -17,6 +14,8 @@ from datamodules.errors import InputError
 from datamodules.opening import RememberingReader
 from datamodules.timegrid import parse_duration
 from experiments.fitting import open_data
+from experiments.processes import must_launch
+from experiments.signals import exiting_on_sigterm
 from experiments.terminal import count, describe_panel, format_figure, say, say_notes, silenced
 from experiments.trainers import quiet_lightning
 from hpo.identity import identity_of
@@ -42,6 +41,10 @@ def main(command: str, args: Sequence[str]) -> int:
             raise InputError(
                 "The metric validation/pinball needs quantiles. Add --model.quantiles [0.1,0.9]."
             )
+        if options.workers > 1 and must_launch(job.trainer):
+            raise InputError(
+                "Give either --workers, for a device each, or --trainer.devices, for all at once."
+            )
         data = open_data(job, read)
         data.scoring_loader("validation")
         say(f"Read {describe_panel(data.panel)}")
@@ -59,7 +62,6 @@ def main(command: str, args: Sequence[str]) -> int:
         seed = job.config["seed_everything"]
         try:
             with (
-                _stopping_on_sigterm(),
                 fellow_workers(options.workers, partial(_work, args, budget, seed)) as turn,
             ):
                 Worker(search, storage, budget, read, turn).work(seed, 0)
@@ -117,18 +119,8 @@ def _budget(search: Search) -> Budget:
 def _work(args: Sequence[str], budget: Budget, seed: int, number: int, turn: Lock) -> None:
     with silenced():
         search = _read(args)
-    with quiet_lightning(), quiet_optuna(), _stopping_on_sigterm():
+    with quiet_lightning(), quiet_optuna(), exiting_on_sigterm():
         Worker(search, _storage(search), budget, RememberingReader(), turn).work(seed, number)
-
-
-@contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
-    """As an exception, so that the trial goes back into the queue and the results so far are written."""
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _finish(search: Search, study: optuna.Study) -> bool:

@@ -41,7 +41,7 @@ def test_scored_windows_are_never_augmented(open_with):
 def test_lheureuxs_contextual_features(open_with):
     data = open_with(Reach(contextual_features=True))
     first = (
-        data.training_windows()[0].cut(np.arange(1)).batch.future_covariates[0, 0]
+        data.training_windows[0].cut(np.arange(1)).batch.future_covariates[0, 0]
     )  # Wednesday 6 January, 00:00
     expected = [-11.5 / 6.922, -5.5 / 3.452, -10 / 8.944, -177 / 105.37, -0.5, -1.5 / 1.118, -0.632, 0.632, 0]
     assert first.tolist() == pytest.approx(expected, abs=2e-3)

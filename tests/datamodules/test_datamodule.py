@@ -49,7 +49,7 @@ def test_every_window_is_scored_exactly_once(open_data, gappy, strategy, stride,
 
 
 def test_training_windows_stay_inside_the_training_part(open_data, gappy):
-    (windows,) = open_data(gappy, lookback=30).training_windows()
+    (windows,) = open_data(gappy, lookback=30).training_windows
     rows, origins, _ = windows.locate(np.arange(len(windows)))
     assert origins[rows[:, 0] == 1].tolist() == list(range(30, 700 - 24 + 1))
     assert origins[rows[:, 0] == 0].tolist() == [*range(30, 300), *range(401, 677)]
@@ -62,7 +62,7 @@ def test_a_batch_equals_plain_slices(open_data, gappy):
     data = open_data(
         frame, lookback=30, future_covariates=["known"], past_covariates=["late"], calendar_features=9
     )
-    located = data.training_windows()[0].cut(np.array([260]))
+    located = data.training_windows[0].cut(np.array([260]))
     batch, origin = located.batch, int(located.origins)
     scaled = (frame - frame[:700].mean()) / frame[:700].std(ddof=0)
     past, future = scaled[origin - 30 : origin], scaled[origin : origin + 24]

@@ -1,6 +1,8 @@
 import pandas as pd
 import pytest
 
+from datamodules.schedule import Timing
+from datamodules.settings import DataSettings
 from datamodules.splits import Split, coprime_stride, make_split
 from datamodules.timegrid import TimeGrid
 
@@ -20,7 +22,14 @@ def test_dates_are_local():
 
 @pytest.mark.parametrize(("horizon", "windows"), [(24, 5237), (96, 5165), (720, 4541)])
 def test_origins_of_the_electricity_benchmark(horizon, windows):
-    assert len(make_split([0.7, 0.1, 0.2], GRID, 26_304).origins("test", horizon)) == windows
+    assert (
+        len(
+            Timing.of(DataSettings(horizon=horizon), GRID).within(
+                make_split([0.7, 0.1, 0.2], GRID, 26_304).steps("test")
+            )
+        )
+        == windows
+    )
 
 
 @pytest.mark.parametrize(("at_least", "stride"), [(0.2, 1), (1, 1), (1.1, 5), (6, 11)])

@@ -10,7 +10,7 @@ def scores_of(values, actual, deviation):
     """One window per series, all at origin 10."""
     values, actual = (torch.tensor(each, dtype=torch.float32)[:, None] for each in (values, actual))
     rows = torch.arange(len(values))[:, None]
-    errors = ForecastErrors(np.array(deviation), range(10, 12))
+    errors = ForecastErrors(np.array(deviation), np.arange(10, 12), naive_error=2 * np.array(deviation))
     errors.update(Forecast(rows, torch.full((len(rows),), 10), values, rows < 0, actual, ~actual.isnan()))
     return errors.scores()
 
@@ -27,6 +27,11 @@ def test_scores_equal_a_calculation_by_hand():
             "mse_scaled": (2 / 0.25 + 20 / 4) / 5,
             "mape": (0.5 + 0.6 / 3 + 0.2) / 3,
             "nmae": (2 / 2 + 6 / 30 + 3 / 15) / 3,
+            "mase": (1 / 1 + 2 / 4) / 2,
+            "cv_rmse": (1 / 1 + (20 / 3) ** 0.5 / (10 / 3) + 1 / 5) / 3,
+            "bias": (2 + 6 + 3) / 8,
+            "peak_mae": None,
+            "peak_hour_mae": None,
             "pinball": None,
             "coverage": None,
             "windows": 3,

@@ -21,7 +21,7 @@ def test_ridge_equals_least_squares_on_the_observed_targets(metercast, fleet, st
     model = LinearRegression(ridge=3.0)
     settings = DataSettings(path=str(metercast.save(gappy)), strategy=strategy, lookback=30, horizon=6)
     data = open_for_training(settings, Cutting(0, model.reach), 16)
-    (windows,) = data.training_windows()
+    (windows,) = data.training_windows
     network = model.build_network(data.dimensions(0))
     model.solve(network, windows)
 

@@ -1,0 +1,34 @@
+"""The readings that a model and its ancestors have seen, which `test` must never score."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from datamodules.panel import Panel
+
+
+@dataclass(frozen=True)
+class SeenPeriod:
+    series: tuple[str, ...]
+    start: str | None
+    end: str
+    """The first time that was neither trained nor validated on."""
+
+    def shared_with(self, panel: Panel, first: int) -> list[str]:
+        """Those of its meters that the Panel has, if the period reaches into its steps from `first` on."""
+        start, end = (
+            panel.grid.first_step_from(time or panel.grid.label(0), "The checkpoint's time")
+            for time in (self.start, self.end)
+        )
+        present = set(panel.series)
+        return (
+            [name for name in self.series if name in present] if first < end and start < panel.steps else []
+        )
+
+
+def first_unseen_step(periods: Iterable[SeenPeriod], panel: Panel, first: int) -> int:
+    ends = [
+        panel.grid.first_step_from(each.end, "The checkpoint's time")
+        for each in periods
+        if each.shared_with(panel, first)
+    ]
+    return max(ends, default=first)
