@@ -4,7 +4,10 @@ INSTALLED := .venv/installed
 WITH_CHRONOS := .venv/installed-chronos
 QUICKSTART := runs/quickstart
 
-.PHONY: help install quickstart test test-all lint format
+PEERS := .venv-peers
+DATA ?= ../shared/data
+
+.PHONY: help install quickstart test test-all test-gpu test-wheel benchmark lint format
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
@@ -30,7 +33,22 @@ test: lint $(WITH_CHRONOS) ## Run the linters, the type checker and the tests
 	$(BIN)/pytest --numprocesses 2
 
 test-all: lint $(WITH_CHRONOS) ## The same, with every model under every strategy
-	$(BIN)/pytest --numprocesses 2 -m ''
+	$(BIN)/pytest --numprocesses 2 -m 'not gpu'
+
+test-gpu: $(WITH_CHRONOS) ## Train and forecast with every model on a GPU
+	$(BIN)/python -c 'import sys, torch; torch.cuda.is_available() or sys.exit("torch finds no CUDA GPU. Install a CUDA build of it into .venv.")'
+	$(BIN)/pytest -m gpu tests/test_devices.py
+
+test-wheel: install ## Build the wheel, and use it outside the checkout
+	.ci/check-wheel
+
+benchmark: $(WITH_CHRONOS) $(PEERS)/installed ## Measure metercast beside its peers, on the fleets in DATA
+	$(BIN)/python -m benchmarks.peers $(DATA) --python $(CURDIR)/$(PEERS)/bin/python
+
+$(PEERS)/installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --requirement $<
+	touch $@
 
 lint: install ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .

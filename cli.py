@@ -17,8 +17,11 @@ COMMAND_MODULES = {
     "validate": "experiments.commands.evaluate",
     "test": "experiments.commands.evaluate",
     "predict": "experiments.commands.predict",
+    "grid": "experiments.commands.grid",
+    "compare": "experiments.commands.compare",
     "tune": "hpo.commands.tune",
     "rl-search": "hpo.commands.rl_search",
+    "export": "experiments.commands.export",
     "models": "experiments.commands.models",
 }
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.accuracy import run_fit
+from benchmarks.fleets import run_metercast
 
 STEPS = 2 * 8760
 CASES = ((250, 168, 1), (250, 1344, 1), (250, 168, 97), (1000, 168, 97))  # meters, lookback, stride
@@ -23,7 +23,7 @@ def main() -> None:
             path = Path(folder) / "synthetic.parquet"
             pd.DataFrame(load, index=times).add_prefix("meter_").to_parquet(path)
             flags = f"--data.lookback {lookback} --data.stride {stride}"
-            metrics, _ = run_fit(["--data.path", str(path), *flags.split(), *SHORT_TRAINING])
+            metrics, _ = run_metercast("fit", "--data.path", path, *flags.split(), *SHORT_TRAINING)
         peaks.append(metrics["cost"]["peak_memory_mb"])
         size = load.nbytes / 2**20
         print(

@@ -27,6 +27,11 @@ class Reach:
     scoring_batches: int = 4
     """How many training batches' windows it takes at once without gradients."""
 
+    def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
+        """Of past load and of past covariates."""
+        load = max(lookback, self.load)
+        return load, min(load, self.covariates or (None if has_covariates else self.calendar) or load)
+
 
 @dataclass(frozen=True)
 class Dimensions:

@@ -11,22 +11,34 @@ import pandas as pd
 from datamodules.errors import InputError, list_names
 from datamodules.timegrid import DAY, TimeGrid
 
-FEATURES = (
-    "hour_sin",
-    "hour_cos",
-    "weekday_sin",
-    "weekday_cos",
-    "month_sin",
-    "month_cos",
-    "workday",
-    "holiday",
-    "next_day_workday",
+_FEATURES = {
+    "hour_sin": "sin(2 pi * the share of the local day that has passed)",
+    "hour_cos": "its cosine",
+    "weekday_sin": "sin(2 pi * weekday / 7), with Monday as 0",
+    "weekday_cos": "its cosine",
+    "month_sin": "sin(2 pi * (month - 1) / 12)",
+    "month_cos": "its cosine",
+    "workday": "1 unless the day is a holiday or in the country's weekend",
+    "holiday": "1 on a public or own holiday",
+    "next_day_workday": "workday of the day after",
     # "Transformer Training Strategies" stops here; the building-load paper adds two.
-    "previous_day_workday",
-    "christmas",
-)
+    "previous_day_workday": "workday of the day before",
+    "christmas": "1 from 24 to 27 December",
+}
+_CONTEXTUAL = {
+    "hour": "the local hour with its fraction, less the mean and over the population deviation of 0 to 23",
+    "month": "likewise, of 1 to 12",
+    "day_of_month": "likewise, of 1 to 31",
+    "day_of_year": "likewise, of 1 to 365",
+    "day_of_week": "likewise, of 0 (Monday) to 6",
+    "season": "likewise, of 0 (December to February) to 3",
+    "weekend": "(1 on Saturday and Sunday - 2/7) / sqrt(10/49)",
+    "weekday": "-weekend",
+    "year": "the year less middle_year",
+}
+FEATURES, CONTEXTUAL, MEANINGS = tuple(_FEATURES), tuple(_CONTEXTUAL), _FEATURES | _CONTEXTUAL
 HOLIDAY_ROW = 7
-CONTEXTUAL_FEATURES = 9
+CONTEXTUAL_FEATURES = len(CONTEXTUAL)
 
 
 @dataclass(frozen=True)

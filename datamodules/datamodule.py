@@ -12,6 +12,7 @@ from torch import Tensor
 from datamodules.augmentation import Augmentation
 from datamodules.batch import Batch, Dimensions, Reach
 from datamodules.calendar import CONTEXTUAL_FEATURES
+from datamodules.defaults import origins_per_batch
 from datamodules.errors import InputError
 from datamodules.gather import Gatherer
 from datamodules.loaders import ScoringLoader, TrainingLoader, derive_seed
@@ -50,7 +51,7 @@ class LoadDataModule(LightningDataModule):
         self.stride, self.batch_size = settings.stride or 1, settings.batch_size or 1
         reach = cutting.reach(panel.grid.steps_per_day)
         self._scoring_batch_size = reach.scoring_batches * self.batch_size
-        self.history = max(self.lookback, reach.load)
+        self.history, recent = reach.steps(self.lookback, bool(preparation.covariates))
         self.wanted = cutting.wanted or self.timing.from_origin(panel.steps)
         known = rows_of(panel.series, preparation.series)
         self.deviation = preparation.scaler.take(known).deviation
@@ -65,18 +66,25 @@ class LoadDataModule(LightningDataModule):
         self.calendar_features = (
             CONTEXTUAL_FEATURES if reach.contextual_features else settings.calendar_features
         )
-        recent = reach.covariates or (None if preparation.covariates else reach.calendar) or self.history
         self._gatherer = Gatherer(
             panel,
             preparation,
             lookback=self.history,
-            covariate_lookback=min(self.history, recent),
+            covariate_lookback=recent,
             horizon=self.span,
             calendar_features=settings.calendar_features,
             contextual=reach.contextual_features,
             country=settings.country,
             last_origin=int(self.wanted.origins[0]),
             delay=self.timing.delay_steps,
+        )
+
+    def for_member(self, reach: Callable[[int], Reach], batch_size: int) -> "LoadDataModule":
+        """The same windows, as another model reads them. Its batches are no larger than it likes."""
+        liked = origins_per_batch(batch_size, self.settings, self.panel)
+        settings = replace(self.settings, batch_size=min(self.batch_size, liked))
+        return LoadDataModule(
+            self.panel, settings, self.split, self.preparation, replace(self.cutting, reach=reach)
         )
 
     def move_to(self, device: torch.device) -> None:

@@ -22,17 +22,21 @@ def complete_settings(settings: DataSettings, panel: Panel, split: Split, batch_
     # Short data get a short lookback, so that at least half of the training part can be targets.
     room = max(1, (len(split.steps("training")) - timing.span) // 2)
     lookback = min(max(LOOKBACK_DAYS * day, FEWEST_LOOKBACK_STEPS), room // day * day or room)
-    if settings.strategy == "multivariate":
-        batch_size = max(FEWEST_MULTIVARIATE_ORIGINS, batch_size // len(panel.series))
     test_points = len(panel.series) * len(timing.within(split.steps("test"))) * timing.horizon
     return replace(
         settings,
         horizon=horizon,
         lookback=settings.lookback or lookback,
         stride=settings.stride or coprime_stride(test_points / MOST_TEST_POINTS, timing.origins_per_week),
-        batch_size=settings.batch_size or batch_size,
+        batch_size=settings.batch_size or origins_per_batch(batch_size, settings, panel),
         country=settings.country or (demo.COUNTRY if panel.synthetic else None),
     )
+
+
+def origins_per_batch(windows: int, settings: DataSettings, panel: Panel) -> int:
+    if settings.strategy == "multivariate":
+        return max(FEWEST_MULTIVARIATE_ORIGINS, windows // len(panel.series))
+    return windows
 
 
 def check_part_fits(part: Part, panel: Panel, split: Split, needed: int) -> None:

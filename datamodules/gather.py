@@ -1,5 +1,7 @@
 """Cutting windows from a Panel: one vectorised gather per tensor, and no window is stored."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -10,6 +12,7 @@ from torch import Tensor
 from datamodules.batch import Batch
 from datamodules.calendar import build_calendar, contextual_features
 from datamodules.gaps import fill_from_past
+from datamodules.mapped import derive
 from datamodules.panel import Covariate, Panel, take_steps
 from datamodules.preparation import Preparation
 from datamodules.scaling import Scaler
@@ -72,12 +75,23 @@ class Gatherer:
     ) -> None:
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
         self._covariate_lookback, self._delay = covariate_lookback, delay
-        # A cutoff can lie before the data by all but a step of the horizon.
-        self._padding = max(lookback, self.week) + horizon
-        start, stop = -self._padding, max(last_origin, panel.steps) + horizon
-        load = take_steps(panel.load, start, stop)
-        self._observed = torch.from_numpy(~np.isnan(load))
-        self._load = torch.from_numpy(fill_from_past(load, self.week))
+        # A cutoff can lie before the data by all but a step of the horizon. Rounded, so runs share arrays.
+        before, after = max(lookback, self.week) + horizon, max(last_origin - panel.steps, 0) + horizon
+        self._padding, after = (-(-steps // (2 * self.week)) * 2 * self.week for steps in (before, after))
+        start, stop = -self._padding, panel.steps + after
+
+        def padded(name: str, change: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+            array = derive(
+                panel.load,
+                f"{name} {start} {stop}",
+                lambda rows: change(take_steps(panel.load[rows], start, stop)),
+            )
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+                return torch.from_numpy(array)
+
+        self._observed = padded("observed", lambda load: ~np.isnan(load))
+        self._load = padded("filled", lambda load: fill_from_past(load, self.week))
 
         scaler = preparation.input_scaler_for(panel.series)
         self._mean = torch.tensor(scaler.mean, dtype=torch.float32)

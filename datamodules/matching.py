@@ -64,8 +64,12 @@ def _in_the_models_unit(panel: Panel, preparation: Preparation) -> Panel:
     factor = own and wanted and conversion_factor(parse_unit(own), wanted, panel.grid.resolution / HOUR)
     if not factor or own == wanted:
         return panel
-    converted = panel.mapped(f"in {wanted}", lambda rows: panel.load[rows] * np.float32(factor))
-    return replace(converted, unit=wanted).noting(
+    converted = panel.mapped(f"times {factor}", lambda rows: panel.load[rows] * np.float32(factor))
+    # A column such as "Hall [MW]" is the meter that was "Hall [kW]".
+    lost = set(preparation.series) - set(panel.series)
+    renamed = (wanted.join(name.rsplit(own, 1)) if own and wanted else name for name in panel.series)
+    series = tuple(new if new in lost else name for name, new in zip(panel.series, renamed, strict=True))
+    return replace(converted, unit=wanted, series=series).noting(
         f"Converted the readings from {own} to the model's {wanted}."
     )
 

@@ -1,6 +1,6 @@
 """The Panel: all that the rest of metercast knows of a data set."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.issued import IssuedValues
+from datamodules.mapped import derive
 from datamodules.timegrid import TimeGrid
 
 
@@ -54,7 +55,7 @@ class Panel:
     """All series on one regular grid, from the first to the last step at which any is observed."""
 
     load: np.ndarray
-    """float32 [series, steps], NaN in gaps."""
+    """float32 [series, steps], NaN in gaps. It may be a memory map."""
     series: tuple[str, ...]
     grid: TimeGrid
     unit: str | None = None
@@ -82,13 +83,14 @@ class Panel:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        return ~np.isnan(self.load)
+        return np.asarray(derive(self.load, "observed", lambda rows: ~np.isnan(self.load[rows])))
 
     def noting(self, *repairs: str) -> "Panel":
         return replace(self, repairs=(*self.repairs, *repairs)) if repairs else self
 
     def mapped(self, name: str, make: Callable[[slice], np.ndarray]) -> "Panel":
-        return replace(self, load=make(slice(None)))
+        """With the load that `make` gives for some rows at a time. See `derive`."""
+        return replace(self, load=derive(self.load, name, make))
 
     def with_series(self, names: tuple[str, ...]) -> "Panel":
         """These series in this order. One that the Panel lacks is added as empty."""
@@ -96,22 +98,29 @@ class Panel:
             return self
         rows = rows_of(names, self.series)
         covariates = tuple(covariate.for_rows(rows) for covariate in self.covariates)
-        return replace(self, load=take_rows(self.load, rows), series=names, covariates=covariates)
+        load = derive(
+            self.load, f"rows {rows.tolist()}", lambda chunk: take_rows(self.load, rows[chunk]), len(rows)
+        )
+        return replace(self, load=load, series=names, covariates=covariates)
 
     def trimmed(self) -> "Panel":
         """Without the steps before the first and after the last observed load."""
         first, last = np.flatnonzero(self.observed.any(axis=0))[[0, -1]]
         if last - first + 1 == self.steps and self.load.flags.c_contiguous:
             return self
+        return self.between(int(first), int(last) + 1)
+
+    def between(self, first: int, stop: int) -> "Panel":
         return replace(
-            self,
-            load=np.ascontiguousarray(self.load[:, first : last + 1]),
-            grid=replace(self.grid, start=self.grid.start + int(first) * self.grid.resolution),
-            covariates=tuple(each.from_step(int(first)) for each in self.covariates),
+            self.mapped(
+                f"steps {first} to {stop}", lambda rows: np.ascontiguousarray(self.load[rows, first:stop])
+            ),
+            grid=replace(self.grid, start=self.grid.start + first * self.grid.resolution),
+            covariates=tuple(each.from_step(first) for each in self.covariates),
         )
 
 
-def rows_of(names: tuple[str, ...], among: tuple[str, ...]) -> np.ndarray:
+def rows_of(names: Sequence[str | None], among: Sequence[str | None]) -> np.ndarray:
     """The position of each name, or -1."""
     positions = {name: row for row, name in enumerate(among)}
     return np.array([positions.get(name, -1) for name in names], dtype=np.int64)

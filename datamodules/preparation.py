@@ -1,6 +1,6 @@
 """What is learned from the training data outside the networks. Checkpoints store it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -179,15 +179,15 @@ class Preparation:
     def scaled_covariates(self, panel: Panel) -> list[tuple[Covariate, Scaler]]:
         """The model's covariates in its own order, each with a scaler for the Panel's rows."""
         by_name = {covariate.name: covariate for covariate in panel.covariates}
-        rows = rows_of(panel.series, self.series)
-        pairs = []
-        for each in self.covariates:
-            scaler = each.scaler
-            if each.per_series:
-                with_unseen = scaler.take(np.append(np.arange(len(self.series)), -1)).completed()
-                scaler = with_unseen.take(np.where(rows < 0, len(self.series), rows))
-            pairs.append((by_name[each.name], scaler))
-        return pairs
+        return [(by_name[each.name], self.covariate_scaler(each, panel.series)) for each in self.covariates]
+
+    def covariate_scaler(self, scale: CovariateScale, series: Sequence[str | None]) -> Scaler:
+        """The average stands in for a series that is not known."""
+        if not scale.per_series:
+            return scale.scaler
+        rows = rows_of(series, self.series)
+        with_unseen = scale.scaler.take(np.append(np.arange(len(self.series)), -1)).completed()
+        return with_unseen.take(np.where(rows < 0, len(self.series), rows))
 
     def to_plain(self) -> dict[str, Any]:
         """As tensors and plain values, which load with `weights_only=True`."""

@@ -1,7 +1,8 @@
 """Gaps, flat lines, spikes and zeros in each meter's readings, and masking them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -108,24 +109,26 @@ def assess(load: np.ndarray, steps_per_day: int) -> Quality:
 
 def mask_faults(panel: Panel, faults: Sequence[Fault]) -> Panel:
     """Turn them into gaps, and say so."""
-    if not faults:
-        return panel
-    load, notes = panel.load.copy(), []
     for fault in (each for each in FINDERS if each in faults):
-        counts = {}
-        for name, row in zip(panel.series, load, strict=True):
-            found = FINDERS[fault](row, panel.grid.steps_per_day)
-            row[found], counts[name] = np.nan, int(found.sum())
-        affected = [f"{name} ({count:,})" for name, count in counts.items() if count]
+        masked = panel.mapped(f"without {fault}", partial(_without, fault, panel))
+        counts = panel.observed.sum(axis=1) - masked.observed.sum(axis=1)
+        affected = [f"{name} ({count:,})" for name, count in zip(panel.series, counts, strict=True) if count]
         where = f": {list_names(affected, 10)}" if affected else ""
-        notes.append(f"Masked {sum(counts.values()):,} readings as {fault.replace('_', ' ')}{where}.")
-    return replace(panel, load=load, repairs=(*panel.repairs, *notes))
+        panel = masked.noting(f"Masked {counts.sum():,} readings as {fault.replace('_', ' ')}{where}.")
+    return panel
+
+
+def _without(fault: Fault, panel: Panel, rows: slice) -> np.ndarray:
+    load = np.array(panel.load[rows])
+    for row in load:
+        row[FINDERS[fault](row, panel.grid.steps_per_day)] = np.nan
+    return load
 
 
 def describe_doubts(panel: Panel) -> list[str]:
     """Readings that are kept, but that would mislead a model if they are what they seem."""
     late, registers = [], []
-    for name, row in zip(panel.series, panel.load, strict=True):
+    for name, row in zip(panel.series, np.asarray(panel.load), strict=True):
         observed = row[~np.isnan(row)]
         if (
             observed[:1].tolist() == [0]
@@ -148,8 +151,7 @@ def describe_doubts(panel: Panel) -> list[str]:
     if registers:
         notes.append(
             f"Meters whose readings only rise, as a register's do: {list_names(registers, 10)}. If so, "
-            "export "
-            "the consumption per interval."
+            "export the consumption per interval."
         )
     return notes
 

@@ -18,7 +18,7 @@ class Scaler:
     @classmethod
     def fit(cls, training_part: np.ndarray) -> "Scaler":
         mean, deviation = np.full((2, len(training_part)), np.nan)
-        for row, values in enumerate(training_part):
+        for row, values in enumerate(np.asarray(training_part)):
             observed = values[~np.isnan(values)].astype(np.float64)
             if len(observed):
                 mean[row] = observed.mean()

@@ -8,6 +8,7 @@ from datamodules.errors import Conflict, InputError
 from strategies.grouping import Strategy
 
 DEMO = "demo"
+NO_CACHE = "off"
 
 
 def absolute(path: str) -> str:
@@ -45,6 +46,8 @@ class SourceSettings:
             listed as past. With a checkpoint they add to its files.
         past_covariates: Columns that are known up to the origin.
         future_covariates: Columns that are known over the horizon.
+        cache: A folder to convert the load to, from where it is memory-mapped, or off. By default only
+            sources of 256 MB or more are converted, to ~/.cache/metercast.
     """
 
     path: str | None = None
@@ -71,6 +74,7 @@ class SourceSettings:
     covariates: list[str] | None = None
     past_covariates: list[str] | None = None
     future_covariates: list[str] | None = None
+    cache: str | None = None
 
     @property
     def files(self) -> list[str]:
@@ -85,6 +89,7 @@ class SourceSettings:
             covariates=self.covariates and [absolute(path) for path in self.covariates],
             holidays=self.holidays and absolute(self.holidays),
             meters=self.meters and absolute(self.meters),
+            cache=self.cache if self.cache in (None, NO_CACHE) else absolute(str(self.cache)),
         )
 
     @property

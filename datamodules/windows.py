@@ -1,5 +1,6 @@
 """The windows of one model, and the batches that are cut from them."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from datamodules.batch import Batch
 from datamodules.chunks import row_chunks
 from datamodules.gather import Gatherer, Scaling
 from datamodules.schedule import Schedule
+from datamodules.splits import coprime_stride
 from datamodules.window_index import WindowIndex
 
 # From a [..., channels, steps] mask of readings to a [..., channels, origins] mask of windows.
@@ -70,6 +72,15 @@ class Windows:
 
     def __len__(self) -> int:
         return len(self._index)
+
+    def thinned(self, most: int) -> "Windows":
+        """By origins, which still visit every step of the week. Beyond that, by rows."""
+        if len(self) <= most:
+            return self
+        week = self.gatherer.week
+        stride = coprime_stride(min(len(self) / most, len(self.origins) / week), week)
+        group = self.group[:: math.ceil(len(self) / stride / most)]
+        return Windows(self.gatherer, self._observed, group, self.origins[::stride], self._rule, self.span)
 
     def where_target_mask_flips(self, step: int) -> "Windows":
         """Those in which just one of the horizon's steps `step - 1` and `step` is observed."""

@@ -18,6 +18,11 @@ from lightning_modules.forecaster import Forecaster
 
 FORMAT = "metercast"
 FORMAT_VERSION = 3
+SETTINGS_BEFORE_VERSION_3: dict[str, dict[str, Any]] = {
+    "ProfileMLP": {"most_profiles": None},
+    "LinearRegression": {"most_windows": None},
+}
+"""What the models did before they had these settings."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +135,8 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
             stated_unit=NOT_RECORDED,
             typical_sizes={},
         )
+        model = content["config"]["model"]
+        model["init_args"] |= SETTINGS_BEFORE_VERSION_3.get(model["class_path"], {})
     return content
 
 

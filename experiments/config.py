@@ -19,13 +19,13 @@ SECTIONS = ("data", "model", "trainer")
 TEXT_LISTS = {"series", "exclude", "load_columns", "channels", "mask", "split"}
 TEXT_LISTS |= {"covariates", "past_covariates", "future_covariates"}
 TEXTS = {"path", "time_column", "series_column", "unit", "resolution", "timezone", "file_timezone", "country"}
-TEXTS |= {"start", "end", "first_timestamp", "holidays", "meters", "issue_time", "delay"}
+TEXTS |= {"start", "end", "first_timestamp", "holidays", "meters", "issue_time", "delay", "cache"}
 TEXT_KEYS = {f"data.{name}" for name in TEXTS | TEXT_LISTS} | {"ckpt_path", "output", "origin"}
 TEXT_KEYS |= {"plot", "plugin", "init_from", "trainer.default_root_dir"}
 TEXT_KEYS |= {"space", "storage", "study", "timeout", "agent_from", "budget"}
-TEXT_KEYS |= {"day", "max_age", "refit_every"}
-WRAPPERS = ("init_args", "parameters", "value", "values")
-"""Keys of configs and search spaces that are no part of a setting's name."""
+TEXT_KEYS |= {"name", "day", "max_age", "refit_every"}
+WRAPPERS = ("init_args", "parameters", "value", "values", "base", "cross")
+"""Keys of configs, grids and search spaces that are no part of a setting's name."""
 NULLS = ("null", "None", "~", "")
 
 
@@ -197,7 +197,11 @@ def _keep_as_text(node: yaml.Node, key: str) -> None:
             _keep_as_text(value, inner)
     elif isinstance(node, yaml.SequenceNode):
         for entry in node.value:
-            _keep_as_text(entry, key)
+            # A grid's named entry has whole keys, whatever its axis.
+            is_named = isinstance(entry, yaml.MappingNode) and any(
+                name.value == "name" for name, _ in entry.value
+            )
+            _keep_as_text(entry, "" if is_named else key)
     elif key in TEXT_KEYS and not node.tag.endswith(":null"):
         node.tag = yaml.resolver.BaseResolver.DEFAULT_SCALAR_TAG
 

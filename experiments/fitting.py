@@ -13,6 +13,7 @@ from datamodules.opening import Reader, open_for_training
 from datamodules.quality import describe_doubts
 from datamodules.readers.source import read_panel
 from datamodules.splits import Part
+from experiments.blending import train_blend
 from experiments.checkpoints import describe_run, read_checkpoint, write_checkpoint
 from experiments.cost import CostMeter
 from experiments.lightning_cli import Job
@@ -24,6 +25,7 @@ from experiments.terminal import describe_panel, say, say_notes
 from experiments.tracking import log_figures, open_loggers
 from experiments.trainers import build_trainer, final_scoring_settings
 from experiments.training import complete_trainer_settings, train
+from lightning_modules.blend import Blend
 from lightning_modules.neural import NeuralForecaster
 from lightning_modules.transfer import take_over_weights
 
@@ -89,7 +91,8 @@ def fit(job: Job, occasion: Occasion | None = None) -> Fitted:
             folder.write_config(config)
         with open_loggers(folder, config, job.options.wandb, occasion.group) as loggers:
             description, given = describe_run(config, data.preparation), {**job.trainer, **completed}
-            steps, seconds = train(
+            trains = train_blend if isinstance(model, Blend) else train
+            steps, seconds = trains(
                 model, data, given, folder, loggers, description, job.checkpoint, occasion.callbacks
             )
             results = {}
@@ -152,7 +155,7 @@ def _announce(job: Job, data: LoadDataModule) -> None:
         notes.append(
             f"To keep the test below 10^8 points, origins are scored with --data.stride {data.stride}."
         )
-    if job.model.fitted_by == "pretraining" and job.data.stride is None:
+    if "pretrained" in job.model.labels() and job.data.stride is None:
         notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
     if data.preparation.covariates and not job.model.uses_covariates():
         notes.append(f"{job.model_name} reads no covariates.")

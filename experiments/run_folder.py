@@ -17,6 +17,8 @@ RUNS = Path("runs")
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
+    resumed_by: Path | None = None
+    """For a Blend's member: the Blend's last.ckpt."""
 
     @classmethod
     def choose(cls, given: str | Path | None, label: str) -> "RunFolder":

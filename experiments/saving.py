@@ -31,6 +31,9 @@ class SaveCheckpoints(Callback):
         """Of all the training so far, over any interruptions."""
         return time.perf_counter() - self._started
 
+    def add_seconds(self, earlier: float) -> None:
+        self._started -= earlier
+
     def note_signal(self, number: int, _: object) -> None:
         """Only a flag, as the ranks must agree on a step to stop at. A second Ctrl-C stops at once."""
         if self._signal and number == signal.SIGINT:
@@ -100,5 +103,7 @@ class SaveCheckpoints(Callback):
 
     def _stop_on(self, number: int) -> None:
         if number:
-            say(f"Stopped. To go on: metercast fit --ckpt_path {self._folder.last}")
+            say(
+                f"Stopped. To go on: metercast fit --ckpt_path {self._folder.resumed_by or self._folder.last}"
+            )
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)

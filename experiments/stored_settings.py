@@ -140,5 +140,5 @@ def combine_sources(stored: Layer, given: Layer) -> None:
     ):
         stored.values["data.meters"] = None  # And its groups.
     if _is_another_file(stored, given):
-        # The period that was cut from the training file says nothing about another.
-        stored.values.update({"data.start": None, "data.end": None})
+        # The period that was cut from the training file says nothing about another, nor does its size.
+        stored.values.update({"data.start": None, "data.end": None, "data.cache": None})

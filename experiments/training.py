@@ -2,7 +2,7 @@
 
 import math
 import signal
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -49,8 +49,12 @@ def train(
     description: dict[str, Any],
     resumed: Checkpoint | None,
     callbacks: Sequence[Callback] = (),
+    fit_otherwise: Callable[[], float] | None = None,
 ) -> tuple[int, float]:
-    """Leaves the best weights in the model, and returns the steps and the seconds that it took."""
+    """Leaves the best weights in the model, and returns the steps and the seconds that it took.
+
+    `fit_otherwise` takes the place of solving, and returns any seconds that an interrupted run had spent.
+    """
     saving = SaveCheckpoints(folder, description, resumed.fit_seconds if resumed else 0.0)
     steps = 0
     if resumed and (resumed.finished or not resumed.has_optimizer):
@@ -66,10 +70,18 @@ def train(
                 trainer = training_trainer(model, settings, loggers, [*callbacks, saving])
                 steps = _descend(model, data, trainer, given, saving, resumed)
             else:
-                solve(model, data)
+                if fit_otherwise:
+                    saving.add_seconds(fit_otherwise())
+                else:
+                    solve(model, data)
                 saving.save_weights(model, folder.best, folder.last, finished=True)
         except Exception:
-            if not resumed and not model.ready.any() and ranks.is_first():
+            if (
+                not resumed
+                and not model.ready.any()
+                and ranks.is_first()
+                and not any(folder.path.glob("*/*/checkpoints/best.ckpt"))
+            ):
                 folder.last.unlink(missing_ok=True)  # Nothing is lost, and the folder may be used again.
             raise
     if model.quantiles:

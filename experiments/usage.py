@@ -33,6 +33,14 @@ USAGES = {
         "Forecast every meter from the end of the data.",
         "predict --ckpt_path runs/first/checkpoints/best.ckpt --data.path today.csv --output forecast.csv",
     ),
+    "grid": Usage(
+        "Run each combination of some settings, and compare them. The same command continues it.",
+        "grid --config configs/grids/strategies.yaml --data.path load.csv --output grids/first",
+    ),
+    "compare": Usage(
+        "Rank runs, test their differences, and recommend one.",
+        "compare runs/first runs/second --output comparison",
+    ),
     "tune": Usage(
         "Search a space of settings with Optuna. The same command continues a stopped study.",
         "tune --data.path load.csv --space sweeps/default.yaml --trials 30 --output studies/first",
@@ -40,6 +48,10 @@ USAGES = {
     "rl-search": Usage(
         "Let the RLIDT agent tune a Transformer while it trains.",
         "rl-search --data.path load.csv --space sweeps/rlidt.yaml --episodes 60 --output studies/rlidt",
+    ),
+    "export": Usage(
+        "Write a checkpoint as ONNX, with a description of its inputs.",
+        "export --ckpt_path runs/first/checkpoints/best.ckpt --output model.onnx",
     ),
     "models": Usage("List the models, their sources, and what each can do.", "models --plugin my_model.py"),
 }

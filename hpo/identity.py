@@ -13,7 +13,7 @@ from experiments.lightning_cli import Job
 from experiments.trainers import MACHINE_SETTINGS
 from hpo.search import Search
 
-PLACES = ("data.path", "data.covariates", "data.holidays", "data.meters", "plugin", "init_from")
+PLACES = ("data.path", "data.cache", "data.covariates", "data.holidays", "data.meters", "plugin", "init_from")
 """They may differ between machines. The readings themselves are compared."""
 RANGE = "the range of "
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from datamodules.batch import Batch, Dimensions
+from datamodules.batch import Batch, Dimensions, Reach
 from datamodules.errors import InputError
-from lightning_modules.forecaster import Forecaster
+from lightning_modules.forecaster import Forecaster, require_sizes
 
 
 class Chronos(Forecaster):
@@ -18,6 +18,7 @@ class Chronos(Forecaster):
     Args:
         name: A model on huggingface.co, such as amazon/chronos-bolt-small, or a folder that holds one.
         revision: The commit or tag to download. The latest by default.
+        context: Read at least this many steps, whatever the lookback.
     """
 
     source = "Ansari et al."
@@ -26,9 +27,15 @@ class Chronos(Forecaster):
     batch_size = 16
     fewest_calibration_windows = 1000
 
-    def __init__(self, name: str = "amazon/chronos-2", revision: str | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, name: str = "amazon/chronos-2", revision: str | None = None, context: int = 1, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self.name, self.revision = name, revision
+        require_sizes(context=context)
+        self.name, self.revision, self.context = name, revision, context
+
+    def reach(self, steps_per_day: int) -> Reach:
+        return Reach(load=self.context, calendar=1)
 
     def parameter_count(self) -> int:
         return sum(each.numel() for each in _load(self.name, self.revision).model.parameters())
@@ -95,8 +102,7 @@ def _load(name: str, revision: str | None) -> Any:
         reason = " ".join(str(error).split())[:160]
         raise InputError(
             f"Cannot load {name} ({reason}). Check --model.name and the connection to huggingface.co, or "
-            "give "
-            "a folder that holds the model."
+            "give a folder that holds the model."
         ) from None
     if not isinstance(pipeline, chronos.Chronos2Pipeline | chronos.ChronosBoltPipeline):
         raise InputError(f"{name} is neither Chronos-2 nor Chronos-Bolt. Use --model.name amazon/chronos-2.")

@@ -19,15 +19,17 @@ class LinearRegression(Forecaster):
 
     Args:
         ridge: The penalty on the squared weights, beside the sum of squared standardised errors.
+        most_windows: Of a larger training part, each model takes about this many, evenly spread.
     """
 
     source = papers.TRAINING_STRATEGIES
     reads_covariates = "all"
 
-    def __init__(self, ridge: float = 1.0, **kwargs: Any) -> None:
+    def __init__(self, ridge: float = 1.0, most_windows: int | None = 2_000_000, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         require(1e-6 <= ridge < math.inf, "ridge", "1e-6 or more, as calendar features can be collinear")
-        self.ridge = ridge
+        require(most_windows is None or most_windows >= 1, "most_windows", "1 or more")
+        self.ridge, self.most_windows = ridge, most_windows
 
     def reach(self, steps_per_day: int) -> Reach:
         return Reach(covariates=steps_per_day)
@@ -44,6 +46,7 @@ class LinearRegression(Forecaster):
         """
         assert isinstance(network, Regression)
         channels, width, horizon = network.weights.shape
+        windows = windows.thinned(self.most_windows) if self.most_windows else windows
         gram = self.ridge * torch.eye(width, dtype=torch.float64).repeat(channels, 1, 1)
         gram[:, -1, -1] = 1e-6  # The constant is as good as free, yet a step without readings stays solvable.
         moments = torch.zeros(channels, width, horizon, dtype=torch.float64)

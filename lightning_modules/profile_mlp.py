@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -16,6 +17,8 @@ class ProfileMLP(NeuralForecaster):
         blocks: The number of residual blocks.
         day_noise: In training, shift each older day of the lookback at random, by this many of the
             window's deviations.
+        most_profiles: A larger fleet gets no profile and embedding per meter, which its few windows of
+            each could not teach, and which would slow every step. null for no limit.
     """
 
     source = "metercast, after CycleNet (Lin et al.)"
@@ -23,15 +26,25 @@ class ProfileMLP(NeuralForecaster):
     batch_size = 512
     most_steps = 1200
 
-    def __init__(self, width: int = 160, blocks: int = 2, day_noise: float = 0.5, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        width: int = 160,
+        blocks: int = 2,
+        day_noise: float = 0.5,
+        most_profiles: int | None = 2000,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         require(width >= 1, "width", "1 or more")
         require(blocks >= 0, "blocks", "0 or more")
         require(day_noise >= 0, "day_noise", "0 or more")
-        self.width, self.blocks, self.day_noise = width, blocks, day_noise
+        require(most_profiles is None or most_profiles >= 0, "most_profiles", "0 or more")
+        self.width, self.blocks, self.day_noise, self.most_profiles = width, blocks, day_noise, most_profiles
 
     def reach(self, steps_per_day: int) -> Reach:
         return Reach(covariates=recent_steps(steps_per_day))
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
+        if self.most_profiles is not None and dimensions.series > self.most_profiles:
+            dimensions = replace(dimensions, series=0)
         return ProfileNetwork(dimensions, self.width, self.blocks, self.day_noise)

@@ -34,20 +34,28 @@ def take_over_weights(
         prefix = f"networks.{number}."
         weights = {name.removeprefix(prefix): each for name, each in state.items() if name.startswith(prefix)}
         try:
+            own = network.state_dict()
             network.load_state_dict(
-                {name: each[rows] if name in tables else each for name, each in weights.items()}
+                {
+                    name: _rows(each, rows, len(own[name])) if name in tables else each
+                    for name, each in weights.items()
+                }
             )
         except (RuntimeError, IndexError):
             raise InputError(
                 "The weights of --init_from do not fit the model's settings. Leave out the --model.* "
-                "flags that "
-                "change its size or its parts."
+                "flags that change its size or its parts."
             ) from None
     model.ready.fill_(True)
+
+
+def _rows(table: Tensor, rows: Tensor, wanted: int) -> Tensor:
+    """The model of a large fleet may have only the last row."""
+    return table[rows] if len(table) > 1 and wanted > 1 else table[[-1] * wanted]
 
 
 def _tables_of_series(model: Forecaster, data: LoadDataModule) -> set[str]:
     """The tensors that grow with the number of series."""
     dimensions = data.dimensions(0)
-    larger = model.assemble(replace(dimensions, series=dimensions.series + 1)).state_dict()
-    return {name for name, each in model.networks[0].state_dict().items() if each.shape != larger[name].shape}
+    small, large = (model.assemble(replace(dimensions, series=count)).state_dict() for count in (1, 2))
+    return {name for name, each in small.items() if each.shape != large[name].shape}

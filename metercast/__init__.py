@@ -7,7 +7,7 @@ from datamodules.errors import InputError
 
 if TYPE_CHECKING:
     from datamodules.batch import Batch, Dimensions
-    from experiments.python_api import Run, fit, predict, read
+    from experiments.python_api import Model, Run, compare, fit, load, predict, read
     from lightning_modules.forecaster import Forecaster
     from lightning_modules.neural import NeuralForecaster
 
@@ -17,17 +17,20 @@ __all__ = [
     "Dimensions",
     "Forecaster",
     "InputError",
+    "Model",
     "NeuralForecaster",
     "Run",
     "__version__",
+    "compare",
     "fit",
+    "load",
     "predict",
     "read",
 ]
 
 _HOMES = {
     **dict.fromkeys(("Batch", "Dimensions"), "datamodules.batch"),
-    **dict.fromkeys(("Run", "fit", "predict", "read"), "experiments.python_api"),
+    **dict.fromkeys(("Model", "Run", "compare", "fit", "load", "predict", "read"), "experiments.python_api"),
     "Forecaster": "lightning_modules.forecaster",
     "NeuralForecaster": "lightning_modules.neural",
 }

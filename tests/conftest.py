@@ -32,6 +32,12 @@ TINY = {
     "TFT": ["--model.d_model", 4, "--model.heads", 2, *BRIEF],
     "RandomForest": ["--model.trees", 5, "--model.depth", 6],
     "Chronos": [],
+    "Blend": [
+        "--model.members",
+        "[{model: ProfileMLP, width: 16}, LinearRegression]",
+        "--trainer.max_steps",
+        6,
+    ],
 }
 # Two workers share the processor, and the networks are tiny.
 torch.set_num_threads(1)
@@ -147,6 +153,11 @@ class Metercast:
 def metercast(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     return Metercast(tmp_path, capsys)
+
+
+@pytest.fixture
+def tiny_flags():
+    return TINY.get
 
 
 @pytest.fixture

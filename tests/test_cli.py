@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -18,11 +19,21 @@ def test_help_lists_the_chosen_models_settings(metercast):
     assert "--model.d_model" in metercast.ok("fit", "--model", "Transformer", "--help").out
 
 
-def test_inspect_does_not_import_torch():
-    script = (
-        "import cli, sys; sys.exit(cli.main(['inspect', '--data.path', 'demo']) or 'torch' in sys.modules)"
-    )
+@pytest.mark.parametrize("args", [["--help"], ["--version"], ["inspect", "--data.path", "demo"]])
+def test_quick_commands_do_not_import_torch(args):
+    script = f"import cli, sys; sys.exit(cli.main({args}) or 'torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True)
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    tops = {name.partition(".")[0] for name in listed}
+    found = {
+        ".".join(file.parent.relative_to(ROOT).parts)
+        for top in tops
+        for file in (ROOT / top).rglob("__init__.py")
+    }
+    assert found <= set(listed)
 
 
 @pytest.mark.parametrize(

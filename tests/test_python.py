@@ -1,10 +1,11 @@
+import runpy
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from metercast import InputError, fit, predict, read
+from metercast import InputError, compare, fit, load, predict, read
 
 
 def long_form(fleet):
@@ -66,3 +67,22 @@ def test_mistakes_raise_and_leave_nothing(metercast, fleet):
 def test_the_training_period_does_not_cut_a_newer_dataframe(metercast, fleet):
     run = fit(fleet, model="Persistence", end=fleet.index[900])
     assert predict(run, fleet[:990])["origin"][0] == fleet.index[990]
+
+
+def test_the_example_chooses_a_model_and_forecasts(metercast):
+    names = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "notebook.py"))
+    assert names["model"].name == "LinearRegression"
+    assert len(names["forecast"]) == 24 * len(names["model"].meters)
+    assert Path("comparison/report.html").exists()
+
+
+def test_a_refitted_run_forecasts_with_its_final_model(metercast, fleet):
+    run = fit(fleet, model="LinearRegression", lookback=24, refit=True, config={"report": False})
+    assert load(run.folder).checkpoint.name == "final.ckpt"
+    assert predict(run).equals(load(run).predict())
+    assert not predict(run).equals(predict(run.checkpoint))
+    assert predict(run, day="2021-02-10")["timestamp"].iloc[0] == pd.Timestamp("2021-02-10")
+    with pytest.raises(InputError, match="no checkpoint file"):
+        load("absent")
+    with pytest.raises(InputError, match="Did you mean mae"):
+        compare(run, metric="mape")

@@ -75,7 +75,13 @@ def find_files(path: str) -> list[Path]:
 
 
 def open_documents(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Document | NotReadings]:
-    """One at a time. `others` are the paths of other settings, whose files a folder may hold too."""
+    """One at a time."""
+    for origin in find_origins(path, setting, others):
+        yield from [origin] if isinstance(origin, NotReadings) else open_file(origin)
+
+
+def find_origins(path: str, setting: str, others: Collection[str] = ()) -> list[Origin | NotReadings]:
+    """`others` are the paths of other settings, whose files a folder may hold too."""
     files = find_files(path)
     if len(files) > 1:
         taken = {file.resolve() for other in others for file in find_files(other)}
@@ -84,15 +90,18 @@ def open_documents(path: str, setting: str, others: Collection[str] = ()) -> Ite
         what = f"The folder {path} is empty" if Path(path).is_dir() else f"There is no file {path}"
         raise InputError(f"{what}. Check {setting}.")
     root = os.path.commonpath([file.absolute().parent for file in files])
-    unknown = []
-    for file in files:
-        if len(files) > 1 and file.suffix.lower() not in ("", *SUFFIXES):
-            unknown.append(_unknown_kind(str(file)))
-            continue
-        content = file.read_bytes()
-        document = Document(Origin(str(file), _label(file.absolute().relative_to(root))), content)
-        yield from _unpack(document, Allowance(str(file), len(content)), depth=0)
-    yield from unknown
+    unknown = dict.fromkeys(
+        file for file in files if len(files) > 1 and file.suffix.lower() not in ("", *SUFFIXES)
+    )
+    origins = [
+        Origin(str(file), _label(file.absolute().relative_to(root))) for file in files if file not in unknown
+    ]
+    return [*origins, *(_unknown_kind(str(file)) for file in unknown)]
+
+
+def open_file(origin: Origin) -> Iterator[Document | NotReadings]:
+    content = Path(origin.path).read_bytes()
+    return _unpack(Document(origin, content), Allowance(origin.path, len(content)), depth=0)
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:

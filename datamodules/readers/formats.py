@@ -1,18 +1,16 @@
 """Tell a file's format from its content, and hand it to that format's reader."""
 
 import codecs
-import io
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-
-import pandas as pd
-import pyarrow as pa
+from pathlib import Path
 
 from datamodules.errors import InputError
 from datamodules.readers import delimited, green_button, nem12, workbooks
-from datamodules.readers.documents import Document, open_documents
+from datamodules.readers.documents import Document, find_origins, open_documents, open_file
 from datamodules.readers.header_row import Row
-from datamodules.readers.table import NotReadings, Origin, Table, as_text, column_names
+from datamodules.readers.parquet import read_parquet, read_pieces
+from datamodules.readers.table import NotReadings, Origin, Table, as_text
 
 PARQUET = b"PAR1"
 WORKBOOKS = (b"PK", b"\xd0\xcf\x11\xe0")
@@ -20,7 +18,31 @@ WORKBOOKS = (b"PK", b"\xd0\xcf\x11\xe0")
 
 def read_tables(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Table | NotReadings]:
     """Every table under a path: one per file, member of an archive, or sheet."""
-    for document in open_documents(path, setting, others):
+    return _tables_of(open_documents(path, setting, others))
+
+
+def read_in_pieces(
+    path: str, setting: str, others: Collection[str], covariates: Collection[str]
+) -> Iterator[Table | NotReadings]:
+    """As `read_tables`, but a large Parquet file gives several."""
+    for origin in find_origins(path, setting, others):
+        if isinstance(origin, NotReadings):
+            yield origin
+            continue
+        with Path(origin.path).open("rb") as file:
+            is_parquet = file.read(len(PARQUET)) == PARQUET
+        try:
+            yield from (
+                read_pieces(origin, Path(origin.path), covariates)
+                if is_parquet
+                else _tables_of(open_file(origin))
+            )
+        except NotReadings as refusal:
+            yield refusal
+
+
+def _tables_of(documents: Iterator[Document | NotReadings]) -> Iterator[Table | NotReadings]:
+    for document in documents:
         if isinstance(document, NotReadings):
             yield document
             continue
@@ -42,7 +64,7 @@ def read_list(path: str, setting: str) -> tuple[Origin, list[Row]]:
         )
     origin, content = documents[0].origin, documents[0].content
     if content.startswith(PARQUET):
-        table = _read_parquet(documents[0])
+        table = read_parquet(origin, content)
         lines = table.cells.apply(as_text).itertuples()
         origin, rows = table.origin, [Row(0, list(table.cells)), *(Row(line, rest) for line, *rest in lines)]
     elif content.startswith(WORKBOOKS):
@@ -56,7 +78,7 @@ def read_list(path: str, setting: str) -> tuple[Origin, list[Row]]:
 
 def _tables(document: Document) -> list[Table | NotReadings]:
     if document.content.startswith(PARQUET):
-        return [_read_parquet(document)]
+        return [read_parquet(document.origin, document.content)]
     if document.content.startswith(WORKBOOKS) and b"\0" in document.content[:4096]:
         return workbooks.read_workbook(document)
     document = _as_utf8(document)
@@ -83,18 +105,3 @@ def _as_utf8(document: Document) -> Document:
         except UnicodeDecodeError:
             content = content.decode("cp1252", errors="replace").encode()
     return replace(document, content=content)
-
-
-def _read_parquet(document: Document) -> Table:
-    origin = replace(document.origin, kind="Parquet")
-    try:
-        cells = pd.read_parquet(io.BytesIO(document.content))
-    except (pa.ArrowException, OSError):
-        raise InputError(f"{origin.path} is a damaged Parquet file. Export it again.") from None
-    if cells.empty:
-        raise NotReadings(f"{origin.path} has no rows of data. Export it again with its readings.")
-    if not pd.api.types.is_integer_dtype(cells.index) or any(cells.index.names):
-        cells = cells.reset_index(allow_duplicates=True)
-    cells.columns = column_names(origin, [str(name) for name in cells.columns])
-    cells.index = pd.RangeIndex(1, len(cells) + 1)
-    return Table(origin, cells)

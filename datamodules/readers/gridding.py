@@ -92,8 +92,11 @@ def put_on_grid(placed: Placed, repairs: list[str]) -> np.ndarray:
     return gridded.reshape(columns, series, length)
 
 
-def check_grid_size(source: str, series: int, grid: TimeGrid, steps: int, readings: int) -> None:
-    limit = min(MOST_GRID_CELLS, max(ALWAYS_ALLOWED_CELLS, MOST_CELLS_PER_READING * readings))
+def check_grid_size(
+    source: str, series: int, grid: TimeGrid, steps: int, readings: int, on_disk: bool = False
+) -> None:
+    limit = max(ALWAYS_ALLOWED_CELLS, MOST_CELLS_PER_READING * readings)
+    limit = limit if on_disk else min(MOST_GRID_CELLS, limit)
     if series * steps > limit:
         raise InputError(
             f"{source} would fill a grid of {series:,} series by {steps:,} steps of "

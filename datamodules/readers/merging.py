@@ -2,10 +2,12 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from datamodules.chunks import row_chunks
 from datamodules.errors import InputError, list_names
 from datamodules.panel import Covariate, Panel, rows_of
 from datamodules.readers.file_names import name_series
@@ -17,8 +19,13 @@ from datamodules.units import conversion_factor, is_energy
 MOST_ALIKE = 3
 
 
-def merge_files(files: list[LoadFile], source: str) -> Panel:
-    """On the finest grid, over which longer intervals are spread. Where files overlap, the later one wins."""
+def merge_files(
+    files: list[LoadFile], source: str, on_disk: Callable[[int, int], np.ndarray] | None = None
+) -> Panel:
+    """On the finest grid, over which longer intervals are spread. Where files overlap, the later one wins.
+
+    `on_disk` gives an empty load of so many series and steps.
+    """
     if len(files) == 1:
         return files[0].panel
     names, by_file = name_series(files)
@@ -26,13 +33,15 @@ def merge_files(files: list[LoadFile], source: str) -> Panel:
     repairs = summarise([repair for file in files for repair in file.panel.repairs], files)
     if by_file:
         repairs.append(f"Named the meters after their files or sheets: {list_names(series, 5)}.")
-    elif len(series) < sum(map(len, names)):
-        repairs.append(f"Joined {len(files):,} files or sheets as periods of the same meters.")
+    elif len(series) < sum(map(len, names)) and (sources := len({file.origin for file in files})) > 1:
+        repairs.append(f"Joined {sources:,} files or sheets as periods of the same meters.")
     grid, steps = _common_grid(files, repairs)
-    check_grid_size(source, len(series), grid, steps, sum(file.panel.load.size for file in files))
+    check_grid_size(
+        source, len(series), grid, steps, sum(file.panel.load.size for file in files), bool(on_disk)
+    )
     unit = next((file.panel.unit for file in files if file.panel.unit), None)
 
-    load = np.full((len(series), steps), np.nan, dtype=np.float32)
+    load = on_disk(len(series), steps) if on_disk else np.full((len(series), steps), np.nan, dtype=np.float32)
     conflicts: Counter[str] = Counter()
     doubled, position = 0, {name: row for row, name in enumerate(series)}
     for file, own in zip(files, names, strict=True):
@@ -42,10 +51,11 @@ def merge_files(files: list[LoadFile], source: str) -> Panel:
             load, np.array([position[name] for name in own]), values, file.panel.grid, grid
         )
         doubled += len(later)
-        conflicts[file.origin.path] = int((~np.isclose(earlier, later, rtol=1e-6, atol=0)).sum())
-    repairs += _overlap_notes(+conflicts, doubled, int(np.count_nonzero(~np.isnan(load))))
+        conflicts[file.origin.path] += int((~np.isclose(earlier, later, rtol=1e-6, atol=0)).sum())
+    if doubled:
+        readings = sum(int(np.count_nonzero(~np.isnan(load[rows]))) for rows in row_chunks(*load.shape))
+        repairs += _overlap_notes(+conflicts, doubled, readings)
     covariates = _merge_covariates(files, names, series, grid, by_file)
-    sources = summarise([each for file in files for each in file.panel.sources], files)
     return Panel(
         load,
         series,
@@ -53,7 +63,7 @@ def merge_files(files: list[LoadFile], source: str) -> Panel:
         unit,
         covariates,
         tuple(summarise(repairs, files)),
-        sources=tuple(sources),
+        sources=tuple(summarise([each for file in files for each in file.panel.sources], files)),
         stated_unit=next((each for file in files if (each := file.panel.stated_unit)), None),
     )
 
@@ -155,9 +165,8 @@ def _merge_covariates(
             pieces.setdefault(covariate.name.lower(), []).append((covariate, file.panel.grid, own))
     merged = []
     for parts in pieces.values():
-        per_series = (
-            by_file or len(series) == sum(map(len, names)) or any(each.per_series for each, _, _ in parts)
-        )
+        own_meters = len(series) == sum(map(len, names)) and len({file.origin for file in files}) > 1
+        per_series = by_file or own_meters or any(each.per_series for each, _, _ in parts)
         end = max(own.start + each.values.shape[1] * own.resolution for each, own, _ in parts)
         values = np.full(
             (len(series) if per_series else 1, (end - grid.start) // grid.resolution), np.nan, np.float32

@@ -15,7 +15,10 @@ def resample(panel: Panel, resolution: pd.Timedelta) -> Panel:
     if resolution == panel.grid.resolution:
         return panel
     summed = is_energy(panel.unit)
-    load, grid = coarsen(panel.load, panel.grid, resolution, summed)
+    _, grid = coarsen(panel.load[:1], panel.grid, resolution, summed)
+    coarse = panel.mapped(
+        f"{resolution} {summed}", lambda rows: coarsen(panel.load[rows], panel.grid, resolution, summed)[0]
+    )
     note = (
         f"{'Summed' if summed else 'Averaged'} the readings from {describe_duration(panel.grid.resolution)} "
         f"to {describe_duration(resolution)}; an interval with a gap is missing."
@@ -24,7 +27,7 @@ def resample(panel: Panel, resolution: pd.Timedelta) -> Panel:
     covariates = tuple(
         replace(each, values=align(each.values, panel.grid, grid)) for each in panel.covariates
     )
-    return replace(panel, load=load, grid=grid, covariates=covariates).noting(note)
+    return replace(coarse, grid=grid, covariates=covariates).noting(note)
 
 
 def hold_long_intervals(values: np.ndarray, grid: TimeGrid) -> np.ndarray:

@@ -1,9 +1,6 @@
 """The meters and the period that the flags choose."""
 
 from collections.abc import Collection
-from dataclasses import replace
-
-import numpy as np
 
 from datamodules.errors import InputError, list_names, suggest
 from datamodules.panel import Panel
@@ -20,11 +17,9 @@ def select_period(panel: Panel, settings: SourceSettings) -> Panel:
             f"No readings lie between --data.start and --data.end. The data run from {panel.grid.label(0)} "
             f"to {panel.grid.label(panel.steps - 1)}."
         )
-    load = np.full_like(panel.load, np.nan)
-    load[:, first:stop] = panel.load[:, first:stop]
     left_out = int(panel.observed.sum() - panel.observed[:, first:stop].sum())
     notes = [f"Left out {left_out:,} readings before --data.start or from --data.end on."] if left_out else []
-    return replace(panel, load=load).trimmed().noting(*notes)
+    return panel.between(first, stop).trimmed().noting(*notes)
 
 
 def select_series(panel: Panel, settings: SourceSettings, trained: Collection[str]) -> Panel:

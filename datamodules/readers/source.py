@@ -4,18 +4,21 @@ import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from datamodules import demo
+from datamodules.cache.conversion import empty_load, read_to_disk, store_load
+from datamodules.cache.entries import Load, cache_folder, cached
 from datamodules.errors import InputError, list_names, suggest
 from datamodules.panel import Panel
 from datamodules.quality import mask_faults
 from datamodules.readers.conventions import Conventions, read_each
 from datamodules.readers.covariate_files import CovariateReader
 from datamodules.readers.covariate_layers import stack_covariates
-from datamodules.readers.formats import read_tables
+from datamodules.readers.formats import read_in_pieces, read_tables
 from datamodules.readers.holiday_file import read_holidays
 from datamodules.readers.load_file import read_load_table
 from datamodules.readers.merging import merge_files
@@ -44,7 +47,12 @@ def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Pane
     if settings.path == DEMO:
         panel, meter_column = _demo(settings), None
     else:
-        panel, meter_column, longest = _read_load(settings, trained)
+        if folder := cache_folder(settings):
+            load = cached(folder, settings, partial(_read_load, settings, frozenset()))
+        else:
+            load = _read_load(settings, trained.series)
+        panel = replace(load.panel, unit=load.panel.unit or trained.unit)
+        meter_column, longest = load.meter_column, load.longest_interval
         if longest > panel.grid.resolution:
             note = (
                 f"The readings mix steps of {describe_duration(panel.grid.resolution)} and "
@@ -94,25 +102,28 @@ def _demo(settings: SourceSettings) -> Panel:
     )
 
 
-def _read_load(settings: SourceSettings, trained: Trained) -> tuple[Panel, str | None, pd.Timedelta]:
-    """Also gives the column that names the meters, and the longest interval of any reading."""
-    path, skipped = str(settings.path), list[str]()
-    read = partial(
-        read_load_table, settings=settings, conventions=_conventions(settings), trained=trained.series
-    )
-    files = read_each(read_tables(path, "--data.path", settings.files[1:]), read, skipped)
+def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path | None = None) -> Load:
+    """Into memory, or else to the `target` file."""
+    path, others, skipped = str(settings.path), settings.files[1:], list[str]()
+    read = partial(read_load_table, settings=settings, conventions=_conventions(settings), trained=trained)
+    if target:
+        pieces = read_in_pieces(path, "--data.path", others, settings.named_covariates)
+        files = read_to_disk(pieces, read, skipped, target.parent)
+    else:
+        files = read_each(read_tables(path, "--data.path", others), read, skipped)
     found = {column.lower() for file in files for column in file.columns}
     for name in settings.load_columns or ():
         if name.strip().lower() not in found and found:
             raise InputError(
                 f"{path} has no column '{name}' (--data.load_columns). Check it with `metercast inspect`."
             )
-    panel = merge_files(files, path)
-    panel = replace(panel, unit=panel.unit or trained.unit)
+    panel = merge_files(files, path, partial(empty_load, target) if target else None)
+    if target:
+        store_load(target, panel.load)
     longest = pd.Timedelta(
         seconds=np.lcm.reduce([int(file.longest_interval.total_seconds()) for file in files])
     )
-    return panel.noting(*skipped, *_look_alikes(panel.series)), files[0].meter_column, longest
+    return Load(panel.noting(*skipped, *_look_alikes(panel.series)), files[0].meter_column, longest)
 
 
 def _look_alikes(series: tuple[str, ...]) -> list[str]:

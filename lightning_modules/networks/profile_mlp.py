@@ -81,6 +81,7 @@ class ProfileNetwork(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         lookback, horizon = self.dimensions.lookback, self.dimensions.horizon
         past, series = self._disturbed(batch) if self.training else (batch.past_load, batch.series)
+        series = series.clamp(max=self.dimensions.series)  # Without tables per series, each is an unseen one.
 
         # The network never sees the window's level or spread, so it follows a meter that changes them.
         level, spread = window_level(past)

@@ -77,8 +77,8 @@ def test_mistakes_leave_the_earlier_forecast(metercast, fleet, make_fleet):
         (["--origin", "soon"], "not a time"),
         (["--origin", "2021-02-01T00:30"], "Use 2021-02-01T00:00:00 or 2021-02-01T01:00:00"),
         (["--origin", "2020-01-01"], "outside the data"),
-        (["--data.path", metercast.save(make_fleet(freq="30min"))], "Add --data.resolution 1h"),
-        (["--data.unit", "MW"], "trained on kW"),
+        (["--data.path", metercast.save(make_fleet(freq="2h"))], "Train a model on these data"),
+        (["--data.unit", "therms"], "trained on kW"),
         (["--output", data], "also an input"),
         (["--output", "."], "is a folder"),
     ):
@@ -88,10 +88,34 @@ def test_mistakes_leave_the_earlier_forecast(metercast, fleet, make_fleet):
     assert Path("forecast.csv").read_text() == "earlier"
 
 
-def test_a_file_in_another_unit_never_passes_in_silence(metercast, fleet):
-    megawatts = fleet.add_suffix(" [MW]")
-    by_header = metercast.fit(fleet.add_suffix(" [kW]"), model="Persistence")
-    flags = ["--ckpt_path", by_header.best, "--data.path", metercast.save(megawatts), "--output", "f.csv"]
-    assert "are in MW, but the model was trained on kW" in metercast.refuses("predict", *flags)
-    metercast.predict(metercast.fit(fleet, "--data.unit", "kW", model="Persistence"), data=megawatts)
-    assert "says MW, but --data.unit is kW" in metercast.last_result.err
+def test_a_file_in_another_unit_is_converted_or_refused(metercast, fleet):
+    megawatts = (fleet / 1000).add_suffix(" [MW]")
+    by_header = metercast.fit(fleet.add_suffix(" [kW]"))
+    converted = metercast.predict(by_header, data=megawatts)
+    pd.testing.assert_frame_equal(converted, metercast.predict(by_header), rtol=1e-4)
+    unnamed = metercast.fit(fleet, "--data.unit", "kW", model="Persistence")
+    flags = [
+        "predict",
+        "--ckpt_path",
+        unnamed.best,
+        "--data.path",
+        metercast.save(fleet / 1000),
+        "--output",
+        "f.csv",
+    ]
+    assert "as if in another unit" in metercast.refuses(*flags)
+    metercast.ok(*flags, "--data.unit", "MW")
+    pd.testing.assert_frame_equal(pd.read_csv("f.csv"), metercast.predict(unnamed), rtol=1e-5)
+
+
+def test_finer_data_are_resampled_only_where_the_unit_says_how(metercast, fleet):
+    halves = (fleet / 2).reindex(
+        pd.date_range(fleet.index[0], periods=2000, freq="30min", name="time"), method="ffill"
+    )
+    energy = metercast.fit(fleet, "--data.unit", "kWh", model="Persistence")
+    pd.testing.assert_frame_equal(
+        metercast.predict(energy, data=halves), metercast.predict(energy), rtol=1e-5
+    )
+    flags = ["--data.path", metercast.save(halves), "--output", "f.csv"]
+    unknown = metercast.fit(fleet, model="Persistence")
+    assert "Add --data.unit" in metercast.refuses("predict", "--ckpt_path", unknown.best, *flags)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from experiments import training
+from experiments import trainers
 from lightning_modules.neural import NeuralForecaster
 from lightning_modules.selection import Selection
 
@@ -10,7 +10,7 @@ from lightning_modules.selection import Selection
 def test_each_model_stops_by_its_own_scores():
     selection = Selection(2, patience=2)
     kept = [
-        [selection.record(model, score) for model, score in enumerate(scores)]
+        [selection.record(model, score, 1) for model, score in enumerate(scores)]
         for scores in ((3, 3), (4, 2), (3, 5))
     ]
     assert kept == [[True, True], [False, True], [False, False]]
@@ -77,7 +77,7 @@ def test_one_diverging_local_model_does_not_stop_the_others(metercast, fleet, mo
 def test_the_transformer_trains_in_bfloat16_where_it_is_native(metercast, fleet, monkeypatch):
     runs = []
     for native in (False, True):
-        monkeypatch.setattr(training, "has_native_bfloat16", lambda _, native=native: native)
+        monkeypatch.setattr(trainers, "has_native_bfloat16", lambda _, native=native: native)
         runs.append(metercast.fit(fleet, "--trainer.gradient_clip_val", 0.5, model="Transformer"))
     full, half = (run.metrics["test"]["mae_scaled"] for run in runs)
     assert half != full
