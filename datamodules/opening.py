@@ -121,10 +121,14 @@ def open_for_forecast(
     preparation: Preparation,
     origin: str | None,
     day: str | None = None,
+    inside: bool = False,
 ) -> LoadDataModule:
+    """With `inside`, the default is the last forecast that the data cover."""
     panel = _read_checked(settings, preparation)
     timing = Timing.of(settings, panel.grid)
     wanted = _wanted_forecast(panel, timing, origin, day)
+    if inside and not origin and not day:
+        wanted = timing.within(range(panel.steps))[-1:] or wanted
     cutoff, asked = (
         int(wanted.cutoffs[0]),
         f"--day {day}" if day else f"--origin {origin}" if origin else "The forecast",

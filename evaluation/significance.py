@@ -24,7 +24,7 @@ class Estimate:
 
 def bandwidth(origins: int, overlap: int) -> int:
     """Errors are correlated well beyond their overlap, as weather lasts. 1.3 √n is Lazarus et al.'s rule."""
-    return min(origins, math.ceil(max(4 * overlap, 1.3 * math.sqrt(origins))))
+    return min(origins, math.ceil(max(6 * overlap, 1.3 * math.sqrt(origins))))
 
 
 def mean_over_time(values: np.ndarray, overlap: int, weights: np.ndarray | None = None) -> Estimate:

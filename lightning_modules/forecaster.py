@@ -118,9 +118,9 @@ class Forecaster(LightningModule, ABC):
         offset, scale = located.scaling.offset.cpu(), located.scaling.scale.cpu()
         outputs = self._outputs(located) * scale[..., None] + offset[..., None]
         by_rule = (
-            ~batch.past_mask.any(dim=-1).cpu()
+            (batch.past_mask.view(torch.uint8).amax(dim=-1).cpu() == 0)  # Far faster than `any`.
             | ~(scale[..., 0] > 0)
-            | ~outputs.isfinite().flatten(2).all(dim=-1)
+            | ~outputs.flatten(2).sum(dim=-1).isfinite()
         )
         if by_rule.any():
             repeated = gatherer.repeat(located.rows, located.origins, gatherer.week)

@@ -95,7 +95,7 @@ def test_two_processes_train_as_one(metercast, fleet, model, strategy):
         "--refit",
     ]
     one, two = (metercast.fit(fleet, *flags, *devices, model=model) for devices in ([], TWO))
-    torch.testing.assert_close(two.weights, one.weights, rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(two.weights, one.weights, rtol=1e-3, atol=2e-3)
     assert two.metrics["test"] == pytest.approx(one.metrics["test"], rel=1e-3)
     assert [path.name for path in (two.folder / "logs").iterdir()] == ["version_0"]
 

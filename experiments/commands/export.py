@@ -41,7 +41,9 @@ def main(command: str, args: Sequence[str]) -> int:
         raise _not_exportable(job, "its pretrained weights are not in the checkpoint")
     if not all(importlib.util.find_spec(name) for name in ("onnx", "onnxscript", "onnxruntime")):
         raise InputError('ONNX is an extra. Install it in a checkout with: pip install ".[onnx]"')
-    data = open_for_forecast(job.data, job.cutting(), job.checkpoint.preparation, job.options.origin)
+    preparation = job.checkpoint.preparation
+    needs_future = any(each.known_ahead for each in preparation.covariates)
+    data = open_for_forecast(job.data, job.cutting(), preparation, job.options.origin, inside=needs_future)
     job.checkpoint.restore(model, data)
     graph = Graph(model.eval(), data).eval()
     example, expected, scale = _example(model, graph, data)

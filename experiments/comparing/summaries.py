@@ -71,7 +71,10 @@ def ranking(task: Task, runs: pd.DataFrame) -> Table:
         ]
         rows.append([f"{rank}. {name}", *cells])
     repeats = sorted({len(each) for each in task.settings.values()})
-    caption = f"Ranked by {metric} on the {task.parts[0]} part. The other errors are on the {part} part, and skill is the gain over repeating last week."
+    caption = (
+        f"Ranked by {metric} on the {task.parts[0]} part. The other errors are on the {part} part, and "
+        "skill is the gain over repeating last week."
+    )
     if repeats[-1] > 1:
         caption += f" Means ± deviations over {' or '.join(map(str, repeats))} seeds or folds."
     return Table(["Setting", *columns], rows, caption)

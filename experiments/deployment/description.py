@@ -13,28 +13,24 @@ from experiments.deployment.graph import Graph
 FORMAT_VERSION = 1
 TENSORS = {
     "meter": (
-"The meter's position in `meters`, or -1 for another. 0 for a multivariate model, whose channels "
-"are `meters`."
+        "The meter's position in `meters`, or -1 for another. 0 for a multivariate model, whose channels "
+        "are `meters`."
     ),
     "load": (
-"The steps before the cutoff, in `unit`. A gap holds the latest reading at the same time of the "
-"week, or else the "
-    )
-    "latest reading; NaN only before the first.",
-    "observed": "Where `load` is a reading.",
-    "past_covariates": (
-"`columns` over the last steps before the cutoff, in their own units. A gap holds the day before."
+        "The steps before the cutoff, in `unit`. A gap holds the latest reading at the same time of the "
+        "week, or else the latest reading. NaN only before the first."
     ),
+    "observed": "Where `load` is a reading.",
+    "past_covariates": "`columns` before the cutoff, in their own units. A gap holds the day before.",
     "future_covariates": "`columns` over the steps from the cutoff on.",
     "week_slot": (
-"For each step of `load` and of `future_covariates`: day * steps_per_day + the step of the local "
-"day, where "
-    )
-    "Monday is day 0 and a holiday is day 7.",
+        "For each step of `load` and of `future_covariates`: day * steps_per_day + the step of the local "
+        "day, where Monday is day 0 and a holiday is day 7."
+    ),
     "lead": "The steps from the cutoff to the first one to forecast: 0 without a delay or an issue time.",
     "forecast": (
-"In `unit`. NaN where `predict` would fall back on a simple rule. With an issue time, keep the "
-"day's steps."
+        "In `unit`. NaN where `predict` would fall back on a simple rule. With an issue time, keep as many "
+        "steps as the day has."
     ),
     "quantiles": "The same at each of `quantile_levels`.",
 }

@@ -55,7 +55,10 @@ def recur(layers: nn.Module, steps: Tensor, state: tuple[Tensor, Tensor] | None 
 def window_level(past: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the deviation of each window."""
     level = past.mean(dim=-1, keepdim=True)
-    return level, ((past - level).square().mean(dim=-1, keepdim=True) + SMALLEST_DEVIATION**2).sqrt()
+    return level, (
+        torch.linalg.vector_norm(past - level, dim=-1, keepdim=True).square() / past.shape[-1]
+        + SMALLEST_DEVIATION**2
+    ).sqrt()
 
 
 def with_some_unseen(series: Tensor, count: int) -> Tensor:

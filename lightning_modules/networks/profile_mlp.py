@@ -73,7 +73,8 @@ class ProfileNetwork(nn.Module):
         self.input = nn.Linear(features, width)
         self.fleet = starting_at_zero(nn.Linear(width, width)) if dimensions.channels > 1 else None
         self.blocks = nn.ModuleList(
-            nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width)) for _ in range(blocks)
+            nn.Sequential(nn.Linear(width, width), nn.ReLU(inplace=True), nn.Linear(width, width))
+            for _ in range(blocks)
         )
         self.head = starting_at_zero(nn.Linear(width, (1 + SIMPLE_FORECASTS) * horizon))
         self.skip = starting_at_zero(nn.Linear(load_features, horizon))
@@ -92,7 +93,7 @@ class ProfileNetwork(nn.Module):
         weeks = self._as_weeks(load)  # [windows, channels, weeks, 7, day]
         medians = median_of_seven(weeks)  # [windows, channels, weeks, day]
         last_median, mean_median = medians[:, :, -1], medians.mean(dim=2)
-        same_weekday = _repeated(weeks.mean(dim=2).flatten(2), horizon)
+        same_weekday = _repeated(weeks.flatten(3)[..., :horizon].mean(dim=2), horizon)
         day_means = weeks.mean(dim=-1).flatten(2)
         residual = load[..., -self.recent :] - past_profile
         load_features = torch.cat(
@@ -120,9 +121,9 @@ class ProfileNetwork(nn.Module):
             hidden = hidden + block(hidden)
 
         shapes = (weeks[:, :, -1, -1], last_median, mean_median, same_weekday, future_profile)
-        simple = [_repeated(shape, horizon) for shape in shapes]
-        terms = torch.stack([torch.ones_like(future_profile), *simple], dim=2)
-        weighed = (self.head(hidden).unflatten(-1, (-1, horizon)) * terms).sum(dim=2)
+        weighed, *weights = self.head(hidden).chunk(1 + SIMPLE_FORECASTS, dim=-1)
+        for weight, shape in zip(weights, shapes, strict=True):
+            weighed = torch.addcmul(weighed, weight, _repeated(shape, horizon))
         return (future_profile + self.skip(load_features) + weighed) * spread + level
 
     def _disturbed(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -155,12 +156,14 @@ class ProfileNetwork(nn.Module):
         flags = slice(WORKDAY, self.dimensions.calendar_features)
         step_of_day = batch.week_slot[:, self.dimensions.lookback].long() % day
         features = [
-            functional.one_hot(step_of_day, day).to(future.dtype),
+            functional.embedding(step_of_day, torch.eye(day, device=future.device)),
             future[:, 0, TIME_OF_WEEK],
             future[:, 0, flags],
             future[:, -1, flags],
             future[..., WORKDAY],
-            (batch.week_slot[:, self.day_edges] >= 7 * day).to(future.dtype),  # holidays in the last week
+            (batch.week_slot.index_select(1, self.day_edges) >= 7 * day).to(
+                future.dtype
+            ),  # holidays in the last week
         ]
         return torch.cat(features, dim=-1)[:, None]
 

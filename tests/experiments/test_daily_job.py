@@ -103,7 +103,7 @@ def test_totals_add_up_count_what_is_missing_and_have_their_own_intervals(meterc
     fleet = make_fleet(4000, meters="abcd") / 10.0 ** np.arange(4)
     Path("meters.csv").write_text("meter,group\na,north\nb,north\nc,north\nd,south\nnever,south\n")
     run = metercast.fit(
-        fleet, "--data.meters", "meters.csv", "--model.quantiles", "[0.1,0.9]", model="LinearRegression"
+        fleet, "--data.meters", "meters.csv", "--model.quantiles", "[0.1,0.9]", model="WeeklyProfile"
     )
     metercast.ok("predict", "--ckpt_path", run.best, "--output", "f.csv")
     parts = pd.read_csv("f.csv").query("series != 'd'").groupby("timestamp").sum(numeric_only=True)

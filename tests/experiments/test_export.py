@@ -110,7 +110,10 @@ def test_what_cannot_be_exported_says_so(metercast, fleet, make_fleet, tiny_chro
         ),
         (
             metercast.fit(
-                make_fleet(meters="abcdefghijklmnopq"), "--data.strategy", "local", model="Persistence"
+                make_fleet(meters=[f"m{number}" for number in range(17)]),
+                "--data.strategy",
+                "local",
+                model="Persistence",
             ),
             "Choose meters",
         ),

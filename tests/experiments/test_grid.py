@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 import time
@@ -88,9 +87,8 @@ def test_folds_and_seeds_are_pooled_and_a_cell_is_an_ordinary_run(metercast, fla
     metercast.ok(
         "fit", "--config", cell / "config.yaml", "--trainer.default_root_dir", "again", "--report", "false"
     )
-    assert json.loads(Path("again/metrics.json").read_text())["test"] == pytest.approx(
-        json.loads((cell / "metrics.json").read_text())["test"], rel=1e-5
-    )
+    again, first = (pd.read_csv(folder / "per_series.csv") for folder in (Path("again"), cell))
+    pd.testing.assert_frame_equal(again, first)
 
 
 @pytest.mark.exhaustive

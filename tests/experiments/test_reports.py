@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-NAMES = ["<script>alert(1)</script>", "=SUM(A1)", "$x^$"]
+NAMES = ["<script>alert(1)</script>", "=SUM(A1)", "hall $x^$"]
 MEASURE = """<iframe src="{page}" style="width:{width}px;border:0" onload="
 const page = this.contentDocument;
 document.body.append('RESULT ' + [
@@ -26,7 +26,9 @@ def pictures(page):
 def test_awkward_names_stay_text_everywhere_and_the_pages_work_in_a_browser(
     metercast, make_fleet, read_wandb
 ):
-    data = metercast.save(make_fleet(meters=NAMES))
+    data = metercast.save(
+        make_fleet(meters=NAMES).melt(var_name="meter", value_name="load", ignore_index=False)
+    )
     run = metercast.fit(data, "--report", "true", "--wandb", "offline", "--model.quantiles", "[0.1,0.9]")
     metercast.ok("compare", run.folder, metercast.fit(data, model="Persistence").folder, "--output", "out")
     pages = [run.folder / "report.html", Path("out/report.html").resolve()]
