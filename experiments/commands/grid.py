@@ -26,6 +26,7 @@ from experiments.run_folder import RunFolder
 from experiments.terminal import count, format_figure, say, say_notes
 from experiments.usage import USAGES
 
+OWN_FLAGS = ("output", "budget", "metric")
 BUDGETS_UNTIL_STOPPED, SECONDS_OF_GRACE = 3, 120
 """Reading, scoring and closed forms cannot follow a budget."""
 
@@ -74,15 +75,15 @@ def _parse(command: str, args: Sequence[str]) -> tuple[Namespace, list[Cell], li
     parser.add_argument("--metric", type=Metric, default="mae_scaled", help=METRIC_HELP)
     path, others = _take_first_config(args)
     files, flags, rest = split_arguments(others, switches=[])
-    files.stack(flags)
-    own = files.take(["output", "budget", "metric"])
+    own = files.take(OWN_FLAGS)
+    own.stack(flags.take(OWN_FLAGS))
     options = parser.parse_layer(own, [each for each in rest if each in ("-h", "--help")])
     if not path or not options.output:
         raise InputError(
             "grid needs its YAML and a folder, as in --config configs/grids/strategies.yaml --output "
             "grids/first."
         )
-    grid = read_grid(find_shipped(Path(path)), files)
+    grid = read_grid(find_shipped(Path(path)), files, flags)
     return parser.parse_layer(Layer(values=grid.options | own.values), []), grid.cells, rest
 
 

@@ -79,8 +79,11 @@ class Grid:
     """Its `budget` and `metric`."""
 
 
-def read_grid(path: Path, flags: Layer) -> Grid:
-    """Later wins: the base, the entries in the order of their axes, the flags."""
+def read_grid(path: Path, configs: Layer, flags: Layer) -> Grid:
+    """Later wins: the base, the entries in the order of their axes, the `configs`, the flags.
+
+    A crossed key is left out of the configs, as a data set's config is to serve any grid.
+    """
     content = read_yaml(path, "--config", "grid", "base: and cross:")
     for key in content.keys() - set(KEYS):
         raise InputError(f"{path} has the key '{key}', which a grid has not. {suggest(str(key), KEYS)}")
@@ -97,9 +100,19 @@ def read_grid(path: Path, flags: Layer) -> Grid:
         if axis in flags.values or (axis == "model" and flags.model):
             say_notes([f"{axis} is given as a flag, so it is not crossed."])
             axes[axis] = [Entry(str(flags.model if axis == "model" else flags.values[axis]), False, Layer())]
+    overrides = configs.copy()
+    overrides.take(axes)
+    if "model" in axes and overrides.model:
+        base.stack(
+            Layer(
+                overrides.model, overrides.take([f"model.{key}" for key in overrides.section("model")]).values
+            )
+        )
+        overrides.model = None
+    overrides.stack(flags)
     cells = []
     for entries in product(*axes.values()):
-        cells += _with_folds(Cell(dict(zip(axes, entries, strict=True)), _stacked(base, entries, flags)))
+        cells += _with_folds(Cell(dict(zip(axes, entries, strict=True)), _stacked(base, entries, overrides)))
         if len(cells) > MOST_CELLS:
             raise InputError(
                 f"{path} has more than {MOST_CELLS:,} cells. Cross less, or search with `metercast tune`."

@@ -43,7 +43,7 @@ class FlatInputs(nn.Module):
                 shared.append(functional.adaptive_avg_pool1d(covariates.transpose(1, 2), bins).flatten(1))
         if load.shape[1] > 1:
             shared.append(functional.adaptive_avg_pool2d(load[..., -self.day :], self.fleet_bins).flatten(1))
-        shared.append(load.new_ones(len(load), 1))
+        shared.append(torch.ones_like(load[:, 0, :1]))
         return torch.cat([load, torch.cat(shared, dim=1)[:, None].expand(-1, load.shape[1], -1)], dim=-1)
 
 

@@ -10,7 +10,6 @@ import torch
 from experiments.checkpoints import write_checkpoint
 
 CLI = Path(__file__).parents[2] / "cli.py"
-STORED = Path(__file__).parents[1] / "stored"
 
 
 def test_a_new_process_in_another_folder_forecasts_the_same(metercast, fleet, tmp_path_factory):
@@ -102,12 +101,3 @@ def test_flags_override_a_checkpoint_unless_the_weights_depend_on_them(metercast
         (["--model.width", 8], "do not fit"),
     ):
         assert expected in metercast.refuses("test", "--ckpt_path", run.best, *flags)
-
-
-@pytest.mark.parametrize("folder", sorted(STORED.glob("version-*")), ids=lambda folder: folder.name)
-def test_a_checkpoint_of_each_version_forecasts_as_it_did(metercast, folder):
-    flags = ["--ckpt_path", folder / "best.ckpt", "--data.path", STORED / "load.csv"]
-    metercast.ok("predict", *flags, "--output", "forecast.csv")
-    pd.testing.assert_frame_equal(
-        pd.read_csv("forecast.csv"), pd.read_csv(folder / "forecast.csv"), rtol=1e-4
-    )

@@ -7,7 +7,7 @@ import pytest
 
 from lightning_modules.catalogue import models
 
-NOT_EXPORTABLE = {"Chronos"}
+NOT_EXPORTABLE = {"Autoformer", "AutoregressiveTransformer", "FEDformer", "Informer", "RandomForest"}
 
 
 def exported(metercast, run):

@@ -146,7 +146,7 @@ def test_names_and_codes_stay_text_and_folders_stay_inside(metercast):
     Path("grid.yaml").write_text(
         "base: [{data.series: [007]}]\ncross:\n  data.country: [NO, {name: ../x, data.country: NO}]\n"
     )
-    cells = read_grid(Path("grid.yaml"), Layer()).cells
+    cells = read_grid(Path("grid.yaml"), Layer(values={"data.country": "SE"}), Layer()).cells
     assert [cell.layer.values for cell in cells] == [{"data.series": ["007"], "data.country": "NO"}] * 2
     assert not any("/" in cell.folder_name or cell.folder_name.startswith(".") for cell in cells)
 
@@ -163,5 +163,5 @@ def test_every_cell_of_a_shipped_grid_is_a_valid_job(metercast, path):
     reduced = read_config(ROOT / "configs/grids/papers/reduced.yaml")
     for flags in (Layer(), reduced):
         flags.values["data.path"] = "demo"
-        cells = list({cell.layer.model: cell for cell in read_grid(path, flags).cells}.values())
+        cells = list({cell.layer.model: cell for cell in read_grid(path, flags, Layer()).cells}.values())
         assert grid._possible(cells, []) == cells

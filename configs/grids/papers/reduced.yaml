@@ -1,4 +1,4 @@
-# Small networks and a short schedule, to run a paper's grid on a CPU: give it as the last --config, with a --budget.
+# Small networks and a short schedule, to run a paper's grid on a CPU: give it as the last --config.
 # What comes out is not the paper's experiment.
 report: false
 data:
@@ -12,13 +12,13 @@ model:
   feedforward: 64
   width: 64
   dropout: 0.0
-  trees: 20
+  trees: 10
   feature_share: 0.3
-  most_windows: 20000
+  most_windows: 8000
   learning_rate: 3.0e-3
   schedule: cosine
   warmup_steps: 10
   validate_every: 1000000000  # only at the end
   validate_each_epoch: false
 trainer:
-  max_epochs: -1
+  max_epochs: 1
