@@ -15,10 +15,16 @@ grid() {
 
 for name in ${@:-training-strategies lookbacks building-load lheureux rlidt training-times}; do
     case $name in
-    training-strategies) grid training-strategies "${buildings[@]}" --data.series "$six" --data.training_days 120 --data.batch_size 16 ;;
-    lookbacks) grid lookbacks "${buildings[@]}" --data.series "$six" --data.training_days 120 --data.batch_size 16 --data.strategy global ;;
-    building-load) grid building-load "${buildings[@]}" --data.series "$fifteen" --data.training_days 150 ;;
-    lheureux) grid lheureux --data.path "$data/gefcom2012/Load_history.csv" --data.strategy global --trainer.max_steps 800 ;;
+    training-strategies)
+        flags=("${buildings[@]}" --data.series "$six" --data.training_days 120 --data.batch_size 16)
+        grid training-strategies "${flags[@]}" --data.horizon 24
+        grid training-strategies "${flags[@]}" --data.horizon 96
+        grid training-strategies "${flags[@]}" --data.horizon 720 --trainer.limit_train_batches 0.2
+        python cli.py compare "$output/$name" --output "$output/$name"
+        ;;
+    lookbacks) grid lookbacks "${buildings[@]}" --data.series "$six" --data.training_days 120 --data.batch_size 16 --data.strategy global --trainer.max_steps 300 ;;
+    building-load) grid building-load "${buildings[@]}" --data.series "$fifteen" --data.training_days 150 --model.width 256 ;;
+    lheureux) grid lheureux --data.path "$data/gefcom2012/Load_history.csv" --data.strategy global --trainer.max_steps 800 --model.width 64 ;;
     rlidt) python -m benchmarks.rlidt "$data/panama/load_weather_2019_2020.csv" "$output/rlidt" --trials 4 --steps 100 --final_steps 300 --width 16 ;;
     training-times) grid training-strategies "${buildings[@]}" --data.series "$six" --data.training_days 55 --data.horizon 24 --trainer.max_epochs 1 ;;
     *) echo "There is no experiment $name." >&2 && exit 2 ;;

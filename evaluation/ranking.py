@@ -10,6 +10,8 @@ import pandas as pd
 
 from evaluation.significance import LEVEL, Estimate, holm, mean_over_time, wilcoxon
 
+LARGEST_TOLERATED_GAP = 0.1
+
 
 @dataclass(frozen=True)
 class Losses:
@@ -63,10 +65,14 @@ class Contest:
         return self._tests(pairs).assign(**others)
 
     def as_good_as_the_best(self) -> list[str]:
-        """One that no test can judge is not taken for as good."""
+        """Not those that no test can judge, or that only the scarcity of data saves."""
         table = self.against_best
         judged = table["dm_p"].notna() | (table["wilcoxon_p"].notna() & (len(self.by_series) > 5))
-        return [self.best, *table.index[judged & ~table["worse"]]]
+        limit = (1 + LARGEST_TOLERATED_GAP) * self.losses[self.best].overall
+        return [
+            self.best,
+            *(name for name in table.index[judged & ~table["worse"]] if self.losses[name].overall <= limit),
+        ]
 
     def _tests(self, pairs: Sequence[tuple[str, str]]) -> pd.DataFrame:
         rows = []

@@ -171,7 +171,7 @@ def compare(
     from experiments.comparing.comparison import Comparison
     from experiments.comparing.summaries import advice
 
-    given = [run for each in runs for run in (each if isinstance(each, list | tuple) else [each])]
+    given: list[Any] = [run for each in runs for run in (each if isinstance(each, list | tuple) else [each])]
     if not given:
         raise InputError("compare needs runs. Give it what `fit` returned, or their folders.")
     if metric not in get_args(Metric):

@@ -2,6 +2,7 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
+import torch
 from jsonargparse import ArgumentError, ArgumentParser
 from torch import nn
 
@@ -50,11 +51,11 @@ class Blend(Forecaster):
 
     def weights(self) -> list[tuple[str, float]]:
         """Each member's, as the mean over the strategy's models."""
-        means = sum(network.get_buffer("weights") for network in self.networks) / len(self.networks)
+        means = torch.stack([network.get_buffer("weights") for network in self.networks]).mean(dim=0)
         return [
-            (type(member).__name__, float(weight))
-            for member, weight in zip(self._members, means, strict=True)
-        ]  # type: ignore[call-overload]
+            (type(member).__name__, weight)
+            for member, weight in zip(self._members, means.tolist(), strict=True)
+        ]
 
     def labels(self) -> dict[str, str]:
         return {label: why for member in self._members for label, why in member.labels().items()}

@@ -19,7 +19,7 @@ from experiments.fitting import open_data
 from experiments.lightning_cli import parse_job
 
 SEEDS = (0, 1, 2)
-SHORTER_TRAININGS = (50, 100, 200, 400)
+SHORTER_TRAININGS = (100, 400)
 METHODS = (*TRAINED_PEERS, CHRONOS, DEFAULT, *BLENDS)
 Result = dict[str, Any]
 

@@ -77,7 +77,7 @@ def _example(
     model: Forecaster, graph: Graph, data: LoadDataModule
 ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
     """The inputs of some of `predict`'s windows, its forecasts with quantiles, and the meters' scales."""
-    inputs, expected, scales = [], [], []
+    inputs, expected, scales = [], [], list[Tensor]()
     for located in data.predict_dataloader().alone():
         if located.model is not None and sum(map(len, scales)) < EXAMPLE_WINDOWS:
             forecast = model.forecast(located)

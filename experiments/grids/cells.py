@@ -110,7 +110,7 @@ def read_grid(path: Path, configs: Layer, flags: Layer) -> Grid:
         )
         overrides.model = None
     overrides.stack(flags)
-    cells = []
+    cells: list[Cell] = []
     for entries in product(*axes.values()):
         cells += _with_folds(Cell(dict(zip(axes, entries, strict=True)), _stacked(base, entries, overrides)))
         if len(cells) > MOST_CELLS:

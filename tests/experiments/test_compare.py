@@ -113,3 +113,13 @@ def test_runs_of_the_first_release_compare(metercast, data):
     )
     shutil.rmtree(old.folder / "logs")
     assert compare(metercast, new, old)[1]["rank"].tolist() == [1, 2]
+
+
+def test_a_far_worse_run_is_not_recommended_for_lack_of_data(metercast, fleet):
+    data = metercast.save(fleet)
+    good, poor = (
+        metercast.fit(data, "--model.lag", lag, "--data.stride", 37, model="Persistence") for lag in (168, 1)
+    )
+    set_seconds(good, 100)
+    assert compare(metercast, good, poor)[1]["recommended"].tolist() == [True, False]
+    assert "too little data" in Path("out/comparison.md").read_text()

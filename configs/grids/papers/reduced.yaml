@@ -10,7 +10,6 @@ model:
   layers: 1
   heads: 2
   feedforward: 64
-  width: 64
   dropout: 0.0
   trees: 10
   feature_share: 0.3
