@@ -16,17 +16,17 @@ grid() {
 for name in ${@:-training-strategies lookbacks building-load lheureux rlidt training-times}; do
     case $name in
     training-strategies)
-        flags=("${buildings[@]}" --data.series "$six" --data.training_days 120 --data.batch_size 16)
-        grid training-strategies "${flags[@]}" --data.horizon 24
-        grid training-strategies "${flags[@]}" --data.horizon 96
-        grid training-strategies "${flags[@]}" --data.horizon 720 --trainer.limit_train_batches 0.2
+        flags=("${buildings[@]}" --data.series "$six" --data.batch_size 16)
+        grid training-strategies "${flags[@]}" --data.horizon 24 --trainer.limit_train_batches 0.1
+        grid training-strategies "${flags[@]}" --data.horizon 96 --trainer.limit_train_batches 0.1
+        grid training-strategies "${flags[@]}" --data.horizon 720 --trainer.limit_train_batches 0.02
         python cli.py compare "$output/$name" --output "$output/$name"
         ;;
-    lookbacks) grid lookbacks "${buildings[@]}" --data.series "$six" --data.training_days 120 --data.batch_size 16 --data.strategy global --trainer.max_steps 300 ;;
-    building-load) grid building-load "${buildings[@]}" --data.series "$fifteen" --data.training_days 150 --model.width 256 ;;
+    lookbacks) grid lookbacks "${buildings[@]}" --data.series "$six" --data.batch_size 16 --data.strategy global --trainer.max_steps 300 ;;
+    building-load) grid building-load "${buildings[@]}" --data.series "$fifteen" --trainer.limit_train_batches 0.15 --model.width 256 ;;
     lheureux) grid lheureux --data.path "$data/gefcom2012/Load_history.csv" --data.strategy global --trainer.max_steps 800 --model.width 64 ;;
     rlidt) python -m benchmarks.rlidt "$data/panama/load_weather_2019_2020.csv" "$output/rlidt" --trials 4 --steps 100 --final_steps 300 --width 16 ;;
-    training-times) grid training-strategies "${buildings[@]}" --data.series "$six" --data.training_days 55 --data.horizon 24 --trainer.max_epochs 1 ;;
+    training-times) grid training-strategies "${buildings[@]}" --data.series "$six" --data.horizon 24 --trainer.limit_train_batches 0.03 ;;
     *) echo "There is no experiment $name." >&2 && exit 2 ;;
     esac
 done
