@@ -73,11 +73,11 @@ def test_two_processes_score_and_forecast_as_one(metercast, fleet):
 @pytest.mark.parametrize(
     ("model", "strategy"),
     [
-        ("LTSFLinear", "global"),
-        ("Blend", "local"),
+        ("LTSFLinear", "local"),
+        pytest.param("Blend", "local", marks=exhaustive),
         *(
             pytest.param("LTSFLinear", each, marks=exhaustive)
-            for each in ("local", "clustered", "multivariate")
+            for each in ("global", "clustered", "multivariate")
         ),
         *(pytest.param(each, "global", marks=exhaustive) for each in ("Persistence", "RandomForest")),
     ],

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
-from benchmarks.peers.report import BLENDS, CHRONOS, DEFAULT, TRAINED_PEERS, TREES, write_report
+from benchmarks.peers.report import CHRONOS, DEFAULT, FULL_BLEND, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
 from datamodules.datamodule import LoadDataModule
 from experiments.files import write_text
@@ -20,7 +20,7 @@ from experiments.lightning_cli import parse_job
 
 SEEDS = (0, 1, 2)
 SHORTER_TRAININGS = (100, 400)
-METHODS = (*TRAINED_PEERS, CHRONOS, DEFAULT, *BLENDS)
+METHODS = (*TRAINED_PEERS, CHRONOS, DEFAULT, FULL_BLEND)
 Result = dict[str, Any]
 
 
@@ -49,7 +49,7 @@ class Bench:
             return self._peer(method)
         if method == CHRONOS:
             return self._chronos()
-        return self._default() if method == DEFAULT else self._blend(BLENDS[method])
+        return self._default() if method == DEFAULT else self._blend()
 
     def _peer(self, name: str) -> Result:
         data, module = self.data, TREES.get(name, "neural")
@@ -89,10 +89,10 @@ class Bench:
             "error_at_every_origin": backtest["test"]["mae_scaled"],
         }
 
-    def _blend(self, members: str) -> Result:
-        flags = ("--model=Blend", f"--model.members={members}")
+    def _blend(self) -> Result:
+        flags = ("--model=Blend", "--model.members=[ProfileMLP,LinearRegression,Chronos]")
         result = _pooled([[self._remembering(*flags, f"--seed_everything={seed}") for seed in SEEDS]])
-        return result | {"untimed": "Chronos" in members}
+        return result | {"untimed": True}
 
     def _fit(self, seed: int, *flags: str) -> Result:
         return run_metercast("fit", *self.flags, f"--seed_everything={seed}", *flags)[0]

@@ -17,8 +17,7 @@ NEURAL_PEERS = ("NHITS", "TiDE", "PatchTST")
 TREES = {"LightGBM": "trees", "LightGBM-direct": "direct_trees"}
 TRAINED_PEERS = (*NEURAL_PEERS, *TREES)
 CHRONOS, DEFAULT, FULL_BLEND = "Chronos-2", "ProfileMLP", "Blend+Chronos"
-BLENDS = {"Blend": "[ProfileMLP,LinearRegression]", FULL_BLEND: "[ProfileMLP,LinearRegression,Chronos]"}
-ORDER = (DEFAULT, *BLENDS, *TRAINED_PEERS, CHRONOS)
+ORDER = (DEFAULT, FULL_BLEND, *TRAINED_PEERS, CHRONOS)
 Results = dict[str, dict[str, Any]]
 """Of one fleet, by method."""
 

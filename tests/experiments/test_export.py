@@ -51,7 +51,10 @@ def inputs_by_the_description(description, frame, origin, names):
     return {name: inputs[name].astype(each["dtype"]) for name, each in shapes.items()}
 
 
-@pytest.mark.parametrize(("model", "strategy"), [("ProfileMLP", "global"), ("Transformer", "local")])
+@pytest.mark.parametrize(
+    ("model", "strategy"),
+    [("ProfileMLP", "global"), pytest.param("Transformer", "local", marks=pytest.mark.exhaustive)],
+)
 def test_onnx_runtime_gives_predicts_forecast_from_real_units(metercast, fleet, model, strategy):
     random = np.random.default_rng(0)
     frame = fleet.assign(temp=random.normal(10, 5, 1000), price=random.normal(80, 9, 1000))

@@ -74,6 +74,7 @@ def test_a_grid_survives_failures_goes_on_and_ends_with_a_comparison(metercast, 
     assert "was run with other settings" in metercast.refuses(*args, "--data.horizon", 3)
 
 
+@pytest.mark.exhaustive
 def test_folds_and_seeds_are_pooled_and_a_cell_is_an_ordinary_run(metercast, flags):
     args = flags(
         "base: [{data.folds: 3}]\ncross:\n  model: [LinearRegression, Persistence]\n  data.strategy: "

@@ -57,6 +57,7 @@ def test_the_cut_out_network_scores_what_the_shared_weights_did(metercast, searc
     )
 
 
+@pytest.mark.exhaustive
 def test_a_continued_search_equals_an_unbroken_one_whatever_the_test_part(metercast, search, fleet):
     for episodes in (1, 4):
         metercast.ok("rl-search", *search.flags(SPACE), *SMALL, "--episodes", episodes)

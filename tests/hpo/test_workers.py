@@ -109,6 +109,7 @@ def test_after_a_kill_no_trial_is_lost_and_the_dead_one_is_run_again(
     ]
 
 
+@pytest.mark.exhaustive
 def test_two_workers_share_the_trials(metercast, search, flags, monkeypatch):
     monkeypatch.setenv("MEET", "1")
     metercast.ok(*flags, "--workers", 2, "--sampler", "reinforce")

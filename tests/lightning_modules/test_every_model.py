@@ -111,7 +111,9 @@ def test_a_multivariate_model_reads_the_other_meters_if_it_says_so(metercast, fl
     ].mixes_channels
 
 
-@pytest.mark.parametrize("model", TRAINED)
+@pytest.mark.parametrize(
+    "model", in_ci_only([*LEARNING, "Blend", "LSTM", "PatchTST", "Seq2Seq", "WeeklyProfile"])
+)
 def test_it_learns_a_covariate_and_beats_persistence(metercast, make_fleet, model):
     frame = make_fleet(2000, meters="a")
     frame["known"] = np.random.default_rng(0).normal(size=2000)
@@ -120,6 +122,8 @@ def test_it_learns_a_covariate_and_beats_persistence(metercast, make_fleet, mode
     if models()[model].fitted_by == "gradients":
         flags += ["--trainer.max_steps", 100, "--model.validate_every", 50, "--data.batch_size", 64]
         flags += ["--model.learning_rate", 0.03, "--model.averaging", 0]
+    elif model == "Blend":
+        flags += ["--trainer.max_steps", 20]
     elif model == "RandomForest":
         flags += ["--model.feature_share", 1]
     error = metercast.fit(frame, *flags, model=model).metrics["test"]["mae"]

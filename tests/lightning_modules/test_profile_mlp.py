@@ -38,3 +38,11 @@ def test_it_expects_a_holiday_in_a_year_that_the_data_do_not_reach(metercast):
     )
     run = metercast.fit(frame, *TRAINING, "--data.lookback", 28, "--data.horizon", 2, "--data.country", "US")
     assert metercast.predict(run)["forecast"].tolist() == pytest.approx([10, 30], abs=4)
+
+
+def test_a_large_fleet_gets_no_tables_and_can_still_be_fine_tuned(metercast, fleet):
+    large = metercast.fit(fleet, "--model.most_profiles", 2)
+    assert len(large.weights["networks.0.profile.own"]) == 1
+    tuned = metercast.fit(fleet[["a", "b"]], "--init_from", large.best)
+    assert len(tuned.weights["networks.0.profile.own"]) == 3
+    assert tuned.metrics["validation"]["mae_scaled"] < 1.1 * large.metrics["validation"]["mae_scaled"]
