@@ -4,13 +4,17 @@ import argparse
 import json
 import sys
 import tempfile
+from contextlib import redirect_stderr, redirect_stdout
 from functools import cached_property
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import cli
 from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
+from benchmarks.peers.remembering import remembering
 from benchmarks.peers.report import CHRONOS, DEFAULT, FULL_BLEND, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
 from datamodules.datamodule import LoadDataModule
@@ -25,7 +29,7 @@ Result = dict[str, Any]
 
 
 class Bench:
-    """Of one fleet. Each measurement is a process of its own, with nothing else running."""
+    """Of one fleet. Nothing else runs during a measurement."""
 
     def __init__(self, options: argparse.Namespace, fleet: str) -> None:
         self.options, self.folder = options, options.output.resolve() / fleet
@@ -59,9 +63,9 @@ class Bench:
 
     def _chronos(self) -> Result:
         flags = ("--model=Chronos", "--data.lookback=1024")
-        error = self._remembering(*flags)["test"]["mae_scaled"]
+        error = self._remembering(0, *flags)["test"]["mae_scaled"]
         # Timed on one origin, with nothing remembered.
-        probe, _ = run_metercast("fit", *self.flags, *flags, "--data.stride=100000")
+        probe = self._fit(0, *flags, "--data.stride=100000")
         seconds = probe["cost"]["score_seconds"] * len(self.data.schedule("test", stride=1))
         return {
             "seconds": [0.0],
@@ -91,17 +95,33 @@ class Bench:
 
     def _blend(self) -> Result:
         flags = ("--model=Blend", "--model.members=[ProfileMLP,LinearRegression,Chronos]")
-        result = _pooled([[self._remembering(*flags, f"--seed_everything={seed}") for seed in SEEDS]])
+        result = _pooled([[self._remembering(seed, *flags) for seed in SEEDS]])
         return result | {"untimed": True}
 
     def _fit(self, seed: int, *flags: str) -> Result:
-        return run_metercast("fit", *self.flags, f"--seed_everything={seed}", *flags)[0]
-
-    def _remembering(self, *flags: str) -> Result:
-        with tempfile.TemporaryDirectory() as folder:
-            command = (sys.executable, "-m", "benchmarks.peers.remembering", self.folder / "chronos.pt")
-            run(*command, "fit", *self.flags, *flags, "--trainer.default_root_dir", folder)
+        """In this process, as starting one takes longer than a short training."""
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            redirect_stdout(StringIO()),
+            redirect_stderr(StringIO()) as messages,
+        ):
+            code = cli.main(
+                [
+                    "fit",
+                    *self.flags,
+                    f"--seed_everything={seed}",
+                    *flags,
+                    "--trainer.default_root_dir",
+                    folder,
+                ]
+            )
+            if code:
+                sys.exit(messages.getvalue())
             return json.loads(Path(folder, "metrics.json").read_text())
+
+    def _remembering(self, seed: int, *flags: str) -> Result:
+        with remembering(self.folder / "chronos.pt"):
+            return self._fit(seed, *flags)
 
 
 def _pooled(moments: list[list[Result]]) -> Result:

@@ -1,26 +1,27 @@
-"""`python -m benchmarks.peers.remembering FILE ARGS`: metercast, with Chronos's forecasts kept in the file.
+"""Chronos's forecasts, kept in a file.
 
 The blend's three seeds give Chronos the same windows, and it is by far their slowest part.
 """
 
 import hashlib
-import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
 import torch
 from torch import Tensor
 
-import cli
 from datamodules.batch import Batch
 from lightning_modules.chronos import Pretrained
 
 
-def main() -> int:
-    file, forward = Path(sys.argv[1]), Pretrained.forward
+@contextmanager
+def remembering(file: Path) -> Iterator[None]:
+    forward = Pretrained.forward
     known: dict[str, Tensor] = torch.load(file, weights_only=True) if file.exists() else {}
 
-    def remembering(network: Pretrained, batch: Batch) -> Tensor:
+    def recall(network: Pretrained, batch: Batch) -> Tensor:
         loads = torch.where(batch.past_mask, batch.past_load, torch.inf)
         keys = [hashlib.sha256(load.numpy().tobytes()).hexdigest() for load in loads]
         if (new := torch.tensor([key not in known for key in keys])).any():
@@ -29,11 +30,6 @@ def main() -> int:
             )
         return torch.stack([known[key] for key in keys])
 
-    with mock.patch.object(Pretrained, "forward", remembering):
-        code = cli.main(sys.argv[2:])
+    with mock.patch.object(Pretrained, "forward", recall):
+        yield
     torch.save(known, file)
-    return code
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -188,7 +188,7 @@ def _gap(task: Task, part: str, name: str) -> str:
 
 def _skill(run: ScoredRun, part: str, metric: str) -> float | None:
     rule = run.metrics.get("persistence", {}).get(part, {}).get(metric)
-    return round(1 - run.metrics[part][metric] / rule, 7) + 0.0 if rule else None  # Never -0.
+    return round(1 - run.metrics[part][metric] / rule, 12) + 0.0 if rule else None  # Never -0.
 
 
 def _pooled(values: pd.Series, form: Format, spread: bool) -> str:

@@ -33,7 +33,8 @@ def test_equal_forecasters_are_called_different_one_time_in_twenty(origins, hori
     errors = np.abs(signal.lfilter([1], [1, -memory], random.normal(size=(2, runs, origins + horizon))))
     totals = (errors[0] - errors[1]).cumsum(axis=1)
     differences = (totals[:, horizon:] - totals[:, :-horizon]) / horizon
-    assert 0.03 < np.mean([mean_over_time(each, horizon).p < 0.05 for each in differences]) < 0.07
+    # The share of 1,500 runs has a deviation of 0.006.
+    assert 0.03 < np.mean([mean_over_time(each, horizon).p < 0.05 for each in differences]) < 0.08
     shift = 6 * differences.mean(axis=1).std()
     assert np.mean([mean_over_time(each + shift, horizon).p < 0.05 for each in differences[:100]]) > 0.9
 

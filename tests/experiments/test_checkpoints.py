@@ -12,6 +12,7 @@ from experiments.checkpoints import write_checkpoint
 CLI = Path(__file__).parents[2] / "cli.py"
 
 
+@pytest.mark.exhaustive
 def test_a_new_process_in_another_folder_forecasts_the_same(metercast, fleet, tmp_path_factory):
     run = metercast.fit(metercast.save(fleet).name, "--data.strategy", "local")
     elsewhere = tmp_path_factory.mktemp("elsewhere")

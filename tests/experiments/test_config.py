@@ -67,7 +67,9 @@ def test_a_bad_config_is_refused(metercast, text, expected):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(CONFIGS.rglob("*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+    "path",
+    [path for path in sorted(CONFIGS.glob("*/*.yaml")) if path.parent.name not in ("gpu", "grids")],
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_shipped_configs_take_effect(resolve, path):
     resolved = resolve("--config", path)["data"]

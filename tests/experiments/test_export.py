@@ -105,7 +105,7 @@ def test_every_model_is_exported_or_says_why_not(metercast, fleet, number, model
     np.testing.assert_allclose(forecast.ravel(), metercast.predict(run)["forecast"], rtol=1e-4)
 
 
-def test_what_cannot_be_exported_says_so(metercast, fleet, make_fleet, tiny_chronos):
+def test_what_cannot_be_exported_says_so(metercast, fleet, tiny_chronos):
     for run, expected in (
         (
             metercast.fit(fleet, "--model.name", tiny_chronos, "--data.stride", 97, model="Chronos"),
@@ -113,7 +113,7 @@ def test_what_cannot_be_exported_says_so(metercast, fleet, make_fleet, tiny_chro
         ),
         (
             metercast.fit(
-                make_fleet(meters=[f"m{number}" for number in range(17)]),
+                pd.DataFrame({f"meter {number}": fleet["a"] + number for number in range(17)}),
                 "--data.strategy",
                 "local",
                 model="Persistence",

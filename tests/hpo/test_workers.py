@@ -80,7 +80,7 @@ def flags(search):
     return ["tune", *search.flags(SPACE), "--plugin", "stalling.py", "--trials", 4]
 
 
-@pytest.mark.parametrize("database", ["sqlite", "postgresql"])
+@pytest.mark.parametrize("database", [pytest.param("sqlite", marks=pytest.mark.exhaustive), "postgresql"])
 def test_after_a_kill_no_trial_is_lost_and_the_dead_one_is_run_again(
     metercast, search, flags, database, request, monkeypatch
 ):

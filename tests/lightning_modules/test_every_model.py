@@ -9,15 +9,16 @@ from lightning_modules.catalogue import models
 
 STRATEGIES = ["global", "local", "multivariate", "clustered"]
 LEARNING = ["ProfileMLP", "Transformer", "LinearRegression"]
+SLOWEST = ["AutoregressiveTransformer", "FEDformer", "Autoformer", "TFT"]
 TRAINED = [name for name, model in models().items() if model.fitted_by not in ("nothing", "pretraining")]
 COVARIATES = ["--data.future_covariates", "[known]", "--data.past_covariates", "[late]"]
 
 
 def pairs():
-    """CI runs the default model under every strategy, and each other model under one."""
+    """CI runs the default model under every strategy, and most others under one."""
     for number, model in enumerate(models()):
         for strategy in STRATEGIES:
-            in_ci = model == "ProfileMLP" or strategy == STRATEGIES[number % 4]
+            in_ci = model == "ProfileMLP" or (strategy == STRATEGIES[number % 4] and model not in SLOWEST)
             yield pytest.param(model, strategy, marks=() if in_ci else pytest.mark.exhaustive)
 
 

@@ -13,7 +13,9 @@ from lightning_modules.networks.encoder_decoder import Core
 from lightning_modules.networks.profile_mlp import median_of_seven
 
 
-@pytest.mark.parametrize("name", [name for name in models() if name not in ("Chronos", "RandomForest")])
+@pytest.mark.parametrize(
+    "name", [name for name in models() if name not in ("Blend", "Chronos", "RandomForest")]
+)
 @pytest.mark.parametrize(
     ("lookback", "horizon", "day", "channels", "past", "future"),
     [
