@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import onnxruntime
+import pandas as pd
 import pytest
 
 from lightning_modules.catalogue import models
