@@ -25,7 +25,7 @@ from datamodules.settings import DataSettings
 from experiments.run_folder import RunFolder
 from experiments.terminal import format_table
 from experiments.trainers import quiet_lightning
-from experiments.training import train
+from experiments.training import Training, train
 from lightning_modules.ltsf_linear import LTSFLinear
 from lightning_modules.mlp import MLP
 from lightning_modules.neural import NeuralForecaster
@@ -55,12 +55,9 @@ def run(name: str, side: str, folder: Path) -> dict[str, float]:
         with quiet_lightning():
             train(
                 model,
-                data,
-                {"max_steps": STEPS, "enable_progress_bar": False},
-                RunFolder(folder / side),
-                [],
-                {},
-                None,
+                Training(
+                    data, {"max_steps": STEPS, "enable_progress_bar": False}, RunFolder(folder / side), {}
+                ),
             )
         seconds += time.perf_counter() - started
         weights.append(torch.nn.utils.parameters_to_vector(model.networks.parameters()).detach())

@@ -1,23 +1,21 @@
 """Train a Blend: each member as a run of its own would, and then their weights on the validation part."""
 
 import shutil
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback
-from lightning.pytorch.loggers import Logger
 
 from datamodules import ranks
 from datamodules.datamodule import LoadDataModule
 from evaluation.blending import best_weights
 from evaluation.forecast import Forecast
-from experiments.checkpoints import Checkpoint, read_checkpoint
+from experiments.checkpoints import read_for_all_ranks
 from experiments.run_folder import RunFolder
 from experiments.terminal import say
-from experiments.training import complete_trainer_settings, train
+from experiments.training import Training, complete_trainer_settings, train
 from experiments.watching import watch_forecasts
 from lightning_modules.blend import Blend
 from lightning_modules.forecaster import Forecaster
@@ -25,59 +23,38 @@ from lightning_modules.networks.blend import Weighted
 from lightning_modules.neural import NeuralForecaster
 
 MOST_POINTS = 2 * 10**7
-MEMBERS = ".members"
 
 
-def train_blend(
-    blend: Forecaster,
-    data: LoadDataModule,
-    given: dict[str, Any],
-    folder: RunFolder,
-    loggers: Sequence[Logger],
-    description: dict[str, Any],
-    resumed: Checkpoint | None,
-    callbacks: Sequence[Callback],
-) -> tuple[int, float]:
+def train_blend(blend: Blend, training: Training) -> tuple[int, float]:
     """As `train`."""
-    assert isinstance(blend, Blend)
-    if not resumed:
-        _remove_members(folder)
-    members = partial(_train_members, blend, data, given, folder, loggers, description, callbacks)
-    _, seconds = train(blend, data, given, folder, loggers, description, resumed, fit_otherwise=members)
-    _remove_members(folder)
+    if not training.resumed:
+        _remove_members(training.folder)
+    _, seconds = train(blend, training, fit_otherwise=partial(_train_members, blend, training))
+    _remove_members(training.folder)
     return int(weighted(blend)[0].budgets.max()), seconds
 
 
-def _train_members(
-    blend: Blend,
-    data: LoadDataModule,
-    given: dict[str, Any],
-    folder: RunFolder,
-    loggers: Sequence[Logger],
-    description: dict[str, Any],
-    callbacks: Sequence[Callback],
-) -> float:
+def _train_members(blend: Blend, training: Training) -> float:
     """Each goes on from its own folder. Returns the seconds that an interrupted run had spent on them."""
+    data, given = training.data, training.given
     errors, ready, earlier = [], [], 0.0
     most = min(blend.fewest_calibration_windows, max(1, MOST_POINTS // (data.horizon * len(blend.networks))))
     for number, member in enumerate(blend.new_members()):
         say(f"Member {number + 1}: {type(member).__name__}")
-        own_data, own_folder = (
-            data.for_member(member.reach, member.batch_size),
-            RunFolder(folder.path / MEMBERS / str(number + 1), folder.last),
-        )
+        own_data, folder = data.for_member(member.reach, member.batch_size), training.folder.member(number)
         member.build(own_data)
-        resumed = ranks.from_first(
-            read_checkpoint(own_folder.last) if ranks.is_first() and own_folder.last.exists() else None
-        )
+        resumed = read_for_all_ranks(folder.last)
         settings = given | complete_trainer_settings(member, own_data, given)
-        steps, _ = train(member, own_data, settings, own_folder, loggers, description, resumed, callbacks)
-        earlier += resumed.fit_seconds if resumed else 0.0
-        best_steps = ranks.from_first(
-            read_checkpoint(own_folder.last).best_steps if ranks.is_first() else None
+        steps, _ = train(
+            member, replace(training, data=own_data, given=settings, folder=folder, resumed=resumed)
         )
+        earlier += resumed.fit_seconds if resumed else 0.0
+        best_steps = None
         if isinstance(member, NeuralForecaster):
-            loggers, callbacks = (), ()  # A log and a pruner follow one curve.
+            best_steps = (
+                resumed.best_steps if resumed and resumed.finished else member.selection.best_step.tolist()
+            )
+            training = replace(training, loggers=(), callbacks=())  # A log and a pruner follow one curve.
         for model, network in enumerate(weighted(blend)):
             network.members[number].load_state_dict(member.networks[model].state_dict())
             network.best_steps[number] = best_steps[model] if best_steps else 0
@@ -94,7 +71,7 @@ def _train_members(
 
 def _remove_members(folder: RunFolder) -> None:
     if ranks.is_first():
-        shutil.rmtree(folder.path / MEMBERS, ignore_errors=True)
+        shutil.rmtree(folder.members, ignore_errors=True)
 
 
 def weighted(blend: Blend) -> list[Weighted]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from datamodules import ranks
 from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.preparation import NOT_RECORDED, Preparation
@@ -94,6 +95,11 @@ def read_checkpoint(path: Path, flag: str = "--ckpt_path") -> Checkpoint:
         )
     except (KeyError, TypeError, AttributeError, ValueError):
         raise _unusable(path, "checkpoint", "fit") from None
+
+
+def read_for_all_ranks(path: Path) -> Checkpoint | None:
+    """The first rank's file, as only it writes. None if there is none."""
+    return ranks.from_first(read_checkpoint(path) if ranks.is_first() and path.exists() else None)
 
 
 def read_tensors(path: Path, form: str, newest: int, kind: str, command: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from datamodules.quality import describe_doubts
 from datamodules.readers.source import read_panel
 from datamodules.splits import Part
 from experiments.blending import train_blend
-from experiments.checkpoints import describe_run, read_checkpoint, write_checkpoint
+from experiments.checkpoints import describe_run, read_for_all_ranks, write_checkpoint
 from experiments.cost import CostMeter
 from experiments.lightning_cli import Job
 from experiments.publishing import publish
@@ -24,7 +24,7 @@ from experiments.scoring import Assessment, assess, score
 from experiments.terminal import describe_panel, say, say_notes
 from experiments.tracking import log_figures, open_loggers
 from experiments.trainers import build_trainer, final_scoring_settings
-from experiments.training import complete_trainer_settings, train
+from experiments.training import Training, complete_trainer_settings, train
 from lightning_modules.blend import Blend
 from lightning_modules.neural import NeuralForecaster
 from lightning_modules.transfer import take_over_weights
@@ -69,13 +69,18 @@ def open_data(job: Job, read: Reader = read_panel) -> LoadDataModule:
 
 def fit(job: Job, occasion: Occasion | None = None) -> Fitted:
     """Train a model, and score its best weights."""
-    occasion = occasion or Occasion()
-    model, folder = job.model, _choose_folder(job)
+    occasion, folder = occasion or Occasion(), _choose_folder(job)
+    if not ranks.from_first(folder.finished):
+        return _train_and_score(job, occasion, folder)
+    data = open_data(job, occasion.read)
+    _refit(job, data, folder)
+    return Fitted(folder, data, {})
+
+
+def _train_and_score(job: Job, occasion: Occasion, folder: RunFolder) -> Fitted:
+    model = job.model
     with CostMeter(energy=job.options.report and not occasion.trial) as meter:
         data = open_data(job, occasion.read)
-        if ranks.from_first(folder.finished):
-            _refit(job, data, folder)
-            return Fitted(folder, data, {})
         parts: tuple[Part, ...] = ("validation",) if occasion.trial else ("validation", "test")
         for part in parts:
             data.scoring_loader(part)  # Refuses an empty part before the training, not after.
@@ -91,9 +96,9 @@ def fit(job: Job, occasion: Occasion | None = None) -> Fitted:
             folder.write_config(config)
         with open_loggers(folder, config, job.options.wandb, occasion.group) as loggers:
             description, given = describe_run(config, data.preparation), {**job.trainer, **completed}
-            trains = train_blend if isinstance(model, Blend) else train
-            steps, seconds = trains(
-                model, data, given, folder, loggers, description, job.checkpoint, occasion.callbacks
+            training = Training(data, given, folder, description, job.checkpoint, loggers, occasion.callbacks)
+            steps, seconds = (
+                train_blend(model, training) if isinstance(model, Blend) else train(model, training)
             )
             results = {}
             for part in parts:
@@ -112,7 +117,7 @@ def fit(job: Job, occasion: Occasion | None = None) -> Fitted:
 
 
 def _refit(job: Job, data: LoadDataModule, folder: RunFolder) -> None:
-    best = ranks.from_first(read_checkpoint(folder.best) if ranks.is_first() else None)
+    best = read_for_all_ranks(folder.best)
     assert best
     say(f"Refitting on all data, up to {data.panel.grid.label(data.panel.steps - 1)}")
     final = refit(job.with_source(), data, best, data.panel.steps)
@@ -133,10 +138,10 @@ def _choose_folder(job: Job) -> RunFolder:
         given = given or checkpoint.path.absolute().parents[1]
     folder = ranks.from_first(RunFolder.choose(given, job.model_name))
     resumes_here = checkpoint is not None and folder.last.exists() and folder.last.samefile(checkpoint.path)
-    if checkpoint and checkpoint.finished and (not resumes_here or folder.finished):
-        if not (resumes_here and job.options.refit and not folder.final.exists()):
-            raise InputError(f"The training in {checkpoint.path} has finished. Use it with test or predict.")
-    elif checkpoint and not checkpoint.has_optimizer and not resumes_here:
+    lacks_work = not folder.finished or (job.options.refit and not folder.final.exists())
+    if checkpoint and checkpoint.finished and not (resumes_here and lacks_work):
+        raise InputError(f"The training in {checkpoint.path} has finished. Use it with test or predict.")
+    if checkpoint and not checkpoint.has_optimizer and not resumes_here:
         raise InputError(f"{checkpoint.path} holds only weights. Resume from the last.ckpt beside it.")
     if not resumes_here:
         folder.refuse_if_used()

@@ -184,15 +184,11 @@ def compare(
 
 
 def _for_daily_use(source: Run | Model | Location) -> Path:
-    path = (
-        source.checkpoint
-        if isinstance(source, Model)
-        else source.folder
-        if isinstance(source, Run)
-        else Path(source)
-    )
-    folder = RunFolder(path)
-    return next(each for each in (folder.final, folder.best, path) if each is path or each.is_file())
+    if isinstance(source, Model):
+        return source.checkpoint
+    path = source.folder if isinstance(source, Run) else Path(source)
+    inside = RunFolder(path).for_daily_use
+    return inside if inside.is_file() else path
 
 
 def _on_devices(args: Sequence[str], trainer: dict[str, Any], work: Callable[[], None]) -> None:

@@ -48,6 +48,22 @@ class RunFolder:
         return self.path / "checkpoints" / "final.ckpt"
 
     @property
+    def for_daily_use(self) -> Path:
+        return self.final if self.final.exists() else self.best
+
+    @property
+    def members(self) -> Path:
+        """A Blend's members, while they are trained."""
+        return self.path / ".members"
+
+    def member(self, number: int) -> "RunFolder":
+        return RunFolder(self.members / str(number + 1), self.last)
+
+    @property
+    def holds_a_member(self) -> bool:
+        return self.member(0).best.exists()
+
+    @property
     def holds_a_model(self) -> bool:
         return self.best.exists() or self.last.exists()
 

@@ -4,6 +4,7 @@ import math
 import signal
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -29,6 +30,20 @@ from lightning_modules.forecaster import Forecaster
 from lightning_modules.neural import NeuralForecaster
 
 
+@dataclass(frozen=True)
+class Training:
+    """What a model is trained on, and where that is recorded."""
+
+    data: LoadDataModule
+    given: dict[str, Any]
+    """The Trainer's settings."""
+    folder: RunFolder
+    description: dict[str, Any]
+    resumed: Checkpoint | None = None
+    loggers: Sequence[Logger] = ()
+    callbacks: Sequence[Callback] = ()
+
+
 def complete_trainer_settings(
     model: Forecaster, data: LoadDataModule, given: dict[str, Any], fine_tuning: bool = False
 ) -> dict[str, Any]:
@@ -41,21 +56,14 @@ def complete_trainer_settings(
 
 
 def train(
-    model: Forecaster,
-    data: LoadDataModule,
-    given: dict[str, Any],
-    folder: RunFolder,
-    loggers: Sequence[Logger],
-    description: dict[str, Any],
-    resumed: Checkpoint | None,
-    callbacks: Sequence[Callback] = (),
-    fit_otherwise: Callable[[], float] | None = None,
+    model: Forecaster, training: Training, fit_otherwise: Callable[[], float] | None = None
 ) -> tuple[int, float]:
     """Leaves the best weights in the model, and returns the steps and the seconds that it took.
 
     `fit_otherwise` takes the place of solving, and returns any seconds that an interrupted run had spent.
     """
-    saving = SaveCheckpoints(folder, description, resumed.fit_seconds if resumed else 0.0)
+    data, folder, resumed = training.data, training.folder, training.resumed
+    saving = SaveCheckpoints(folder, training.description, resumed.fit_seconds if resumed else 0.0)
     steps = 0
     if resumed and (resumed.finished or not resumed.has_optimizer):
         model.load_state_dict(model.forecasting_part(resumed.state))
@@ -66,9 +74,7 @@ def train(
             saving.save_weights(model, folder.last)  # So that the run can be resumed from its first moment.
         try:
             if isinstance(model, NeuralForecaster):
-                settings = {**given, "default_root_dir": folder.path}
-                trainer = training_trainer(model, settings, loggers, [*callbacks, saving])
-                steps = _descend(model, data, trainer, given, saving, resumed)
+                steps = _descend(model, training, saving)
             else:
                 if fit_otherwise:
                     saving.add_seconds(fit_otherwise())
@@ -76,16 +82,11 @@ def train(
                     solve(model, data)
                 saving.save_weights(model, folder.best, folder.last, finished=True)
         except Exception:
-            if (
-                not resumed
-                and not model.ready.any()
-                and ranks.is_first()
-                and not any(folder.path.glob("*/*/checkpoints/best.ckpt"))
-            ):
+            if ranks.is_first() and not (resumed or model.ready.any() or folder.holds_a_member):
                 folder.last.unlink(missing_ok=True)  # Nothing is lost, and the folder may be used again.
             raise
     if model.quantiles:
-        calibrate(model, data, given)
+        calibrate(model, data, training.given)
         for path in (folder.best, folder.last) if ranks.is_first() else ():
             content = torch.load(path, map_location="cpu", weights_only=True)
             content["state_dict"].update(model.forecasting_state())
@@ -123,14 +124,10 @@ def training_trainer(
     )
 
 
-def _descend(
-    model: NeuralForecaster,
-    data: LoadDataModule,
-    trainer: Trainer,
-    given: dict[str, Any],
-    saving: SaveCheckpoints,
-    resumed: Checkpoint | None,
-) -> int:
+def _descend(model: NeuralForecaster, training: Training, saving: SaveCheckpoints) -> int:
+    data, given, resumed = training.data, training.given, training.resumed
+    settings = {**given, "default_root_dir": training.folder.path}
+    trainer = training_trainer(model, settings, training.loggers, [*training.callbacks, saving])
     model.prepare_training(data)
     if model.ready.any():
         build_trainer(machine_settings(given), [], []).validate(model, data.val_dataloader(), verbose=False)

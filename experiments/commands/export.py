@@ -79,7 +79,9 @@ def _example(
     """The inputs of some of `predict`'s windows, its forecasts with quantiles, and the meters' scales."""
     inputs, expected, scales = [], [], list[Tensor]()
     for located in data.predict_dataloader().alone():
-        if located.model is not None and sum(map(len, scales)) < EXAMPLE_WINDOWS:
+        if sum(map(len, scales)) >= EXAMPLE_WINDOWS:
+            break
+        if located.model is not None:
             forecast = model.forecast(located)
             parts = [forecast.values[..., None], *([forecast.intervals.values] if forecast.intervals else [])]
             inputs.append(graph.inputs(located))

@@ -33,8 +33,7 @@ def show_result(job: Job, fitted: Fitted) -> None:
     folder = fitted.folder
     print(f"Wrote the run to {folder.path}. To forecast:")
     plugins = "".join(f" --plugin {plugin}" for plugin in job.config.get("plugin", ()))
-    checkpoint = folder.final if folder.final.exists() else folder.best
-    print(f"  metercast predict --ckpt_path {checkpoint}{plugins} --output forecast.csv")
+    print(f"  metercast predict --ckpt_path {folder.for_daily_use}{plugins} --output forecast.csv")
 
 
 def _fit(job: Job, args: Sequence[str]) -> None:
