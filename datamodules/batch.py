@@ -30,7 +30,7 @@ class Reach:
     def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
         """Of past load and of past covariates."""
         load = max(lookback, self.load)
-        return load, min(load, self.covariates or (None if has_covariates else self.calendar) or load)
+        return load, min(load, (None if has_covariates else self.calendar) or self.covariates or load)
 
 
 @dataclass(frozen=True)

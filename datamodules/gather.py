@@ -1,5 +1,6 @@
 """Cutting windows from a Panel: one vectorised gather per tensor, and no window is stored."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -73,6 +74,7 @@ class Gatherer:
         last_origin: int,
         delay: int,
     ) -> None:
+        _keep_freed_memory()
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
         self._covariate_lookback, self._delay = covariate_lookback, delay
         # A cutoff can lie before the data by all but a step of the horizon. Rounded, so runs share arrays.
@@ -185,7 +187,7 @@ class Gatherer:
     def _cut(self, values: Tensor, rows: Tensor, first: Tensor, steps: int) -> Tensor:
         """[rows, all steps, ...] to [windows, channels, steps, ...]."""
         starts = (rows * values.shape[1] + (first + self._padding)[:, None]).to(values.device)
-        width = values[0, 0].numel()
+        width = math.prod(values.shape[2:])
         runs = _runs(values.view(-1), starts.view(-1) * width, steps * width)
         return runs.view(*rows.shape, steps, *values.shape[2:])
 
@@ -212,6 +214,14 @@ class Gatherer:
                 torch.from_numpy(np.isnan(seen)), last_day[..., steps, feature], torch.from_numpy(scaled)
             )
         return values
+
+
+def _keep_freed_memory() -> None:
+    """glibc keeps up to twice the largest block that was freed, if that was below 32 MiB.
+
+    It would otherwise hand each batch's memory back to the system, and fault it in again for the next.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)
 
 
 def _runs(flat: Tensor, starts: Tensor, length: int) -> Tensor:

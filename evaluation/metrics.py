@@ -161,7 +161,8 @@ class ForecastErrors(Metric):
             ).flatten()
             parts = (observed, error, observed & (inverse[..., None] > 0), error * inverse[..., None])
             for totals, part in zip(self.step_sums, parts, strict=True):
-                totals.view(-1).index_add_(0, places, part.sum(dim=1, dtype=torch.float64).flatten())
+                summed = part.sum(dim=1) if part.shape[1] > 1 else part  # A sum of one is slow.
+                totals.view(-1).scatter_add_(0, places, summed.double().flatten())
         if forecast.intervals:
             quantiles = forecast.intervals.values.nan_to_num(0.0).double()
             sums["pinball"] = (pinball(quantiles, actual, self._quantiles) * observed).sum(dim=-1)

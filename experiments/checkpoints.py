@@ -18,12 +18,13 @@ from experiments.terminal import say_notes
 from lightning_modules.forecaster import Forecaster
 
 FORMAT = "metercast"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SETTINGS_BEFORE_VERSION_3: dict[str, dict[str, Any]] = {
     "ProfileMLP": {"most_profiles": None},
     "LinearRegression": {"most_windows": None},
 }
 """What the models did before they had these settings."""
+PROFILE_MLP_BEFORE_VERSION_4 = {"block_layers": 2, "compress_peaks": False, "like_days": False}
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,20 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
         )
         model = content["config"]["model"]
         model["init_args"] |= SETTINGS_BEFORE_VERSION_3.get(model["class_path"], {})
+    if content["format_version"] < 4:
+        _keep_earlier_profile_mlp(content["config"]["model"])
     return content
+
+
+def _keep_earlier_profile_mlp(model: dict[str, Any]) -> None:
+    if model["class_path"] == "ProfileMLP":
+        model["init_args"] |= PROFILE_MLP_BEFORE_VERSION_4
+    elif model["class_path"] == "Blend":
+        given = model["init_args"]["members"] or ["ProfileMLP", "LinearRegression"]
+        members = [{"model": each} if isinstance(each, str) else each for each in given]
+        model["init_args"]["members"] = [
+            each | PROFILE_MLP_BEFORE_VERSION_4 if each["model"] == "ProfileMLP" else each for each in members
+        ]
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

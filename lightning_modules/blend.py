@@ -68,7 +68,7 @@ class Blend(Forecaster):
         reaches = [member.reach(steps_per_day) for member in self._members]
         covariates, calendar = (
             [each.covariates for each in reaches],
-            [each.covariates or each.calendar for each in reaches],
+            [each.calendar or each.covariates for each in reaches],
         )
         return Reach(
             load=max(each.load for each in reaches),

@@ -1,11 +1,11 @@
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from torch import nn
 
 from datamodules.batch import Dimensions, Reach
 from lightning_modules.forecaster import require
-from lightning_modules.networks.profile_mlp import ProfileNetwork, recent_steps
+from lightning_modules.networks.profile_mlp import Design, ProfileNetwork, recent_steps
 from lightning_modules.neural import NeuralForecaster
 
 
@@ -19,6 +19,9 @@ class ProfileMLP(NeuralForecaster):
             window's deviations.
         most_profiles: A larger fleet gets no profile and embedding per meter, which its few windows of
             each could not teach, and which would slow every step. null for no limit.
+        block_layers: The linear layers in each block. Two cost more, and err about the same.
+        compress_peaks: Show the network a spiky window on a logarithmic scale.
+        like_days: Also show it the mean of the recent workdays, or days off, whichever it is to forecast.
     """
 
     source = "metercast, after CycleNet (Lin et al.)"
@@ -32,6 +35,9 @@ class ProfileMLP(NeuralForecaster):
         blocks: int = 2,
         day_noise: float = 0.5,
         most_profiles: int | None = 2000,
+        block_layers: Literal[1, 2] = 1,
+        compress_peaks: bool = True,
+        like_days: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -39,12 +45,13 @@ class ProfileMLP(NeuralForecaster):
         require(blocks >= 0, "blocks", "0 or more")
         require(day_noise >= 0, "day_noise", "0 or more")
         require(most_profiles is None or most_profiles >= 0, "most_profiles", "0 or more")
-        self.width, self.blocks, self.day_noise, self.most_profiles = width, blocks, day_noise, most_profiles
+        self.design = Design(width, blocks, block_layers, day_noise, compress_peaks, like_days)
+        self.most_profiles = most_profiles
 
     def reach(self, steps_per_day: int) -> Reach:
-        return Reach(covariates=recent_steps(steps_per_day))
+        return Reach(covariates=recent_steps(steps_per_day), calendar=1)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         if self.most_profiles is not None and dimensions.series > self.most_profiles:
             dimensions = replace(dimensions, series=0)
-        return ProfileNetwork(dimensions, self.width, self.blocks, self.day_noise)
+        return ProfileNetwork(dimensions, self.design)

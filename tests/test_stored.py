@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
+
+from experiments.checkpoints import read_checkpoint
 
 STORED = Path(__file__).parent / "stored"
 SEARCH = [
@@ -42,6 +45,18 @@ def test_a_checkpoint_forecasts_as_it_did(metercast, folder):
     pd.testing.assert_frame_equal(
         pd.read_csv("forecast.csv"), pd.read_csv(folder / "forecast.csv"), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("members", [None, ["LinearRegression", "ProfileMLP"]])
+def test_a_blend_of_version_3_keeps_its_form_of_the_default_model(members):
+    content = torch.load(STORED / "version-3" / "best.ckpt", weights_only=True)
+    content["config"]["model"]["init_args"]["members"] = members
+    torch.save(content, "blend.ckpt")
+    upgraded = read_checkpoint(Path("blend.ckpt")).config["model"]["init_args"]["members"]
+    assert [(each["model"], each.get("block_layers")) for each in upgraded] == [
+        ("ProfileMLP", 2),
+        ("LinearRegression", None),
+    ][:: -1 if members else 1]
 
 
 @stored("study-*")

@@ -15,7 +15,7 @@ import numpy as np
 import cli
 from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
 from benchmarks.peers.remembering import remembering
-from benchmarks.peers.report import CHRONOS, DEFAULT, FULL_BLEND, TRAINED_PEERS, TREES, write_report
+from benchmarks.peers.report import BLEND, CHRONOS, DEFAULT, FULL_BLEND, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
 from datamodules.datamodule import LoadDataModule
 from experiments.files import write_text
@@ -24,7 +24,9 @@ from experiments.lightning_cli import parse_job
 
 SEEDS = (0, 1, 2)
 SHORTER_TRAININGS = (100, 400)
-METHODS = (*TRAINED_PEERS, CHRONOS, DEFAULT, FULL_BLEND)
+BACKTESTS = 3
+"""Ours is so short that one would be at the mercy of the machine's other work."""
+METHODS = (*TRAINED_PEERS, DEFAULT, BLEND, CHRONOS, FULL_BLEND)
 Result = dict[str, Any]
 
 
@@ -53,7 +55,9 @@ class Bench:
             return self._peer(method)
         if method == CHRONOS:
             return self._chronos()
-        return self._default() if method == DEFAULT else self._blend()
+        if method == BLEND:
+            return _pooled([[self._fit(seed, "--model=Blend") for seed in SEEDS]])
+        return self._default() if method == DEFAULT else self._full_blend()
 
     def _peer(self, name: str) -> Result:
         data, module = self.data, TREES.get(name, "neural")
@@ -79,9 +83,9 @@ class Bench:
         with tempfile.TemporaryDirectory() as folder:
             run(sys.executable, ROOT / "cli.py", "fit", *self.flags, "--trainer.default_root_dir", folder)
             first = json.loads(Path(folder, "metrics.json").read_text())
-            backtest, _ = run_metercast(
-                "test", f"--ckpt_path={folder}/checkpoints/best.ckpt", "--data.stride=1", "--report=false"
-            )
+            flags = (f"--ckpt_path={folder}/checkpoints/best.ckpt", "--data.stride=1", "--report=false")
+            backtests = [run_metercast("test", *flags)[0] for _ in range(BACKTESTS)]
+        backtest = sorted(backtests, key=lambda each: each["cost"]["score_seconds"])[BACKTESTS // 2]
         moments = [
             [self._fit(seed, f"--trainer.max_steps={steps}") for seed in SEEDS] for steps in SHORTER_TRAININGS
         ]
@@ -93,7 +97,7 @@ class Bench:
             "error_at_every_origin": backtest["test"]["mae_scaled"],
         }
 
-    def _blend(self) -> Result:
+    def _full_blend(self) -> Result:
         flags = ("--model=Blend", "--model.members=[ProfileMLP,LinearRegression,Chronos]")
         result = _pooled([[self._remembering(seed, *flags) for seed in SEEDS]])
         return result | {"untimed": True}

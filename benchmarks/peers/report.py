@@ -16,8 +16,8 @@ from experiments.files import write_text
 NEURAL_PEERS = ("NHITS", "TiDE", "PatchTST")
 TREES = {"LightGBM": "trees", "LightGBM-direct": "direct_trees"}
 TRAINED_PEERS = (*NEURAL_PEERS, *TREES)
-CHRONOS, DEFAULT, FULL_BLEND = "Chronos-2", "ProfileMLP", "Blend+Chronos"
-ORDER = (DEFAULT, FULL_BLEND, *TRAINED_PEERS, CHRONOS)
+CHRONOS, DEFAULT, BLEND, FULL_BLEND = "Chronos-2", "ProfileMLP", "Blend", "Blend+Chronos"
+ORDER = (DEFAULT, BLEND, FULL_BLEND, *TRAINED_PEERS, CHRONOS)
 Results = dict[str, dict[str, Any]]
 """Of one fleet, by method."""
 

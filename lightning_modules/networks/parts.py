@@ -26,11 +26,9 @@ class ProfileTable(nn.Module):
         self.own = nn.Parameter(torch.zeros(series + 1, PROFILE_DAYS * steps_per_day))
 
     def forward(self, series: Tensor, week_slot: Tensor) -> Tensor:
-        table = PROFILE_GAIN * (
-            functional.embedding(series, self.own) + self.shared
-        )  # [windows, channels, slots]
-        week, holiday = table.split([7 * self.day, self.day], dim=-1)
-        table = torch.cat([week, holiday + week[..., -self.day :]], dim=-1)
+        week, holiday = (PROFILE_GAIN * (self.own + self.shared)).split([7 * self.day, self.day], dim=-1)
+        tables = torch.cat([week, holiday + week[:, -self.day :]], dim=-1)
+        table = functional.embedding(series, tables)  # [windows, channels, slots]
         return table.gather(-1, week_slot.long()[:, None].expand(-1, series.shape[1], -1))
 
 
@@ -55,10 +53,8 @@ def recur(layers: nn.Module, steps: Tensor, state: tuple[Tensor, Tensor] | None 
 def window_level(past: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the deviation of each window."""
     level = past.mean(dim=-1, keepdim=True)
-    return level, (
-        torch.linalg.vector_norm(past - level, dim=-1, keepdim=True).square() / past.shape[-1]
-        + SMALLEST_DEVIATION**2
-    ).sqrt()
+    variance = torch.linalg.vector_norm(past - level, dim=-1, keepdim=True).square() / past.shape[-1]
+    return level, (variance + SMALLEST_DEVIATION**2).sqrt()
 
 
 def with_some_unseen(series: Tensor, count: int) -> Tensor:

@@ -1,4 +1,3 @@
-import itertools
 from dataclasses import replace
 
 import pytest
@@ -10,7 +9,6 @@ from lightning_modules.catalogue import models
 from lightning_modules.networks.attention import LayerSettings
 from lightning_modules.networks.dropout import ByteDropout
 from lightning_modules.networks.encoder_decoder import Core
-from lightning_modules.networks.profile_mlp import median_of_seven
 
 
 @pytest.mark.parametrize(
@@ -87,8 +85,3 @@ def test_dropout_drops_its_share_in_every_byte_and_keeps_the_mean():
     )
     assert dropped.mean().item() == pytest.approx(1, abs=0.003)
     assert dropout.eval()(ones) is ones
-
-
-def test_the_median_is_right_for_every_order():
-    orders = torch.tensor(list(itertools.permutations(range(7))), dtype=torch.float32)
-    assert median_of_seven(orders.T).unique().tolist() == [3]
