@@ -1,7 +1,9 @@
 """Which columns and channels of a table hold load, and in what unit."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
+from string import digits
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,7 @@ def choose_load_columns(
     offered = [name for name in layout.other_columns if name not in covariates]
     numeric = [name for name in offered if is_numeric(table, name)]
     loads = [name for name in numeric if not headers.is_not_load(table.heading(name))]
+    loads += _numbered_like(loads, numeric)
     if is_long:
         loads = [name for name in loads if table.cells[name].notna().any()]
     named = [name for name in loads if headers.is_load(table.heading(name))]
@@ -54,6 +57,16 @@ def choose_load_columns(
             "name the load with --data.load_columns."
         )
     return loads
+
+
+def _numbered_like(loads: list[str], columns: list[str]) -> list[str]:
+    """The other columns that two loads differ from only by number: beside m1 and m2, m3 is no volume."""
+    stems, taken = Counter(name.rstrip(digits) for name in loads), set(loads)
+    return [
+        name
+        for name in columns
+        if name not in taken and name[-1:].isdigit() and stems[name.rstrip(digits)] > 1
+    ]
 
 
 def choose_channels(

@@ -145,3 +145,12 @@ def test_a_rows_number_is_no_meter_even_in_a_file_written_twice(read):
     header = "id,zone_id,date," + ",".join(f"h{hour}" for hour in range(1, 25))
     rows = [f"{row},{row % 2 + 7},2021-01-{13 + row // 2}" + ",1" * 24 for row in range(6)]
     assert read("\n".join([header, *rows, *rows])).series == ("7", "8")
+
+
+@pytest.mark.parametrize(
+    ("header", "meters"),
+    [("m1,m3,m2", "m1,m3,m2"), ("CO1,CO2,CO3", "CO1,CO2,CO3"), ("a,b,m3", "a,b"), ("a,temp1,temp2", "a")],
+)
+def test_a_name_in_a_numbered_row_of_meters_is_a_meter(read, header, meters):
+    rows = "".join(f"2021-01-13 0{hour}:00,1,2,3\n" for hour in range(4))
+    assert list(read(f"time,{header}\n{rows}").series) == meters.split(",")
