@@ -1,32 +1,51 @@
 #!/usr/bin/env bash
 # The papers' grids at the reduced budgets of docs/reproduction.md: benchmarks/papers.sh DATA OUTPUT [NAME ...]
 # Started again, it goes on.
-set -euo pipefail
+set -feuo pipefail
 data=$(realpath "$1") output=$(realpath -m "$2")
 shift 2
 cd "$(dirname "$0")/.."
 buildings=(--config configs/cambridge-estates/global.yaml --data.path "$data/cambridge-estates/buildings_2017_2019.parquet")
-six=[b0,b1,b2,b3,b4,b5]
-fifteen=[b0,b1,b2,b3,b4,b5,b7,b8,b9,b11,b12,b14,b15,b16,b19]
+homes=(--config configs/sgsc-households/global.yaml --data.path "$data/sgsc-households/homes_hourly.parquet")
+zones=(--data.path "$data/gefcom2012/Load_history.csv")
+six_buildings=[b0,b1,b2,b3,b4,b5]
+six_homes=[10006414,10006572,10006630,10006664,10006674,10006684]
+fifteen=(--data.series [b0,b1,b2,b3,b4,b5,b7,b8,b9,b11,b12,b14,b15,b16,b19] --trainer.limit_train_batches 0.15 --model.width 256)
 
 grid() {
     python cli.py grid --config "configs/grids/papers/$1.yaml" --config configs/grids/papers/reduced.yaml --output "$output/$name" "${@:2}"
 }
 
-for name in ${@:-training-strategies lookbacks building-load lheureux rlidt training-times}; do
+# The shares of an epoch at 24 and 96 hours, and at 720; then flags.
+strategies() {
+    grid training-strategies "${@:3}" --data.batch_size 16 --data.horizon 24 --trainer.limit_train_batches "$1"
+    grid training-strategies "${@:3}" --data.batch_size 16 --data.horizon 96 --trainer.limit_train_batches "$1"
+    grid training-strategies "${@:3}" --data.batch_size 16 --data.horizon 720 --trainer.limit_train_batches "$2"
+    python cli.py compare "$output/$name" --output "$output/$name"
+}
+
+for name in ${@:-strategies-buildings strategies-homes lookbacks building-load building-load-own-scalers lheureux lheureux-full lheureux-default rlidt}; do
     case $name in
-    training-strategies)
-        flags=("${buildings[@]}" --data.series "$six" --data.batch_size 16)
-        grid training-strategies "${flags[@]}" --data.horizon 24 --trainer.limit_train_batches 0.1
-        grid training-strategies "${flags[@]}" --data.horizon 96 --trainer.limit_train_batches 0.1
-        grid training-strategies "${flags[@]}" --data.horizon 720 --trainer.limit_train_batches 0.02
-        python cli.py compare "$output/$name" --output "$output/$name"
+    strategies-buildings) strategies 0.1 0.02 "${buildings[@]}" --data.series "$six_buildings" ;;
+    strategies-homes) strategies 0.2 0.04 "${homes[@]}" --data.series "$six_homes" ;;
+    lookbacks) grid lookbacks "${buildings[@]}" --data.series "$six_buildings" --data.batch_size 16 --trainer.limit_train_batches 0.1 ;;
+    building-load) grid building-load "${buildings[@]}" "${fifteen[@]}" ;;
+    building-load-own-scalers) grid building-load "${buildings[@]}" "${fifteen[@]}" --data.strategy global --data.folds 5 --data.scaler meter ;;
+    lheureux) grid lheureux "${zones[@]}" --data.strategy global --trainer.max_steps 800 --model.width 64 ;;
+    lheureux-full)
+        python cli.py grid --config configs/grids/papers/lheureux.yaml --output "$output/$name" "${zones[@]}" \
+            --data.series [1,2,5] --data.lookback 12 --data.horizon 24 --data.stride 5 --report false
         ;;
-    lookbacks) grid lookbacks "${buildings[@]}" --data.series "$six" --data.batch_size 16 --data.strategy global --trainer.max_steps 300 ;;
-    building-load) grid building-load "${buildings[@]}" --data.series "$fifteen" --trainer.limit_train_batches 0.15 --model.width 256 ;;
-    lheureux) grid lheureux --data.path "$data/gefcom2012/Load_history.csv" --data.strategy global --trainer.max_steps 800 --model.width 64 ;;
+    lheureux-default)
+        for horizon in 12 24 36; do
+            [ -e "$output/$name/$horizon/metrics.json" ] || {
+                rm -rf "${output:?}/$name/$horizon"
+                python cli.py fit --config configs/gefcom2012/lheureux.yaml "${zones[@]}" --data.strategy global --data.horizon "$horizon" \
+                    --data.stride 97 --report false --trainer.default_root_dir "$output/$name/$horizon"
+            }
+        done
+        ;;
     rlidt) python -m benchmarks.rlidt "$data/panama/load_weather_2019_2020.csv" "$output/rlidt" --trials 4 --steps 100 --final_steps 300 --width 16 ;;
-    training-times) grid training-strategies "${buildings[@]}" --data.series "$six" --data.horizon 24 --trainer.limit_train_batches 0.03 ;;
     *) echo "There is no experiment $name." >&2 && exit 2 ;;
     esac
 done

@@ -21,11 +21,12 @@ from datamodules.datamodule import LoadDataModule
 from experiments.files import write_text
 from experiments.fitting import open_data
 from experiments.lightning_cli import parse_job
+from experiments.trainers import quiet_lightning
 
 SEEDS = (0, 1, 2)
 SHORTER_TRAININGS = (100, 400)
 BACKTESTS = 3
-"""Ours is so short that one would be at the mercy of the machine's other work."""
+"""Ours lasts seconds, where a single timing is noisy. The median counts."""
 METHODS = (*TRAINED_PEERS, DEFAULT, BLEND, CHRONOS, FULL_BLEND)
 Result = dict[str, Any]
 
@@ -46,7 +47,8 @@ class Bench:
     def data(self) -> LoadDataModule:
         job = parse_job("fit", self.flags)
         assert job
-        data = open_data(job)
+        with quiet_lightning():
+            data = open_data(job)
         write_fleet(data, self.folder / "fleet.npz")
         return data
 
@@ -68,8 +70,8 @@ class Bench:
     def _chronos(self) -> Result:
         flags = ("--model=Chronos", "--data.lookback=1024")
         error = self._remembering(0, *flags)["test"]["mae_scaled"]
-        # Timed on one origin, with nothing remembered.
-        probe = self._fit(0, *flags, "--data.stride=100000")
+        # Timed on one origin, with nothing remembered, in a process that has done nothing else.
+        probe, _ = run_metercast("fit", *self.flags, *flags, "--data.stride=100000")
         seconds = probe["cost"]["score_seconds"] * len(self.data.schedule("test", stride=1))
         return {
             "seconds": [0.0],
