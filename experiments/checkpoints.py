@@ -14,6 +14,7 @@ from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.preparation import NOT_RECORDED, Preparation
 from experiments.files import replacing
+from experiments.plain_form import keep_plain_form
 from experiments.terminal import say_notes
 from lightning_modules.forecaster import Forecaster
 
@@ -24,7 +25,6 @@ SETTINGS_BEFORE_VERSION_3: dict[str, dict[str, Any]] = {
     "LinearRegression": {"most_windows": None},
 }
 """What the models did before they had these settings."""
-PROFILE_MLP_BEFORE_VERSION_4 = {"block_layers": 2, "compress_peaks": False, "like_days": False}
 
 
 @dataclass(frozen=True)
@@ -145,19 +145,8 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
         model = content["config"]["model"]
         model["init_args"] |= SETTINGS_BEFORE_VERSION_3.get(model["class_path"], {})
     if content["format_version"] < 4:
-        _keep_earlier_profile_mlp(content["config"]["model"])
+        keep_plain_form(content["config"]["model"])
     return content
-
-
-def _keep_earlier_profile_mlp(model: dict[str, Any]) -> None:
-    if model["class_path"] == "ProfileMLP":
-        model["init_args"] |= PROFILE_MLP_BEFORE_VERSION_4
-    elif model["class_path"] == "Blend":
-        given = model["init_args"]["members"] or ["ProfileMLP", "LinearRegression"]
-        members = [{"model": each} if isinstance(each, str) else each for each in given]
-        model["init_args"]["members"] = [
-            each | PROFILE_MLP_BEFORE_VERSION_4 if each["model"] == "ProfileMLP" else each for each in members
-        ]
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -12,9 +12,10 @@ from typing import Any
 import yaml
 
 from datamodules.errors import InputError
+from experiments.plain_form import keep_plain_form
 from experiments.terminal import say_notes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SECTIONS = ("data", "model", "trainer")
 TEXT_LISTS = {"series", "exclude", "load_columns", "channels", "mask", "split"}
 TEXT_LISTS |= {"covariates", "past_covariates", "future_covariates"}
@@ -166,8 +167,10 @@ def read_yaml(path: Path, flag: str, kind: str, content: str) -> dict[str, Any]:
         settings = None
     if not isinstance(settings, dict):
         raise InputError(f"{path} is not a {kind}. It must be YAML with {content}.")
-    if settings.pop("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+    if (version := settings.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} comes from a newer metercast. Upgrade it to use this {kind}.")
+    if version == 1:
+        keep_plain_form(settings.get("model"))
     return settings
 
 

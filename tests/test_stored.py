@@ -53,10 +53,8 @@ def test_a_blend_of_version_3_keeps_its_form_of_the_default_model(members):
     content["config"]["model"]["init_args"]["members"] = members
     torch.save(content, "blend.ckpt")
     upgraded = read_checkpoint(Path("blend.ckpt")).config["model"]["init_args"]["members"]
-    assert [(each["model"], each.get("block_layers")) for each in upgraded] == [
-        ("ProfileMLP", 2),
-        ("LinearRegression", None),
-    ][:: -1 if members else 1]
+    plain = {"model": "ProfileMLP", "block_layers": 2, "compress_peaks": False, "like_days": False}
+    assert upgraded == (["LinearRegression", plain] if members else [plain, "LinearRegression"])
 
 
 @stored("study-*")

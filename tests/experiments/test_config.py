@@ -58,7 +58,7 @@ def test_split_dates_need_no_quotes(resolve):
         ("data: [", "line 1"),
         ("- a", "not a config"),
         ("data: {lookbak: 3}", "lookback?"),
-        ("format_version: 2", "newer"),
+        ("format_version: 3", "newer"),
     ],
 )
 def test_a_bad_config_is_refused(metercast, text, expected):
@@ -76,3 +76,12 @@ def test_shipped_configs_take_effect(resolve, path):
     for key, value in yaml.load(path.read_text(), yaml.BaseLoader)["data"].items():
         actual = [str(each) for each in resolved[key]] if isinstance(value, list) else str(resolved[key])
         assert actual == {"null": "None", "true": "True"}.get(str(value), value)
+
+
+@pytest.mark.parametrize(("head", "layers"), [("format_version: 1", 2), ("format_version: 2", 1), ("", 1)])
+def test_only_a_config_saved_at_version_1_keeps_the_plain_form(resolve, head, layers):
+    Path("saved.yaml").write_text(
+        f"{head}\nmodel: {{class_path: ProfileMLP, init_args: {{like_days: true}}}}"
+    )
+    settings = resolve("--config", "saved.yaml")["model"]["init_args"]
+    assert (settings["block_layers"], settings["like_days"]) == (layers, True)
