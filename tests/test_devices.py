@@ -94,8 +94,10 @@ def test_two_processes_train_as_one(metercast, fleet, model, strategy):
         *QUANTILES,
         "--refit",
     ]
+    if model == "LTSFLinear":
+        flags += ["--model.epsilon", 1e-5]  # Or Adam makes a whole step of a gradient that is only rounding.
     one, two = (metercast.fit(fleet, *flags, *devices, model=model) for devices in ([], TWO))
-    torch.testing.assert_close(two.weights, one.weights, rtol=1e-3, atol=2e-3)
+    torch.testing.assert_close(two.weights, one.weights, rtol=1e-3, atol=2e-4)
     assert two.metrics["test"] == pytest.approx(one.metrics["test"], rel=1e-3)
     assert [path.name for path in (two.folder / "logs").iterdir()] == ["version_0"]
 

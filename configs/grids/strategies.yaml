@@ -1,4 +1,4 @@
-# Local, global or clustered, and which model? Nine runs, for about ten minutes in all. Add --data.path FILE.
+# Local, global or clustered, and which model? Nine runs, of 45 seconds' training at most. Add --data.path FILE.
 base:
   - data.validation_windows: 2000  # per model, so that local ones do not spend their budget on it
     report: false

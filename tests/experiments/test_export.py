@@ -8,7 +8,7 @@ import pytest
 
 from lightning_modules.catalogue import models
 
-NOT_EXPORTABLE = {"Autoformer", "AutoregressiveTransformer", "FEDformer", "Informer", "RandomForest"}
+NOT_EXPORTABLE = {"Autoformer", "FEDformer", "Informer", "RandomForest"}
 
 
 def exported(metercast, run):
@@ -93,6 +93,8 @@ def test_every_model_is_exported_or_says_why_not(metercast, fleet, number, model
         ["--data.issue_time", "10:00"],
         ["--data.scaler", "pooled"],
     ][number % 3]
+    if model == "AutoregressiveTransformer":
+        flags = ["--data.horizon", 3]  # Each step is traced.
     run = metercast.fit(fleet, *flags, model=model)
     if model in NOT_EXPORTABLE:
         assert "cannot be exported" in metercast.refuses(
