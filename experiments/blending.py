@@ -43,7 +43,7 @@ def _train_members(blend: Blend, training: Training) -> float:
         say(f"Member {number + 1}: {type(member).__name__}")
         own_data, folder = data.for_member(member.reach, member.batch_size), training.folder.member(number)
         member.build(own_data)
-        resumed = read_for_all_ranks(folder.last)
+        resumed = read_for_all_ranks(folder.last) if ranks.from_first(folder.last.exists()) else None
         settings = given | complete_trainer_settings(member, own_data, given)
         steps, _ = train(
             member, replace(training, data=own_data, given=settings, folder=folder, resumed=resumed)

@@ -98,9 +98,11 @@ def read_checkpoint(path: Path, flag: str = "--ckpt_path") -> Checkpoint:
         raise _unusable(path, "checkpoint", "fit") from None
 
 
-def read_for_all_ranks(path: Path) -> Checkpoint | None:
-    """The first rank's file, as only it writes. None if there is none."""
-    return ranks.from_first(read_checkpoint(path) if ranks.is_first() and path.exists() else None)
+def read_for_all_ranks(path: Path) -> Checkpoint:
+    """The first rank's file, as only it writes."""
+    checkpoint = ranks.from_first(read_checkpoint(path) if ranks.is_first() else None)
+    assert checkpoint
+    return checkpoint
 
 
 def read_tensors(path: Path, form: str, newest: int, kind: str, command: str) -> dict[str, Any]:

@@ -118,7 +118,6 @@ def _train_and_score(job: Job, occasion: Occasion, folder: RunFolder) -> Fitted:
 
 def _refit(job: Job, data: LoadDataModule, folder: RunFolder) -> None:
     best = read_for_all_ranks(folder.best)
-    assert best
     say(f"Refitting on all data, up to {data.panel.grid.label(data.panel.steps - 1)}")
     final = refit(job.with_source(), data, best, data.panel.steps)
     if ranks.is_first():

@@ -134,3 +134,9 @@ def test_a_backtest_that_refits_follows_a_change_and_never_looks_ahead(metercast
         for name in ("one.csv", "two.csv")
     )
     pd.testing.assert_series_equal(*early)
+
+
+def test_a_refit_without_the_best_weights_says_so(metercast, fleet):
+    run = metercast.fit(fleet)
+    run.best.unlink()
+    assert "There is no checkpoint file" in metercast.refuses("fit", "--ckpt_path", run.last, "--refit")
