@@ -12,6 +12,8 @@ SMALLEST_DEVIATION = 0.1
 """Of a window, in deviations of its series: a flat lookback must not blow its noise up."""
 PROFILE_GAIN = 1.5
 """Each entry of the profile is rarely seen, so it gets larger steps than the other weights."""
+MOST_TABLES_AT_ONCE = 2048
+"""About a scoring batch. Beyond it, a table per window is less work than one per series."""
 UNSEEN_SHARE = 0.05
 """Training windows that are shown as an unseen series, which teaches the fallback for those."""
 
@@ -26,10 +28,15 @@ class ProfileTable(nn.Module):
         self.own = nn.Parameter(torch.zeros(series + 1, PROFILE_DAYS * steps_per_day))
 
     def forward(self, series: Tensor, week_slot: Tensor) -> Tensor:
-        week, holiday = (PROFILE_GAIN * (self.own + self.shared)).split([7 * self.day, self.day], dim=-1)
-        tables = torch.cat([week, holiday + week[:, -self.day :]], dim=-1)
-        table = functional.embedding(series, tables)  # [windows, channels, slots]
+        if len(self.own) <= MOST_TABLES_AT_ONCE:
+            table = functional.embedding(series, self._completed(self.own))  # [windows, channels, slots]
+        else:
+            table = self._completed(functional.embedding(series, self.own))
         return table.gather(-1, week_slot.long()[:, None].expand(-1, series.shape[1], -1))
+
+    def _completed(self, own: Tensor) -> Tensor:
+        week, holiday = (PROFILE_GAIN * (own + self.shared)).split([7 * self.day, self.day], dim=-1)
+        return torch.cat([week, holiday + week[..., -self.day :]], dim=-1)
 
 
 class BatchNorm(nn.BatchNorm1d):

@@ -3,6 +3,7 @@ import itertools
 import pytest
 import torch
 
+from lightning_modules.networks.parts import MOST_TABLES_AT_ONCE, ProfileTable
 from lightning_modules.networks.peaks import PeakScale
 from lightning_modules.networks.typical_days import KEPT_PER_DAY, UNLIKE_SHARE, like_days, median_of_seven
 
@@ -51,3 +52,13 @@ def test_a_flat_window_passes_unchanged(level):
     load = torch.full((48,), level)
     scale = PeakScale.of(load, 168)
     torch.testing.assert_close(scale.expand(scale.compress(load)), load)
+
+
+def test_a_meters_profile_is_the_same_in_a_large_fleet():
+    torch.manual_seed(0)
+    small, large = ProfileTable(2, 4), ProfileTable(MOST_TABLES_AT_ONCE, 4)
+    large.own.data.normal_()
+    large.shared.data.normal_()
+    small.load_state_dict({"own": large.own[:3], "shared": large.shared})
+    series, slots = torch.tensor([[2, 0], [1, 2]]), torch.arange(32).expand(2, -1)
+    assert torch.equal(small(series, slots), large(series, slots))
