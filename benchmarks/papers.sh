@@ -37,13 +37,8 @@ for name in ${@:-strategies-buildings strategies-homes lookbacks building-load b
             --data.series [1,2,5] --data.lookback 12 --data.horizon 24 --data.stride 5 --report false
         ;;
     lheureux-default)
-        for horizon in 12 24 36; do
-            [ -e "$output/$name/$horizon/metrics.json" ] || {
-                rm -rf "${output:?}/$name/$horizon"
-                python cli.py fit --config configs/gefcom2012/lheureux.yaml "${zones[@]}" --data.strategy global --data.horizon "$horizon" \
-                    --data.stride 97 --report false --trainer.default_root_dir "$output/$name/$horizon"
-            }
-        done
+        python cli.py grid --config configs/grids/papers/lheureux.yaml --output "$output/$name" "${zones[@]}" \
+            --model ProfileMLP --data.strategy global --data.lookback 336 --data.stride 97 --report false
         ;;
     rlidt) python -m benchmarks.rlidt "$data/panama/load_weather_2019_2020.csv" "$output/rlidt" --trials 4 --steps 100 --final_steps 300 --width 16 ;;
     *) echo "There is no experiment $name." >&2 && exit 2 ;;

@@ -32,12 +32,10 @@ class Counter:
             self._bar.start()
 
     def advance(self, to: int | None = None) -> None:
-        self._done = self._done + 1 if to is None else to
+        self._done, now = self._done + 1 if to is None else to, time.monotonic()
         if self._bar:
             self._bar.update(self._task, completed=self._done)
-        elif (
-            now := time.monotonic()
-        ) - self._last_line > SECONDS_BETWEEN_LINES and self._done != self._total:
+        elif now - self._last_line > SECONDS_BETWEEN_LINES and self._done != self._total:
             self._last_line = now
             left = (now - self._started) * (self._total - self._done) / max(1, self._done - self._first)
             duration = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"

@@ -11,12 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import TIME_OF_WEEK, WORKDAY, Batch, Dimensions
-from lightning_modules.networks.parts import (
-    ProfileTable,
-    starting_at_zero,
-    window_level,
-    with_some_unseen,
-)
+from lightning_modules.networks.parts import ProfileTable, starting_at_zero, window_level, with_some_unseen
 from lightning_modules.networks.peaks import PeakScale
 from lightning_modules.networks.typical_days import like_days, median_of_seven, repeated
 
