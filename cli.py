@@ -5,24 +5,28 @@ import io
 import sys
 from collections.abc import Sequence
 
+try:
+    from metercast import __version__, _refuse_shadows
+
+    _refuse_shadows("hpo")
+except ImportError as shadowed:
+    print(f"error: {shadowed}", file=sys.stderr)
+    sys.exit(2)
+
 from datamodules.errors import InputError, hide_passwords, suggest
-from experiments.signals import exiting_on_sigterm
-from experiments.usage import overview
-from metercast import __version__
+from datamodules.messages import command_line
+from metercast.config.usage import overview, short_help
+from metercast.training.signals import exiting_on_sigterm
 
 # Imported on demand, so that --help and inspect do not wait for torch.
 COMMAND_MODULES = {
-    "inspect": "experiments.commands.inspect",
-    "fit": "experiments.commands.fit",
-    "validate": "experiments.commands.evaluate",
-    "test": "experiments.commands.evaluate",
-    "predict": "experiments.commands.predict",
-    "grid": "experiments.commands.grid",
-    "compare": "experiments.commands.compare",
+    **{
+        name: f"metercast.commands.{name}"
+        for name in ("inspect", "fit", "predict", "grid", "compare", "export", "models")
+    },
+    **dict.fromkeys(("validate", "test"), "metercast.commands.evaluate"),
     "tune": "hpo.commands.tune",
     "rl-search": "hpo.commands.rl_search",
-    "export": "experiments.commands.export",
-    "models": "experiments.commands.models",
 }
 
 
@@ -35,25 +39,26 @@ def main(args: Sequence[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"metercast {__version__}" if command == "--version" else overview())
         return 0
-    try:
-        if command not in COMMAND_MODULES:
-            raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
-        module = importlib.import_module(COMMAND_MODULES[command])
-        with exiting_on_sigterm():
-            return int(module.main(command, rest))
-    except InputError as error:
-        print(f"error: {hide_passwords(str(error))}", file=sys.stderr)
-    except BrokenPipeError:
-        return 1
-    except OSError as error:
-        remedy = "Check the path, its permissions and the free space."
-        place = f" {error.filename}" if error.filename else " a file"
-        print(
-            f"error: Cannot use{place}: {error.strerror or error}. {remedy}",
-            file=sys.stderr,
-        )
-    except KeyboardInterrupt:
-        return 130
+    with command_line():
+        try:
+            if command not in COMMAND_MODULES:
+                raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
+            if text := short_help(command, rest):
+                print(text)
+                return 0
+            module = importlib.import_module(COMMAND_MODULES[command])
+            with exiting_on_sigterm():
+                return int(module.main(command, rest))
+        except InputError as error:
+            print(f"error: {hide_passwords(str(error))}", file=sys.stderr)
+        except BrokenPipeError:
+            return 1
+        except OSError as error:
+            place = f" {error.filename}" if error.filename else " a file"
+            remedy = "Check the path, its permissions and the free space."
+            print(f"error: Cannot use{place}: {error.strerror or error}. {remedy}", file=sys.stderr)
+        except KeyboardInterrupt:
+            return 130
     return 2
 
 

@@ -16,8 +16,8 @@ import torch
 
 import cli
 from benchmarks.fleets import ROOT
-from experiments.checkpoints import read_checkpoint
-from experiments.run_folder import RunFolder
+from lightning_modules.checkpoints import read_checkpoint
+from metercast.storage.run_folder import RunFolder
 
 # It saves every few steps, so that many kills fall into a save.
 FLAGS = (
@@ -54,7 +54,7 @@ def main() -> None:
             time.sleep(0.005)
         seconds = time.perf_counter() - started
         process.wait()
-        expected = read_checkpoint(whole.best).state
+        expected = read_checkpoint(whole.best).weights
         for kill in range(parser.parse_args().kills):
             folder = RunFolder(Path(scratch, str(kill)))
             process = start(folder)
@@ -69,7 +69,7 @@ def main() -> None:
                     code = cli.main(["fit", "--ckpt_path", str(folder.last), "--report", "false"])
                 assert not code, messages.getvalue()
                 counts["runs resumed"] += 1
-            torch.testing.assert_close(read_checkpoint(folder.best).state, expected, rtol=0, atol=0)
+            torch.testing.assert_close(read_checkpoint(folder.best).weights, expected, rtol=0, atol=0)
             counts["runs that ended with the unbroken run's weights"] += 1
     print("\n".join(f"{count:>4} {what}" for what, count in counts.items()))
 

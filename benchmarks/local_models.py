@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,17 +19,16 @@ import pandas as pd
 import torch
 
 from benchmarks.reading import memory_mb
-from datamodules.datamodule import Cutting, LoadDataModule
-from datamodules.opening import open_for_training
-from datamodules.preparation import Preparation
+from datamodules.preparation.preparation import Preparation
 from datamodules.settings import DataSettings
-from experiments.run_folder import RunFolder
-from experiments.terminal import format_table
-from experiments.trainers import quiet_lightning
-from experiments.training import Training, train
-from lightning_modules.ltsf_linear import LTSFLinear
-from lightning_modules.mlp import MLP
+from datamodules.windows.opening import open_for_training
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.models.feedforward import MLP, LTSFLinear
 from lightning_modules.neural import NeuralForecaster
+from metercast.reports.terminal import format_table
+from metercast.storage.run_folder import RunFolder
+from metercast.training.trainers import quiet_lightning
+from metercast.training.training import Training, train
 
 MODELS: dict[str, Callable[[], NeuralForecaster]] = {"LTSFLinear": LTSFLinear, "MLP": lambda: MLP(width=64)}
 HOURS, LOOKBACK, STEPS = 8760, 168, 300
@@ -42,23 +42,20 @@ def write_fleet(path: Path, meters: int) -> None:
 
 
 def run(name: str, side: str, folder: Path) -> dict[str, float]:
-    cutting, first = Cutting(0, MODELS[name]().reach), MODELS[name]()
     settings = DataSettings(path=str(folder / "load.parquet"), strategy="local", lookback=LOOKBACK)
-    whole = open_for_training(settings, cutting, first.batch_size)
+    whole = open_for_training(settings, MODELS[name]().window_needs)
     seconds, weights = 0.0, []
-    for series in [whole.panel.series] if side == "stacked" else [(each,) for each in whole.panel.series]:
+    for series in [whole.panel.series] if side == "stacked" else [(meter,) for meter in whole.panel.series]:
         panel, model = whole.panel.with_series(series), MODELS[name]()
         preparation = Preparation.fit(panel, whole.split, whole.settings)
-        data = LoadDataModule(panel, whole.settings, whole.split, preparation, cutting)
+        data = WindowedData(
+            panel, whole.split, replace(whole.trained_on, preparation=preparation), whole.needs
+        )
         started = time.perf_counter()
-        model.build(data)
+        model.attach(data)
         with quiet_lightning():
-            train(
-                model,
-                Training(
-                    data, {"max_steps": STEPS, "enable_progress_bar": False}, RunFolder(folder / side), {}
-                ),
-            )
+            config = model.checkpoint_content()["config"]
+            train(model, Training({"max_steps": STEPS}, RunFolder(folder / side), config))
         seconds += time.perf_counter() - started
         weights.append(torch.nn.utils.parameters_to_vector(model.networks.parameters()).detach())
     figures = {"seconds": seconds, "mb": memory_mb("VmHWM")}
@@ -88,7 +85,7 @@ def main() -> None:
             difference = (torch.load(folder / "stacked.pt") - torch.load(folder / "separate.pt")).abs().max()
         figures = (stacked["seconds"], separate["seconds"], separate["seconds"] / stacked["seconds"])
         peaks = (f"{side['mb']:,.0f}" for side in (stacked, separate))
-        table.append([name, *(f"{each:.1f}" for each in figures), *peaks, f"{difference:.1e}"])
+        table.append([name, *(f"{figure:.1f}" for figure in figures), *peaks, f"{difference:.1e}"])
     print(format_table(table))
 
 

@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from datamodules.readers.source import read_panel
 from datamodules.settings import SourceSettings
-from experiments.terminal import format_table
+from metercast.reports.terminal import format_table
 
 METERS, HOURS = 321, 26_304
 SHAPES = [

@@ -13,8 +13,8 @@ import pandas as pd
 import yaml
 
 from benchmarks.fleets import ROOT, run
-from experiments.checkpoints import read_checkpoint
-from experiments.run_folder import RunFolder
+from lightning_modules.checkpoints import read_checkpoint
+from metercast.storage.run_folder import RunFolder
 
 RATES = {"model.learning_rate": {"values": [1e-4, 3e-4, 1e-3, 3e-3]}}
 DEPTH = {"model.layers": {"values": [1, 2, 3]}, "model.dropout": {"values": [0.0, 0.1, 0.2, 0.3]}}

@@ -17,14 +17,14 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
-from datamodules.datamodule import Cutting, LoadDataModule
-from datamodules.opening import open_for_training
 from datamodules.settings import DataSettings
-from experiments.trainers import has_native_bfloat16, quiet_lightning
-from experiments.training import training_trainer
+from datamodules.windows.opening import open_for_training
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.models.profile_mlp import ProfileMLP
+from lightning_modules.models.transformers import Transformer
 from lightning_modules.neural import NeuralForecaster
-from lightning_modules.profile_mlp import ProfileMLP
-from lightning_modules.transformer import Transformer
+from metercast.training.trainers import has_native_bfloat16, quiet_lightning
+from metercast.training.training import run_trainer
 
 
 class TakeTurns(Callback):
@@ -45,7 +45,7 @@ class TakeTurns(Callback):
 
 
 def bare_loop(
-    network: nn.Module, model: NeuralForecaster, data: LoadDataModule, steps: int
+    network: nn.Module, model: NeuralForecaster, data: WindowedData, steps: int
 ) -> Callable[[int], None]:
     """Forward, loss, backward, clipping and a fused AdamW step, in float32. No averaging, no logging."""
     loader = data.train_dataloader()
@@ -66,13 +66,12 @@ def compare(
     label: str,
     model: NeuralForecaster,
     other: nn.Module,
-    data: LoadDataModule,
+    data: WindowedData,
     precision: str,
     steps: int,
     rounds: int,
 ) -> None:
-    model.build(data)
-    model.prepare_training(data)
+    model.attach(data)
     turns = TakeTurns(bare_loop(other, model, data, steps), steps)
     given = {
         "max_steps": steps * (rounds + 1),
@@ -82,18 +81,18 @@ def compare(
         "enable_progress_bar": False,
     }
     with tempfile.TemporaryDirectory() as folder, quiet_lightning():
-        training_trainer(model, given, [CSVLogger(folder)], [turns]).fit(model, datamodule=data)
+        run_trainer(model, given | {"logger": CSVLogger(folder)}, turns)
     timed = turns.seconds[1:]  # The first round warms both up.
     ours, bare = (steps * data.batch_size / statistics.median(side) for side in zip(*timed, strict=True))
-    ratios = [theirs / own for own, theirs in timed]
+    ratios = [bare_seconds / our_seconds for our_seconds, bare_seconds in timed]
     print(
         f"{label}: {ours:,.1f} against {bare:,.1f} windows/s, ratio {statistics.median(ratios):.2f} "
         f"({min(ratios):.2f} to {max(ratios):.2f} over {rounds} rounds)"
     )
 
 
-def load(path: str, model: NeuralForecaster, **settings: Any) -> LoadDataModule:
-    return open_for_training(DataSettings(path=path, **settings), Cutting(0, model.reach), model.batch_size)
+def load(path: str, model: NeuralForecaster, **settings: Any) -> WindowedData:
+    return open_for_training(DataSettings(path=path, **settings), model.window_needs)
 
 
 def default_model(path: str) -> None:

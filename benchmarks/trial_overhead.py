@@ -9,8 +9,8 @@ from typing import Any
 from unittest import mock
 
 import cli
-from experiments import fitting
-from hpo.worker import Worker
+from hpo.studies.worker import Worker
+from metercast.training import fitting
 
 SPACE = Path(__file__).parents[1] / "sweeps" / "default.yaml"
 TRIALS = 8

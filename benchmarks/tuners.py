@@ -12,7 +12,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 import cli
-from experiments.run_folder import RunFolder
+from metercast.storage.run_folder import RunFolder
 
 ROOT = Path(__file__).parents[1]
 TRIALS, STEPS_PER_TRIAL, FINAL_STEPS = 16, 150, 600

@@ -1,6 +1,7 @@
 """The contract between the data and every network. Needs only torch."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class Reach:
     """How many training batches' windows it takes at once without gradients."""
 
     def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
-        """Of past load and of past covariates."""
+        """Return how many steps of past load and of past covariates are read."""
         load = max(lookback, self.load)
         return load, min(load, (None if has_covariates else self.calendar) or self.covariates or load)
 
@@ -72,12 +73,21 @@ class Batch:
     target_mask: Tensor
     """bool [windows, channels, horizon]"""
 
-    def __getitem__(self, windows: slice | Tensor) -> "Batch":
-        return Batch(**{name: tensor[windows] for name, tensor in vars(self).items()})
+    def __getitem__(self, windows: slice | Tensor) -> Self:
+        return type(self)(**{name: tensor[windows] for name, tensor in vars(self).items()})
 
     def in_parts(self, count: int) -> "Batch":
-        """With a first dimension for `count` equal runs of windows."""
+        """Return the Batch with a first dimension for `count` equal runs of windows."""
         return Batch(**{name: tensor.unflatten(0, (count, -1)) for name, tensor in vars(self).items()})
 
-    def to(self, device: torch.device) -> "Batch":
-        return Batch(**{name: tensor.to(device) for name, tensor in vars(self).items()})
+    def to(self, device: torch.device) -> Self:
+        return type(self)(**{name: tensor.to(device) for name, tensor in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class ScaledBatch(Batch):
+    """What a plain LightningModule gets outside training: load = standardised * scale + offset."""
+
+    offset: Tensor
+    scale: Tensor
+    """Both are [windows, channels, 1]."""

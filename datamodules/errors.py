@@ -4,12 +4,17 @@ import difflib
 import re
 from collections.abc import Iterable
 
+from datamodules.messages import for_caller
+
 MOST_NAMED = 200
 """Meters in a note that is to name them all, so that a huge fleet does not flood the terminal."""
 
 
 class InputError(Exception):
     """A mistake in a file or a setting. Its message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return for_caller(super().__str__())
 
 
 class Conflict(InputError):

@@ -1,11 +1,14 @@
 """The processes of one run, and what they exchange on the CPU. Alone, a process is rank 0 of 1."""
 
-from functools import cache
+from datetime import timedelta
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from torch import Tensor, distributed
 
 Value = TypeVar("Value")
+PATIENCE = timedelta(days=30)
+"""How long a rank waits for the others. One that dies is noticed at once, by its closed connection."""
 
 
 def count() -> int:
@@ -21,18 +24,18 @@ def is_first() -> bool:
 
 
 def total(tensor: Tensor) -> Tensor:
-    """The sum over all ranks."""
+    """Return the sum over all ranks."""
     if count() > 1:
         tensor = tensor.clone()
-        distributed.all_reduce(tensor, group=_cpu_group())
+        distributed.all_reduce(tensor, group=_cpu_group(distributed.group.WORLD))
     return tensor
 
 
 def gathered(value: Value) -> list[Value]:
-    """Each rank's value, in their order."""
+    """Return each rank's value, in their order."""
     values = [value] * count()
     if count() > 1:
-        distributed.all_gather_object(values, value, group=_cpu_group())
+        distributed.all_gather_object(values, value, group=_cpu_group(distributed.group.WORLD))
     return values
 
 
@@ -40,7 +43,7 @@ def from_first(value: Value) -> Value:
     return gathered(value)[0]
 
 
-@cache
-def _cpu_group() -> Any:
-    """NCCL takes no tensor on the CPU."""
-    return None if distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
+@lru_cache(maxsize=1)
+def _cpu_group(world: distributed.ProcessGroup | None) -> Any:
+    """NCCL takes no tensor on the CPU, and the `world` itself may time out while one rank grows a forest."""
+    return distributed.new_group(backend="gloo", timeout=PATIENCE)

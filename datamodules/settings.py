@@ -1,150 +1,210 @@
-"""The --data.* settings."""
+"""The --data.* settings. Each field carries its help and its traits, and nothing else lists their names."""
 
-from dataclasses import dataclass, field, replace
+import copy
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from enum import Flag, auto
 from pathlib import Path
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
 
-from datamodules.errors import Conflict, InputError
+import yaml
+
+from datamodules.errors import Conflict, InputError, suggest
 from strategies.grouping import Strategy
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEMO = "demo"
 NO_CACHE = "off"
+NULLS = ("null", "None", "~", "")
+TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros"]
 
 
-def absolute(path: str) -> str:
-    return str(Path(path).expanduser().resolve())
+class Trait(Flag):
+    COMMON = auto()  # The short --help of `fit` lists it.
+    DAILY = auto()  # The short --help of every command lists it.
+    PLACE = auto()  # It names a file or a folder, which may differ between machines.
+    SIDE_FILE = auto()  # It names files beside the load, of which a checkpoint keeps a copy.
+    AFTER_CACHE = auto()  # It is applied to the cached readings, so it needs no cache of its own.
+    READINGS = auto()  # It changes the readings that are scored.
+    WINDOWS = auto()  # It changes the windows that are scored, and a comparison names it.
+    SHAPE = auto()  # The networks are built for it, so even fine-tuning cannot change it.
+    FIXED = auto()  # The weights are learned for it, so only fine-tuning can change it.
+    TIMING = auto()  # Quantiles are calibrated for it.
+    LAYOUT = auto()  # It describes one file, so fine-tuning on another drops it.
+    EXTENT = auto()  # It follows from one file's period or size, so any other file drops it.
+    ONE_RUN = auto()  # Fine-tuning does not inherit it.
+
+
+(
+    COMMON,
+    DAILY,
+    PLACE,
+    SIDE_FILE,
+    AFTER_CACHE,
+    READINGS,
+    WINDOWS,
+    SHAPE,
+    FIXED,
+    TIMING,
+    LAYOUT,
+    EXTENT,
+    ONE_RUN,
+) = Trait
+
+
+class Frame(str):
+    """A DataFrame in the place of a path. Its text is the name that messages give it."""
+
+    cells: "pd.DataFrame"
+
+    @classmethod
+    def of(cls, cells: "pd.DataFrame", name: str) -> Self:
+        frame = cls(name)
+        frame.cells = cells
+        return frame
+
+
+def setting(purpose: str, *traits: Trait, default: Any = None) -> Any:
+    return field(default_factory=lambda: copy.copy(default), metadata={"help": purpose, "traits": traits})
 
 
 @dataclass(frozen=True)
 class SourceSettings:
-    """What to read, and how.
+    """What to read, and how."""
 
-    Args:
-        path: A file, a folder or a glob with the load, or demo for the built-in synthetic fleet.
-        series: The meters to use, such as [a,b]. All by default.
-        exclude: Meters to leave out.
-        start: Leave out the readings before this time.
-        end: Leave out the readings from this time on.
-        time_column: The column with the timestamps, where it is not recognised.
-        series_column: The column that names each row's meter, where it is not recognised.
-        load_columns: The columns that hold load, where they are not recognised.
-        channels: The channels to add up as a meter's load, such as [E1,E2]. Consumption by default.
-        date_order: The order of day, month and year, where the dates do not show it.
-        first_timestamp: The true time of the first row, for a file with invented times or none.
-        mask: Readings to treat as gaps: any of flat_lines, spikes, leading_zeros and zeros.
-        decimal: The decimal mark, where the numbers do not show it.
-        unit: The unit of the load, such as kW or kWh. From the header by default.
-        resolution: Resample to this step, such as 1h: power is averaged and energy is summed.
-        stamps: Whether a timestamp marks the start or the end of its interval. From the file by
-            default, else the start.
-        timezone: The zone that the consumers live in, such as Europe/London.
-        file_timezone: The zone that the timestamps are written in, where it differs, such as UTC+10.
-        country: The holiday calendar, such as US or AU-NSW.
-        holidays: A file with further holidays or closures, as dates or ranges of dates.
-        meters: A table with a row per meter, which names its group and its weather station.
-        covariates: Further files, such as weather. Their columns are known over the horizon unless
-            listed as past. With a checkpoint they add to its files.
-        past_covariates: Columns that are known up to the origin.
-        future_covariates: Columns that are known over the horizon.
-        cache: A folder to convert the load to, from where it is memory-mapped, or off. By default only
-            sources of 256 MB or more are converted, to ~/.cache/metercast.
-    """
-
-    path: str | None = None
-    series: list[str] | None = None
-    exclude: list[str] | None = None
-    start: str | None = None
-    end: str | None = None
-    time_column: str | None = None
-    series_column: str | None = None
-    load_columns: list[str] | None = None
-    channels: list[str] | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    first_timestamp: str | None = None
-    mask: list[Literal["flat_lines", "spikes", "leading_zeros", "zeros"]] | None = None
-    decimal: Literal["point", "comma"] | None = None
-    unit: str | None = None
-    resolution: str | None = None
-    stamps: Literal["start", "end"] | None = None
-    timezone: str | None = None
-    file_timezone: str | None = None
-    country: str | None = None
-    holidays: str | None = None
-    meters: str | None = None
-    covariates: list[str] | None = None
-    past_covariates: list[str] | None = None
-    future_covariates: list[str] | None = None
-    cache: str | None = None
+    path: str | None = setting("The load: a file, a folder, a glob, or demo.", DAILY, PLACE, READINGS)
+    series: list[str] | None = setting(
+        "The meters to use, such as [a,b].", DAILY, AFTER_CACHE, WINDOWS, LAYOUT
+    )
+    exclude: list[str] | None = setting("Meters to leave out.", AFTER_CACHE, WINDOWS, LAYOUT)
+    start: str | None = setting("Leave out the readings before this time.", AFTER_CACHE, WINDOWS, EXTENT)
+    end: str | None = setting("Leave out the readings from this time on.", AFTER_CACHE, WINDOWS, EXTENT)
+    time_column: str | None = setting("The column with the timestamps.", READINGS, LAYOUT)
+    series_column: str | None = setting("The column that names each row's meter.", READINGS, LAYOUT)
+    load_columns: list[str] | None = setting("The columns that hold load.", READINGS, LAYOUT)
+    channels: list[str] | None = setting(
+        "The channels to add up as a meter's load, such as [E1,E2]. Consumption by default.", READINGS, LAYOUT
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = setting("Where the dates do not show it.", READINGS)
+    first_timestamp: str | None = setting(
+        "The true time of the first row, for a file with invented times or none.", READINGS, LAYOUT
+    )
+    mask: list[Fault] | None = setting("Kinds of readings to treat as gaps.", AFTER_CACHE, WINDOWS)
+    decimal: Literal["point", "comma"] | None = setting("The decimal mark, where it is in doubt.", READINGS)
+    unit: str | None = setting("Such as kW or kWh. From the header by default.", DAILY, WINDOWS)
+    resolution: str | None = setting(
+        "Resample to this step, such as 1h: power is averaged and energy is summed.", AFTER_CACHE, WINDOWS
+    )
+    stamps: Literal["start", "end"] | None = setting(
+        "Which end of its interval a timestamp marks. From the file by default, else the start.", READINGS
+    )
+    timezone: str | None = setting("The consumers' zone, such as Europe/London.", DAILY, READINGS)
+    file_timezone: str | None = setting("The stamps' zone, where it differs, such as UTC+10.", READINGS)
+    country: str | None = setting("The holiday calendar, such as US or AU-NSW.", COMMON, AFTER_CACHE)
+    holidays: str | None = setting("A file with further holidays or closures.", PLACE, SIDE_FILE)
+    meters: str | None = setting(
+        "A table of each meter's group and weather station.", DAILY, PLACE, SIDE_FILE, READINGS
+    )
+    covariates: list[str] | None = setting(
+        "Further files, such as weather. They add to a checkpoint's.", DAILY, PLACE, SIDE_FILE
+    )
+    past_covariates: list[str] | None = setting("Columns that are known only up to the origin.")
+    future_covariates: list[str] | None = setting("Columns of the load's file that are known ahead.")
+    cache: str | None = setting(
+        "A folder to convert the load to, from where it is memory-mapped, or off. By default only sources "
+        "of 256 MB or more are converted, to the user's cache folder.",
+        *(PLACE, AFTER_CACHE, EXTENT),
+    )
+    inherited: frozenset[str] = frozenset()
+    """No flag: the side files that only a checkpoint names. They may be gone, as it has a copy."""
 
     @property
     def files(self) -> list[str]:
         paths = (self.path, *(self.covariates or ()), self.holidays, self.meters)
-        return [path for path in paths if path and path != DEMO]
-
-    def with_absolute_paths(self) -> Self:
-        """So that a saved config finds its files from any folder."""
-        return replace(
-            self,
-            path=self.path if self.path in (None, DEMO) else absolute(str(self.path)),
-            covariates=self.covariates and [absolute(path) for path in self.covariates],
-            holidays=self.holidays and absolute(self.holidays),
-            meters=self.meters and absolute(self.meters),
-            cache=self.cache if self.cache in (None, NO_CACHE) else absolute(str(self.cache)),
-        )
+        return [path for path in paths if path and path != DEMO and not is_in_memory(path)]
 
     @property
     def named_covariates(self) -> list[str]:
         return [*(self.future_covariates or ()), *(self.past_covariates or ())]
 
+    def with_absolute_paths(self) -> Self:
+        """Return settings that find their files from any folder."""
+
+        def change(path: Any) -> Any:
+            if isinstance(path, list):
+                return [change(entry) for entry in path]
+            return path if path in (None, DEMO, NO_CACHE) or isinstance(path, Frame) else absolute(path)
+
+        return replace(self, **{name: change(getattr(self, name)) for name in settings_with(PLACE)})
+
 
 @dataclass(frozen=True)
 class DataSettings(SourceSettings):
-    """The data, and the windows that are cut from them.
+    """The data, and the windows that are cut from them."""
 
-    Args:
-        strategy: One model for all meters (global), one per meter (local), one that sees all
-            meters at once (multivariate), or one per group of similar meters (clustered).
-        clusters: The number of those groups. Chosen from the load shapes by default.
-        scaler: Standardise each meter by itself, or all by their pooled mean and deviation.
-        folds: Cross-validate over meters: hold each of this many shares out of training in turn.
-        fold: Run only this one of the folds, from 1.
-        training_days: Train on at most this many days, the last of the training part.
-        augment_scale: Multiply each training window by a random factor, whose logarithm has this deviation.
-        augment_noise: Add noise of this deviation to each standardised training lookback.
-        augment_mix: Blend each training window with up to this share of another meter's.
-        lookback: Steps of history that a forecast reads. Chosen from the data by default.
-        horizon: Steps to forecast. One day by default.
-        issue_time: Make one forecast a day at this local time, such as 10:00, for all of the next day.
-        delay: How late readings arrive, such as 10h. They are withheld for that long.
-        split: Three fractions for training, validation and test, or the two dates where validation
-            and test start.
-        stride: Steps between scored origins. 1 by default, and more above 10^8 test points.
-        lookback_within_part: Score only windows whose lookback lies in their own part too.
-        calendar_features: The nine calendar features of Hertel et al., or their eleven.
-        batch_size: Windows per training step and model. Chosen by the model by default.
-        validation_windows: While training, check each model on about this many validation windows,
-            evenly spread, or on all with null. The final scores always use all.
-    """
+    strategy: Strategy = setting(
+        "Which meters share a model: global, local, clustered or multivariate.",
+        *(COMMON, FIXED),
+        default="global",
+    )
+    lookback: int | None = setting("Steps of history to read. Chosen from the data.", COMMON, SHAPE)
+    horizon: int | None = setting("Steps to forecast. One day by default.", COMMON, SHAPE, WINDOWS)
+    split: list[float | str] = setting(
+        "Three fractions, or the two dates where validation and test start.",
+        *(COMMON, WINDOWS, LAYOUT),
+        default=[0.7, 0.1, 0.2],
+    )
+    stride: int | None = setting(
+        "Steps between scored origins: 1, up to 10^8 points.", COMMON, WINDOWS, ONE_RUN
+    )
+    lookback_within_part: bool = setting(
+        "Score only windows whose lookback lies in their own part too.", WINDOWS, default=False
+    )
+    calendar_features: Literal[9, 11] = setting("Which calendar of Hertel et al. to use.", SHAPE, default=11)
+    batch_size: int | None = setting("Windows per step and model. Chosen by the model by default.", ONE_RUN)
+    validation_windows: int | None = setting(
+        "While training, check each model on about this many validation windows, evenly spread, or on all "
+        "with null. The final scores always use all.",
+        default=20_000,
+    )
+    clusters: int | None = setting("The number of clusters. Chosen from the load shapes by default.")
+    scaler: Literal["meter", "pooled"] = setting(
+        "Standardise each meter by itself, or all by their pooled mean and deviation.", FIXED, default="meter"
+    )
+    folds: int | None = setting("Hold each of this many shares of the meters out in turn.", WINDOWS, ONE_RUN)
+    fold: int | None = setting("Run only this one of the folds, from 1.", READINGS, ONE_RUN)
+    training_days: int | None = setting("Train on at most this many days, the last of the part.", ONE_RUN)
+    augment_scale: float = setting(
+        "Multiply each training window by a random factor, whose logarithm has this deviation.", default=0.0
+    )
+    augment_noise: float = setting("Add noise of this deviation to each standardised lookback.", default=0.0)
+    augment_mix: float = setting("Blend each window with up to this share of another meter's.", default=0.0)
+    issue_time: str | None = setting(
+        "Forecast the next day at this local time, such as 10:00.", DAILY, WINDOWS, TIMING
+    )
+    delay: str | None = setting("How late readings arrive, such as 10h.", DAILY, READINGS, TIMING)
 
-    strategy: Strategy = "global"
-    lookback: int | None = None
-    horizon: int | None = None
-    split: list[float | str] = field(default_factory=lambda: [0.7, 0.1, 0.2])
-    stride: int | None = None
-    lookback_within_part: bool = False
-    calendar_features: Literal[9, 11] = 11
-    batch_size: int | None = None
-    validation_windows: int | None = 20_000
-    clusters: int | None = None
-    scaler: Literal["meter", "pooled"] = "meter"
-    folds: int | None = None
-    fold: int | None = None
-    training_days: int | None = None
-    augment_scale: float = 0.0
-    augment_noise: float = 0.0
-    augment_mix: float = 0.0
-    issue_time: str | None = None
-    delay: str | None = None
+    def __post_init__(self) -> None:
+        if self.folds is not None and self.folds < 2:
+            raise InputError(f"--data.folds must be 2 or more, not {self.folds}.")
+        if self.fold is not None and not 1 <= self.fold <= (self.folds or 0):
+            raise InputError(
+                "--data.fold must be from 1 to --data.folds, as in --data.folds 5 --data.fold 1."
+            )
+        for name, value in vars(self).items():
+            if type(value) is int and value < 1 and SETTINGS[name].type is not float:
+                raise InputError(f"--data.{name} must be 1 or more, not {value}.")
+            if isinstance(value, float) and not 0 <= value <= 1:
+                raise InputError(f"--data.{name} must be from 0 to 1.")
+        if self.folds and self.strategy in ("local", "multivariate"):
+            raise Conflict(
+                f"A {self.strategy} model cannot forecast the meters that --data.folds holds out. Use "
+                "--data.strategy global or clustered."
+            )
 
     @property
     def window(self) -> tuple[int, int]:
@@ -153,30 +213,95 @@ class DataSettings(SourceSettings):
         assert self.horizon is not None
         return self.lookback, self.horizon
 
-    def __post_init__(self) -> None:
-        for name in (
-            "lookback",
-            "horizon",
-            "stride",
-            "batch_size",
-            "validation_windows",
-            "clusters",
-            "training_days",
-        ):
-            value = getattr(self, name)
-            if value is not None and value < 1:
-                raise InputError(f"--data.{name} must be 1 or more, not {value}.")
-        for name in ("augment_scale", "augment_noise", "augment_mix"):
-            if not 0 <= getattr(self, name) <= 1:
-                raise InputError(f"--data.{name} must be from 0 to 1.")
-        if self.folds is not None and self.folds < 2:
-            raise InputError(f"--data.folds must be 2 or more, not {self.folds}.")
-        if self.fold is not None and not 1 <= self.fold <= (self.folds or 0):
-            raise InputError(
-                "--data.fold must be from 1 to --data.folds, as in --data.folds 5 --data.fold 1."
-            )
-        if self.folds and self.strategy in ("local", "multivariate"):
-            raise Conflict(
-                f"A {self.strategy} model cannot forecast the meters that --data.folds holds out. Use "
-                "--data.strategy global or clustered."
-            )
+    def updated(self, given: Mapping[str, object]) -> Self:
+        """Return these settings under the given ones, which may be text. A name that ends in + appends."""
+        changes: dict[str, Any] = {}
+        for key, value in given.items():
+            name = key.removesuffix("+")
+            value = convert_setting(name, value)
+            earlier = changes.get(name, getattr(self, name))
+            changes[name] = earlier + value if key != name and isinstance(earlier, list) else value
+        return replace(self, **changes)
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the values that a config stores. A DataFrame that was never saved has no path."""
+
+        def plain(value: object) -> object:
+            if isinstance(value, list):
+                return [plain(entry) for entry in value if not is_in_memory(entry)]
+            return None if is_in_memory(value) else str(value) if isinstance(value, Frame) else value
+
+        return {name: plain(getattr(self, name)) for name in SETTINGS}
+
+
+SETTINGS: dict[str, Field[Any]] = {entry.name: entry for entry in fields(DataSettings) if entry.metadata}
+
+
+def settings_with(traits: Trait | None = None, kind: type[SourceSettings] = DataSettings) -> list[str]:
+    """Return the names of the settings that have any of these traits, or of all."""
+    known = [entry for entry in fields(kind) if entry.metadata]
+    return [one.name for one in known if not traits or any(own in traits for own in one.metadata["traits"])]
+
+
+def absolute(path: str) -> str:
+    return str(Path(path).expanduser().resolve())
+
+
+def is_in_memory(path: object) -> bool:
+    """Tell a DataFrame that has no file from a path, and from one that `fit` has saved."""
+    return isinstance(path, Frame) and not Path(path).is_absolute()
+
+
+def convert_setting(name: str, value: Any) -> Any:
+    """Return a flag's text, a YAML value or a Python argument in the setting's own type."""
+    if name not in SETTINGS:
+        raise InputError(f"There is no setting --data.{name}. {suggest(name, SETTINGS)}")
+    hint = SETTINGS[name].type
+    is_optional = type(None) in get_args(hint)
+    if is_optional and (value is None or (isinstance(value, str) and value in NULLS)):
+        return None
+    hint = get_args(hint)[0] if is_optional else hint
+    try:
+        if get_origin(hint) is list:
+            return [_convert(get_args(hint)[0], entry) for entry in _entries(value, hint != list[str])]
+        return _convert(hint, value)
+    except yaml.YAMLError:
+        raise InputError(f"--data.{name} is not valid YAML. Check its brackets, as in [a,b].") from None
+    except (ValueError, TypeError, KeyError):
+        raise InputError(
+            f"--data.{name} cannot be {value!r}: it takes {describe_type(hint) or 'text'}."
+        ) from None
+
+
+def describe_type(hint: object) -> str:
+    """Say in words what a type hint accepts, or return an empty text if it has no short name."""
+    if choices := re.findall(r"Literal\[(.*?)\]", str(hint)):
+        return "one of " + ", ".join(choices).replace("'", "")
+    words = {"list": "a list such as [a,b]", "float": "a number", "int": "a whole number"}
+    words |= {"bool": "true or false"}
+    return " or ".join(phrase for name, phrase in words.items() if re.search(rf"\b{name}\b", str(hint)))
+
+
+def _entries(value: Any, commas_separate: bool) -> Iterable[object]:
+    if not isinstance(value, str):
+        return value if isinstance(value, Iterable) and not isinstance(value, Mapping) else [value]
+    if value.startswith("["):
+        return yaml.load(value, yaml.BaseLoader)  # It builds only text, so the meter 007 stays 007.
+    return value.split(",") if commas_separate else [value]
+
+
+def _convert(hint: Any, value: Any) -> object:
+    if value is None or isinstance(value, Mapping | list | tuple):
+        raise TypeError
+    if hint is str:
+        return value if isinstance(value, str) else str(value)
+    if hint is bool:
+        return TRUTH[str(value).lower()]
+    if get_origin(hint) is Literal:
+        return {str(choice): choice for choice in get_args(hint)}[str(value)]
+    if hint in (int, float):
+        return hint(str(value).removesuffix(".0"))  # W&B's quantised distributions give 64.0.
+    try:
+        return float(str(value))
+    except ValueError:
+        return str(value)

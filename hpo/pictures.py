@@ -8,11 +8,11 @@ import optuna
 import pandas as pd
 from matplotlib.figure import Figure
 
-from evaluation.drawing import ACCENT, MUTED, chart, plain
-from evaluation.pages import Picture, Section, Text
-from hpo.distributions import Parameter
 from hpo.results import describe_value
-from hpo.rlidt import History
+from hpo.rl.rlidt import History
+from hpo.spaces.distributions import Parameter
+from metercast.reports.drawing import ACCENT, MUTED, chart, plain
+from metercast.reports.pages import Picture, Section, Text
 
 FEWEST_TRIALS_FOR_IMPORTANCE = 10
 """With fewer, the figures look confident and mean nothing."""
@@ -21,11 +21,13 @@ FEWEST_TRIALS_FOR_IMPORTANCE = 10
 def history_section(trials: pd.DataFrame, metric: str) -> Section:
     figure, axes = chart("Trial", metric)
     for state, marker, colour in (("PRUNED", "x", MUTED), ("COMPLETE", "o", ACCENT)):
-        own = trials[trials["state"] == state].dropna(subset="value")
-        if len(own):
-            axes.plot(own["number"], own["value"], marker, color=colour, markersize=4, label=state.lower())
-    if len(own):
-        axes.step(own["number"], own["value"].cummin(), where="post", color="black", label="best so far")
+        shown = trials[trials["state"] == state].dropna(subset="value")
+        if len(shown):
+            axes.plot(
+                shown["number"], shown["value"], marker, color=colour, markersize=4, label=state.lower()
+            )
+    if len(shown):
+        axes.step(shown["number"], shown["value"].cummin(), where="post", color="black", label="best so far")
         axes.legend()
     _fit_scale(axes, trials["value"])
     axes.xaxis.get_major_locator().set_params(integer=True)
@@ -42,15 +44,17 @@ def importance_section(trials: pd.DataFrame, parameters: Mapping[str, Parameter]
         axes.barh([plain(name) for name in shares][::-1], list(shares.values())[::-1], color=ACCENT)
         blocks.append(Picture.of(figure, "By PED-ANOVA: how much each parameter sets the best trials apart."))
     for name, parameter in parameters.items():
-        own = scored[[value is not pd.NA for value in scored[name]]] if len(scored) else scored
-        if len(own):
-            blocks.append(Picture.of(_values_by(own, name, parameter, metric), f"Complete trials by {name}."))
+        drawn = scored[[value is not pd.NA for value in scored[name]]] if len(scored) else scored
+        if len(drawn):
+            blocks.append(
+                Picture.of(_values_by(drawn, name, parameter, metric), f"Complete trials by {name}.")
+            )
     return Section("Parameter importance", blocks)
 
 
 def importances(scored: pd.DataFrame, parameters: Mapping[str, Parameter]) -> dict[str, float]:
-    """From the table, so that it serves both searches. Only parameters that every trial has are compared."""
-    sources: dict[str, Any] = {}
+    """Compute importances from the table, which both searches have, for parameters in every trial."""
+    sources: dict[str, optuna.distributions.BaseDistribution] = {}
     columns = {}
     for name, parameter in parameters.items():
         if any(value is pd.NA for value in scored[name]):
@@ -84,7 +88,7 @@ def agent_overview(history: History, choices: Mapping[str, Sequence[Any]]) -> Fi
 
 
 def _draw_agent(axes: Any, number: int, history: History, choices: Mapping[str, Sequence[Any]]) -> None:
-    """Panel 0 is the reward, and the others are the settings."""
+    """Draw panel `number` of the agent's history: 0 is the reward, and the others are the settings."""
     actions = len(history.episodes)
     at = np.arange(1, actions + 1) * history.finished_episodes / actions
     axes.set_xlabel("Episode")
@@ -112,10 +116,8 @@ def _values_by(scored: pd.DataFrame, name: str, parameter: Parameter, metric: st
     if parameter.choices:
         labels = [describe_value(value) for value in parameter.choices]
         at = [labels.index(describe_value(value)) for value in scored[name]]
-        crowded = sum(map(len, labels)) > 45
-        axes.set_xticks(
-            range(len(labels)), map(plain, labels), rotation=30 * crowded, ha="right" if crowded else "center"
-        )
+        rotation, alignment = (30, "right") if sum(map(len, labels)) > 45 else (0, "center")
+        axes.set_xticks(range(len(labels)), map(plain, labels), rotation=rotation, ha=alignment)
         axes.set_xlim(-0.5, len(labels) - 0.5)
     else:
         at = scored[name].astype(float)

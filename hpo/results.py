@@ -1,17 +1,16 @@
 """What a search leaves behind: trials.csv, best.yaml, report.html, and a W&B run if asked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
-from evaluation.pages import Page, Picture, Section, Table, Text
-from experiments.config import dump_config
-from experiments.files import write_text
-from experiments.tables import write_frame
-from experiments.wandb_runs import wandb_run
-from hpo.search import Search
+from hpo.spaces.search import Search
+from metercast.reports.pages import Page, Picture, Section, Table, Text
+from metercast.storage.files import write_text
+from metercast.storage.run_folder import dump_config
+from metercast.storage.tables import write_frame
+from metercast.training.tracking import wandb_run
 
 MOST_ROWS_SHOWN = 50
 
@@ -36,10 +35,8 @@ def write_results(
     write_frame(output / "trials.csv", trials)
     opening: list[Text | Table | Picture] = [Text(sentence) for sentence in summary]
     if best is not None:
-        job = search.job(best)
-        write_text(
-            output / "best.yaml", dump_config({**job.config, "data": asdict(job.data.with_absolute_paths())})
-        )
+        config = search.config(best)
+        write_text(output / "best.yaml", dump_config(config.completed(config.data).to_plain()))
         opening.append(
             Table(["Setting", "Value"], [[name, describe_value(value)] for name, value in best.items()])
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from datamodules.batch import Batch
-from evaluation.intervals import pinball
+from lightning_modules.forecasts.intervals import pinball
 
 Loss = Literal["l1", "huber", "mse"]
 HUBER_DELTA = 0.1

@@ -5,27 +5,47 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 from datamodules import ranks
 from datamodules.batch import Batch, Dimensions
-from datamodules.datamodule import LoadDataModule
-from datamodules.errors import InputError
-from datamodules.loaders import TrainingStep, derive_seed
-from datamodules.windows import LocatedBatch
-from evaluation.forecast import Forecast
-from lightning_modules.division import Division
-from lightning_modules.forecaster import Forecaster, Network, require, require_sizes
+from datamodules.errors import InputError, list_names
+from datamodules.messages import log_notes
+from datamodules.preparation.preparation import TrainedOn, derive_seed
+from datamodules.windows.loaders import ScoringLoader, TrainingStep
+from datamodules.windows.windowed import WindowedData
+from datamodules.windows.windows import LocatedBatch
+from lightning_modules.arguments import require, require_sizes
+from lightning_modules.bank import ModelBank, ModelSelection, ParameterGroup
+from lightning_modules.callbacks import TrainingLog, ValidationSchedule
+from lightning_modules.checkpoints import Checkpoint, forecasting_part
+from lightning_modules.forecaster import Forecaster, Network, Refit, StepPlan
+from lightning_modules.forecasts.forecast import Forecast
+from lightning_modules.forecasts.metrics import ForecastErrors, Scores
 from lightning_modules.losses import Loss, masked_loss
-from lightning_modules.networks.quantiles import WithQuantiles
-from lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithCovariates, WithWeeklyProfile
-from lightning_modules.selection import Selection
-from lightning_modules.teams import Team, form_teams
+from lightning_modules.networks.wrappers import (
+    Iterated,
+    WindowNormalised,
+    WithCovariates,
+    WithQuantiles,
+    WithWeeklyProfile,
+)
+from lightning_modules.transfer import handed_down, take_over_weights
 
 WARMUP_SHARE = 0.05
 FEWEST_DEFAULT_STEPS = 300
+VALIDATIONS_PER_BUDGET = 10
+MOST_STEPS_BETWEEN_VALIDATIONS = 1000
+
+
+class Diverged(InputError):
+    """The loss of every model turned NaN or infinite."""
 
 
 class NeuralForecaster(Forecaster):
@@ -42,6 +62,11 @@ class NeuralForecaster(Forecaster):
     gains_from_bfloat16: ClassVar[bool] = False
     stackable: ClassVar[bool] = False
     """Whether `torch.vmap` can run the network, which must have no state but its parameters."""
+    total_steps: float = -1
+    """The steps that the Trainer is going to take, if it knows."""
+    time_share = 0.0
+    """The share of the Trainer's `max_time` that has passed."""
+    _validates_candidates = False
 
     def __init__(
         self,
@@ -107,7 +132,7 @@ class NeuralForecaster(Forecaster):
 
     @classmethod
     def uses_covariates(cls) -> bool:
-        """What the network does not read itself goes through the shared path."""
+        """The covariates that the network does not read itself go through the shared path."""
         return True
 
     def assemble(self, dimensions: Dimensions) -> nn.Module:
@@ -130,48 +155,71 @@ class NeuralForecaster(Forecaster):
     def default_steps(self, steps_per_epoch: int) -> int:
         return min(self.most_steps, max(FEWEST_DEFAULT_STEPS, self.most_epochs * steps_per_epoch))
 
-    def prepare_training(self, data: LoadDataModule) -> None:
-        self.teams = form_teams(self.networks, data, self.stackable, averaged=self.averaging > 0)
-        self._team_of = [team for team in self.teams for _ in team.models]
+    def masked_loss(self, output: Tensor, batch: Batch) -> Tensor:
+        return masked_loss(output, batch, self.loss, self.quantiles)
+
+    def build(self, trained_on: TrainedOn) -> None:
+        for name in ("learners", "candidates", "selection"):
+            setattr(self, name, None)  # They belong to the training of the earlier networks.
+        super().build(trained_on)
+
+    def attach(self, data: WindowedData) -> None:
+        """Fine-tune a trained model on data that were prepared anew."""
+        is_new = self.networks and self.ready.any() and data.preparation is not self.trained_on.preparation
+        source = (self.trained_on.preparation, forecasting_part(self.state_dict())) if is_new else None
+        super().attach(data)
+        if source:
+            take_over_weights(self, *source)
+
+    def setup(self, stage: str) -> None:
+        self._validates_candidates = False  # An interrupted validation may have left it on.
+        super().setup(stage)
+
+    def start_training(self) -> None:
+        self.bank = ModelBank(self.networks, self.windowed_data, self.stackable, averaged=self.averaging > 0)
         # As submodules, so that they move to the device and into checkpoints.
-        self.learners = nn.ModuleList(team.learner for team in self.teams)
-        self.candidates = nn.ModuleList(team.candidate for team in self.teams)
-        self.selection = Selection(len(self.networks), self.patience)
-        self._seeds = data.seeds
-        self._division = Division(self.teams, by_model=data.ranks_share_out_models)
-        self._has_all_gradients = False
-        self.time_share = 0.0
-        """Of a limit on the training's time."""
+        self.learners = nn.ModuleList(group.learner for group in self.bank.groups)
+        self.candidates = nn.ModuleList(group.candidate for group in self.bank.groups)
+        self.selection = ModelSelection(len(self.networks), self.patience)
+        self._has_all_gradients, self.time_share = False, 0.0
+        self.train()
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint["state_dict"]
-        stored.setdefault("selection.best_step", self.selection.best_step)  # Before format version 3.
-        if {name: each.shape for name, each in self.state_dict().items()} != {
-            name: each.shape for name, each in stored.items()
-        }:
-            raise InputError(
-                "The interrupted training does not fit these settings. Leave out the flags that change the "
-                "model's size or the number of devices."
-            )
+    def finish_training(self) -> None:
+        if not self.selection.checks:
+            self.keep_best(validated=False)
 
-    def exchange_states(self) -> None:
-        """Afterwards every rank holds the whole training, so that any can validate or save it."""
-        self._division.exchange(self.trainer.optimizers[0])
+    def repeat_training(self, best: Checkpoint, refit: Refit) -> list[int]:
+        budget = max(1, best.config["trainer"].get("max_steps") or 0, best.steps)
+        known = best.best_steps or [-1] * len(best.preparation.grouping.groups)
+        counts = handed_down(
+            [budget if steps < 0 else steps for steps in known], best.preparation, self.trained_on.preparation
+        )
+        plan = StepPlan([int(np.median(steps)) for steps in counts])
+        refit(self, plan)
+        return plan.best_steps
 
-    def configure_optimizers(self) -> Optimizer:
+    @property
+    def best_steps(self) -> list[int] | None:
+        return self.selection.best_step.tolist() if self.selection else None
+
+    def configure_callbacks(self) -> list[Callback]:
+        present = {type(callback) for callback in self.trainer.callbacks}  # type: ignore[attr-defined]
+        if self.trainer.state.fn != "fit" or ValidationSchedule in present:
+            return []
+        return [ValidationSchedule.for_stock(self.trainer), TrainingLog()]
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         # AdamW keeps its state per number and skips tensors without a gradient, so one serves all models.
         # A fused step would leave float16's gradients scaled while they are clipped.
-        return torch.optim.AdamW(
-            [weight for team in self.teams for weight in team.weights],
-            self.learning_rate,
-            self.betas,
-            self.epsilon,
-            self.weight_decay,
+        optimizer = torch.optim.AdamW(
+            [weight for group in self.bank.groups for weight in group.weights],
+            *(self.learning_rate, self.betas, self.epsilon, self.weight_decay),
             fused=self.trainer.precision != "16-mixed",
         )
-
-    def on_train_start(self) -> None:
-        self.total_steps = self.trainer.estimated_stepping_batches
+        self._scheduler = LambdaLR(
+            optimizer, lambda _: self.learning_rate_at(self.global_step) / self.learning_rate
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._scheduler, "interval": "step"}}
 
     def learning_rate_at(self, step: int) -> float:
         total = self.total_steps if self.total_steps > 0 else math.inf
@@ -181,32 +229,60 @@ class NeuralForecaster(Forecaster):
             return rate * (1 + math.cos(math.pi * max(step / total, self.time_share))) / 2
         return rate * self.decay ** (int(self.selection.checks) // self.decay_every)
 
-    def masked_loss(self, output: Tensor, batch: Batch) -> Tensor:
-        return masked_loss(output, batch, self.loss, self.quantiles)
+    def update_learning_rate(self) -> None:
+        """Catch up with a change of the budget or of the validations' count since the scheduler's step."""
+        if self._has_own_scheduler:
+            self.trainer.optimizers[0].param_groups[0]["lr"] = self.learning_rate_at(self.global_step)
+
+    @property
+    def _has_own_scheduler(self) -> bool:
+        """False while the learning rate finder runs."""
+        return self.lr_schedulers() is self._scheduler
+
+    @property
+    def steps_between_validations(self) -> int:
+        tenth = self.total_steps / VALIDATIONS_PER_BUDGET if self.total_steps > 0 else math.inf
+        return self.validate_every or math.ceil(min(tenth, MOST_STEPS_BETWEEN_VALIDATIONS))
+
+    def on_train_start(self) -> None:
+        self.total_steps = self.trainer.estimated_stepping_batches
+        self.update_learning_rate()
+        if self.ready.any() and self.trainer.enable_validation and not self.global_step:
+            # Training replaces the weights that it starts from only with better ones.
+            self.scores = self.score(self.windowed_data.val_dataloader())
+            for model in range(len(self.networks)):
+                self.selection.record(model, self._score_of(model), 0)
+
+    def score(self, loader: ScoringLoader) -> Scores:
+        """Score the networks' point forecasts without a Trainer."""
+        errors = ForecastErrors(self.windowed_data.deviation, loader.schedule.origins, shared=False)
+        for forecast in self.forecast_all(loader):
+            errors.update(replace(forecast, intervals=None))
+        return errors.scores()
 
     def training_step(self, step: TrainingStep) -> dict[str, Any]:
         pending, losses, windows = None, [], 0
         running, failed = self.selection.running.tolist(), torch.zeros(len(self.networks))
-        for team in self._running_teams():
+        for group in self._running_groups():
             if pending is not None:
                 # All but the last learner run backward here, so that only one graph is in memory.
                 with torch.autocast(self.device.type, enabled=False):
                     self.trainer.strategy.backward(pending / self.trainer.accumulate_grad_batches, None)
-            self.seed_dropout(
-                derive_seed(self._seeds[team.models[0]], step.number, *self._division.seed_keys)
+            self._seed_dropout(
+                derive_seed(self.trained_on.seeds[group.models[0]], step.number, *self.bank.seed_keys)
             )
-            batch = team.batch(step).to(self.device)
-            output = team.learner(batch)
-            if not step.number and len(team.models) == 1 and not self.iterate:
+            batch = group.batch(step).to(self.device)
+            output = group.learner(batch)
+            if not step.number and len(group.models) == 1 and not self.iterate:
                 self.check_shape(output, batch.target.shape)
-            own = self.masked_loss(output, batch).view(-1)
-            for model, loss in zip(team.models, own.tolist(), strict=True):
+            model_losses = self.masked_loss(output, batch).view(-1)
+            for model, loss in zip(group.models, model_losses.tolist(), strict=True):
                 if running[model] and math.isfinite(loss):
                     losses.append(loss)
-                    windows += batch.series.numel() // len(team.models)
+                    windows += batch.series.numel() // len(group.models)
                 elif running[model]:
                     failed[model] = 1
-            pending = own.sum()  # The gradient of a sum keeps a NaN within its own model.
+            pending = model_losses.sum()  # The gradient of a sum keeps a NaN within its own model.
         for model in ranks.total(failed).nonzero()[:, 0].tolist():
             self._give_up(model)
         self._has_all_gradients = True
@@ -216,46 +292,60 @@ class NeuralForecaster(Forecaster):
     def on_after_backward(self) -> None:
         if self._has_all_gradients:
             self._has_all_gradients = False
-            self._division.average_gradients(self._running_teams())
+            self.bank.average_gradients(self._running_groups())
 
-    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        optimizer.param_groups[0]["lr"] = self.learning_rate_at(self.global_step)
-        for team in self._running_teams() if self.clip_norm else ():
-            team.clip_gradients(self.clip_norm)
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: Any = None,
+    ) -> None:
+        """Clip each model by its own norm, where Lightning would clip all local models as one."""
+        if gradient_clip_algorithm == "value":
+            raise InputError(
+                "Gradients are clipped by their norm. Leave out --trainer.gradient_clip_algorithm."
+            )
+        largest = self.clip_norm if gradient_clip_val is None else gradient_clip_val
+        for group in self._running_groups() if largest else ():
+            group.clip_gradients(largest)
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
-        share = max(1 - self.averaging, 1 / (self.global_step + 1))
+        if not self._running_groups():
+            optimizer_closure()  # This rank is idle, and float16's scaler refuses a step without gradients.
+            return
+        kept = min(self.averaging, 1 - 1 / (self.global_step + 1))
         optimizer.step(closure=optimizer_closure)
         optimizer.zero_grad()
-        for team in self._running_teams() if self.averaging else ():
-            team.update_average(share)
+        for group in self._running_groups() if self.averaging else ():
+            group.update_average(kept)
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
         """Lightning calls this after `training_step`, which would erase the gradients made there."""
+
+    def exchange_states(self) -> None:
+        self.bank.exchange(self.trainer.optimizers[0])
 
     def on_validation_start(self) -> None:
         super().on_validation_start()
         # Summed here, as `self.log` costs more than a small batch.
         self._validation_loss = torch.zeros(2, dtype=torch.float64)
-        if self._is_fitting():
+        self._validates_candidates = self.trainer.state.fn == "fit"
+        if self._validates_candidates:
             self.exchange_states()
-            for team in self.teams:
-                team.share_buffers()
+            self.bank.share_buffers()
 
     def network_for(self, model: int) -> Network | None:
-        if not self._is_fitting() or not self.selection.running[model]:
-            return super().network_for(model)
-        return self._team_of[model].network_of(model)
+        if self._validates_candidates and self.selection.running[model]:
+            return self.bank.group_of[model].network_of(model)
+        return super().network_for(model)
 
     def validation_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
         outputs = super().validation_step(located)
-        if self._is_fitting() and located and (forecast := outputs["forecast"]):
+        if self._validates_candidates and located and (forecast := outputs["forecast"]):
             offset, scale = located.scaling.offset.cpu(), located.scaling.scale.cpu()
-            values = forecast.scored_values[..., None]
-            if forecast.intervals:
-                values = torch.cat([values, forecast.intervals.values.nan_to_num()], dim=-1)
+            values = torch.cat([forecast.scored_values[..., None], forecast.quantiles.nan_to_num()], dim=-1)
             target = torch.where(forecast.observed, (forecast.actual - offset) / scale, 0.0)
             loss = self.masked_loss(
                 (values - offset[..., None]) / scale[..., None],
@@ -267,23 +357,21 @@ class NeuralForecaster(Forecaster):
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
-        if self._is_fitting() and not self.trainer.sanity_checking:
+        was_fitting, self._validates_candidates = self._validates_candidates, False
+        if was_fitting and not self.trainer.sanity_checking:
             self.selection.checks += 1
             self.keep_best(validated=True)
+            self.update_learning_rate()
             loss, points = ranks.total(self._validation_loss)
-            scores = {"loss": float(loss / points), **self.scores.overall()}
-            self.log_dict(
-                {f"validation/{name}": float(score) for name, score in scores.items() if score is not None}
-            )
+            self.log("validation/loss", float(loss / points), prog_bar=True)
 
     def keep_best(self, validated: bool, models: Sequence[int] | None = None) -> None:
         """Keep each running model's candidate if it has just scored best, or if there is no score."""
         if not validated:
             self.exchange_states()
-        for team in self.teams:
-            team.share_buffers()
+        self.bank.share_buffers()
         for model in self.selection.running_models() if models is None else models:
-            state = self._team_of[model].state_of(model)
+            state = self.bank.group_of[model].state_of(model)
             if not all(tensor.isfinite().all() for tensor in state.values()):
                 self._give_up(model)
             elif self.selection.record(model, self._score_of(model) if validated else None, self.global_step):
@@ -292,31 +380,31 @@ class NeuralForecaster(Forecaster):
         if not self.selection.running.any():
             self.trainer.should_stop = True
 
-    def defend_starting_weights(self) -> None:
-        """After they were validated: training replaces them only with better ones."""
-        for model in range(len(self.networks)):
-            self.selection.record(model, self._score_of(model), 0)
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        preparation, diverged = self.trained_on.preparation, self.selection.diverged.nonzero()[:, 0].tolist()
+        if names := [
+            preparation.series[row] for model in diverged for row in preparation.grouping.groups[model]
+        ]:
+            result = "Each keeps its best earlier weights, or else repeats the last week"
+            remedy = f"{result}. A lower --model.learning_rate may help."
+            log_notes([f"The loss turned NaN or infinite for {list_names(names)}. {remedy}"])
 
     def _score_of(self, model: int) -> float | None:
-        return self.scores.mae_scaled(self._data.groups[model].rows.ravel())
+        return self.scores.mae_scaled(self.windowed_data.groups[model].rows.ravel())
 
-    def _running_teams(self) -> list[Team]:
-        """Of those that this rank trains."""
-        running = dict.fromkeys(self._team_of[model] for model in self.selection.running_models())
-        return [team for team in running if team in self._division.own]
+    def _running_groups(self) -> list[ParameterGroup]:
+        return self.bank.own_groups_of(self.selection.running_models())
 
-    def _is_fitting(self) -> bool:
-        return self._trainer is not None and self.trainer.state.fn == "fit"
-
-    def seed_dropout(self, seed: int) -> None:
+    def _seed_dropout(self, seed: int) -> None:
         torch.default_generator.manual_seed(seed)
-        if self.device.type == "cuda":
-            torch.cuda.manual_seed(seed)
+        if self.device.type in ("cuda", "mps"):
+            torch.get_device_module(self.device).manual_seed(seed)
 
     def _give_up(self, model: int) -> None:
         self.selection.give_up(model)
-        if self.selection.diverged.all():
-            raise InputError(
+        if self.selection.diverged.all() and self._has_own_scheduler:
+            raise Diverged(
                 f"The loss turned NaN or infinite at step {self.global_step + 1}. Lower "
                 "--model.learning_rate, or look for extreme readings with `metercast inspect`."
             )

@@ -8,13 +8,12 @@ SILHOUETTE_SAMPLE = 2000
 
 
 def load_shapes(load: np.ndarray, week_slot: np.ndarray, steps_per_day: int) -> np.ndarray:
-    """[series, 2 days]: the mean standardised weekday, and the mean weekend day or holiday. NaN where unseen.
+    """Return [series, 2 days]: the mean standardised weekday, and weekend day or holiday. NaN if unseen.
 
     `load` is [series, steps] with NaN in gaps, and `week_slot` has that shape or is one row.
     """
-    slots = np.broadcast_to(
-        week_slot % steps_per_day + steps_per_day * (week_slot >= 5 * steps_per_day), load.shape
-    )
+    is_day_off = week_slot >= 5 * steps_per_day
+    slots = np.broadcast_to(week_slot % steps_per_day + steps_per_day * is_day_off, load.shape)
     shapes = np.full((len(load), 2 * steps_per_day), np.nan)
     for shape, values, slot in zip(shapes, load, slots, strict=True):
         observed = ~np.isnan(values)
@@ -22,14 +21,13 @@ def load_shapes(load: np.ndarray, week_slot: np.ndarray, steps_per_day: int) -> 
             readings = values[observed].astype(np.float64)
             standardised = (readings - readings.mean()) / (readings.std() or 1)
             counts = np.bincount(slot[observed], minlength=len(shape))
-            np.divide(
-                np.bincount(slot[observed], standardised, len(shape)), counts, out=shape, where=counts > 0
-            )
+            totals = np.bincount(slot[observed], standardised, len(shape))
+            np.divide(totals, counts, out=shape, where=counts > 0)
     return shapes
 
 
 def cluster(shapes: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' cluster by k-means, largest first, and their centres. The silhouette chooses `count`."""
+    """Return k-means labels, largest cluster first, and centres. Without `count`, the silhouette chooses."""
     from sklearn.cluster import KMeans  # Slow to import, and not needed to forecast.
     from sklearn.metrics import silhouette_score
 
@@ -37,15 +35,17 @@ def cluster(shapes: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarr
     distinct = len(np.unique(shapes.round(6), axis=0))
     most = min(MOST_CHOSEN_CLUSTERS, len(shapes) // FEWEST_SERIES_PER_CHOSEN_CLUSTER, distinct)
     counts = [min(count, distinct)] if count else list(range(2, most + 1)) or [1]
-    options = [KMeans(each, n_init=10, random_state=0).fit_predict(shapes) for each in counts]
+    options = [KMeans(k, n_init=10, random_state=0).fit_predict(shapes) for k in counts]
     if len(options) > 1:
         options.sort(
-            key=lambda each: -silhouette_score(shapes, each, sample_size=SILHOUETTE_SAMPLE, random_state=0)
+            key=lambda labels: (
+                -silhouette_score(shapes, labels, sample_size=SILHOUETTE_SAMPLE, random_state=0)
+            )
         )
     labels = np.argsort(np.argsort(-np.bincount(options[0]), kind="stable"))[options[0]]
     return labels, np.stack([shapes[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
 
 
 def nearest(shapes: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """By the parts of each shape that were seen."""
+    """Return the nearest centre of each shape, going by the parts of it that were seen."""
     return np.nansum((shapes[:, None] - centres) ** 2, axis=-1).argmin(axis=1)

@@ -15,13 +15,13 @@ class Grouping:
     """The series of each independent model."""
 
     groups: tuple[np.ndarray, ...]
-    """Per model, the indices of its series."""
+    """The indices of each model's series."""
     as_channels: bool
     """Whether a window holds all series of its group side by side, not one of them."""
     unseen_group: int | None
     """The model that forecasts a series that it was not trained on, if any can."""
     centres: np.ndarray | None = None
-    """Of each group's load shapes, where such a series goes to the nearest group instead."""
+    """The centre of each group's load shapes, if an unseen series goes to the nearest group instead."""
 
     @property
     def serves_unseen(self) -> bool:

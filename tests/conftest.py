@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import cli
-from experiments.tracking import TrainingLog
+from lightning_modules.callbacks import TrainingLog
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 NO_REPORT = ["--report", "false"]
@@ -126,7 +126,6 @@ class Metercast:
         """Repeat a run in the folder `cut`, and cut the power at a step."""
 
         def interrupt(log, trainer, *_):
-            log._started = 0
             if trainer.global_step == step:
                 raise OSError("the power failed")
 

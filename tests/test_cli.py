@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 import tomllib
@@ -5,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from experiments.usage import USAGES
+from metercast.config.usage import USAGES
 
 ROOT = Path(__file__).parents[1]
 
@@ -19,7 +20,29 @@ def test_help_lists_the_chosen_models_settings(metercast):
     assert "--model.d_model" in metercast.ok("fit", "--model", "Transformer", "--help").out
 
 
-@pytest.mark.parametrize("args", [["--help"], ["--version"], ["inspect", "--data.path", "demo"]])
+@pytest.mark.parametrize("command", ["fit", "validate", "test", "predict", "export"])
+def test_help_fits_two_screens_and_a_flag_shows_the_rest(metercast, command):
+    short, whole = (metercast.ok(command, flag).out for flag in ("--help", "--help_all"))
+    assert len(short.splitlines()) <= 48
+    assert max(map(len, short.splitlines())) <= 100
+    assert set(re.findall(r"--[\w.]+\w", short)) - {"--help_all"} < set(re.findall(r"--[\w.]+\w", whole))
+    assert "--trainer.devices" in whole
+
+
+@pytest.mark.parametrize(
+    "name", ["strategies", "datamodules", "lightning_modules", "evaluation", "experiments"]
+)
+def test_a_users_file_that_hides_a_package_is_named(tmp_path, name):
+    (tmp_path / f"{name}.py").write_text("raise SystemExit('it ran')")
+    script = f"import sys; sys.path.append({str(ROOT)!r}); import cli, metercast; metercast.read('demo')"
+    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    message = f"error: {tmp_path / name}.py hides metercast's own package '{name}'. Rename or move it.\n"
+    assert (result.returncode, result.stderr) == ((2, message) if (ROOT / name).is_dir() else (0, ""))
+
+
+@pytest.mark.parametrize(
+    "args", [["--help"], ["--version"], ["predict", "--help"], ["inspect", "--data.path", "demo"]]
+)
 def test_quick_commands_do_not_import_torch(args):
     script = f"import cli, sys; sys.exit(cli.main({args}) or 'torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from datamodules.calendar import holiday_calendar
+from datamodules.panel.calendar import holiday_calendar
 from datamodules.readers.conventions import Conventions
-from datamodules.readers.holiday_file import read_holidays
+from datamodules.readers.side_files.holiday_file import read_holidays
 from datamodules.readers.source import read_panel
 from datamodules.settings import SourceSettings
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 import torch
 
-from experiments.checkpoints import read_checkpoint
+from lightning_modules.checkpoints import read_checkpoint
+from lightning_modules.models.profile_mlp import ProfileMLP
 
 STORED = Path(__file__).parent / "stored"
 SEARCH = [
@@ -45,6 +46,26 @@ def test_a_checkpoint_forecasts_as_it_did(metercast, folder):
     pd.testing.assert_frame_equal(
         pd.read_csv("forecast.csv"), pd.read_csv(folder / "forecast.csv"), rtol=1e-4
     )
+
+
+@stored("run-*")
+def test_a_run_is_used_compared_and_resumed(metercast, folder):
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    shutil.copytree(folder, "run")
+    metercast.ok("predict", "--ckpt_path", "run/checkpoints/best.ckpt", "--output", "now.csv")
+    for suffix in ("csv", "totals.csv"):
+        pd.testing.assert_frame_equal(
+            pd.read_csv(f"now.{suffix}"), pd.read_csv(f"forecast.{suffix}"), rtol=1e-4
+        )
+    weights = ProfileMLP.load_from_checkpoint("run/checkpoints/best.ckpt").state_dict()
+    metercast.ok(
+        "fit", "--ckpt_path", "interrupted.ckpt", "--trainer.default_root_dir", "resumed", "--report", "false"
+    )
+    torch.testing.assert_close(
+        read_checkpoint(Path("resumed/checkpoints/best.ckpt")).weights, weights, rtol=1e-3, atol=1e-4
+    )
+    metercast.ok("compare", "run", "resumed", "--output", "comparison")
+    assert len(pd.read_csv("comparison/comparison.csv")) == 2
 
 
 @pytest.mark.parametrize("members", [None, ["LinearRegression", "ProfileMLP"]])

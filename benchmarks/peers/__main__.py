@@ -17,11 +17,11 @@ from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
 from benchmarks.peers.remembering import remembering
 from benchmarks.peers.report import BLEND, CHRONOS, DEFAULT, FULL_BLEND, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
-from datamodules.datamodule import LoadDataModule
-from experiments.files import write_text
-from experiments.fitting import open_data
-from experiments.lightning_cli import parse_job
-from experiments.trainers import quiet_lightning
+from datamodules.windows.windowed import WindowedData
+from metercast.config.resolving import parse_command
+from metercast.storage.files import write_text
+from metercast.training.fitting import open_data
+from metercast.training.trainers import quiet_lightning
 
 SEEDS = (0, 1, 2)
 SHORTER_TRAININGS = (100, 400)
@@ -44,11 +44,11 @@ class Bench:
         self.folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
-    def data(self) -> LoadDataModule:
-        job = parse_job("fit", self.flags)
-        assert job
+    def data(self) -> WindowedData:
+        config = parse_command("fit", self.flags)
+        assert config
         with quiet_lightning():
-            data = open_data(job)
+            data = open_data(config)
         write_fleet(data, self.folder / "fleet.npz")
         return data
 

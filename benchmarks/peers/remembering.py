@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from lightning_modules.chronos import Pretrained
+from lightning_modules.models.chronos import Pretrained
 
 
 @contextmanager

@@ -8,10 +8,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.fleets import FLEETS
-from evaluation.drawing import MUTED, save_figure, style
-from evaluation.pages import Table
-from evaluation.table_text import markdown
-from experiments.files import write_text
+from metercast.reports.drawing import MUTED, save_figure, style
+from metercast.reports.pages import Table, markdown
+from metercast.storage.files import write_text
 
 NEURAL_PEERS = ("NHITS", "TiDE", "PatchTST")
 TREES = {"LightGBM": "trees", "LightGBM-direct": "direct_trees"}

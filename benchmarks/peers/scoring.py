@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from benchmarks.peers.exchange import Fleet
-from datamodules.datamodule import LoadDataModule
-from datamodules.gaps import fill_from_past
-from evaluation.forecast import Forecast
-from evaluation.metrics import ForecastErrors
+from datamodules.panel.gaps import fill_from_past
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.forecasts.forecast import Forecast
+from lightning_modules.forecasts.metrics import ForecastErrors
 
 
-def write_fleet(data: LoadDataModule, path: Path) -> None:
+def write_fleet(data: WindowedData, path: Path) -> None:
     panel, gatherer = data.panel, data.training_windows[0].gatherer
     fleet = Fleet(
         load=data.preparation.scaler.apply(fill_from_past(panel.load.copy(), panel.grid.steps_per_week)),
@@ -25,7 +25,7 @@ def write_fleet(data: LoadDataModule, path: Path) -> None:
     np.savez(path, **vars(fleet))
 
 
-def test_error(data: LoadDataModule, standardised: np.ndarray) -> float | None:
+def test_error(data: WindowedData, standardised: np.ndarray) -> float | None:
     """`mae_scaled` of [meters, origins, horizon]."""
     scaler, schedule = data.preparation.scaler, data.schedule("test")
     schedule = schedule[np.arange(len(schedule))]  # Contiguous, as a loader's is.

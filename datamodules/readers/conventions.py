@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
 from datamodules.errors import InputError
-from datamodules.readers.dates import DateOrder
 from datamodules.readers.table import NotReadings, Table
+from datamodules.readers.times.dates import DateOrder
 
 Side = Literal["start", "end"]
 Decimal = Literal["point", "comma"]
@@ -40,7 +40,7 @@ class Conventions:
 def read_each(
     tables: Iterable[Table | NotReadings], read: Callable[[Table], Result], repairs: list[str]
 ) -> list[Result]:
-    """In order. What holds no readings is skipped and reported, unless nothing else is there."""
+    """Read the tables in order. Those without readings are skipped and reported, unless all are so."""
     results: dict[int, Result] = {}
     undecided: dict[int, Table] = {}
     skipped: list[NotReadings] = []

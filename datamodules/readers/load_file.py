@@ -7,23 +7,27 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, list_names
-from datamodules.formulas import unescape_formula
-from datamodules.panel import Covariate, Panel, take_rows
-from datamodules.readers import headers
-from datamodules.readers.channels import combine_channels
+from datamodules.panel.panel import Covariate, Panel, take_rows
+from datamodules.panel.timegrid import HOUR
+from datamodules.panel.units import is_energy, parse_unit
+from datamodules.readers.columns import headers
+from datamodules.readers.columns.keys import combine_channels, read_labels
+from datamodules.readers.columns.layouts import METER_FORMATS, Layout, Readings, recognise_layout
+from datamodules.readers.columns.load_columns import (
+    choose_channels,
+    choose_load_columns,
+    stated_unit,
+    unit_factors,
+)
 from datamodules.readers.conventions import Conventions
-from datamodules.readers.gridding import Placed, place, put_on_grid
-from datamodules.readers.keys import read_labels
-from datamodules.readers.layouts import METER_FORMATS, Layout, Readings, recognise_layout
-from datamodules.readers.load_columns import choose_channels, choose_load_columns, stated_unit, unit_factors
-from datamodules.readers.local_time import marks_ends
-from datamodules.readers.mixed_steps import spread_long_intervals
-from datamodules.readers.redating import redated
+from datamodules.readers.formulas import unescape_formula
+from datamodules.readers.grid.gridding import Placed, place, put_on_grid
+from datamodules.readers.grid.local_time import marks_ends
+from datamodules.readers.grid.spacing import spread_long_intervals
 from datamodules.readers.table import NotReadings, Origin, Table
-from datamodules.readers.time_columns import read_times
+from datamodules.readers.times.redating import redated
+from datamodules.readers.times.time_columns import read_times
 from datamodules.settings import SourceSettings
-from datamodules.timegrid import HOUR
-from datamodules.units import is_energy, parse_unit
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,9 @@ class LoadFile:
     origin: Origin
     panel: Panel
     longest_interval: pd.Timedelta
-    """Above the Panel's resolution where longer readings were spread over its steps."""
+    """This exceeds the Panel's resolution where longer readings were spread over its steps."""
     columns: list[str]
-    """Those that hold the load."""
+    """The columns that hold the load."""
     meter_column: str | None
 
 
@@ -91,15 +95,16 @@ def read_load_table(
             f"{table.origin.path} holds no load: every value is empty. Check --data.load_columns."
         )
 
-    own = [(name, values[count + at], channels) for at, name in enumerate(covariates)]
-    own += [(label, values[0], [label]) for label in covariate_channels]
+    embedded = [(name, values[count + at], channels) for at, name in enumerate(covariates)]
+    embedded += [(label, values[0], [label]) for label in covariate_channels]
     per_series = bool(layout.keys.series) and len(loads) <= 1
-    side = "end" if marks_ends(readings.stamps, conventions) else "start"
-    what = (
-        f", load from {list_names(map(repr, loads), 4)}"
-        if loads and table.origin.kind not in METER_FORMATS
-        else ""
-    )
+    meters = series if per_series else None
+    description = f"{table.origin.name}: {layout.describe()}"
+    if loads and table.origin.kind not in METER_FORMATS:
+        description += f", load from {list_names(map(repr, loads), 4)}"
+    if not readings.stamps.settled:
+        side = "end" if marks_ends(readings.stamps, conventions) else "start"
+        description += f"; a stamp marks the {side} of its interval"
     panel = Panel(
         load=load,
         series=series,
@@ -107,25 +112,17 @@ def read_load_table(
         unit=unit,
         stated_unit=stated,
         covariates=tuple(
-            Covariate(
-                name,
-                _of_each_meter(readings.names, rows, labels, series if per_series else None),
-                True,
-                per_series,
-            )
-            for name, rows, labels in own
+            Covariate(name, _covariate_rows(readings.names, rows, labels, meters), True, per_series)
+            for name, rows, labels in embedded
         ),
         repairs=tuple(repairs),
-        sources=(
-            f"{table.origin.name}: {layout.describe()}{what}"
-            + ("" if readings.stamps.settled else f"; a stamp marks the {side} of its interval"),
-        ),
+        sources=(description,),
     )
     return LoadFile(table.origin, panel.trimmed(), longest, loads, next(iter(layout.keys.series), None))
 
 
 def _named_load_columns(table: Table, settings: SourceSettings, covariates: list[str]) -> list[str]:
-    """Those of --data.load_columns that this table has. Other files may have the rest."""
+    """Return those of --data.load_columns that this table has. Other files may have the rest."""
     wanted = list(dict.fromkeys(settings.load_columns or ()))
     named = [column for name in wanted if (column := table.find(name))]
     if wanted and not named:
@@ -138,7 +135,7 @@ def _named_load_columns(table: Table, settings: SourceSettings, covariates: list
 def _only_wanted_channels(
     layout: Layout, settings: SourceSettings, repairs: list[str]
 ) -> tuple[Layout, list[str], list[str]]:
-    """Also gives the channels that are load, and those that are named as covariates."""
+    """Return the layout without unwanted channels, the channels of load, and those of covariates."""
     if layout.keys.channel is None:
         if settings.channels:
             raise InputError(
@@ -154,15 +151,11 @@ def _only_wanted_channels(
 
 
 def _doubts_about_day_rows(layout: Layout) -> list[str]:
-    """No column names the quantity there, so the file's name is all there is to go by."""
-    origin = layout.table.origin
-    if not headers.is_not_load(origin.name) or headers.mentions(
-        origin.name, "load consumption demand export"
-    ):
+    """Warn if the file's name suggests another quantity, as no column names one in a row per day."""
+    name = layout.table.origin.name
+    if not headers.is_not_load(name) or headers.mentions(name, "load consumption demand export"):
         return []
-    return [
-        f"Took the values in {origin.name} for load. If they are not, give that file as --data.covariates."
-    ]
+    return [f"Took the values in {name} for load. If they are not, give that file as --data.covariates."]
 
 
 def _doubts_about_side(placed: Placed, conventions: Conventions) -> list[str]:
@@ -185,22 +178,19 @@ def _settle_unit(
     given: str | None,
     repairs: list[str],
 ) -> tuple[str | None, Readings]:
-    """The unit that the file states, and the readings, converted where their rows differ in unit."""
+    """Return the unit that the file states, and the readings, converted where rows differ in unit."""
     table, keys = layout.table, layout.keys
     units = stated_unit(table, loads, channels, given)
     if keys.unit:
-        is_load = (
-            read_labels(table, keys.channel).isin(channels)
-            if keys.channel
-            else np.ones(len(table.cells), bool)
-        )
+        is_load = np.ones(len(table.cells), bool)
+        if keys.channel:
+            is_load = read_labels(table, keys.channel).isin(channels)
         unit, factors = unit_factors(table, keys.unit, is_load)
         units = {unit} if unit else units
         if (factors != 1).any():
             readings = replace(readings, values=readings.values.copy())
-            readings.values[:, : max(1, len(loads))] *= factors.repeat(len(readings.lines) // len(factors))[
-                :, None
-            ]
+            per_reading = factors.repeat(len(readings.lines) // len(factors))
+            readings.values[:, : max(1, len(loads))] *= per_reading[:, None]
             repairs.append(f"Converted {int((factors != 1).sum()):,} rows of {table.origin.name} to {unit}.")
     if not given:
         return next(iter(units), None), readings
@@ -212,13 +202,12 @@ def _settle_unit(
     return min(units, default=None), readings
 
 
-def _of_each_meter(
+def _covariate_rows(
     names: list[tuple[str, str]], rows: np.ndarray, channels: list[str], series: tuple[str, ...] | None
 ) -> np.ndarray:
-    """A covariate's row for each of the series, or the one row that all share."""
+    """Return a covariate's row for each of the series, or the one row that all share."""
     found = {meter: row for row, (meter, channel) in enumerate(names) if not channel or channel in channels}
     if series is None:
         return rows[[next(iter(found.values()))]]
-    return take_rows(
-        rows, np.array([found.get(name, found.get(name.rpartition("/")[0], -1)) for name in series])
-    )
+    positions = [found.get(name, found.get(name.rpartition("/")[0], -1)) for name in series]
+    return take_rows(rows, np.array(positions))

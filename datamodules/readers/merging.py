@@ -1,5 +1,6 @@
-"""The load of several files, members of an archive, or sheets as one Panel."""
+"""Several files, archive members or sheets as one Panel, whether they hold periods or different meters."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -7,81 +8,167 @@ from dataclasses import replace
 
 import numpy as np
 
-from datamodules.chunks import row_chunks
 from datamodules.errors import InputError, list_names
-from datamodules.panel import Covariate, Panel, rows_of
-from datamodules.readers.file_names import name_series
-from datamodules.readers.gridding import MOST_CONFLICTS, check_grid_size
+from datamodules.panel.mapped import row_chunks
+from datamodules.panel.panel import Covariate, Panel, rows_of
+from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
+from datamodules.panel.units import conversion_factor, is_energy
+from datamodules.readers.columns import headers
+from datamodules.readers.grid.gridding import MOST_CONFLICTS, check_grid_size
 from datamodules.readers.load_file import LoadFile
-from datamodules.timegrid import DAY, TimeGrid, describe_duration
-from datamodules.units import conversion_factor, is_energy
+from datamodules.readers.times.dates import month_number
 
+PARTS = r"part|sheet|tabelle|feuil|hoja|foglio|blad|week|kw|month|chunk|copy|q(?=[1-4]\b)"
+COUNTER = re.compile(rf"\s*\(\d+\)|(?<![a-z])(?:{PARTS})[-_ ]?\d+", re.IGNORECASE)
+WORD = re.compile(r"[^\W\d_]{3,}")
+DATE = re.compile(r"(?<!\d)(?:\d\d[-_.]){0,2}((?:19|20)\d\d)(?:[-_.]?\d\d){0,5}(?!\d)")
 MOST_ALIKE = 3
+
+
+def name_series(files: list[LoadFile]) -> tuple[list[tuple[str, ...]], bool]:
+    """Return the names of each file's series, and whether they were taken from the files' names.
+
+    Columns such as "Load (kW)", or the same columns for the same times, leave the naming to the file.
+    """
+    names = [file.panel.series for file in files]
+    uses = Counter(name for series in names for name in series)
+
+    def is_generic(series: tuple[str, ...]) -> bool:
+        return all(uses[name] > 1 for name in series) or (
+            len(series) == 1 and headers.is_only_load(series[0])
+        )
+
+    nameless = [at for at, file in enumerate(files) if file.meter_column is None and is_generic(names[at])]
+    if len(nameless) < 2:
+        return names, False
+    chosen = [files[at] for at in nameless]
+    labels = _without_common_folders(_without_periods(chosen))
+    if len(set(labels)) == 1 and _disagree(chosen):
+        labels = _without_common_folders([file.origin.label for file in chosen])
+    by_file = len(set(labels)) > 1 and any(_overlap(*pair) > 0.05 for pair in _neighbours(chosen))
+    first_single = next((names[at] for at in nameless if len(names[at]) == 1), ())
+    for at, label in zip(nameless, labels, strict=True):
+        if len(names[at]) == 1:
+            names[at] = (label or files[at].origin.label,) if by_file else first_single
+        elif by_file:
+            names[at] = tuple(f"{label}/{name}" for name in names[at])
+    return names, by_file
+
+
+def _without_periods(files: list[LoadFile]) -> list[str]:
+    """Strip periods from labels. A meter may be called 2021, so such a name goes only if its siblings do."""
+    # The folders of a partitioned data set are named like meter=7.
+    paths = [[re.sub(r"^\w+=", "", part) for part in file.origin.label.split("/")] for file in files]
+    rests = [[_without_period(part, file) for part in path] for path, file in zip(paths, files, strict=True)]
+    naming = {level for rest in rests for level, part in enumerate(rest) if part}
+    return [
+        "/".join(part or path[level] for level, part in enumerate(rest) if level in naming)
+        for path, rest in zip(paths, rests, strict=True)
+    ]
+
+
+def _without_period(name: str, file: LoadFile) -> str:
+    """Strip the period from a name. A number or a month is one only if the readings are from then."""
+    panel = file.panel
+    first, middle, last = panel.grid.clock(np.array([0, panel.steps // 2, panel.steps - 1]))
+    name = COUNTER.sub("", name)
+    name = DATE.sub(lambda date: "" if first.year - 1 <= int(date[1]) <= last.year + 1 else date[0], name)
+    if panel.steps <= 32 * panel.grid.steps_per_day:
+        name = WORD.sub(
+            lambda word: "" if month_number(headers.words(word[0])[0]) == middle.month else word[0], name
+        )
+    return name.strip(" _-.")
+
+
+def _without_common_folders(labels: list[str]) -> list[str]:
+    """Strip the parts that all labels share: a/load and b/load give a and b, as do fleet/a and fleet/b."""
+    parts = [label.split("/") for label in labels]
+    for _ in ("from the start", "from the end"):
+        shared = min(len(os.path.commonprefix(parts)), min(map(len, parts)) - 1)  # noqa: RUF071
+        parts = [path[shared:][::-1] for path in parts]
+    return ["/".join(path) for path in parts]
+
+
+def _neighbours(files: list[LoadFile]) -> list[tuple[LoadFile, LoadFile]]:
+    """Pair each file with the earlier one that reaches furthest."""
+    ordered = sorted(files, key=lambda file: file.panel.grid.start)
+    pairs, furthest = [], ordered[0]
+    for file in ordered[1:]:
+        pairs.append((furthest, file))
+        furthest = max(furthest, file, key=lambda file: file.panel.end)
+    return pairs
+
+
+def _overlap(earlier: LoadFile, later: LoadFile) -> float:
+    """Return the time that two files share, as a fraction of the shorter one."""
+    shared = min(earlier.panel.end, later.panel.end) - later.panel.grid.start
+    return float(shared / min(file.panel.end - file.panel.grid.start for file in (earlier, later)))
+
+
+def _disagree(files: list[LoadFile]) -> bool:
+    """Return whether files give mostly different readings for the same times, as different meters would."""
+    for earlier, later in _neighbours(files):
+        first, second = earlier.panel, later.panel
+        if _overlap(earlier, later) > 0.5 and first.grid.resolution == second.grid.resolution:
+            offset = (second.grid.start - first.grid.start) // first.grid.resolution
+            shared = first.load[0, offset:][: second.steps]
+            if np.mean(np.abs(shared - second.load[0, : len(shared)]) > 0) > 0.5:
+                return True
+    return False
 
 
 def merge_files(
     files: list[LoadFile], source: str, on_disk: Callable[[int, int], np.ndarray] | None = None
 ) -> Panel:
-    """On the finest grid, over which longer intervals are spread. Where files overlap, the later one wins.
+    """Merge files on the finest grid, spreading longer intervals. Where they overlap, the later one wins.
 
     `on_disk` gives an empty load of so many series and steps.
     """
     if len(files) == 1:
         return files[0].panel
     names, by_file = name_series(files)
-    series = tuple(dict.fromkeys(name for each in names for name in each))
+    series = tuple(dict.fromkeys(name for meters in names for name in meters))
     repairs = summarise([repair for file in files for repair in file.panel.repairs], files)
     if by_file:
         repairs.append(f"Named the meters after their files or sheets: {list_names(series, 5)}.")
-    elif len(series) < sum(map(len, names)) and (sources := len({file.origin for file in files})) > 1:
-        repairs.append(f"Joined {sources:,} files or sheets as periods of the same meters.")
+    elif len(series) < sum(map(len, names)) and (origins := len({file.origin for file in files})) > 1:
+        repairs.append(f"Joined {origins:,} files or sheets as periods of the same meters.")
     grid, steps = _common_grid(files, repairs)
-    check_grid_size(
-        source, len(series), grid, steps, sum(file.panel.load.size for file in files), bool(on_disk)
-    )
+    size = sum(file.panel.load.size for file in files)
+    check_grid_size(source, len(series), grid, steps, size, bool(on_disk))
     unit = next((file.panel.unit for file in files if file.panel.unit), None)
 
     load = on_disk(len(series), steps) if on_disk else np.full((len(series), steps), np.nan, dtype=np.float32)
     conflicts: Counter[str] = Counter()
     doubled, position = 0, {name: row for row, name in enumerate(series)}
-    for file, own in zip(files, names, strict=True):
+    for file, meters in zip(files, names, strict=True):
         values = _in_unit(file, unit, repairs)
         values = values / (file.panel.grid.resolution / grid.resolution) if is_energy(unit) else values
-        earlier, later = _lay_over(
-            load, np.array([position[name] for name in own]), values, file.panel.grid, grid
-        )
+        targets = np.array([position[name] for name in meters])
+        earlier, later = _lay_over(load, targets, values, file.panel.grid, grid)
         doubled += len(later)
         conflicts[file.origin.path] += int((~np.isclose(earlier, later, rtol=1e-6, atol=0)).sum())
     if doubled:
         readings = sum(int(np.count_nonzero(~np.isnan(load[rows]))) for rows in row_chunks(*load.shape))
         repairs += _overlap_notes(+conflicts, doubled, readings)
     covariates = _merge_covariates(files, names, series, grid, by_file)
-    return Panel(
-        load,
-        series,
-        grid,
-        unit,
-        covariates,
-        tuple(summarise(repairs, files)),
-        sources=tuple(summarise([each for file in files for each in file.panel.sources], files)),
-        stated_unit=next((each for file in files if (each := file.panel.stated_unit)), None),
-    )
+    notes = tuple(summarise(repairs, files))
+    sources = tuple(summarise([line for file in files for line in file.panel.sources], files))
+    stated = next((file.panel.stated_unit for file in files if file.panel.stated_unit), None)
+    return Panel(load, series, grid, unit, covariates, notes, sources=sources, stated_unit=stated)
 
 
 def summarise(sentences: list[str], files: list[LoadFile]) -> list[str]:
-    """A few of each kind, so that a thousand files do not say the same a thousand times."""
+    """Keep a few sentences of each kind, so that a thousand files do not say the same a thousand times."""
     kinds: dict[str, list[str]] = {}
     names = {file.origin.name for file in files}
     for sentence in dict.fromkeys(sentences):
         kind = " ".join(word for word in sentence.split() if word.rstrip(":,.") not in names)
         kinds.setdefault(re.sub(r"[\d,]+", "", kind), []).append(sentence)
-    return [
-        sentence
-        for alike in kinds.values()
-        for sentence in (
-            alike if len(alike) <= MOST_ALIKE else [f"{alike[0]} (Likewise in {len(alike) - 1:,} more.)"]
-        )
-    ]
+    for alike in kinds.values():
+        if len(alike) > MOST_ALIKE:
+            alike[:] = [f"{alike[0]} (Likewise in {len(alike) - 1:,} more.)"]
+    return [sentence for alike in kinds.values() for sentence in alike]
 
 
 def _common_grid(files: list[LoadFile], repairs: list[str]) -> tuple[TimeGrid, int]:
@@ -108,26 +195,26 @@ def _common_grid(files: list[LoadFile], repairs: list[str]) -> tuple[TimeGrid, i
 
 
 def _in_unit(file: LoadFile, unit: str | None, repairs: list[str]) -> np.ndarray:
-    own = file.panel.unit
-    if own is None or unit is None or own == unit:
-        if unit and not own:
+    stated = file.panel.unit
+    if stated is None or unit is None or stated == unit:
+        if unit and not stated:
             repairs.append(f"{file.origin.name} names no unit, and is taken to be in {unit} like the others.")
         return file.panel.load
-    if (factor := conversion_factor(own, unit)) is None:
+    if (factor := conversion_factor(stated, unit)) is None:
         raise InputError(
-            f"{file.origin.path} is in {own}, but earlier files are in {unit}. Convert it, or read it "
+            f"{file.origin.path} is in {stated}, but earlier files are in {unit}. Convert it, or read it "
             "separately."
         )
-    repairs.append(f"Converted {file.origin.name} from {own} to {unit}.")
+    repairs.append(f"Converted {file.origin.name} from {stated} to {unit}.")
     return file.panel.load * factor
 
 
 def _lay_over(
-    target: np.ndarray, rows: np.ndarray, values: np.ndarray, own: TimeGrid, grid: TimeGrid
+    target: np.ndarray, rows: np.ndarray, values: np.ndarray, source: TimeGrid, grid: TimeGrid
 ) -> tuple[np.ndarray, np.ndarray]:
     """Write values into the target. Returns those that it had already, and what replaced them."""
-    values = values.repeat(own.resolution // grid.resolution, axis=1)
-    first = (own.start - grid.start) // grid.resolution
+    values = values.repeat(source.resolution // grid.resolution, axis=1)
+    first = (source.start - grid.start) // grid.resolution
     span = slice(first, first + values.shape[1])
     earlier = target[rows, span]
     target[rows, span] = np.where(np.isnan(values), earlier, values)
@@ -160,24 +247,18 @@ def _merge_covariates(
     by_file: bool,
 ) -> tuple[Covariate, ...]:
     pieces: dict[str, list[tuple[Covariate, TimeGrid, tuple[str, ...]]]] = {}
-    for file, own in zip(files, names, strict=True):
+    for file, meters in zip(files, names, strict=True):
         for covariate in file.panel.covariates:
-            pieces.setdefault(covariate.name.lower(), []).append((covariate, file.panel.grid, own))
+            pieces.setdefault(covariate.name.lower(), []).append((covariate, file.panel.grid, meters))
+    own_meters = len(series) == sum(map(len, names)) and len({file.origin for file in files}) > 1
     merged = []
     for parts in pieces.values():
-        own_meters = len(series) == sum(map(len, names)) and len({file.origin for file in files}) > 1
-        per_series = by_file or own_meters or any(each.per_series for each, _, _ in parts)
-        end = max(own.start + each.values.shape[1] * own.resolution for each, own, _ in parts)
-        values = np.full(
-            (len(series) if per_series else 1, (end - grid.start) // grid.resolution), np.nan, np.float32
-        )
-        for covariate, own_grid, meters in parts:
-            _lay_over(
-                values,
-                rows_of(meters, series) if per_series else np.zeros(1, int),
-                covariate.values,
-                own_grid,
-                grid,
-            )
+        per_series = by_file or own_meters or any(covariate.per_series for covariate, _, _ in parts)
+        end = max(source.start + part.values.shape[1] * source.resolution for part, source, _ in parts)
+        steps = (end - grid.start) // grid.resolution
+        values = np.full((len(series) if per_series else 1, steps), np.nan, np.float32)
+        for covariate, source, meters in parts:
+            rows = rows_of(meters, series) if per_series else np.zeros(1, int)
+            _lay_over(values, rows, covariate.values, source, grid)
         merged.append(replace(parts[0][0], values=values, per_series=per_series))
     return tuple(merged)

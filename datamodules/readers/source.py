@@ -1,32 +1,34 @@
-"""From the --data.* settings to a Panel."""
+"""From the --data.* settings to a Panel: the readers' steps, and the choice of meters and period."""
 
 import unicodedata
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from datamodules import demo
-from datamodules.cache.conversion import empty_load, read_to_disk, store_load
-from datamodules.cache.entries import Load, cache_folder, cached
 from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel import Panel
-from datamodules.quality import mask_faults
+from datamodules.panel.calendar import holiday_calendar
+from datamodules.panel.panel import Covariate, Panel
+from datamodules.panel.timegrid import describe_duration, parse_resolution, parse_timezone
+from datamodules.readers import demo
+from datamodules.readers.cache import Load, cache_folder, cached, empty_load, read_to_disk, store_load
 from datamodules.readers.conventions import Conventions, read_each
-from datamodules.readers.covariate_files import CovariateReader
-from datamodules.readers.covariate_layers import stack_covariates
-from datamodules.readers.formats import read_in_pieces, read_tables
-from datamodules.readers.holiday_file import read_holidays
+from datamodules.readers.formats.detection import read_in_pieces, read_tables
+from datamodules.readers.formats.documents import find_files
+from datamodules.readers.grid.resampling import resample
 from datamodules.readers.load_file import read_load_table
 from datamodules.readers.merging import merge_files
-from datamodules.readers.meters_file import Meters, read_meters
-from datamodules.readers.resampling import resample
-from datamodules.readers.selection import select_period, select_series
+from datamodules.readers.side_files.copies import SideFileCopy
+from datamodules.readers.side_files.covariate_files import CovariateReader
+from datamodules.readers.side_files.covariate_layers import stack_covariates
+from datamodules.readers.side_files.holiday_file import read_holidays
+from datamodules.readers.side_files.meters_file import Meters, read_meters
+from datamodules.screening.quality import Quality, assess, mask_faults
 from datamodules.settings import DEMO, SourceSettings
-from datamodules.timegrid import describe_duration, parse_resolution, parse_timezone
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Trained:
     resolution: pd.Timedelta | None = None
     covariates: tuple[str, ...] | None = None
     unit: str | None = None
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict, repr=False)
+    copy: SideFileCopy = field(default=SideFileCopy(), repr=False)
+    is_covered: Callable[[Panel], bool] = field(default=lambda _: False, repr=False)
+    """Whether a Panel's covariates have every value that the model is about to read."""
 
 
 def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Panel:
@@ -68,19 +74,19 @@ def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Pane
     ):
         resolution = trained.resolution  # Sound, as the unit tells whether to sum or to average.
     panel = resample(panel, resolution or panel.grid.resolution)
-    panel = select_series(_with_covariate_files(panel, meter_column, settings), settings, trained.series)
-    if not panel.observed.any():
-        raise InputError(
-            "The chosen meters have no readings. Check --data.series, --data.mask and --data.resolution."
-        )
-    if trained.covariates is not None:
-        panel = _only_covariates(panel, trained.covariates)
-    panel = _mark_past_covariates(panel.trimmed(), settings)
-    if settings.holidays:
+    panel = _with_covariate_files(_with_meters(panel, settings, trained), meter_column, settings, trained)
+    if settings.holidays and not _is_copied(settings.holidays, settings, trained):
         days = read_holidays(settings.holidays, _conventions(settings))
         source = f"{settings.holidays}: {len(days):,} holidays from {days[0]} to {days[-1]}"
         panel = replace(panel, holidays=days, sources=(*panel.sources, source))
     return panel
+
+
+def read_and_assess(settings: SourceSettings) -> tuple[Panel, list[Quality]]:
+    if settings.country:
+        holiday_calendar(settings.country, range(0))
+    panel = read_panel(settings)
+    return panel, [assess(row, panel.grid.steps_per_day) for row in panel.load]
 
 
 def _conventions(settings: SourceSettings) -> Conventions:
@@ -103,8 +109,13 @@ def _demo(settings: SourceSettings) -> Panel:
 
 
 def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path | None = None) -> Load:
-    """Into memory, or else to the `target` file."""
-    path, others, skipped = str(settings.path), settings.files[1:], list[str]()
+    """Read the load into memory, or else to the `target` file."""
+    assert settings.path
+    path, others, skipped = (
+        settings.path,
+        [file for file in settings.files if file != settings.path],
+        list[str](),
+    )
     read = partial(read_load_table, settings=settings, conventions=_conventions(settings), trained=trained)
     if target:
         pieces = read_in_pieces(path, "--data.path", others, settings.named_covariates)
@@ -137,38 +148,77 @@ def _look_alikes(series: tuple[str, ...]) -> list[str]:
     ]
 
 
-def _with_covariate_files(panel: Panel, meter_column: str | None, settings: SourceSettings) -> Panel:
-    repairs: list[str] = []
-    sources: list[str] = []
-    meters = read_meters(settings.meters, panel.series, repairs) if settings.meters else Meters()
-    covariates = list(panel.covariates)
-    for path in settings.covariates or ():
-        reader = CovariateReader(
-            panel, meter_column, meters.stations, settings, _conventions(settings), repairs, sources
+def _is_copied(path: str, settings: SourceSettings, trained: Trained) -> bool:
+    return path in settings.inherited and trained.copy.stands_for(path)
+
+
+def _with_meters(panel: Panel, settings: SourceSettings, trained: Trained) -> Panel:
+    path, repairs, meters = settings.meters, list[str](), Meters(trained.copy.stations, trained.groups)
+    # An earlier checkpoint has the groups of its file, but not the stations.
+    lacks_stations = not trained.copy.fingerprints and settings.covariates
+    if path and (lacks_stations or not _is_copied(path, settings, trained)):
+        meters = read_meters(path, panel.series, repairs)
+    grouped = {name for names in meters.groups.values() for name in names}
+    if grouped and (outside := [name for name in panel.series if name not in grouped]):
+        repairs.append(f"--data.meters gives no group for {list_names(outside, 10)}, so no total has them.")
+    return replace(panel, groups=meters.groups, stations=meters.stations).noting(*repairs)
+
+
+def _with_covariate_files(
+    panel: Panel, meter_column: str | None, settings: SourceSettings, trained: Trained
+) -> Panel:
+    """Join the covariates and choose the meters. The training's files are the last resort."""
+    reader = CovariateReader(panel, meter_column, panel.stations, settings, _conventions(settings), [], [])
+    earlier = [path for path in settings.covariates or () if path in settings.inherited]
+    given = [
+        found for path in settings.covariates or () if path not in earlier for found in reader.read(path)
+    ]
+
+    def over(beneath: list[Covariate]) -> Panel:
+        repairs = list(reader.repairs)
+        stacked = stack_covariates([*panel.covariates, *beneath, *given], repairs)
+        joined = replace(panel, covariates=stacked, sources=(*panel.sources, *reader.sources))
+        return _chosen(joined.noting(*dict.fromkeys(repairs)), settings, trained)
+
+    chosen, had_frames = over([]), "" in trained.copy.fingerprints.values()
+    if (earlier or had_frames) and not trained.is_covered(chosen):
+        copied, gone = (
+            trained.copy.covariates_for(panel, panel.stations),
+            [path for path in earlier if not find_files(path)],
         )
-        covariates += reader.read(path)
-    stacked = stack_covariates(covariates, repairs)
-    return replace(
-        panel, covariates=stacked, groups=meters.groups, sources=(*panel.sources, *sources)
-    ).noting(*dict.fromkeys(repairs))
+        if not all(map(trained.copy.stands_for, earlier)) or not trained.is_covered(chosen := over(copied)):
+            missed = gone if given or copied else []
+            read = [found for path in earlier if path not in missed for found in reader.read(path)]
+            chosen = over(copied + read if gone or had_frames else read)
+            if not trained.is_covered(chosen):
+                reason = "is gone, so the others and any copy in the checkpoint must do."
+                chosen = chosen.noting(*(f"The checkpoint's covariate file {path} {reason}" for path in gone))
+    return _with_checked_covariates(chosen, settings)
+
+
+def _chosen(panel: Panel, settings: SourceSettings, trained: Trained) -> Panel:
+    panel = select_series(panel, settings, trained.series)
+    if not panel.observed.any():
+        raise InputError(
+            "The chosen meters have no readings. Check --data.series, --data.mask and --data.resolution."
+        )
+    return (panel if trained.covariates is None else _only_covariates(panel, trained.covariates)).trimmed()
 
 
 def _only_covariates(panel: Panel, names: tuple[str, ...]) -> Panel:
     """A new file may have more columns than the model reads, or spell them in another case."""
     spelled = {name.lower(): name for name in names}
-    kept = [
-        replace(each, name=spelled[each.name.lower()])
-        for each in panel.covariates
-        if each.name.lower() in spelled
-    ]
-    unused = [each.name for each in panel.covariates if each.name.lower() not in spelled]
+    found = {covariate.name.lower(): covariate for covariate in panel.covariates}
+    kept = [replace(covariate, name=spelled[name]) for name, covariate in found.items() if name in spelled]
+    unused = [covariate.name for name, covariate in found.items() if name not in spelled]
     notes = (
         [f"The model was trained without {list_names(unused, 10)}, and does not read them."] if unused else []
     )
     return replace(panel, covariates=tuple(kept)).noting(*notes)
 
 
-def _mark_past_covariates(panel: Panel, settings: SourceSettings) -> Panel:
+def _with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
+    """Refuse a covariate that is absent or empty, and mark those that are known only up to the origin."""
     names = [covariate.name for covariate in panel.covariates]
     for name in settings.named_covariates:
         if name.lower() not in map(str.lower, names):
@@ -193,3 +243,35 @@ def _mark_past_covariates(panel: Panel, settings: SourceSettings) -> Panel:
         for meters, each in lacking.items()
     ]
     return replace(panel, covariates=covariates).noting(*notes)
+
+
+def select_period(panel: Panel, settings: SourceSettings) -> Panel:
+    if not settings.start and not settings.end:
+        return panel
+    first = max(0, panel.grid.first_step_from(settings.start, "--data.start")) if settings.start else 0
+    stop = max(0, panel.grid.first_step_from(settings.end, "--data.end")) if settings.end else panel.steps
+    if not panel.observed[:, first:stop].any():
+        raise InputError(
+            f"No readings lie between --data.start and --data.end. The data run from {panel.grid.label(0)} "
+            f"to {panel.grid.label(panel.steps - 1)}."
+        )
+    left_out = int(panel.observed.sum() - panel.observed[:, first:stop].sum())
+    notes = [f"Left out {left_out:,} readings before --data.start or from --data.end on."] if left_out else []
+    return panel.between(first, stop).trimmed().noting(*notes)
+
+
+def select_series(panel: Panel, settings: SourceSettings, trained: Collection[str]) -> Panel:
+    """A meter that a model was `trained` on may be chosen although the files lack it."""
+    for name in settings.series or ():
+        if name not in panel.series and name not in trained:
+            raise InputError(
+                f"The data have no meter '{name}' (--data.series). {suggest(name, panel.series)}"
+            )
+    excluded = set(settings.exclude or ())
+    chosen = panel.series if settings.series is None else tuple(dict.fromkeys(settings.series))
+    notes = []
+    if present := [name for name in chosen if name in excluded]:
+        notes.append(f"Left out by --data.exclude: {list_names(present, 10)}.")
+    if unknown := sorted(excluded.difference(panel.series)):
+        notes.append(f"--data.exclude names {list_names(unknown, 10)}, which the data do not have.")
+    return panel.with_series(tuple(name for name in chosen if name not in excluded)).noting(*notes)

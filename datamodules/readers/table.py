@@ -9,7 +9,7 @@ from pathlib import PurePath
 import pandas as pd
 
 from datamodules.errors import InputError, list_names, suggest
-from datamodules.readers import headers
+from datamodules.readers.columns import headers
 
 LONGEST_QUOTE = 60
 
@@ -24,7 +24,7 @@ class Origin:
 
     path: str
     label: str
-    """Its path within the folder, archive or workbook, without suffixes."""
+    """The table's path within the folder, archive or workbook, without suffixes."""
     kind: str = "text"
 
     @property
@@ -32,10 +32,10 @@ class Origin:
         return PurePath(self.path).name
 
     def place(self, line: int) -> str:
-        return f"{self.path}, {'row' if self.kind in ('Parquet', 'Excel') else 'line'} {line}"
+        return f"{self.path}, {'row' if self.kind in ('Parquet', 'Excel', 'DataFrame') else 'line'} {line}"
 
     def refusal(self, line: int, text: object, problem: str) -> InputError:
-        """An error that gives the file, the line and the offending text."""
+        """Return an error that gives the file, the line and the offending text."""
         shown = " ".join(("" if pd.isna(text) else str(text)).split())
         cut = "..." if len(shown) > LONGEST_QUOTE else ""
         return InputError(f"{self.place(line)}: '{shown[:LONGEST_QUOTE]}{cut}' {problem}")
@@ -59,7 +59,7 @@ class Table:
         return frozenset(name for name, kind in self.cells.dtypes.items() if kind.kind in "iuf")
 
     def column(self, name: str, setting: str) -> str:
-        """The column that a setting names, whatever its case."""
+        """Return the column that a setting names, whatever its case."""
         found = self.find(name)
         if found is None:
             raise NotReadings(
@@ -73,7 +73,7 @@ class Table:
         return next((column for column in self.cells if column.lower() == name.strip().lower()), None)
 
     def heading(self, column: str) -> str:
-        """All that the header says of a column."""
+        """Return all that the header says of a column."""
         return f"{column} [{self.units[column]}]" if column in self.units else column
 
     def refusal(self, column: pd.Series, row: int, problem: str) -> InputError:
@@ -95,18 +95,16 @@ def column_names(origin: Origin, header: list[str]) -> list[str]:
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """Trimmed text, with whole numbers written without a point and "" where empty."""
+    """Return trimmed text, with whole numbers written without a point and "" where empty."""
     if pd.api.types.is_float_dtype(column):
         column = column.convert_dtypes()
     return column.astype("str").fillna("").str.strip()
 
 
 def spread_sample(column: pd.Series, size: int = 200) -> list[str]:
-    """Filled cells from all over a column."""
+    """Return filled cells from all over a column."""
     filled = column.dropna() if column.hasnans else column
-    rows = range(
-        0, len(filled), len(filled) // size | 1
-    )  # An odd stride, as two kinds of rows may alternate.
+    stride = len(filled) // size | 1  # It is odd, as two kinds of rows may alternate.
     values = filled.array  # One by one, as Arrow would join all chunks of a column before it took from them.
-    cells = (str(values[row]).strip() for row in rows)
+    cells = (str(values[row]).strip() for row in range(0, len(filled), stride))
     return [cell for cell in cells if cell]

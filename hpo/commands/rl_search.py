@@ -10,37 +10,39 @@ from typing import Any
 
 import pandas as pd
 
-from datamodules.datamodule import LoadDataModule
 from datamodules.errors import Conflict, InputError, list_names
-from datamodules.opening import Reader, RememberingReader
-from datamodules.timegrid import parse_duration
-from evaluation.drawing import save_figure
-from evaluation.pages import Picture, Section
-from experiments.checkpoints import describe_run, write_checkpoint
-from experiments.commands.fit import show_result
-from experiments.files import replacing
-from experiments.fitting import Occasion, fit, open_data
-from experiments.lightning_cli import Job, make_job
-from experiments.processes import must_launch
-from experiments.progress import Counter
-from experiments.run_folder import RunFolder
-from experiments.terminal import count, describe_panel, format_figure, say, say_notes
-from experiments.trainers import quiet_lightning
-from hpo.actions import Bins
-from hpo.agent import AgentSettings
-from hpo.identity import check_unchanged, identity_of
+from datamodules.messages import count, log, log_notes
+from datamodules.panel.timegrid import parse_duration
+from datamodules.progress import ProgressBar
+from datamodules.windows.opening import Reader, RememberingReader
+from datamodules.windows.windowed import WindowedData
 from hpo.pictures import agent_figures, agent_overview, importance_section
 from hpo.results import describe_settings, trials_table, write_results
-from hpo.rlidt import Rlidt, read_agent
-from hpo.search import Search, check_search, read_search, search_parser
-from hpo.shared_weights import STEERED, EpisodeSettings, SharedWeights
-from hpo.worker import quiet_optuna
-from lightning_modules.rlidt_transformer import RLIDTTransformer
+from hpo.rl.agent import AgentSettings
+from hpo.rl.bins import Bins
+from hpo.rl.environment import STEERED, EpisodeSettings, SharedWeights
+from hpo.rl.rlidt import Rlidt, read_agent
+from hpo.spaces.identity import check_unchanged, identity_of
+from hpo.spaces.search import Search, check_search, read_search, search_parser
+from hpo.studies.worker import quiet_optuna
+from lightning_modules.models.transformers import RLIDTTransformer
+from metercast.config.resolving import resolve
+from metercast.reports.drawing import save_figure
+from metercast.reports.pages import Picture, Section
+from metercast.reports.terminal import describe_panel, format_figure
+from metercast.storage.files import replacing, write_tensors
+from metercast.storage.run_folder import RunFolder
+from metercast.training.cluster import current_cluster
+from metercast.training.fitting import RunContext, fit, open_data
+from metercast.training.processes import devices_to_launch
+from metercast.training.trainers import quiet_lightning
 
 METRIC = "validation/mse_scaled"
 
 
 def main(command: str, args: Sequence[str]) -> int:
+    if current_cluster():
+        raise InputError("The agent steers one training. Start rl-search as one task, as with `srun -n 1`.")
     search, read = _read(args), RememberingReader()
     options, file = search.options, search.output / "agent.pt"
     seconds = parse_duration(options.timeout, "--timeout").total_seconds() if options.timeout else None
@@ -50,13 +52,13 @@ def main(command: str, args: Sequence[str]) -> int:
             stored = read_agent(file, "--output")
             check_unchanged(stored["identity"], identity)
             rlidt.resume(stored)
-            say(f"Continuing after {count(rlidt.history.finished_episodes, 'episode')}")
+            log.info(f"Continuing after {count(rlidt.history.finished_episodes, 'episode')}")
         else:
             RunFolder(search.output / "run").refuse_if_used("--output")
             if options.agent_from:
                 rlidt.start_from(read_agent(Path(options.agent_from), "--agent_from"))
         started, earlier = time.monotonic(), rlidt.history.finished_episodes
-        with closing(Counter("Episodes", options.episodes, earlier)) as progress:
+        with closing(ProgressBar("Episodes", options.episodes, earlier)) as progress:
             while rlidt.history.finished_episodes < options.episodes:
                 rlidt.play_episode(options.episode.actions)
                 rlidt.save(file, identity)
@@ -86,7 +88,7 @@ def _read(args: Sequence[str]) -> Search:
     return replace(search, space=replace(search.space, score="mse_scaled"))
 
 
-def prepare(search: Search, read: Reader) -> tuple[Rlidt, LoadDataModule, dict[str, Any]]:
+def prepare(search: Search, read: Reader) -> tuple[Rlidt, WindowedData, dict[str, Any]]:
     """Also gives what a continued search must share with this one."""
     valid = check_search(search)
     elsewhere = "`metercast tune --sampler reinforce` searches anything."
@@ -95,24 +97,25 @@ def prepare(search: Search, read: Reader) -> tuple[Rlidt, LoadDataModule, dict[s
     choices = _choices(search, valid)
     deepest = {name: values[0] for name, values in choices.items()}
     deepest |= {"model.layers": max(choices["model.layers"])} if "model.layers" in choices else {}
-    job = search.job(deepest)
-    if not isinstance(job.model, RLIDTTransformer) or job.source:
+    config = search.config(deepest)
+    model = config.model.build()
+    if not isinstance(model, RLIDTTransformer) or config.source:
         raise InputError(
             f"rl-search trains a new RLIDTTransformer. Leave out --model and --init_from. {elsewhere}"
         )
-    if must_launch(job.trainer):
+    if devices_to_launch(config.trainer):
         raise InputError(
             f"The agent steers one training on one device. Leave out --trainer.devices. {elsewhere}"
         )
-    data = open_data(job, read)
+    data = open_data(config, read)
     for part in ("validation", "test"):
         data.scoring_loader(part)
-    say(f"Read {describe_panel(data.panel)}")
-    say_notes(data.panel.repairs)
-    identity = identity_of(search, job, data) | {"the episode": asdict(search.options.episode)}
+    log.info(f"Read {describe_panel(data.panel)}")
+    log_notes(data.panel.repairs)
+    identity = identity_of(search, config, data) | {"the episode": asdict(search.options.episode)}
     identity.pop("the trainer's settings")  # They shape only the final training.
-    weights = SharedWeights(job.model, data, search.options.episode, job.trainer)
-    return Rlidt(choices, weights, search.options.agent, job.config["seed_everything"]), data, identity
+    weights = SharedWeights(model, data, search.options.episode, config.trainer)
+    return Rlidt(choices, weights, search.options.agent, config.seed), data, identity
 
 
 def _choices(search: Search, valid: dict[str, Any]) -> dict[str, list[Any]]:
@@ -124,12 +127,12 @@ def _choices(search: Search, valid: dict[str, Any]) -> dict[str, list[Any]]:
         choices[name] = list(dict.fromkeys(map(STEERED[name], values)))
     for heads in list(choices.get("model.heads", ())):
         try:
-            search.job({**valid, "model.heads": heads})
+            search.config({**valid, "model.heads": heads})
         except Conflict as conflict:
             choices["model.heads"].remove(heads)
             if not choices["model.heads"]:
                 raise
-            say_notes([f"model.heads {heads} is left out. {conflict}"])
+            log_notes([f"model.heads {heads} is left out. {conflict}"])
     return choices
 
 
@@ -168,7 +171,7 @@ def _against_their_time(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _finish_forecaster(
-    search: Search, rlidt: Rlidt, data: LoadDataModule, best: dict[str, Any], read: Reader
+    search: Search, rlidt: Rlidt, data: WindowedData, best: dict[str, Any], read: Reader
 ) -> None:
     """Fine-tunes the shared weights under the favoured settings, once for each length of the search."""
     episodes, run = rlidt.history.finished_episodes, RunFolder(search.output / "run")
@@ -179,15 +182,13 @@ def _finish_forecaster(
     if run.finished:
         run.path.rename(RunFolder.numbered(search.output / "earlier-run").path)
     shutil.rmtree(run.path, ignore_errors=True)
-    config = {**search.job(best).config, "data": asdict(data.settings.with_absolute_paths())}
-    write_checkpoint(
-        {**describe_run(config, data.preparation), "state_dict": rlidt.weights.weights_for(best)}, start
-    )
+    config = search.config(best).completed(data.settings).to_plain()
+    write_tensors(rlidt.weights.checkpoint_for(best, config), start)
     layer = search.layer(best)
     layer.values |= {
         "init_from": str(start),
         "trainer.default_root_dir": str(run.path),
         "wandb": search.options.wandb,
     }
-    job: Job = make_job("fit", layer, search.rest)
-    show_result(job, fit(job, Occasion(read=read, group=search.output.resolve().name)))
+    context = RunContext(read=read, wandb_group=search.output.resolve().name)
+    print(fit(resolve("fit", layer, search.rest), context))

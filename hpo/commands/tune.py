@@ -8,62 +8,62 @@ from multiprocessing.synchronize import Lock
 from typing import Literal
 
 import optuna
+from filelock import FileLock
 from optuna.trial import TrialState
 
 from datamodules.errors import InputError
-from datamodules.opening import RememberingReader
-from datamodules.timegrid import parse_duration
-from experiments.fitting import open_data
-from experiments.processes import must_launch
-from experiments.signals import exiting_on_sigterm
-from experiments.terminal import count, describe_panel, format_figure, say, say_notes, silenced
-from experiments.trainers import quiet_lightning
-from hpo.identity import identity_of
+from datamodules.messages import count, log, log_notes, silenced
+from datamodules.panel.timegrid import parse_duration
+from datamodules.preparation.preparation import derive_seed
+from datamodules.windows.opening import RememberingReader
 from hpo.pictures import history_section, importance_section
 from hpo.results import describe_settings, trials_table, write_results
-from hpo.samplers import grid_size, sampler_name
-from hpo.search import Search, check_search, read_search, search_parser
-from hpo.storage import Storage, check_identity
-from hpo.trials import is_counted, note_of
-from hpo.worker import Budget, Worker, fellow_workers, quiet_optuna
+from hpo.spaces.identity import identity_of
+from hpo.spaces.search import Search, check_search, read_search, search_parser
+from hpo.studies.samplers import grid_size, sampler_name
+from hpo.studies.storage import Storage, check_identity
+from hpo.studies.trials import is_counted, note_of
+from hpo.studies.worker import Budget, Worker, fellow_workers, quiet_optuna
+from metercast.reports.terminal import describe_panel, format_figure
+from metercast.training.cluster import leave_cluster
+from metercast.training.fitting import open_data
+from metercast.training.processes import devices_to_launch
+from metercast.training.trainers import quiet_lightning
 
 DEFAULT_TRIALS = 20
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    search = _read(args)
+    task, search = leave_cluster(), _read(args)  # Under srun each task is a worker of its own.
     options, read = search.options, RememberingReader()
     budget, storage = _budget(search), _storage(search)
     with quiet_lightning(), quiet_optuna():
-        job = search.job(check_search(search))
+        config = search.config(check_search(search))
         grid_size(search)
-        if search.space.score == "pinball" and not job.model.quantiles:
+        if search.space.score == "pinball" and not config.model.build().quantiles:
             raise InputError(
                 "The metric validation/pinball needs quantiles. Add --model.quantiles [0.1,0.9]."
             )
-        if options.workers > 1 and must_launch(job.trainer):
+        if options.workers > 1 and devices_to_launch(config.trainer):
             raise InputError(
                 "Give either --workers, for a device each, or --trainer.devices, for all at once."
             )
-        data = open_data(job, read)
+        data = open_data(config, read)
         data.scoring_loader("validation")
-        say(f"Read {describe_panel(data.panel)}")
-        say_notes(data.panel.repairs)
+        log.info(f"Read {describe_panel(data.panel)}")
+        log_notes(data.panel.repairs)
         if budget.trials == 0 and not search.output.exists():
             print(f"{options.space} is sound.")
             return 0
-        if not options.storage:
-            search.output.mkdir(parents=True, exist_ok=True)
-        # Before the workers start, as they would race to create the tables.
-        with storage.open() as study:
-            check_identity(study, identity_of(search, job, data))
+        search.output.mkdir(parents=True, exist_ok=True)
+        # Before the workers start and one task at a time, as they would race to create the tables.
+        with FileLock(search.output / ".lock"), storage.open() as study:
+            check_identity(study, identity_of(search, config, data))
             if earlier := sum(map(is_counted, study.get_trials(deepcopy=False))):
-                say(f"Continuing after {count(earlier, 'finished trial')}")
-        seed = job.config["seed_everything"]
+                log.info(f"Continuing after {count(earlier, 'finished trial')}")
+        seed = derive_seed(config.seed, task) if task else config.seed
         try:
-            with (
-                fellow_workers(options.workers, partial(_work, args, budget, seed)) as turn,
-            ):
+            with fellow_workers(options.workers, partial(_work, args, budget, seed)) as turn:
                 Worker(search, storage, budget, read, turn).work(seed, 0)
         finally:
             with storage.open() as study:
@@ -119,7 +119,7 @@ def _budget(search: Search) -> Budget:
 def _work(args: Sequence[str], budget: Budget, seed: int, number: int, turn: Lock) -> None:
     with silenced():
         search = _read(args)
-    with quiet_lightning(), quiet_optuna(), exiting_on_sigterm():
+    with quiet_optuna():
         Worker(search, _storage(search), budget, RememberingReader(), turn).work(seed, number)
 
 

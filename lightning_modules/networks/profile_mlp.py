@@ -12,12 +12,94 @@ from torch.nn import functional
 
 from datamodules.batch import TIME_OF_WEEK, WORKDAY, Batch, Dimensions
 from lightning_modules.networks.parts import ProfileTable, starting_at_zero, window_level, with_some_unseen
-from lightning_modules.networks.peaks import PeakScale
-from lightning_modules.networks.typical_days import like_days, median_of_seven, repeated
 
+KNEE = 0.15
+"""As a share of the mean height above the base, for a window that moves by that height at each step."""
+HIGHEST_KNEE, LOWEST_KNEE = 20.0, 0.05
+"""In mean heights, which is as good as linear; and in deviations of the series."""
+SMALLEST_HEIGHT, SMALLEST_MOVE = 0.05, 0.005
+SATURDAY = 5
+KEPT_PER_DAY = 0.9
+UNLIKE_SHARE = 0.1
+"""The weight of a day of the other kind, so that a lookback without a like one still gives a forecast."""
 EMBEDDING = 16
 COVARIATE_HIDDEN, COVARIATE_SUMMARY = 16, 4
 SPIKINESS_DAYS = 7
+
+
+@dataclass(frozen=True)
+class PeakScale:
+    """A scale that is linear up to about `knee` above a window's lowest load, and logarithmic from there.
+
+    A spiky load's median lies near its base, as a sum of its past values does only on a logarithmic scale. A
+    median stays one when it is mapped back, and a smooth window stays nearly as it is.
+    """
+
+    base: Tensor
+    knee: Tensor
+    top: Tensor
+
+    @classmethod
+    def of(cls, past: Tensor, recent: int) -> "PeakScale":
+        """Fit the scale to each window, judging its spikiness by the moves between its `recent` steps."""
+        base, last = past.amin(dim=-1, keepdim=True), past[..., -recent:]
+        height = past.mean(dim=-1, keepdim=True) - base + SMALLEST_HEIGHT
+        moves = (last[..., 1:] - last[..., :-1]).abs_().sum(dim=-1, keepdim=True)
+        move = moves / max(1, last.shape[-1] - 1) + SMALLEST_MOVE
+        knee = height * (KNEE * (height / move).square()).clamp(max=HIGHEST_KNEE)
+        return cls(base, knee.clamp(min=LOWEST_KNEE), past.amax(dim=-1, keepdim=True))
+
+    def compress(self, load: Tensor) -> Tensor:
+        return (load - (self.base - self.knee)).div_(self.knee).log_().mul_(self.knee)
+
+    def expand(self, compressed: Tensor) -> Tensor:
+        """Undo `compress`, in a straight line beyond the window's range so that no forecast explodes."""
+        within = torch.minimum(compressed.clamp(min=0), self.compress(self.top))
+        slope = (within / self.knee).exp()
+        return self.base + self.knee * (slope - 1) + slope * (compressed - within)
+
+
+def median_of_seven(values: Tensor) -> Tensor:
+    """Take the median over dimension -2 by a selection network, as `torch.median` is slow on a CPU."""
+    a, b, c, d, e, f, g = values.movedim(-2, 0).contiguous()
+    (a, f), (b, g), (c, e) = _ordered(a, f), _ordered(b, g), _ordered(c, e)
+    a, d = _ordered(a, d)
+    b, (d, f), (c, g) = a.maximum(b), _ordered(d, f), _ordered(c, g)
+    d, (b, e) = c.maximum(d).minimum(g), _ordered(b, e.minimum(f))
+    return b.maximum(d).minimum(e)
+
+
+def _ordered(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    return one.minimum(other), one.maximum(other)
+
+
+def like_days(load: Tensor, week_slot: Tensor, day: int) -> Tensor:
+    """Forecast each step as its time of day's mean over the days of its kind, weighing later ones more.
+
+    Monday to Friday are one kind. Saturdays, Sundays and holidays are the other.
+    """
+    lookback = load.shape[-1]
+    if not (count := lookback // day):
+        return load.new_zeros(*load.shape[:-1], week_slot.shape[-1] - lookback)
+    first = lookback - count * day
+    ages = torch.arange(count - 1, -1, -1, device=load.device, dtype=load.dtype)
+    # Each of the lookback's days has a part before midnight and one after it, with a kind each.
+    edges = [week_slot[:, start:lookback:day] for start in (first, first + day - 1)]
+    is_off = (torch.stack(edges, dim=1) >= SATURDAY * day).to(load.dtype)
+    weights = (torch.cat([1 - is_off, is_off], dim=1) + UNLIKE_SHARE) * KEPT_PER_DAY**ages
+    days = load[..., first:].unflatten(-1, (count, day))
+    means = (weights / weights.sum(dim=-1, keepdim=True))[:, None] @ days  # [windows, channels, 4, day]
+
+    future = week_slot[:, None, lookback:]
+    step = torch.arange(future.shape[-1], device=load.device, dtype=future.dtype) % day
+    chosen = 2 * (future >= SATURDAY * day) + (step >= day - future[..., :1] % day)
+    return means.flatten(2).gather(-1, (chosen * day + step).expand(-1, load.shape[1], -1))
+
+
+def repeated(values: Tensor, steps: int) -> Tensor:
+    if values.shape[-1] < steps:
+        values = values.repeat(1, 1, -(-steps // values.shape[-1]))
+    return values[..., :steps]
 
 
 @dataclass(frozen=True)
@@ -33,7 +115,7 @@ class Design:
 
 
 class CovariateEncoder(nn.Module):
-    """Each step's covariates to a few numbers, by one small network that knows the series."""
+    """Summarises each step's covariates in a few numbers, by one small network that knows the series."""
 
     def __init__(self, covariates: int) -> None:
         super().__init__()
@@ -57,9 +139,8 @@ class ProfileNetwork(nn.Module):
         self.recent = min(lookback, recent_steps(day))
         self.weeks = max(1, lookback // (7 * day))
         day_starts = lookback - day * torch.arange(1, 8)
-        self.register_buffer(
-            "day_edges", torch.cat([day_starts, day_starts + day - 1]).clamp(min=0), persistent=False
-        )
+        day_edges = torch.cat([day_starts, day_starts + day - 1]).clamp(min=0)
+        self.register_buffer("day_edges", day_edges, persistent=False)
 
         self.profile = ProfileTable(dimensions.series, day)
         self.embedding = nn.Embedding(dimensions.series + 1, EMBEDDING)
@@ -92,7 +173,11 @@ class ProfileNetwork(nn.Module):
         return scale.expand(self._forecast(scale.compress(batch.past_load), batch))
 
     def _forecast(self, past: Tensor, batch: Batch) -> Tensor:
-        lookback, horizon = self.dimensions.lookback, self.dimensions.horizon
+        lookback, horizon, day = (
+            self.dimensions.lookback,
+            self.dimensions.horizon,
+            self.dimensions.steps_per_day,
+        )
         past, series = self._disturbed(past, batch.series) if self.training else (past, batch.series)
         series = series.clamp(max=self.dimensions.series)  # Without tables per series, each is an unseen one.
 
@@ -108,26 +193,17 @@ class ProfileNetwork(nn.Module):
         same_weekday = repeated(weeks.flatten(3)[..., :horizon].mean(dim=2), horizon)
         day_means = weeks.mean(dim=-1).flatten(2)
         residual = load[..., -self.recent :] - past_profile
-        alike = (
-            [like_days(load, batch.week_slot, self.dimensions.steps_per_day)] if self.design.like_days else []
-        )
+        alike = [like_days(load, batch.week_slot, day)] if self.design.like_days else []
         load_features = torch.cat(
             [residual, day_means, same_weekday, last_median, mean_median, future_profile, *alike], dim=-1
         )
         embedding = self.embedding(series)
-        features = [
-            load_features,
-            embedding,
-            self._calendar(batch).expand(-1, series.shape[1], -1),
-            self._gaps(batch),
-        ]
+        calendar = self._calendar(batch).expand(-1, series.shape[1], -1)
+        features = [load_features, embedding, calendar, self._gaps(batch)]
         if self.covariates is not None:
             first = self.dimensions.calendar_features
-            past, future = (
-                batch.past_covariates[:, -self.recent :, first:],
-                batch.future_covariates[..., first:],
-            )
-            features.append(self.covariates(past, future, embedding))
+            recent = batch.past_covariates[:, -self.recent :, first:]
+            features.append(self.covariates(recent, batch.future_covariates[..., first:], embedding))
 
         hidden = self.input(torch.cat(features, dim=-1))  # [windows, channels, width]
         if self.fleet is not None:
@@ -142,7 +218,7 @@ class ProfileNetwork(nn.Module):
         return (future_profile + self.skip(load_features) + weighed) * spread + level
 
     def _disturbed(self, past: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
-        """The load with each older day shifted at random, and the series with a few made unseen.
+        """Return the load with each older day shifted at random, and the series with a few made unseen.
 
         Meters that share one weather have few independent days, which the network would otherwise learn
         to recognise by the levels of the days before them.
@@ -158,7 +234,7 @@ class ProfileNetwork(nn.Module):
         return past, series
 
     def _as_weeks(self, steps: Tensor) -> Tensor:
-        """The last whole weeks. A shorter lookback repeats its whole days, or is padded to one."""
+        """Return the last whole weeks. A shorter lookback repeats its whole days, or is padded to one."""
         day = self.dimensions.steps_per_day
         if steps.shape[-1] < 7 * day:
             steps = functional.pad(steps, (max(0, day - steps.shape[-1]), 0))
@@ -166,7 +242,7 @@ class ProfileNetwork(nn.Module):
         return steps[..., -7 * day * self.weeks :].unflatten(-1, (self.weeks, 7, day))
 
     def _calendar(self, batch: Batch) -> Tensor:
-        """[windows, 1, features]. The month is left out: with few years of data it overfits."""
+        """Return [windows, 1, features], without the month: with few years of data it overfits."""
         day, future = self.dimensions.steps_per_day, batch.future_covariates
         flags = slice(WORKDAY, self.dimensions.calendar_features)
         step_of_day = batch.week_slot[:, self.dimensions.lookback].long() % day
@@ -182,12 +258,12 @@ class ProfileNetwork(nn.Module):
         return torch.cat(features, dim=-1)[:, None]
 
     def _gaps(self, batch: Batch) -> Tensor:
-        """The share of filled-in values in the last step, the last quarter of a day, and the recent days."""
+        """Return the filled-in share of the last step, the last quarter of a day, and the recent days."""
         missing = (~batch.past_mask[..., -self.recent :]).float()
         spans = (1, max(1, self.dimensions.steps_per_day // 4), self.recent)
         return torch.stack([missing[..., -span:].mean(dim=-1) for span in spans], dim=-1)
 
 
 def recent_steps(steps_per_day: int) -> int:
-    """How much of the lookback is read step by step. The rest is summarised, which overfits less."""
+    """Return how many steps are read one by one. The rest are summarised, which overfits less."""
     return max(2 * steps_per_day, 14)

@@ -1,10 +1,11 @@
-"""Recurrent networks with a linear head: Hertel et al.'s LSTM, and the baselines of the RLIDT paper."""
+"""Recurrent networks: Hertel et al.'s LSTM and the RLIDT paper's baselines, which have a linear head, and
+the sequence-to-sequence GRU of Sehovac et al., which is L'Heureux et al.'s baseline."""
 
+import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import recur
-from lightning_modules.networks.steps import past_steps
+from lightning_modules.networks.parts import past_steps, recur
 
 
 class Recurrent(nn.Module):
@@ -30,3 +31,20 @@ class Recurrent(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         outputs, _ = recur(self.layers, past_steps(batch, self.columns))
         return self.head(outputs[:, -self.steps :].flatten(1)).unflatten(-1, (self.channels, -1))
+
+
+class EncoderDecoderGRU(nn.Module):
+    """The decoder starts from the encoder's state, and reads its own last forecast, in training too."""
+
+    def __init__(self, dimensions: Dimensions, width: int) -> None:
+        super().__init__()
+        self.encoder = nn.GRU(dimensions.channels + dimensions.past_features, width, batch_first=True)
+        self.decoder = nn.GRUCell(dimensions.channels + dimensions.future_features, width)
+        self.head = nn.Linear(width, dimensions.channels)
+
+    def forward(self, batch: Batch) -> Tensor:
+        state, forecasts = self.encoder(past_steps(batch))[1][0], [batch.past_load[..., -1]]
+        for context in batch.future_covariates.unbind(dim=1):
+            state = self.decoder(torch.cat([forecasts[-1], context], dim=-1), state)
+            forecasts.append(self.head(state))
+        return torch.stack(forecasts[1:], dim=-1)

@@ -1,5 +1,6 @@
-"""Options for any network. Each wraps it, changes what it sees, and changes its forecast back."""
+"""Options for any network. Each wraps it, and changes what it sees or adds to what it forecasts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,6 +11,8 @@ from datamodules.batch import Batch, Dimensions
 from lightning_modules.networks.parts import ProfileTable, starting_at_zero, window_level, with_some_unseen
 
 COVARIATE_HIDDEN = 16
+QUANTILE_HIDDEN = 16
+RESTLESS_DAYS = 7
 
 
 class WindowNormalised(nn.Module):
@@ -19,10 +22,8 @@ class WindowNormalised(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         level, spread = window_level(batch.past_load)
-        seen = replace(
-            batch, past_load=(batch.past_load - level) / spread, target=(batch.target - level) / spread
-        )
-        return self.network(seen) * spread + level
+        past, target = (batch.past_load - level) / spread, (batch.target - level) / spread
+        return self.network(replace(batch, past_load=past, target=target)) * spread + level
 
 
 class Residual(nn.Module):
@@ -33,21 +34,18 @@ class Residual(nn.Module):
         self.network, self.dimensions = network, dimensions
 
     def term(self, batch: Batch, series: Tensor) -> Tensor:
-        """[windows, channels, lookback + horizon]"""
+        """Return the learned term as [windows, channels, lookback + horizon]."""
         raise NotImplementedError
 
     def forward(self, batch: Batch) -> Tensor:
-        size = self.dimensions
-        series = (
-            with_some_unseen(batch.series, size.series) if self.training and size.series > 1 else batch.series
-        )
-        # A model of one series has learned nothing else to give an unseen one.
-        series = series if size.series > 1 else torch.zeros_like(series)
+        size, series = self.dimensions, batch.series
+        if size.series <= 1:
+            series = torch.zeros_like(series)  # The model has learned nothing else to give an unseen one.
+        elif self.training:
+            series = with_some_unseen(series, size.series)
         past, future = self.term(batch, series).split([size.lookback, size.horizon], dim=-1)
-        return (
-            self.network(replace(batch, past_load=batch.past_load - past, target=batch.target - future))
-            + future
-        )
+        residual = replace(batch, past_load=batch.past_load - past, target=batch.target - future)
+        return self.network(residual) + future
 
 
 class WithWeeklyProfile(Residual):
@@ -85,9 +83,8 @@ class WithCovariates(Residual):
     def term(self, batch: Batch, series: Tensor) -> Tensor:
         size, term = self.dimensions, torch.zeros_like(batch.week_slot[:, None], dtype=batch.past_load.dtype)
         if self.effect is not None:
-            steps = torch.cat(
-                [batch.past_covariates[..., : size.future_features], batch.future_covariates], dim=1
-            )
+            known = batch.past_covariates[..., : size.future_features]
+            steps = torch.cat([known, batch.future_covariates], dim=1)
             shift, gain = functional.embedding(series, self.own).chunk(2, dim=-1)
             hidden = (self.input(steps)[:, None] + shift[:, :, None]).relu()
             term = term + (hidden @ (self.effect + gain)[..., None])[..., 0]
@@ -110,25 +107,20 @@ class Iterated(nn.Module):
             return self.network(self._view(batch, torch.arange(self.steps), lookback))
         forecasts, now = [], batch
         for first in range(0, horizon, self.steps):
-            now = self._view(
-                replace(batch, **_past_of(now)),
-                (first + torch.arange(self.steps)).clamp(max=horizon - 1),
-                lookback,
-            )
+            steps = (first + torch.arange(self.steps)).clamp(max=horizon - 1)
+            now = self._view(replace(batch, **_past_of(now)), steps, lookback)
             forecasts.append(self.network(now))
             now = _advanced(now, forecasts[-1] if forecasts[-1].dim() == 3 else forecasts[-1][..., 0])
         return torch.cat(forecasts, dim=2)[:, :, :horizon]
 
     @staticmethod
     def _view(batch: Batch, steps: Tensor, lookback: int) -> Batch:
-        """With only these steps of the horizon."""
-        first = int(steps[0])
+        """Return the batch with only these steps of the horizon."""
+        first, slots = int(steps[0]), batch.week_slot
         return replace(
             batch,
             future_covariates=batch.future_covariates[:, steps],
-            week_slot=torch.cat(
-                [batch.week_slot[:, first : first + lookback], batch.week_slot[:, lookback + steps]], dim=1
-            ),
+            week_slot=torch.cat([slots[:, first : first + lookback], slots[:, lookback + steps]], dim=1),
             target=batch.target[..., steps],
             target_mask=batch.target_mask[..., steps],
         )
@@ -139,7 +131,7 @@ def _past_of(batch: Batch) -> dict[str, Tensor]:
 
 
 def _advanced(batch: Batch, forecast: Tensor) -> Batch:
-    """With the forecast as the latest load. Covariates that are not known ahead keep their last value."""
+    """Append the forecast to the load. Covariates that are not known ahead keep their last value."""
     past, future, steps = batch.past_covariates, batch.future_covariates, forecast.shape[-1]
     held = past[:, -1:, future.shape[-1] :].expand(-1, steps, -1)
     return replace(
@@ -148,3 +140,48 @@ def _advanced(batch: Batch, forecast: Tensor) -> Batch:
         past_mask=functional.pad(batch.past_mask, (0, steps), value=True)[..., steps:],
         past_covariates=torch.cat([past, torch.cat([future, held], dim=-1)], dim=1)[:, steps:],
     )
+
+
+def restlessness(past: Tensor, day: int) -> Tensor:
+    """Return the intervals' unit [windows, channels, 1]: how much the last week changed from day to day."""
+    if past.shape[-1] < 3:
+        return torch.ones_like(past[..., :1])
+    lag = day if past.shape[-1] >= 2 * day else 1
+    recent = past[..., -max(RESTLESS_DAYS * day, 28) - lag :]
+    change = (recent[..., lag:] - recent[..., :-lag]).abs().mean(dim=-1, keepdim=True)
+    return change + 0.1 * (past - past.mean(dim=-1, keepdim=True)).abs().mean(dim=-1, keepdim=True) + 1e-4
+
+
+class WithQuantiles(nn.Module):
+    """Gives [windows, channels, horizon, 1 + levels]: the forecast, which is the median, then the quantiles.
+
+    It learns the gap between each level and the next one towards the median, so quantiles cannot cross.
+    """
+
+    outwards: Tensor
+
+    def __init__(self, network: nn.Module, dimensions: Dimensions, levels: Sequence[float]) -> None:
+        super().__init__()
+        self.network, self.day = network, dimensions.steps_per_day
+        self.covariates = nn.Linear(dimensions.future_features, QUANTILE_HIDDEN)
+        self.load = nn.Linear(4, QUANTILE_HIDDEN, bias=False)
+        self.steps = nn.Parameter(torch.zeros(dimensions.horizon, QUANTILE_HIDDEN))
+        self.gaps = starting_at_zero(nn.Linear(QUANTILE_HIDDEN, len(levels)))
+        side = torch.tensor(levels) - 0.5
+        between = (side[:, None] * side > 0) & (side[:, None].abs() <= side.abs())
+        outwards = between * side.sign() / between.sum(dim=0).max().clamp(min=1)
+        self.register_buffer("outwards", outwards, persistent=False)
+
+    def forward(self, batch: Batch) -> Tensor:
+        forecast = self.network(batch).float()
+        past, centre = batch.past_load, forecast.detach()
+        (level, spread), unit = window_level(past), restlessness(past, self.day)
+        # The last day repeated; with a shorter lookback, all of it.
+        last_day = past[..., -self.day :]
+        repeated = last_day[..., torch.arange(centre.shape[-1], device=past.device) % last_day.shape[-1]]
+        features = [(centre - reference) / spread for reference in (level, repeated, past[..., -1:])]
+        features.append((unit / spread).log().expand_as(centre))
+        hidden = self.load(torch.stack(features, dim=-1).clamp(-5, 5)) + self.steps
+        hidden = functional.silu(hidden + self.covariates(batch.future_covariates)[:, None])
+        offsets = functional.softplus(self.gaps(hidden).float()) @ self.outwards * unit[..., None]
+        return torch.cat([forecast[..., None], centre[..., None] + offsets], dim=-1)

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from experiments import trainers
+from lightning_modules.bank import ModelSelection
 from lightning_modules.neural import NeuralForecaster
-from lightning_modules.selection import Selection
+from metercast.training import trainers
 
 
 def test_each_model_stops_by_its_own_scores():
-    selection = Selection(2, patience=2)
+    selection = ModelSelection(2, patience=2)
     kept = [
         [selection.record(model, score, 1) for model, score in enumerate(scores)]
         for scores in ((3, 3), (4, 2), (3, 5))
@@ -60,13 +60,13 @@ def test_a_loss_that_turns_nan_is_explained(metercast, fleet):
 @pytest.mark.parametrize("bad", [0, 2])
 def test_one_diverging_local_model_does_not_stop_the_others(metercast, fleet, monkeypatch, bad):
     healthy = metercast.predict(metercast.fit(fleet, "--data.strategy", "local"))
-    prepare = NeuralForecaster.prepare_training
+    prepare = NeuralForecaster.start_training
 
-    def prepare_with_one_broken(self, data):
-        prepare(self, data)
+    def prepare_with_one_broken(self):
+        prepare(self)
         torch.nn.init.constant_(self.learners[bad].input.bias, torch.nan)
 
-    monkeypatch.setattr(NeuralForecaster, "prepare_training", prepare_with_one_broken)
+    monkeypatch.setattr(NeuralForecaster, "start_training", prepare_with_one_broken)
     run = metercast.fit(fleet, "--data.strategy", "local")
     forecast, broken = metercast.predict(run), healthy["series"] == "abc"[bad]
     assert f"NaN or infinite for {'abc'[bad]}." in run.result.err

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_modules import teams
+from lightning_modules import bank
 from lightning_modules.neural import NeuralForecaster
 
 LOCAL = [
@@ -30,7 +30,7 @@ LOCAL = [
     ],
 )
 def test_a_stacked_model_equals_one_trained_alone(metercast, make_fleet, monkeypatch, model, flags):
-    monkeypatch.setattr(teams, "VALUES_PER_STACK", 35_000 if "e" in flags else 20_000)
+    monkeypatch.setattr(bank, "VALUES_PER_STACK", 35_000 if "e" in flags else 20_000)
     fleet = make_fleet(meters="abcde")
     fleet.iloc[100:300, 0] = np.nan
     together = metercast.fit(fleet, *LOCAL, *flags, model=model)
@@ -50,13 +50,13 @@ def test_a_stacked_model_equals_one_trained_alone(metercast, make_fleet, monkeyp
 
 def test_a_diverging_model_leaves_the_rest_of_its_stack_alone(metercast, fleet, monkeypatch):
     healthy = metercast.predict(metercast.fit(fleet, *LOCAL, model="MLP"))
-    prepare = NeuralForecaster.prepare_training
+    prepare = NeuralForecaster.start_training
 
-    def prepare_with_one_broken(self, data):
-        prepare(self, data)
+    def prepare_with_one_broken(self):
+        prepare(self)
         self.learners[0].weights[0].data[1] = torch.nan
 
-    monkeypatch.setattr(NeuralForecaster, "prepare_training", prepare_with_one_broken)
+    monkeypatch.setattr(NeuralForecaster, "start_training", prepare_with_one_broken)
     run = metercast.fit(fleet, *LOCAL, model="MLP")
     forecast, others = metercast.predict(run), healthy["series"] != "b"
     assert "NaN or infinite for b." in run.result.err

@@ -1,8 +1,15 @@
 import pytest
 
 from datamodules.errors import InputError
+from datamodules.messages import command_line
 from datamodules.readers.source import read_panel
 from datamodules.settings import SourceSettings
+
+
+@pytest.fixture(autouse=True)
+def messages_name_flags():
+    with command_line():
+        yield
 
 
 @pytest.fixture

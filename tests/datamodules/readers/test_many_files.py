@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from datamodules.errors import InputError
-from datamodules.readers import documents
+from datamodules.readers.formats import documents
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from datamodules.readers import atom
+from datamodules.readers.formats import green_button
 
 MIDNIGHT = 1_615_705_200 - 2 * 3600
 """2021-03-14 00:00 in New York, a day of 23 hours."""
@@ -81,7 +81,7 @@ def test_bad_xml_is_refused(refusal, content, expected):
 
 
 def test_xml_has_a_limit(refusal, monkeypatch):
-    monkeypatch.setattr(atom, "MOST_XML_BYTES", 100)
+    monkeypatch.setattr(green_button, "MOST_XML_BYTES", 100)
     assert "above the limit" in refusal(feed(stream(1, 1, [1, 2])))
 
 

@@ -13,20 +13,19 @@ from torch import nn
 from torch.testing import assert_close
 
 from datamodules.batch import Dimensions
-from lightning_modules.networks.attention import LayerSettings
-from lightning_modules.networks.autoformer import AutoCorrelation
-from lightning_modules.networks.autoregressive import StepByStep
-from lightning_modules.networks.decomposition import Decomposition, moving_average
-from lightning_modules.networks.encoder_decoder import EncoderDecoder
-from lightning_modules.networks.fedformer import FrequencyAttention, FrequencyBlock
-from lightning_modules.networks.forest import Forest
-from lightning_modules.networks.informer import Distilling, ProbSparseAttention
-from lightning_modules.networks.ltsf_linear import LinearMap
-from lightning_modules.networks.patch_tst import cut_patches
-from lightning_modules.networks.tcn import TemporalConvolutions
-from lightning_modules.networks.tft import InterpretableAttention, VariableSelection
+from lightning_modules.models.random_forest import as_tensors
+from lightning_modules.networks.baselines import Forest
+from lightning_modules.networks.feedforward import LinearMap, TemporalConvolutions
+from lightning_modules.networks.parts import Decomposition, moving_average
+from lightning_modules.networks.transformers.attention import LayerSettings
+from lightning_modules.networks.transformers.autoformer import AutoCorrelation
+from lightning_modules.networks.transformers.autoregressive import StepByStep
+from lightning_modules.networks.transformers.encoder_decoder import EncoderDecoder
+from lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
+from lightning_modules.networks.transformers.informer import Distilling, ProbSparseAttention
+from lightning_modules.networks.transformers.patch_tst import cut_patches
+from lightning_modules.networks.transformers.tft import InterpretableAttention, VariableSelection
 from lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithWeeklyProfile
-from lightning_modules.random_forest import as_tensors
 
 SETTINGS = LayerSettings(d_model=6, heads=2, feedforward=8, dropout=0.0, attention_dropout=0.0)
 SIZE = Dimensions(20, 7, 4, 3, 2, 9, 9, 9)

@@ -6,9 +6,9 @@ from torch import nn
 
 from datamodules.batch import Dimensions
 from lightning_modules.catalogue import models
-from lightning_modules.networks.attention import LayerSettings
-from lightning_modules.networks.dropout import ByteDropout
-from lightning_modules.networks.encoder_decoder import Core
+from lightning_modules.networks.parts import ByteDropout
+from lightning_modules.networks.transformers.attention import LayerSettings
+from lightning_modules.networks.transformers.encoder_decoder import Core
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,13 @@ import pytest
 import torch
 
 from lightning_modules.networks.parts import MOST_TABLES_AT_ONCE, ProfileTable
-from lightning_modules.networks.peaks import PeakScale
-from lightning_modules.networks.typical_days import KEPT_PER_DAY, UNLIKE_SHARE, like_days, median_of_seven
+from lightning_modules.networks.profile_mlp import (
+    KEPT_PER_DAY,
+    UNLIKE_SHARE,
+    PeakScale,
+    like_days,
+    median_of_seven,
+)
 
 HOURS = torch.arange(336)
 SMOOTH = torch.sin(HOURS * torch.pi / 12)

@@ -1,0 +1,1 @@
+"""The Panel, its time grid and its calendar: what the readers produce and everything else reads."""

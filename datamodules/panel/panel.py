@@ -1,0 +1,145 @@
+"""The Panel: all that the rest of metercast knows of a data set."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from datamodules.panel.issued import IssuedValues
+from datamodules.panel.mapped import derive
+from datamodules.panel.timegrid import TimeGrid
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: str
+    values: np.ndarray
+    """float32 [series if per_series else 1, steps], NaN in gaps. May end before or after the load."""
+    known_ahead: bool
+    """Whether a forecast may read it over the horizon."""
+    per_series: bool = False
+    issues: tuple[IssuedValues, ...] = ()
+    """If any, the horizon is read from these, of which a later one wins, and `values` serve the lookback."""
+    from_side_file: bool = False
+
+    @property
+    def taken_as_known(self) -> bool:
+        """Whether an origin may see values that did not exist yet, such as the observed weather."""
+        return self.known_ahead and not (self.issues and all(each.dated for each in self.issues))
+
+    def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int, delay: int = 0) -> np.ndarray:
+        """Return the issued values for [windows, channels] of series, as [windows, channels, horizon]."""
+        seen = np.full((*series.shape, horizon), np.nan, dtype=np.float32)
+        for each in self.issues:
+            later = each.seen_from(series, origins, horizon, delay)
+            seen = np.where(np.isnan(later), seen, later)
+        return seen
+
+    def for_rows(self, rows: np.ndarray) -> "Covariate":
+        if not self.per_series:
+            return self
+        issues = tuple(
+            replace(each, rows=np.where(rows < 0, -1, np.broadcast_to(each.rows, len(self.values))[rows]))
+            for each in self.issues
+        )
+        return replace(self, values=take_rows(self.values, rows), issues=issues)
+
+    def from_step(self, first: int) -> "Covariate":
+        issues = tuple(each.from_step(first) for each in self.issues) if first else self.issues
+        return replace(self, values=self.values[:, first:], issues=issues)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """All series on one regular grid, from the first to the last step at which any is observed."""
+
+    load: np.ndarray
+    """float32 [series, steps], NaN in gaps. It may be a memory map."""
+    series: tuple[str, ...]
+    grid: TimeGrid
+    unit: str | None = None
+    covariates: tuple[Covariate, ...] = ()
+    repairs: tuple[str, ...] = ()
+    """Sentences on what reading changed, assumed or left out."""
+    synthetic: bool = False
+    sources: tuple[str, ...] = ()
+    """How each file was understood."""
+    holidays: tuple[str, ...] = ()
+    """The user's own, as ISO dates."""
+    stated_unit: str | None = None
+    """What the files say, which `unit` may overrule."""
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The meters of each total."""
+    stations: Mapping[str, str] = field(default_factory=dict)
+    """The weather station of each meter."""
+
+    @property
+    def steps(self) -> int:
+        return int(self.load.shape[1])
+
+    @property
+    def end(self) -> pd.Timestamp:
+        """The end of the last step, in the terms of the grid's start."""
+        return self.grid.start + self.steps * self.grid.resolution
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        return np.asarray(derive(self.load, "observed", lambda rows: ~np.isnan(self.load[rows])))
+
+    def noting(self, *repairs: str) -> "Panel":
+        return replace(self, repairs=(*self.repairs, *repairs)) if repairs else self
+
+    def mapped(self, name: str, make: Callable[[slice], np.ndarray]) -> "Panel":
+        """Return the Panel with the load that `make` gives for some rows at a time. See `derive`."""
+        return replace(self, load=derive(self.load, name, make))
+
+    def with_series(self, names: tuple[str, ...]) -> "Panel":
+        """Return a Panel of these series in this order. One that this Panel lacks is added as empty."""
+        if names == self.series:
+            return self
+        rows = rows_of(names, self.series)
+        covariates = tuple(covariate.for_rows(rows) for covariate in self.covariates)
+        load = derive(
+            self.load, f"rows {rows.tolist()}", lambda chunk: take_rows(self.load, rows[chunk]), len(rows)
+        )
+        return replace(self, load=load, series=names, covariates=covariates)
+
+    def trimmed(self) -> "Panel":
+        """Return the Panel without the steps before the first and after the last observed load."""
+        first, last = np.flatnonzero(self.observed.any(axis=0))[[0, -1]]
+        if last - first + 1 == self.steps and self.load.flags.c_contiguous:
+            return self
+        return self.between(int(first), int(last) + 1)
+
+    def between(self, first: int, stop: int) -> "Panel":
+        return replace(
+            self.mapped(
+                f"steps {first} to {stop}", lambda rows: np.ascontiguousarray(self.load[rows, first:stop])
+            ),
+            grid=replace(self.grid, start=self.grid.start + first * self.grid.resolution),
+            covariates=tuple(each.from_step(first) for each in self.covariates),
+        )
+
+
+def rows_of(names: Sequence[str | None], among: Sequence[str | None]) -> np.ndarray:
+    """Return the position of each name among the others, or -1."""
+    positions = {name: row for row, name in enumerate(among)}
+    return np.array([positions.get(name, -1) for name in names], dtype=np.int64)
+
+
+def take_rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return `values[rows]`, with NaN for row -1."""
+    taken = values[rows]
+    taken[rows < 0] = np.nan
+    return taken
+
+
+def take_steps(values: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Return a copy of `values[:, start:stop]` that is NaN wherever the range lies outside the array."""
+    taken = np.full((len(values), stop - start), np.nan, dtype=np.float32)
+    first, end = max(start, 0), min(stop, values.shape[1])
+    if first < end:
+        taken[:, first - start : end - start] = values[:, first:end]
+    return taken

@@ -1,0 +1,1 @@
+"""The split, the scalers and the grouping that are learned from the training part."""

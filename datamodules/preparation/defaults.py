@@ -1,0 +1,49 @@
+"""Settings that are chosen from the data where the user gives none."""
+
+from dataclasses import replace
+
+from datamodules.errors import InputError
+from datamodules.panel.panel import Panel
+from datamodules.panel.timegrid import describe_duration
+from datamodules.preparation.schedule import Timing
+from datamodules.preparation.splits import MOST_TEST_POINTS, Part, Split, coprime_stride
+from datamodules.readers import demo
+from datamodules.settings import DataSettings
+
+LOOKBACK_DAYS = 14
+FEWEST_LOOKBACK_STEPS = 28
+FEWEST_MULTIVARIATE_ORIGINS = 8
+
+
+def complete_settings(settings: DataSettings, panel: Panel, split: Split, batch_size: int) -> DataSettings:
+    """`batch_size` is the number of single-series windows that the model likes in a step."""
+    day = panel.grid.steps_per_day
+    horizon, timing = settings.horizon or day, Timing.of(settings, panel.grid)
+    # Short data get a short lookback, so that at least half of the training part can be targets.
+    room = max(1, (len(split.steps("training")) - timing.span) // 2)
+    lookback = min(max(LOOKBACK_DAYS * day, FEWEST_LOOKBACK_STEPS), room // day * day or room)
+    test_points = len(panel.series) * len(timing.within(split.steps("test"))) * timing.horizon
+    return replace(
+        settings,
+        horizon=horizon,
+        lookback=settings.lookback or lookback,
+        stride=settings.stride or coprime_stride(test_points / MOST_TEST_POINTS, timing.origins_per_week),
+        batch_size=settings.batch_size or origins_per_batch(batch_size, settings, panel),
+        country=settings.country or (demo.COUNTRY if panel.synthetic else None),
+    )
+
+
+def origins_per_batch(windows: int, settings: DataSettings, panel: Panel) -> int:
+    if settings.strategy == "multivariate":
+        return max(FEWEST_MULTIVARIATE_ORIGINS, windows // len(panel.series))
+    return windows
+
+
+def check_part_fits(part: Part, panel: Panel, split: Split, needed: int) -> None:
+    if (steps := len(split.steps(part))) < needed:
+        raise InputError(
+            f"The data are too short: the {part} part has {steps:,} of their {panel.steps:,} steps of "
+            f"{describe_duration(panel.grid.resolution)}, and one window needs {needed:,}. Give more "
+            "history, or change --data.lookback, --data.horizon or --data.split"
+            + (", or raise --data.training_days." if split.training_start else ".")
+        )

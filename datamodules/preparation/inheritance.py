@@ -1,0 +1,96 @@
+"""What new data must share with a trained model, to be forecast by it or to fine-tune it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from datamodules.errors import InputError, list_names
+from datamodules.panel.panel import Panel
+from datamodules.preparation.preparation import Preparation, TrainedOn
+from datamodules.preparation.splits import Split
+from datamodules.settings import DataSettings, Frame, Trait, absolute, convert_setting, settings_with
+
+
+def inherit(own: Preparation, source: Preparation, panel: Panel, split: Split) -> Preparation:
+    """Prepare data for fine-tuning. The weights know the source's covariates in its order and scale."""
+    replace(source, unit=source.unit if source.pooled else None).check_matches(panel)
+    if own.span != source.span:
+        raise InputError(
+            f"The model of --init_from forecasts {source.span} steps after the last known reading, not "
+            f"{own.span}. Keep its --data.issue_time and --data.delay."
+        )
+    if (own.grouping.as_channels or source.grouping.as_channels) and (
+        own.grouping.as_channels != source.grouping.as_channels or own.trained_series != source.trained_series
+    ):
+        raise InputError(
+            "A multivariate model can only start from a multivariate one of the same meters, and only such a "
+            "model from it. Change --data.strategy, or leave out --init_from."
+        )
+    for period in source.seen:
+        if shared := period.shared_with(panel, split.test_start):
+            raise InputError(
+                f"The model of --init_from has seen {list_names(shared, 3)} up to {period.end}, but the "
+                f"test part would start at {own.test_start}. Start it later with --data.split."
+            )
+    by_name = {each.name: each for each in own.covariates}
+    covariates = tuple(by_name[each.name] if each.per_series else each for each in source.covariates)
+    scaler = source.input_scaler if source.pooled and own.pooled else own.input_scaler
+    return replace(
+        own, covariates=covariates, input_scaler=scaler, middle_year=source.middle_year, ancestors=source.seen
+    )
+
+
+def settings_for_use(trained: TrainedOn, given: Mapping[str, object], calibrated: bool) -> DataSettings:
+    """Return the training's settings under the given ones, for scoring or forecasting with its model."""
+    stored, preparation = trained.settings, trained.preparation
+    if preparation.stated_unit in (None, preparation.unit):
+        stored = replace(
+            stored, unit=None
+        )  # It labelled the training file, and must not overrule a new header.
+    # Quantiles are calibrated for one timing. Without them any serves that the network's output covers.
+    fixed = Trait.SHAPE | Trait.FIXED | (Trait.TIMING if calibrated else Trait.FIXED)
+    settings = settings_under(stored, given, fixed, dropped_for_another_file=Trait.EXTENT)
+    named = DataSettings().updated(
+        {key: value for key, value in given.items() if key.rstrip("+") in settings_with(Trait.SIDE_FILE)}
+    )
+    inherited = set(replace(stored, path=None).files) - set(named.with_absolute_paths().files)
+    if named.covariates:
+        earlier = [path for path in stored.covariates or () if path in inherited]
+        settings = replace(settings, covariates=earlier + named.covariates)
+    return replace(settings, inherited=frozenset(inherited))
+
+
+def settings_for_fine_tuning(stored: DataSettings, given: Mapping[str, object]) -> DataSettings:
+    return settings_under(_reset(stored, Trait.ONE_RUN), given, Trait.SHAPE, Trait.LAYOUT | Trait.EXTENT)
+
+
+def settings_under(
+    stored: DataSettings,
+    given: Mapping[str, object],
+    fixed: Trait,
+    dropped_for_another_file: Trait | None = None,
+) -> DataSettings:
+    """Return a checkpoint's settings under the given ones, which must not change those that are `fixed`."""
+    given = dict(given)
+    for name in given.keys() & set(settings_with(fixed)):
+        trained, is_timing = getattr(stored, name), name in settings_with(Trait.TIMING)
+        wanted = given.pop(name)
+        if (is_timing or wanted is not None) and convert_setting(name, wanted) != trained:
+            how = f"with --data.{name} {trained}, not {wanted}" if trained else f"without --data.{name}"
+            raise InputError(f"The checkpoint was trained {how}. Leave it out, or train a new model.")
+    if dropped_for_another_file and _is_another_file(stored.path, convert_setting("path", given.get("path"))):
+        stored = _reset(stored, dropped_for_another_file)
+    return stored.updated(given)
+
+
+def _reset(settings: DataSettings, traits: Trait) -> DataSettings:
+    defaults = DataSettings()
+    return replace(settings, **{name: getattr(defaults, name) for name in settings_with(traits)})
+
+
+def _is_another_file(stored: str | None, given: str | None) -> bool:
+    """Tell whether the given load is neither the stored one, nor that one moved to another folder."""
+    if not given or not stored or isinstance(given, Frame):
+        return bool(given)
+    new, old = Path(absolute(given)), Path(absolute(stored))
+    return new != old and (new.name != old.name or old.exists())

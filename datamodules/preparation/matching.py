@@ -1,0 +1,152 @@
+"""Data for a trained model: in its zone, step and unit, with its meters and its covariates."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from datamodules.errors import InputError, list_names
+from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from datamodules.panel.timegrid import HOUR
+from datamodules.panel.units import conversion_factor, parse_unit
+from datamodules.preparation.preparation import NOT_RECORDED, Preparation
+from datamodules.preparation.scaling import typical_size
+from datamodules.readers.source import Trained, read_panel
+from datamodules.settings import DataSettings
+
+SUSPECT_RATIO = 200
+"""Between a file's readings and the training's: far more than load grows, and less than a prefix."""
+
+
+def as_trained(preparation: Preparation) -> Trained:
+    covariates = tuple(scale.name for scale in preparation.covariates)
+    return Trained(frozenset(preparation.series), preparation.resolution, covariates, preparation.unit)
+
+
+def read_for(
+    settings: DataSettings, preparation: Preparation, is_covered: Callable[[Panel], bool] = lambda _: False
+) -> Panel:
+    """Read data for a trained model. A meter of the model that has vanished from them gets an empty row."""
+    trained = replace(
+        as_trained(preparation), groups=preparation.groups, copy=preparation.side_files, is_covered=is_covered
+    )
+    panel = read_panel(replace(settings, timezone=settings.timezone or preparation.timezone), trained)
+    is_new = panel.stated_unit not in (None, panel.unit, preparation.stated_unit)
+    if is_new and preparation.stated_unit != NOT_RECORDED:
+        raise InputError(
+            f"The data say that they are in {panel.stated_unit}, but the model takes them for {panel.unit}. "
+            f"Add --data.unit {panel.stated_unit} to have them converted."
+        )
+    panel = _in_the_models_unit(panel, preparation)
+    preparation.check_matches(panel)
+    if not settings.unit:
+        _check_magnitude(panel, preparation)
+    present = set(panel.series)
+    absent = tuple(name for name in preparation.series if name not in present)
+    if preparation.grouping.as_channels:
+        needed = [name for name in preparation.trained_series if name not in present]
+        if needed and (settings.series is not None or len(needed) == len(preparation.trained_series)):
+            unknown = [name for name in panel.series if name not in preparation.series]
+            raise InputError(
+                (f"The model was not trained on {list_names(unknown, 10)}. " if unknown else "")
+                + "A multivariate model reads all of its meters at once, and these are missing: "
+                f"{list_names(needed, 10)}. Include them, or train a global model."
+            )
+    if settings.series is None and len(absent) < len(preparation.series):
+        panel = panel.with_series(panel.series + absent)
+    holidays = tuple(sorted({*preparation.holidays, *panel.holidays}))
+    return replace(
+        panel,
+        unit=panel.unit or preparation.unit,
+        holidays=holidays,
+        groups=panel.groups or preparation.groups,
+    )
+
+
+def _in_the_models_unit(panel: Panel, preparation: Preparation) -> Panel:
+    own, wanted = panel.unit, preparation.unit
+    factor = own and wanted and conversion_factor(parse_unit(own), wanted, panel.grid.resolution / HOUR)
+    if not factor or own == wanted:
+        return panel
+    converted = panel.mapped(f"times {factor}", lambda rows: panel.load[rows] * np.float32(factor))
+    # A column such as "Hall [MW]" is the meter that was "Hall [kW]".
+    lost = set(preparation.series) - set(panel.series)
+    renamed = (wanted.join(name.rsplit(own, 1)) if own and wanted else name for name in panel.series)
+    series = tuple(new if new in lost else name for name, new in zip(panel.series, renamed, strict=True))
+    return replace(converted, unit=wanted, series=series).noting(
+        f"Converted the readings from {own} to the model's {wanted}."
+    )
+
+
+def _check_magnitude(panel: Panel, preparation: Preparation) -> None:
+    """Refuse a change of unit that no header tells of."""
+    names = tuple(preparation.typical_sizes)
+    sizes = {
+        name: typical_size(panel.load[row])
+        for name, row in zip(names, rows_of(names, panel.series), strict=True)
+        if row >= 0
+    }
+    ratio = float(
+        np.median([size / preparation.typical_sizes[name] for name, size in sizes.items() if size] or 1)
+    )
+    if not 1 / SUSPECT_RATIO < ratio < SUSPECT_RATIO:
+        raise InputError(
+            f"The readings are about {ratio:.2g} times those that the model was trained on, as if in another "
+            f"unit than {preparation.unit or 'they were'}. Convert them, or name their unit with --data.unit."
+        )
+
+
+def check_horizon_covered(
+    panel: Panel, preparation: Preparation, origin: int, horizon: int, delay: int
+) -> list[str]:
+    """Refuse a covariate with no value in the horizon, and return a note on each with some missing."""
+    uncovered, gappy = [], defaultdict(list)
+    for covariate, _ in preparation.scaled_covariates(panel):
+        if not covariate.known_ahead:
+            continue
+        missing = np.isnan(_over_horizon(covariate, origin, horizon, delay))
+        if missing.all():
+            uncovered.append(covariate)
+        elif missing.any():
+            steps = origin + np.flatnonzero(missing.any(axis=0))
+            first, last = map(panel.grid.label, steps[[0, -1]])
+            where = f"{len(steps)} of {horizon} steps, {first} to {last}"
+            if not missing.any(axis=1).all():
+                where += f", for {list_names(np.array(panel.series)[missing.any(axis=1)], 10)}"
+            gappy[where].append(covariate.name)
+    if uncovered:
+        issued = " issued before the origin" if any(covariate.issues for covariate in uncovered) else ""
+        raise InputError(
+            f"The model needs {list_names((each.name for each in uncovered), 12)} from "
+            f"{panel.grid.label(origin)} to {panel.grid.label(origin + horizon - 1)}, where the data have "
+            f"none{issued}. Add a file with their forecast as --data.covariates, or choose an earlier "
+            "--origin."
+        )
+    return [
+        f"The horizon lacks {list_names(names, 12)} at {where}. The latest earlier day's values stand in."
+        for where, names in gappy.items()
+    ]
+
+
+def has_all_covariates(
+    panel: Panel, preparation: Preparation, needed: range, origin: int, delay: int
+) -> bool:
+    """Tell whether the model's covariates have no gap in these steps. Past ones end at the origin."""
+    found = {covariate.name: covariate for covariate in panel.covariates}
+    return all(
+        (covariate := found.get(scale.name))
+        and covariate.per_series == scale.per_series
+        and not np.isnan(take_steps(covariate.values, min(max(0, needed.start), origin), origin)).any()
+        and not (
+            scale.known_ahead
+            and np.isnan(_over_horizon(covariate, origin, needed.stop - origin, delay)).any()
+        )
+        for scale in preparation.covariates
+    )
+
+
+def _over_horizon(covariate: Covariate, origin: int, horizon: int, delay: int) -> np.ndarray:
+    if not covariate.issues:
+        return take_steps(covariate.values, origin, origin + horizon)
+    return covariate.seen_from(np.arange(len(covariate.values))[None], np.array([origin]), horizon, delay)[0]

@@ -1,0 +1,286 @@
+"""What is learned from the training data outside the networks. Checkpoints store it."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from datamodules.batch import Dimensions, Reach
+from datamodules.errors import InputError, list_names
+from datamodules.panel.calendar import CONTEXTUAL_FEATURES, build_calendar
+from datamodules.panel.gaps import any_within
+from datamodules.panel.mapped import row_chunks
+from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
+from datamodules.plain import to_plain
+from datamodules.preparation.lineage import SeenPeriod
+from datamodules.preparation.scaling import Scaler, naive_error, typical_size
+from datamodules.preparation.schedule import Timing
+from datamodules.preparation.splits import Split
+from datamodules.readers.side_files.copies import SideFileCopy
+from datamodules.settings import DataSettings
+from strategies.clustering import load_shapes
+from strategies.folds import assign_folds
+from strategies.grouping import Grouping, group_series
+
+METERS_SIZED = 200
+NOT_RECORDED = ""
+"""Stands for the stated unit of a checkpoint from before format version 3."""
+
+
+@dataclass(frozen=True)
+class CovariateScale:
+    name: str
+    known_ahead: bool
+    per_series: bool
+    scaler: Scaler
+
+
+@dataclass(frozen=True)
+class Preparation:
+    series: tuple[str, ...]
+    scaler: Scaler
+    grouping: Grouping
+    """Of the series that could be trained on, by their position in `series`."""
+    covariates: tuple[CovariateScale, ...]
+    resolution: pd.Timedelta
+    timezone: str | None
+    unit: str | None
+    validation_start: str
+    test_start: str
+    holidays: tuple[str, ...]
+    input_scaler: Scaler
+    """For the networks, from what they were trained on. `scaler` is for the scores."""
+    pooled: bool
+    """Whether it is one row for all series."""
+    held_out: tuple[str, ...]
+    start: str | None
+    middle_year: float
+    span: int
+    """The steps that the networks forecast: the horizon, and any that lie between it and the last reading."""
+    naive_error: np.ndarray
+    """Per series, that of the same time a day before in the training part. It scales MASE."""
+    groups: Mapping[str, tuple[str, ...]]
+    stated_unit: str | None
+    """What the training files said."""
+    typical_sizes: dict[str, float]
+    """Of some meters' readings, to notice a change of unit by."""
+    side_files: SideFileCopy
+    ancestors: tuple[SeenPeriod, ...] = ()
+
+    @classmethod
+    def fit(cls, panel: Panel, split: Split, settings: DataSettings) -> "Preparation":
+        lookback, horizon = settings.window[0], Timing.of(settings, panel.grid).span
+        span = split.steps("training")
+        used = panel.load[:, span.start : span.stop]
+        scaler = Scaler.fit(panel.load[:, : span.stop])
+        input_scaler = Scaler.fit(used) if span.start else scaler
+        origins = split.training_origins(lookback, horizon)
+        trainable = ~np.isnan(input_scaler.deviation)
+        for chunk in row_chunks(*panel.load.shape):
+            trainable[chunk] &= learnable(panel.observed[chunk], origins, lookback, horizon).any(axis=1)
+        if not trainable.any():
+            raise InputError(
+                f"No meter can be trained: before {panel.grid.label(span.stop)}, each is constant, empty "
+                f"or too short ({list_names(panel.series, 10)}). Check the file with `metercast inspect`, "
+                "or move --data.split."
+            )
+        held_out = _held_out(panel.series, np.flatnonzero(trainable), settings)
+        rows = np.setdiff1d(np.flatnonzero(trainable), held_out)
+        pooled = settings.scaler == "pooled" and settings.strategy != "local"
+        every = np.arange(len(panel.series))
+        return cls(
+            series=panel.series,
+            scaler=scaler,
+            grouping=_group(panel, span, rows, settings),
+            covariates=tuple(
+                CovariateScale(
+                    each.name,
+                    each.known_ahead,
+                    each.per_series,
+                    Scaler.fit(take_steps(each.values, span.start, span.stop)),
+                )
+                for each in panel.covariates
+            ),
+            resolution=panel.grid.resolution,
+            timezone=panel.grid.timezone,
+            unit=panel.unit,
+            validation_start=panel.grid.label(split.validation_start),
+            test_start=panel.grid.label(split.test_start),
+            holidays=panel.holidays,
+            input_scaler=Scaler.pooled(used, rows)
+            if pooled
+            else input_scaler.take(np.where(np.isin(every, held_out), -1, every)),
+            pooled=pooled,
+            held_out=tuple(panel.series[row] for row in held_out),
+            start=panel.grid.label(span.start),
+            middle_year=float(np.mean(panel.grid.clock(np.array([span.start, span.stop - 1])).year)),
+            span=horizon,
+            naive_error=naive_error(panel.load[:, : span.stop], panel.grid.steps_per_day),
+            groups=panel.groups,
+            stated_unit=panel.stated_unit,
+            typical_sizes={panel.series[row]: typical_size(used[row]) for row in rows[:METERS_SIZED]},
+            side_files=SideFileCopy.of(panel, settings, lookback + horizon + panel.grid.steps_per_week),
+        )
+
+    def input_scaler_for(self, series: tuple[str, ...]) -> Scaler:
+        """NaN for a series that is to be scaled by its own lookback."""
+        return self.input_scaler.take(
+            np.zeros(len(series), int) if self.pooled else rows_of(series, self.series)
+        )
+
+    @property
+    def trained_series(self) -> tuple[str, ...]:
+        return tuple(self.series[row] for row in np.concatenate(self.grouping.groups))
+
+    @property
+    def is_refitted(self) -> bool:
+        return self.validation_start == self.test_start
+
+    @property
+    def seen(self) -> tuple[SeenPeriod, ...]:
+        return (*self.ancestors, SeenPeriod(self.trained_series, self.start, self.test_start))
+
+    def check_same_training(self, other: "Preparation") -> None:
+        """Refuse to resume a training that was prepared on other data."""
+        same_parts = (self.validation_start, self.test_start) == (other.validation_start, other.test_start)
+        same_means = np.array_equal(self.scaler.mean, other.scaler.mean, equal_nan=True)
+        if not (self.series == other.series and same_parts and same_means):
+            raise InputError(
+                "The data differ from those of the interrupted run. Restore them, or start a new run."
+            )
+
+    def check_matches(self, panel: Panel) -> None:
+        """Refuse data that the model would misread."""
+        if panel.grid.resolution != self.resolution:
+            wanted = describe_duration(self.resolution)
+            finer = not self.resolution % panel.grid.resolution
+            raise InputError(
+                f"The data have steps of {describe_duration(panel.grid.resolution)}, but the model was "
+                f"trained on {wanted}. "
+                + (
+                    "Add --data.unit, which tells whether to sum or to average them."
+                    if finer
+                    else "Train a model on these data."
+                )
+            )
+        if panel.unit and self.unit and panel.unit.lower() != self.unit.lower():
+            raise InputError(
+                f"The data are in {panel.unit}, but the model was trained on {self.unit}. "
+                f"Convert them to {self.unit}."
+            )
+        present = {(each.name, each.known_ahead, each.per_series) for each in panel.covariates}
+        missing = [
+            each.name
+            for each in self.covariates
+            if (each.name, each.known_ahead, each.per_series) not in present
+        ]
+        if missing:
+            raise InputError(
+                f"The model needs the covariates {list_names(missing)}, given as in training. "
+                "Check --data.covariates, --data.past_covariates and --data.future_covariates."
+            )
+
+    def scaled_covariates(self, panel: Panel) -> list[tuple[Covariate, Scaler]]:
+        """The model's covariates in its own order, each with a scaler for the Panel's rows."""
+        by_name = {covariate.name: covariate for covariate in panel.covariates}
+        return [(by_name[each.name], self.covariate_scaler(each, panel.series)) for each in self.covariates]
+
+    def covariate_scaler(self, scale: CovariateScale, series: Sequence[str | None]) -> Scaler:
+        """The average stands in for a series that is not known."""
+        if not scale.per_series:
+            return scale.scaler
+        rows = rows_of(series, self.series)
+        with_unseen = scale.scaler.take(np.append(np.arange(len(self.series)), -1)).completed()
+        return with_unseen.take(np.where(rows < 0, len(self.series), rows))
+
+    def to_plain(self) -> Any:
+        """Return it as tensors and plain values, which load with `weights_only=True`."""
+        centres, groups = self.grouping.centres, [rows.tolist() for rows in self.grouping.groups]
+        grouping = {
+            **vars(self.grouping),
+            "groups": groups,
+            "centres": None if centres is None else centres.tolist(),
+        }
+        return to_plain({**vars(self), "grouping": grouping})
+
+
+def learnable(observed: np.ndarray, origins: np.ndarray, lookback: int, horizon: int) -> np.ndarray:
+    """For each origin, whether there is a reading both in its lookback and in its horizon."""
+    return any_within(observed, origins, -lookback, 0) & any_within(observed, origins, 0, horizon)
+
+
+def _held_out(series: tuple[str, ...], trainable: np.ndarray, settings: DataSettings) -> np.ndarray:
+    if not settings.folds:
+        return trainable[:0]
+    if settings.fold is None:
+        raise InputError(f"Choose one of the {settings.folds} folds with --data.fold.")
+    if settings.folds > len(trainable):
+        raise InputError(
+            f"--data.folds is {settings.folds}, but only {len(trainable)} meters can be trained. Lower it."
+        )
+    return trainable[assign_folds([series[row] for row in trainable], settings.folds) == settings.fold]
+
+
+def _group(panel: Panel, span: range, rows: np.ndarray, settings: DataSettings) -> Grouping:
+    if settings.strategy != "clustered":
+        return group_series(settings.strategy, rows)
+    if (settings.clusters or 0) > len(rows):
+        raise InputError(
+            f"--data.clusters is {settings.clusters}, but only {len(rows)} meters are trained. Lower it."
+        )
+    slots = build_calendar(
+        panel.grid, np.arange(span.start, span.stop), settings.country, panel.holidays
+    ).week_slot
+    shapes = load_shapes(panel.load[rows, span.start : span.stop], slots, panel.grid.steps_per_day)
+    return group_series("clustered", rows, shapes, settings.clusters)
+
+
+@dataclass(frozen=True)
+class TrainedOn:
+    """All that a model's networks are built for, and all that they need to forecast other data."""
+
+    settings: DataSettings
+    preparation: Preparation
+    seed: int
+
+    @cached_property
+    def seeds(self) -> list[int]:
+        """One per model. It goes by names, so that a local model does not depend on the other meters."""
+        series, groups = self.preparation.series, self.preparation.grouping.groups
+        return [derive_seed(self.seed, [series[row] for row in members]) for members in groups]
+
+    @property
+    def steps_per_day(self) -> int:
+        return int(DAY // self.preparation.resolution)
+
+    @property
+    def horizon(self) -> int:
+        """The steps of the longest forecast."""
+        grid = TimeGrid(pd.Timestamp(0), self.preparation.resolution, self.preparation.timezone)
+        return Timing.of(self.settings, grid).horizon
+
+    def dimensions(self, model: int, reach: Reach) -> Dimensions:
+        grouping, covariates = self.preparation.grouping, self.preparation.covariates
+        calendar = CONTEXTUAL_FEATURES if reach.contextual_features else self.settings.calendar_features
+        channels = grouping.channels(model)
+        widths = [(channels if scale.per_series else 1, scale.known_ahead) for scale in covariates]
+        return Dimensions(
+            lookback=reach.steps(self.settings.window[0], bool(covariates))[0],
+            horizon=self.preparation.span,
+            steps_per_day=self.steps_per_day,
+            series=len(grouping.groups[model]),
+            channels=channels,
+            calendar_features=calendar,
+            past_features=calendar + sum(width for width, _ in widths),
+            future_features=calendar + sum(width for width, known_ahead in widths if known_ahead),
+        )
+
+
+def derive_seed(*keys: object) -> int:
+    """Return a seed that depends on these keys and on nothing that was drawn before."""
+    return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())

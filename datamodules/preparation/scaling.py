@@ -1,0 +1,71 @@
+"""Standardisation per series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.panel.mapped import row_chunks
+from datamodules.panel.panel import take_rows
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Mean and population deviation per row. The deviation is NaN for a constant or empty row."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+
+    @classmethod
+    def fit(cls, training_part: np.ndarray) -> "Scaler":
+        mean, deviation = np.full((2, len(training_part)), np.nan)
+        for row, values in enumerate(np.asarray(training_part)):
+            observed = values[~np.isnan(values)].astype(np.float64)
+            if len(observed):
+                mean[row] = observed.mean()
+                if observed.min() < observed.max():
+                    deviation[row] = observed.std()
+        return cls(mean, deviation)
+
+    @classmethod
+    def pooled(cls, training_part: np.ndarray, rows: np.ndarray) -> "Scaler":
+        """Fit a scaler of one row to all readings of these rows together."""
+        per_row = cls.fit(training_part).take(rows)
+        weights = np.array([np.count_nonzero(~np.isnan(training_part[row])) for row in rows])
+        mean = np.average(per_row.mean, weights=weights)
+        variance = np.average(per_row.deviation**2 + (per_row.mean - mean) ** 2, weights=weights)
+        return cls(np.array([mean]), np.array([variance**0.5]))
+
+    def take(self, rows: np.ndarray) -> "Scaler":
+        """Return the scaler of these rows, with NaN for row -1."""
+        return Scaler(take_rows(self.mean, rows), take_rows(self.deviation, rows))
+
+    def completed(self) -> "Scaler":
+        """Return a scaler in which the average of the other rows stands in for each empty row."""
+        empty, varying = np.isnan(self.mean), ~np.isnan(self.deviation)
+        if not varying.any():
+            return self
+        return Scaler(
+            np.where(empty, self.mean[varying].mean(), self.mean),
+            np.where(empty, self.deviation[varying].mean(), self.deviation),
+        )
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """Standardise [rows, steps]. What is unknown becomes 0, the mean."""
+        return np.nan_to_num((values - self.mean[:, None]) / self.deviation[:, None]).astype(np.float32)
+
+
+def naive_error(training_part: np.ndarray, lag: int) -> np.ndarray:
+    """Return each row's mean absolute change over `lag` steps, or NaN where it is zero or unknown."""
+    errors = np.full(len(training_part), np.nan)
+    for rows in row_chunks(*training_part.shape):
+        changes = np.abs(training_part[rows, lag:] - training_part[rows, :-lag])
+        known = ~np.isnan(changes)
+        totals = changes.sum(axis=1, where=known, dtype=np.float64)
+        np.divide(totals, known.sum(axis=1), out=errors[rows], where=totals > 0)
+    return errors
+
+
+def typical_size(load: np.ndarray) -> float:
+    """Return the median size of the readings that are not zero, or 0 if there are none."""
+    sizes = np.abs(load[np.abs(load) > 0])
+    return float(np.median(sizes)) if len(sizes) else 0.0

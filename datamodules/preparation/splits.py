@@ -1,0 +1,64 @@
+"""Splits by time."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
+
+import numpy as np
+
+from datamodules.errors import InputError
+from datamodules.panel.timegrid import TimeGrid
+
+Part = Literal["training", "validation", "test"]
+MOST_TEST_POINTS = 10**8
+
+
+@dataclass(frozen=True)
+class Split:
+    """The steps at which the parts begin. With a checkpoint's times they may lie outside the data."""
+
+    validation_start: int
+    test_start: int
+    end: int
+    training_start: int = 0
+
+    def steps(self, part: Part) -> range:
+        start, stop = {
+            "training": (self.training_start, self.validation_start),
+            "validation": (self.validation_start, self.test_start),
+            "test": (self.test_start, self.end),
+        }[part]
+        return range(max(start, 0), max(min(stop, self.end), 0))
+
+    def training_origins(self, lookback: int, horizon: int) -> np.ndarray:
+        """Return the origins whose lookback and horizon fit inside the training part."""
+        steps = self.steps("training")
+        return np.arange(steps.start + lookback, steps.stop - horizon + 1)
+
+
+def make_split(setting: list[float | str], grid: TimeGrid, steps: int) -> Split:
+    if len(setting) == 2 and all(isinstance(entry, str) for entry in setting):
+        validation_start, test_start = (grid.first_step_from(str(entry), "--data.split") for entry in setting)
+        if validation_start >= test_start:
+            raise InputError("--data.split must give the start of validation first, then a later test start.")
+        return Split(validation_start, test_start, steps)
+    try:
+        # From the text, as 0.7 * 90 is 62.99... in floating point.
+        training, validation, test = (Fraction(str(entry)) for entry in setting)
+    except (ValueError, ZeroDivisionError):
+        raise InputError(
+            "--data.split takes three fractions, such as [0.7,0.1,0.2], or the two dates where "
+            "validation and test start, such as [2023-07-01,2023-10-01]."
+        ) from None
+    if min(training, validation, test) <= 0 or abs(training + validation + test - 1) > 1e-9:
+        raise InputError(f"The fractions of --data.split must be above 0 and add up to 1, unlike {setting}.")
+    return Split(math.floor(training * steps), steps - math.floor(test * steps), steps)
+
+
+def coprime_stride(at_least: float, steps_per_week: int) -> int:
+    """Return the smallest stride from `at_least` up whose origins still visit every step of the week."""
+    stride = max(1, math.ceil(at_least))
+    while math.gcd(stride, steps_per_week) != 1:
+        stride += 1
+    return stride

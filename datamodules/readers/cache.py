@@ -1,0 +1,192 @@
+"""The cache: a source's readings, converted piece by piece to files that any number of processes map."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import platformdirs
+from filelock import FileLock
+
+from datamodules.errors import InputError
+from datamodules.messages import log
+from datamodules.panel.mapped import digest, open_array, row_chunks, write_array
+from datamodules.panel.panel import Covariate, Panel
+from datamodules.panel.timegrid import TimeGrid
+from datamodules.readers.conventions import read_each
+from datamodules.readers.formats.documents import find_files
+from datamodules.readers.load_file import LoadFile
+from datamodules.readers.table import NotReadings, Table
+from datamodules.settings import NO_CACHE, Frame, SourceSettings, Trait, absolute, settings_with
+
+FORMAT_VERSION = 1
+FEWEST_BYTES = 2**28
+"""A smaller source is read into memory, unless --data.cache is given."""
+LOAD_FILE, MANIFEST = "load.npy", "manifest.json"
+
+
+@dataclass(frozen=True)
+class Load:
+    """What the files under --data.path hold."""
+
+    panel: Panel
+    meter_column: str | None
+    longest_interval: pd.Timedelta
+
+
+def cache_folder(settings: SourceSettings) -> Path | None:
+    files = [] if isinstance(settings.path, Frame) else find_files(str(settings.path))
+    if settings.cache == NO_CACHE or not files:
+        return None
+    if not settings.cache and sum(file.stat().st_size for file in files) < FEWEST_BYTES:
+        return None
+    default = os.environ.get("METERCAST_CACHE") or platformdirs.user_cache_dir("metercast", appauthor=False)
+    folder = Path(absolute(settings.cache or default))
+    if folder.is_file() or folder.is_relative_to(absolute(str(settings.path))):
+        raise InputError(
+            f"The cache {folder} is a file, or lies among the data. Give --data.cache another folder."
+        )
+    return folder
+
+
+def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Load]) -> Load:
+    """`convert` writes the load to the path that it is given."""
+    files = fingerprint(str(settings.path))
+    # A checkpoint names the zone that the files themselves told its training.
+    plain = _open(_entry(folder, replace(settings, timezone=None)), files) if settings.timezone else None
+    if plain and plain.panel.grid.timezone == settings.timezone:
+        return plain
+    entry = _entry(folder, settings)
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(entry.with_suffix(".lock")):
+        if load := _open(entry, files):
+            return load
+        why = "The data have changed, or their cache is not whole. " if entry.exists() else ""
+        log.info(f"{why}Converting {settings.path} to the cache {entry}")
+        shutil.rmtree(entry, ignore_errors=True)
+        entry.mkdir()
+        try:
+            # Named after the source's state, so that nothing derived from an earlier one passes for its own.
+            _describe(entry, files, convert(entry / f"{files}-{LOAD_FILE}"))
+            if (load := _open(entry, fingerprint(str(settings.path)))) is None:
+                raise InputError(f"{settings.path} changed while it was read. Try again when it is complete.")
+        except BaseException:
+            shutil.rmtree(entry, ignore_errors=True)
+            raise
+        return load
+
+
+def _entry(folder: Path, settings: SourceSettings) -> Path:
+    # The side files matter only in that a folder of load is read without them.
+    ignored = Trait.AFTER_CACHE if Path(str(settings.path)).is_dir() else Trait.AFTER_CACHE | Trait.SIDE_FILE
+    values = vars(settings.with_absolute_paths())
+    names = [name for name in settings_with(kind=SourceSettings) if name not in settings_with(ignored)]
+    return folder / f"v{FORMAT_VERSION}-{digest([(name, values[name]) for name in names if values[name]])}"
+
+
+def fingerprint(path: str) -> str:
+    """Digest the files' sizes and times. The time of status counts too, as a copy can keep the other."""
+    states = ((absolute(str(file)), file.stat()) for file in find_files(path))
+    return digest([(name, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for name, each in states])
+
+
+def _describe(entry: Path, files: str, load: Load) -> None:
+    """The manifest comes last, so an entry that has one is whole."""
+    panel = load.panel
+    for number, covariate in enumerate(panel.covariates):
+        np.save(entry / f"covariate-{number}.npy", covariate.values)
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "files": files,
+        **{name: getattr(panel, name) for name in ("series", "unit", "stated_unit", "repairs", "sources")},
+        "steps": panel.steps,
+        "grid": [panel.grid.start.isoformat(), panel.grid.resolution.isoformat(), panel.grid.timezone],
+        "covariates": [[each.name, each.per_series] for each in panel.covariates],
+        "meter_column": load.meter_column,
+        "longest_interval": load.longest_interval.isoformat(),
+    }
+    (entry / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
+
+
+def _open(entry: Path, files: str) -> Load | None:
+    """None unless the entry is whole, and was made from the files as they are now."""
+    try:
+        manifest: dict[str, Any] = json.loads((entry / MANIFEST).read_text(encoding="utf-8"))
+        load = open_array(entry / f"{files}-{LOAD_FILE}")
+        if (
+            manifest["format_version"] != FORMAT_VERSION
+            or load is None
+            or load.shape != (len(manifest["series"]), manifest["steps"])
+        ):
+            return None
+        start, resolution, timezone = manifest["grid"]
+        panel = Panel(
+            load,
+            grid=TimeGrid(pd.Timestamp(start), pd.Timedelta(resolution), timezone),
+            covariates=tuple(
+                Covariate(name, np.load(entry / f"covariate-{number}.npy"), True, per_series)
+                for number, (name, per_series) in enumerate(manifest["covariates"])
+            ),
+            series=tuple(manifest["series"]),
+            unit=manifest["unit"],
+            stated_unit=manifest["stated_unit"],
+            repairs=tuple(manifest["repairs"]),
+            sources=tuple(manifest["sources"]),
+        )
+        return Load(panel, manifest["meter_column"], pd.Timedelta(manifest["longest_interval"]))
+    except (FileNotFoundError, ValueError, EOFError, LookupError, TypeError):
+        return None
+
+
+def read_to_disk(
+    tables: Iterable[Table | NotReadings], read: Callable[[Table], LoadFile], skipped: list[str], folder: Path
+) -> list[LoadFile]:
+    """Their loads lie in one file without a name, which goes when they do."""
+    with tempfile.TemporaryFile(dir=folder) as spill:
+        spilled = read_each(tables, partial(_spill, read, spill, {}), skipped)
+        spill.flush()
+        values = np.memmap(spill, np.float32, "r")
+    files = []
+    for file, first in spilled:
+        load = values[first : first + file.panel.load.size].reshape(file.panel.load.shape)
+        files.append(replace(file, panel=replace(file.panel, load=np.asarray(load))))
+    return files
+
+
+def _spill(
+    read: Callable[[Table], LoadFile],
+    spill: IO[bytes],
+    names: dict[tuple[str, ...], tuple[str, ...]],
+    table: Table,
+) -> tuple[LoadFile, int]:
+    """The file with only its load's shape, and the cell where that starts. Equal names are shared."""
+    file, first = read(table), spill.tell() // np.float32().nbytes
+    load, series = file.panel.load, names.setdefault(file.panel.series, file.panel.series)
+    spill.write(np.ascontiguousarray(load, np.float32).data)
+    return replace(
+        file, panel=replace(file.panel, load=np.broadcast_to(np.float32("nan"), load.shape), series=series)
+    ), first
+
+
+def empty_load(path: Path, rows: int, steps: int) -> np.ndarray:
+    """Written out first, so that a full disk is an error here and no crash later."""
+    write_array(
+        path,
+        rows,
+        (np.full((each.stop - each.start, steps), np.nan, np.float32) for each in row_chunks(rows, steps)),
+    )
+    return np.load(path, mmap_mode="r+")
+
+
+def store_load(path: Path, load: np.ndarray) -> None:
+    if isinstance(load, np.memmap) and load.filename and os.path.samefile(load.filename, path):  # noqa: PTH121
+        load.flush()
+    else:
+        write_array(path, len(load), (load[rows] for rows in row_chunks(*load.shape)))

@@ -1,0 +1,94 @@
+"""What a column's name, or a label in it, says about its role and unit."""
+
+import re
+import unicodedata
+from functools import cache, lru_cache
+
+from datamodules.panel.units import UNITS
+from datamodules.readers.columns import vocabulary
+
+OTHER_UNIT = re.compile(r"°|º[CF]|[$€£]|/\s*[kM]Wh|[(\[]\s*(%|[CFKVA]|m/s|km/h|h?Pa|W/m[2²]|mm|Hz)\s*[)\]]")
+PLAIN_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})
+
+
+@lru_cache(maxsize=2**14)
+def words(name: str) -> tuple[str, ...]:
+    """Split a name into plain words: 'MeterID (kWh)' gives meter, id, kwh, and 'Zähler' gives zahler."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold().translate(PLAIN_LETTERS)
+    plain = "".join(char for char in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(char))
+    return tuple(re.findall(r"[^\W_]+", plain))
+
+
+@cache
+def _entries(*lists: str) -> frozenset[str]:
+    return frozenset(" ".join(lists).split())
+
+
+@lru_cache(maxsize=2**16)
+def _is_among(word: str, *lists: str) -> bool:
+    entries = _entries(*lists)
+    if word in entries or word.rstrip("0123456789") in entries:
+        return True
+    return any(entry[:-1] in word for entry in entries if entry[-1] == "*")
+
+
+def mentions(name: str, *lists: str) -> bool:
+    return any(not word.isdigit() and _is_among(word, *lists) for word in words(name))
+
+
+def is_just(name: str, *lists: str) -> bool:
+    """Return whether the whole name is one of the listed words."""
+    return "".join(words(name)) in _entries(*lists)
+
+
+def says_only(name: str, *lists: str) -> bool:
+    """Return whether the name has only listed words, units, and qualifiers such as "actual"."""
+    allowed = (*lists, vocabulary.QUALIFIER, *UNITS)
+    return bool(words(name)) and all(_is_among(word, *allowed) for word in words(name))
+
+
+def is_time(name: str) -> bool:
+    return mentions(name, vocabulary.TIME) or is_just(name, vocabulary.YEAR)
+
+
+def marks_end(name: str) -> bool:
+    return mentions(name, vocabulary.END) and not mentions(name, vocabulary.START)
+
+
+def is_not_load(name: str) -> bool:
+    v = vocabulary
+    return (
+        mentions(name, v.NOT_LOAD)
+        or is_just(name, v.NOT_LOAD_ALONE, v.YEAR, v.MONTH, v.DAY, v.HOUR, v.MINUTE, v.PERIOD, v.UNIT)
+        or bool(OTHER_UNIT.search(name))
+        or (
+            mentions(name, v.OTHER_COMMODITY)
+            and says_only(name, v.OTHER_COMMODITY, v.CONSUMPTION, v.QUANTITY, "natural")
+        )
+    )
+
+
+def is_load(name: str) -> bool:
+    named = mentions(name, vocabulary.CONSUMPTION, vocabulary.QUANTITY) or unit_in(name) is not None
+    return named and not is_not_load(name)
+
+
+def is_only_load(name: str) -> bool:
+    """Return whether a name gives the quantity and no meter, as "Load (kW)" does."""
+    return is_load(name) and says_only(name, vocabulary.CONSUMPTION, vocabulary.QUANTITY)
+
+
+def is_only_not_load(label: str) -> bool:
+    """Return whether a label names only another quantity: "Temperature", but not "Solar Street 5"."""
+    v = vocabulary
+    return mentions(label, v.NOT_LOAD) and says_only(label, v.NOT_LOAD, v.CONSUMPTION, v.QUANTITY, "air c f")
+
+
+def is_unit(text: str) -> bool:
+    """Return whether the text is a unit of any quantity."""
+    return (unit_in(f"[{text}]") is not None and len(text) < 12) or bool(OTHER_UNIT.search(f"[{text}]"))
+
+
+def unit_in(name: str) -> str | None:
+    found = [UNITS[word] for word in words(name) if word in UNITS and word != "w"]
+    return found[-1] if found else "W" if re.search(r"[(\[]W[)\]]|^W$", name) else None

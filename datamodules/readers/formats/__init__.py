@@ -1,0 +1,1 @@
+"""File formats: from a path or a DataFrame to Tables."""

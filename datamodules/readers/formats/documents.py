@@ -1,0 +1,162 @@
+"""From a file, a folder or a glob to the contents of files, unpacked within limits."""
+
+import glob
+import gzip
+import io
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePath, PurePosixPath
+
+from datamodules.errors import InputError
+from datamodules.readers.table import NotReadings, Origin
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xml")
+SUFFIXES = [*TEXT_SUFFIXES, ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods", ".gz", ".zip"]
+MOST_UNPACKED_BYTES = 8 * 2**30
+MOST_UNPACKED_PER_PACKED = 200
+ALWAYS_UNPACKED_BYTES = 128 * 2**20
+MOST_MEMBERS = 100_000
+DEEPEST_NESTING = 3
+CHUNK = 2**24
+
+
+@dataclass(frozen=True)
+class Document:
+    origin: Origin
+    content: bytes
+
+
+class Allowance:
+    """What one file may unpack to, over all of its members and levels."""
+
+    def __init__(self, path: str, packed: int) -> None:
+        self._path = path
+        self._limit = min(MOST_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MOST_UNPACKED_PER_PACKED * packed))
+        self._bytes = self._members = 0
+
+    def spend(self, size: int, members: int = 0) -> None:
+        self._bytes, self._members = self._bytes + size, self._members + members
+        if self._bytes > self._limit or self._members > MOST_MEMBERS:
+            raise InputError(
+                f"{self._path} unpacks to more than the limit for its size: {self._limit // 2**20:,} MiB in "
+                f"{MOST_MEMBERS:,} files. If you trust it, unpack it yourself, or save a workbook as CSV."
+            )
+
+
+def find_files(path: str) -> list[Path]:
+    """Return the file itself, or the visible files of a folder or a glob, in natural order."""
+    given = Path(path).expanduser()
+    if given.exists() and not given.is_dir():
+        return [given]
+    matches = [given] if given.is_dir() else map(Path, glob.glob(str(given), recursive=True))  # noqa: PTH207
+    found = set()
+    for match in matches:
+        inside = match.rglob("*") if match.is_dir() else [match]
+        found |= {file for file in inside if file.is_file() and _is_visible(file.relative_to(match))}
+    return sorted(found, key=_natural_order)
+
+
+def open_documents(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Document | NotReadings]:
+    """Yield the documents at a path one at a time."""
+    for origin in find_origins(path, setting, others):
+        yield from [origin] if isinstance(origin, NotReadings) else open_file(origin)
+
+
+def find_origins(path: str, setting: str, others: Collection[str] = ()) -> list[Origin | NotReadings]:
+    """List the files at a path, except those at `others`: the paths that other settings name."""
+    files = find_files(path)
+    if len(files) > 1:
+        taken = {file.resolve() for other in others for file in find_files(other)}
+        files = [file for file in files if file.resolve() not in taken] or files
+    if not files:
+        what = f"The folder {path} is empty" if Path(path).is_dir() else f"There is no file {path}"
+        raise InputError(f"{what}. Check {setting}.")
+    root = os.path.commonpath([file.absolute().parent for file in files])
+    unknown = dict.fromkeys(file for file in files if len(files) > 1 and not _has_table_suffix(file))
+    known = [file for file in files if file not in unknown]
+    origins = [Origin(str(file), _label(file.absolute().relative_to(root))) for file in known]
+    return [*origins, *(_unknown_kind(str(file)) for file in unknown)]
+
+
+def open_file(origin: Origin) -> Iterator[Document | NotReadings]:
+    content = Path(origin.path).read_bytes()
+    return _unpack(Document(origin, content), Allowance(origin.path, len(content)), depth=0)
+
+
+def is_workbook(archive: zipfile.ZipFile) -> bool:
+    return not {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}.isdisjoint(archive.namelist())
+
+
+def _unpack(document: Document, allowance: Allowance, depth: int) -> Iterator[Document | NotReadings]:
+    origin, is_gzip = document.origin, document.content.startswith(b"\x1f\x8b")
+    if not is_gzip and not document.content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        yield document
+        return
+    if depth >= DEEPEST_NESTING:
+        raise InputError(
+            f"{origin.path} lies within {depth} archives, which is the limit. Unpack them first."
+        )
+    try:
+        if is_gzip:
+            content = _read_within(gzip.GzipFile(fileobj=io.BytesIO(document.content)), allowance)
+            yield from _unpack(Document(origin, content), allowance, depth + 1)
+        else:
+            yield from _unpack_zip(document, allowance, depth)
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError, ValueError):
+        raise InputError(f"{origin.path} is a damaged or incomplete archive. Download it again.") from None
+
+
+def _unpack_zip(document: Document, allowance: Allowance, depth: int) -> Iterator[Document | NotReadings]:
+    origin, archive = document.origin, zipfile.ZipFile(io.BytesIO(document.content))
+    # zipfile never returns more than a member's stated size, so the statement can be trusted.
+    allowance.spend(sum(member.file_size for member in archive.infolist()), len(archive.infolist()))
+    if is_workbook(archive):
+        yield document
+        return
+    files = [member for member in archive.infolist() if not member.is_dir()]
+    members = [member for member in files if _is_visible(PurePosixPath(member.filename))]
+    if not members:
+        yield NotReadings(f"{origin.path} is an empty archive. Export it again with its readings.")
+    for member in sorted(members, key=lambda member: _natural_order(member.filename)):
+        name, path = PurePosixPath(member.filename), f"{origin.path}/{member.filename}"
+        if member.flag_bits & 1:
+            raise InputError(f"{origin.path} needs a password. Unpack it first.")
+        if len(members) > 1 and not _has_table_suffix(name):
+            yield _unknown_kind(path)
+            continue
+        label = f"{origin.label}/{_label(name)}" if len(members) > 1 else origin.label
+        yield from _unpack(Document(Origin(path, label), archive.read(member)), allowance, depth + 1)
+
+
+def _read_within(stream: gzip.GzipFile, allowance: Allowance) -> bytes:
+    chunks = []
+    while chunk := stream.read(CHUNK):
+        allowance.spend(len(chunk))
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def _has_table_suffix(path: PurePath) -> bool:
+    return path.suffix.lower() in ("", *SUFFIXES)
+
+
+def _unknown_kind(path: str) -> NotReadings:
+    return NotReadings(f"{path} is not named like a table. If it is one, give it a suffix such as .csv.")
+
+
+def _is_visible(relative: PurePath) -> bool:
+    return not any(part.startswith((".", "~$", "__MACOSX", "_SUCCESS")) for part in relative.parts)
+
+
+def _label(relative: PurePath) -> str:
+    while relative.suffix.lower() in SUFFIXES:
+        relative = relative.with_suffix("")
+    return relative.as_posix()
+
+
+def _natural_order(name: object) -> list[tuple[int, str]]:
+    return [(int(digits or 0), text) for digits, text in re.findall(r"(\d{0,18})(\D*)", str(name))]

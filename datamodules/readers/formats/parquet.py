@@ -1,0 +1,77 @@
+"""Parquet files as Tables: whole, or in pieces that each fit in memory."""
+
+import io
+import math
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from datamodules.errors import InputError
+from datamodules.readers.table import NotReadings, Origin, Table, column_names
+
+CELLS_PER_PIECE = 2**23
+FEWEST_COLUMNS_OF_METERS = 200
+
+
+def read_parquet(origin: Origin, content: bytes) -> Table:
+    with _refusing_damage(origin):
+        return _table(origin, pd.read_parquet(io.BytesIO(content)), 1)
+
+
+def read_pieces(origin: Origin, path: Path, covariates: Collection[str]) -> Iterator[Table]:
+    """Cut a wide file by columns, with the `covariates` in the first piece, and any other by rows."""
+    with (
+        _refusing_damage(origin),
+        pyarrow.parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file,
+    ):
+        schema, rows = file.schema_arrow, file.metadata.num_rows
+        pieces = math.ceil(rows * len(schema) / CELLS_PER_PIECE)
+        times = [
+            each.name
+            for each in schema
+            if not (pa.types.is_floating(each.type) or pa.types.is_integer(each.type))
+        ]
+        if pieces <= 1:
+            yield _table(origin, file.read().to_pandas(), 1)
+        elif len(times) == 1 and len(schema) > FEWEST_COLUMNS_OF_METERS:
+            wanted = {name.strip().lower() for name in covariates}
+            first = [name for name in schema.names if name.lower() in wanted]
+            meters = [name for name in schema.names if name not in (*times, *first)]
+            pieces = min(pieces, len(meters) // 2)
+            for number in range(pieces):
+                own = meters[number * len(meters) // pieces : (number + 1) * len(meters) // pieces]
+                columns = file.read([*times, *(first if not number else ()), *own])
+                yield _table(origin, columns.replace_schema_metadata().to_pandas(), 1)
+        else:
+            line = 1
+            for batch in file.iter_batches(math.ceil(rows / pieces)):
+                yield _table(origin, batch.to_pandas(), line)
+                line += len(batch)
+
+
+def _table(origin: Origin, cells: pd.DataFrame, first_line: int) -> Table:
+    return typed_table(replace(origin, kind="Parquet"), cells, first_line)
+
+
+def typed_table(origin: Origin, cells: pd.DataFrame, first_line: int = 1) -> Table:
+    """Make a Table of columns that have their types already. A named index becomes columns."""
+    if cells.empty:
+        raise NotReadings(f"{origin.path} has no rows of data. Export it again with its readings.")
+    if not pd.api.types.is_integer_dtype(cells.index) or any(cells.index.names):
+        cells = cells.reset_index(allow_duplicates=True)
+    cells.columns = column_names(origin, [str(name) for name in cells.columns])
+    cells.index = pd.RangeIndex(first_line, first_line + len(cells))
+    return Table(origin, cells)
+
+
+@contextmanager
+def _refusing_damage(origin: Origin) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError):
+        raise InputError(f"{origin.path} is a damaged Parquet file. Export it again.") from None

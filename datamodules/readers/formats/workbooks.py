@@ -1,0 +1,78 @@
+"""Excel and OpenDocument workbooks: a Table per sheet."""
+
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+
+import pandas as pd
+from python_calamine import CalamineError, CalamineWorkbook
+
+from datamodules.errors import InputError
+from datamodules.readers.formats.documents import Document
+from datamodules.readers.formats.header_row import Row, find_header
+from datamodules.readers.table import NotReadings, Origin, Table
+
+MOST_SHEET_CELLS = 100_000_000
+SAMPLE_ROWS = 200
+
+
+def read_workbook(document: Document) -> list[Table | NotReadings]:
+    tables: list[Table | NotReadings] = []
+    for origin, rows in sheets(document):
+        try:
+            header = find_header(origin, rows[:SAMPLE_ROWS])
+            data = [row for row in rows if row.line > header.last_line]
+            texts = [[cell or None for cell in row.cells] for row in data]
+            cells = pd.DataFrame(texts, index=[row.line for row in data], columns=header.names, dtype="str")
+            tables.append(header.table(origin, cells))
+        except NotReadings as refusal:
+            tables.append(refusal)
+    return tables or [NotReadings(f"{document.origin.path} is empty. Export it again with its readings.")]
+
+
+def sheets(document: Document) -> Iterator[tuple[Origin, list[Row]]]:
+    """Yield the filled rows of each sheet that has any, as text."""
+    path, label = document.origin.path, document.origin.label
+    try:
+        _check_size(document)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(document.content))
+        for name in workbook.sheet_names:
+            cells = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            rows = (Row(line, [_as_text(cell) for cell in row]) for line, row in enumerate(cells, start=1))
+            if filled := [row for row in rows if any(row.cells)]:
+                yield Origin(f"{path} (sheet {name})", f"{label}/{name}", "Excel"), filled
+    except (CalamineError, zipfile.BadZipFile):
+        raise InputError(
+            f"{path} is a damaged workbook, or needs a password. Open it, and save it as .xlsx or CSV."
+        ) from None
+
+
+def _check_size(document: Document) -> None:
+    """Refuse a huge sheet. It is read as one rectangle, so a stray far cell would fill the memory."""
+    if not document.content.startswith(b"PK"):
+        return
+    archive = zipfile.ZipFile(io.BytesIO(document.content))
+    for name in archive.namelist():
+        with archive.open(name) as member:
+            corner = re.search(rb'dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', member.read(4096))
+        if corner:
+            columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(corner[1])))
+            if columns * int(corner[2]) > MOST_SHEET_CELLS:
+                raise InputError(
+                    f"A sheet of {document.origin.path} reaches to cell {(corner[1] + corner[2]).decode()}, "
+                    f"beyond the limit of {MOST_SHEET_CELLS:,} cells. Delete the stray cells, or save it "
+                    "as CSV."
+                )
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell)
+    if isinstance(cell, datetime.date) and cell.isoformat()[:10] in ("1899-12-31", "1900-01-01"):
+        return "24:00"  # Spreadsheets store that time as their first day.
+    if isinstance(cell, datetime.timedelta):
+        minutes = round(cell.total_seconds() / 60)
+        return f"{minutes // 60:02d}:{minutes % 60:02d}"
+    return str(cell).strip()

@@ -1,0 +1,1 @@
+"""From timestamps to the steps of a regular grid."""

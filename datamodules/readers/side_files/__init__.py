@@ -1,0 +1,1 @@
+"""The files beside the load: covariates, holidays and the table of meters."""

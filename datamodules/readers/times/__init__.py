@@ -1,0 +1,1 @@
+"""The columns of a Table that say when a reading was taken."""

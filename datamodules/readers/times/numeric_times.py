@@ -1,0 +1,119 @@
+"""Times that are written as plain numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from datamodules.panel.timegrid import DAY, HOUR, MINUTE
+from datamodules.readers.columns import headers, vocabulary
+from datamodules.readers.table import Table, as_text, spread_sample
+from datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps
+
+INTERVALS_PER_DAY = (24, 48, 96, 144, 288)
+SPREADSHEET_DAYS = (20_000, 80_000)
+"""A spreadsheet's day numbers from 1954 to 2119."""
+UNIX_SECONDS = (3e8, 5e9)
+COMPACT = r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)((?:[0-2]\d(?:[0-5]\d){0,2})?)"
+
+
+def stamps_from_numbers(column: pd.Series) -> pd.Series | None:
+    """Write 20240301, Unix time or a spreadsheet's days as timestamps. Other cells stay as they are."""
+    text = as_text(column)
+    if text.str.fullmatch(COMPACT).mean() > 0.9:
+        return text.str.replace(f"^{COMPACT}$", r"\1-\2-\3 \4", regex=True).str.strip()
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
+    if numbers.between(*SPREADSHEET_DAYS).mean() > 0.5:
+        days = numbers.where(numbers.between(*SPREADSHEET_DAYS))
+        times = pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s")
+        return times.dt.strftime("%Y-%m-%d %H:%M:%S").fillna(text)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if (plausible := (numbers / per_second).between(*UNIX_SECONDS)).mean() > 0.5:
+            times = pd.to_datetime((numbers / per_second).where(plausible), unit="s").dt.round("s")
+            return times.dt.strftime("%Y-%m-%d %H:%M:%SZ").fillna(text)
+    return None
+
+
+def clock_from_numbers(column: pd.Series) -> pd.Series:
+    """Return a column as text, with 1330, 13.30 and fractions of a day written like 13:30."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    text = as_text(pd.Series(distinct)).str.replace(r"^(0 days|1899-12-3\d|1900-01-01) ", "", regex=True)
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
+    minutes = None
+    if text.str.fullmatch(r"\d\d?\.\d\d(\.\d\d)?").mean() > 0.9 and not numbers.max() <= 1:
+        text = text.str.replace(".", ":")
+    elif len(text) > 2 and numbers.min() >= 0 and numbers.max() <= 1:
+        minutes = (numbers * 1440).round()
+    elif 100 < numbers.max() <= 2400 and (numbers.dropna() % 100).isin(range(0, 60, 5)).all():
+        minutes = numbers // 100 * 60 + numbers % 100
+    if minutes is not None:
+        clocks = minutes.dropna().astype(int).map(lambda minute: f"{minute // 60:02d}:{minute % 60:02d}")
+        text = clocks.combine_first(text)
+    return text.astype("str").take(codes).set_axis(column.index)
+
+
+def intervals_per_day(numbers: np.ndarray) -> int | None:
+    """Return the fewest intervals that hold nearly all the numbers, with an hour spare for the long day."""
+    return next((count for count in INTERVALS_PER_DAY if np.mean(numbers <= count + count // 24) > 0.9), None)
+
+
+def numbered_intervals(table: Table, days: Stamps, candidates: list[str]) -> tuple[Stamps, list[str]] | None:
+    """Return stamps from dates and numbered hours or shorter intervals, and the numbers' columns."""
+    if days.times.is_unique:
+        return None
+    named = [name for name in candidates if _names_an_interval(name) and _holds_counts(table.cells[name])]
+    if not named:
+        return None
+    hours = [name for name in named if headers.mentions(name, vocabulary.HOUR)]
+    column = max(named, key=lambda name: (table.cells[name].nunique() // 20, name in hours))
+    numbers, repeated = _whole_numbers(table, column)
+    count = intervals_per_day(numbers)
+    if count is None or (numbers.max() < 23 and column not in hours):
+        raise table.refusal(
+            table.cells[column],
+            int(numbers.argmax()),
+            f"is the highest number in '{column}', so the length of its intervals is unknown. "
+            "Export whole days, or give clock times.",
+        )
+    first = int(numbers.min() > 0)
+    if (beyond := numbers - first >= count + count // 24).any():
+        problem = f"is not one of a day's {count} intervals. Correct it."
+        raise table.refusal(table.cells[column], int(beyond.argmax()), problem)
+    step, columns = DAY / count, [column]
+    elapsed = (numbers - first) * step.to_timedelta64()
+    minutes = [name for name in candidates if headers.is_just(name, vocabulary.MINUTE)]
+    parts = [name for name in named if name != column and table.cells[name].nunique() in (2, 4, 6, 12)]
+    if count == 24 and (minutes or parts):
+        columns.append((minutes or parts)[0])
+        within = _whole_numbers(table, columns[1])[0]
+        if minutes:
+            # A clock time, unless its hours run from 1 to 24.
+            hour = numbers - (first and numbers.max() >= 24)
+            times = days.times + hour * HOUR.to_timedelta64() + within * MINUTE.to_timedelta64()
+            return replace(days, times=times), columns
+        step = HOUR / len(set(within))
+        elapsed = elapsed + (within - within.min()) * step.to_timedelta64()
+    season = np.where(repeated, STANDARD, SUMMER) if repeated.any() else None
+    stamps = replace(days, times=days.times + elapsed, days=days.times, step=step, season=season)
+    return replace(stamps, settled=bool(first)), columns
+
+
+def _names_an_interval(name: str) -> bool:
+    return headers.mentions(name, vocabulary.HOUR, vocabulary.PERIOD, "settlementperiod") and not (
+        headers.is_load(name) or headers.mentions(name, "length duration")
+    )
+
+
+def _holds_counts(column: pd.Series) -> bool:
+    labels = pd.Series(spread_sample(pd.Series(column.unique())), dtype="str")
+    return len(labels) > 1 and labels.str.fullmatch(r"[A-Za-z]{0,2} ?\d{1,3}(\.0)?[A-Za-z*]?").mean() > 0.5
+
+
+def _whole_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Parse numbers such as 7, HE07 and 02X, and flag where a letter marks the repeated hour."""
+    codes, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
+    parts = as_text(pd.Series(distinct)).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})(?:\.0)?([A-Za-z*]?)$")
+    if (wrong := parts[0].isna().to_numpy()).any():
+        problem = f"in column '{name}' is not a whole number. Correct it."
+        raise table.refusal(table.cells[name], int(wrong[codes].argmax()), problem)
+    return parts[0].astype(int).to_numpy()[codes], ~parts[1].isin(["", "A", "a"]).to_numpy()[codes]

@@ -1,0 +1,205 @@
+"""A column of timestamps, as written, to times."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from datamodules.panel.timegrid import MINUTE, offset_name
+from datamodules.readers.conventions import Conventions, Side
+from datamodules.readers.table import Table, as_text
+from datamodules.readers.times import dates
+from datamodules.readers.times.zones import NamedZone, find_zone, offset_minutes
+
+SUMMER, STANDARD, UNMARKED = 1, 0, -1
+REPEAT_MARKS = ("dst", "*", "x", "b")
+"""On a few rows, they mark the second of two equal clock times."""
+NOT_A_TIME = (
+    "is not a time like the others. Write it like 2024-03-01 13:00, or name the right column "
+    "with --data.time_column."
+)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    times: pd.DatetimeIndex
+    """They have a zone if the file says which instants it means, and else are clock times."""
+    varying_offsets: bool = False
+    """Whether the offsets change and fit no named zone. The zone of `times` is then the smallest."""
+    zone: NamedZone | None = None
+    """What the file says that its clock times are in."""
+    season: np.ndarray | None = None
+    """SUMMER, STANDARD or UNMARKED, for rows in a doubled hour."""
+    side: Side | None = None
+    """What the file suggests that a stamp marks."""
+    settled: bool = False
+    """Whether the file gives whole intervals, so that `times` are their starts whatever the flags say."""
+    step: pd.Timedelta | None = None
+    """The length of an interval, where the layout gives it."""
+    days: pd.DatetimeIndex | None = None
+    """Each row's midnight, where intervals are numbered within the local day. `times` count on from it."""
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, pd.DatetimeIndex]:
+        """Each row's index into the distinct times, and those times."""
+        return pd.factorize(self.times)
+
+    @property
+    def are_dates(self) -> bool:
+        return self.moments[1].equals(self.moments[1].normalize())
+
+    def distinct(self, rows: np.ndarray) -> pd.DatetimeIndex:
+        """Return the distinct times of these rows, sorted."""
+        codes, times = self.moments
+        if len(rows) != len(codes):
+            times = times[np.bincount(codes[rows], minlength=len(times)) > 0]
+        return times.sort_values()
+
+    def take(self, rows: np.ndarray) -> "Stamps":
+        return replace(
+            self,
+            times=self.times.take(rows),
+            season=None if self.season is None else self.season[rows],
+            days=None if self.days is None else self.days.take(rows),
+        )
+
+
+class _Fault(Exception):
+    def __init__(self, wrong: np.ndarray, problem: str) -> None:
+        self.wrong, self.problem = wrong, problem
+
+
+def parse_stamps(
+    table: Table, column: pd.Series, conventions: Conventions, consecutive: bool = True
+) -> Stamps:
+    """Parse each distinct cell once. Days that are not `consecutive` say less about their order."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    try:
+        if pd.api.types.is_datetime64_any_dtype(column):
+            stamps = Stamps(_clip_years(pd.DatetimeIndex(distinct).as_unit("us")))
+        else:
+            text = as_text(pd.Series(distinct))
+            stamps = _parse_iso(text) or _parse_text(table, text.tolist(), conventions, consecutive)
+        if stamps.times.hasnans:
+            raise _Fault(stamps.times.isna(), NOT_A_TIME)
+    except _Fault as fault:
+        raise table.refusal(column, int(np.argmax(fault.wrong[codes])), fault.problem) from None
+    return stamps.take(codes)
+
+
+def _parse_iso(text: pd.Series) -> Stamps | None:
+    try:
+        times = pa.array(text).cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    return Stamps(_clip_years(pd.DatetimeIndex(times)))
+
+
+def _clip_years(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Clip times, as zones fail near the years 1 and 9999. They stay far enough off to be refused later."""
+    if times.tz is not None:
+        return _clip_years(times.tz_convert(None)).tz_localize("UTC").tz_convert(times.tz)
+    earliest, latest = np.datetime64("1800-01-01"), np.datetime64("2250-01-01")
+    return pd.DatetimeIndex(np.clip(times.to_numpy(), earliest, latest))
+
+
+def _parse_text(table: Table, texts: list[str], conventions: Conventions, consecutive: bool) -> Stamps:
+    found = [dates.match_stamp(text) for text in texts]
+    matches = [match for match in found if match]
+    if len(matches) < len(found):
+        raise _Fault(np.array([match is None for match in found]), NOT_A_TIME)
+    seconds = np.array([dates.seconds_of_day(match) for match in matches], dtype=float)
+    if np.isnan(seconds).any():
+        raise _Fault(np.isnan(seconds), NOT_A_TIME)
+    offsets = np.array([offset_minutes(match["offset"]) if match["offset"] else np.nan for match in matches])
+    offsets = offsets.astype(float)
+    # In "00:00-01:00, 01:00-02:00" the second time ends the interval, and is no offset.
+    lengths = (-offsets - seconds / 60) % 1440
+    as_intervals = len(set(seconds)) > 1 and (offsets <= 0).all() and np.mean(lengths == lengths[0]) > 0.9
+    if as_intervals:
+        offsets[:] = np.nan
+    names = pd.Series([(match["zone"] or match["half"] or "").lower() for match in matches])
+    zones = _zones(names.where(np.isnan(offsets) | names.str.contains("/"), ""), conventions)
+
+    day_codes, written_days = pd.factorize(pd.Series([match["date"] for match in matches]))
+    within_day = pd.to_timedelta(seconds, unit="s").as_unit("us")
+
+    def stamps_on(days: pd.DatetimeIndex) -> Stamps:
+        return _with_zones(_clip_years(days).take(day_codes) + within_day, offsets, names, zones)
+
+    def fits(days: pd.DatetimeIndex) -> bool:
+        """Return whether abbreviations such as EDT agree with their region's clock on these dates."""
+        return not stamps_on(days).varying_offsets
+
+    days = _choose_days(table, list(written_days), conventions, consecutive, fits)
+    if days.hasnans:
+        raise _Fault(days.isna()[day_codes], NOT_A_TIME)
+    settled = as_intervals or 2 * sum(bool(match["until"]) for match in matches) > len(matches)
+    closes_days = (seconds == 86_400).any() and not (seconds == 0).any()
+    return replace(stamps_on(days), settled=bool(settled), side="end" if closes_days else None)
+
+
+def _choose_days(
+    table: Table, written: list[str], conventions: Conventions, consecutive: bool, fits: dates.Test
+) -> pd.DatetimeIndex:
+    readings = dates.read_dates(written)
+    if conventions.date_order:
+        return readings[conventions.date_order]
+    orders = dates.possible_orders(readings, consecutive, fits)
+    if len(orders) == 1 and not all(days.equals(readings["ymd"]) for days in readings.values()):
+        conventions.learn("date order", orders[0])
+    # With points, the day comes first in every country.
+    if all(readings[order].equals(readings[orders[0]]) for order in orders) or re.match(r"\d+\.", written[0]):
+        return readings[orders[0]]
+    example = written[int(np.argmax(readings[orders[0]] != readings[orders[1]]))]
+    refusal = (
+        f"In {table.origin.path}, dates such as '{example}' could have the day or the month first. "
+        "Add --data.date_order dmy or --data.date_order mdy."
+    )
+    return readings[conventions.recall("date order", refusal)]
+
+
+def _zones(names: pd.Series, conventions: Conventions) -> dict[str, NamedZone]:
+    zones = {}
+    for name in sorted(set(names) - {"", "a", *REPEAT_MARKS}):
+        zone = find_zone(name, conventions.file_timezone or conventions.timezone)
+        if zone is None:
+            problem = (
+                f"is in an unknown or ambiguous zone, {name.upper()}. Name it with --data.file_timezone."
+            )
+            raise _Fault((names == name).to_numpy(), problem)
+        zones[name] = zone
+    return zones
+
+
+def _with_zones(
+    clock: pd.DatetimeIndex, offsets: np.ndarray, names: pd.Series, zones: dict[str, NamedZone]
+) -> Stamps:
+    named_offsets = names.map({name: zone.minutes for name, zone in zones.items()}).astype(float)
+    minutes = np.where(np.isnan(offsets), named_offsets, offsets)
+    regions = sorted({zone.region for zone in zones.values()}, key=lambda region: region == "UTC")
+    known = ~np.isnan(minutes)
+    if (np.abs(minutes) > 14 * 60).any():
+        raise _Fault(np.abs(minutes) > 14 * 60, NOT_A_TIME)
+    if known.all():
+        return _instants(clock, minutes.astype(np.int64), regions[0] if regions else None)
+    if not np.isnan(offsets).all() or len(regions) > 1 or "UTC" in regions:
+        rare = known if known.mean() < 0.5 else ~known
+        wrong = rare if known.any() else (names != names[0]).to_numpy()
+        raise _Fault(wrong, "differs from the other times: write all with an offset, or none.")
+    season = names.map({name: zone.summer for name, zone in zones.items() if zone.minutes is not None})
+    season = season.astype(float).mask(names == "a", SUMMER).fillna(UNMARKED).to_numpy(np.int8, copy=True)
+    if (marked := names.isin(REPEAT_MARKS).to_numpy()).any():
+        season = np.where(marked == (marked.mean() < 0.2), STANDARD, SUMMER).astype(np.int8)
+    return Stamps(clock, zone=NamedZone(regions[0]) if regions else None, season=season)
+
+
+def _instants(clock: pd.DatetimeIndex, minutes: np.ndarray, region: str | None) -> Stamps:
+    instants = (clock - minutes * MINUTE.to_timedelta64()).tz_localize("UTC")
+    if region and instants.tz_convert(region).tz_localize(None).equals(clock):
+        return Stamps(instants.tz_convert(region))
+    least = int(minutes.min())
+    return Stamps(instants.tz_convert(offset_name(least)), varying_offsets=bool(minutes.max() > least))

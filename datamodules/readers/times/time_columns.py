@@ -1,0 +1,246 @@
+"""Which columns say when a reading was taken, and what they say together."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import list_names
+from datamodules.panel.timegrid import DAY, HOUR
+from datamodules.readers.columns import headers, vocabulary
+from datamodules.readers.conventions import Conventions
+from datamodules.readers.table import NotReadings, Table, as_text, spread_sample
+from datamodules.readers.times import dates
+from datamodules.readers.times.day_rows import find_day_columns
+from datamodules.readers.times.numeric_times import (
+    clock_from_numbers,
+    numbered_intervals,
+    stamps_from_numbers,
+)
+from datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps, parse_stamps
+from datamodules.readers.times.zones import find_zone, zone_in_heading
+
+MIDNIGHT = r"[ T]+(0?0:00(:00(\.0+)?)?|12:00(:00)? ?[Aa][Mm])$"
+YES, NO = ["y", "yes", "true", "1", "x", "j", "ja"], ["n", "no", "false", "0", "", "nein"]
+FOOTER_ROWS = 50
+WIDEST_SEARCH = 24
+"""How many columns at each end of a table are searched for times."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    table: Table
+    """The table without its footer."""
+    stamps: Stamps
+    columns: list[str]
+    """The columns that the stamps come from."""
+    others: list[str]
+    """Further columns about time, which hold no values either."""
+    issued: Stamps | None = None
+
+
+def read_times(table: Table, named: str | None, value_columns: list[str], conventions: Conventions) -> Timing:
+    """Find and parse a table's time columns. `value_columns` are known to hold something else."""
+    day_columns = find_day_columns(list(table.cells))
+    taken = {*value_columns, *(day_columns.names if day_columns else ())}
+    free = [name for name in table.cells if name not in taken]
+    named = named and table.column(named, "--data.time_column")
+    outer = {name for at, name in enumerate(free) if min(at, len(free) - at) < WIDEST_SEARCH}
+    searched = [name for name in free if name in outer or name == named]
+    texts = [name for name in searched if not _holds_numbers(table, name)]
+    dated = [name for name in texts if _holds_dates(table.cells[name])]
+    issues = [name for name in dated if name != named and headers.mentions(name, vocabulary.ISSUED)]
+    issued = issues[0] if issues and len(dated) > 1 else None
+    clocks = [name for name in texts if name not in dated and _holds_clock(table.cells[name])]
+
+    candidates = [name for name in dated if name != issued]
+    columns, written = _date_source(table, named, candidates, searched, conventions)
+    table = _without_footer(table, written)
+    written = written.loc[table.cells.index] if len(written) > len(table.cells) else written
+    dates_only = _dates_only(written)
+    if not clocks and dates_only and not written.is_unique:
+        timely = [name for name in searched if name not in columns + dated and _names_a_clock(name)]
+        clocks = [name for name in timely if _holds_clock(clock_from_numbers(table.cells[name]))]
+    if clocks and dates_only:
+        columns.append(named if named and named in clocks else min(clocks, key=headers.marks_end))
+        days = as_text(written).str.replace(MIDNIGHT, "", regex=True)
+        # A spreadsheet's merged cells give the date once for each day.
+        days = days.where(days != "").ffill().fillna("")
+        written = days + " " + clock_from_numbers(table.cells[columns[-1]])
+    rest = [name for name in searched if name not in (*columns, *dated, *clocks)]
+    zones = (name for name in rest if name in texts and _holds_zones(table, name, conventions))
+    if zone := next(zones, None):
+        columns.append(zone)
+        if not _dates_only(written) and not _has_offsets(written):
+            text = as_text(written)  # A spreadsheet gives midnight as a bare date.
+            written = text.where(text.str.contains(":"), text + " 00:00") + " " + as_text(table.cells[zone])
+
+    stamps = parse_stamps(table, written, conventions)
+    if stamps.are_dates and (numbered := numbered_intervals(table, stamps, rest)):
+        stamps, columns = numbered[0], columns + numbered[1]
+    others = [name for name in dated + clocks if name not in columns]
+    stamps = _with_side(stamps, columns, others)
+    if flag := next((name for name in rest if _holds_summer_flags(table.cells[name])), None):
+        stamps, others = _with_summer_flag(stamps, table.cells[flag]), [*others, flag]
+    stamps = _with_named_zone(table, stamps, columns, conventions)
+    made = None
+    if issued:
+        made = parse_stamps(table, table.cells[issued], conventions)
+        made = _with_named_zone(table, made, [issued], conventions)
+    return Timing(table, stamps, columns, others, made)
+
+
+def _holds_numbers(table: Table, name: str) -> bool:
+    """Check a few cells for plain numbers, to spare the columns of load the other tests."""
+    if name in table.typed_numbers:
+        return True
+    return all(re.fullmatch(r"-?\d+[.,]?\d*", cell) for cell in spread_sample(table.cells[name], 5))
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    sample = spread_sample(column, 40)
+    mostly_stamps = 2 * sum(map(dates.is_stamp, sample)) >= len(sample) > 0
+    return pd.api.types.is_datetime64_any_dtype(column) or mostly_stamps
+
+
+def _names_a_clock(name: str) -> bool:
+    return headers.says_only(name, vocabulary.TIME, vocabulary.HOUR, "hhmm") and not re.search(r"\d", name)
+
+
+def _holds_clock(column: pd.Series) -> bool:
+    sample = spread_sample(column, 40)
+    return 2 * sum(bool(dates.CLOCK_ALONE.fullmatch(cell)) for cell in sample) >= len(sample) > 0
+
+
+def _holds_zones(table: Table, name: str, conventions: Conventions) -> bool:
+    labels = set(spread_sample(table.cells[name]))
+    if not 0 < len(labels) <= 3:
+        return False
+    if headers.is_just(name, "timezone tz zeitzone tijdzone fuseau utcoffset offset"):
+        return all(re.fullmatch(r"[A-Za-z_/]+|(UTC|GMT)?[+-]\d\d?(:?\d\d)?", label) for label in labels)
+    # WEST and PT may well be areas, so a column that is not named for zones needs both seasons.
+    zones = [find_zone(label, conventions.timezone) for label in labels]
+    return {zone and zone.summer for zone in zones} == {True, False}
+
+
+def _date_source(
+    table: Table, named: str | None, dated: list[str], free: list[str], conventions: Conventions
+) -> tuple[list[str], pd.Series]:
+    """Find the dates: in a column of stamps, as year, month and day, or as a number such as Unix time."""
+    cells = table.cells
+    if named in dated:
+        return [named], cells[named]
+    if named and (converted := stamps_from_numbers(cells[named])) is not None:
+        return [named], converted
+    if dated:
+        dated = [name for name in dated if not headers.mentions(name, vocabulary.BOOKKEEPING)] or dated
+        # Of a date and a timestamp the finer one places the reading, and of two ends the start.
+        counts = cells[dated].nunique() if len(dated) > 1 else dict.fromkeys(dated, 1)
+        finest = max(counts[name] for name in dated)
+        dated = [name for name in dated if counts[name] >= min(0.9 * finest, finest - 1)]
+
+        def is_inexact(name: str) -> bool:
+            exact = _has_offsets(cells[name]) or headers.mentions(name, "utc")
+            return bool(conventions.timezone) and not conventions.file_timezone and not exact
+
+        chosen = min(dated, key=lambda name: (headers.marks_end(name), is_inexact(name)))
+        return [chosen], cells[chosen]
+    fields = (vocabulary.YEAR, vocabulary.MONTH, vocabulary.DAY)
+    parts = [next((name for name in free if headers.is_just(name, field)), "") for field in fields]
+    if all(parts):
+        year, month, day = (as_text(cells[name]).str.removesuffix(".0") for name in parts)
+        return parts, year.mask(year.str.len() == 2, "20" + year) + "-" + month + "-" + day
+    likely = [name for name in free if headers.is_time(name) or name.startswith("unnamed")]
+    for name in sorted(likely, key=headers.marks_end):
+        if (converted := stamps_from_numbers(cells[name])) is not None:
+            return [name], converted
+    if suspect := named or next(filter(headers.is_time, free), None):
+        return [suspect], cells[suspect]  # Parsing it names the line and the text.
+    raise NotReadings(
+        f"{table.origin.path} has no column of timestamps among {list_names(cells, 8)}. Name it with "
+        "--data.time_column, or date the rows with --data.first_timestamp and --data.resolution."
+    )
+
+
+def _without_footer(table: Table, written: pd.Series) -> Table:
+    if pd.api.types.is_datetime64_any_dtype(written) or table.origin.kind == "Parquet":
+        return table
+    if dates.is_stamp(str(written.iloc[-1]).strip()):
+        return table
+    last_rows = as_text(written.iloc[-FOOTER_ROWS:])
+    # What merely starts like a date stays, and is refused with its line. So does a time under a merged date.
+    dated = last_rows.map(dates.is_stamp) | last_rows.str.fullmatch(r"\d+[-/.]\d[^A-Za-z]*")
+    dated |= (last_rows == "") & table.cells.iloc[-FOOTER_ROWS:, :4].apply(
+        lambda column: as_text(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?")
+    ).any(axis=1)
+    if not dated.any() or dated.iloc[-1]:
+        return table
+    line = dated.index[dated][-1]
+    note = f"Skipped what follows line {line} of {table.origin.name}: it has no timestamp."
+    return replace(table, cells=table.cells.loc[:line], repairs=(*table.repairs, note))
+
+
+def _dates_only(written: pd.Series) -> bool:
+    sample = spread_sample(written.iloc[:5000].drop_duplicates()) + spread_sample(written, 40)
+    return not any(match and dates.seconds_of_day(match) for match in map(dates.match_stamp, sample))
+
+
+def _has_offsets(written: pd.Series) -> bool:
+    match = dates.match_stamp(str(written.iloc[0]).strip())
+    return bool(match and (match["offset"] or match["zone"]))
+
+
+def _with_side(stamps: Stamps, columns: list[str], others: list[str]) -> Stamps:
+    if stamps.settled:
+        return stamps
+    is_end = any(map(headers.marks_end, columns))
+    if not is_end and any(map(headers.marks_end, others)):
+        says_start = any(headers.mentions(name, vocabulary.START) for name in columns)
+        return replace(stamps, settled=says_start, side=None)
+    if (closed := _with_days_closed(stamps)) is not None:
+        return closed
+    return replace(stamps, side="end") if is_end and not stamps.are_dates else stamps
+
+
+def _with_days_closed(stamps: Stamps) -> Stamps | None:
+    """Read a day's last stamp as 24:00, where its rows run from 00:15 to 00:00."""
+    codes, distinct = stamps.moments
+    if distinct.is_monotonic_increasing:
+        return None
+    changes = np.flatnonzero(np.diff(codes, prepend=-1))
+    midnights = np.flatnonzero((distinct == distinct.normalize())[codes[changes]])
+    times, before, after = (
+        stamps.times[changes[np.clip(midnights + shift, 0, len(changes) - 1)]] for shift in (0, -1, 1)
+    )
+    late_on_same_day = (before - times >= 22 * HOUR) & (before - times < DAY)
+    closing = late_on_same_day & ((after - times > DAY) | (after == times))
+    if 2 * closing.sum() <= len(midnights):
+        return None
+    closes = np.isin(np.arange(len(changes)), midnights[closing]).repeat(np.diff(changes, append=len(codes)))
+    return replace(stamps, times=stamps.times + closes * DAY.to_timedelta64(), side="end")
+
+
+def _holds_summer_flags(column: pd.Series) -> bool:
+    named = headers.mentions(str(column.name), vocabulary.SUMMER_FLAG)
+    return named and as_text(column).str.lower().isin([*YES, *NO]).all()
+
+
+def _with_summer_flag(stamps: Stamps, flags: pd.Series) -> Stamps:
+    """Apply a flag that marks the repeated hour if set on a few rows, and summer time if set on many."""
+    is_set = as_text(flags).str.lower().isin(YES).to_numpy()
+    if not is_set.any():
+        return stamps
+    is_rare = stamps.times[is_set].nunique() / stamps.times.nunique() < 0.05
+    return replace(stamps, season=np.where(is_set == is_rare, STANDARD, SUMMER))
+
+
+def _with_named_zone(table: Table, stamps: Stamps, columns: list[str], conventions: Conventions) -> Stamps:
+    if stamps.times.tz is not None or stamps.zone:
+        return stamps
+    zone_words = "timezone zone times zeitzone fuseau"
+    titles = [title for title in table.titles if headers.mentions(title, zone_words)]
+    for heading in [*map(table.heading, columns), *titles]:
+        if zone := zone_in_heading(heading, conventions.timezone):
+            return replace(stamps, zone=zone)
+    return stamps

@@ -1,0 +1,1 @@
+"""Faults in readings, and the masking of them."""

@@ -1,0 +1,1 @@
+"""Windows of a prepared Panel, and the loaders that cut them into Batches."""

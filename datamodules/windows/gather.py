@@ -1,0 +1,233 @@
+"""Cutting windows from a Panel: one vectorised gather per tensor, and no window is stored."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.batch import Batch
+from datamodules.panel.calendar import build_calendar, contextual_features
+from datamodules.panel.gaps import fill_from_past
+from datamodules.panel.mapped import derive
+from datamodules.panel.panel import Covariate, Panel, take_steps
+from datamodules.preparation.preparation import Preparation
+from datamodules.preparation.scaling import Scaler
+
+MOST_OF_A_GPU = 0.5
+"""The share of a GPU's free memory that the data may take."""
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """load = standardised * scale + offset. Both are [windows, channels, 1]."""
+
+    offset: Tensor
+    scale: Tensor
+
+
+@dataclass(frozen=True)
+class Column:
+    known_ahead: bool
+    per_series: bool
+    values: np.ndarray
+    issued: tuple[Covariate, Scaler] | None = None
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns of one kind, interleaved as [rows, steps, features], so that a window is one run of memory."""
+
+    known_ahead: bool
+    per_series: bool
+    values: Tensor
+    issued: dict[int, tuple[Covariate, Scaler]]
+
+    @classmethod
+    def of(cls, columns: list[Column]) -> "Block":
+        values = torch.from_numpy(np.stack([column.values for column in columns], axis=-1))
+        issued = {feature: column.issued for feature, column in enumerate(columns) if column.issued}
+        return cls(columns[0].known_ahead, columns[0].per_series, values, issued)
+
+
+class Gatherer:
+    """Holds each array once, padded so that any origin up to `last_origin` can be cut by slicing alone.
+
+    `rows` are rows of the Panel as [windows, channels], and `origins` are steps as [windows].
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        preparation: Preparation,
+        *,
+        lookback: int,
+        covariate_lookback: int,
+        horizon: int,
+        calendar_features: int,
+        contextual: bool,
+        country: str | None,
+        last_origin: int,
+        delay: int,
+    ) -> None:
+        _keep_freed_memory()
+        self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
+        self._covariate_lookback, self._delay = covariate_lookback, delay
+        # A cutoff can lie before the data by all but a step of the horizon. Rounded, so runs share arrays.
+        before, after = max(lookback, self.week) + horizon, max(last_origin - panel.steps, 0) + horizon
+        self._padding, after = (-(-steps // (2 * self.week)) * 2 * self.week for steps in (before, after))
+        start, stop = -self._padding, panel.steps + after
+
+        def padded(name: str, change: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+            array = derive(
+                panel.load,
+                f"{name} {start} {stop}",
+                lambda rows: change(take_steps(panel.load[rows], start, stop)),
+            )
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+                return torch.from_numpy(array)
+
+        self._observed = padded("observed", lambda load: ~np.isnan(load))
+        self._load = padded("filled", lambda load: fill_from_past(load, self.week))
+
+        scaler = preparation.input_scaler_for(panel.series)
+        self._mean = torch.tensor(scaler.mean, dtype=torch.float32)
+        self._deviation = torch.tensor(scaler.deviation, dtype=torch.float32)
+
+        calendar = build_calendar(panel.grid, np.arange(start, stop), country, panel.holidays)
+        self._week_slot = torch.from_numpy(calendar.week_slot)
+        self.day = panel.grid.steps_per_day
+        features = calendar.features[:, :calendar_features]
+        if contextual:
+            features = contextual_features(panel.grid, np.arange(start, stop), preparation.middle_year)
+        columns = [Column(True, False, feature[None]) for feature in features.T]
+        for covariate, scaler in preparation.scaled_covariates(panel):
+            values = scaler.apply(fill_from_past(take_steps(covariate.values, start, stop), self.day))
+            issued = (covariate, scaler) if covariate.issues else None
+            columns.append(Column(covariate.known_ahead, covariate.per_series, values, issued))
+        columns.sort(key=lambda column: (not column.known_ahead, column.per_series))
+        kinds = groupby(columns, lambda column: (column.known_ahead, column.per_series))
+        self._blocks = [Block.of(list(kind)) for _, kind in kinds]
+
+    def move_to(self, device: torch.device) -> None:
+        """Move the data to a device if they fit. Data with issued forecasts stay, as NumPy reads those."""
+        names = ("_load", "_observed", "_mean", "_deviation", "_week_slot")
+        size = self._load.nbytes + self._observed.nbytes + sum(block.values.nbytes for block in self._blocks)
+        has_issues = any(block.issued for block in self._blocks)
+        if device != self._load.device and _fits(size, device) and not has_issues:
+            vars(self).update({name: getattr(self, name).to(device) for name in names})
+            self._blocks = [replace(block, values=block.values.to(device)) for block in self._blocks]
+
+    def batch(self, rows: Tensor, origins: Tensor, series: Tensor) -> tuple[Batch, Scaling]:
+        lookback, horizon, recent = self.lookback, self.horizon, self._covariate_lookback
+        rows, origins, series = (indices.to(self._load.device) for indices in (rows, origins, series))
+        first = origins - lookback
+        past = self._cut(self._load, rows, first, lookback)
+        if _may_hold(past[..., 0].isnan()):
+            past = torch.where(past.isnan(), past.nanmean(dim=-1, keepdim=True), past)
+        scaling = self._scaling(rows, past)
+        target, target_mask = self.actuals(rows, origins, horizon)
+        batch = Batch(
+            past_load=past.sub_(scaling.offset).div_(scaling.scale).nan_to_num_(0.0),
+            past_mask=self._cut(self._observed, rows, first, lookback),
+            past_covariates=self._cut_covariates(rows, origins - recent, recent, ahead=False),
+            future_covariates=self._cut_covariates(rows, origins, horizon, ahead=True),
+            week_slot=_runs(self._week_slot, first + self._padding, lookback + horizon),
+            series=series,
+            target=torch.where(target_mask, (target - scaling.offset) / scaling.scale, 0.0),
+            target_mask=target_mask,
+        )
+        return batch, scaling
+
+    def actuals(self, rows: Tensor, first: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """Return the load in real units, and where it was observed."""
+        return self._cut(self._load, rows, first, steps), self._cut(self._observed, rows, first, steps)
+
+    def standardised(self, rows: np.ndarray, span: range) -> Tensor:
+        """Return the standardised [rows, steps] of series that have a scaler, with NaN in gaps."""
+        steps = slice(span.start + self._padding, span.stop + self._padding)
+        load = torch.where(self._observed[rows, steps], self._load[rows, steps], torch.nan)
+        return (load - self._mean[rows, None]) / self._deviation[rows, None]
+
+    def calendar(self, span: range) -> tuple[Tensor, Tensor]:
+        """Return the features that all series share, led by the calendar, and the steps of the week."""
+        steps = slice(span.start + self._padding, span.stop + self._padding)
+        return self._blocks[0].values[0, steps], self._week_slot[steps]
+
+    def repeat(self, rows: Tensor, origins: Tensor, lag: int) -> Tensor:
+        """Repeat the last `lag` steps (a week at most) over the horizon, in real units.
+
+        The latest reading stands in where the history is too short, and NaN where there is none.
+        """
+        last = self._cut(self._load, rows, origins - lag, lag).cpu()
+        repeated = last[..., torch.arange(self.horizon) % lag]
+        return torch.where(repeated.isnan(), last[..., -1:], repeated)
+
+    def _scaling(self, rows: Tensor, past: Tensor) -> Scaling:
+        offset, scale = self._mean[rows][..., None], self._deviation[rows][..., None]
+        unscaled = scale.isnan()
+        if _may_hold(unscaled):
+            # A series without a training part is scaled by its own lookback, which cannot leak.
+            deviation, mean = torch.std_mean(past, dim=-1, keepdim=True, correction=0)
+            offset, scale = torch.where(unscaled, mean, offset), torch.where(unscaled, deviation, scale)
+        return Scaling(offset, scale)
+
+    def _cut(self, values: Tensor, rows: Tensor, first: Tensor, steps: int) -> Tensor:
+        """Cut [rows, all steps, ...] into [windows, channels, steps, ...]."""
+        starts = (rows * values.shape[1] + (first + self._padding)[:, None]).to(values.device)
+        width = math.prod(values.shape[2:])
+        runs = _runs(values.view(-1), starts.view(-1) * width, steps * width)
+        return runs.view(*rows.shape, steps, *values.shape[2:])
+
+    def _cut_covariates(self, rows: Tensor, first: Tensor, steps: int, ahead: bool) -> Tensor:
+        shared = torch.zeros_like(rows[:, :1])
+        blocks = []
+        for block in self._blocks:
+            if block.known_ahead or not ahead:
+                own_rows = rows if block.per_series else shared
+                values = self._cut(block.values, own_rows, first, steps)
+                if ahead and block.issued:
+                    values = self._as_issued(block, values, own_rows, first)
+                blocks.append(values.transpose(1, 2).flatten(2))
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-1)
+
+    def _as_issued(self, block: Block, values: Tensor, rows: Tensor, origins: Tensor) -> Tensor:
+        """Put in what had been issued before each origin, and repeat the last day where nothing had."""
+        last_day = self._cut(block.values, rows, origins - self.day, self.day)
+        steps, series = torch.arange(self.horizon) % self.day, rows.numpy()
+        for feature, (covariate, scaler) in block.issued.items():
+            seen = covariate.seen_from(series, origins.numpy(), self.horizon, self._delay)
+            scaled = scaler.take(series.ravel()).apply(seen.reshape(-1, self.horizon)).reshape(seen.shape)
+            values[..., feature] = torch.where(
+                torch.from_numpy(np.isnan(seen)), last_day[..., steps, feature], torch.from_numpy(scaled)
+            )
+        return values
+
+
+def _keep_freed_memory() -> None:
+    """Free a large block: glibc keeps up to twice the largest one freed, if that was below 32 MiB.
+
+    It would otherwise hand each batch's memory back to the system, and fault it in again for the next.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)
+
+
+def _runs(flat: Tensor, starts: Tensor, length: int) -> Tensor:
+    # Selecting rows of an overlapping view copies whole runs, which is far faster than an index per element.
+    return flat.unfold(0, length, 1).index_select(0, starts)
+
+
+def _may_hold(flags: Tensor) -> bool:
+    """Return whether a flag may be set. On a GPU assume so, as waiting costs more than it could save."""
+    return flags.device.type != "cpu" or bool(flags.any())
+
+
+def _fits(size: int, device: torch.device) -> bool:
+    if device.type == "cuda":
+        return size < MOST_OF_A_GPU * torch.cuda.mem_get_info(device)[0]
+    return device.type in ("cpu", "meta")

@@ -1,0 +1,208 @@
+"""What Lightning iterates over. A batch is one gather, so there are no workers and no collation."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice, repeat
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules import ranks
+from datamodules.batch import Batch
+from datamodules.errors import InputError
+from datamodules.preparation.preparation import derive_seed
+from datamodules.preparation.schedule import Schedule
+from datamodules.windows.windows import LocatedBatch, Windows
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    scale: float
+    noise: float
+    mix: float
+
+    def cut(self, windows: Windows, positions: np.ndarray, seed: int) -> Batch:
+        generator = torch.Generator().manual_seed(seed)
+        located = windows.cut(positions)
+        batch, each_window = located.batch, (len(positions), 1, 1)
+        device = batch.past_load.device
+        past, target = batch.past_load, batch.target
+        if self.mix and len(windows.group.rows) > 1:
+            # At the same origin, so that the calendar and the weather fit both.
+            partners = torch.randint(len(windows.group.rows), (len(positions),), generator=generator)
+            rows = torch.from_numpy(windows.group.rows)[partners]
+            other, _ = windows.gatherer.batch(rows, located.origins, batch.series)
+            usable = (other.target_mask | ~batch.target_mask).all(dim=-1) & other.past_mask.any(dim=-1)
+            share = self.mix * torch.rand(each_window, generator=generator).to(device) * usable[..., None]
+            past, target = past.lerp(other.past_load, share), target.lerp(other.target, share)
+        if self.scale:
+            factor = (self.scale * torch.randn(each_window, generator=generator).to(device)).exp()
+            past, target = past * factor, target * factor
+        if self.noise:
+            past = past + self.noise * torch.randn(past.shape, generator=generator).to(device)
+        return replace(batch, past_load=past, target=target * batch.target_mask)
+
+
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+VALUES_PER_CUT = 2**21
+MOST_STEPS_PER_CUT = 8
+STEPS_LOCATED_AT_ONCE = 16
+
+
+class Shuffle:
+    """An endless order of 0..count-1 in which each pass visits every number once, without a stored list.
+
+    It jumps by the golden section of the count, which spreads every batch evenly over series and time.
+    """
+
+    def __init__(self, count: int, seed: int) -> None:
+        self._count, self._seed = count, seed
+        self._jump = max(1, round(count * GOLDEN_SECTION))
+        while math.gcd(self._jump, count) != 1:
+            self._jump += 1
+
+    def take(self, start: int, size: int) -> np.ndarray:
+        chunks = []
+        while size:
+            completed_passes, within = divmod(start, self._count)
+            taken = min(size, self._count - within)
+            first = (derive_seed(self._seed, completed_passes) + within * self._jump) % self._count
+            chunks.append((first + np.arange(taken) * self._jump) % self._count)
+            start, size = start + taken, size - taken
+        return np.concatenate(chunks)
+
+
+@dataclass(frozen=True)
+class TrainingStep:
+    """One batch for each model. Each is cut when asked for, so many local models need the memory of one."""
+
+    loader: "TrainingLoader"
+    number: int
+
+    def batch(self, model: int) -> Batch:
+        return self.loader.batch(model, self.number)
+
+    def stacked_batch(self, models: range) -> Batch:
+        return self.loader.stacked_batch(models, self.number)
+
+
+class TrainingLoader:
+    """A batch depends only on its model's seed and the step's number."""
+
+    def __init__(
+        self,
+        windows: Sequence[Windows],
+        seeds: Sequence[int],
+        batch_size: int,
+        augmentation: Augmentation | None = None,
+        split_batches: bool = False,
+    ) -> None:
+        """With `split_batches` each rank gets its part of every batch."""
+        # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
+        self._epoch = max(len(each.origins) * len(each.group.rows) for each in windows)
+        self.batch_size = min(batch_size, self._epoch)
+        self._windows, self._seeds, self._augmentation = windows, seeds, augmentation
+        self._shuffles = [Shuffle(len(each), seed) for each, seed in zip(windows, seeds, strict=True)]
+        self._drawn = 0
+        self._own = slice(ranks.own(), None, ranks.count()) if split_batches else slice(None)
+        if split_batches and self.batch_size < ranks.count():
+            raise InputError(f"{ranks.count()} processes share each batch. Raise --data.batch_size to that.")
+        values = self.batch_size * sum(each.group.rows.shape[1] * each.gatherer.lookback for each in windows)
+        self._steps_per_cut = min(max(1, VALUES_PER_CUT // values), MOST_STEPS_PER_CUT)
+        self._cuts: dict[int, tuple[int, Batch]] = {}
+        self._located: dict[range, tuple[int, list[Tensor]]] = {}
+
+    def __len__(self) -> int:
+        return math.ceil(self._epoch / self.batch_size)
+
+    def __iter__(self) -> Iterator[TrainingStep]:
+        for _ in range(len(self)):
+            self._drawn += 1
+            yield TrainingStep(self, self._drawn - 1)
+
+    def batch(self, model: int, number: int) -> Batch:
+        """Several steps' batches are cut at once where they fit, as a small gather is mostly overhead."""
+        if self._augmentation:
+            positions = self._shuffles[model].take(number * self.batch_size, self.batch_size)
+            return self._augmentation.cut(
+                self._windows[model], positions, derive_seed(self._seeds[model], number, "augment")
+            )[self._own]
+        within = number % self._steps_per_cut
+        first = number - within
+        cut_at, cut = self._cuts.pop(model, (None, None))
+        if cut is None or cut_at != first:
+            positions = self._shuffles[model].take(
+                first * self.batch_size, self._steps_per_cut * self.batch_size
+            )
+            cut = (
+                self._windows[model]
+                .cut(positions.reshape(self._steps_per_cut, -1)[:, self._own].ravel())
+                .batch
+            )
+        if within + 1 < self._steps_per_cut:
+            self._cuts[model] = (first, cut)
+        size = len(cut.series) // self._steps_per_cut
+        return cut[within * size : (within + 1) * size]
+
+    def stacked_batch(self, models: range, number: int) -> Batch:
+        """The batches of these models, by one gather, with a first dimension for the models."""
+        if self._augmentation:
+            batches = [vars(self.batch(model, number)) for model in models]
+            return Batch(**{name: torch.stack([each[name] for each in batches]) for name in batches[0]})
+        first, size = number - number % STEPS_LOCATED_AT_ONCE, self.batch_size
+        if self._located.get(models, (None,))[0] != first:
+            located = [
+                self._windows[model].locate(
+                    self._shuffles[model].take(first * size, STEPS_LOCATED_AT_ONCE * size)
+                )
+                for model in models
+            ]
+            self._located[models] = (first, [torch.stack(each) for each in zip(*located, strict=True)])
+        now = slice((number - first) * size, (number - first + 1) * size)
+        batch, _ = self._windows[0].gatherer.batch(
+            *(each[:, now].flatten(0, 1) for each in self._located[models][1])
+        )
+        return batch.in_parts(len(models))
+
+    def state_dict(self) -> dict[str, int]:
+        return {"drawn": self._drawn}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._drawn = state["drawn"]
+
+
+@dataclass(frozen=True)
+class ScoringLoader:
+    """Every window once, model by model. Ranks take the batches in turn, and get None once all are taken."""
+
+    windows: Sequence[Windows]
+    schedule: Schedule
+    batch_size: int
+    calendar_features: int
+    shared: bool = True
+
+    def __len__(self) -> int:
+        batches = sum(math.ceil(len(windows) / self.batch_size) for windows in self.windows)
+        return math.ceil(batches / ranks.count()) if self.shared else batches
+
+    def __iter__(self) -> Iterator[LocatedBatch | None]:
+        every = ((windows, chunk) for windows in self.windows for chunk in windows.in_order(self.batch_size))
+        turns = islice(every, ranks.own(), None, ranks.count()) if self.shared else every
+        return islice(chain((self._cut(*turn) for turn in turns), repeat(None)), len(self))
+
+    def alone(self) -> "ScoringLoader":
+        """Return a loader that gives this process all batches, whatever the ranks."""
+        return replace(self, shared=False)
+
+    def _cut(self, windows: Windows, positions: np.ndarray) -> LocatedBatch:
+        located = windows.cut(positions)
+        timed, covariates = self.schedule.at(located.origins), located.batch.future_covariates
+        # The daily job has no weather beyond its day, so a backtest must not read any there either.
+        ends = timed.origins + timed.lengths - timed.cutoffs
+        weather = slice(self.calendar_features, None)
+        for end in np.unique(ends[ends < covariates.shape[1]]).tolist():
+            chosen = torch.from_numpy(ends == end).to(covariates.device)
+            covariates[chosen, end:, weather] = covariates[chosen, end - 1 : end, weather]
+        return replace(located, timed=timed)

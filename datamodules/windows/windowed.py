@@ -1,0 +1,218 @@
+"""A Panel that is split, scaled and grouped for one model, and the loaders of its windows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+
+from datamodules.batch import Dimensions, Reach
+from datamodules.errors import InputError
+from datamodules.panel.panel import Panel, rows_of, take_rows
+from datamodules.preparation.defaults import origins_per_batch
+from datamodules.preparation.preparation import Preparation, TrainedOn, learnable
+from datamodules.preparation.schedule import Schedule, Timing
+from datamodules.preparation.splits import Part, Split, coprime_stride
+from datamodules.windows.gather import Gatherer
+from datamodules.windows.loaders import Augmentation, ScoringLoader, TrainingLoader
+from datamodules.windows.windows import Group, WindowRule, Windows
+
+FEWEST_THINNED_ORIGINS = 50
+
+
+@dataclass(frozen=True)
+class ModelNeeds:
+    """How a model wants its windows. The defaults serve any module that reads a Batch."""
+
+    reach: Callable[[int], Reach] = lambda _: Reach()
+    """What it reads, given the steps per day."""
+    batch_size: int = 256
+    """The single-series windows that it likes in a step."""
+
+
+class WindowedData:
+    """`datamodules.windows.opening` builds one for training, for scoring or for a forecast."""
+
+    first_step = 0
+    """Where a new training loader starts in the endless order of batches."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        split: Split,
+        trained_on: TrainedOn,
+        needs: ModelNeeds,
+        wanted: Schedule | None = None,
+    ) -> None:
+        """The settings of `trained_on` are complete, and `wanted` is the one forecast of `predict`."""
+        settings, preparation = trained_on.settings, trained_on.preparation
+        self.panel, self.split, self.trained_on, self.needs = panel, split, trained_on, needs
+        self.settings, self.preparation, self.timing = settings, preparation, Timing.of(settings, panel.grid)
+        self.lookback, self.horizon, self.span = settings.window[0], self.timing.horizon, preparation.span
+        self.stride, self.batch_size = settings.stride or 1, settings.batch_size or 1
+        self.reach = reach = needs.reach(panel.grid.steps_per_day)
+        self.history, recent = reach.steps(self.lookback, bool(preparation.covariates))
+        self.wanted = wanted or self.timing.from_origin(panel.steps)
+        known = rows_of(panel.series, preparation.series)
+        self.deviation = preparation.scaler.take(known).deviation
+        self.naive_error = take_rows(preparation.naive_error, known)
+        self.groups = _assign_rows(panel, preparation)
+        self._scoring_loaders: dict[Part, ScoringLoader] = {}
+        self.calendar_features = self.dimensions(0).calendar_features
+        self._gatherer = Gatherer(
+            panel,
+            preparation,
+            lookback=self.history,
+            covariate_lookback=recent,
+            horizon=self.span,
+            calendar_features=settings.calendar_features,
+            contextual=reach.contextual_features,
+            country=settings.country,
+            last_origin=int(self.wanted.origins[0]),
+            delay=self.timing.delay_steps,
+        )
+
+    def for_member(self, needs: ModelNeeds) -> "WindowedData":
+        """Return the same windows as another model reads them, in batches no larger than it likes."""
+        liked = origins_per_batch(needs.batch_size, self.settings, self.panel)
+        settings = replace(self.settings, batch_size=min(self.batch_size, liked))
+        return WindowedData(self.panel, self.split, replace(self.trained_on, settings=settings), needs)
+
+    def move_to(self, device: torch.device) -> None:
+        """Gather batches on this device from now on, if the data fit there."""
+        self._gatherer.move_to(device)
+
+    def dimensions(self, model: int) -> Dimensions:
+        return self.trained_on.dimensions(model, self.reach)
+
+    @cached_property
+    def training_windows(self) -> list[Windows]:
+        """The training windows of each model."""
+        origins = self.split.training_origins(self.lookback, self.span)
+        rule = partial(learnable, lookback=self.lookback, horizon=self.span)
+        span = self.split.steps("training")
+        return [
+            Windows(self._gatherer, self.panel.observed, group, origins, rule, span)
+            for group in self._trained_groups()
+        ]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """For each series, whether a model was trained on it."""
+        return rows_of(self.panel.series, self.preparation.trained_series) >= 0
+
+    def schedule(self, part: Part, stride: int | None = None) -> Schedule:
+        skip = self.lookback if self.settings.lookback_within_part else 0
+        return self.timing.within(self.split.steps(part), skip)[:: stride or self.stride]
+
+    def is_holiday(self, steps: range) -> np.ndarray:
+        _, slots = self._gatherer.calendar(steps)
+        return slots.cpu().numpy() >= self.panel.grid.steps_per_week
+
+    def scoring_loader(self, part: Part) -> ScoringLoader:
+        """Return the loader of a whole part. It is built once, as the model and the rules all need it."""
+        if part not in self._scoring_loaders:
+            self._scoring_loaders[part] = self.loader_for(self.schedule(part), part)
+        loader = self._scoring_loaders[part]
+        if not len(loader):
+            raise InputError(
+                f"The {part} part has no readings to score. Move --data.split, or give more data."
+            )
+        return loader
+
+    def loader_for(self, schedule: Schedule, part: Part) -> ScoringLoader:
+        """Return the loader of some of a part's forecasts."""
+        *trained, others = self.groups
+        if part == "validation":
+            # Meters that are held out must not steer a choice.
+            others = others[
+                ~np.isin(others.rows[:, 0], rows_of(self.preparation.held_out, self.panel.series))
+            ]
+        return self._scoring([*trained, others], schedule)
+
+    def series_loader(self, row: int, schedule: Schedule) -> ScoringLoader:
+        return self._scoring([group[(group.rows == row).any(axis=1)] for group in self.groups], schedule)
+
+    def train_dataloader(self) -> TrainingLoader:
+        amounts = (self.settings.augment_scale, self.settings.augment_noise, self.settings.augment_mix)
+        augmentation = Augmentation(*amounts) if any(amounts) else None
+        seeds, split_batches = self.trained_on.seeds, not self.ranks_share_out_models
+        loader = TrainingLoader(self.training_windows, seeds, self.batch_size, augmentation, split_batches)
+        loader.load_state_dict({"drawn": self.first_step})
+        return loader
+
+    @property
+    def ranks_share_out_models(self) -> bool:
+        """Whether each rank trains some of the models, or else all of them on a part of each batch."""
+        return self.settings.strategy == "local"
+
+    def val_dataloader(self) -> ScoringLoader:
+        """Return the thinned validation windows that steer training."""
+        return self.thinned_validation(self.settings.validation_windows)
+
+    def thinned_validation(self, most: int | None) -> ScoringLoader:
+        """Return about this many validation windows per model."""
+        series = max(group.rows.size for group in self._trained_groups())
+        return self._thinned(self.schedule("validation"), series, most)
+
+    def calibration_loader(self, fewest: int, most: int) -> ScoringLoader:
+        """Return as many validation windows as are scored, within bounds: a long stride leaves too few."""
+        series = int(self.seen.sum())
+        scored = len(self.schedule("validation")) * series
+        return self._thinned(self.schedule("validation", stride=1), series, min(most, max(fewest, scored)))
+
+    def test_dataloader(self) -> ScoringLoader:
+        return self.scoring_loader("test")
+
+    def predict_dataloader(self) -> ScoringLoader:
+        def always(observed: np.ndarray, origins: np.ndarray) -> np.ndarray:
+            return np.ones((*observed.shape[:-1], len(origins)), dtype=bool)
+
+        return self._scoring(self.groups, self.wanted, always)
+
+    def thin(self, schedule: Schedule, most: float) -> Schedule:
+        """Thin a schedule to about this many forecasts, which still visit every time of the week."""
+        return schedule[:: coprime_stride(len(schedule) / most, self.timing.origins_per_week)]
+
+    def _thinned(self, schedule: Schedule, series: int, most: int | None) -> ScoringLoader:
+        if not most:
+            return self._scoring(self._trained_groups(), schedule)
+        # A large fleet is thinned by meters too, or a few origins would have to stand for the whole part.
+        origins = max(most / series, FEWEST_THINNED_ORIGINS)
+        every = max(1, int(series * min(origins, len(schedule)) / most))
+        groups = [group[::every] for group in self._trained_groups()]
+        return self._scoring(groups, self.thin(schedule, origins if every > 1 else most / series))
+
+    def _trained_groups(self) -> list[Group]:
+        return self.groups[: len(self.preparation.grouping.groups)]
+
+    def _scoring(
+        self, groups: list[Group], schedule: Schedule, rule: WindowRule | None = None
+    ) -> ScoringLoader:
+        windows = [
+            Windows(
+                self._gatherer, self.panel.observed, group, schedule.cutoffs, rule or schedule.has_readings
+            )
+            for group in groups
+            if group.rows.size
+        ]
+        return ScoringLoader(
+            windows, schedule, self.reach.scoring_batches * self.batch_size, self.calendar_features
+        )
+
+
+def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:
+    """Return a group per model with the series that it was trained on, then one with all other series."""
+    grouping = preparation.grouping
+    panel_rows = rows_of(preparation.series, panel.series)
+    others = np.ones(len(panel.series), dtype=bool)
+    groups = []
+    for model, members in enumerate(grouping.groups):
+        present = np.flatnonzero(panel_rows[members] >= 0)
+        rows = panel_rows[members[present]]
+        others[rows] = False
+        groups.append(Group(model, grouping.rows(rows), grouping.rows(present)))
+    rows = np.flatnonzero(others)[:, None]
+    unseen = 0 if grouping.unseen_group is None else len(grouping.groups[grouping.unseen_group])
+    return [*groups, Group(grouping.unseen_group, rows, np.full_like(rows, unseen))]

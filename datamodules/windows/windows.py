@@ -1,0 +1,152 @@
+"""The windows of one model, numbered without being stored, and the batches that are cut from them."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.batch import Batch
+from datamodules.panel.gaps import runs
+from datamodules.panel.mapped import row_chunks
+from datamodules.preparation.schedule import Schedule
+from datamodules.preparation.splits import coprime_stride
+from datamodules.windows.gather import Gatherer, Scaling
+from strategies.clustering import load_shapes, nearest
+from strategies.grouping import Grouping
+
+
+class WindowIndex:
+    """Maps 0..n-1 to (row, origin) pairs. Stores runs of origins, so its size follows the number of gaps."""
+
+    def __init__(self, chosen: Iterable[np.ndarray], origins: np.ndarray) -> None:
+        """`chosen` gives a bool for each row and origin, some rows at a time."""
+        self._origins, width = origins, len(origins) + 1
+        spans, rows = [], 0
+        for chunk in chosen:
+            # A False after each row keeps its last run apart from the next row's first.
+            spans.append(runs(np.pad(chunk, ((0, 0), (0, 1))).ravel()) + rows * width)
+            rows += len(chunk)
+        starts, stops = np.concatenate(spans).T
+        self._row = starts // width
+        self._ends = np.cumsum(stops - starts)
+        self._shift = stops - self._row * width - self._ends
+
+    def __len__(self) -> int:
+        return int(self._ends[-1]) if len(self._ends) else 0
+
+    def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        run = np.searchsorted(self._ends, positions, side="right")
+        return self._row[run], self._origins[positions + self._shift[run]]
+
+
+# From a [..., channels, steps] mask of readings to a [..., channels, origins] mask of windows.
+WindowRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows of a Panel that one model serves."""
+
+    model: int | None
+    """None for rows that no one model serves."""
+    rows: np.ndarray
+    """[windows per origin, channels]"""
+    series: np.ndarray
+    """The same shape: each row's index within the model."""
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Group":
+        return Group(self.model, self.rows[chosen], self.series[chosen])
+
+
+@dataclass(frozen=True)
+class LocatedBatch:
+    """A Batch with what turns its forecasts into real units and files them."""
+
+    batch: Batch
+    scaling: Scaling
+    model: int | None
+    rows: Tensor
+    origins: Tensor
+    """Where the lookback ends and the network's output starts."""
+    gatherer: Gatherer
+    timed: Schedule | None = None
+    """In scoring: the forecast that each window is for."""
+
+    def share_out(self, grouping: Grouping) -> Iterator[tuple[int, slice | Tensor, Batch]]:
+        """Yield each model with the windows that it serves. An unseen series goes by its lookback's shape."""
+        batch, gatherer = self.batch, self.gatherer
+        if self.model is not None:
+            yield self.model, slice(None), batch
+        elif grouping.centres is not None:
+            load = torch.where(batch.past_mask, batch.past_load, torch.nan)[:, 0].cpu().numpy()
+            shapes = load_shapes(load, batch.week_slot[:, : gatherer.lookback].cpu().numpy(), gatherer.day)
+            models = torch.from_numpy(nearest(shapes, grouping.centres))
+            for model in models.unique().tolist():
+                served = batch[models == model]
+                yield (
+                    model,
+                    models == model,
+                    replace(served, series=served.series + len(grouping.groups[model])),
+                )
+
+
+class Windows:
+    """The windows of a group for which `rule` holds in any channel."""
+
+    def __init__(
+        self,
+        gatherer: Gatherer,
+        observed: np.ndarray,
+        group: Group,
+        origins: np.ndarray,
+        rule: WindowRule,
+        span: range = range(0),
+    ) -> None:
+        """`span` is the part that they lie in."""
+        self.gatherer, self.group, self.origins, self.span = gatherer, group, origins, span
+        self._observed, self._rule = observed, rule
+        chunks = row_chunks(len(group.rows), group.rows.shape[1] * observed.shape[1])
+        chosen = (
+            np.logical_or.reduce(rule(observed[group.rows[chunk]], origins), axis=1) for chunk in chunks
+        )
+        self._index = WindowIndex(chosen, origins)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def thinned(self, most: int) -> "Windows":
+        """By origins, which still visit every step of the week. Beyond that, by rows."""
+        if len(self) <= most:
+            return self
+        week = self.gatherer.week
+        stride = coprime_stride(min(len(self) / most, len(self.origins) / week), week)
+        group = self.group[:: math.ceil(len(self) / stride / most)]
+        return Windows(self.gatherer, self._observed, group, self.origins[::stride], self._rule, self.span)
+
+    def where_target_mask_flips(self, step: int) -> "Windows":
+        """Those in which just one of the horizon's steps `step - 1` and `step` is observed."""
+
+        def flips(observed: np.ndarray, origins: np.ndarray) -> np.ndarray:
+            before, at = (observed[..., origins + each] for each in (step - 1, step))
+            return (before != at) & self._rule(observed, origins).any(axis=-2, keepdims=True)
+
+        return Windows(self.gatherer, self._observed, self.group, self.origins, flips)
+
+    def locate(self, positions: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, origins and series indices of the windows with these numbers."""
+        member, origins = self._index.locate(positions)
+        rows, series = self.group.rows[member], self.group.series[member]
+        return torch.from_numpy(rows), torch.from_numpy(origins), torch.from_numpy(series)
+
+    def cut(self, positions: np.ndarray) -> LocatedBatch:
+        rows, origins, series = self.locate(positions)
+        batch, scaling = self.gatherer.batch(rows, origins, series)
+        return LocatedBatch(batch, scaling, self.group.model, rows, origins, self.gatherer)
+
+    def in_order(self, size: int) -> Iterator[np.ndarray]:
+        """The numbers of all windows, in chunks."""
+        for start in range(0, len(self), size):
+            yield np.arange(start, min(start + size, len(self)))

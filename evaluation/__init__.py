@@ -1,1 +1,0 @@
-"""Scores of forecasts. Knows arrays and tables, never models."""

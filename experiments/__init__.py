@@ -1,1 +1,0 @@
-"""One run from a config: settings, the commands, run folders, checkpoints and loggers."""

@@ -1,0 +1,1 @@
+"""The REINFORCE agent, as RLIDT's tuner and as an Optuna sampler."""

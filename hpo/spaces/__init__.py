@@ -1,0 +1,1 @@
+"""Search spaces, and the search that a command line describes."""

@@ -1,0 +1,47 @@
+"""What the trials of one search share, so that a continued search can be held to it."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from datamodules.errors import InputError
+from datamodules.settings import Trait, settings_with
+from datamodules.windows.windowed import WindowedData
+from hpo.spaces.search import Search
+from metercast.config.layers import layer_from
+from metercast.config.run_config import RunConfig
+from metercast.training.trainers import MACHINE_SETTINGS
+
+PLACES = (*(f"data.{name}" for name in settings_with(Trait.PLACE)), "plugin", "init_from")
+"""They may differ between machines. The readings themselves are compared."""
+RANGE = "the range of "
+
+
+def identity_of(search: Search, config: RunConfig, data: WindowedData) -> dict[str, Any]:
+    layer, panel = layer_from(config.to_plain()), data.panel
+    layer.take([*PLACES, *search.space.parameters, *(f"trainer.{name}" for name in MACHINE_SETTINGS)])
+    digest = hashlib.blake2b(repr((panel.series, panel.grid.label(0))).encode(), digest_size=8)
+    for values in (panel.load, *(covariate.values for covariate in panel.covariates)):
+        for row in values:
+            digest.update(np.nan_to_num(row).tobytes())
+    identity = {
+        "the metric": search.space.score,
+        **{f"{RANGE}{name}": entry for name, entry in search.space.written.items()},
+        "model": layer.model,
+        "the trainer's settings": layer.section("trainer"),
+        **{key: value for key, value in layer.values.items() if not key.startswith("trainer.")},
+        "the data's checksum": digest.hexdigest(),
+    }
+    return json.loads(json.dumps(identity, default=str))
+
+
+def check_unchanged(earlier: dict[str, Any], now: dict[str, Any]) -> None:
+    # A setting that a later version adds is missing from the earlier record, and has its default.
+    for name in {**earlier, **now}:
+        if (name in earlier or name.startswith(RANGE)) and earlier.get(name) != now.get(name):
+            raise InputError(
+                f"This search was started differently: {name} was {earlier.get(name)}, not {now.get(name)}. "
+                "Restore that, or start a new search with another --output."
+            )

@@ -1,0 +1,1 @@
+"""Optuna studies: their samplers, storage, trials and workers."""

@@ -1,0 +1,58 @@
+"""Optuna's samplers and pruners for a search."""
+
+import math
+
+from optuna import pruners, samplers
+from optuna.distributions import CategoricalDistribution, IntDistribution
+
+from datamodules.errors import InputError
+from hpo.rl.sampler import ReinforceSampler
+from hpo.spaces.distributions import Parameter
+from hpo.spaces.search import Search
+
+RANDOM_TRIALS_FIRST = 8
+VALIDATIONS_BEFORE_PRUNING = 4
+"""Of the usual ten. Earlier, a low learning rate looks worse than it will end."""
+
+
+def build_sampler(search: Search, seed: int) -> samplers.BaseSampler:
+    name = sampler_name(search)
+    if name == "reinforce":
+        return ReinforceSampler({key: each.drawn_from for key, each in search.space.parameters.items()}, seed)
+    if name == "tpe":
+        return samplers.TPESampler(seed=seed, n_startup_trials=RANDOM_TRIALS_FIRST)
+    return samplers.BruteForceSampler(seed=seed) if name == "grid" else samplers.RandomSampler(seed)
+
+
+def sampler_name(search: Search) -> str:
+    return str(search.options.sampler or search.space.sampler)
+
+
+def build_pruner(search: Search) -> pruners.BasePruner:
+    name = search.options.pruner or ("halving" if search.space.hyperband else "median")
+    if name == "halving":
+        return pruners.SuccessiveHalvingPruner(**(search.space.hyperband or {"min_resource": 3}))
+    if name == "median":
+        return pruners.MedianPruner(n_startup_trials=5, n_warmup_steps=VALIDATIONS_BEFORE_PRUNING)
+    return pruners.NopPruner()
+
+
+def grid_size(search: Search) -> int | None:
+    """The number of combinations, if they are to be run once each."""
+    if sampler_name(search) != "grid":
+        return None
+    sizes = {name: _size(name, each) for name, each in search.space.parameters.items() if name != "model"}
+    model = search.space.parameters.get("model")
+    return sum(
+        math.prod(size for name, size in sizes.items() if search.applies(name, settings))
+        for settings in ([{"model": choice} for choice in model.choices] if model else [{}])
+    )
+
+
+def _size(name: str, parameter: Parameter) -> int:
+    source = parameter.drawn_from
+    if isinstance(source, CategoricalDistribution):
+        return len(source.choices)
+    if isinstance(source, IntDistribution):
+        return source.high - source.low + 1
+    raise InputError(f"A grid needs a list of values for {name}. List them, or use --sampler tpe.")

@@ -1,0 +1,99 @@
+"""One trial of a study: draw its settings, fit it, and record how it ended."""
+
+import shutil
+from typing import Any
+
+import optuna
+from lightning.pytorch import Callback, LightningModule, Trainer
+from optuna.trial import FrozenTrial, TrialState
+
+from datamodules.errors import InputError
+from datamodules.windows.opening import Reader
+from hpo.spaces.search import Search
+from lightning_modules.forecaster import Forecaster
+from metercast.storage.run_folder import RunFolder
+from metercast.training.fitting import RunContext
+from metercast.training.subruns import describe_failure, fit_subrun
+
+COUNTED = ("scored", "pruned", "failed")
+"""The outcomes that count towards --trials. The others are `impossible` and `interrupted`."""
+
+
+class TrialFailed(Exception):
+    """Optuna records it, and the study goes on."""
+
+
+class Prune(Callback):
+    """Reports the best score so far at each validation."""
+
+    def __init__(self, trial: optuna.Trial, score: str) -> None:
+        self._trial, self._score = trial, score
+        self._scores: list[float] = []
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, Forecaster)
+        if trainer.sanity_checking or (score := module.scores.overall()[self._score]) is None:
+            return
+        self._scores.append(score)
+        self._trial.report(min(self._scores), len(self._scores))
+        if not trainer.should_stop and self._trial.should_prune():
+            raise optuna.TrialPruned(f"Behind the others at validation {len(self._scores)}.")
+
+
+def is_counted(trial: FrozenTrial) -> bool:
+    return trial.state.is_finished() and trial.user_attrs.get("outcome") in COUNTED
+
+
+def note_of(trial: FrozenTrial) -> str:
+    lost = trial.state == TrialState.FAIL and "outcome" not in trial.user_attrs
+    return "Its worker died." if lost else str(trial.user_attrs.get("note", ""))
+
+
+def draw_settings(trial: optuna.Trial, search: Search) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for name, parameter in search.space.parameters.items():
+        if search.applies(name, settings):
+            source = parameter.drawn_from
+            if isinstance(source, optuna.distributions.CategoricalDistribution):
+                drawn = trial.suggest_categorical(name, source.choices)
+            elif isinstance(source, optuna.distributions.IntDistribution):
+                drawn = trial.suggest_int(name, source.low, source.high)
+            else:
+                assert isinstance(source, optuna.distributions.FloatDistribution)
+                drawn = trial.suggest_float(name, source.low, source.high, log=source.log)
+            settings[name] = parameter.value(drawn)
+    trial.set_user_attr("settings", settings)
+    return settings
+
+
+def run_trial(trial: optuna.Trial, settings: dict[str, Any], search: Search, read: Reader) -> float:
+    def end(outcome: str, note: str = "") -> None:
+        trial.set_user_attr("note", note)
+        trial.set_user_attr("outcome", outcome)
+
+    try:
+        config = search.config(settings)
+    except Exception as error:
+        end("impossible", str(error))
+        raise optuna.TrialPruned from None  # Samplers learn to avoid what is pruned, but not what fails.
+    folder = RunFolder(search.output / "trials" / str(trial.number))
+    try:
+        pruning = Prune(trial, search.space.score)
+        fit_subrun(config, folder, RunContext(True, read, [pruning], search.output.resolve().name))
+        if (value := folder.metrics["validation"][search.space.score]) is None:
+            raise InputError(f"validation/{search.space.score} is undefined. Choose another metric.")
+    except optuna.TrialPruned as reason:
+        end("pruned", str(reason))
+        shutil.rmtree(folder.best.parent, ignore_errors=True)
+        raise
+    except (KeyboardInterrupt, SystemExit, OSError):
+        # Neither a signal nor a full disk is the settings' fault.
+        end("interrupted", "Interrupted.")
+        trial.study.enqueue_trial(trial.params)
+        raise
+    except Exception as error:
+        end("failed", describe_failure(error))
+        raise TrialFailed from None
+    folder.last.unlink()
+    end("scored")
+    return value

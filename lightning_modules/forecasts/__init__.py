@@ -1,0 +1,1 @@
+"""Forecasts in real units, with their intervals, totals and metrics."""

@@ -1,0 +1,69 @@
+"""All migrations: they bring what an earlier release stored up to the present format, in memory.
+
+They lie here because a Forecaster loads its own checkpoints. Reading a config must not import torch.
+"""
+
+import math
+from typing import Any
+
+CHECKPOINT_VERSION = 5
+CONFIG_VERSION = 2
+SETTINGS_BEFORE_CHECKPOINT_3 = {
+    "ProfileMLP": {"most_profiles": None},
+    "LinearRegression": {"most_windows": None},
+}
+"""What the models did before they had these settings."""
+PLAIN_FORM = {"block_layers": 2, "compress_peaks": False, "like_days": False}
+"""The only form that ProfileMLP had before checkpoint version 4 and config version 2."""
+
+
+def upgrade_checkpoint(content: Any) -> None:
+    version, preparation, model = (
+        content["format_version"],
+        content["preparation"],
+        content["config"]["model"],
+    )
+    if version < 2:
+        preparation.update(holidays=[], input_scaler=preparation["scaler"], pooled=False, held_out=[])
+        preparation.update(start=None, middle_year=0.0)
+        preparation["grouping"]["centres"] = None
+    if version < 3:
+        preparation.update(
+            span=content["config"]["data"]["horizon"], groups={}, ancestors=[], typical_sizes={}
+        )
+        preparation.update(naive_error=preparation["scaler"]["mean"] * math.nan, stated_unit="")
+        model["init_args"] |= SETTINGS_BEFORE_CHECKPOINT_3.get(model["class_path"], {})
+        if (best := content["state_dict"].get("selection.best")) is not None:
+            content["state_dict"]["selection.best_step"] = best.new_full(best.shape, -1).long()
+    if version < 4:
+        _keep_plain_form(model)
+    if version < 5:
+        preparation["side_files"] = {
+            "fingerprints": {},
+            "stations": {},
+            "series": [],
+            "start": "",
+            "covariates": [],
+        }
+    content["format_version"] = CHECKPOINT_VERSION
+
+
+def upgrade_config(config: Any, version: int) -> None:
+    if version < 2:
+        _keep_plain_form(config.get("model"))
+
+
+def _keep_plain_form(model: Any) -> None:
+    """Change a stored `model` section, and a Blend's members. What is malformed is left to the parser."""
+    if not isinstance(model, dict) or not isinstance(settings := model.get("init_args"), dict):
+        return
+    if model.get("class_path") == "ProfileMLP":
+        model["init_args"] = PLAIN_FORM | settings
+    elif model.get("class_path") == "Blend":
+        members = settings.get("members") or ["ProfileMLP", "LinearRegression"]
+        settings["members"] = list(map(_plain_member, members)) if isinstance(members, list) else members
+
+
+def _plain_member(member: object) -> object:
+    entry = member if isinstance(member, dict) else {"model": member}
+    return PLAIN_FORM | entry if entry.get("model") == "ProfileMLP" else member

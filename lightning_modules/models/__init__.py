@@ -1,0 +1,1 @@
+"""A thin Forecaster per architecture, in a file per family."""

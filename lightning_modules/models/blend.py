@@ -1,0 +1,225 @@
+"""A weighted mean of other models."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from scipy.optimize import minimize
+from torch import nn
+
+from datamodules.batch import Dimensions, Reach
+from datamodules.datamodule import LoadDataModule
+from datamodules.errors import InputError, suggest
+from datamodules.messages import log
+from lightning_modules.arguments import default_arguments, require
+from lightning_modules.catalogue import DEFAULT_MODEL, find_model, models
+from lightning_modules.checkpoints import Checkpoint
+from lightning_modules.forecaster import Forecaster, Refit, StepPlan
+from lightning_modules.networks.ensembles import Weighted
+from lightning_modules.transfer import handed_down
+
+MOST_POINTS = 2 * 10**7
+DEFAULT_MEMBERS = (DEFAULT_MODEL, "LinearRegression")
+SETTINGS_OF_MEMBERS: dict[str, dict[str, Any]] = {
+    "Chronos": {"context": 1024},
+    "LinearRegression": {"most_windows": 200_000},
+}
+
+
+class Blend(Forecaster):
+    """Trains several models, and weighs their forecasts so as to err least on the validation part.
+
+    Args:
+        members: Their names, such as [ProfileMLP,LinearRegression,Chronos]. The first two by default. An
+            entry like {model: ProfileMLP, width: 64} has settings of its own.
+    """
+
+    source = "metercast"
+    fitted_by = "its members"
+    reads_covariates = "all"
+    batch_size = 512
+
+    def __init__(self, members: list[str | dict[str, Any]] | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require(
+            members is None or len(members) >= 2,
+            "members",
+            "two models or more, such as [ProfileMLP,LinearRegression]",
+        )
+        # No submodules: only their networks are part of this model.
+        self._members = [_member(entry) for entry in members or DEFAULT_MEMBERS]
+        self.fewest_calibration_windows = min(member.fewest_calibration_windows for member in self._members)
+        self.is_pretrained = any(member.is_pretrained for member in self._members)
+
+    def labels(self) -> dict[str, str]:
+        return {label: why for member in self._members for label, why in member.labels().items()}
+
+    def parameter_count(self) -> int:
+        pretrained = [member for member in self._members if member.is_pretrained]
+        return super().parameter_count() + sum(member.parameter_count() for member in pretrained)
+
+    def reach(self, steps_per_day: int) -> Reach:
+        reaches = [member.reach(steps_per_day) for member in self._members]
+        covariates = [reach.covariates for reach in reaches]
+        calendar = [reach.calendar or reach.covariates for reach in reaches]
+        windows = (
+            member.reach(steps_per_day).scoring_batches * member.batch_size for member in self._members
+        )
+        return Reach(
+            load=max(reach.load for reach in reaches),
+            covariates=max(filter(None, covariates)) if all(covariates) else None,
+            calendar=max(filter(None, calendar)) if all(calendar) else None,
+            scoring_batches=max(1, min(windows) // self.batch_size),
+        )
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        has_covariates = dimensions.past_features > dimensions.calendar_features
+        reaches = [
+            member.reach(dimensions.steps_per_day).steps(self.trained_on.settings.window[0], has_covariates)
+            for member in self._members
+        ]
+        networks = [
+            member.assemble(replace(dimensions, lookback=load))
+            for member, (load, _) in zip(self._members, reaches, strict=True)
+        ]
+        return Weighted(networks, reaches)
+
+    def start_training(self) -> None:
+        """Train each member as a run of its own would, and then weigh them on the validation part."""
+        errors, ready, data = [], [], self.windowed_data
+        most = min(
+            self.fewest_calibration_windows, max(1, MOST_POINTS // (data.horizon * len(self.networks)))
+        )
+        for number, member in self._fitting_members():
+            log.info(f"Member {number + 1}: {type(member).__name__}")
+            plan = (self.member_trainer or self._train_alone)(member, number)
+            for network, steps in zip(self._weighted, plan.best_steps or repeat(0), strict=False):
+                network.best_steps[number], network.budgets[number] = steps, plan.budget or 0
+            rows, member_errors = _validation_errors(member.to(self.trainer.strategy.root_device), most)
+            errors.append(member_errors)
+            ready.append(member.ready.cpu())
+        self._weigh(rows, np.stack(errors, axis=-1), torch.stack(ready, dim=1).numpy())
+        means = torch.stack([network.weights for network in self._weighted]).mean(dim=0)
+        names = (type(member).__name__ for member in self._members)
+        log.info("Weights: " + ", ".join(map("{} {:.2f}".format, names, means.tolist())))
+
+    def repeat_training(self, best: Checkpoint, refit: Refit) -> None:
+        def earlier(name: str) -> list[np.ndarray]:
+            """Return a stored buffer as [predecessors, members], for each new model."""
+            models = range(len(best.preparation.grouping.groups))
+            values = [best.weights[f"networks.{model}.{name}"].numpy() for model in models]
+            return handed_down(values, best.preparation, self.trained_on.preparation)
+
+        for number, member in self._fitting_members():
+            budget = int(earlier("budgets")[0][0, number])
+            medians = [int(np.median(steps[:, number])) for steps in earlier("best_steps")]
+            refit(member, StepPlan([steps if steps > 0 else budget for steps in medians], budget))
+        for network, weights in zip(self._weighted, earlier("weights"), strict=True):
+            network.weights.copy_(torch.from_numpy(weights.mean(axis=0)))
+            network.weights /= network.weights.sum()
+        self.ready.fill_(True)
+
+    @property
+    def _weighted(self) -> list[Weighted]:
+        return [network for network in self.networks if isinstance(network, Weighted)]
+
+    def _fitting_members(self) -> Iterator[tuple[int, Forecaster]]:
+        """Yield each member with its data, and take its networks over once the caller has trained it."""
+        for number, member in enumerate(deepcopy(self._members)):
+            member.attach(self.windowed_data.for_member(member.window_needs))
+            yield number, member
+            for network, trained in zip(self._weighted, member.networks, strict=True):
+                network.members[number].load_state_dict(trained.state_dict())
+
+    def _train_alone(self, member: Forecaster, number: int) -> StepPlan:
+        """Train a member within the limits of the Blend's Trainer, without its callbacks and loggers."""
+        outer, device = self.trainer, self.trainer.strategy.root_device
+        trainer = Trainer(
+            strategy=SingleDeviceStrategy(device),  # The member shares its work between the ranks by itself.
+            accelerator=device.type,
+            plugins=[LightningEnvironment()],
+            **{
+                name: getattr(outer, name)
+                for name in ("max_steps", "max_epochs", "precision", "limit_train_batches")
+            },
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=outer.progress_bar_callback is not None and outer.is_global_zero,
+        )
+        trainer.fit(member, datamodule=LoadDataModule.of(member.windowed_data))
+        return StepPlan(member.best_steps or [], max(trainer.global_step, trainer.max_steps))
+
+    def _weigh(self, rows: np.ndarray, errors: np.ndarray, ready: np.ndarray) -> None:
+        """Choose each model's weights by the errors of its own rows. A member that diverged gets none."""
+        model_of = np.full(len(self.windowed_data.panel.series), -1)
+        for model, group in enumerate(self.windowed_data.groups[:-1]):
+            model_of[group.rows] = model
+        order = np.argsort(model_of[rows], kind="stable")
+        by_model = np.split(errors[order], np.searchsorted(model_of[rows][order], np.arange(1, len(ready))))
+        for model, network in enumerate(self._weighted):
+            weights = np.zeros(errors.shape[1])
+            if ready[model].any():
+                weights[ready[model]] = best_weights(by_model[model][:, ready[model]])
+            network.weights.copy_(torch.from_numpy(weights))
+        self.ready.copy_(torch.from_numpy(ready.any(axis=1)))
+
+
+def _validation_errors(member: Forecaster, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Panel's row and the scaled error of each observed point, in about this many windows."""
+    data, rows, errors = member.windowed_data, [np.zeros(0, np.int32)], [np.zeros(0)]
+    for forecast in member.forecast_all(data.thinned_validation(most)):
+        rows.append(forecast.rows[..., None].expand_as(forecast.observed)[forecast.observed].int().numpy())
+        errors.append(
+            (forecast.scored_values - forecast.actual)[forecast.observed].numpy() / data.deviation[rows[-1]]
+        )
+    return np.concatenate(rows), np.nan_to_num(np.concatenate(errors))
+
+
+def _member(given: str | dict[str, Any]) -> Forecaster:
+    settings = {"model": given} if isinstance(given, str) else dict(given)
+    require("model" in settings, "members", "names, or entries like {model: ProfileMLP, width: 64}")
+    name = str(settings.pop("model"))
+    kind = find_model(name, {key: model for key, model in models().items() if model is not Blend})
+    known = default_arguments(kind).keys() - {"quantiles"}
+    for key in settings.keys() - known:
+        raise InputError(f"{name} in --model.members has no setting '{key}'. {suggest(key, known)}")
+    from jsonargparse import ArgumentError, ArgumentParser  # Slow to import, and only a Blend needs it here.
+
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(kind, "member")
+    try:
+        member = parser.instantiate(
+            parser.parse_object({"member": SETTINGS_OF_MEMBERS.get(name, {}) | settings})
+        ).member
+    except ArgumentError:
+        raise InputError(f"{name} in --model.members has a setting of the wrong type. Correct it.") from None
+    if member.reach(1).contextual_features:
+        raise InputError(f"{name} reads a calendar of its own, so it cannot join a Blend. Leave it out.")
+    return member
+
+
+def best_weights(errors: np.ndarray) -> np.ndarray:
+    """Return shares that add up to 1, for the least mean absolute error of [points, members]."""
+    count = errors.shape[1]
+    even = np.full(count, 1 / count)
+    if not errors.any():
+        return even
+    errors = errors / np.abs(errors).mean(axis=0).max()
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        blended = errors @ weights
+        return float(np.abs(blended).mean()), np.sign(blended) @ errors / len(errors)
+
+    adding_up = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
+    found = minimize(
+        loss, even, jac=True, method="SLSQP", bounds=[(0, 1)] * count, constraints=adding_up, tol=1e-9
+    ).x.clip(0)
+    # The loss has corners, at which the solver may stop short.
+    return min([found / found.sum(), *np.eye(count)], key=lambda weights: loss(weights)[0])

@@ -1,0 +1,119 @@
+"""The Transformers for long sequences: Informer, Autoformer and FEDformer."""
+
+from typing import Any
+
+from torch import nn
+
+from datamodules.batch import Dimensions
+from lightning_modules.arguments import require_sizes
+from lightning_modules.models.published import PublishedForecaster, layer_settings
+from lightning_modules.networks.transformers.autoformer import (
+    AutoCorrelation,
+    Blocks,
+    DecompositionTransformer,
+)
+from lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
+from lightning_modules.networks.transformers.informer import InformerNetwork
+
+
+class LongSequenceForecaster(PublishedForecaster):
+    """What Informer, Autoformer and FEDformer share. Their published width is 512.
+
+    Args:
+        d_model: The width of a token.
+        layers: Layers in the encoder.
+        heads: Attention heads. They must divide d_model.
+        feedforward: The width inside the feed-forward blocks.
+        dropout: The rate of dropout.
+        decoder_layers: Layers in the decoder.
+    """
+
+    batch_size = 32
+
+    def __init__(
+        self,
+        d_model: int = 64,
+        layers: int = 2,
+        heads: int = 8,
+        feedforward: int = 128,
+        dropout: float = 0.05,
+        decoder_layers: int = 1,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        require_sizes(layers=layers, decoder_layers=decoder_layers)
+        self.layer_settings = layer_settings(d_model, heads, feedforward, dropout, activation=nn.GELU)
+        self.layers, self.decoder_layers = layers, decoder_layers
+
+
+class Informer(LongSequenceForecaster):
+    """ProbSparse attention, an encoder that halves its steps at each layer, and a decoder that runs once.
+
+    Args:
+        factor: Of n queries, factor times ln n attend.
+    """
+
+    source = "Zhou et al., 2021"
+    reads_covariates = "all"
+
+    def __init__(self, factor: int = 5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require_sizes(factor=factor)
+        self.factor = factor
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        return InformerNetwork(dimensions, self.layers, self.decoder_layers, self.layer_settings, self.factor)
+
+
+class Autoformer(LongSequenceForecaster):
+    """Decomposition into trend and season inside each layer, and auto-correlation in place of attention.
+
+    Args:
+        factor: Of n delays, the best factor times ln n are used.
+        kernel: The steps of the moving average.
+    """
+
+    source = "Wu et al."
+    reads_covariates = "all"
+
+    def __init__(self, factor: int = 3, kernel: int = 25, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require_sizes(factor=factor, kernel=kernel)
+        self.factor, self.kernel = factor, kernel
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        def correlation(*_: int) -> nn.Module:
+            return AutoCorrelation(self.layer_settings, self.factor)
+
+        blocks = Blocks(within=correlation, across=correlation, kernels=[self.kernel])
+        return DecompositionTransformer(
+            dimensions, self.layers, self.decoder_layers, self.layer_settings, blocks
+        )
+
+
+class FEDformer(LongSequenceForecaster):
+    """Autoformer's frame with blocks that work on frequencies, and a mixture of decompositions.
+
+    Args:
+        modes: The frequencies that each block keeps.
+        kernels: The steps of the moving averages that are mixed.
+    """
+
+    source = "Zhou et al., 2022"
+    reads_covariates = "all"
+
+    def __init__(
+        self, modes: int = 64, kernels: tuple[int, ...] = (7, 12, 14, 24, 48), **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        require_sizes(modes=modes, kernels=min(kernels, default=0))
+        self.modes, self.kernels = modes, kernels
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        settings = self.layer_settings
+        blocks = Blocks(
+            within=lambda steps: FrequencyBlock(settings, steps, self.modes),
+            across=lambda steps, memory: FrequencyAttention(settings, steps, memory, self.modes),
+            kernels=self.kernels,
+        )
+        return DecompositionTransformer(dimensions, self.layers, self.decoder_layers, settings, blocks)

@@ -1,0 +1,113 @@
+"""scikit-learn's random forest, stored as tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from datamodules.batch import Dimensions, Reach
+from datamodules.windows.loaders import Shuffle
+from datamodules.windows.windows import Windows
+from lightning_modules.arguments import require, require_sizes
+from lightning_modules.forecaster import Forecaster
+from lightning_modules.models.published import BUILDING_LOAD
+from lightning_modules.networks.baselines import Forest
+
+ROWS_PER_CHUNK = 4096
+
+
+class RandomForest(Forecaster):
+    """scikit-learn's random forest on the inputs of the linear regression.
+
+    Args:
+        trees: The number of trees.
+        depth: Their greatest depth.
+        feature_share: The share of the inputs that each split tries.
+        most_windows: Grow each forest on at most this many windows, evenly spread, or on all with null.
+    """
+
+    source = BUILDING_LOAD
+    fitted_by = "trees"
+    reads_covariates = "all"
+
+    def __init__(
+        self,
+        trees: int = 100,
+        depth: int = 10,
+        feature_share: float = 0.2,
+        most_windows: int | None = 20_000,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        require_sizes(trees=trees, depth=depth, most_windows=1 if most_windows is None else most_windows)
+        require(0 < feature_share <= 1, "feature_share", "above 0 and at most 1")
+        self.trees, self.depth, self.feature_share, self.most_windows = (
+            trees,
+            depth,
+            feature_share,
+            most_windows,
+        )
+
+    def reach(self, steps_per_day: int) -> Reach:
+        return Reach(covariates=steps_per_day)
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        return Forest(dimensions)
+
+    def solve(self, network: nn.Module, windows: Windows) -> None:
+        from sklearn.ensemble import RandomForestRegressor  # Slow to import, and not needed to forecast.
+
+        assert isinstance(network, Forest)
+        features, target = self._examples(network, windows)
+        forest = RandomForestRegressor(
+            self.trees,
+            max_depth=self.depth,
+            max_features=float(self.feature_share),
+            random_state=network.seed,
+            n_jobs=torch.get_num_threads(),
+        )
+        network.load_state_dict(as_tensors(forest.fit(features.numpy(), target.squeeze(1).numpy())))
+
+    def _examples(self, network: Forest, windows: Windows) -> tuple[Tensor, Tensor]:
+        """Trees take no gaps: windows with one are left out, or else filled if they are most."""
+        channels = windows.group.rows.shape[1]
+        count = (
+            min(len(windows), max(1, self.most_windows // channels)) if self.most_windows else len(windows)
+        )
+        positions = np.sort(Shuffle(len(windows), network.seed).take(0, count))
+        parts = []
+        for chunk in np.array_split(positions, min(count, -(-count * channels // ROWS_PER_CHUNK))):
+            batch = windows.cut(chunk).batch
+            parts.append(
+                [each.flatten(0, 1) for each in (network.features(batch), batch.target, batch.target_mask)]
+            )
+        features, target, mask = map(torch.cat, zip(*parts, strict=True))
+        whole = mask.all(dim=1)
+        kept = whole if 2 * whole.sum() >= len(whole) else mask.any(dim=1)
+        filled = torch.where(mask, target, target.sum(dim=1, keepdim=True) / mask.sum(dim=1, keepdim=True))
+        return features[kept], filled[kept]
+
+
+def as_tensors(forest: Any) -> dict[str, Tensor]:
+    """The state of a Forest, from scikit-learn's."""
+    trees = [estimator.tree_ for estimator in forest.estimators_]
+    sizes = [tree.node_count for tree in trees]
+    roots = np.cumsum([0, *sizes[:-1]])
+    left, right, feature, threshold, value = (
+        np.concatenate([getattr(tree, name) for tree in trees])
+        for name in ("children_left", "children_right", "feature", "threshold", "value")
+    )
+    is_leaf = left < 0
+    branches = np.stack([left, right], axis=1) + roots.repeat(sizes)[:, None]
+    # Rounded down, so that float32 inputs fall on the same side as they do of the float64 threshold.
+    single = threshold.astype(np.float32)
+    state = {
+        "roots": roots,
+        "branches": np.where(is_leaf[:, None], np.arange(len(left))[:, None], branches),
+        "feature": np.maximum(feature, 0),
+        "threshold": np.where(single > threshold, np.nextafter(single, np.float32(-np.inf)), single),
+        "leaf": np.maximum(np.cumsum(is_leaf) - 1, 0),
+        "forecasts": value[is_leaf, :, 0],
+    }
+    return {name: torch.from_numpy(array) for name, array in state.items()}

@@ -1,0 +1,232 @@
+"""The public functions, which take and give DataFrames. They import torch only where they need it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import InputError, suggest
+from datamodules.messages import for_caller, log, log_notes
+from datamodules.readers.formats.frames import with_frames
+from datamodules.readers.source import read_and_assess
+from datamodules.settings import DataSettings
+from metercast.config.layers import Layer, layer_from
+from metercast.config.run_config import RunConfig
+from metercast.reports.data_facts import facts
+from metercast.storage.run_folder import RunFolder, saved_inputs
+
+if TYPE_CHECKING:
+    from lightning_modules.forecaster import Forecaster
+    from metercast.forecasting.predictor import Predictor
+
+Location: TypeAlias = str | os.PathLike[str]
+Data: TypeAlias = Location | pd.DataFrame | pd.Series
+Config: TypeAlias = Location | Mapping[str, Any]
+Plugin: TypeAlias = "Location | type[Forecaster] | None"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished `fit`."""
+
+    folder: Path
+    model_class: "type[Forecaster] | None" = field(default=None, repr=False, compare=False)
+    """The class of a model that was given as one, so that `load` needs no plugin for it."""
+
+    @property
+    def checkpoint(self) -> Path:
+        return RunFolder(self.folder).best
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The content of metrics.json."""
+        return RunFolder(self.folder).metrics
+
+
+@dataclass(frozen=True)
+class Model:
+    """A checkpoint that `load` has read into memory."""
+
+    checkpoint: Path
+    name: str
+    meters: tuple[str, ...] = field(repr=False)
+    """The meters that it was trained on."""
+    unit: str | None
+    plugin: Plugin = field(default=None, repr=False)
+
+    def predict(self, data: Data | None = None, **arguments: Any) -> pd.DataFrame:
+        """Forecast as `metercast.predict` does."""
+        return predict(self, data, **arguments)
+
+    @cached_property
+    def _predictor(self) -> "Predictor":
+        return _open_predictor(self.checkpoint, self.plugin)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Another process loads the checkpoint and the plugin for itself."""
+        return {name: value for name, value in vars(self).items() if name != "_predictor"}
+
+
+class Rows(list[dict[str, object]]):
+    """A table for `attrs`, where a DataFrame would break `to_parquet` and `concat`."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # pandas copies `attrs` at every operation.
+
+
+def read(data: Data, **settings: Any) -> pd.DataFrame:
+    """Return the observed readings as `series`, `timestamp` and `load`.
+
+    `settings` are the `--data.*` flags without their prefix. `attrs` has what `inspect --json` prints.
+    """
+    panel, qualities = read_and_assess(DataSettings().updated(with_frames({"path": data, **settings})))
+    rows, steps = np.nonzero(panel.observed)
+    columns = {"series": pd.Index(panel.series)[rows], "timestamp": panel.grid.times(steps)}
+    readings = pd.DataFrame(columns | {"load": panel.load[rows, steps]})
+    readings.attrs = {name: fact for name, fact in facts(panel, qualities).items() if name != "quality"}
+    return readings
+
+
+def fit(
+    data: Data,
+    *,
+    model: "str | type[Forecaster] | Forecaster | None" = None,
+    quantiles: Sequence[float] | None = None,
+    config: Config | Sequence[Config] = (),
+    folder: Location | None = None,
+    plugin: Plugin = None,
+    init_from: Run | Model | Location | None = None,
+    refit: bool = False,
+    **settings: Any,
+) -> Run:
+    """Train and score a model, and write its run folder.
+
+    Args:
+        data: The load. DataFrames are saved in the run's folder, so that its config repeats the run.
+        model: A name, a class, or an instance, of which only the arguments are used.
+        quantiles: Also forecast these, such as [0.1, 0.9].
+        config: YAML files, or dictionaries of the same form. They stack, and the arguments win.
+        settings: The `--data.*` flags without their prefix.
+    """
+    from metercast.config.python_arguments import layer_of_config, layer_of_model, resolve_python
+    from metercast.training.processes import run_on_devices
+
+    layer, (chosen, kind) = layer_of_config(config), layer_of_model(model)
+    run = RunFolder.choose(None if folder is None else Path(folder), chosen.model or "run")
+    run.refuse_if_used()
+    layer.stack(chosen)
+    source = init_from.checkpoint if isinstance(init_from, Run | Model) else init_from
+    given = {"model.quantiles": quantiles, "init_from": source, "refit": refit or None}
+    layer.values |= {key: value for key, value in given.items() if value is not None}
+    kind = kind or (init_from.model_class if isinstance(init_from, Run) else None)
+    with saved_inputs(run, with_frames({"path": data, **settings})) as saved:
+        layer.stack(layer_from({"data": saved, "trainer.default_root_dir": run.path}))
+        run_on_devices(resolve_python("fit", layer, [plugin, kind]), _fit)
+    return Run(run.path, kind)
+
+
+def load(source: Run | Model | Location, *, plugin: Plugin = None) -> Model:
+    """Load a checkpoint, or a run's refitted model if it has one and else its best.
+
+    `plugin` is the file, the module or the class of a model that does not come with metercast.
+    """
+    if isinstance(source, Model):
+        return load(source.checkpoint, plugin=plugin or source.plugin)
+    path = source.folder if isinstance(source, Run) else Path(source)
+    inside = RunFolder(path).for_daily_use
+    path = inside if inside.is_file() else path
+    plugin = plugin or (source.model_class if isinstance(source, Run) else None)
+    predictor = _open_predictor(path, plugin)
+    preparation, name = predictor.model.trained_on.preparation, type(predictor.model).__name__
+    model = Model(path.resolve(), name, preparation.trained_series, preparation.unit, plugin)
+    vars(model)["_predictor"] = predictor
+    return model
+
+
+def predict(
+    model: Run | Model | Location,
+    data: Data | None = None,
+    *,
+    origin: str | pd.Timestamp | None = None,
+    day: str | date | None = None,
+    max_age: str | None = None,
+    plugin: Plugin = None,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Return the table that the command writes, from a Model or from whatever `load` takes.
+
+    `attrs` has the rows of the groups' `totals`, a row of `notes` for each meter that is not ok, and the
+    `repairs` as sentences.
+    """
+    from datamodules.windows.opening import Request
+    from metercast.forecasting.predictor import STATUS_REASONS
+
+    predictor = (model if isinstance(model, Model) else load(model, plugin=plugin))._predictor
+    given = predictor.settings_for(with_frames(settings if data is None else {"path": data, **settings}))
+    request = Request(None if origin is None else str(origin), None if day is None else str(day), max_age)
+    prediction = predictor.predict(predictor.read(given, request), given, request)
+    log_notes(prediction.notes)
+    statuses = zip(prediction.data.panel.series, prediction.status.tolist(), strict=True)
+    prediction.table.attrs = {
+        "totals": _rows(prediction.totals),
+        "notes": Rows(
+            {"series": name, "status": status, "reason": STATUS_REASONS[status]}
+            for name, status in statuses
+            if status != "ok"
+        ),
+        "repairs": list(map(for_caller, prediction.remarks)),
+    }
+    return prediction.table
+
+
+def compare(
+    *runs: Run | Location | Sequence[Run | Location],
+    output: Location | None = None,
+    metric: str = "mae_scaled",
+) -> pd.DataFrame:
+    """Return the rows of comparison.csv for runs and grids, with the recommendation in `attrs["advice"]`."""
+    from metercast.comparing.comparison import Comparison, Metric
+    from metercast.comparing.summaries import advice
+
+    given: list[Any] = [
+        run for entry in runs for run in (entry if isinstance(entry, list | tuple) else [entry])
+    ]
+    if not given:
+        raise InputError("compare needs runs. Give it what `fit` returned, or their folders.")
+    if metric not in get_args(Metric):
+        raise InputError(f"There is no metric '{metric}' to compare by. {suggest(metric, get_args(Metric))}")
+    comparison = Comparison([run.folder if isinstance(run, Run) else Path(run) for run in given], metric)
+    if output is not None:
+        comparison.write(Path(output))
+    comparison.runs.attrs = {"advice": "\n".join(line for task in comparison.tasks for line in advice(task))}
+    return comparison.runs
+
+
+def _fit(config: RunConfig) -> None:
+    from metercast.training import fitting
+
+    log.info(fitting.fit(config))
+
+
+def _open_predictor(path: Path, plugin: Plugin) -> "Predictor":
+    from metercast.config.python_arguments import resolve_python
+    from metercast.forecasting.predictor import Predictor
+    from metercast.training.trainers import device_of, quiet_lightning
+
+    with quiet_lightning():
+        return Predictor(
+            resolve_python("predict", Layer(values={"ckpt_path": path}), [plugin]), device_of({})
+        )
+
+
+def _rows(totals: pd.DataFrame | None) -> Rows:
+    if totals is None:
+        return Rows()
+    times = {name: totals[name].map(pd.Timestamp.isoformat) for name in ("origin", "timestamp")}
+    return Rows(totals.assign(**times).astype(object).where(totals.notna(), None).to_dict("records"))

@@ -1,0 +1,34 @@
+"""`export`: a checkpoint as ONNX, with a description of its inputs and an example."""
+
+import json
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from datamodules.errors import InputError
+from metercast.config.resolving import parse_command
+from metercast.export.exporting import export
+from metercast.forecasting.predictor import Predictor
+from metercast.storage.files import check_output, replacing
+
+
+def main(command: str, args: Sequence[str]) -> int:
+    if not (config := parse_command(command, args)):
+        return 0
+    if not config.output:
+        raise InputError("export needs a file for the model. Add --output model.onnx.")
+    paths = [Path(config.output + suffix) for suffix in ("", ".json", ".example.npz")]
+    check_output(paths[0], [*config.data.files, str(config.ckpt_path)], suffixes=(".onnx",))
+    exported = export(Predictor(config, torch.device("cpu")), config.data, config.origin)
+    with ExitStack() as stack:
+        onnx, description, arrays = (stack.enter_context(replacing(path)) for path in paths)
+        onnx.write_bytes(exported.content)
+        description.write_text(json.dumps(exported.description, indent=2) + "\n", encoding="utf-8")
+        with arrays.open("wb") as file:
+            np.savez(file, allow_pickle=False, **exported.example)
+    print(f"ONNX Runtime gives the forecast of predict to {exported.distance:.1g} of a meter's scale.")
+    print(f"Wrote {paths[0]}, the description of its inputs {paths[1]}, and the example {paths[2]}")
+    return 0

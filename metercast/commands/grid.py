@@ -1,0 +1,167 @@
+"""`grid`: an ordinary run for each combination of some settings, and then their comparison."""
+
+import json
+import math
+import shutil
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from jsonargparse import Namespace
+
+from datamodules.errors import Conflict, InputError
+from datamodules.messages import count, log, log_notes
+from datamodules.panel.timegrid import parse_duration
+from metercast.comparing.cells import Cell, read_grid
+from metercast.comparing.comparison import METRIC_HELP, Metric, check_comparison_folder, write_comparison
+from metercast.comparing.runs import CELL_FILE
+from metercast.comparing.worker import CellWorker
+from metercast.config.layers import HELP_FLAGS, Layer, find_shipped, split_arguments
+from metercast.config.parsing import ShortErrors, parser_settings
+from metercast.config.resolving import resolve
+from metercast.reports.terminal import format_figure
+from metercast.storage.files import write_text
+from metercast.storage.run_folder import RunFolder
+from metercast.training.cluster import leave_cluster
+
+OWN_FLAGS = ("output", "budget", "metric")
+BUDGETS_UNTIL_STOPPED, SECONDS_OF_GRACE = 3, 120
+"""Reading, scoring and closed forms cannot follow a budget."""
+
+
+def main(command: str, args: Sequence[str]) -> int:
+    leave_cluster()
+    options, cells, rest = _parse(command, args)
+    output = Path(options.output)
+    budget = parse_duration(options.budget, "--budget").total_seconds() if options.budget else None
+    if budget is not None and budget < 1:
+        raise InputError("--budget must be 1s or more.")
+    check_comparison_folder(output)
+    runs = {RunFolder(output / cell.folder_name): cell for cell in _possible(cells, rest)}
+    for folder, cell in runs.items():
+        if folder.finished and not _holds(folder, cell):
+            raise InputError(
+                f"{folder.path} was run with other settings. Delete it, or choose another --output."
+            )
+    output.mkdir(parents=True, exist_ok=True)
+    try:
+        with (
+            FileLock(output / ".lock", timeout=0),
+            closing(CellWorker(rest, output.resolve().name)) as worker,
+        ):
+            failures = _run_all(runs, worker, budget, options.metric)
+    except Timeout:
+        raise InputError(
+            f"Another grid is running in {output}. Wait for it, or choose another --output."
+        ) from None
+    if len(failures) == len(runs):
+        raise InputError(f"Every cell failed. {next(iter(failures.values()))}")
+    print(write_comparison([folder.path for folder in runs if folder.finished], output, options.metric))
+    if failures:
+        log.info(f"{count(len(failures), 'cell')} failed, which the same command tries again:")
+        for folder, reason in failures.items():
+            log.info(f"  {runs[folder].title}: {reason} See {folder.path / 'log.txt'}")
+    return int(bool(failures))
+
+
+def _parse(command: str, args: Sequence[str]) -> tuple[Namespace, list[Cell], list[str]]:
+    parser = ShortErrors(
+        **parser_settings(command, "It also takes the flags of `metercast fit`, for every cell.")
+    )
+    parser.add_argument(
+        "-c", "--config", type=str | None, help="The grid's YAML. Further ones are configs for every cell."
+    )
+    parser.add_argument("--output", type=str | None, help="The folder for the runs and their comparison.")
+    parser.add_argument("--budget", type=str | None, help="The time that each cell may train, such as 2min.")
+    parser.add_argument("--metric", type=Metric, default="mae_scaled", help=METRIC_HELP)
+    path, others = _take_first_config(args)
+    files, flags, rest = split_arguments(others, switches=[])
+    own = files.take(OWN_FLAGS)
+    own.stack(flags.take(OWN_FLAGS))
+    options = parser.parse_layer(own, [flag for flag in rest if flag in HELP_FLAGS])
+    if not path or not options.output:
+        raise InputError(
+            "grid needs its YAML and a folder, as in --config configs/grids/strategies.yaml --output "
+            "grids/first."
+        )
+    grid = read_grid(find_shipped(Path(path)), files, flags)
+    return parser.parse_layer(Layer(values=grid.options | own.values), []), grid.cells, rest
+
+
+def _take_first_config(args: Sequence[str]) -> tuple[str | None, list[str]]:
+    for place, argument in enumerate(args):
+        flag, has_value, value = argument.partition("=")
+        if flag in ("--config", "-c") and (has_value or place + 1 < len(args)):
+            return value or args[place + 1], [*args[:place], *args[place + (1 if has_value else 2) :]]
+    return None, list(args)
+
+
+def _possible(cells: list[Cell], rest: Sequence[str]) -> list[Cell]:
+    """Refuses a mistake before the first training. Settings that only do not go together are left out."""
+    possible, conflicts = [], {}
+    for cell in cells:
+        try:
+            config = resolve("fit", cell.layer, rest)
+        except Conflict as conflict:
+            conflicts[cell.title] = conflict
+            continue
+        except InputError as error:
+            raise InputError(f"In the cell '{cell.title}': {error}") from None
+        if not config.data.path:
+            raise InputError(
+                "No data were given. Add --data.path FILE, or --data.path demo for synthetic data."
+            )
+        possible.append(cell)
+    if not possible:
+        raise next(iter(conflicts.values()))
+    log_notes(f"The cell '{title}' cannot run, and is left out. {why}" for title, why in conflicts.items())
+    return possible
+
+
+def _holds(folder: RunFolder, cell: Cell) -> bool:
+    try:
+        return bool(
+            json.loads((folder.path / CELL_FILE).read_text(encoding="utf-8"))["settings"]
+            == cell.record()["settings"]
+        )
+    except (FileNotFoundError, ValueError, LookupError, TypeError):
+        return False
+
+
+def _run_all(
+    runs: dict[RunFolder, Cell], worker: CellWorker, budget: float | None, metric: str
+) -> dict[RunFolder, str]:
+    waiting, failures = [folder for folder in runs if not folder.finished], {}
+    done, started = len(runs) - len(waiting), time.monotonic()
+    log.info(f"{count(len(runs), 'cell')}, of which {done} finished earlier")
+    for number, folder in enumerate(waiting):
+        left = (time.monotonic() - started) / max(number, 1) * (len(waiting) - number)
+        log.info(
+            f"Cell {done + number + 1} of {len(runs)}: {runs[folder].title}"
+            + (f" (about {math.ceil(left / 60)} min left)" if number else "")
+        )
+        most = budget and BUDGETS_UNTIL_STOPPED * budget + SECONDS_OF_GRACE
+        failure = worker.run(_prepare(folder, runs[folder], budget), folder, most)
+        if folder.finished:
+            log.info(f"  validation {metric} {format_figure(folder.metrics['validation'][metric])}")
+        else:
+            failures[folder] = str(failure)
+            log.info(f"  failed: {failure}")
+    return failures
+
+
+def _prepare(folder: RunFolder, cell: Cell, budget: float | None) -> Layer:
+    """An interrupted cell goes on, unless its settings have changed."""
+    if (folder.path / CELL_FILE).exists() and not _holds(folder, cell):
+        shutil.rmtree(folder.path)
+    layer = cell.layer.copy()
+    if folder.last.exists() and _holds(folder, cell):
+        layer.values["ckpt_path"] = str(folder.last)
+    elif folder.holds_a_model:
+        folder.refuse_if_used("--output")
+    if budget:
+        layer.values["trainer.max_time"] = {"seconds": math.ceil(budget)}
+    write_text(folder.path / CELL_FILE, json.dumps(cell.record(), indent=2) + "\n")
+    return layer

@@ -1,0 +1,115 @@
+"""Finished runs, as far as a comparison reads them."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from datamodules.errors import InputError, list_names
+from datamodules.messages import log_notes
+from metercast.config.layers import read_config
+from metercast.storage.run_folder import RunFolder
+
+NEWEST_SCORES = 1
+CELL_FILE = "cell.json"
+PARTS = ("validation", "test")
+LOSSES = ["points", "mae", "rmse", "mae_scaled", "mse_scaled", "mape"]
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredRun:
+    path: Path
+    model: str
+    settings: dict[str, Any]
+    """By dotted key."""
+    metrics: dict[str, Any]
+    by_origin: dict[str, pd.DataFrame]
+    by_series: dict[str, pd.DataFrame]
+    """Both by part."""
+    labels: dict[str, str]
+    """Of a grid's cell: its entry on each axis."""
+    names: dict[str, str]
+    """Those of the labels that the grid's author chose."""
+
+    @property
+    def seconds(self) -> float:
+        """What it costs. For a pretrained model that is its forecasts."""
+        cost = self.metrics["cost"]
+        pretrained = "pretrained" in self.metrics.get("labels", ())
+        return float((cost["fit_seconds"] or 0) + (cost.get("score_seconds", 0) if pretrained else 0))
+
+    def has_windows_of(self, other: "ScoredRun", part: str) -> bool:
+        """The same origins and meters, with the same readings."""
+        sums = [run.metrics.get("checksums", {}).get(part) for run in (self, other)]
+        return (
+            self.by_origin[part]["points"].equals(other.by_origin[part]["points"])
+            and self.by_series[part]["points"].equals(other.by_series[part]["points"])
+            and (None in sums or math.isclose(*sums, rel_tol=1e-7))
+        )
+
+
+def find_runs(given: Sequence[Path]) -> list[ScoredRun]:
+    found: dict[Path, Path] = {}
+    for path in given:
+        if not path.is_dir():
+            raise InputError(f"There is no folder {path}. Name the folders of runs or of grids.")
+        folders = list(_run_folders(path))
+        if unfinished := [each.path for each in folders if not each.finished]:
+            log_notes([f"Left out, as they did not finish: {list_names(unfinished, 10)}."])
+        if len(unfinished) == len(folders):
+            raise InputError(f"{path} holds no finished run. Name a folder that `fit` or `grid` wrote.")
+        found |= {each.path.resolve(): each.path for each in folders if each.finished}
+    return [_read_run(path) for path in found.values()]
+
+
+def _run_folders(path: Path) -> Iterator[RunFolder]:
+    folder = RunFolder(path)
+    if folder.finished or folder.holds_a_model or (path / CELL_FILE).exists():
+        yield folder
+        return
+    for inner in sorted(path.iterdir()):
+        if (
+            inner.is_dir()
+            and not inner.name.startswith(".")
+            and not (inner.is_symlink() and inner.resolve() in path.resolve().parents)
+        ):
+            yield from _run_folders(inner)
+
+
+def _read_run(path: Path) -> ScoredRun:
+    try:
+        metrics, errors = RunFolder(path).metrics, pd.read_parquet(path / "errors.parquet")
+        cell = (
+            json.loads((path / CELL_FILE).read_text(encoding="utf-8")) if (path / CELL_FILE).exists() else {}
+        )
+        if max(each.get("format_version", 1) for each in (metrics, errors.attrs, cell)) > NEWEST_SCORES:
+            raise InputError(f"{path} comes from a newer metercast. Upgrade it to compare this run.")
+        errors = errors[errors["points"] > 0]
+        by_origin, by_series = (
+            {part: _losses(errors[errors["part"] == part], key) for part in PARTS if part in metrics}
+            for key in ("origin", "series")
+        )
+        metrics["cost"]["fit_seconds"]
+    except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(
+            f"The scores in {path} are damaged or incomplete. Run it again, or leave it out."
+        ) from None
+    config = read_config(path / "config.yaml")
+    return ScoredRun(
+        path,
+        str(config.model),
+        config.values,
+        metrics,
+        by_origin,
+        by_series,
+        cell.get("labels", {}),
+        cell.get("names", {}),
+    )
+
+
+def _losses(rows: pd.DataFrame, key: str) -> pd.DataFrame:
+    return rows.dropna(subset=key).set_index(key).reindex(columns=LOSSES).sort_index()

@@ -1,0 +1,63 @@
+"""The process that runs a grid's cells, so that one that crashes or overruns takes only itself down."""
+
+import multiprocessing
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from multiprocessing.connection import Connection
+
+from torch.multiprocessing.spawn import ProcessContext
+
+from datamodules.windows.opening import RememberingReader
+from metercast.config.layers import Layer
+from metercast.config.resolving import resolve
+from metercast.storage.run_folder import RunFolder
+from metercast.training.fitting import RunContext
+from metercast.training.processes import spawn, stop
+from metercast.training.subruns import describe_failure, fit_subrun
+
+SECONDS_TO_SAVE = 20
+
+
+class CellWorker:
+    """It lives from cell to cell, as starting one and reading the data take seconds."""
+
+    def __init__(self, rest: Sequence[str], group: str) -> None:
+        self._rest, self._group = rest, group
+        self._child: ProcessContext | None = None
+
+    def run(self, layer: Layer, folder: RunFolder, most_seconds: float | None) -> str | None:
+        """Run a cell, and return why it failed, if it did."""
+        if not self._child:
+            self._line, other_end = multiprocessing.get_context("spawn").Pipe()
+            self._child = spawn(1, _serve, other_end, self._rest, self._group)
+            other_end.close()
+        (process,) = self._child.processes
+        try:
+            self._line.send((layer, folder))
+            if self._line.poll(most_seconds):
+                return self._line.recv()
+        except (EOFError, OSError):
+            self.close()
+            return f"Its process ended with code {process.exitcode}, perhaps for lack of memory."
+        self.close()
+        remedy = "Raise --budget, or --data.stride."
+        return f"It was stopped after {most_seconds:.0f} s, far over its budget. {remedy}"
+
+    def close(self) -> None:
+        if child := self._child:
+            self._child = None
+            with closing(self._line):
+                stop(child, SECONDS_TO_SAVE)
+
+
+def _serve(_: int, line: Connection, rest: Sequence[str], group: str) -> None:
+    context = RunContext(read=RememberingReader(), wandb_group=group)
+    with suppress(EOFError):
+        while True:
+            layer, folder = line.recv()
+            try:
+                fit_subrun(resolve("fit", layer, rest), folder, context)
+            except Exception as error:
+                line.send(describe_failure(error))
+            else:
+                line.send(None)

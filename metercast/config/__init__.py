@@ -1,0 +1,1 @@
+"""From flags, YAML files and Python arguments to a RunConfig."""

@@ -1,0 +1,88 @@
+"""A jsonargparse parser whose errors are one line."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
+
+from datamodules.errors import InputError, suggest
+from datamodules.settings import SETTINGS, DataSettings, describe_type
+from lightning_modules import private_api
+from metercast.config.layers import HELP_FLAGS, TEXT_KEYS, Layer
+from metercast.config.usage import USAGES
+
+
+class HelpFormatter(DefaultHelpFormatter, argparse.RawDescriptionHelpFormatter):
+    """Keeps the lines of the example."""
+
+
+class ShortErrors(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{' '.join(message.splitlines()[0].split()).rstrip(':.')}. See --help.")
+
+    @cached_property
+    def defaults(self) -> Namespace:
+        return self.get_defaults()
+
+    def add_data_arguments(self) -> None:
+        """List the --data.* flags in the help. DataSettings itself converts their values."""
+        group = self.add_argument_group("The data")
+        for name, entry in SETTINGS.items():
+            default = getattr(DataSettings(), name)
+            group.add_argument(
+                f"--data.{name}", type=entry.type, default=default, help=entry.metadata["help"]
+            )
+
+    def parse_layer(self, layer: Layer, rest: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
+        """Check and convert the settings. Keys that start with one of `ignored` belong to other commands."""
+        flags, config = private_api.flags_of(self), self.defaults.clone()
+        for key, value in layer.values.items():
+            if key.removesuffix("+") not in flags:
+                if key not in ignored and not key.startswith(
+                    tuple(name for name in ignored if name.endswith("."))
+                ):
+                    raise InputError(_unknown(key, list(flags), layer.model))
+            elif not key.startswith("data."):
+                config[key] = self._converted(key, value)
+        args = ["--help" if argument in HELP_FLAGS else argument for argument in rest]
+        return self.parse_args(args, namespace=config, defaults=False)
+
+    def _converted(self, key: str, value: Any) -> Any:
+        try:
+            converted = self.parse_object({key: value}, defaults=False)[key]
+        except InputError:
+            if re.fullmatch(r"-?\d+\.0", str(value)):  # W&B's quantised distributions give 64.0.
+                return self._converted(key, int(float(value)))
+            hint = private_api.type_hint_of(private_api.flags_of(self)[key])
+            wanted = "" if "lightning" in str(hint) and "Literal" not in str(hint) else describe_type(hint)
+            remedy = f": it takes {wanted}." if wanted else ". See --help."
+            raise InputError(f"--{key} cannot be {value!r}{remedy}") from None
+        return value if key in TEXT_KEYS else converted
+
+
+def parser_settings(command: str, remark: str = "") -> dict[str, Any]:
+    return {
+        "prog": f"metercast {command}",
+        "usage": "%(prog)s [--FLAG VALUE ...]",
+        "description": f"{USAGES[command].description}\n\n{remark}".strip(),
+        "formatter_class": HelpFormatter,
+        "allow_abbrev": False,
+        "print_config": None,
+    }
+
+
+def _unknown(key: str, known: list[str], model: str | None) -> str:
+    section = key.partition(".")[0]
+    elsewhere = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
+    siblings = [name for name in known if name.startswith(f"{section}.")] if "." in key else []
+    if elsewhere:
+        remedy = f"Did you mean --{elsewhere[0]}?"
+    elif siblings:
+        remedy = suggest(key.partition(".")[2], (name.partition(".")[2] for name in siblings))
+    else:
+        remedy = suggest(key, (name for name in known if "." not in name))
+    owner = f"{model} has" if section == "model" and model else "There is"
+    return f"{owner} no setting --{key}. {remedy}"

@@ -1,0 +1,124 @@
+"""From a layer of settings, and any checkpoint that it names, to a RunConfig."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from datamodules.errors import InputError, list_names
+from datamodules.messages import log_notes
+from datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use, settings_under
+from datamodules.settings import DataSettings, Trait, absolute
+from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, models
+from lightning_modules.checkpoints import Checkpoint, read_checkpoint
+from lightning_modules.forecaster import Forecaster
+from metercast.config.layers import HELP_FLAGS, Layer, layer_from, read_arguments
+from metercast.config.lightning_cli import CommandLine
+from metercast.config.plugins import import_plugin, take_plugins
+from metercast.config.run_config import SWITCHES, RunConfig
+from metercast.config.sweep_runs import current_sweep
+from metercast.config.variants import drop_foreign_settings
+from metercast.storage.run_folder import dump_config
+
+FINE_TUNING_SHARE = 0.25
+"""Fine-tuning takes this share of the usual steps, and of the source's learning rate."""
+NAMING_CLASSES = ("callbacks", "logger", "plugins", "strategy", "profiler", "accelerator")
+"""The Trainer's arguments that may name a class to import."""
+
+
+def parse_command(command: str, args: Sequence[str]) -> RunConfig | None:
+    """Return a command line's config, or None if all that it asks is to print it."""
+    config = resolve(command, *read_arguments(args, SWITCHES))
+    if config.print_config:
+        print(dump_config(config.to_plain()), end="")
+    return None if config.print_config else config
+
+
+def resolve(
+    command: str, given: Layer, rest: Sequence[str] = (), classes: Sequence[type[Forecaster]] = ()
+) -> RunConfig:
+    """`rest` are the flags that only the parser understands, and `classes` are models that need no plugin."""
+    given = given.copy()
+    if set(HELP_FLAGS) & set(rest):
+        given.take(["ckpt_path", "init_from"])
+    elif command != "fit" and given.values.get("ckpt_path") is None:
+        raise InputError(f"{command} needs a trained model. Add --ckpt_path RUN/checkpoints/best.ckpt.")
+    checkpoint, source = _read_checkpoints(command, given)
+    plugins = take_plugins(given)
+    known = models([*map(import_plugin, plugins), *classes])
+    stored = checkpoint or source
+    layer = (
+        _stored_layer(stored, given, known, resumes=command == "fit" and not source) if stored else Layer()
+    )
+    if source and "model.learning_rate" in layer.values:
+        layer.values["model.learning_rate"] *= FINE_TUNING_SHARE
+    # A Trainer's checkpoint may list an argument that its class fixes.
+    ignored = ["wandb", "init_from", "refit", "report", *(layer.values.keys() - given.values.keys())]
+    layer.stack(given)
+    layer.model = layer.model or DEFAULT_MODEL
+    if command == "fit" and (sweep := current_sweep()) and "model" in sweep.parameters:
+        dropped = drop_foreign_settings(layer, known)
+        log_notes(f"{layer.model} has no setting --{key}, so this run ignores it." for key in dropped)
+    parsed = CommandLine(command, layer, rest, known, ignored)
+    config = parsed.run_config(_data_settings(command, given.section("data"), checkpoint, source))
+    quantiles = config.model.build().quantiles  # Building it checks its arguments.
+    if checkpoint and set(quantiles) != set(trained := _quantiles(checkpoint)):
+        how = f"with --model.quantiles {trained}" if trained else "without quantiles"
+        raise InputError(f"The checkpoint was trained {how}. Leave the flag out, or fit again with it.")
+    return replace(config, plugins=tuple(plugins), checkpoint=checkpoint, source=source)
+
+
+def _read_checkpoints(command: str, given: Layer) -> tuple[Checkpoint | None, Checkpoint | None]:
+    """Return the checkpoint to use or resume, and the one to fine-tune."""
+    path, start = given.values.get("ckpt_path"), given.values.get("init_from") if command == "fit" else None
+    if not path:
+        return None, read_checkpoint(Path(start), "--init_from") if start else None
+    checkpoint = read_checkpoint(Path(path))
+    if start and absolute(start) != checkpoint.config.get("init_from"):
+        raise InputError(
+            "--ckpt_path resumes a run, and --init_from starts a new one. Give only one of them."
+        )
+    return checkpoint, None
+
+
+def _data_settings(
+    command: str, given: Mapping[str, object], checkpoint: Checkpoint | None, source: Checkpoint | None
+) -> DataSettings:
+    if checkpoint and command == "fit":
+        return settings_under(checkpoint.trained_on.settings, given, Trait.SHAPE | Trait.FIXED | Trait.TIMING)
+    if checkpoint:
+        return settings_for_use(checkpoint.trained_on, given, calibrated=bool(_quantiles(checkpoint)))
+    return (
+        settings_for_fine_tuning(source.trained_on.settings, given)
+        if source
+        else DataSettings().updated(given)
+    )
+
+
+def _quantiles(checkpoint: Checkpoint) -> list[float]:
+    return checkpoint.config["model"]["init_args"].get("quantiles") or []
+
+
+def _stored_layer(checkpoint: Checkpoint, given: Layer, known: Catalogue, resumes: bool) -> Layer:
+    """Return a checkpoint's settings, but for the data's. Nothing that it names is ever imported."""
+    config = checkpoint.config
+    keys = ("seed_everything", "model", *(("trainer", "refit", "init_from") if resumes else ()))
+    stored = layer_from({key: value for key, value in config.items() if key in keys})
+    if stored.model not in known:
+        plugins = list_names(config.get("plugin", ()))
+        raise InputError(
+            f"{checkpoint.path} holds a {stored.model}, which came from "
+            f"{f'the plugin {plugins}' if plugins else 'outside metercast'}. If you trust it, add "
+            "--plugin with the code that defines it."
+        )
+    for key in (f"trainer.{name}" for name in NAMING_CLASSES):
+        value = stored.values.get(key)
+        is_plain = value is None or isinstance(value, bool) or re.fullmatch(r"\w+", str(value))
+        if not is_plain and key not in given.values:
+            raise InputError(
+                f"{checkpoint.path} names classes for --{key}, and a checkpoint may import nothing. If you "
+                "trust it, add --config with the run's config.yaml."
+            )
+    if given.model not in (None, stored.model):
+        raise InputError(f"The checkpoint holds a {stored.model}, not a {given.model}. Leave out --model.")
+    return stored

@@ -1,0 +1,102 @@
+"""RunConfig: what flags, YAML files and Python arguments all become. Importing it loads no torch."""
+
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
+
+from datamodules.settings import DataSettings, absolute
+
+if TYPE_CHECKING:
+    from lightning_modules.checkpoints import Checkpoint, StoredConfig
+    from lightning_modules.forecaster import Forecaster
+
+TrainerArguments: TypeAlias = Mapping[str, Any]
+"""Keyword arguments of Lightning's Trainer, as far as the user gave them."""
+WandbMode = Literal["offline", "online"]
+PLUGIN_HELP = "A Python file or module with your own models."
+
+
+def option(commands: str, purpose: str, default: Any = None) -> Any:
+    """Declare a field that these commands take as a flag of the same name."""
+    return field(default=default, metadata={"commands": commands.split(), "help": purpose})
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    kind: "type[Forecaster]"
+    arguments: Mapping[str, Any]
+    plain_arguments: Mapping[str, Any]
+    """All arguments with their defaults, as a file holds them."""
+
+    @property
+    def name(self) -> str:
+        return self.kind.__name__
+
+    def build(self) -> "Forecaster":
+        return self.kind(**self.arguments)
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    """The checked settings of one command."""
+
+    seed: int
+    data: DataSettings
+    model: ModelConfig
+    trainer: TrainerArguments
+    plain_trainer: TrainerArguments
+    """The Trainer's arguments as a file holds them."""
+    folder: Path | None = None
+    plugins: tuple[str, ...] = ()
+    checkpoint: "Checkpoint | None" = None
+    """What `ckpt_path` holds."""
+    source: "Checkpoint | None" = None
+    """What `init_from` holds, unless an interrupted fine-tuning is resumed."""
+    ckpt_path: str | None = option(
+        "fit validate test predict export", "The checkpoint; for fit, a last.ckpt to resume."
+    )
+    init_from: str | None = option("fit", "A checkpoint to fine-tune.")
+    refit: bool = option("fit", "Then train again on all the data, for daily use.", False)
+    refit_every: str | None = option("test", "Train again at this interval, such as 30d.")
+    output: str | None = option("validate test predict export", "The file to write.")
+    origin: str | None = option("predict export", "The first time to forecast, if not the data's end.")
+    day: str | None = option("predict", "The local day to forecast: a date, today or tomorrow.")
+    max_age: str | None = option("predict", "Refuse readings that end longer ago, such as 36h.")
+    plot: str | None = option("predict", "Draw the forecast in a .png, .svg or .pdf file.")
+    strict: bool = option("predict", "Exit with 1 unless every meter is ok.", False)
+    report: bool = option("fit validate test", "false skips report.html and the energy estimate.", True)
+    wandb: WandbMode | None = option("fit validate test", "Also log to W&B: offline or online.")
+    print_config: bool = option("fit validate test predict export", "Print the settings and exit.", False)
+
+    def to_plain(self) -> "StoredConfig":
+        """Return what describes the run, for config.yaml and its checkpoints."""
+        plain: StoredConfig = {
+            "seed_everything": self.seed,
+            "data": self.data.to_plain(),
+            "model": {"class_path": self.model.name, "init_args": dict(self.model.plain_arguments)},
+            "trainer": dict(self.plain_trainer),
+        }
+        if self.plugins:
+            plain["plugin"] = list(self.plugins)
+        if self.refit:
+            plain["refit"] = True
+        if self.init_from:
+            plain["init_from"] = absolute(self.init_from)
+        return plain
+
+    def completed(self, data: DataSettings, trainer: TrainerArguments | None = None) -> Self:
+        """Return the config with the settings that were chosen from the data, and with absolute paths."""
+        added, data = trainer or {}, data.with_absolute_paths()
+        return replace(
+            self, data=data, trainer={**self.trainer, **added}, plain_trainer={**self.plain_trainer, **added}
+        )
+
+
+OPTIONS = {entry.name: entry for entry in fields(RunConfig) if entry.metadata}
+SWITCHES = ("print_config", "strict")
+"""The options that take no value."""
+
+
+def options_of(command: str) -> list["Field[Any]"]:
+    return [entry for entry in OPTIONS.values() if command in entry.metadata["commands"]]

@@ -1,0 +1,33 @@
+"""A config with some settings changed, as searches and grids make them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning_modules.arguments import default_arguments
+from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, models
+from metercast.config.layers import Layer, layer_from
+from metercast.config.plugins import import_plugin, take_plugins
+
+
+def models_for(base: Layer) -> Catalogue:
+    return models([import_plugin(plugin) for plugin in take_plugins(base.copy())])
+
+
+def vary(base: Layer, settings: Mapping[str, Any], known: Catalogue, model_varies: bool) -> Layer:
+    """Return the base with these settings. Those made for one model never reach another."""
+    layer, changes = base.copy(), layer_from(dict(settings))
+    if layer.model and changes.model not in (None, layer.model):
+        # Quantiles say what is to be forecast, not how.
+        layer.take([key for key in layer.values if key.startswith("model.") and key != "model.quantiles"])
+    layer.model = changes.model or layer.model
+    layer.values.update(changes.values)
+    if model_varies:
+        drop_foreign_settings(layer, known)
+    return layer
+
+
+def drop_foreign_settings(layer: Layer, known: Catalogue) -> list[str]:
+    """Remove and return the settings that only other models have. An unknown one stays, to be refused."""
+    own = default_arguments(find_model(layer.model or DEFAULT_MODEL, known)).keys()
+    others = {name for model in known.values() for name in default_arguments(model)} - own
+    return list(layer.take([f"model.{name}" for name in layer.section("model") if name in others]).values)

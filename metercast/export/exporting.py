@@ -1,0 +1,138 @@
+"""Export a model to ONNX, and check the result against `predict`."""
+
+import importlib.util
+import io
+import logging
+import warnings
+from collections.abc import Mapping
+from contextlib import redirect_stderr
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.errors import InputError
+from datamodules.messages import log
+from datamodules.settings import DataSettings
+from datamodules.windows.opening import Request
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.forecaster import Forecaster
+from metercast.export.description import describe
+from metercast.export.graph import Graph
+from metercast.forecasting.predictor import Predictor
+
+TOLERANCE = 1e-4
+"""How far ONNX Runtime may be from `predict`, as a share of a meter's scale."""
+
+
+EXAMPLE_WINDOWS = 256
+
+
+OUTPUTS = ("forecast", "quantiles")
+
+
+@dataclass(frozen=True)
+class Exported:
+    content: bytes
+    description: Mapping[str, object]
+    example: Mapping[str, np.ndarray]
+    """Real inputs, with their outputs."""
+    distance: float
+
+
+def export(predictor: Predictor, settings: DataSettings, origin: str | None) -> Exported:
+    model, name = predictor.model, type(predictor.model).__name__
+    if model.is_pretrained:
+        raise _not_exportable(name, "its pretrained weights are not in the checkpoint")
+    if not all(importlib.util.find_spec(package) for package in ("onnx", "onnxscript", "onnxruntime")):
+        raise InputError('ONNX is an extra. Install it in a checkout with: pip install ".[onnx]"')
+    request = Request(
+        origin, inside=any(scale.known_ahead for scale in model.trained_on.preparation.covariates)
+    )
+    data = predictor.open(predictor.read(settings, request), settings, request)
+    graph = Graph(model, data).eval()
+    example, expected, scale = _example(model, graph, data)
+    log.info(f"Exporting {name}")
+    content, inputs, outputs = _export(name, graph, example)
+    if (distance := _distance(outputs, expected, scale)) > TOLERANCE:
+        raise _not_exportable(name, f"ONNX Runtime's forecasts differ by {distance:.1g} of a meter's scale")
+    return Exported(content, describe(graph, data, name, inputs, outputs), inputs | outputs, distance)
+
+
+def _not_exportable(name: str, reason: str) -> InputError:
+    return InputError(
+        f"This {name} cannot be exported: {reason}. Use `metercast predict`, or export the default model."
+    )
+
+
+@torch.no_grad()
+def _example(model: Forecaster, graph: Graph, data: WindowedData) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+    """Return some of `predict`'s inputs, its forecasts with their quantiles, and the meters' scales."""
+    inputs, expected, scales = [], [], list[Tensor]()
+    for located in data.predict_dataloader().alone():
+        if sum(map(len, scales)) >= EXAMPLE_WINDOWS:
+            break
+        if located and located.model is not None:
+            forecast = model.forecast(located)
+            parts = [forecast.values[..., None], forecast.quantiles]
+            inputs.append(graph.inputs(located))
+            expected.append(
+                torch.cat(parts, dim=-1).masked_fill(forecast.by_rule[..., None, None], torch.nan)
+            )
+            scales.append(located.scaling.scale[..., None])
+    if not torch.cat(expected).isfinite().any():
+        raise InputError(
+            "No meter has readings in its last lookback to check the export on. Choose an --origin."
+        )
+    return (
+        {key: torch.cat([batch[key] for batch in inputs]) for key in inputs[0]},
+        torch.cat(expected),
+        torch.cat(scales),
+    )
+
+
+def _export(
+    name: str, graph: Graph, example: dict[str, Tensor]
+) -> tuple[bytes, dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the file's content, the inputs that it takes, and what ONNX Runtime makes of them."""
+    import onnxruntime
+
+    # Traced at another size than it is checked at, and never at 1, which the tracer would take for fixed.
+    traced = tuple(torch.cat([each[:3]] * 2 + [each[:1]]) for each in example.values())
+    windows, names = torch.export.Dim("windows"), OUTPUTS[: 1 + bool(graph.levels)]
+    settings = onnxruntime.SessionOptions()
+    settings.log_severity_level = 4
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), redirect_stderr(io.StringIO()), torch.no_grad():
+            warnings.simplefilter("ignore")
+            program = torch.onnx.export(
+                graph,
+                traced,
+                input_names=list(example),
+                output_names=names,
+                dynamic_shapes=[{0: windows}] * len(traced),
+                verbose=False,
+            )
+        assert program
+        for node in program.model.graph.all_nodes():
+            node.metadata_props.clear()  # Stack traces, with the paths of this installation.
+        content = program.model_proto.SerializeToString()
+        session = onnxruntime.InferenceSession(content, settings, providers=["CPUExecutionProvider"])
+        inputs = {each.name: example[each.name].numpy() for each in session.get_inputs()}
+        return content, inputs, dict(zip(names, session.run(None, inputs), strict=True))
+    except Exception as error:  # The exporter and the runtime share no narrower kind.
+        cause = str(error.__cause__ or error).strip().partition("\n")[0][:120].rstrip(". ")
+        raise _not_exportable(name, f"ONNX cannot express its network ({cause})") from None
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _distance(outputs: dict[str, np.ndarray], expected: Tensor, scale: Tensor) -> float:
+    """Return the largest difference beyond the rounding of float32, which may exceed the tolerance."""
+    got = torch.cat(
+        [torch.from_numpy(each).view(*expected.shape[:3], -1) for each in outputs.values()], dim=-1
+    )
+    excess = ((got - expected).abs() - torch.finfo().eps * expected.abs()).clamp(min=0) / scale
+    return float(excess[expected.isfinite()].nan_to_num(torch.inf).max())

@@ -1,0 +1,177 @@
+"""A trained model as one function of tensors in real units, which ONNX can hold."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from datamodules.batch import Batch
+from datamodules.errors import InputError
+from datamodules.panel.calendar import CONTEXTUAL, FEATURES
+from datamodules.windows.windowed import WindowedData
+from datamodules.windows.windows import LocatedBatch
+from lightning_modules.forecaster import Forecaster
+from lightning_modules.forecasts.intervals import calibrated
+from lightning_modules.networks.wrappers import restlessness
+
+MOST_NETWORKS = 16
+"""The graph runs each of them on every window."""
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A column of the covariate tensors. Its scaler has an entry per value of the input `meter`."""
+
+    name: str
+    mean: np.ndarray
+    deviation: np.ndarray
+
+
+class Graph(nn.Module):
+    """`meter` indexes `meters`, and -1 is any other. A multivariate model has one entry: all of them."""
+
+    def __init__(self, model: Forecaster, data: WindowedData) -> None:
+        super().__init__()
+        groups = [group for group in data.groups[:-1] if group.rows.size and model.ready[group.model or 0]]
+        if not 0 < len(groups) <= MOST_NETWORKS:
+            raise InputError(
+                f"The checkpoint has {len(groups)} trained networks for these data, and one file holds 1 to "
+                f"{MOST_NETWORKS}. Choose meters with --data.series, or export a global model."
+            )
+        self.networks = nn.ModuleList(model.networks[group.model or 0] for group in groups)
+        self.rows = np.concatenate([group.rows for group in groups])
+        self.meters = [data.panel.series[row] for row in self.rows.ravel()]
+        self.serves_others = data.preparation.grouping.unseen_group is not None
+        self.features = _features(model, data, self.rows)
+        self.levels, self.day = model.quantiles, data.panel.grid.steps_per_day
+        self.horizon, self.calibration = data.horizon, model.calibration if model.quantiles else None
+
+        def with_others(table: np.ndarray, last: float) -> Tensor:
+            return torch.from_numpy(np.concatenate([table, np.full_like(table[:1], last)]))
+
+        owners = np.concatenate([np.full(len(group.rows), number) for number, group in enumerate(groups)])
+        self.owner = with_others(owners, 0 if self.serves_others else -1)
+        self.series = with_others(
+            np.concatenate([group.series for group in groups]), data.dimensions(0).series
+        )
+        scaler, pooled = data.preparation.input_scaler_for(data.panel.series), data.preparation.pooled
+        self.mean, self.deviation = (
+            with_others(each[self.rows], each[0] if pooled else np.nan).float()[..., None]
+            for each in (scaler.mean, scaler.deviation)
+        )
+        self.feature_mean, self.feature_deviation = (
+            torch.tensor(np.stack([getattr(each, name) for each in self.features], axis=-1)).float()[:, None]
+            for name in ("mean", "deviation")
+        )
+
+    def forward(
+        self,
+        meter: Tensor,
+        load: Tensor,
+        observed: Tensor,
+        past_covariates: Tensor,
+        future_covariates: Tensor,
+        week_slot: Tensor,
+        lead: Tensor,
+    ) -> tuple[Tensor, ...]:
+        meter = torch.where((meter < 0) | (meter >= len(self.rows)), len(self.rows), meter)
+        known = ~load.isnan()
+        load = torch.where(
+            known, load, torch.where(known, load, 0).sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
+        )
+        own_mean = load.mean(dim=-1, keepdim=True)
+        own_deviation = (load - own_mean).square().mean(dim=-1, keepdim=True).sqrt()
+        unscaled = self.deviation[meter].isnan()
+        offset = torch.where(unscaled, own_mean, self.mean[meter])
+        scale = torch.where(unscaled, own_deviation, self.deviation[meter])
+        target = load.new_zeros(load.shape[0], load.shape[1], future_covariates.shape[1])
+        batch = Batch(
+            past_load=_or_zero((load - offset) / scale),
+            past_mask=observed,
+            past_covariates=self._standardised(past_covariates, meter),
+            future_covariates=self._standardised(future_covariates, meter),
+            week_slot=week_slot,
+            series=self.series[meter],
+            target=target,
+            target_mask=target > 0,
+        )
+        usable = (observed.float().amax(dim=-1, keepdim=True) > 0) & (scale > 0)
+        outputs = torch.where(
+            usable[..., None], self._outputs(batch, meter) * scale[..., None] + offset[..., None], torch.nan
+        )
+        steps = (lead[:, None] + torch.arange(self.horizon)).clamp(max=target.shape[-1] - 1)
+        outputs = outputs.gather(
+            2, steps[:, None, :, None].expand(-1, outputs.shape[1], -1, outputs.shape[-1])
+        )
+        if self.calibration is None:
+            return (outputs[..., 0],)
+        unit = restlessness(batch.past_load, self.day) * scale
+        return outputs[..., 0], calibrated(outputs, unit, self.levels, self.calibration).values
+
+    def inputs(self, located: LocatedBatch) -> dict[str, Tensor]:
+        """Those that give these windows' forecasts."""
+        batch, gatherer, timed = located.batch, located.gatherer, located.timed
+        assert timed is not None
+        numbers = {row: number for number, row in enumerate(self.rows[:, 0].tolist())}
+        meter = torch.tensor([numbers.get(row, -1) for row in located.rows[:, 0].tolist()])
+        load, observed = gatherer.actuals(
+            located.rows, located.origins - gatherer.lookback, gatherer.lookback
+        )
+        inputs = {"meter": meter, "load": load, "observed": observed}
+        for name in ("past_covariates", "future_covariates"):
+            values = getattr(batch, name)
+            mean, deviation = (
+                each[meter, :, : values.shape[-1]] for each in (self.feature_mean, self.feature_deviation)
+            )
+            inputs[name] = _or_zero(values * deviation) + _or_zero(mean)
+        return inputs | {
+            "week_slot": batch.week_slot,
+            "lead": torch.from_numpy(timed.origins - timed.cutoffs),
+        }
+
+    def _standardised(self, values: Tensor, meter: Tensor) -> Tensor:
+        mean, deviation = (
+            each[..., : values.shape[-1]][meter] for each in (self.feature_mean, self.feature_deviation)
+        )
+        return _or_zero((values - mean) / deviation)
+
+    def _outputs(self, batch: Batch, meter: Tensor) -> Tensor:
+        """[windows, channels, steps, 1 + quantiles]"""
+        outputs = torch.full_like(batch.target, torch.nan)[..., None].expand(-1, -1, -1, 1 + len(self.levels))
+        for number, network in enumerate(self.networks):
+            own = self.owner[meter] == number
+            output = network(replace(batch, series=torch.where(own[:, None], batch.series, 0)))
+            outputs = torch.where(
+                own[:, None, None, None], output if output.dim() == 4 else output[..., None], outputs
+            )
+        return outputs
+
+
+def _or_zero(values: Tensor) -> Tensor:
+    return torch.where(values.isnan(), 0, values)
+
+
+def _features(model: Forecaster, data: WindowedData, rows: np.ndarray) -> list[Feature]:
+    """In the Gatherer's order: those known ahead first, and of each kind the shared ones, then by channel."""
+    entries, contextual = len(rows) + 1, model.reach(data.panel.grid.steps_per_day).contextual_features
+    calendar = CONTEXTUAL if contextual else FEATURES[: data.calendar_features]
+    features = [Feature(name, np.zeros(entries), np.ones(entries)) for name in calendar]
+    scales = data.preparation.covariates
+    for known_ahead in (True, False):
+        for each in (each for each in scales if each.known_ahead == known_ahead and not each.per_series):
+            features.append(
+                Feature(each.name, each.scaler.mean.repeat(entries), each.scaler.deviation.repeat(entries))
+            )
+        for channel in rows.T:
+            names = [data.panel.series[row] for row in channel]
+            for each in (each for each in scales if each.known_ahead == known_ahead and each.per_series):
+                scaler = data.preparation.covariate_scaler(each, (*names, None))
+                features.append(
+                    Feature(
+                        each.name if rows.shape[1] == 1 else f"{each.name} of {names[0]}",
+                        scaler.mean,
+                        scaler.deviation,
+                    )
+                )
+    return features

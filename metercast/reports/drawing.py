@@ -1,0 +1,43 @@
+"""The look that all charts share."""
+
+import warnings
+from pathlib import Path
+from typing import IO, Any
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+ACCENT, SECOND, MUTED = "#1f6fb2", "#d9730d", "#8a8f98"
+WIDTH, HEIGHT = 4.8, 2.9
+"""A chart's size in inches: small, so that the text stays legible on a phone."""
+LONGEST_LABEL = 32
+
+
+def chart(across: str, up: str, rows: int = 1, height: float = HEIGHT) -> tuple[Figure, Any]:
+    """Return a styled figure and its first axes."""
+    figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
+    for axes in figure.subplots(rows, squeeze=False)[:, 0]:
+        style(axes, across, up)
+    return figure, figure.axes[0]
+
+
+def style(axes: Any, across: str, up: str) -> Any:
+    axes.set(xlabel=across, ylabel=up, axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e8eb", linewidth=0.6)
+    return axes
+
+
+def plain(name: object) -> str:
+    """Turn a user's name into a label that matplotlib will not take for a formula."""
+    text = "".join(char if char.isprintable() else " " for char in str(name))
+    if len(text) > LONGEST_LABEL:
+        text = f"{text[: LONGEST_LABEL // 2 - 1]}…{text[-LONGEST_LABEL // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def save_figure(figure: Figure, file: Path | IO[bytes], kind: str) -> None:
+    # In SVG text stays text, so the browser finds a font for any script.
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "metercast"}):
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure.savefig(file, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None)

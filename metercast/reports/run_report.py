@@ -1,0 +1,163 @@
+"""report.html of one run."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from datamodules.preparation.exclusions import describe_exclusions
+from datamodules.preparation.splits import Part
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.forecaster import Forecaster
+from lightning_modules.forecasts.metrics import Scores
+from metercast.config.layers import layer_from
+from metercast.config.run_config import RunConfig
+from metercast.reports.error_pictures import breakdown_pictures, learning_curves, spread_over_meters
+from metercast.reports.forecast_pictures import draw_backtest
+from metercast.reports.pages import Block, Page, Picture, Section, Table, Text
+from metercast.reports.score_table import caveats, describe_part, score_table
+from metercast.reports.terminal import describe_panel, format_figure, format_share
+from metercast.scoring.assessment import Assessment
+from metercast.storage.run_folder import RunFolder
+
+MOST_ROWS = 20
+FEWEST_STEPS_DRAWN = 28
+SHARES = ("mape", "nmae", "cv_rmse", "coverage")
+MEANINGS = {
+    "mase": "MASE: against the day before, in training",
+    "nmae": "Absolute error over load",
+    "cv_rmse": "CV(RMSE)",
+    "bias": "Bias: forecast less actual{unit}",
+    "peak_mae": "Error in the daily peak's height{unit}",
+    "peak_hour_mae": "Error in the daily peak's time (hours)",
+}
+COSTS = {
+    "fit_seconds": "Training (s)",
+    "score_seconds": "Scoring (s)",
+    "parameters": "Parameters",
+    "peak_memory_mb": "Peak memory (MB)",
+    "estimated_energy_kwh": "Energy (kWh, estimated)",
+    "estimated_co2_kg": "CO2 (kg, estimated)",
+}
+
+
+def forecast_figures(model: Forecaster, part: Part, scores: Scores) -> dict[str, Figure]:
+    """Draw the last scored week of a typical meter, and of the worst. The keys are the captions."""
+    data = model.windowed_data
+    table, panel = scores.per_series(), data.panel
+    ranked = table["mae_scaled" if table["mae_scaled"].notna().any() else "mae"].dropna().sort_values()
+    chosen = {ranked.index[-1]: "The worst meter", ranked.index[(len(ranked) - 1) // 2]: "A typical meter"}
+    every, figures = data.schedule(part, stride=1), {}
+    for row, kind in reversed(chosen.items()):
+        scored = every[: np.flatnonzero(every.has_readings(panel.observed[row], every.cutoffs))[-1] + 1]
+        apart = 1 if data.settings.issue_time else data.horizon
+        forecasts = math.ceil(max(panel.grid.steps_per_week, FEWEST_STEPS_DRAWN) / data.horizon)
+        shown = scored[::-apart][:forecasts][::-1]
+        made = list(model.forecast_all(data.series_loader(row, shown).alone()))
+        steps = range(shown.origins[0], shown.origins[-1] + shown.lengths[-1])
+        caption = f"{kind}: {panel.series[row]}, with {ranked.name} {format_figure(ranked[row])}."
+        figures[caption] = draw_backtest(panel, row, made, steps)
+    return figures
+
+
+def run_page(
+    config: RunConfig,
+    model: Forecaster,
+    folder: RunFolder,
+    part: Part,
+    assessment: Assessment,
+    metrics: Mapping[str, Any],
+    figures: Mapping[str, Figure],
+) -> Page:
+    data, (header, *rows) = model.windowed_data, score_table(model, assessment)
+    result: list[Block] = [Table(header, rows, f"{describe_part(assessment, data, part)}.")]
+    result += map(Text, caveats(model, assessment))
+    own, rule = metrics[part]["mae_scaled"], metrics.get("persistence", {}).get(part, {}).get("mae_scaled")
+    if own is not None and rule:
+        side = "below" if own <= rule else "ABOVE"
+        result.insert(
+            0, Text(f"The error is {abs(1 - own / rule):.0%} {side} that of repeating last week.", True)
+        )
+    if refits := config.refit_every:
+        result.append(
+            Text(f"The model was refitted every {refits}. The forecasts drawn are the checkpoint's own.")
+        )
+    notes = [*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)]
+    settings = layer_from(replace(config, data=data.settings).to_plain()).values
+    sections = [
+        Section("Result", result),
+        Section(
+            "Forecast against actual", [Picture.of(figure, caption) for caption, figure in figures.items()]
+        ),
+        Section("Where the errors are", _errors(data, metrics, part)),
+        Section("Meters", _meters(assessment.scores, data)),
+        Section("Totals", _totals(metrics.get("totals", {}).get(part))),
+        Section("Training and cost", _training(folder, metrics["cost"])),
+        Section(
+            "The data",
+            [Text(f"{describe_panel(data.panel)}."), *map(Text, notes or ["Nothing was repaired."])],
+        ),
+        Section(
+            "Settings",
+            [
+                Table(
+                    ["Setting", "Value"],
+                    [[key, str(value)[:200]] for key, value in settings.items() if value is not None],
+                )
+            ],
+        ),
+    ]
+    return Page(f"{config.model.name}, {data.settings.strategy}: {folder.path.resolve().name}", sections)
+
+
+def _format(name: str, value: float | None) -> str:
+    if name in ("points", "parameters"):
+        return f"{value:,.0f}"
+    return format_share(value) if name in SHARES else format_figure(value)
+
+
+def _errors(data: WindowedData, metrics: Mapping[str, Any], part: Part) -> list[Block]:
+    unit, breakdown = f" ({data.panel.unit})" if data.panel.unit else "", metrics["breakdown"][part]
+    rows = [
+        [meaning.format(unit=unit), _format(name, metrics[part][name])] for name, meaning in MEANINGS.items()
+    ]
+    for key, days in (
+        (("holidays", "holidays"), ("other_days", "other days")) if breakdown["holidays"]["points"] else ()
+    ):
+        rows.append([f"mae_scaled on {days}", format_figure(breakdown[key]["mae_scaled"])])
+    return [*breakdown_pictures({"": breakdown}), Table(["Score", "Value"], rows)]
+
+
+def _meters(scores: Scores, data: WindowedData) -> list[Block]:
+    table = scores.per_series().set_axis(data.panel.series).query("points > 0")
+    columns = [name for name in ("mae_scaled", "mae", "mape", "bias", "coverage") if name in table]
+    worst = table.sort_values("mae_scaled", ascending=False).head(MOST_ROWS)
+    rows = [[str(name), *(_format(key, row[key]) for key in columns)] for name, row in worst.iterrows()]
+    caption = (
+        f"The worst {MOST_ROWS} of {len(table):,}. per_series.csv has all." if len(table) > MOST_ROWS else ""
+    )
+    blocks: list[Block] = [Table(["Meter", *columns], rows, caption)]
+    if len(errors := table["mae_scaled"].dropna()) > MOST_ROWS:
+        blocks.append(Picture.of(spread_over_meters(errors), "How the error is spread over the meters."))
+    return blocks
+
+
+def _totals(totals: Mapping[str, Mapping[str, float | None]] | None) -> list[Block]:
+    if not totals:
+        return []
+    rows = [[name, *(_format(*figure) for figure in figures.items())] for name, figures in totals.items()]
+    return [Table(["Group", *next(iter(totals.values()))], rows[: 10 * MOST_ROWS])]
+
+
+def _training(folder: RunFolder, cost: Mapping[str, Any]) -> list[Block]:
+    rows = [[label, _format(name, cost[name])] for name, label in COSTS.items() if cost[name] is not None]
+    logs = [
+        pd.read_csv(path) for path in sorted(folder.path.glob("logs/*/metrics.csv")) if path.stat().st_size
+    ]
+    log = pd.concat(logs) if logs else pd.DataFrame()
+    curves = [Picture.of(learning_curves(log), "Learning curves.")] if "train/loss" in log else []
+    return [*curves, Table(["Cost", "Value"], rows)]

@@ -1,0 +1,37 @@
+"""Figures and tables as text for the terminal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from datamodules.messages import count
+from datamodules.panel.panel import Panel
+from datamodules.panel.timegrid import describe_duration
+
+
+def describe_panel(panel: Panel) -> str:
+    kind = "synthetic meter" if panel.synthetic else "meter"
+    step, first, last = describe_duration(panel.grid.resolution), *map(panel.grid.label, (0, panel.steps - 1))
+    return f"{count(len(panel.series), kind)}, {panel.steps:,} steps of {step}, {first} to {last}"
+
+
+def format_figure(value: float | None) -> str:
+    """Four significant digits, and every digit before the point."""
+    if value is None or np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value:#.4g}"
+
+
+def format_share(value: float | None) -> str:
+    return "-" if value is None or np.isnan(value) else f"{value:.1%}"
+
+
+def format_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
+    """The first columns to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    align = [str.ljust if column < text_columns else str.rjust for column in range(len(widths))]
+    lines = (
+        "  ".join(pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True))
+        for row in rows
+    )
+    return "\n".join(line.rstrip() for line in lines)

@@ -1,0 +1,1 @@
+"""Baselines, tests of significance and rankings, from arrays and tables."""

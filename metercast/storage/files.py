@@ -1,0 +1,64 @@
+"""Writing files so that a failure leaves the earlier file, or none, and never half of one."""
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from datamodules.errors import InputError
+from datamodules.readers.formats.documents import find_files
+
+TABLES = (".csv", ".parquet", ".txt")
+PICTURES = (".png", ".svg", ".pdf")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a path to write to, which takes the place of `path` if the block succeeds."""
+    if path.exists() and not path.is_file():
+        yield path  # A device or a pipe, such as /dev/stdout, must not be replaced.
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Beside the target, as a rename is atomic only within one file system.
+    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def check_output(
+    path: Path, inputs: list[str], flag: str = "--output", suffixes: tuple[str, ...] = TABLES
+) -> None:
+    """Refuse a useless or destructive output before the work starts."""
+    kinds = " or ".join(suffixes[:2])
+    if path.is_dir():
+        raise InputError(f"{flag} {path} is a folder. Name a {kinds} file.")
+    if path.exists() and any(path.samefile(file) for source in inputs for file in find_files(source)):
+        raise InputError(f"{flag} {path} is also an input, and would be overwritten. Choose another name.")
+    if path.suffix.lower() not in ("", *suffixes):
+        raise InputError(f"{flag} {path} must end in {kinds}.")
+    if suffixes == TABLES and any(path.resolve().is_relative_to(Path(source).resolve()) for source in inputs):
+        raise InputError(f"{flag} {path} would be read as data next time. Choose another folder.")
+    nearest = next(parent for parent in path.absolute().parents if parent.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{flag} {path} cannot be written, as {nearest} is a file. Choose another folder.")
+
+
+def write_tensors(content: Mapping[str, object], path: Path) -> None:
+    import torch  # `inspect` writes its files without it.
+
+    # Through memory, as torch reports a full disk as a RuntimeError without the cause.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with replacing(path) as draft:
+        draft.write_bytes(buffer.getbuffer())

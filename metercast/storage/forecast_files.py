@@ -1,0 +1,64 @@
+"""The tables that `predict` and `test --output` write."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from datamodules import ranks
+from datamodules.panel.timegrid import TimeGrid
+from lightning_modules.forecasts.forecast import Forecast
+from lightning_modules.forecasts.tables import quantile_columns
+from metercast.storage.tables import name_column, table_writer, time_column
+
+
+def totals_path(output: Path) -> Path:
+    return output.with_name(f"{output.stem}.totals{output.suffix}")
+
+
+@contextmanager
+def backtest_file(
+    path: Path, key: str, names: Sequence[str], grid: TimeGrid, steps: range, levels: Sequence[float]
+) -> Iterator[Callable[[Forecast], None]]:
+    """Yield a function that appends a forecast's observed points. `key` heads the column of names."""
+    if not ranks.is_first():
+        yield lambda _: None
+        return
+    labels, times = name_column(names, path), time_column(grid.times(np.array(steps)), path)
+    columns = [key, "origin", "timestamp", "actual", "forecast", *quantile_columns(levels)]
+    with table_writer(path, columns, names) as append:
+
+        def write(forecast: Forecast) -> None:
+            window, channel, step = np.nonzero(forecast.observed.numpy())
+            origins = forecast.origins.numpy()[window]
+            figures = [
+                forecast.actual,
+                forecast.scored_values,
+                *forecast.quantiles.nan_to_num(0.0).unbind(-1),
+            ]
+            append(
+                [
+                    labels.take(forecast.rows.numpy()[window, channel]),
+                    times.take(origins - steps.start),
+                    times.take(origins + step - steps.start),
+                    *(pa.array(figure.numpy()[window, channel, step]) for figure in figures),
+                ]
+            )
+
+        yield write
+
+
+def write_forecast(path: Path, table: pd.DataFrame) -> None:
+    """Write a table whose first column has the names, and whose next two have times."""
+    rows, names = pd.factorize(table.iloc[:, 0])
+    columns = [name_column(list(names), path).take(rows)]
+    for column in ("origin", "timestamp"):
+        steps, times = pd.factorize(table[column])
+        columns.append(time_column(times, path).take(steps))
+    with table_writer(path, list(table), list(names)) as append:
+        append(
+            [*columns, *(pa.array(table[name].to_numpy(), from_pandas=True) for name in table.columns[3:])]
+        )

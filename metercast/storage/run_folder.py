@@ -1,0 +1,123 @@
+"""The files of a run."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from datamodules.errors import InputError
+from datamodules.settings import Frame
+from lightning_modules.migrations import CONFIG_VERSION
+from metercast.storage.files import replacing, write_text
+
+RUNS = Path("runs")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    resumed_by: Path | None = None
+    """For a member of a model: the last.ckpt of the whole."""
+
+    @classmethod
+    def choose(cls, given: str | Path | None, label: str) -> "RunFolder":
+        """Return the given folder, or a new one that is not created yet."""
+        if given is not None:
+            if Path(given).is_file():
+                raise InputError(f"{given} is a file. Give --trainer.default_root_dir a folder.")
+            return cls(Path(given))
+        return cls.numbered(RUNS / f"{datetime.now():%Y%m%d-%H%M%S}-{label}")
+
+    @classmethod
+    def numbered(cls, path: Path) -> "RunFolder":
+        """Return this path, or the first free one with a number after it."""
+        paths = (path if number == 1 else path.with_name(f"{path.name}-{number}") for number in count(1))
+        return cls(next(free for free in paths if not free.exists()))
+
+    @property
+    def best(self) -> Path:
+        return self.path / "checkpoints" / "best.ckpt"
+
+    @property
+    def last(self) -> Path:
+        return self.path / "checkpoints" / "last.ckpt"
+
+    @property
+    def final(self) -> Path:
+        return self.path / "checkpoints" / "final.ckpt"
+
+    @property
+    def for_daily_use(self) -> Path:
+        """The refitted checkpoint if there is one, and else the best."""
+        return self.final if self.final.exists() else self.best
+
+    @property
+    def members(self) -> Path:
+        """The folder of a model's members, while they are trained."""
+        return self.path / ".members"
+
+    def member(self, number: int) -> "RunFolder":
+        return RunFolder(self.members / str(number + 1), self.last)
+
+    @property
+    def holds_a_member(self) -> bool:
+        return self.member(0).best.exists()
+
+    @property
+    def holds_a_model(self) -> bool:
+        return self.best.exists() or self.last.exists()
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / "metrics.json").exists()
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return json.loads((self.path / "metrics.json").read_text(encoding="utf-8"))
+
+    def refuse_if_used(self, flag: str = "--trainer.default_root_dir") -> None:
+        if self.holds_a_model or self.finished:
+            resume = "" if self.finished else f"It did not finish, and --ckpt_path {self.last} resumes it. "
+            raise InputError(f"{self.path} already holds a run. {resume}Delete it, or choose another {flag}.")
+
+    def write_config(self, config: Mapping[str, object]) -> None:
+        write_text(self.path / "config.yaml", dump_config(config))
+
+
+def dump_config(config: Mapping[str, object]) -> str:
+    return yaml.safe_dump({"format_version": CONFIG_VERSION, **config}, sort_keys=False, allow_unicode=True)
+
+
+@contextmanager
+def saved_inputs(run: RunFolder, settings: Mapping[str, object]) -> Iterator[dict[str, object]]:
+    """Save the DataFrames among data settings under `inputs`, and name them after their files.
+
+    They are still read from memory. A run that fails before it has a model leaves none of them.
+    """
+    files: list[Path] = []
+
+    def save(value: object) -> object:
+        if isinstance(value, list):
+            return list(map(save, value))
+        if not isinstance(value, Frame):
+            return value
+        files.append(run.path.resolve() / "inputs" / f"{value}.parquet")
+        with replacing(files[-1]) as draft:
+            value.cells.to_parquet(draft)
+        return Frame.of(value.cells, str(files[-1]))
+
+    try:
+        yield {name: save(value) for name, value in settings.items()}
+    finally:
+        if not run.holds_a_model:
+            for file in files:
+                file.unlink(missing_ok=True)
+            with suppress(OSError):
+                (run.path / "inputs").rmdir()
+                run.path.rmdir()

@@ -1,0 +1,89 @@
+"""A run's scores as files: errors.parquet, per_series.csv and metrics.json."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from datamodules.panel.panel import Panel
+from datamodules.preparation.splits import Part
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.forecaster import Forecaster
+from lightning_modules.forecasts.metrics import Scores
+from metercast.scoring.assessment import Assessment, per_series_table, seen_and_unseen
+from metercast.storage.files import replacing, write_text
+from metercast.storage.run_folder import RunFolder
+from metercast.storage.tables import write_frame
+
+FORMAT_VERSION = 1
+PARTS = ("validation", "test")
+BY_PART = ("persistence", "breakdown", "totals", "checksums")
+SCORES_OF_TOTALS = ["points", "mae", "rmse", "mape", "bias", "pinball", "coverage"]
+
+
+def collect_metrics(
+    folder: RunFolder,
+    model: Forecaster,
+    parts: Mapping[Part, Assessment],
+    cost: Mapping[str, float | None],
+) -> dict[str, Any]:
+    """Return the content of metrics.json. A part that was not scored keeps what the folder has of it."""
+    data = model.windowed_data
+    try:
+        earlier = folder.metrics
+    except (FileNotFoundError, ValueError):
+        earlier = {}
+    kept = [part for part in PARTS if part in earlier and part not in parts]
+    content: dict[str, Any] = {"format_version": FORMAT_VERSION, **{part: earlier[part] for part in kept}}
+    extras = {
+        name: {part: earlier[name][part] for part in kept if part in earlier.get(name, ())}
+        for name in BY_PART
+    }
+    for part, each in parts.items():
+        content[part] = each.scores.overall()
+        extras["checksums"][part] = float(each.scores.series_sums["actual"].sum())
+        if each.scores.breakdown:
+            extras["breakdown"][part] = each.scores.breakdown.figures()
+        if "week" in each.rules:
+            extras["persistence"][part] = each.rules["week"].overall()
+        if each.totals:
+            table = each.scores_of_totals(model.quantiles).per_series().filter(SCORES_OF_TOTALS)
+            extras["totals"][part] = json.loads(
+                table.set_axis(list(data.panel.groups)).to_json(orient="index")
+            )
+    content["cost"] = dict(cost)
+    if "test" in parts:
+        content |= {
+            f"test_{kind}": each for kind, each in seen_and_unseen(parts["test"].scores, data).items()
+        }
+    content |= {name: each for name, each in extras.items() if each}
+    content["data"] = {"unit": data.panel.unit, "repairs": list(data.panel.repairs)}
+    if labels := model.result_labels():
+        content["labels"] = list(labels)
+    return content
+
+
+def write_scores(
+    folder: RunFolder, data: WindowedData, parts: Mapping[Part, Assessment], metrics: dict[str, Any]
+) -> None:
+    errors_file = folder.path / "errors.parquet"
+    errors = [_error_rows(data.panel, part, each.scores) for part, each in parts.items()]
+    if kept := [part for part in PARTS if part in metrics and part not in parts and errors_file.exists()]:
+        errors.append(pd.read_parquet(errors_file, filters=[("part", "in", kept)]))
+    table = pd.concat(errors, ignore_index=True)
+    table.attrs = {"format_version": FORMAT_VERSION}
+    with replacing(errors_file) as draft:
+        table.to_parquet(draft, index=False)
+    if "test" in parts or "test" not in metrics:
+        scores = (parts.get("test") or parts["validation"]).scores
+        write_frame(folder.path / "per_series.csv", per_series_table(scores, data))
+    # Last, so that a folder with metrics.json is a finished one.
+    write_text(folder.path / "metrics.json", json.dumps(metrics, indent=2, default=str) + "\n")
+
+
+def _error_rows(panel: Panel, part: Part, scores: Scores) -> pd.DataFrame:
+    per_origin, per_series = scores.per_origin(), scores.per_series()
+    by_origin = per_origin.assign(origin=panel.grid.times(per_origin.index.to_numpy()))
+    rows = pd.concat([by_origin, per_series.assign(series=panel.series)]).assign(part=part)
+    return rows[["part", "series", "origin", *per_origin.columns, "mape"]]

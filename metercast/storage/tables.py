@@ -1,0 +1,67 @@
+"""Output tables, as CSV or Parquet by the file's suffix, written in chunks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from datamodules.readers.formulas import escape_formula
+from metercast.storage.files import replacing, write_text
+
+Append = Callable[[Sequence[pa.Array]], None]
+
+
+def time_column(times: pd.DatetimeIndex, path: Path) -> pa.Array:
+    """Return the times as ISO 8601 text for CSV, and as timestamps for Parquet."""
+    return pa.array(times if _is_parquet(path) else [time.isoformat() for time in times])
+
+
+def name_column(names: Sequence[str], path: Path) -> pa.Array:
+    """Return the names escaped for a spreadsheet, unless the file is Parquet."""
+    return pa.array(names if _is_parquet(path) else [escape_formula(name) for name in names])
+
+
+@contextmanager
+def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> Iterator[Append]:
+    """Yield a function that appends rows. The file appears only when the block succeeds."""
+    needs_quotes = any(mark in name for name in series for mark in ',"\r\n')
+    writer: pyarrow.parquet.ParquetWriter | None = None
+    with replacing(path) as draft, draft.open("wb") as file:
+
+        def append(arrays: Sequence[pa.Array]) -> None:
+            nonlocal writer
+            table = pa.table(list(arrays), names=list(columns))
+            if _is_parquet(path):
+                writer = writer or pyarrow.parquet.ParquetWriter(file, table.schema)
+                writer.write_table(table)
+            else:
+                quoting = "needed" if needs_quotes else "none"
+                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+                pyarrow.csv.write_csv(table, file, options)
+
+        if not _is_parquet(path):
+            file.write((",".join(columns) + "\n").encode())
+        try:
+            yield append
+        finally:
+            if writer:
+                writer.close()
+
+
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """Write a small table as CSV, without its index."""
+
+    def escaped(cell: object) -> object:
+        return escape_formula(cell) if isinstance(cell, str) else cell
+
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    cells = {name: pd.Series(map(escaped, texts[name]), frame.index, dtype=object) for name in texts}
+    write_text(path, frame.assign(**cells).rename(columns=escaped).to_csv(index=False, lineterminator="\n"))
+
+
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() == ".parquet"

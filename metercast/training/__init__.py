@@ -1,0 +1,1 @@
+"""`fit(RunConfig)`, with its trainers, callbacks, scoring and processes."""

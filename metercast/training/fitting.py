@@ -1,0 +1,175 @@
+"""The one way to run a config: for `fit`, a trial of a search, a sweep's run and a grid's cell."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from lightning.pytorch import Callback
+
+from datamodules import ranks
+from datamodules.errors import InputError
+from datamodules.messages import log, log_notes
+from datamodules.preparation.exclusions import describe_clusters, describe_exclusions
+from datamodules.preparation.splits import Part
+from datamodules.readers.source import read_panel
+from datamodules.screening.quality import describe_doubts
+from datamodules.windows.opening import Reader, open_for_training
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.callbacks import log_figures
+from lightning_modules.checkpoints import read_for_all_ranks
+from lightning_modules.forecaster import Forecaster
+from lightning_modules.neural import NeuralForecaster
+from lightning_modules.transfer import take_over_weights
+from metercast.config.resolving import FINE_TUNING_SHARE
+from metercast.config.run_config import RunConfig
+from metercast.reports.score_table import describe_scores
+from metercast.reports.terminal import describe_panel
+from metercast.scoring.assessment import Assessment
+from metercast.storage.files import write_tensors
+from metercast.storage.run_folder import RunFolder
+from metercast.training.backtest import assess, score
+from metercast.training.cost import CostMeter
+from metercast.training.publishing import publish
+from metercast.training.refitting import refit
+from metercast.training.tracking import open_loggers
+from metercast.training.trainers import build_trainer, final_scoring_settings
+from metercast.training.training import Training, default_budget, train
+
+
+@dataclass(frozen=True)
+class RunContext:
+    """What a search or a grid adds to each of its runs."""
+
+    trial: bool = False
+    """A trial never scores the test part."""
+    read: Reader = read_panel
+    callbacks: Sequence[Callback] = ()
+    wandb_group: str | None = None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    config: RunConfig
+    folder: RunFolder
+    model: Forecaster
+    parts: Mapping[Part, Assessment]
+
+    def __str__(self) -> str:
+        scores = [f"\n{describe_scores(self.model, self.parts[part], part)}\n\n" for part in self.parts][-1:]
+        plugins = "".join(f" --plugin {plugin}" for plugin in self.config.plugins)
+        return (
+            f"{''.join(scores)}Wrote the run to {self.folder.path}. To forecast:\n"
+            f"  metercast predict --ckpt_path {self.folder.for_daily_use}{plugins} --output forecast.csv"
+        )
+
+
+def open_data(config: RunConfig, read: Reader = read_panel) -> WindowedData:
+    """Read the data of a training, and refuse all that can be known to fail before it."""
+    build_trainer(config.trainer)
+    if config.source and not issubclass(config.model.kind, NeuralForecaster):
+        raise InputError(f"{config.model.name} has no weights to fine-tune. Leave out --init_from.")
+    # An interrupted fine-tuning holds what it inherited.
+    source = config.source or (config.checkpoint if config.init_from else None)
+    needs = config.model.build().window_needs
+    data = open_for_training(config.data, needs, config.seed, source.preparation if source else None, read)
+    if config.checkpoint:
+        data.preparation.check_same_training(config.checkpoint.preparation)
+    return data
+
+
+def fit(config: RunConfig, context: RunContext | None = None) -> Fitted:
+    """Train a model and score its best weights, or else add the refit that a finished run lacks."""
+    config = replace(config, seed=ranks.from_first(config.seed))  # Each rank may have drawn its own.
+    context, folder = context or RunContext(), _choose_folder(config)
+    if not ranks.from_first(folder.finished):
+        return _train_and_score(config, context, folder)
+    return Fitted(config, folder, _refit(config, open_data(config, context.read), folder), {})
+
+
+def _train_and_score(given: RunConfig, context: RunContext, folder: RunFolder) -> Fitted:
+    with CostMeter(energy=given.report and not context.trial) as meter:
+        data, model = open_data(given, context.read), given.model.build()
+        parts: tuple[Part, ...] = ("validation",) if context.trial else ("validation", "test")
+        for part in parts:
+            data.scoring_loader(part)  # Refuses an empty part before the training, not after.
+        model.attach(data)
+        if given.source:
+            take_over_weights(model, given.source.preparation, given.source.weights)
+        _announce(given, model)
+        budget = default_budget(model, given.trainer, FINE_TUNING_SHARE if given.init_from else 1)
+        config = given.completed(data.settings, budget)
+        plain = config.to_plain()
+        if ranks.is_first():
+            folder.write_config(plain)
+        with open_loggers(folder, plain, config.wandb, context.wandb_group) as loggers:
+            effort = train(
+                model, Training(config.trainer, folder, plain, config.checkpoint, loggers, context.callbacks)
+            )
+            results = {}
+            for part in parts:
+                results[part] = (score if context.trial else assess)(
+                    model, part, final_scoring_settings(config.trainer)
+                )
+                # After the training's own entries, so that W&B's summary holds the best weights' scores.
+                log_figures(loggers, part, results[part].scores.overall(), effort.steps)
+            if config.refit and not context.trial:
+                _refit(config, data, folder)
+            cost = meter.stop(model, effort.seconds, results[parts[-1]].seconds)
+            log_figures(loggers, "cost", cost, effort.steps)
+            if ranks.is_first():
+                publish(config, model, folder, results, cost, loggers, brief=context.trial)
+    return Fitted(config, folder, model, results)
+
+
+def _refit(config: RunConfig, data: WindowedData, folder: RunFolder) -> Forecaster:
+    best = read_for_all_ranks(folder.best)
+    log.info(f"Refitting on all data, up to {data.panel.grid.label(data.panel.steps - 1)}")
+    model, steps = refit(config, data, best, data.panel.steps)
+    if ranks.is_first():
+        content = model.checkpoint_content({**best.config, "refit": True})
+        write_tensors(content | {"finished": True, "best_steps": steps}, folder.final)
+    return model
+
+
+def _choose_folder(config: RunConfig) -> RunFolder:
+    """Let the first rank choose the folder, before any rank writes to it."""
+    given, checkpoint = config.folder, config.checkpoint
+    if checkpoint is not None and checkpoint.path.parent.absolute().name == "checkpoints":
+        given = given or checkpoint.path.absolute().parents[1]
+    folder = ranks.from_first(RunFolder.choose(given, config.model.name))
+    resumes_here = checkpoint is not None and folder.last.exists() and folder.last.samefile(checkpoint.path)
+    lacks_work = not folder.finished or (config.refit and not folder.final.exists())
+    if checkpoint and checkpoint.finished and not (resumes_here and lacks_work):
+        raise InputError(f"The training in {checkpoint.path} has finished. Use it with test or predict.")
+    if checkpoint and not checkpoint.has_optimizer and not resumes_here:
+        raise InputError(f"{checkpoint.path} holds only weights. Resume from the last.ckpt beside it.")
+    if not resumes_here:
+        folder.refuse_if_used()
+    ranks.gathered(None)
+    return folder
+
+
+def _announce(config: RunConfig, model: Forecaster) -> None:
+    data, given, name = model.windowed_data, config.data, config.model.name
+    log.info(f"Read {describe_panel(data.panel)}")
+    notes = [
+        *data.panel.repairs,
+        *describe_doubts(data.panel),
+        *describe_exclusions(data.panel, data.preparation),
+    ]
+    if data.stride > 1 and given.stride is None:
+        notes.append(
+            f"To keep the test below 10^8 points, origins are scored with --data.stride {data.stride}."
+        )
+    if model.is_pretrained and given.stride is None:
+        notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
+    if data.preparation.covariates and not model.uses_covariates():
+        notes.append(f"{name} reads no covariates.")
+    if given.issue_time and (given.horizon or 0) > data.panel.grid.steps_per_day:
+        notes.append(
+            "With --data.issue_time each forecast is for the next day, whatever --data.horizon says."
+        )
+    log_notes([*notes, *describe_clusters(data.preparation)])
+    log.info(
+        f"Fitting {name} ({data.settings.strategy}, {model.parameter_count():,} parameters): "
+        f"{data.lookback} steps in, {data.span} out"
+    )

@@ -1,0 +1,104 @@
+"""Loggers: Lightning's CSV logger always, and W&B when asked."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+
+from datamodules import ranks
+from datamodules.errors import hide_passwords
+from datamodules.messages import log_notes
+from metercast.config.layers import layer_from
+from metercast.config.sweep_runs import current_sweep
+from metercast.storage.run_folder import RunFolder
+
+
+@contextmanager
+def open_loggers(
+    folder: RunFolder, config: Mapping[str, object], wandb_mode: str | None, group: str | None = None
+) -> Iterator[list[Logger]]:
+    layer = layer_from(config)
+    settings = {"model": layer.model, **layer.values}
+    # A new version for each command, so that resuming or scoring again keeps the earlier log.
+    table = CSVLogger(folder.path, name="logs")
+    table.log_hyperparams(settings)
+    with wandb_run(folder.path, wandb_mode if ranks.is_first() else None, settings, group) as run:
+        try:
+            yield [table, *([WandbLogger(experiment=run, save_dir=folder.path)] if run else [])]
+        finally:
+            table.save()
+
+
+PROJECT = "metercast"
+PATIENCE_SECONDS = 30
+_unreachable: set[str | None] = set()
+"""Servers that failed once, so that the later runs of a search do not wait for them again."""
+
+
+@contextmanager
+def wandb_run(folder: Path, mode: str | None, config: Mapping[str, Any], group: str | None) -> Iterator[Any]:
+    """Yield a W&B run that is offline unless asked and never costs a training, or None without a mode."""
+    if mode is None:
+        yield None
+        return
+    server = os.environ.get("WANDB_BASE_URL")
+    mode = "offline" if group and server in _unreachable else mode
+    sweep = current_sweep()
+    with _surroundings(mode, folder):
+        import wandb
+
+        def start(mode: Any) -> Any:
+            return wandb.init(
+                mode=mode,
+                project=os.environ.get("WANDB_PROJECT", PROJECT),
+                name=os.environ.get("WANDB_NAME", None if sweep else folder.resolve().name),
+                group=os.environ.get("WANDB_RUN_GROUP", group),
+                dir=folder,
+                settings=wandb.Settings(
+                    init_timeout=PATIENCE_SECONDS,
+                    finish_timeout=10 * PATIENCE_SECONDS,
+                    console="off",
+                    quiet=True,
+                ),
+            )
+
+        exit_code = 1
+        try:
+            try:
+                run = start(mode)
+            except wandb.Error as error:
+                reason = str(error).splitlines()[0]
+                log_notes([f"W&B is not available ({reason}). Logging offline: upload with `wandb sync`."])
+                _unreachable.add(server)
+                wandb.teardown()
+                run = start("offline")
+            locked = sweep.parameters if sweep else {}
+            run.config.update({key: value for key, value in config.items() if key not in locked})
+            yield run
+            exit_code = 0
+        finally:
+            # Otherwise the next run in this process would join this one.
+            wandb.teardown(exit_code)
+
+
+@contextmanager
+def _surroundings(mode: str, folder: Path) -> Iterator[None]:
+    """Set what the client takes only from the environment, and hide passwords in the arguments it records."""
+    environment = {
+        "WANDB_MODE": mode,
+        "WANDB_ERROR_REPORTING": "false",
+        "WANDB_DATA_DIR": os.environ.get("WANDB_DATA_DIR") or str(folder.absolute() / "wandb"),
+    }
+    before, arguments = {name: os.environ.get(name) for name in environment}, sys.argv
+    os.environ.update(environment)
+    sys.argv = [hide_passwords(argument) for argument in arguments]
+    try:
+        yield
+    finally:
+        sys.argv = arguments
+        for name, value in before.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})

@@ -1,0 +1,134 @@
+"""Train a Forecaster by `Trainer.fit`, with the callbacks that keep its run folder."""
+
+import math
+import shutil
+import signal
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
+
+from datamodules import ranks
+from datamodules.datamodule import LoadDataModule
+from datamodules.errors import InputError
+from lightning_modules.callbacks import TrainingLog, ValidationSchedule
+from lightning_modules.checkpoints import Checkpoint, StoredConfig, read_for_all_ranks
+from lightning_modules.forecaster import Forecaster, StepPlan
+from lightning_modules.neural import NeuralForecaster
+from metercast.config.run_config import TrainerArguments
+from metercast.storage.run_folder import RunFolder
+from metercast.training.saving import SaveCheckpoints
+from metercast.training.signals import handling
+from metercast.training.trainers import build_trainer, device_of, machine_settings, training_precision
+
+
+@dataclass(frozen=True)
+class Training:
+    """How a model is trained, and where that is recorded."""
+
+    trainer: TrainerArguments
+    folder: RunFolder
+    config: StoredConfig
+    resumed: Checkpoint | None = None
+    loggers: Sequence[Logger] = ()
+    callbacks: Sequence[Callback] = ()
+
+
+@dataclass(frozen=True)
+class Effort:
+    steps: int
+    seconds: float
+
+
+def default_budget(model: Forecaster, given: TrainerArguments, share: float = 1) -> TrainerArguments:
+    """Return a share of the model's own `max_steps`, unless the user has set a limit."""
+    unlimited = given.get("max_steps", -1) == -1 and given.get("max_epochs") is None
+    if isinstance(model, NeuralForecaster) and unlimited:
+        return {
+            "max_steps": math.ceil(model.default_steps(len(model.windowed_data.train_dataloader())) * share)
+        }
+    return {}
+
+
+def train(model: Forecaster, training: Training) -> Effort:
+    """Leave the best weights in a model that has its data, and in the run's checkpoints."""
+    folder, resumed = training.folder, training.resumed
+    saving = SaveCheckpoints(folder, training.config, resumed)
+    if not resumed:
+        _remove_members(folder)
+        saving.save_weights(model, folder.last)  # So that the run can be resumed from its first moment.
+    elif resumed.finished or not resumed.has_optimizer:
+        model.load_state_dict(resumed.weights)
+    if not (resumed and resumed.finished):
+        model.member_trainer = MemberTraining(training, saving)
+        try:
+            with handling(
+                saving.note_signal,
+                *((signal.SIGTERM, signal.SIGINT) if isinstance(model, NeuralForecaster) else ()),
+            ):
+                run_trainer(model, {**training.trainer, "default_root_dir": folder.path}, saving, training)
+        except Exception:
+            if ranks.is_first() and not (resumed or model.ready.any() or folder.holds_a_member):
+                folder.last.unlink(missing_ok=True)  # Nothing is lost, and the folder may be used again.
+            raise
+    elif model.quantiles and not model.calibration.any():
+        model.to(device_of(training.trainer)).calibrate()
+        saving.save_weights(model, folder.best, folder.last, finished=True, best_steps=resumed.best_steps)
+    _remove_members(folder)
+    return Effort(saving.steps, time.perf_counter() - saving.started)
+
+
+def run_trainer(
+    model: Forecaster, given: TrainerArguments, last_callback: Callback, training: Training | None = None
+) -> None:
+    """Fit a model on the data that it has. It is calibrated only if the callback sees to that."""
+    arguments, callbacks, loggers, path = dict(given), [last_callback], list[Logger](), None
+    if isinstance(model, NeuralForecaster):
+        arguments["precision"], interval = training_precision(model, given), given.get("val_check_interval")
+        if isinstance(interval, int):
+            arguments.setdefault("check_val_every_n_epoch", None)  # So that it may be longer than an epoch.
+        schedule = ValidationSchedule(interval is not None or "check_val_every_n_epoch" in given)
+        callbacks = [TrainingLog(), schedule, *(training.callbacks if training else ()), last_callback]
+        if training:
+            loggers, resumed = list(training.loggers), training.resumed
+            path = resumed.path if resumed and resumed.has_optimizer else None
+    else:
+        arguments = {**machine_settings(given), "max_steps": 1, "limit_val_batches": 0}
+    model.automatic_calibration = False
+    trainer, data = build_trainer(arguments, callbacks, loggers), LoadDataModule.of(model.windowed_data)
+    try:
+        trainer.fit(model, datamodule=data, ckpt_path=path, weights_only=True)
+    except MisconfigurationException as error:
+        raise InputError(
+            f"Lightning refuses the Trainer's settings: {' '.join(str(error).split())}"
+        ) from None
+
+
+@dataclass
+class MemberTraining:
+    """Trains each member of a model in a folder of its own, from where an interrupted one goes on."""
+
+    training: Training
+    saving: SaveCheckpoints
+
+    def __call__(self, member: Forecaster, number: int) -> StepPlan:
+        folder, given = self.training.folder.member(number), self.training.trainer
+        resumed = read_for_all_ranks(folder.last) if ranks.from_first(folder.last.exists()) else None
+        limits = {**given, **default_budget(member, given)}
+        steps = train(member, replace(self.training, trainer=limits, folder=folder, resumed=resumed)).steps
+        best_steps = resumed.best_steps if resumed and resumed.finished else member.best_steps
+        if best_steps:
+            # A log and a pruner follow one curve.
+            self.training = replace(self.training, loggers=(), callbacks=())
+        budget = steps if "max_time" in given else max(steps, limits.get("max_steps") or 0)
+        self.saving.started -= resumed.fit_seconds if resumed else 0.0
+        self.saving.steps = max(self.saving.steps, budget)
+        return StepPlan(best_steps or [], budget)
+
+
+def _remove_members(folder: RunFolder) -> None:
+    if ranks.is_first():
+        shutil.rmtree(folder.members, ignore_errors=True)

@@ -1,0 +1,54 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from datamodules import batch
+from datamodules.panel.calendar import FEATURES, build_calendar
+from datamodules.panel.timegrid import TimeGrid
+
+
+def calendar_at(time, country=None, zone=None):
+    calendar = build_calendar(TimeGrid(pd.Timestamp(time), pd.Timedelta("1h"), zone), np.arange(1), country)
+    return dict(zip(FEATURES, calendar.features[0], strict=True)), calendar.week_slot[0]
+
+
+def test_features_of_a_friday_before_a_weekend():
+    features, slot = calendar_at("2021-04-09 06:00", "US")
+    friday = 2 * np.pi * 4 / 7
+    assert list(features.values()) == pytest.approx(
+        [1, 0, np.sin(friday), np.cos(friday), 1, 0, 1, 0, 0, 1, 0], abs=1e-6
+    )
+    assert slot == 4 * 24 + 6
+
+
+def test_networks_read_the_right_columns():
+    assert FEATURES[batch.WORKDAY] == "workday"
+    assert FEATURES[batch.TIME_OF_WEEK] == ("hour_sin", "hour_cos", "weekday_sin", "weekday_cos")
+
+
+def test_holidays_are_marked_in_every_year():
+    grid = TimeGrid(pd.Timestamp("2004-01-01"), pd.Timedelta("1D"), None)
+    steps = np.arange(3653)
+    holiday = build_calendar(grid, steps, "US").features[:, FEATURES.index("holiday")]
+    days = grid.clock(steps)
+    assert holiday[(days.month == 7) & (days.day == 4)].tolist() == [1] * 10
+
+
+def test_the_last_day_of_the_data_knows_of_new_year():
+    features, _ = calendar_at("2019-12-31 12:00", "DE")
+    assert (features["workday"], features["next_day_workday"]) == (1, 0)
+
+
+def test_a_holiday_is_the_eighth_day_and_regions_count():
+    assert calendar_at("2021-10-04 03:00", "au-nsw")[1] == 7 * 24 + 3
+    assert calendar_at("2021-10-04 03:00", "AU-VIC")[1] == 3
+
+
+def test_local_time_follows_summer_time():
+    assert calendar_at("2021-01-04 06:00", zone="Europe/London")[1] == 6
+    assert calendar_at("2021-06-07 06:00", zone="Europe/London")[1] == 7
+
+
+@pytest.mark.parametrize(("day", "expected"), [(23, 0), (24, 1), (27, 1), (28, 0)])
+def test_christmas(day, expected):
+    assert calendar_at(f"2021-12-{day}")[0]["christmas"] == expected

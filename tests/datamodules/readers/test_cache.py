@@ -1,0 +1,120 @@
+import errno
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from datamodules.errors import InputError
+from datamodules.panel import mapped
+from datamodules.readers.formats import parquet
+from datamodules.readers.source import read_panel
+from datamodules.settings import SourceSettings
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(parquet, "CELLS_PER_PIECE", 1500)
+    monkeypatch.setattr(parquet, "FEWEST_COLUMNS_OF_METERS", 5)
+    monkeypatch.setattr(mapped, "CELLS_PER_CHUNK", 2000)
+    Path("data").mkdir()
+
+
+@pytest.fixture
+def gappy(make_fleet):
+    fleet = make_fleet(meters="abcdefg")
+    fleet.iloc[100:130, 1], fleet.iloc[:400, 2], fleet.iloc[:50, 3] = np.nan, np.nan, 0
+    return fleet
+
+
+def long_form(fleet):
+    return fleet.melt(var_name="meter", value_name="kWh", ignore_index=False).reset_index()
+
+
+WRITERS = {
+    "wide": lambda fleet: fleet.to_parquet("data/all.parquet"),
+    "long by meter": lambda fleet: long_form(fleet).to_parquet("data/all.parquet"),
+    "long by time": lambda fleet: (
+        long_form(fleet).sort_values("timestamp").to_parquet("data/all.parquet", index=False)
+    ),
+    "partitioned": lambda fleet: long_form(fleet).to_parquet(
+        "data", partition_cols=["meter"], basename_template="part-{i}.parquet"
+    ),
+    "a csv per month": lambda fleet: [
+        part.to_csv(f"data/2021-{month:02d}.csv") for month, part in fleet.groupby(fleet.index.month)
+    ],
+}
+
+
+def assert_same(ours, theirs):
+    assert isinstance(ours.load, np.memmap)
+    assert (ours.series, ours.grid, ours.unit) == (theirs.series, theirs.grid, theirs.unit)
+    np.testing.assert_array_equal(ours.load, theirs.load)
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_the_cache_holds_what_reading_into_memory_gives(gappy, form):
+    WRITERS[form](gappy)
+    for flags in (
+        {},
+        {"series": ["d", "b"], "start": "2021-01-05", "mask": ["leading_zeros"], "resolution": "2h"},
+    ):
+        settings = SourceSettings(path="data", **flags)
+        assert_same(read_panel(replace(settings, cache="cache")), read_panel(settings))
+    assert len(list(Path("cache").glob("v1-*/manifest.json"))) == 1
+
+
+def test_a_wide_files_covariate_serves_every_piece(gappy):
+    gappy.assign(temp=np.arange(1000.0)).to_parquet("data/all.parquet")
+    (covariate,) = read_panel(
+        SourceSettings(path="data", cache="cache", future_covariates=["temp"])
+    ).covariates
+    assert covariate.values.tolist() == [list(range(1000))]
+
+
+def test_a_changed_source_or_a_damaged_cache_is_noticed(gappy, capsys):
+    settings, file = SourceSettings(path="data", cache="cache"), Path("data/all.csv")
+
+    def converts():
+        assert_same(read_panel(settings), read_panel(replace(settings, cache="off")))
+        return "Converting" in capsys.readouterr().err
+
+    gappy.to_csv(file)
+    assert [converts(), converts()] == [True, False]
+    before = file.stat()
+    file.write_text(file.read_text().replace("3.", "4."))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert [converts(), converts()] == [True, False]
+    os.truncate(next(Path("cache").glob("*/*-load.npy")), 999)
+    assert converts()
+    manifest = next(Path("cache").glob("*/manifest.json"))
+    for text in ("", manifest.read_text().replace('"format_version": 1', '"format_version": 2')):
+        manifest.write_text(text)
+        assert converts()
+    with pytest.raises(InputError, match="lies among the data"):
+        read_panel(replace(settings, cache="data/cache"))
+
+
+def test_a_full_disk_leaves_no_entry(metercast, gappy, monkeypatch):
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert "No space left" in metercast.refuses(
+        "inspect", "--data.path", metercast.save(gappy), "--data.cache", "cache"
+    )
+    assert not list(Path("cache").glob("*/"))
+
+
+def test_a_run_from_the_cache_equals_one_from_memory_and_converts_once(metercast, gappy):
+    gappy.tz_localize("Europe/Oslo").to_parquet("data/all.parquet")
+    mapped, plain = (metercast.fit("data", "--data.cache", cache) for cache in ("cache", "off"))
+    torch.testing.assert_close(mapped.weights, plain.weights, rtol=0, atol=0)
+    assert mapped.metrics["test"] == plain.metrics["test"]
+    files = set(Path("cache").rglob("*"))
+    pd.testing.assert_frame_equal(metercast.predict(mapped), metercast.predict(plain))
+    assert set(Path("cache").rglob("*")) == files

@@ -1,0 +1,80 @@
+import os
+import signal
+from unittest import mock
+
+import pytest
+import torch
+
+from lightning_modules.callbacks import TrainingLog
+from metercast.training import fitting
+
+FLAGS = [
+    "--trainer.max_steps",
+    8,
+    "--data.batch_size",
+    16,
+    "--trainer.limit_train_batches",
+    5,
+    "--model.quantiles",
+    "[0.9]",
+]
+
+
+def repeat(metercast, run):
+    return metercast(
+        "fit",
+        "--config",
+        run.folder / "config.yaml",
+        "--trainer.default_root_dir",
+        "cut",
+        "--report",
+        "false",
+    )
+
+
+def assert_resumes_to(metercast, run):
+    metercast.ok("fit", "--ckpt_path", "cut/checkpoints/last.ckpt", "--report", "false")
+    torch.testing.assert_close(
+        torch.load("cut/checkpoints/best.ckpt")["state_dict"], run.weights, rtol=0, atol=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "step"),
+    [
+        ("Blend", 3),
+        *(
+            pytest.param("ProfileMLP", step, marks=() if step in (0, 4, 7) else pytest.mark.exhaustive)
+            for step in range(8)
+        ),
+    ],
+)
+def test_a_signal_at_any_step_saves_and_the_run_goes_on_to_the_same_weights(metercast, fleet, model, step):
+    whole, number = metercast.fit(fleet, *FLAGS, model=model), (signal.SIGTERM, signal.SIGINT)[step % 2]
+
+    def send(log, trainer, *_):
+        if trainer.global_step == step:
+            os.kill(os.getpid(), number)
+
+    with mock.patch.object(TrainingLog, "on_train_batch_start", send):
+        result = repeat(metercast, whole)
+    assert result.code == 128 + number
+    assert "metercast fit --ckpt_path cut/checkpoints/last.ckpt" in result.err
+    assert_resumes_to(metercast, whole)
+
+
+def test_a_run_that_dies_before_its_first_validation_resumes(metercast, fleet):
+    whole = metercast.fit(fleet, *FLAGS)
+    with mock.patch.object(TrainingLog, "on_train_batch_start", side_effect=KeyboardInterrupt):
+        assert repeat(metercast, whole).code == 130
+    assert_resumes_to(metercast, whole)
+
+
+@pytest.mark.parametrize("model", ["ProfileMLP", "LinearRegression"])
+def test_a_run_that_dies_while_it_scores_is_not_trained_again(metercast, fleet, model):
+    whole = metercast.fit(fleet, *FLAGS, model=model)
+    with mock.patch.object(fitting, "assess", side_effect=KeyboardInterrupt):
+        assert repeat(metercast, whole).code == 130
+    assert "already holds a run" in repeat(metercast, whole).err
+    with mock.patch.object(TrainingLog, "on_train_batch_start", side_effect=AssertionError):
+        assert_resumes_to(metercast, whole)
