@@ -1,9 +1,11 @@
 """The metercast command line. Wiring only: each command lives in its package."""
 
+import gc
 import importlib
 import io
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 try:
     from metercast import __version__, _refuse_shadows
@@ -46,7 +48,7 @@ def main(args: Sequence[str] | None = None) -> int:
             if text := short_help(command, rest):
                 print(text)
                 return 0
-            module = importlib.import_module(COMMAND_MODULES[command])
+            module = _import(COMMAND_MODULES[command], owns_process=args is None)
             with exiting_on_sigterm():
                 return int(module.main(command, rest))
         except InputError as error:
@@ -60,6 +62,17 @@ def main(args: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return 130
     return 2
+
+
+def _import(name: str, owns_process: bool) -> ModuleType:
+    """Torch and Lightning make many lasting objects, which the collector would scan again and again."""
+    if not owns_process:
+        return importlib.import_module(name)
+    gc.disable()
+    module = importlib.import_module(name)
+    gc.freeze()
+    gc.enable()
+    return module
 
 
 if __name__ == "__main__":

@@ -19,9 +19,9 @@ TRIALS = 8
 def timed(owner: Any, name: str, seconds: list[float]) -> Any:
     function: Callable[..., Any] = getattr(owner, name)
 
-    def measured(*arguments: Any) -> Any:
+    def measured(*arguments: Any, **keywords: Any) -> Any:
         started = time.perf_counter()
-        result = function(*arguments)
+        result = function(*arguments, **keywords)
         seconds.append(time.perf_counter() - started)
         return result
 
@@ -35,7 +35,7 @@ def main() -> None:
         tempfile.TemporaryDirectory() as folder,
         timed(Worker, "_run_one", whole),
         timed(fitting, "train", training),
-        timed(fitting, "score", validation),
+        timed(fitting, "assess", validation),
     ):
         cli.main(["tune", *flags, "--output", folder])
     outside = [each - first - second for each, first, second in zip(whole, training, validation, strict=True)]

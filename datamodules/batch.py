@@ -18,15 +18,15 @@ class Reach:
     """What a network reads, where that is not the whole lookback with the usual calendar."""
 
     load: int = 1
-    """At least this much load, even if the lookback is shorter."""
+    """The fewest steps of load to read, even if the lookback is shorter."""
     covariates: int | None = None
-    """At most this much of the past covariates, which are the bulk of a batch."""
+    """The most steps of the past covariates to read, which are the bulk of a batch."""
     calendar: int | None = None
-    """The same, but only where the data have no covariates."""
+    """The same limit, but only for data without covariates."""
     contextual_features: bool = False
-    """L'Heureux et al.'s features in place of the calendar."""
+    """Whether to read L'Heureux et al.'s features in place of the calendar."""
     scoring_batches: int = 4
-    """How many training batches' windows it takes at once without gradients."""
+    """How many training batches' windows the network takes at once without gradients."""
 
     def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
         """Return how many steps of past load and of past covariates are read."""
@@ -42,7 +42,7 @@ class Dimensions:
     horizon: int
     steps_per_day: int
     series: int
-    """The series that it is trained on."""
+    """The number of series that the network is trained on."""
     channels: int
     """Series per window: all of them in the multivariate layout, else 1."""
     calendar_features: int

@@ -12,6 +12,7 @@ from datamodules.batch import Batch, Dimensions, ScaledBatch
 from datamodules.errors import InputError
 from datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use
 from datamodules.preparation.preparation import Preparation, TrainedOn
+from datamodules.preparation.splits import Part
 from datamodules.readers.formats.frames import with_frames
 from datamodules.settings import DataSettings
 from datamodules.windows.loaders import ScoringLoader, TrainingLoader, TrainingStep
@@ -78,9 +79,8 @@ class LoadDataModule(LightningDataModule):
                 panel = read_for_forecast(settings, needs, trained_on, request)
                 self._opened = open_for_forecast(panel, settings, needs, trained_on, request)
             else:
-                self._opened = open_for_scoring(
-                    settings, needs, trained_on, "test" if stage == "test" else "validation"
-                )
+                part: Part = "test" if stage == "test" else "validation"
+                self._opened = open_for_scoring(settings, needs, trained_on, part)
         self._serves_forecaster = True
         return self._data
 
@@ -97,10 +97,8 @@ class LoadDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Iterable[Batch | LocatedBatch | None]:
         """Thin the windows while training, as --data.validation_windows says, and give all of them after."""
-        thinned = self.trainer and self.trainer.state.fn == "fit"
-        return self._scoring(
-            self._data.val_dataloader() if thinned else self._data.scoring_loader("validation")
-        )
+        data, thinned = self._data, self.trainer and self.trainer.state.fn == "fit"
+        return self._scoring(data.val_dataloader() if thinned else data.scoring_loader("validation"))
 
     def test_dataloader(self) -> Iterable[Batch | LocatedBatch | None]:
         return self._scoring(self._data.scoring_loader("test"))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from datamodules.messages import for_caller
 
 MOST_NAMED = 200
-"""Meters in a note that is to name them all, so that a huge fleet does not flood the terminal."""
+"""The most meters that a note names, so that a huge fleet does not flood the terminal."""
 
 
 class InputError(Exception):
@@ -29,7 +29,7 @@ def list_names(names: Iterable[object], most: int | None = None) -> str:
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the closest choice, or else lists them."""
+    """Return a sentence that offers the closest choice, or else lists them all."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     if close := difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.75):
         return f"Did you mean {by_lower_case[close[0]]}?"
@@ -37,6 +37,6 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 
 
 def hide_passwords(text: str) -> str:
-    """In any database URL within the text."""
+    """Mask the password of any database URL within the text."""
     text = re.sub(r"(://[^/:@\s]*:)\S*@", r"\1***@", text)
     return re.sub(r"(?i)(password=)[^&\s']*", r"\1***", text)

@@ -6,8 +6,9 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-FLAG = re.compile(r"(?<![\w'-])--(?:(data|model)\.)?([a-z_]+(?:\.[a-z_]+)?)")
-PYTHON_NAMES = {"path": "data", "trainer.default_root_dir": "folder", "ckpt_path": "checkpoint"}
+FLAG = re.compile(r"`metercast [^`]*`|(?<![\w'-])--(?:data\.|model\.)?([a-z_]+(?:\.[a-z_]+)?)")
+"""A flag with its name as the group, or a whole command, which stays as it is."""
+PYTHON_NAMES = {"path": "`data`", "trainer.default_root_dir": "`folder`", "ckpt_path": "the path"}
 
 log = logging.getLogger("metercast")
 log.addHandler(logging.NullHandler())
@@ -54,7 +55,7 @@ def for_caller(message: str) -> str:
     if on_command_line():
         return message
     message = message.replace(" See --help.", "").replace("`metercast inspect`", "`metercast.read`")
-    return FLAG.sub(lambda flag: f"`{PYTHON_NAMES.get(flag[2], flag[2])}`", message)
+    return FLAG.sub(lambda flag: PYTHON_NAMES.get(flag[1], f"`{flag[1]}`") if flag[1] else flag[0], message)
 
 
 def log_notes(notes: Iterable[str]) -> None:

@@ -21,18 +21,11 @@ class ProgressBar:
         self._last_line = self._started
         self._bar: progress.Progress | None = None
         if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
-            columns = (
-                progress.TextColumn(label),
-                progress.BarColumn(),
-                progress.MofNCompleteColumn(),
-                progress.TimeRemainingColumn(),
-            )
-            self._bar = progress.Progress(
-                *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
-            )
-            self._task = self._bar.add_task(
-                label, total=total if 0 < total < float("inf") else None, completed=done
-            )
+            columns = [progress.TextColumn(label), progress.BarColumn(), progress.MofNCompleteColumn()]
+            columns.append(progress.TimeRemainingColumn())
+            console, known_total = Console(stderr=True), total if 0 < total < float("inf") else None
+            self._bar = progress.Progress(*columns, console=console, transient=True, refresh_per_second=4)
+            self._task = self._bar.add_task(label, total=known_total, completed=done)
             self._bar.start()
 
     def advance(self, to: int | None = None) -> None:

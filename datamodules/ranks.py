@@ -32,7 +32,7 @@ def total(tensor: Tensor) -> Tensor:
 
 
 def gathered(value: Value) -> list[Value]:
-    """Return each rank's value, in their order."""
+    """Return each rank's value, in the order of the ranks."""
     values = [value] * count()
     if count() > 1:
         distributed.all_gather_object(values, value, group=_cpu_group(distributed.group.WORLD))
@@ -45,5 +45,5 @@ def from_first(value: Value) -> Value:
 
 @lru_cache(maxsize=1)
 def _cpu_group(world: distributed.ProcessGroup | None) -> Any:
-    """NCCL takes no tensor on the CPU, and the `world` itself may time out while one rank grows a forest."""
+    """Return a Gloo group: NCCL takes no CPU tensor, and `world` may time out while a rank grows a forest."""
     return distributed.new_group(backend="gloo", timeout=PATIENCE)

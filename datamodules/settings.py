@@ -39,21 +39,10 @@ class Trait(Flag):
     ONE_RUN = auto()  # Fine-tuning does not inherit it.
 
 
-(
-    COMMON,
-    DAILY,
-    PLACE,
-    SIDE_FILE,
-    AFTER_CACHE,
-    READINGS,
-    WINDOWS,
-    SHAPE,
-    FIXED,
-    TIMING,
-    LAYOUT,
-    EXTENT,
-    ONE_RUN,
-) = Trait
+COMMON, DAILY, PLACE, SIDE_FILE = Trait.COMMON, Trait.DAILY, Trait.PLACE, Trait.SIDE_FILE
+AFTER_CACHE, READINGS, WINDOWS = Trait.AFTER_CACHE, Trait.READINGS, Trait.WINDOWS
+SHAPE, FIXED, TIMING = Trait.SHAPE, Trait.FIXED, Trait.TIMING
+LAYOUT, EXTENT, ONE_RUN = Trait.LAYOUT, Trait.EXTENT, Trait.ONE_RUN
 
 
 class Frame(str):
@@ -120,7 +109,7 @@ class SourceSettings:
         *(PLACE, AFTER_CACHE, EXTENT),
     )
     inherited: frozenset[str] = frozenset()
-    """No flag: the side files that only a checkpoint names. They may be gone, as it has a copy."""
+    """The side files that only a checkpoint names. They may be gone, as it has a copy. This is no flag."""
 
     @property
     def files(self) -> list[str]:
@@ -239,8 +228,8 @@ SETTINGS: dict[str, Field[Any]] = {entry.name: entry for entry in fields(DataSet
 
 def settings_with(traits: Trait | None = None, kind: type[SourceSettings] = DataSettings) -> list[str]:
     """Return the names of the settings that have any of these traits, or of all."""
-    known = [entry for entry in fields(kind) if entry.metadata]
-    return [one.name for one in known if not traits or any(own in traits for own in one.metadata["traits"])]
+    known = {entry.name: entry.metadata["traits"] for entry in fields(kind) if entry.metadata}
+    return [name for name in known if not traits or any(trait in traits for trait in known[name])]
 
 
 def absolute(path: str) -> str:
@@ -268,9 +257,8 @@ def convert_setting(name: str, value: Any) -> Any:
     except yaml.YAMLError:
         raise InputError(f"--data.{name} is not valid YAML. Check its brackets, as in [a,b].") from None
     except (ValueError, TypeError, KeyError):
-        raise InputError(
-            f"--data.{name} cannot be {value!r}: it takes {describe_type(hint) or 'text'}."
-        ) from None
+        wanted = describe_type(hint) or "text"
+        raise InputError(f"--data.{name} cannot be {value!r}: it takes {wanted}.") from None
 
 
 def describe_type(hint: object) -> str:

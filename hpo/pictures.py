@@ -12,7 +12,7 @@ from hpo.results import describe_value
 from hpo.rl.rlidt import History
 from hpo.spaces.distributions import Parameter
 from metercast.reports.drawing import ACCENT, MUTED, chart, plain
-from metercast.reports.pages import Picture, Section, Text
+from metercast.reports.pages import PageElement, Picture, Section, Text
 
 FEWEST_TRIALS_FOR_IMPORTANCE = 10
 """With fewer, the figures look confident and mean nothing."""
@@ -23,9 +23,8 @@ def history_section(trials: pd.DataFrame, metric: str) -> Section:
     for state, marker, colour in (("PRUNED", "x", MUTED), ("COMPLETE", "o", ACCENT)):
         shown = trials[trials["state"] == state].dropna(subset="value")
         if len(shown):
-            axes.plot(
-                shown["number"], shown["value"], marker, color=colour, markersize=4, label=state.lower()
-            )
+            label = state.lower()
+            axes.plot(shown["number"], shown["value"], marker, color=colour, markersize=4, label=label)
     if len(shown):
         axes.step(shown["number"], shown["value"].cummin(), where="post", color="black", label="best so far")
         axes.legend()
@@ -36,20 +35,20 @@ def history_section(trials: pd.DataFrame, metric: str) -> Section:
 
 def importance_section(trials: pd.DataFrame, parameters: Mapping[str, Parameter], metric: str) -> Section:
     scored = trials[trials["state"] == "COMPLETE"]
-    blocks: list[Text | Picture] = []
+    elements: list[PageElement] = []
     if len(scored) < FEWEST_TRIALS_FOR_IMPORTANCE:
-        blocks.append(Text(f"Importance is shown from {FEWEST_TRIALS_FOR_IMPORTANCE} complete trials on."))
+        elements.append(Text(f"Importance is shown from {FEWEST_TRIALS_FOR_IMPORTANCE} complete trials on."))
     elif shares := importances(scored, parameters):
         figure, axes = chart("Share of importance", "")
         axes.barh([plain(name) for name in shares][::-1], list(shares.values())[::-1], color=ACCENT)
-        blocks.append(Picture.of(figure, "By PED-ANOVA: how much each parameter sets the best trials apart."))
+        caption = "By PED-ANOVA: how much each parameter sets the best trials apart."
+        elements.append(Picture.of(figure, caption))
     for name, parameter in parameters.items():
         drawn = scored[[value is not pd.NA for value in scored[name]]] if len(scored) else scored
         if len(drawn):
-            blocks.append(
-                Picture.of(_values_by(drawn, name, parameter, metric), f"Complete trials by {name}.")
-            )
-    return Section("Parameter importance", blocks)
+            figure = _values_by(drawn, name, parameter, metric)
+            elements.append(Picture.of(figure, f"Complete trials by {name}."))
+    return Section("Parameter importance", elements)
 
 
 def importances(scored: pd.DataFrame, parameters: Mapping[str, Parameter]) -> dict[str, float]:

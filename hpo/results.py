@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from hpo.spaces.search import Search
-from metercast.reports.pages import Page, Picture, Section, Table, Text
+from metercast.config.layers import FlatSettings
+from metercast.reports.pages import Page, PageElement, Section, Text, TextTable
 from metercast.storage.files import write_text
 from metercast.storage.run_folder import dump_config
 from metercast.storage.tables import write_frame
@@ -19,34 +20,33 @@ def describe_value(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else "null" if value is None else str(value)
 
 
-def describe_settings(settings: Mapping[str, Any]) -> str:
+def describe_settings(settings: FlatSettings) -> str:
     return ", ".join(f"{name} {describe_value(value)}" for name, value in settings.items())
 
 
 def write_results(
     search: Search,
     trials: pd.DataFrame,
-    best: Mapping[str, Any] | None,
+    best: FlatSettings | None,
     summary: Sequence[str],
     sections: Sequence[Section],
 ) -> None:
-    """`trials` has the columns number, value, state, one per parameter, and any others."""
+    """Write a search's files. `trials` has the columns number, value, state, one per parameter, and more."""
     output = search.output
     write_frame(output / "trials.csv", trials)
-    opening: list[Text | Table | Picture] = [Text(sentence) for sentence in summary]
+    opening: list[PageElement] = [Text(sentence) for sentence in summary]
     if best is not None:
         config = search.config(best)
         write_text(output / "best.yaml", dump_config(config.completed(config.data).to_plain()))
-        opening.append(
-            Table(["Setting", "Value"], [[name, describe_value(value)] for name, value in best.items()])
-        )
+        best_rows = [[name, describe_value(value)] for name, value in best.items()]
+        opening.append(TextTable(["Setting", "Value"], best_rows))
     shown = trials.sort_values("value", key=lambda values: values.where(trials["state"] == "COMPLETE"))
     rows = [
         ["" if value is pd.NA or value != value else describe_value(value) for value in row]
         for row in shown.head(MOST_ROWS_SHOWN).itertuples(index=False)
     ]
     caption = f"The best {MOST_ROWS_SHOWN}. trials.csv has all." if len(trials) > MOST_ROWS_SHOWN else ""
-    table = Section("Trials", [Table(list(trials.columns), rows, caption)])
+    table = Section("Trials", [TextTable(list(trials.columns), rows, caption)])
     page = Page(f"Search: {output.resolve().name}", [Section("Result", opening), *sections, table])
     write_text(output / "report.html", page.html())
     with wandb_run(output, search.options.wandb, dict(best or {}), output.resolve().name) as run:
@@ -55,7 +55,7 @@ def write_results(
 
 
 def trials_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
-    """A parameter that did not apply is empty, and whole numbers stay whole beside it."""
+    """Return the trials as a table. A parameter that did not apply is empty, and whole numbers stay whole."""
     cells = [[row.get(name, pd.NA) for name in columns] for row in rows]
     table = pd.DataFrame(cells, columns=list(columns), dtype=object)
     return table.assign(value=pd.to_numeric(table["value"]).astype(float))

@@ -12,6 +12,8 @@ from lightning.pytorch import LightningModule
 
 from datamodules.errors import InputError
 
+VARIADIC = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
+
 
 def default_arguments(model: type) -> dict[str, object]:
     """Return a model's own arguments and those that it hands to its bases. They are its --model.* flags."""
@@ -19,28 +21,23 @@ def default_arguments(model: type) -> dict[str, object]:
     for base in model.__mro__[: model.__mro__.index(LightningModule)]:
         if "__init__" in vars(base):
             _, *arguments = inspect.signature(vars(base)["__init__"]).parameters.values()
-            named = {
-                one.name: one.default
-                for one in arguments
-                if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
-            }
-            defaults = named | defaults
-            if all(one.kind is not one.VAR_KEYWORD for one in arguments):
+            named = [argument for argument in arguments if argument.kind not in VARIADIC]
+            defaults = {argument.name: argument.default for argument in named} | defaults
+            if all(argument.kind is not argument.VAR_KEYWORD for argument in arguments):
                 break
     return defaults
 
 
 def changed_arguments(model: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Leave out those at their default, which a subclass may already be passing to its base."""
+    """Return the arguments that are not at their default, which a subclass may already pass to its base."""
     defaults = plain_arguments(default_arguments(model))
     plain = plain_arguments(arguments)
-    return {
-        name: value for name, value in arguments.items() if plain.get(name, ...) != defaults.get(name, ())
-    }
+    unchanged = {name for name in plain.keys() & defaults.keys() if plain[name] == defaults[name]}
+    return {name: value for name, value in arguments.items() if name not in unchanged}
 
 
 def plain_arguments(arguments: Mapping[str, object]) -> dict[str, Any]:
-    """Return those that are numbers, text, or lists and dictionaries of them, which a file can hold."""
+    """Return the arguments that a file can hold: numbers, text, and lists and dictionaries of them."""
 
     def scalar(value: object) -> object:
         if isinstance(value, np.generic | np.ndarray):

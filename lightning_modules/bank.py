@@ -14,13 +14,11 @@ from datamodules import ranks
 from datamodules.batch import Batch
 from datamodules.windows.loaders import TrainingStep
 from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Network
+from lightning_modules.base import Network
 from lightning_modules.networks.ensembles import Stack
 
 LARGEST_STACKED_NETWORK = 300_000
 """The most parameters of a network that is stacked. A larger one keeps the processor busy by itself."""
-
-
 VALUES_PER_STACK = 2**21
 """The most inputs and weights of a stack. It bounds the memory of a step, however many models there are."""
 
@@ -120,16 +118,14 @@ class ModelBank:
 
     def own_groups_of(self, models: Iterable[int]) -> list[ParameterGroup]:
         """Return the groups of these models, as far as this rank trains them."""
-        return [
-            group for group in dict.fromkeys(self.group_of[model] for model in models) if group in self.own
-        ]
+        groups = dict.fromkeys(self.group_of[model] for model in models)
+        return [group for group in groups if group in self.own]
 
     def average_gradients(self, groups: Sequence[ParameterGroup]) -> None:
         if self._by_model or ranks.count() == 1:
             return
-        if gradients := [
-            weight.grad for group in groups for weight in group.weights if weight.grad is not None
-        ]:
+        weights = [weight for group in groups for weight in group.weights]
+        if gradients := [weight.grad for weight in weights if weight.grad is not None]:
             flat = nn.utils.parameters_to_vector(gradients).div_(ranks.count())
             distributed.all_reduce(flat)
             for gradient, part in zip(gradients, flat.split(list(map(torch.numel, gradients))), strict=True):
@@ -151,15 +147,11 @@ class ModelBank:
             for buffer, first in zip(buffers, ranks.from_first(list(map(Tensor.cpu, buffers))), strict=True):
                 buffer.copy_(first)
             return
-        states = {
-            number: (
-                group.learner.state_dict(),
-                group.candidate.state_dict(),
-                list(map(optimizer.state.get, group.weights)),
-            )
-            for number, group in enumerate(self.groups)
-            if group in self.own
-        }
+        states = {}
+        for number, group in enumerate(self.groups):
+            if group in self.own:
+                all_moments = list(map(optimizer.state.get, group.weights))
+                states[number] = (group.learner.state_dict(), group.candidate.state_dict(), all_moments)
         for received in ranks.gathered(move_data_to_device(states, "cpu")):
             for number in received.keys() - states.keys():
                 group, (learner, candidate, all_moments) = self.groups[number], received[number]

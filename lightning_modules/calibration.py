@@ -1,7 +1,6 @@
 """Calibrate a fitted model's quantiles, and those of its totals, on the validation part."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,12 +9,10 @@ from datamodules.preparation.preparation import Preparation
 from datamodules.preparation.schedule import Schedule
 from datamodules.preparation.splits import Part
 from datamodules.windows.windowed import WindowedData
+from lightning_modules.base import ForecastingModule
 from lightning_modules.forecasts.forecast import Forecast
 from lightning_modules.forecasts.intervals import conformal_corrections, shortfalls
 from lightning_modules.forecasts.totals import Totals
-
-if TYPE_CHECKING:
-    from lightning_modules.forecaster import Forecaster
 
 MOST_WINDOWS = 50_000
 MOST_SCORES = 2 * 10**7
@@ -23,7 +20,7 @@ FEWEST_ORIGINS_FOR_TOTALS = 200
 MOST_POINTS_OF_TOTALS = 5 * 10**6
 
 
-def calibrate_quantiles(model: "Forecaster", data: WindowedData) -> None:
+def calibrate_quantiles(model: ForecastingModule, data: WindowedData) -> None:
     """Calibrate all trained meters together, each in the unit of its own window, and each total by itself."""
     most = min(MOST_WINDOWS, MOST_SCORES // (data.horizon * len(model.quantiles)))
     loader = data.calibration_loader(model.fewest_calibration_windows, most)
@@ -33,12 +30,11 @@ def calibrate_quantiles(model: "Forecaster", data: WindowedData) -> None:
     if data.preparation.groups:
         origins = max(FEWEST_ORIGINS_FOR_TOTALS, len(loader.schedule))
         schedule = data.thin(data.schedule("validation", stride=1), origins)
-        model.total_calibration.copy_(
-            add_up(model, data, schedule, "validation").corrections(model.quantiles)
-        )
+        totals = add_up(model, data, schedule, "validation")
+        model.total_calibration.copy_(totals.corrections(model.quantiles))
 
 
-def add_up(model: "Forecaster", data: WindowedData, schedule: Schedule, part: Part) -> Totals:
+def add_up(model: ForecastingModule, data: WindowedData, schedule: Schedule, part: Part) -> Totals:
     """Sum the forecasts by group. That needs all meters of an origin in memory, so origins are thinned."""
     groups = data.panel.groups
     schedule = data.thin(schedule, max(1, MOST_POINTS_OF_TOTALS / (len(groups) * data.horizon)))
@@ -55,7 +51,7 @@ def corrections_of_totals(state: Mapping[str, Tensor], known: Preparation, group
     return torch.stack([by_group.get(name, unknown) for name in groups]).cpu()
 
 
-def calibrated_totals(model: "Forecaster", totals: Totals) -> Forecast:
+def calibrated_totals(model: ForecastingModule, totals: Totals) -> Forecast:
     if not model.quantiles:
         return totals.forecast(())
     known = model.trained_on.preparation

@@ -32,7 +32,7 @@ class ValidationSchedule(Callback):
 
     @classmethod
     def for_stock(cls, trainer: Trainer) -> "ValidationSchedule":
-        """Follow the model's settings wherever the Trainer's are Lightning's defaults."""
+        """Return a schedule that follows the model's settings where the Trainer has Lightning's defaults."""
         interval = trainer.val_check_interval
         is_default = isinstance(interval, float) and interval == trainer.check_val_every_n_epoch == 1
         if is_default and trainer.limit_val_batches:

@@ -50,10 +50,9 @@ def abilities(known: Catalogue) -> list[list[str]]:
         covariates = paths[model.reads_covariates] if model.uses_covariates() else "no"
         quantiles = {"gradients": "learned, ", "pretraining": "own, "}.get(model.fitted_by, "") + "calibrated"
         source = model.source if is_built_in(model) else vars(model).get("source", "plugin")
-        flags = (
-            "yes" if flag else "no" for flag in (model.mixes_channels, getattr(model, "stackable", False))
-        )
-        rows.append([name, source, model.fitted_by, covariates, quantiles, *flags])
+        flags = (model.mixes_channels, getattr(model, "stackable", False))
+        answers = ["yes" if flag else "no" for flag in flags]
+        rows.append([name, source, model.fitted_by, covariates, quantiles, *answers])
     return rows
 
 
@@ -63,8 +62,5 @@ def _models_in(source: ModuleType | type[Forecaster]) -> Catalogue:
     if isinstance(source, ModuleType):
         package, members = source.__name__.partition(".")[0], inspect.getmembers(source, inspect.isclass)
         classes = [member for _, member in members if member.__module__.partition(".")[0] == package]
-    return {
-        kind.__name__: kind
-        for kind in classes
-        if issubclass(kind, Forecaster) and not inspect.isabstract(kind)
-    }
+    forecasters = [kind for kind in classes if issubclass(kind, Forecaster)]
+    return {kind.__name__: kind for kind in forecasters if not inspect.isabstract(kind)}

@@ -1,7 +1,7 @@
 """The checkpoint format: tensors and plain values, with a version. Nothing in a file is ever run."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
@@ -75,6 +75,16 @@ class Checkpoint:
     @property
     def preparation(self) -> Preparation:
         return self.trained_on.preparation
+
+    @property
+    def quantiles(self) -> list[float]:
+        return self.config["model"]["init_args"].get("quantiles") or []
+
+    def check_quantiles(self, wanted: Iterable[float]) -> None:
+        """Refuse other levels than those that were learned and calibrated."""
+        if set(wanted) != set(self.quantiles):
+            how = f"with --model.quantiles {self.quantiles}" if self.quantiles else "without quantiles"
+            raise InputError(f"The checkpoint was trained {how}. Keep to that, or fit again.")
 
 
 def forecasting_part(state: Mapping[str, Tensor]) -> dict[str, Tensor]:

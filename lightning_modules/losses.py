@@ -15,17 +15,18 @@ HUBER_DELTA = 0.1
 
 
 def masked_loss(output: Tensor, batch: Batch, loss: Loss, quantiles: Sequence[float]) -> Tensor:
-    """One number, or one per network of a Stack. An iterated network gives only the horizon's first steps.
+    """Return the mean loss: one number, or one per network of a Stack.
 
-    With quantiles all is pinball loss, doubled so that the median's is the absolute error.
+    An iterated network gives only the horizon's first steps. With quantiles the loss is the pinball loss,
+    doubled so that the median's is the absolute error.
     """
     output = output.float() if output.dim() > batch.target.dim() else output.float()[..., None]
-    target, mask = (each[..., : output.shape[-2]] for each in (batch.target, batch.target_mask))
+    target, mask = batch.target[..., : output.shape[-2]], batch.target_mask[..., : output.shape[-2]]
     error = (output[..., 0] - target) * mask
     if quantiles:
-        each = error.abs() + 2 * pinball(output[..., 1:], target, quantiles) * mask
+        losses = error.abs() + 2 * pinball(output[..., 1:], target, quantiles) * mask
     elif loss == "huber":
-        each = functional.smooth_l1_loss(error, torch.zeros_like(error), beta=HUBER_DELTA, reduction="none")
+        losses = functional.smooth_l1_loss(error, torch.zeros_like(error), beta=HUBER_DELTA, reduction="none")
     else:
-        each = error.abs() if loss == "l1" else error.square()
-    return each.sum(dim=(-3, -2, -1)) / mask.sum(dim=(-3, -2, -1)).clamp(min=1)
+        losses = error.abs() if loss == "l1" else error.square()
+    return losses.sum(dim=(-3, -2, -1)) / mask.sum(dim=(-3, -2, -1)).clamp(min=1)

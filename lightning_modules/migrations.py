@@ -18,19 +18,15 @@ PLAIN_FORM = {"block_layers": 2, "compress_peaks": False, "like_days": False}
 
 
 def upgrade_checkpoint(content: Any) -> None:
-    version, preparation, model = (
-        content["format_version"],
-        content["preparation"],
-        content["config"]["model"],
-    )
+    version, preparation = content["format_version"], content["preparation"]
+    model = content["config"]["model"]
     if version < 2:
         preparation.update(holidays=[], input_scaler=preparation["scaler"], pooled=False, held_out=[])
         preparation.update(start=None, middle_year=0.0)
         preparation["grouping"]["centres"] = None
     if version < 3:
-        preparation.update(
-            span=content["config"]["data"]["horizon"], groups={}, ancestors=[], typical_sizes={}
-        )
+        horizon = content["config"]["data"]["horizon"]
+        preparation.update(span=horizon, groups={}, ancestors=[], typical_sizes={})
         preparation.update(naive_error=preparation["scaler"]["mean"] * math.nan, stated_unit="")
         model["init_args"] |= SETTINGS_BEFORE_CHECKPOINT_3.get(model["class_path"], {})
         if (best := content["state_dict"].get("selection.best")) is not None:
@@ -38,13 +34,8 @@ def upgrade_checkpoint(content: Any) -> None:
     if version < 4:
         _keep_plain_form(model)
     if version < 5:
-        preparation["side_files"] = {
-            "fingerprints": {},
-            "stations": {},
-            "series": [],
-            "start": "",
-            "covariates": [],
-        }
+        no_copy = {"fingerprints": {}, "stations": {}, "series": [], "start": "", "covariates": []}
+        preparation["side_files"] = no_copy
     content["format_version"] = CHECKPOINT_VERSION
 
 

@@ -23,9 +23,10 @@ from datamodules.windows.windowed import WindowedData
 from datamodules.windows.windows import LocatedBatch
 from lightning_modules.arguments import require, require_sizes
 from lightning_modules.bank import ModelBank, ModelSelection, ParameterGroup
+from lightning_modules.base import Network
 from lightning_modules.callbacks import TrainingLog, ValidationSchedule
 from lightning_modules.checkpoints import Checkpoint, forecasting_part
-from lightning_modules.forecaster import Forecaster, Network, Refit, StepPlan
+from lightning_modules.forecaster import Forecaster, Refit, StepPlan
 from lightning_modules.forecasts.forecast import Forecast
 from lightning_modules.forecasts.metrics import ForecastErrors, Scores
 from lightning_modules.losses import Loss, masked_loss

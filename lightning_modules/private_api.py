@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def keep_signal_handlers(trainer: "Trainer") -> None:
-    """Lightning's own handlers exit with 0, as if the work were done, and under DDP they can deadlock."""
+    """Keep Lightning's handlers out: they exit with 0 as if the work were done, and can deadlock DDP."""
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
 
 

@@ -23,25 +23,18 @@ def take_over_weights(model: Forecaster, source: Preparation, state: Mapping[str
         names = tuple(preparation.series[row] for row in group)
         votes = [owner[name] for name in names if name in owner]
         if not votes and len(earlier) > 1:
-            raise InputError(
-                f"None of the models in --init_from knows the meter {names[0]}. Start from a global "
-                "checkpoint."
-            )
+            problem = f"None of the models in --init_from knows the meter {names[0]}."
+            raise InputError(f"{problem} Start from a global checkpoint.")
         number = int(np.bincount(votes).argmax()) if votes else 0
         # The last row of a table, -1, is the one for unseen series.
         rows = torch.from_numpy(np.append(rows_of(names, earlier[number]), -1))
         prefix = f"networks.{number}."
-        weights = {
-            name.removeprefix(prefix): tensor for name, tensor in state.items() if name.startswith(prefix)
-        }
+        weights = {name.removeprefix(prefix): state[name] for name in state if name.startswith(prefix)}
         try:
-            own = network.state_dict()
-            network.load_state_dict(
-                {
-                    name: _rows(tensor, rows, len(own[name])) if name in tables else tensor
-                    for name, tensor in weights.items()
-                }
-            )
+            fresh = network.state_dict()
+            for name in tables & weights.keys():
+                weights[name] = _rows(weights[name], rows, len(fresh[name]))
+            network.load_state_dict(weights)
         except (RuntimeError, IndexError):
             raise InputError(
                 "The weights of --init_from do not fit the model's settings. Leave out those "
@@ -51,7 +44,7 @@ def take_over_weights(model: Forecaster, source: Preparation, state: Mapping[str
 
 
 def _rows(table: Tensor, rows: Tensor, wanted: int) -> Tensor:
-    """Take rows of a table of series. That of a large fleet may have only the row for unseen ones."""
+    """Take rows of a table of series. A large fleet's table may have only the row for unseen series."""
     return table[rows] if len(table) > 1 and wanted > 1 else table[[-1] * wanted]
 
 

@@ -226,7 +226,8 @@ def _open_predictor(path: Path, plugin: Plugin) -> "Predictor":
 
 
 def _rows(totals: pd.DataFrame | None) -> Rows:
-    if totals is None:
-        return Rows()
-    times = {name: totals[name].map(pd.Timestamp.isoformat) for name in ("origin", "timestamp")}
-    return Rows(totals.assign(**times).astype(object).where(totals.notna(), None).to_dict("records"))
+    def plain(cell: Any) -> object:
+        return cell.isoformat() if isinstance(cell, pd.Timestamp) else None if cell != cell else cell
+
+    columns = {} if totals is None else {name: map(plain, totals[name].tolist()) for name in totals}
+    return Rows(dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))

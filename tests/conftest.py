@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import struct
@@ -41,6 +42,11 @@ TINY = {
 }
 # Two workers share the processor, and the networks are tiny.
 torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def spare_the_collector():
+    gc.freeze()  # It would scan all that the imports made, again and again.
 
 
 @dataclass

@@ -23,7 +23,7 @@ OTHER_MODELS = (
     "AutoregressiveTransformer RLIDTTransformer Informer LSTM RNN GRU TCN Seq2Seq LTSFLinear TFT"
 )
 IN_CI = [
-    *(f"ProfileMLP --data.strategy {name} {QUANTILES} {SIDE_FILES} --refit" for name in STRATEGIES),
+    *(f"ProfileMLP --data.strategy {name} {QUANTILES} {SIDE_FILES} --refit" for name in STRATEGIES[:2]),
     f"LinearRegression --data.strategy local {QUANTILES} {SIDE_FILES} --refit",
     f"Blend {QUANTILES} {SIDE_FILES} --refit",
     "MLP --data.strategy local --model.averaging 0.9 --model.dropout 0.1",
@@ -32,6 +32,7 @@ IN_CI = [
     f"ProfileMLP --data.issue_time 10:00 --data.delay 3h {QUANTILES} {SIDE_FILES}",
 ]
 EXHAUSTIVE = [
+    *(f"ProfileMLP --data.strategy {name} {QUANTILES} {SIDE_FILES} --refit" for name in STRATEGIES[2:]),
     *(f"{model} --data.strategy {STRATEGIES[at % 4]}" for at, model in enumerate(OTHER_MODELS.split())),
     *(f"LinearRegression --data.strategy {name} {SIDE_FILES}" for name in STRATEGIES),
     "Blend --data.strategy local --refit",

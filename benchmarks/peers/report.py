@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.fleets import FLEETS
 from metercast.reports.drawing import MUTED, save_figure, style
-from metercast.reports.pages import Table, markdown
+from metercast.reports.pages import TextTable, markdown
 from metercast.storage.files import write_text
 
 NEURAL_PEERS = ("NHITS", "TiDE", "PatchTST")
@@ -34,7 +34,7 @@ def write_report(output: Path) -> None:
     if all(len(results) == len(ORDER) for results in fleets.values()):
         ratios = [_ratios(results) for results in fleets.values()]
         tables.append(
-            Table(["Ratio", *fleets], [[name, *(each[name] for each in ratios)] for name in ratios[0]])
+            TextTable(["Ratio", *fleets], [[name, *(each[name] for each in ratios)] for name in ratios[0]])
         )
     text = "\n\n".join(map(markdown, tables))
     write_text(output / "results.md", text + "\n")
@@ -42,7 +42,7 @@ def write_report(output: Path) -> None:
     print(f"{text}\n\nWrote results.md and error-against-time.png to {output}")
 
 
-def _figures(fleets: dict[str, Results]) -> Table:
+def _figures(fleets: dict[str, Results]) -> TextTable:
     def figure(key: str) -> Callable[[dict[str, Any]], str]:
         def cell(each: dict[str, Any]) -> str:
             if not each.get(key):
@@ -64,7 +64,7 @@ def _figures(fleets: dict[str, Results]) -> Table:
         [name, *(" / ".join(cell(results[name]) for results in fleets.values()) for cell in columns.values())]
         for name in names
     ]
-    return Table(["", *columns], rows, f"Each cell: {' / '.join(fleets)}.")
+    return TextTable(["", *columns], rows, f"Each cell: {' / '.join(fleets)}.")
 
 
 def _ratios(results: Results) -> dict[str, str]:

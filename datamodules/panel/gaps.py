@@ -9,17 +9,20 @@ def fill_from_past(values: np.ndarray, period: int) -> np.ndarray:
     No step reads a later one, so one filled array serves every origin. What precedes a row's first
     reading stays NaN.
     """
-    steps = values.shape[1]
-    for row in values:
-        if np.isnan(row).any():
-            by_period = np.pad(row, (0, -steps % period), constant_values=np.nan).reshape(-1, period)
-            row[:] = _carry_forward(_carry_forward(by_period).reshape(-1, 1))[:steps, 0]
+    missing = np.isnan(values)
+    begins_a_gap = missing[:, 1:] > missing[:, :-1]
+    for row in np.flatnonzero(begins_a_gap.any(axis=1)):
+        # No fill comes from further back than a period before the first gap.
+        rest = values[row, max(begins_a_gap[row].argmax() + 1 - period, 0) :]
+        by_period = np.full((-(-len(rest) // period), period), np.nan, values.dtype)
+        by_period.ravel()[: len(rest)] = rest
+        rest[:] = _carry_forward(_carry_forward(by_period).reshape(-1, 1))[: len(rest), 0]
     return values
 
 
 def _carry_forward(values: np.ndarray) -> np.ndarray:
     latest = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return np.take_along_axis(values, np.maximum.accumulate(latest, axis=0), axis=0)
+    return values[np.maximum.accumulate(latest, axis=0), np.arange(values.shape[1])]
 
 
 def runs(flags: np.ndarray) -> np.ndarray:

@@ -23,17 +23,19 @@ class Covariate:
     issues: tuple[IssuedValues, ...] = ()
     """If any, the horizon is read from these, of which a later one wins, and `values` serve the lookback."""
     from_side_file: bool = False
+    by_station: bool = False
+    """Whether each series has the values of its weather station."""
 
     @property
     def taken_as_known(self) -> bool:
         """Whether an origin may see values that did not exist yet, such as the observed weather."""
-        return self.known_ahead and not (self.issues and all(each.dated for each in self.issues))
+        return self.known_ahead and not (self.issues and all(part.dated for part in self.issues))
 
     def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int, delay: int = 0) -> np.ndarray:
         """Return the issued values for [windows, channels] of series, as [windows, channels, horizon]."""
         seen = np.full((*series.shape, horizon), np.nan, dtype=np.float32)
-        for each in self.issues:
-            later = each.seen_from(series, origins, horizon, delay)
+        for part in self.issues:
+            later = part.seen_from(series, origins, horizon, delay)
             seen = np.where(np.isnan(later), seen, later)
         return seen
 
@@ -41,13 +43,13 @@ class Covariate:
         if not self.per_series:
             return self
         issues = tuple(
-            replace(each, rows=np.where(rows < 0, -1, np.broadcast_to(each.rows, len(self.values))[rows]))
-            for each in self.issues
+            replace(part, rows=np.where(rows < 0, -1, np.broadcast_to(part.rows, len(self.values))[rows]))
+            for part in self.issues
         )
         return replace(self, values=take_rows(self.values, rows), issues=issues)
 
     def from_step(self, first: int) -> "Covariate":
-        issues = tuple(each.from_step(first) for each in self.issues) if first else self.issues
+        issues = tuple(part.from_step(first) for part in self.issues) if first else self.issues
         return replace(self, values=self.values[:, first:], issues=issues)
 
 
@@ -101,9 +103,8 @@ class Panel:
             return self
         rows = rows_of(names, self.series)
         covariates = tuple(covariate.for_rows(rows) for covariate in self.covariates)
-        load = derive(
-            self.load, f"rows {rows.tolist()}", lambda chunk: take_rows(self.load, rows[chunk]), len(rows)
-        )
+        name = f"rows {rows.tolist()}"
+        load = derive(self.load, name, lambda chunk: take_rows(self.load, rows[chunk]), len(rows))
         return replace(self, load=load, series=names, covariates=covariates)
 
     def trimmed(self) -> "Panel":
@@ -114,13 +115,12 @@ class Panel:
         return self.between(int(first), int(last) + 1)
 
     def between(self, first: int, stop: int) -> "Panel":
-        return replace(
-            self.mapped(
-                f"steps {first} to {stop}", lambda rows: np.ascontiguousarray(self.load[rows, first:stop])
-            ),
-            grid=replace(self.grid, start=self.grid.start + first * self.grid.resolution),
-            covariates=tuple(each.from_step(first) for each in self.covariates),
+        cut = self.mapped(
+            f"steps {first} to {stop}", lambda rows: np.ascontiguousarray(self.load[rows, first:stop])
         )
+        grid = replace(self.grid, start=self.grid.start + first * self.grid.resolution)
+        covariates = tuple(covariate.from_step(first) for covariate in self.covariates)
+        return replace(cut, grid=grid, covariates=covariates)
 
 
 def rows_of(names: Sequence[str | None], among: Sequence[str | None]) -> np.ndarray:

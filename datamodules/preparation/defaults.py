@@ -16,7 +16,7 @@ FEWEST_MULTIVARIATE_ORIGINS = 8
 
 
 def complete_settings(settings: DataSettings, panel: Panel, split: Split, batch_size: int) -> DataSettings:
-    """`batch_size` is the number of single-series windows that the model likes in a step."""
+    """Fill in the settings not given. `batch_size` is the model's, in single-series windows per step."""
     day = panel.grid.steps_per_day
     horizon, timing = settings.horizon or day, Timing.of(settings, panel.grid)
     # Short data get a short lookback, so that at least half of the training part can be targets.

@@ -11,17 +11,16 @@ from datamodules.preparation.splits import Split
 from datamodules.settings import DataSettings, Frame, Trait, absolute, convert_setting, settings_with
 
 
-def inherit(own: Preparation, source: Preparation, panel: Panel, split: Split) -> Preparation:
+def inherit(new: Preparation, source: Preparation, panel: Panel, split: Split) -> Preparation:
     """Prepare data for fine-tuning. The weights know the source's covariates in its order and scale."""
     replace(source, unit=source.unit if source.pooled else None).check_matches(panel)
-    if own.span != source.span:
+    if new.span != source.span:
         raise InputError(
             f"The model of --init_from forecasts {source.span} steps after the last known reading, not "
-            f"{own.span}. Keep its --data.issue_time and --data.delay."
+            f"{new.span}. Keep its --data.issue_time and --data.delay."
         )
-    if (own.grouping.as_channels or source.grouping.as_channels) and (
-        own.grouping.as_channels != source.grouping.as_channels or own.trained_series != source.trained_series
-    ):
+    layouts = (new.grouping.as_channels, source.grouping.as_channels)
+    if any(layouts) and not (all(layouts) and new.trained_series == source.trained_series):
         raise InputError(
             "A multivariate model can only start from a multivariate one of the same meters, and only such a "
             "model from it. Change --data.strategy, or leave out --init_from."
@@ -30,13 +29,13 @@ def inherit(own: Preparation, source: Preparation, panel: Panel, split: Split) -
         if shared := period.shared_with(panel, split.test_start):
             raise InputError(
                 f"The model of --init_from has seen {list_names(shared, 3)} up to {period.end}, but the "
-                f"test part would start at {own.test_start}. Start it later with --data.split."
+                f"test part would start at {new.test_start}. Start it later with --data.split."
             )
-    by_name = {each.name: each for each in own.covariates}
-    covariates = tuple(by_name[each.name] if each.per_series else each for each in source.covariates)
-    scaler = source.input_scaler if source.pooled and own.pooled else own.input_scaler
+    by_name = {scale.name: scale for scale in new.covariates}
+    covariates = tuple(by_name[scale.name] if scale.per_series else scale for scale in source.covariates)
+    scaler = source.input_scaler if source.pooled and new.pooled else new.input_scaler
     return replace(
-        own, covariates=covariates, input_scaler=scaler, middle_year=source.middle_year, ancestors=source.seen
+        new, covariates=covariates, input_scaler=scaler, middle_year=source.middle_year, ancestors=source.seen
     )
 
 
@@ -44,15 +43,13 @@ def settings_for_use(trained: TrainedOn, given: Mapping[str, object], calibrated
     """Return the training's settings under the given ones, for scoring or forecasting with its model."""
     stored, preparation = trained.settings, trained.preparation
     if preparation.stated_unit in (None, preparation.unit):
-        stored = replace(
-            stored, unit=None
-        )  # It labelled the training file, and must not overrule a new header.
+        # The unit labelled the training file, and must not overrule a new header.
+        stored = replace(stored, unit=None)
     # Quantiles are calibrated for one timing. Without them any serves that the network's output covers.
-    fixed = Trait.SHAPE | Trait.FIXED | (Trait.TIMING if calibrated else Trait.FIXED)
+    fixed = Trait.SHAPE | Trait.FIXED | (Trait.TIMING if calibrated else Trait(0))
     settings = settings_under(stored, given, fixed, dropped_for_another_file=Trait.EXTENT)
-    named = DataSettings().updated(
-        {key: value for key, value in given.items() if key.rstrip("+") in settings_with(Trait.SIDE_FILE)}
-    )
+    side_files = settings_with(Trait.SIDE_FILE)
+    named = DataSettings().updated({key: given[key] for key in given if key.rstrip("+") in side_files})
     inherited = set(replace(stored, path=None).files) - set(named.with_absolute_paths().files)
     if named.covariates:
         earlier = [path for path in stored.covariates or () if path in inherited]

@@ -12,16 +12,16 @@ from datamodules.panel.timegrid import HOUR
 from datamodules.panel.units import conversion_factor, parse_unit
 from datamodules.preparation.preparation import NOT_RECORDED, Preparation
 from datamodules.preparation.scaling import typical_size
-from datamodules.readers.source import Trained, read_panel
+from datamodules.readers.source import Expectations, read_panel
 from datamodules.settings import DataSettings
 
 SUSPECT_RATIO = 200
-"""Between a file's readings and the training's: far more than load grows, and less than a prefix."""
+"""A ratio of readings to the training's that is far more than load grows, and less than a unit's prefix."""
 
 
-def as_trained(preparation: Preparation) -> Trained:
+def as_trained(preparation: Preparation) -> Expectations:
     covariates = tuple(scale.name for scale in preparation.covariates)
-    return Trained(frozenset(preparation.series), preparation.resolution, covariates, preparation.unit)
+    return Expectations(frozenset(preparation.series), preparation.resolution, covariates, preparation.unit)
 
 
 def read_for(
@@ -56,40 +56,31 @@ def read_for(
     if settings.series is None and len(absent) < len(preparation.series):
         panel = panel.with_series(panel.series + absent)
     holidays = tuple(sorted({*preparation.holidays, *panel.holidays}))
-    return replace(
-        panel,
-        unit=panel.unit or preparation.unit,
-        holidays=holidays,
-        groups=panel.groups or preparation.groups,
-    )
+    unit, groups = panel.unit or preparation.unit, panel.groups or preparation.groups
+    return replace(panel, unit=unit, holidays=holidays, groups=groups)
 
 
 def _in_the_models_unit(panel: Panel, preparation: Preparation) -> Panel:
-    own, wanted = panel.unit, preparation.unit
-    factor = own and wanted and conversion_factor(parse_unit(own), wanted, panel.grid.resolution / HOUR)
-    if not factor or own == wanted:
+    unit, wanted = panel.unit, preparation.unit
+    factor = unit and wanted and conversion_factor(parse_unit(unit), wanted, panel.grid.resolution / HOUR)
+    if not factor or unit == wanted:
         return panel
     converted = panel.mapped(f"times {factor}", lambda rows: panel.load[rows] * np.float32(factor))
     # A column such as "Hall [MW]" is the meter that was "Hall [kW]".
     lost = set(preparation.series) - set(panel.series)
-    renamed = (wanted.join(name.rsplit(own, 1)) if own and wanted else name for name in panel.series)
+    renamed = (wanted.join(name.rsplit(unit, 1)) if unit and wanted else name for name in panel.series)
     series = tuple(new if new in lost else name for name, new in zip(panel.series, renamed, strict=True))
-    return replace(converted, unit=wanted, series=series).noting(
-        f"Converted the readings from {own} to the model's {wanted}."
-    )
+    note = f"Converted the readings from {unit} to the model's {wanted}."
+    return replace(converted, unit=wanted, series=series).noting(note)
 
 
 def _check_magnitude(panel: Panel, preparation: Preparation) -> None:
     """Refuse a change of unit that no header tells of."""
     names = tuple(preparation.typical_sizes)
-    sizes = {
-        name: typical_size(panel.load[row])
-        for name, row in zip(names, rows_of(names, panel.series), strict=True)
-        if row >= 0
-    }
-    ratio = float(
-        np.median([size / preparation.typical_sizes[name] for name, size in sizes.items() if size] or 1)
-    )
+    rows = zip(names, rows_of(names, panel.series), strict=True)
+    sizes = {name: typical_size(panel.load[row]) for name, row in rows if row >= 0}
+    ratios = [size / preparation.typical_sizes[name] for name, size in sizes.items() if size]
+    ratio = float(np.median(ratios or 1))
     if not 1 / SUSPECT_RATIO < ratio < SUSPECT_RATIO:
         raise InputError(
             f"The readings are about {ratio:.2g} times those that the model was trained on, as if in another "
@@ -118,7 +109,7 @@ def check_horizon_covered(
     if uncovered:
         issued = " issued before the origin" if any(covariate.issues for covariate in uncovered) else ""
         raise InputError(
-            f"The model needs {list_names((each.name for each in uncovered), 12)} from "
+            f"The model needs {list_names((covariate.name for covariate in uncovered), 12)} from "
             f"{panel.grid.label(origin)} to {panel.grid.label(origin + horizon - 1)}, where the data have "
             f"none{issued}. Add a file with their forecast as --data.covariates, or choose an earlier "
             "--origin."
@@ -133,17 +124,16 @@ def has_all_covariates(
     panel: Panel, preparation: Preparation, needed: range, origin: int, delay: int
 ) -> bool:
     """Tell whether the model's covariates have no gap in these steps. Past ones end at the origin."""
-    found = {covariate.name: covariate for covariate in panel.covariates}
-    return all(
-        (covariate := found.get(scale.name))
-        and covariate.per_series == scale.per_series
-        and not np.isnan(take_steps(covariate.values, min(max(0, needed.start), origin), origin)).any()
-        and not (
-            scale.known_ahead
-            and np.isnan(_over_horizon(covariate, origin, needed.stop - origin, delay)).any()
-        )
-        for scale in preparation.covariates
-    )
+    found, horizon = {covariate.name: covariate for covariate in panel.covariates}, needed.stop - origin
+    for scale in preparation.covariates:
+        covariate = found.get(scale.name)
+        if not covariate or covariate.per_series != scale.per_series:
+            return False
+        if np.isnan(take_steps(covariate.values, min(max(0, needed.start), origin), origin)).any():
+            return False
+        if scale.known_ahead and np.isnan(_over_horizon(covariate, origin, horizon, delay)).any():
+            return False
+    return True
 
 
 def _over_horizon(covariate: Covariate, origin: int, horizon: int, delay: int) -> np.ndarray:

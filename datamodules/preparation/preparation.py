@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,9 @@ from datamodules.panel.mapped import row_chunks
 from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
 from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
 from datamodules.plain import to_plain
-from datamodules.preparation.lineage import SeenPeriod
 from datamodules.preparation.scaling import Scaler, naive_error, typical_size
 from datamodules.preparation.schedule import Timing
-from datamodules.preparation.splits import Split
+from datamodules.preparation.splits import SeenPeriod, Split
 from datamodules.readers.side_files.copies import SideFileCopy
 from datamodules.settings import DataSettings
 from strategies.clustering import load_shapes
@@ -39,13 +39,18 @@ class CovariateScale:
     per_series: bool
     scaler: Scaler
 
+    @classmethod
+    def fit(cls, covariate: Covariate, steps: range) -> "CovariateScale":
+        scaler = Scaler.fit(take_steps(covariate.values, steps.start, steps.stop))
+        return cls(covariate.name, covariate.known_ahead, covariate.per_series, scaler)
+
 
 @dataclass(frozen=True)
 class Preparation:
     series: tuple[str, ...]
     scaler: Scaler
     grouping: Grouping
-    """Of the series that could be trained on, by their position in `series`."""
+    """The groups of the series that could be trained on, by their position in `series`."""
     covariates: tuple[CovariateScale, ...]
     resolution: pd.Timedelta
     timezone: str | None
@@ -54,21 +59,21 @@ class Preparation:
     test_start: str
     holidays: tuple[str, ...]
     input_scaler: Scaler
-    """For the networks, from what they were trained on. `scaler` is for the scores."""
+    """The networks' scaler, fitted on what they were trained on. `scaler` is that of the scores."""
     pooled: bool
-    """Whether it is one row for all series."""
+    """Whether `input_scaler` has one row for all series."""
     held_out: tuple[str, ...]
     start: str | None
     middle_year: float
     span: int
     """The steps that the networks forecast: the horizon, and any that lie between it and the last reading."""
     naive_error: np.ndarray
-    """Per series, that of the same time a day before in the training part. It scales MASE."""
+    """Each series' error in the training part if the day before is its forecast. It scales MASE."""
     groups: Mapping[str, tuple[str, ...]]
     stated_unit: str | None
-    """What the training files said."""
+    """The unit that the training files stated."""
     typical_sizes: dict[str, float]
-    """Of some meters' readings, to notice a change of unit by."""
+    """The typical size of some meters' readings, by which a change of unit is noticed."""
     side_files: SideFileCopy
     ancestors: tuple[SeenPeriod, ...] = ()
 
@@ -93,28 +98,19 @@ class Preparation:
         rows = np.setdiff1d(np.flatnonzero(trainable), held_out)
         pooled = settings.scaler == "pooled" and settings.strategy != "local"
         every = np.arange(len(panel.series))
+        per_series = input_scaler.take(np.where(np.isin(every, held_out), -1, every))
         return cls(
             series=panel.series,
             scaler=scaler,
             grouping=_group(panel, span, rows, settings),
-            covariates=tuple(
-                CovariateScale(
-                    each.name,
-                    each.known_ahead,
-                    each.per_series,
-                    Scaler.fit(take_steps(each.values, span.start, span.stop)),
-                )
-                for each in panel.covariates
-            ),
+            covariates=tuple(CovariateScale.fit(covariate, span) for covariate in panel.covariates),
             resolution=panel.grid.resolution,
             timezone=panel.grid.timezone,
             unit=panel.unit,
             validation_start=panel.grid.label(split.validation_start),
             test_start=panel.grid.label(split.test_start),
             holidays=panel.holidays,
-            input_scaler=Scaler.pooled(used, rows)
-            if pooled
-            else input_scaler.take(np.where(np.isin(every, held_out), -1, every)),
+            input_scaler=Scaler.pooled(used, rows) if pooled else per_series,
             pooled=pooled,
             held_out=tuple(panel.series[row] for row in held_out),
             start=panel.grid.label(span.start),
@@ -128,10 +124,9 @@ class Preparation:
         )
 
     def input_scaler_for(self, series: tuple[str, ...]) -> Scaler:
-        """NaN for a series that is to be scaled by its own lookback."""
-        return self.input_scaler.take(
-            np.zeros(len(series), int) if self.pooled else rows_of(series, self.series)
-        )
+        """Return the networks' scaler of these series, with NaN for one that its own lookback scales."""
+        rows = np.zeros(len(series), int) if self.pooled else rows_of(series, self.series)
+        return self.input_scaler.take(rows)
 
     @property
     def trained_series(self) -> tuple[str, ...]:
@@ -158,40 +153,33 @@ class Preparation:
         """Refuse data that the model would misread."""
         if panel.grid.resolution != self.resolution:
             wanted = describe_duration(self.resolution)
-            finer = not self.resolution % panel.grid.resolution
+            remedy = "Add --data.unit, which tells whether to sum or to average them."
+            if self.resolution % panel.grid.resolution:
+                remedy = "Train a model on these data."
             raise InputError(
                 f"The data have steps of {describe_duration(panel.grid.resolution)}, but the model was "
-                f"trained on {wanted}. "
-                + (
-                    "Add --data.unit, which tells whether to sum or to average them."
-                    if finer
-                    else "Train a model on these data."
-                )
+                f"trained on {wanted}. {remedy}"
             )
         if panel.unit and self.unit and panel.unit.lower() != self.unit.lower():
             raise InputError(
                 f"The data are in {panel.unit}, but the model was trained on {self.unit}. "
                 f"Convert them to {self.unit}."
             )
-        present = {(each.name, each.known_ahead, each.per_series) for each in panel.covariates}
-        missing = [
-            each.name
-            for each in self.covariates
-            if (each.name, each.known_ahead, each.per_series) not in present
-        ]
-        if missing:
+        kind_of = attrgetter("name", "known_ahead", "per_series")
+        present = set(map(kind_of, panel.covariates))
+        if missing := [scale.name for scale in self.covariates if kind_of(scale) not in present]:
             raise InputError(
                 f"The model needs the covariates {list_names(missing)}, given as in training. "
                 "Check --data.covariates, --data.past_covariates and --data.future_covariates."
             )
 
     def scaled_covariates(self, panel: Panel) -> list[tuple[Covariate, Scaler]]:
-        """The model's covariates in its own order, each with a scaler for the Panel's rows."""
-        by_name = {covariate.name: covariate for covariate in panel.covariates}
-        return [(by_name[each.name], self.covariate_scaler(each, panel.series)) for each in self.covariates]
+        """Return the model's covariates in its own order, each with a scaler for the Panel's rows."""
+        found = {covariate.name: covariate for covariate in panel.covariates}
+        return [(found[scale.name], self.covariate_scaler(scale, panel.series)) for scale in self.covariates]
 
     def covariate_scaler(self, scale: CovariateScale, series: Sequence[str | None]) -> Scaler:
-        """The average stands in for a series that is not known."""
+        """Return a covariate's scaler for these series. The average stands in for an unknown one."""
         if not scale.per_series:
             return scale.scaler
         rows = rows_of(series, self.series)
@@ -199,18 +187,15 @@ class Preparation:
         return with_unseen.take(np.where(rows < 0, len(self.series), rows))
 
     def to_plain(self) -> Any:
-        """Return it as tensors and plain values, which load with `weights_only=True`."""
-        centres, groups = self.grouping.centres, [rows.tolist() for rows in self.grouping.groups]
-        grouping = {
-            **vars(self.grouping),
-            "groups": groups,
-            "centres": None if centres is None else centres.tolist(),
-        }
+        """Return the Preparation as tensors and plain values, which load with `weights_only=True`."""
+        centres = None if self.grouping.centres is None else self.grouping.centres.tolist()
+        groups = [rows.tolist() for rows in self.grouping.groups]
+        grouping = {**vars(self.grouping), "groups": groups, "centres": centres}
         return to_plain({**vars(self), "grouping": grouping})
 
 
 def learnable(observed: np.ndarray, origins: np.ndarray, lookback: int, horizon: int) -> np.ndarray:
-    """For each origin, whether there is a reading both in its lookback and in its horizon."""
+    """Tell for each origin whether there is a reading both in its lookback and in its horizon."""
     return any_within(observed, origins, -lookback, 0) & any_within(observed, origins, 0, horizon)
 
 
@@ -233,10 +218,9 @@ def _group(panel: Panel, span: range, rows: np.ndarray, settings: DataSettings) 
         raise InputError(
             f"--data.clusters is {settings.clusters}, but only {len(rows)} meters are trained. Lower it."
         )
-    slots = build_calendar(
-        panel.grid, np.arange(span.start, span.stop), settings.country, panel.holidays
-    ).week_slot
-    shapes = load_shapes(panel.load[rows, span.start : span.stop], slots, panel.grid.steps_per_day)
+    calendar = build_calendar(panel.grid, np.arange(span.start, span.stop), settings.country, panel.holidays)
+    load = panel.load[rows, span.start : span.stop]
+    shapes = load_shapes(load, calendar.week_slot, panel.grid.steps_per_day)
     return group_series("clustered", rows, shapes, settings.clusters)
 
 
@@ -250,7 +234,7 @@ class TrainedOn:
 
     @cached_property
     def seeds(self) -> list[int]:
-        """One per model. It goes by names, so that a local model does not depend on the other meters."""
+        """A seed per model, from its meters' names, so that a local model does not depend on the others."""
         series, groups = self.preparation.series, self.preparation.grouping.groups
         return [derive_seed(self.seed, [series[row] for row in members]) for members in groups]
 

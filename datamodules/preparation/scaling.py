@@ -44,10 +44,8 @@ class Scaler:
         empty, varying = np.isnan(self.mean), ~np.isnan(self.deviation)
         if not varying.any():
             return self
-        return Scaler(
-            np.where(empty, self.mean[varying].mean(), self.mean),
-            np.where(empty, self.deviation[varying].mean(), self.deviation),
-        )
+        mean = np.where(empty, self.mean[varying].mean(), self.mean)
+        return Scaler(mean, np.where(empty, self.deviation[varying].mean(), self.deviation))
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Standardise [rows, steps]. What is unknown becomes 0, the mean."""

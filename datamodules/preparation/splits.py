@@ -1,6 +1,7 @@
-"""Splits by time."""
+"""Splits by time, and the periods that a model has seen, which `test` must never score."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Literal
@@ -8,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from datamodules.errors import InputError
+from datamodules.panel.panel import Panel
 from datamodules.panel.timegrid import TimeGrid
 
 Part = Literal["training", "validation", "test"]
@@ -62,3 +64,27 @@ def coprime_stride(at_least: float, steps_per_week: int) -> int:
     while math.gcd(stride, steps_per_week) != 1:
         stride += 1
     return stride
+
+
+@dataclass(frozen=True)
+class SeenPeriod:
+    series: tuple[str, ...]
+    start: str | None
+    end: str
+    """The first time that was neither trained nor validated on."""
+
+    def shared_with(self, panel: Panel, first: int) -> list[str]:
+        """Return the period's meters that the Panel has, if it overlaps the steps from `first` on."""
+        start = checkpoint_step(self.start or panel.grid.label(0), panel)
+        end = checkpoint_step(self.end, panel)
+        present = set(panel.series) if first < end and start < panel.steps else set()
+        return [name for name in self.series if name in present]
+
+
+def first_unseen_step(periods: Iterable[SeenPeriod], panel: Panel, first: int) -> int:
+    ends = [period.end for period in periods if period.shared_with(panel, first)]
+    return max((checkpoint_step(end, panel) for end in ends), default=first)
+
+
+def checkpoint_step(time: str, panel: Panel) -> int:
+    return panel.grid.first_step_from(time, "The checkpoint's time")

@@ -6,9 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +55,7 @@ def cache_folder(settings: SourceSettings) -> Path | None:
 
 
 def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Load]) -> Load:
-    """`convert` writes the load to the path that it is given."""
+    """Return the cached load. Where there is none, `convert` writes it to the path that it is given."""
     files = fingerprint(str(settings.path))
     # A checkpoint names the zone that the files themselves told its training.
     plain = _open(_entry(folder, replace(settings, timezone=None)), files) if settings.timezone else None
@@ -92,13 +90,13 @@ def _entry(folder: Path, settings: SourceSettings) -> Path:
 
 
 def fingerprint(path: str) -> str:
-    """Digest the files' sizes and times. The time of status counts too, as a copy can keep the other."""
+    """Digest the files' sizes and times. The ctime counts too, as a copy can keep the mtime."""
     states = ((absolute(str(file)), file.stat()) for file in find_files(path))
-    return digest([(name, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for name, each in states])
+    return digest([(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in states])
 
 
 def _describe(entry: Path, files: str, load: Load) -> None:
-    """The manifest comes last, so an entry that has one is whole."""
+    """Write an entry's covariates and manifest. The manifest comes last, so an entry with one is whole."""
     panel = load.panel
     for number, covariate in enumerate(panel.covariates):
         np.save(entry / f"covariate-{number}.npy", covariate.values)
@@ -108,7 +106,7 @@ def _describe(entry: Path, files: str, load: Load) -> None:
         **{name: getattr(panel, name) for name in ("series", "unit", "stated_unit", "repairs", "sources")},
         "steps": panel.steps,
         "grid": [panel.grid.start.isoformat(), panel.grid.resolution.isoformat(), panel.grid.timezone],
-        "covariates": [[each.name, each.per_series] for each in panel.covariates],
+        "covariates": [[covariate.name, covariate.per_series] for covariate in panel.covariates],
         "meter_column": load.meter_column,
         "longest_interval": load.longest_interval.isoformat(),
     }
@@ -116,15 +114,12 @@ def _describe(entry: Path, files: str, load: Load) -> None:
 
 
 def _open(entry: Path, files: str) -> Load | None:
-    """None unless the entry is whole, and was made from the files as they are now."""
+    """Return the entry's load, or None unless it is whole and was made from the files as they are now."""
     try:
-        manifest: dict[str, Any] = json.loads((entry / MANIFEST).read_text(encoding="utf-8"))
+        manifest = json.loads((entry / MANIFEST).read_text(encoding="utf-8"))
         load = open_array(entry / f"{files}-{LOAD_FILE}")
-        if (
-            manifest["format_version"] != FORMAT_VERSION
-            or load is None
-            or load.shape != (len(manifest["series"]), manifest["steps"])
-        ):
+        shape = (len(manifest["series"]), manifest["steps"])
+        if manifest["format_version"] != FORMAT_VERSION or load is None or load.shape != shape:
             return None
         start, resolution, timezone = manifest["grid"]
         panel = Panel(
@@ -148,9 +143,19 @@ def _open(entry: Path, files: str) -> Load | None:
 def read_to_disk(
     tables: Iterable[Table | NotReadings], read: Callable[[Table], LoadFile], skipped: list[str], folder: Path
 ) -> list[LoadFile]:
-    """Their loads lie in one file without a name, which goes when they do."""
+    """Read the tables, with their loads mapped from one unnamed file that lasts as long as they do."""
+    shared_names: dict[tuple[str, ...], tuple[str, ...]] = {}
+
+    def read_and_spill(table: Table) -> tuple[LoadFile, int]:
+        """Return the file with only the shape of its load, and the cell of the spill where that starts."""
+        file, first = read(table), spill.tell() // np.float32().nbytes
+        spill.write(np.ascontiguousarray(file.panel.load, np.float32).data)
+        placeholder = np.broadcast_to(np.float32("nan"), file.panel.load.shape)
+        series = shared_names.setdefault(file.panel.series, file.panel.series)
+        return replace(file, panel=replace(file.panel, load=placeholder, series=series)), first
+
     with tempfile.TemporaryFile(dir=folder) as spill:
-        spilled = read_each(tables, partial(_spill, read, spill, {}), skipped)
+        spilled = read_each(tables, read_and_spill, skipped)
         spill.flush()
         values = np.memmap(spill, np.float32, "r")
     files = []
@@ -160,28 +165,10 @@ def read_to_disk(
     return files
 
 
-def _spill(
-    read: Callable[[Table], LoadFile],
-    spill: IO[bytes],
-    names: dict[tuple[str, ...], tuple[str, ...]],
-    table: Table,
-) -> tuple[LoadFile, int]:
-    """The file with only its load's shape, and the cell where that starts. Equal names are shared."""
-    file, first = read(table), spill.tell() // np.float32().nbytes
-    load, series = file.panel.load, names.setdefault(file.panel.series, file.panel.series)
-    spill.write(np.ascontiguousarray(load, np.float32).data)
-    return replace(
-        file, panel=replace(file.panel, load=np.broadcast_to(np.float32("nan"), load.shape), series=series)
-    ), first
-
-
 def empty_load(path: Path, rows: int, steps: int) -> np.ndarray:
-    """Written out first, so that a full disk is an error here and no crash later."""
-    write_array(
-        path,
-        rows,
-        (np.full((each.stop - each.start, steps), np.nan, np.float32) for each in row_chunks(rows, steps)),
-    )
+    """Return a mapped load of NaN. It is written out, so that a full disk is an error here, not a crash."""
+    heights = (chunk.stop - chunk.start for chunk in row_chunks(rows, steps))
+    write_array(path, rows, (np.full((height, steps), np.nan, np.float32) for height in heights))
     return np.load(path, mmap_mode="r+")
 
 

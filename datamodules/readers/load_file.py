@@ -24,7 +24,7 @@ from datamodules.readers.formulas import unescape_formula
 from datamodules.readers.grid.gridding import Placed, place, put_on_grid
 from datamodules.readers.grid.local_time import marks_ends
 from datamodules.readers.grid.spacing import spread_long_intervals
-from datamodules.readers.table import NotReadings, Origin, Table
+from datamodules.readers.table import NotReadings, Provenance, Table
 from datamodules.readers.times.redating import redated
 from datamodules.readers.times.time_columns import read_times
 from datamodules.settings import SourceSettings
@@ -32,7 +32,7 @@ from datamodules.settings import SourceSettings
 
 @dataclass(frozen=True)
 class LoadFile:
-    origin: Origin
+    source: Provenance
     panel: Panel
     longest_interval: pd.Timedelta
     """This exceeds the Panel's resolution where longer readings were spread over its steps."""
@@ -47,11 +47,11 @@ def read_load_table(
     covariates = [column for name in settings.named_covariates if (column := table.find(name))]
     named = _named_load_columns(table, settings, covariates)
     if settings.first_timestamp:
-        timing = redated(table, settings, named + covariates, conventions)
+        stamped = redated(table, settings, named + covariates, conventions)
     else:
-        timing = read_times(table, settings.time_column, named + covariates, conventions)
+        stamped = read_times(table, settings.time_column, named + covariates, conventions)
     # A load file's other dates, such as when a row was created, say nothing about its readings.
-    layout = recognise_layout(replace(timing, issued=None), settings.series_column, named + covariates)
+    layout = recognise_layout(replace(stamped, issued=None), settings.series_column, named + covariates)
     repairs = list(layout.table.repairs)
     layout, channels, covariate_channels = _only_wanted_channels(layout, settings, repairs)
     if layout.day_columns:
@@ -61,7 +61,7 @@ def read_load_table(
         loads = named or choose_load_columns(layout, covariates, trained, repairs)
     if len(loads) > 1 and layout.keys.series and layout.table.cells[layout.keys.series[0]].nunique() > 1:
         raise InputError(
-            f"{table.origin.path} names its meters in '{layout.keys.series[0]}', so one column must hold the "
+            f"{table.source.path} names its meters in '{layout.keys.series[0]}', so one column must hold the "
             f"load, not {list_names(loads, 8)}. Name it with --data.load_columns."
         )
     readings = layout.read(loads + covariates, conventions, repairs)
@@ -82,7 +82,7 @@ def read_load_table(
         series, load = tuple(loads), values[:count, 0]
     elif len(loads) > 1:
         raise InputError(
-            f"{table.origin.path} has several channels, so one column must hold the load. Name it with "
+            f"{table.source.path} has several channels, so one column must hold the load. Name it with "
             "--data.load_columns."
         )
     else:
@@ -92,33 +92,26 @@ def read_load_table(
         series = tuple(map(unescape_formula, series))
     if np.isnan(load[0]).all() and np.isnan(load).all():
         raise NotReadings(
-            f"{table.origin.path} holds no load: every value is empty. Check --data.load_columns."
+            f"{table.source.path} holds no load: every value is empty. Check --data.load_columns."
         )
 
     embedded = [(name, values[count + at], channels) for at, name in enumerate(covariates)]
     embedded += [(label, values[0], [label]) for label in covariate_channels]
     per_series = bool(layout.keys.series) and len(loads) <= 1
     meters = series if per_series else None
-    description = f"{table.origin.name}: {layout.describe()}"
-    if loads and table.origin.kind not in METER_FORMATS:
+    description = f"{table.source.name}: {layout.describe()}"
+    if loads and table.source.kind not in METER_FORMATS:
         description += f", load from {list_names(map(repr, loads), 4)}"
     if not readings.stamps.settled:
         side = "end" if marks_ends(readings.stamps, conventions) else "start"
         description += f"; a stamp marks the {side} of its interval"
-    panel = Panel(
-        load=load,
-        series=series,
-        grid=grid,
-        unit=unit,
-        stated_unit=stated,
-        covariates=tuple(
-            Covariate(name, _covariate_rows(readings.names, rows, labels, meters), True, per_series)
-            for name, rows, labels in embedded
-        ),
-        repairs=tuple(repairs),
-        sources=(description,),
+    own_covariates = tuple(
+        Covariate(name, _covariate_rows(readings.names, rows, labels, meters), True, per_series)
+        for name, rows, labels in embedded
     )
-    return LoadFile(table.origin, panel.trimmed(), longest, loads, next(iter(layout.keys.series), None))
+    panel = Panel(load, series, grid, unit, own_covariates, sources=(description,), stated_unit=stated)
+    meter_column = next(iter(layout.keys.series), None)
+    return LoadFile(table.source, panel.noting(*repairs).trimmed(), longest, loads, meter_column)
 
 
 def _named_load_columns(table: Table, settings: SourceSettings, covariates: list[str]) -> list[str]:
@@ -139,7 +132,7 @@ def _only_wanted_channels(
     if layout.keys.channel is None:
         if settings.channels:
             raise InputError(
-                f"{layout.table.origin.path} has no column of channels. Leave out --data.channels."
+                f"{layout.table.source.path} has no column of channels. Leave out --data.channels."
             )
         return layout, [], []
     labels = read_labels(layout.table, layout.keys.channel)
@@ -152,7 +145,7 @@ def _only_wanted_channels(
 
 def _doubts_about_day_rows(layout: Layout) -> list[str]:
     """Warn if the file's name suggests another quantity, as no column names one in a row per day."""
-    name = layout.table.origin.name
+    name = layout.table.source.name
     if not headers.is_not_load(name) or headers.mentions(name, "load consumption demand export"):
         return []
     return [f"Took the values in {name} for load. If they are not, give that file as --data.covariates."]
@@ -165,7 +158,7 @@ def _doubts_about_side(placed: Placed, conventions: Conventions) -> list[str]:
     if not whole_days or stamps.settled or stamps.side or conventions.stamps:
         return []
     return [
-        f"The stamps of {placed.readings.origin.name} run from {first:%H:%M} to midnight, and are taken to "
+        f"The stamps of {placed.readings.source.name} run from {first:%H:%M} to midnight, and are taken to "
         "start their intervals. If they end them, add --data.stamps end."
     ]
 
@@ -191,12 +184,12 @@ def _settle_unit(
             readings = replace(readings, values=readings.values.copy())
             per_reading = factors.repeat(len(readings.lines) // len(factors))
             readings.values[:, : max(1, len(loads))] *= per_reading[:, None]
-            repairs.append(f"Converted {int((factors != 1).sum()):,} rows of {table.origin.name} to {unit}.")
+            repairs.append(f"Converted {int((factors != 1).sum()):,} rows of {table.source.name} to {unit}.")
     if not given:
         return next(iter(units), None), readings
     if others := list_names(sorted(units - {parse_unit(given)})):
         repairs.append(
-            f"The header of {table.origin.name} says {others}, but --data.unit is {parse_unit(given)}. "
+            f"The header of {table.source.name} says {others}, but --data.unit is {parse_unit(given)}. "
             "No value was converted."
         )
     return min(units, default=None), readings

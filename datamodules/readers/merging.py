@@ -44,12 +44,12 @@ def name_series(files: list[LoadFile]) -> tuple[list[tuple[str, ...]], bool]:
     chosen = [files[at] for at in nameless]
     labels = _without_common_folders(_without_periods(chosen))
     if len(set(labels)) == 1 and _disagree(chosen):
-        labels = _without_common_folders([file.origin.label for file in chosen])
+        labels = _without_common_folders([file.source.label for file in chosen])
     by_file = len(set(labels)) > 1 and any(_overlap(*pair) > 0.05 for pair in _neighbours(chosen))
     first_single = next((names[at] for at in nameless if len(names[at]) == 1), ())
     for at, label in zip(nameless, labels, strict=True):
         if len(names[at]) == 1:
-            names[at] = (label or files[at].origin.label,) if by_file else first_single
+            names[at] = (label or files[at].source.label,) if by_file else first_single
         elif by_file:
             names[at] = tuple(f"{label}/{name}" for name in names[at])
     return names, by_file
@@ -58,7 +58,7 @@ def name_series(files: list[LoadFile]) -> tuple[list[tuple[str, ...]], bool]:
 def _without_periods(files: list[LoadFile]) -> list[str]:
     """Strip periods from labels. A meter may be called 2021, so such a name goes only if its siblings do."""
     # The folders of a partitioned data set are named like meter=7.
-    paths = [[re.sub(r"^\w+=", "", part) for part in file.origin.label.split("/")] for file in files]
+    paths = [[re.sub(r"^\w+=", "", part) for part in file.source.label.split("/")] for file in files]
     rests = [[_without_period(part, file) for part in path] for path, file in zip(paths, files, strict=True)]
     naming = {level for rest in rests for level, part in enumerate(rest) if part}
     return [
@@ -118,7 +118,7 @@ def _disagree(files: list[LoadFile]) -> bool:
 
 
 def merge_files(
-    files: list[LoadFile], source: str, on_disk: Callable[[int, int], np.ndarray] | None = None
+    files: list[LoadFile], path: str, on_disk: Callable[[int, int], np.ndarray] | None = None
 ) -> Panel:
     """Merge files on the finest grid, spreading longer intervals. Where they overlap, the later one wins.
 
@@ -131,11 +131,11 @@ def merge_files(
     repairs = summarise([repair for file in files for repair in file.panel.repairs], files)
     if by_file:
         repairs.append(f"Named the meters after their files or sheets: {list_names(series, 5)}.")
-    elif len(series) < sum(map(len, names)) and (origins := len({file.origin for file in files})) > 1:
-        repairs.append(f"Joined {origins:,} files or sheets as periods of the same meters.")
+    elif len(series) < sum(map(len, names)) and (joined := len({file.source for file in files})) > 1:
+        repairs.append(f"Joined {joined:,} files or sheets as periods of the same meters.")
     grid, steps = _common_grid(files, repairs)
     size = sum(file.panel.load.size for file in files)
-    check_grid_size(source, len(series), grid, steps, size, bool(on_disk))
+    check_grid_size(path, len(series), grid, steps, size, bool(on_disk))
     unit = next((file.panel.unit for file in files if file.panel.unit), None)
 
     load = on_disk(len(series), steps) if on_disk else np.full((len(series), steps), np.nan, dtype=np.float32)
@@ -147,7 +147,7 @@ def merge_files(
         targets = np.array([position[name] for name in meters])
         earlier, later = _lay_over(load, targets, values, file.panel.grid, grid)
         doubled += len(later)
-        conflicts[file.origin.path] += int((~np.isclose(earlier, later, rtol=1e-6, atol=0)).sum())
+        conflicts[file.source.path] += int((~np.isclose(earlier, later, rtol=1e-6, atol=0)).sum())
     if doubled:
         readings = sum(int(np.count_nonzero(~np.isnan(load[rows]))) for rows in row_chunks(*load.shape))
         repairs += _overlap_notes(+conflicts, doubled, readings)
@@ -161,7 +161,7 @@ def merge_files(
 def summarise(sentences: list[str], files: list[LoadFile]) -> list[str]:
     """Keep a few sentences of each kind, so that a thousand files do not say the same a thousand times."""
     kinds: dict[str, list[str]] = {}
-    names = {file.origin.name for file in files}
+    names = {file.source.name for file in files}
     for sentence in dict.fromkeys(sentences):
         kind = " ".join(word for word in sentence.split() if word.rstrip(":,.") not in names)
         kinds.setdefault(re.sub(r"[\d,]+", "", kind), []).append(sentence)
@@ -184,7 +184,7 @@ def _common_grid(files: list[LoadFile], repairs: list[str]) -> tuple[TimeGrid, i
         elif (grid.start - first.start) % first.resolution:
             problem = "start their intervals at different minutes. Read them separately."
         if problem:
-            raise InputError(f"{file.origin.path} and {finest.origin.path} {problem}")
+            raise InputError(f"{file.source.path} and {finest.source.path} {problem}")
     if len(zones := sorted({file.panel.grid.timezone or "" for file in files})) > 1:
         repairs.append(
             f"The files are in different zones ({list_names(zones, 4)}). The calendar uses {zones[0]}; "
@@ -198,23 +198,23 @@ def _in_unit(file: LoadFile, unit: str | None, repairs: list[str]) -> np.ndarray
     stated = file.panel.unit
     if stated is None or unit is None or stated == unit:
         if unit and not stated:
-            repairs.append(f"{file.origin.name} names no unit, and is taken to be in {unit} like the others.")
+            repairs.append(f"{file.source.name} names no unit, and is taken to be in {unit} like the others.")
         return file.panel.load
     if (factor := conversion_factor(stated, unit)) is None:
         raise InputError(
-            f"{file.origin.path} is in {stated}, but earlier files are in {unit}. Convert it, or read it "
+            f"{file.source.path} is in {stated}, but earlier files are in {unit}. Convert it, or read it "
             "separately."
         )
-    repairs.append(f"Converted {file.origin.name} from {stated} to {unit}.")
+    repairs.append(f"Converted {file.source.name} from {stated} to {unit}.")
     return file.panel.load * factor
 
 
 def _lay_over(
-    target: np.ndarray, rows: np.ndarray, values: np.ndarray, source: TimeGrid, grid: TimeGrid
+    target: np.ndarray, rows: np.ndarray, values: np.ndarray, own_grid: TimeGrid, grid: TimeGrid
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Write values into the target. Returns those that it had already, and what replaced them."""
-    values = values.repeat(source.resolution // grid.resolution, axis=1)
-    first = (source.start - grid.start) // grid.resolution
+    """Write values into the target. Return those that it had already, and what replaced them."""
+    values = values.repeat(own_grid.resolution // grid.resolution, axis=1)
+    first = (own_grid.start - grid.start) // grid.resolution
     span = slice(first, first + values.shape[1])
     earlier = target[rows, span]
     target[rows, span] = np.where(np.isnan(values), earlier, values)
@@ -250,15 +250,15 @@ def _merge_covariates(
     for file, meters in zip(files, names, strict=True):
         for covariate in file.panel.covariates:
             pieces.setdefault(covariate.name.lower(), []).append((covariate, file.panel.grid, meters))
-    own_meters = len(series) == sum(map(len, names)) and len({file.origin for file in files}) > 1
+    own_meters = len(series) == sum(map(len, names)) and len({file.source for file in files}) > 1
     merged = []
     for parts in pieces.values():
         per_series = by_file or own_meters or any(covariate.per_series for covariate, _, _ in parts)
-        end = max(source.start + part.values.shape[1] * source.resolution for part, source, _ in parts)
+        end = max(own_grid.start + part.values.shape[1] * own_grid.resolution for part, own_grid, _ in parts)
         steps = (end - grid.start) // grid.resolution
         values = np.full((len(series) if per_series else 1, steps), np.nan, np.float32)
-        for covariate, source, meters in parts:
+        for covariate, own_grid, meters in parts:
             rows = rows_of(meters, series) if per_series else np.zeros(1, int)
-            _lay_over(values, rows, covariate.values, source, grid)
+            _lay_over(values, rows, covariate.values, own_grid, grid)
         merged.append(replace(parts[0][0], values=values, per_series=per_series))
     return tuple(merged)

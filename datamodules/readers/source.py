@@ -32,8 +32,8 @@ from datamodules.settings import DEMO, SourceSettings
 
 
 @dataclass(frozen=True)
-class Trained:
-    """What the model that the data are read for has seen."""
+class Expectations:
+    """What a trained model has seen, and so expects of the data that are read for it."""
 
     series: frozenset[str] = frozenset()
     resolution: pd.Timedelta | None = None
@@ -45,8 +45,8 @@ class Trained:
     """Whether a Panel's covariates have every value that the model is about to read."""
 
 
-def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Panel:
-    trained = trained or Trained()
+def read_panel(settings: SourceSettings, trained: Expectations | None = None) -> Panel:
+    trained = trained or Expectations()
     if not settings.path:
         raise InputError("No data were given. Add --data.path FILE, or --data.path demo for synthetic data.")
     resolution = parse_resolution(settings.resolution) if settings.resolution else None
@@ -65,20 +65,17 @@ def read_panel(settings: SourceSettings, trained: Trained | None = None) -> Pane
                 f"{describe_duration(longest)}. The longer ones count evenly for the steps that they cover."
             )
             panel, resolution = panel.noting(note), resolution or trained.resolution or longest
-    panel = mask_faults(select_period(panel, settings), settings.mask or ())
-    if (
-        trained.resolution
-        and panel.unit
-        and not resolution
-        and not trained.resolution % panel.grid.resolution
-    ):
+    panel = mask_faults(_select_period(panel, settings), settings.mask or ())
+    is_divisible = trained.resolution and not trained.resolution % panel.grid.resolution
+    if is_divisible and panel.unit and not resolution:
         resolution = trained.resolution  # Sound, as the unit tells whether to sum or to average.
     panel = resample(panel, resolution or panel.grid.resolution)
     panel = _with_covariate_files(_with_meters(panel, settings, trained), meter_column, settings, trained)
+    panel = _with_checked_covariates(panel, settings)
     if settings.holidays and not _is_copied(settings.holidays, settings, trained):
         days = read_holidays(settings.holidays, _conventions(settings))
-        source = f"{settings.holidays}: {len(days):,} holidays from {days[0]} to {days[-1]}"
-        panel = replace(panel, holidays=days, sources=(*panel.sources, source))
+        summary = f"{settings.holidays}: {len(days):,} holidays from {days[0]} to {days[-1]}"
+        panel = replace(panel, holidays=days, sources=(*panel.sources, summary))
     return panel
 
 
@@ -103,19 +100,15 @@ def _demo(settings: SourceSettings) -> Panel:
     panel, given = demo.demo_panel(), _conventions(settings)
     if given.timezone in (None, demo.TIMEZONE) and not (given.file_timezone or given.stamps or settings.unit):
         return panel
-    return panel.noting(
-        f"The demo fleet is always in {panel.unit} and {demo.TIMEZONE}, whatever the flags say."
-    )
+    note = f"The demo fleet is always in {panel.unit} and {demo.TIMEZONE}, whatever the flags say."
+    return panel.noting(note)
 
 
 def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path | None = None) -> Load:
-    """Read the load into memory, or else to the `target` file."""
+    """Read the load into memory, or into the `target` file if there is one."""
     assert settings.path
-    path, others, skipped = (
-        settings.path,
-        [file for file in settings.files if file != settings.path],
-        list[str](),
-    )
+    path, skipped = settings.path, list[str]()
+    others = [file for file in settings.files if file != path]
     read = partial(read_load_table, settings=settings, conventions=_conventions(settings), trained=trained)
     if target:
         pieces = read_in_pieces(path, "--data.path", others, settings.named_covariates)
@@ -131,9 +124,8 @@ def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path |
     panel = merge_files(files, path, partial(empty_load, target) if target else None)
     if target:
         store_load(target, panel.load)
-    longest = pd.Timedelta(
-        seconds=np.lcm.reduce([int(file.longest_interval.total_seconds()) for file in files])
-    )
+    intervals = [int(file.longest_interval.total_seconds()) for file in files]
+    longest = pd.Timedelta(seconds=np.lcm.reduce(intervals))
     return Load(panel.noting(*skipped, *_look_alikes(panel.series)), files[0].meter_column, longest)
 
 
@@ -148,11 +140,11 @@ def _look_alikes(series: tuple[str, ...]) -> list[str]:
     ]
 
 
-def _is_copied(path: str, settings: SourceSettings, trained: Trained) -> bool:
+def _is_copied(path: str, settings: SourceSettings, trained: Expectations) -> bool:
     return path in settings.inherited and trained.copy.stands_for(path)
 
 
-def _with_meters(panel: Panel, settings: SourceSettings, trained: Trained) -> Panel:
+def _with_meters(panel: Panel, settings: SourceSettings, trained: Expectations) -> Panel:
     path, repairs, meters = settings.meters, list[str](), Meters(trained.copy.stations, trained.groups)
     # An earlier checkpoint has the groups of its file, but not the stations.
     lacks_stations = not trained.copy.fingerprints and settings.covariates
@@ -165,39 +157,40 @@ def _with_meters(panel: Panel, settings: SourceSettings, trained: Trained) -> Pa
 
 
 def _with_covariate_files(
-    panel: Panel, meter_column: str | None, settings: SourceSettings, trained: Trained
+    panel: Panel, meter_column: str | None, settings: SourceSettings, trained: Expectations
 ) -> Panel:
-    """Join the covariates and choose the meters. The training's files are the last resort."""
-    reader = CovariateReader(panel, meter_column, panel.stations, settings, _conventions(settings), [], [])
-    earlier = [path for path in settings.covariates or () if path in settings.inherited]
-    given = [
-        found for path in settings.covariates or () if path not in earlier for found in reader.read(path)
-    ]
+    """Join the covariates and choose the meters.
 
-    def over(beneath: list[Covariate]) -> Panel:
+    The given files come first. If they leave a gap, the checkpoint's copy fills it, and then its files.
+    """
+    reader = CovariateReader(panel, meter_column, settings, _conventions(settings))
+    inherited = [path for path in settings.covariates or () if path in settings.inherited]
+    given = reader.read(path for path in settings.covariates or () if path not in inherited)
+
+    def join_over(beneath: list[Covariate]) -> Panel:
         repairs = list(reader.repairs)
         stacked = stack_covariates([*panel.covariates, *beneath, *given], repairs)
         joined = replace(panel, covariates=stacked, sources=(*panel.sources, *reader.sources))
         return _chosen(joined.noting(*dict.fromkeys(repairs)), settings, trained)
 
-    chosen, had_frames = over([]), "" in trained.copy.fingerprints.values()
-    if (earlier or had_frames) and not trained.is_covered(chosen):
-        copied, gone = (
-            trained.copy.covariates_for(panel, panel.stations),
-            [path for path in earlier if not find_files(path)],
-        )
-        if not all(map(trained.copy.stands_for, earlier)) or not trained.is_covered(chosen := over(copied)):
-            missed = gone if given or copied else []
-            read = [found for path in earlier if path not in missed for found in reader.read(path)]
-            chosen = over(copied + read if gone or had_frames else read)
-            if not trained.is_covered(chosen):
-                reason = "is gone, so the others and any copy in the checkpoint must do."
-                chosen = chosen.noting(*(f"The checkpoint's covariate file {path} {reason}" for path in gone))
-    return _with_checked_covariates(chosen, settings)
+    joined, copy = join_over([]), trained.copy
+    if not (inherited or copy.has_frames) or trained.is_covered(joined):
+        return joined
+    copied = copy.covariates_for(panel)
+    gone = [path for path in inherited if not find_files(path)]
+    if all(map(copy.stands_for, inherited)) and trained.is_covered(joined := join_over(copied)):
+        return joined
+    # With nothing else to go on, a file that is gone is read too, for the error that names it.
+    reread = reader.read(path for path in inherited if path not in gone or not (given or copied))
+    joined = join_over(copied + reread if gone or copy.has_frames else reread)
+    if trained.is_covered(joined):
+        return joined
+    reason = "is gone, so the others and any copy in the checkpoint must do."
+    return joined.noting(*(f"The checkpoint's covariate file {path} {reason}" for path in gone))
 
 
-def _chosen(panel: Panel, settings: SourceSettings, trained: Trained) -> Panel:
-    panel = select_series(panel, settings, trained.series)
+def _chosen(panel: Panel, settings: SourceSettings, trained: Expectations) -> Panel:
+    panel = _select_series(panel, settings, trained.series)
     if not panel.observed.any():
         raise InputError(
             "The chosen meters have no readings. Check --data.series, --data.mask and --data.resolution."
@@ -206,15 +199,14 @@ def _chosen(panel: Panel, settings: SourceSettings, trained: Trained) -> Panel:
 
 
 def _only_covariates(panel: Panel, names: tuple[str, ...]) -> Panel:
-    """A new file may have more columns than the model reads, or spell them in another case."""
+    """Keep the model's covariates, as it spells them. A new file may have more, or in another case."""
     spelled = {name.lower(): name for name in names}
     found = {covariate.name.lower(): covariate for covariate in panel.covariates}
     kept = [replace(covariate, name=spelled[name]) for name, covariate in found.items() if name in spelled]
-    unused = [covariate.name for name, covariate in found.items() if name not in spelled]
-    notes = (
-        [f"The model was trained without {list_names(unused, 10)}, and does not read them."] if unused else []
-    )
-    return replace(panel, covariates=tuple(kept)).noting(*notes)
+    if unused := [covariate.name for name, covariate in found.items() if name not in spelled]:
+        note = f"The model was trained without {list_names(unused, 10)}, and does not read them."
+        panel = panel.noting(note)
+    return replace(panel, covariates=tuple(kept))
 
 
 def _with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
@@ -227,7 +219,7 @@ def _with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
     past = {name.lower() for name in settings.past_covariates or ()}
     if both := past & {name.lower() for name in settings.future_covariates or ()}:
         raise InputError(f"{list_names(both)} is listed as both a past and a future covariate. Choose one.")
-    lacking = defaultdict(list)
+    lacking, covariates = defaultdict(list), []
     for covariate in panel.covariates:
         empty = np.isnan(covariate.values[:, : panel.steps]).all(axis=1)
         if empty.all():
@@ -237,15 +229,13 @@ def _with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
             )
         if empty.any():
             lacking[list_names(np.array(panel.series)[empty], 10)].append(covariate.name)
-    covariates = tuple(replace(each, known_ahead=each.name.lower() not in past) for each in panel.covariates)
-    notes = [
-        f"No file gives {list_names(each, 10)} for {meters}: the average stands in."
-        for meters, each in lacking.items()
-    ]
-    return replace(panel, covariates=covariates).noting(*notes)
+        covariates.append(replace(covariate, known_ahead=covariate.name.lower() not in past))
+    for meters, absent in lacking.items():
+        panel = panel.noting(f"No file gives {list_names(absent, 10)} for {meters}: the average stands in.")
+    return replace(panel, covariates=tuple(covariates))
 
 
-def select_period(panel: Panel, settings: SourceSettings) -> Panel:
+def _select_period(panel: Panel, settings: SourceSettings) -> Panel:
     if not settings.start and not settings.end:
         return panel
     first = max(0, panel.grid.first_step_from(settings.start, "--data.start")) if settings.start else 0
@@ -260,13 +250,12 @@ def select_period(panel: Panel, settings: SourceSettings) -> Panel:
     return panel.between(first, stop).trimmed().noting(*notes)
 
 
-def select_series(panel: Panel, settings: SourceSettings, trained: Collection[str]) -> Panel:
-    """A meter that a model was `trained` on may be chosen although the files lack it."""
+def _select_series(panel: Panel, settings: SourceSettings, trained: Collection[str]) -> Panel:
+    """Keep the chosen meters. One that a model was `trained` on may be chosen although the files lack it."""
     for name in settings.series or ():
         if name not in panel.series and name not in trained:
-            raise InputError(
-                f"The data have no meter '{name}' (--data.series). {suggest(name, panel.series)}"
-            )
+            remedy = suggest(name, panel.series)
+            raise InputError(f"The data have no meter '{name}' (--data.series). {remedy}")
     excluded = set(settings.exclude or ())
     chosen = panel.series if settings.series is None else tuple(dict.fromkeys(settings.series))
     notes = []

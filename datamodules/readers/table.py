@@ -19,7 +19,7 @@ class NotReadings(InputError):
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """Where a table is from, for messages and for naming its meter."""
 
     path: str
@@ -43,7 +43,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class Table:
-    origin: Origin
+    source: Provenance
     cells: pd.DataFrame
     """Text unless the format has types, and null where empty. The index is the line, counted from 1."""
     separator: str | None = None
@@ -63,7 +63,7 @@ class Table:
         found = self.find(name)
         if found is None:
             raise NotReadings(
-                f"{self.origin.path} has no column '{name}' ({setting}). {suggest(name, self.cells.columns)}"
+                f"{self.source.path} has no column '{name}' ({setting}). {suggest(name, self.cells.columns)}"
             )
         return found
 
@@ -77,10 +77,10 @@ class Table:
         return f"{column} [{self.units[column]}]" if column in self.units else column
 
     def refusal(self, column: pd.Series, row: int, problem: str) -> InputError:
-        return self.origin.refusal(column.index[row], column.iloc[row], problem)
+        return self.source.refusal(column.index[row], column.iloc[row], problem)
 
 
-def column_names(origin: Origin, header: list[str]) -> list[str]:
+def column_names(source: Provenance, header: list[str]) -> list[str]:
     names = [
         unicodedata.normalize("NFC", " ".join(name.strip().splitlines())) or f"unnamed {number}"
         for number, name in enumerate(header, start=1)
@@ -89,7 +89,7 @@ def column_names(origin: Origin, header: list[str]) -> list[str]:
     # A status or unit column may follow every meter's.
     if meters := sorted(name for name in doubled if not headers.is_not_load(name)):
         raise InputError(
-            f"{origin.path} has several columns named {list_names(meters, 5)}. Give each its own name."
+            f"{source.path} has several columns named {list_names(meters, 5)}. Give each its own name."
         )
     return [f"{name} {number}" if name in doubled else name for number, name in enumerate(names, start=1)]
 

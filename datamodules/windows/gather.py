@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import product
 
 import numpy as np
 import torch
@@ -31,27 +31,14 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class Column:
-    known_ahead: bool
-    per_series: bool
-    values: np.ndarray
-    issued: tuple[Covariate, Scaler] | None = None
-
-
-@dataclass(frozen=True)
-class Block:
-    """Columns of one kind, interleaved as [rows, steps, features], so that a window is one run of memory."""
+class FeatureBlock:
+    """Features of one kind, interleaved as [rows, steps, features], so that a window is one run of memory."""
 
     known_ahead: bool
     per_series: bool
     values: Tensor
     issued: dict[int, tuple[Covariate, Scaler]]
-
-    @classmethod
-    def of(cls, columns: list[Column]) -> "Block":
-        values = torch.from_numpy(np.stack([column.values for column in columns], axis=-1))
-        issued = {feature: column.issued for feature, column in enumerate(columns) if column.issued}
-        return cls(columns[0].known_ahead, columns[0].per_series, values, issued)
+    """The features that come from issued forecasts, by their position."""
 
 
 class Gatherer:
@@ -83,11 +70,10 @@ class Gatherer:
         start, stop = -self._padding, panel.steps + after
 
         def padded(name: str, change: Callable[[np.ndarray], np.ndarray]) -> Tensor:
-            array = derive(
-                panel.load,
-                f"{name} {start} {stop}",
-                lambda rows: change(take_steps(panel.load[rows], start, stop)),
-            )
+            def pad(rows: slice) -> np.ndarray:
+                return change(take_steps(panel.load[rows], start, stop))
+
+            array = derive(panel.load, f"{name} {start} {stop}", pad)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The given NumPy array is not writable")
                 return torch.from_numpy(array)
@@ -105,14 +91,20 @@ class Gatherer:
         features = calendar.features[:, :calendar_features]
         if contextual:
             features = contextual_features(panel.grid, np.arange(start, stop), preparation.middle_year)
-        columns = [Column(True, False, feature[None]) for feature in features.T]
-        for covariate, scaler in preparation.scaled_covariates(panel):
-            values = scaler.apply(fill_from_past(take_steps(covariate.values, start, stop), self.day))
-            issued = (covariate, scaler) if covariate.issues else None
-            columns.append(Column(covariate.known_ahead, covariate.per_series, values, issued))
-        columns.sort(key=lambda column: (not column.known_ahead, column.per_series))
-        kinds = groupby(columns, lambda column: (column.known_ahead, column.per_series))
-        self._blocks = [Block.of(list(kind)) for _, kind in kinds]
+        self._blocks: list[FeatureBlock] = []
+        covariates = preparation.scaled_covariates(panel)
+        for known_ahead, per_series in product((True, False), (False, True)):
+            columns = list(features.T[:, None]) if known_ahead and not per_series else []
+            issued = {}
+            for covariate, scaler in covariates:
+                if (covariate.known_ahead, covariate.per_series) == (known_ahead, per_series):
+                    if covariate.issues:
+                        issued[len(columns)] = (covariate, scaler)
+                    filled = fill_from_past(take_steps(covariate.values, start, stop), self.day)
+                    columns.append(scaler.apply(filled))
+            if columns:
+                values = torch.from_numpy(np.stack(columns, axis=-1))
+                self._blocks.append(FeatureBlock(known_ahead, per_series, values, issued))
 
     def move_to(self, device: torch.device) -> None:
         """Move the data to a device if they fit. Data with issued forecasts stay, as NumPy reads those."""
@@ -189,23 +181,22 @@ class Gatherer:
         blocks = []
         for block in self._blocks:
             if block.known_ahead or not ahead:
-                own_rows = rows if block.per_series else shared
-                values = self._cut(block.values, own_rows, first, steps)
+                block_rows = rows if block.per_series else shared
+                values = self._cut(block.values, block_rows, first, steps)
                 if ahead and block.issued:
-                    values = self._as_issued(block, values, own_rows, first)
+                    values = self._as_issued(block, values, block_rows, first)
                 blocks.append(values.transpose(1, 2).flatten(2))
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-1)
 
-    def _as_issued(self, block: Block, values: Tensor, rows: Tensor, origins: Tensor) -> Tensor:
+    def _as_issued(self, block: FeatureBlock, values: Tensor, rows: Tensor, origins: Tensor) -> Tensor:
         """Put in what had been issued before each origin, and repeat the last day where nothing had."""
         last_day = self._cut(block.values, rows, origins - self.day, self.day)
         steps, series = torch.arange(self.horizon) % self.day, rows.numpy()
         for feature, (covariate, scaler) in block.issued.items():
             seen = covariate.seen_from(series, origins.numpy(), self.horizon, self._delay)
             scaled = scaler.take(series.ravel()).apply(seen.reshape(-1, self.horizon)).reshape(seen.shape)
-            values[..., feature] = torch.where(
-                torch.from_numpy(np.isnan(seen)), last_day[..., steps, feature], torch.from_numpy(scaled)
-            )
+            unissued, repeated = torch.from_numpy(np.isnan(seen)), last_day[..., steps, feature]
+            values[..., feature] = torch.where(unissued, repeated, torch.from_numpy(scaled))
         return values
 
 

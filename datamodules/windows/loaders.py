@@ -16,6 +16,11 @@ from datamodules.preparation.preparation import derive_seed
 from datamodules.preparation.schedule import Schedule
 from datamodules.windows.windows import LocatedBatch, Windows
 
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+VALUES_PER_CUT = 2**21
+MOST_STEPS_PER_CUT = 8
+STEPS_LOCATED_AT_ONCE = 16
+
 
 @dataclass(frozen=True)
 class Augmentation:
@@ -26,7 +31,7 @@ class Augmentation:
     def cut(self, windows: Windows, positions: np.ndarray, seed: int) -> Batch:
         generator = torch.Generator().manual_seed(seed)
         located = windows.cut(positions)
-        batch, each_window = located.batch, (len(positions), 1, 1)
+        batch, per_window = located.batch, (len(positions), 1, 1)
         device = batch.past_load.device
         past, target = batch.past_load, batch.target
         if self.mix and len(windows.group.rows) > 1:
@@ -35,20 +40,14 @@ class Augmentation:
             rows = torch.from_numpy(windows.group.rows)[partners]
             other, _ = windows.gatherer.batch(rows, located.origins, batch.series)
             usable = (other.target_mask | ~batch.target_mask).all(dim=-1) & other.past_mask.any(dim=-1)
-            share = self.mix * torch.rand(each_window, generator=generator).to(device) * usable[..., None]
+            share = self.mix * torch.rand(per_window, generator=generator).to(device) * usable[..., None]
             past, target = past.lerp(other.past_load, share), target.lerp(other.target, share)
         if self.scale:
-            factor = (self.scale * torch.randn(each_window, generator=generator).to(device)).exp()
+            factor = (self.scale * torch.randn(per_window, generator=generator).to(device)).exp()
             past, target = past * factor, target * factor
         if self.noise:
             past = past + self.noise * torch.randn(past.shape, generator=generator).to(device)
         return replace(batch, past_load=past, target=target * batch.target_mask)
-
-
-GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
-VALUES_PER_CUT = 2**21
-MOST_STEPS_PER_CUT = 8
-STEPS_LOCATED_AT_ONCE = 16
 
 
 class Shuffle:
@@ -89,7 +88,7 @@ class TrainingStep:
 
 
 class TrainingLoader:
-    """A batch depends only on its model's seed and the step's number."""
+    """Yields the steps of an epoch. A batch depends only on its model's seed and the step's number."""
 
     def __init__(
         self,
@@ -101,16 +100,16 @@ class TrainingLoader:
     ) -> None:
         """With `split_batches` each rank gets its part of every batch."""
         # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
-        self._epoch = max(len(each.origins) * len(each.group.rows) for each in windows)
+        self._epoch = max(len(model.origins) * len(model.group.rows) for model in windows)
         self.batch_size = min(batch_size, self._epoch)
         self._windows, self._seeds, self._augmentation = windows, seeds, augmentation
-        self._shuffles = [Shuffle(len(each), seed) for each, seed in zip(windows, seeds, strict=True)]
+        self._shuffles = [Shuffle(len(model), seed) for model, seed in zip(windows, seeds, strict=True)]
         self._drawn = 0
-        self._own = slice(ranks.own(), None, ranks.count()) if split_batches else slice(None)
+        self._rank_share = slice(ranks.own(), None, ranks.count()) if split_batches else slice(None)
         if split_batches and self.batch_size < ranks.count():
             raise InputError(f"{ranks.count()} processes share each batch. Raise --data.batch_size to that.")
-        values = self.batch_size * sum(each.group.rows.shape[1] * each.gatherer.lookback for each in windows)
-        self._steps_per_cut = min(max(1, VALUES_PER_CUT // values), MOST_STEPS_PER_CUT)
+        values = sum(model.group.rows.shape[1] * model.gatherer.lookback for model in windows)
+        self._steps_per_cut = min(max(1, VALUES_PER_CUT // (self.batch_size * values)), MOST_STEPS_PER_CUT)
         self._cuts: dict[int, tuple[int, Batch]] = {}
         self._located: dict[range, tuple[int, list[Tensor]]] = {}
 
@@ -123,48 +122,39 @@ class TrainingLoader:
             yield TrainingStep(self, self._drawn - 1)
 
     def batch(self, model: int, number: int) -> Batch:
-        """Several steps' batches are cut at once where they fit, as a small gather is mostly overhead."""
+        """Return a model's batch of a step. Several are cut at once, as a small gather is mostly overhead."""
         if self._augmentation:
-            positions = self._shuffles[model].take(number * self.batch_size, self.batch_size)
-            return self._augmentation.cut(
-                self._windows[model], positions, derive_seed(self._seeds[model], number, "augment")
-            )[self._own]
+            seed = derive_seed(self._seeds[model], number, "augment")
+            batch = self._augmentation.cut(self._windows[model], self._positions(model, number, 1), seed)
+            return batch[self._rank_share]
         within = number % self._steps_per_cut
         first = number - within
         cut_at, cut = self._cuts.pop(model, (None, None))
         if cut is None or cut_at != first:
-            positions = self._shuffles[model].take(
-                first * self.batch_size, self._steps_per_cut * self.batch_size
-            )
-            cut = (
-                self._windows[model]
-                .cut(positions.reshape(self._steps_per_cut, -1)[:, self._own].ravel())
-                .batch
-            )
+            positions = self._positions(model, first, self._steps_per_cut).reshape(self._steps_per_cut, -1)
+            cut = self._windows[model].cut(positions[:, self._rank_share].ravel()).batch
         if within + 1 < self._steps_per_cut:
             self._cuts[model] = (first, cut)
         size = len(cut.series) // self._steps_per_cut
         return cut[within * size : (within + 1) * size]
 
     def stacked_batch(self, models: range, number: int) -> Batch:
-        """The batches of these models, by one gather, with a first dimension for the models."""
+        """Return the batches of these models, from one gather, with a first dimension for the models."""
         if self._augmentation:
             batches = [vars(self.batch(model, number)) for model in models]
-            return Batch(**{name: torch.stack([each[name] for each in batches]) for name in batches[0]})
+            return Batch(**{name: torch.stack([batch[name] for batch in batches]) for name in batches[0]})
         first, size = number - number % STEPS_LOCATED_AT_ONCE, self.batch_size
         if self._located.get(models, (None,))[0] != first:
-            located = [
-                self._windows[model].locate(
-                    self._shuffles[model].take(first * size, STEPS_LOCATED_AT_ONCE * size)
-                )
-                for model in models
-            ]
-            self._located[models] = (first, [torch.stack(each) for each in zip(*located, strict=True)])
+            positions = {model: self._positions(model, first, STEPS_LOCATED_AT_ONCE) for model in models}
+            located = [self._windows[model].locate(positions[model]) for model in models]
+            self._located[models] = (first, list(map(torch.stack, zip(*located, strict=True))))
         now = slice((number - first) * size, (number - first + 1) * size)
-        batch, _ = self._windows[0].gatherer.batch(
-            *(each[:, now].flatten(0, 1) for each in self._located[models][1])
-        )
+        rows, origins, series = (indices[:, now].flatten(0, 1) for indices in self._located[models][1])
+        batch, _ = self._windows[0].gatherer.batch(rows, origins, series)
         return batch.in_parts(len(models))
+
+    def _positions(self, model: int, first_step: int, steps: int) -> np.ndarray:
+        return self._shuffles[model].take(first_step * self.batch_size, steps * self.batch_size)
 
     def state_dict(self) -> dict[str, int]:
         return {"drawn": self._drawn}
@@ -175,7 +165,7 @@ class TrainingLoader:
 
 @dataclass(frozen=True)
 class ScoringLoader:
-    """Every window once, model by model. Ranks take the batches in turn, and get None once all are taken."""
+    """Yields every window once, model by model. Ranks take the batches in turn, then None if they run out."""
 
     windows: Sequence[Windows]
     schedule: Schedule

@@ -11,18 +11,18 @@ from datamodules.panel.panel import Panel, rows_of, take_rows
 from datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time
 from datamodules.preparation.defaults import check_part_fits, complete_settings
 from datamodules.preparation.inheritance import inherit
-from datamodules.preparation.lineage import first_unseen_step
 from datamodules.preparation.matching import as_trained, check_horizon_covered, has_all_covariates, read_for
 from datamodules.preparation.preparation import Preparation, TrainedOn
 from datamodules.preparation.schedule import Schedule, Timing
-from datamodules.preparation.splits import Part, Split, make_split
-from datamodules.readers.source import Trained, read_panel
+from datamodules.preparation.splits import Part, Split, checkpoint_step, first_unseen_step, make_split
+from datamodules.readers.formats.documents import find_files
+from datamodules.readers.source import Expectations, read_panel
 from datamodules.settings import DataSettings, SourceSettings
 from datamodules.windows.windowed import ModelNeeds, WindowedData
 
 MOST_DAYS_PAST_THE_DATA = 366
 MOST_REMEMBERED_PANELS = 4
-Reader = Callable[[SourceSettings, Trained | None], Panel]
+Reader = Callable[[SourceSettings, Expectations | None], Panel]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Request:
     max_age: str | None = None
     """Refuse readings that end longer ago than this."""
     inside: bool = False
-    """Whether the default is rather the last forecast that the data cover."""
+    """Whether the default is instead the last forecast that the data cover."""
 
 
 class RememberingReader:
@@ -43,7 +43,7 @@ class RememberingReader:
     def __init__(self) -> None:
         self._panels: dict[str, Panel] = {}
 
-    def __call__(self, settings: SourceSettings, trained: Trained | None = None) -> Panel:
+    def __call__(self, settings: SourceSettings, trained: Expectations | None = None) -> Panel:
         source = settings.with_absolute_paths()
         key = repr(([getattr(source, field.name) for field in fields(SourceSettings)], trained))
         panel = self._panels.pop(key, None) or read_panel(settings, trained)
@@ -81,9 +81,8 @@ def open_for_refit(data: WindowedData, end: int, source: Preparation | None) -> 
         preparation = inherit(preparation, source, panel, split)
     if end < panel.steps:
         rows = rows_of(panel.series, earlier.series)
-        preparation = replace(
-            preparation, scaler=earlier.scaler.take(rows), naive_error=take_rows(earlier.naive_error, rows)
-        )
+        scaler, naive_error = earlier.scaler.take(rows), take_rows(earlier.naive_error, rows)
+        preparation = replace(preparation, scaler=scaler, naive_error=naive_error)
     return WindowedData(panel, split, replace(data.trained_on, preparation=preparation), data.needs)
 
 
@@ -91,22 +90,20 @@ def open_for_scoring(
     settings: DataSettings, needs: ModelNeeds, trained_on: TrainedOn, part: Part
 ) -> WindowedData:
     """Read data whose parts start at the training's times, or later if the settings have another split."""
-    preparation, own_split = trained_on.preparation, settings.split != trained_on.settings.split
+    preparation, new_split = trained_on.preparation, settings.split != trained_on.settings.split
     if part == "validation" and preparation.is_refitted:
         raise InputError("A refitted model was trained on its validation part. Validate the run's best.ckpt.")
     panel = _read_checked(settings, preparation)
     split = trained = _trained_split(panel, preparation)
-    if (
-        part == "test"
-        and (unseen := first_unseen_step(preparation.ancestors, panel, split.test_start)) > split.test_start
-    ):
+    unseen = first_unseen_step(preparation.ancestors, panel, split.test_start) if part == "test" else None
+    if unseen is not None and unseen > split.test_start:
         split = trained = replace(split, test_start=unseen)
         panel = panel.noting(
             f"An ancestor of the model saw these meters up to {panel.grid.label(unseen)}, so the "
             "test part starts there."
         )
     start = panel.grid.label(trained.test_start if part == "test" else trained.validation_start)
-    if own_split:
+    if new_split:
         split = make_split(settings.split, panel.grid, panel.steps)
         if split.steps(part).start < trained.steps(part).start:
             raise InputError(
@@ -114,7 +111,7 @@ def open_for_scoring(
                 f"{start} or later."
             )
     if len(split.steps(part)) < _scored_window(settings, panel):
-        if preparation.is_refitted and not own_split:
+        if preparation.is_refitted and not new_split:
             raise InputError(
                 f"This model was refitted, and has seen all data up to {start}. Test the run's best.ckpt, or "
                 "give --data.path later readings."
@@ -122,8 +119,15 @@ def open_for_scoring(
         raise InputError(
             f"The data, from {panel.grid.label(0)} to {panel.grid.label(panel.steps - 1)}, hold no whole "
             f"window of the {part} part, which starts at {start}"
-            + (" or later. Move --data.split." if own_split else ". Give --data.path a file that covers it.")
+            + (" or later. Move --data.split." if new_split else ". Give --data.path a file that covers it.")
         )
+    copy, paths = preparation.side_files, settings.covariates or ()
+    if copy.covariates and all(path in settings.inherited and not find_files(path) for path in paths):
+        first = panel.grid.first_step_from(copy.start, "The checkpoint's time")
+        if first > max(0, split.steps(part).start - settings.window[0]):
+            raise InputError(
+                f"The checkpoint has covariates only from {copy.start} on. Add --data.covariates."
+            )
     return WindowedData(panel, split, replace(trained_on, settings=settings), needs)
 
 
@@ -140,9 +144,8 @@ def read_for_forecast(
         timing = Timing.of(settings, panel.grid)
         wanted = _wanted_forecast(panel, timing, request)
         cutoff, end = int(wanted.cutoffs[0]), int(wanted.origins[0] + wanted.lengths[0])
-        return has_all_covariates(
-            panel, preparation, range(cutoff - history, end), cutoff, timing.delay_steps
-        )
+        needed = range(cutoff - history, end)
+        return has_all_covariates(panel, preparation, needed, cutoff, timing.delay_steps)
 
     return _read_checked(settings, preparation, is_covered)
 
@@ -151,12 +154,8 @@ def open_for_forecast(
     panel: Panel, settings: DataSettings, needs: ModelNeeds, trained_on: TrainedOn, request: Request
 ) -> WindowedData:
     """Locate the requested forecast, and refuse one that the data cannot serve."""
-    timing, preparation, origin, day = (
-        Timing.of(settings, panel.grid),
-        trained_on.preparation,
-        request.origin,
-        request.day,
-    )
+    timing, preparation = Timing.of(settings, panel.grid), trained_on.preparation
+    origin, day = request.origin, request.day
     wanted = _wanted_forecast(panel, timing, request)
     cutoff = int(wanted.cutoffs[0])
     asked = f"--day {day}" if day else f"--origin {origin}" if origin else "The forecast"
@@ -172,9 +171,8 @@ def open_for_forecast(
     panel = panel.noting(*check_horizon_covered(panel, preparation, cutoff, steps, timing.delay_steps))
     if request.max_age:
         _check_age(panel, timing, cutoff if origin or day else None, request.max_age)
-    return WindowedData(
-        panel, _trained_split(panel, preparation), replace(trained_on, settings=settings), needs, wanted
-    )
+    split = _trained_split(panel, preparation)
+    return WindowedData(panel, split, replace(trained_on, settings=settings), needs, wanted)
 
 
 def _check_age(panel: Panel, timing: Timing, cutoff: int | None, limit: str) -> None:
@@ -204,26 +202,22 @@ def _wanted_forecast(panel: Panel, timing: Timing, request: Request) -> Schedule
         date = panel.grid.clock(np.array([step]))[0].normalize()
     wanted = timing.for_days(pd.DatetimeIndex([date]))
     if origin and wanted.origins[0] != step:
-        raise InputError(
-            f"With --data.issue_time a forecast is for a whole day. Use --day {date + DAY:%Y-%m-%d}."
-        )
-    if timing.issue_time is None and timing.steps < panel.grid.steps_per_day:
-        raise InputError("The model's horizon is shorter than a day. Use --origin in place of --day.")
-    if timing.issue_time is None and (
-        wanted.lengths[0] < timing.for_days(pd.DatetimeIndex([date + DAY])).origins[0] - wanted.origins[0]
-    ):
-        raise InputError(
-            f"{date:%Y-%m-%d} is longer than the model's horizon. Use --origin, or fit "
-            "with --data.issue_time."
-        )
+        remedy = f"Use --day {date + DAY:%Y-%m-%d}."
+        raise InputError(f"With --data.issue_time a forecast is for a whole day. {remedy}")
+    if timing.issue_time is None:
+        if timing.steps < panel.grid.steps_per_day:
+            raise InputError("The model's horizon is shorter than a day. Use --origin in place of --day.")
+        next_day = timing.for_days(pd.DatetimeIndex([date + DAY]))
+        if wanted.lengths[0] < next_day.origins[0] - wanted.origins[0]:
+            remedy = "Use --origin, or fit with --data.issue_time."
+            raise InputError(f"{date:%Y-%m-%d} is longer than the model's horizon. {remedy}")
     return wanted
 
 
 def _parse_day(text: str, panel: Panel) -> pd.Timestamp:
     if text in ("today", "tomorrow"):
-        return pd.Timestamp.now(panel.grid.timezone).tz_localize(None).normalize() + DAY * (
-            text == "tomorrow"
-        )
+        today = pd.Timestamp.now(panel.grid.timezone).tz_localize(None).normalize()
+        return today if text == "today" else today + DAY
     date = parse_time(text, "--day").tz_localize(None)
     if date != date.normalize():
         raise InputError(f"--day '{text}' has a time of day. Write it like {date:%Y-%m-%d}, or use --origin.")
@@ -243,11 +237,8 @@ def _scored_window(settings: DataSettings, panel: Panel) -> int:
 
 
 def _trained_split(panel: Panel, preparation: Preparation) -> Split:
-    times = (preparation.validation_start, preparation.test_start)
-    validation_start, test_start = (
-        panel.grid.first_step_from(time, "The checkpoint's time") for time in times
-    )
-    return Split(validation_start, test_start, panel.steps)
+    validation_start = checkpoint_step(preparation.validation_start, panel)
+    return Split(validation_start, checkpoint_step(preparation.test_start, panel), panel.steps)
 
 
 def _read_checked(

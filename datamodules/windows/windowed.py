@@ -21,18 +21,22 @@ from datamodules.windows.windows import Group, WindowRule, Windows
 FEWEST_THINNED_ORIGINS = 50
 
 
+def whole_lookback(steps_per_day: int) -> Reach:
+    return Reach()
+
+
 @dataclass(frozen=True)
 class ModelNeeds:
     """How a model wants its windows. The defaults serve any module that reads a Batch."""
 
-    reach: Callable[[int], Reach] = lambda _: Reach()
-    """What it reads, given the steps per day."""
+    reach: Callable[[int], Reach] = whole_lookback
+    """What the model reads, given the steps per day."""
     batch_size: int = 256
-    """The single-series windows that it likes in a step."""
+    """The single-series windows that the model takes per step by default."""
 
 
 class WindowedData:
-    """`datamodules.windows.opening` builds one for training, for scoring or for a forecast."""
+    """The windows of one model's data. `opening` builds them for training, scoring or a forecast."""
 
     first_step = 0
     """Where a new training loader starts in the endless order of batches."""
@@ -92,10 +96,8 @@ class WindowedData:
         origins = self.split.training_origins(self.lookback, self.span)
         rule = partial(learnable, lookback=self.lookback, horizon=self.span)
         span = self.split.steps("training")
-        return [
-            Windows(self._gatherer, self.panel.observed, group, origins, rule, span)
-            for group in self._trained_groups()
-        ]
+        observed, groups = self.panel.observed, self._trained_groups()
+        return [Windows(self._gatherer, observed, group, origins, rule, span) for group in groups]
 
     @property
     def seen(self) -> np.ndarray:
@@ -116,9 +118,8 @@ class WindowedData:
             self._scoring_loaders[part] = self.loader_for(self.schedule(part), part)
         loader = self._scoring_loaders[part]
         if not len(loader):
-            raise InputError(
-                f"The {part} part has no readings to score. Move --data.split, or give more data."
-            )
+            remedy = "Move --data.split, or give more data."
+            raise InputError(f"The {part} part has no readings to score. {remedy}")
         return loader
 
     def loader_for(self, schedule: Schedule, part: Part) -> ScoringLoader:
@@ -126,9 +127,8 @@ class WindowedData:
         *trained, others = self.groups
         if part == "validation":
             # Meters that are held out must not steer a choice.
-            others = others[
-                ~np.isin(others.rows[:, 0], rows_of(self.preparation.held_out, self.panel.series))
-            ]
+            held_out = rows_of(self.preparation.held_out, self.panel.series)
+            others = others[~np.isin(others.rows[:, 0], held_out)]
         return self._scoring([*trained, others], schedule)
 
     def series_loader(self, row: int, schedule: Schedule) -> ScoringLoader:
@@ -162,9 +162,6 @@ class WindowedData:
         scored = len(self.schedule("validation")) * series
         return self._thinned(self.schedule("validation", stride=1), series, min(most, max(fewest, scored)))
 
-    def test_dataloader(self) -> ScoringLoader:
-        return self.scoring_loader("test")
-
     def predict_dataloader(self) -> ScoringLoader:
         def always(observed: np.ndarray, origins: np.ndarray) -> np.ndarray:
             return np.ones((*observed.shape[:-1], len(origins)), dtype=bool)
@@ -190,16 +187,11 @@ class WindowedData:
     def _scoring(
         self, groups: list[Group], schedule: Schedule, rule: WindowRule | None = None
     ) -> ScoringLoader:
-        windows = [
-            Windows(
-                self._gatherer, self.panel.observed, group, schedule.cutoffs, rule or schedule.has_readings
-            )
-            for group in groups
-            if group.rows.size
-        ]
-        return ScoringLoader(
-            windows, schedule, self.reach.scoring_batches * self.batch_size, self.calendar_features
-        )
+        observed, rule = self.panel.observed, rule or schedule.has_readings
+        filled = [group for group in groups if group.rows.size]
+        windows = [Windows(self._gatherer, observed, group, schedule.cutoffs, rule) for group in filled]
+        batch_size = self.reach.scoring_batches * self.batch_size
+        return ScoringLoader(windows, schedule, batch_size, self.calendar_features)
 
 
 def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:

@@ -17,6 +17,9 @@ from datamodules.windows.gather import Gatherer, Scaling
 from strategies.clustering import load_shapes, nearest
 from strategies.grouping import Grouping
 
+WindowRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Maps a [..., channels, steps] mask of readings, and origins, to a [..., channels, origins] mask."""
+
 
 class WindowIndex:
     """Maps 0..n-1 to (row, origin) pairs. Stores runs of origins, so its size follows the number of gaps."""
@@ -42,10 +45,6 @@ class WindowIndex:
         return self._row[run], self._origins[positions + self._shift[run]]
 
 
-# From a [..., channels, steps] mask of readings to a [..., channels, origins] mask of windows.
-WindowRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
 @dataclass(frozen=True)
 class Group:
     """The rows of a Panel that one model serves."""
@@ -55,7 +54,7 @@ class Group:
     rows: np.ndarray
     """[windows per origin, channels]"""
     series: np.ndarray
-    """The same shape: each row's index within the model."""
+    """[windows per origin, channels]: each row's index within the model."""
 
     def __getitem__(self, chosen: slice | np.ndarray) -> "Group":
         return Group(self.model, self.rows[chosen], self.series[chosen])
@@ -86,11 +85,8 @@ class LocatedBatch:
             models = torch.from_numpy(nearest(shapes, grouping.centres))
             for model in models.unique().tolist():
                 served = batch[models == model]
-                yield (
-                    model,
-                    models == model,
-                    replace(served, series=served.series + len(grouping.groups[model])),
-                )
+                unseen = served.series + len(grouping.groups[model])
+                yield model, models == model, replace(served, series=unseen)
 
 
 class Windows:
@@ -105,20 +101,18 @@ class Windows:
         rule: WindowRule,
         span: range = range(0),
     ) -> None:
-        """`span` is the part that they lie in."""
+        """`span` holds the steps of the part that the windows lie in."""
         self.gatherer, self.group, self.origins, self.span = gatherer, group, origins, span
         self._observed, self._rule = observed, rule
         chunks = row_chunks(len(group.rows), group.rows.shape[1] * observed.shape[1])
-        chosen = (
-            np.logical_or.reduce(rule(observed[group.rows[chunk]], origins), axis=1) for chunk in chunks
-        )
-        self._index = WindowIndex(chosen, origins)
+        masks = (rule(observed[group.rows[chunk]], origins) for chunk in chunks)
+        self._index = WindowIndex((np.logical_or.reduce(mask, axis=1) for mask in masks), origins)
 
     def __len__(self) -> int:
         return len(self._index)
 
     def thinned(self, most: int) -> "Windows":
-        """By origins, which still visit every step of the week. Beyond that, by rows."""
+        """Return about `most` windows: fewer origins, which still cover the week, and then fewer rows."""
         if len(self) <= most:
             return self
         week = self.gatherer.week
@@ -127,16 +121,16 @@ class Windows:
         return Windows(self.gatherer, self._observed, group, self.origins[::stride], self._rule, self.span)
 
     def where_target_mask_flips(self, step: int) -> "Windows":
-        """Those in which just one of the horizon's steps `step - 1` and `step` is observed."""
+        """Return the windows in which just one of the horizon's steps `step - 1` and `step` is observed."""
 
         def flips(observed: np.ndarray, origins: np.ndarray) -> np.ndarray:
-            before, at = (observed[..., origins + each] for each in (step - 1, step))
+            before, at = observed[..., origins + step - 1], observed[..., origins + step]
             return (before != at) & self._rule(observed, origins).any(axis=-2, keepdims=True)
 
         return Windows(self.gatherer, self._observed, self.group, self.origins, flips)
 
     def locate(self, positions: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        """The rows, origins and series indices of the windows with these numbers."""
+        """Return the rows, origins and series indices of the windows with these numbers."""
         member, origins = self._index.locate(positions)
         rows, series = self.group.rows[member], self.group.series[member]
         return torch.from_numpy(rows), torch.from_numpy(origins), torch.from_numpy(series)
@@ -147,6 +141,6 @@ class Windows:
         return LocatedBatch(batch, scaling, self.group.model, rows, origins, self.gatherer)
 
     def in_order(self, size: int) -> Iterator[np.ndarray]:
-        """The numbers of all windows, in chunks."""
+        """Yield the numbers of all windows, in chunks of this size."""
         for start in range(0, len(self), size):
             yield np.arange(start, min(start + size, len(self)))

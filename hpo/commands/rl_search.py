@@ -8,8 +8,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from datamodules.errors import Conflict, InputError, list_names
 from datamodules.messages import count, log, log_notes
 from datamodules.panel.timegrid import parse_duration
@@ -22,18 +20,19 @@ from hpo.rl.agent import AgentSettings
 from hpo.rl.bins import Bins
 from hpo.rl.environment import STEERED, EpisodeSettings, SharedWeights
 from hpo.rl.rlidt import Rlidt, read_agent
-from hpo.spaces.identity import check_unchanged, identity_of
-from hpo.spaces.search import Search, check_search, read_search, search_parser
+from hpo.spaces.identity import Identity, check_unchanged, identity_of
+from hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
 from hpo.studies.worker import quiet_optuna
 from lightning_modules.models.transformers import RLIDTTransformer
+from metercast.config.layers import FlatSettings
 from metercast.config.resolving import resolve
 from metercast.reports.drawing import save_figure
 from metercast.reports.pages import Picture, Section
-from metercast.reports.terminal import describe_panel, format_figure
+from metercast.reports.terminal import format_figure
 from metercast.storage.files import replacing, write_tensors
 from metercast.storage.run_folder import RunFolder
 from metercast.training.cluster import current_cluster
-from metercast.training.fitting import RunContext, fit, open_data
+from metercast.training.fitting import RunContext, fit
 from metercast.training.processes import devices_to_launch
 from metercast.training.trainers import quiet_lightning
 
@@ -77,9 +76,7 @@ def main(command: str, args: Sequence[str]) -> int:
 def _read(args: Sequence[str]) -> Search:
     parser = search_parser("rl-search")
     parser.add_argument("--episodes", type=int, default=60, help="For the whole search.")
-    parser.add_argument(
-        "--agent_from", type=str | None, help="An earlier agent.pt, whose policy is the start."
-    )
+    parser.add_text("--agent_from", help="An earlier agent.pt, whose policy is the start.")
     parser.add_class_arguments(AgentSettings, "agent")
     parser.add_class_arguments(EpisodeSettings, "episode")
     search = read_search(parser, args, RLIDTTransformer.__name__)
@@ -88,8 +85,8 @@ def _read(args: Sequence[str]) -> Search:
     return replace(search, space=replace(search.space, score="mse_scaled"))
 
 
-def prepare(search: Search, read: Reader) -> tuple[Rlidt, WindowedData, dict[str, Any]]:
-    """Also gives what a continued search must share with this one."""
+def prepare(search: Search, read: Reader) -> tuple[Rlidt, WindowedData, Identity]:
+    """Check a search, and return its agent, its data, and what a continued search must share with it."""
     valid = check_search(search)
     elsewhere = "`metercast tune --sampler reinforce` searches anything."
     if others := [name for name in search.space.parameters if name not in STEERED]:
@@ -100,26 +97,20 @@ def prepare(search: Search, read: Reader) -> tuple[Rlidt, WindowedData, dict[str
     config = search.config(deepest)
     model = config.model.build()
     if not isinstance(model, RLIDTTransformer) or config.source:
-        raise InputError(
-            f"rl-search trains a new RLIDTTransformer. Leave out --model and --init_from. {elsewhere}"
-        )
+        remedy = "Leave out --model and --init_from."
+        raise InputError(f"rl-search trains a new RLIDTTransformer. {remedy} {elsewhere}")
     if devices_to_launch(config.trainer):
-        raise InputError(
-            f"The agent steers one training on one device. Leave out --trainer.devices. {elsewhere}"
-        )
-    data = open_data(config, read)
-    for part in ("validation", "test"):
-        data.scoring_loader(part)
-    log.info(f"Read {describe_panel(data.panel)}")
-    log_notes(data.panel.repairs)
+        remedy = "Leave out --trainer.devices."
+        raise InputError(f"The agent steers one training on one device. {remedy} {elsewhere}")
+    data = open_search_data(config, read, "validation", "test")
     identity = identity_of(search, config, data) | {"the episode": asdict(search.options.episode)}
     identity.pop("the trainer's settings")  # They shape only the final training.
     weights = SharedWeights(model, data, search.options.episode, config.trainer)
     return Rlidt(choices, weights, search.options.agent, config.seed), data, identity
 
 
-def _choices(search: Search, valid: dict[str, Any]) -> dict[str, list[Any]]:
-    """Listed values, or the middles of a range's parts, less those that the model cannot have."""
+def _choices(search: Search, valid: FlatSettings) -> dict[str, list[Any]]:
+    """Return each parameter's listed values or the middles of its bins, less those that the model refuses."""
     choices: dict[str, list[Any]] = {}
     for name, parameter in search.space.parameters.items():
         bins = Bins(parameter.drawn_from)
@@ -136,44 +127,30 @@ def _choices(search: Search, valid: dict[str, Any]) -> dict[str, list[Any]]:
     return choices
 
 
-def _write(search: Search, rlidt: Rlidt, best: dict[str, Any]) -> None:
+def _write(search: Search, rlidt: Rlidt, best: FlatSettings) -> None:
     history = rlidt.history
-    rows = [
-        {
-            "number": number,
-            "value": error,
-            "state": "FAIL" if error is None else "COMPLETE",
-            "episode": episode,
-        }
-        | rlidt.settings_of(numbers)
-        for number, (episode, numbers, error) in enumerate(
-            zip(history.episodes, history.choices, history.errors, strict=True)
-        )
-    ]
+    rows, actions = [], zip(history.episodes, history.choices, history.errors, strict=True)
+    for number, (episode, choice, error) in enumerate(actions):
+        state, settings = "FAIL" if error is None else "COMPLETE", rlidt.settings_of(choice)
+        rows.append({"number": number, "value": error, "state": state, "episode": episode, **settings})
     table = trials_table(rows, ["number", "value", "state", *rlidt.choices, "episode"])
     with replacing(search.output / "agent.png") as draft:
         save_figure(agent_overview(history, rlidt.choices), draft, "png")
     figures = agent_figures(history, rlidt.choices)
     pictures = [Picture.of(figure, f"How {title} moved.") for title, figure in figures.items()]
-    summary = [
-        f"{count(history.finished_episodes, 'episode')} with {count(len(table), 'action')}. The shared "
-        f"weights end at {METRIC} {format_figure(rlidt.weights.error)}, and the agent favours these settings."
-    ]
-    importance = importance_section(
-        _against_their_time(table), search.space.parameters, "MSE against its time"
-    )
+    played = f"{count(history.finished_episodes, 'episode')} with {count(len(table), 'action')}"
+    error_now = f"{METRIC} {format_figure(rlidt.weights.error)}"
+    summary = [f"{played}. The shared weights end at {error_now}, and the agent favours these settings."]
+    # The error falls whatever is chosen, so an action is judged against those around it.
+    relative = table.assign(value=table["value"] / table["value"].rolling(9, 1, center=True).median())
+    importance = importance_section(relative, search.space.parameters, "MSE against its time")
     write_results(search, table, best, summary, [Section("History", pictures), importance])
 
 
-def _against_their_time(table: pd.DataFrame) -> pd.DataFrame:
-    """The error falls whatever is chosen, so an action is judged against those around it."""
-    return table.assign(value=table["value"] / table["value"].rolling(9, 1, center=True).median())
-
-
 def _finish_forecaster(
-    search: Search, rlidt: Rlidt, data: WindowedData, best: dict[str, Any], read: Reader
+    search: Search, rlidt: Rlidt, data: WindowedData, best: FlatSettings, read: Reader
 ) -> None:
-    """Fine-tunes the shared weights under the favoured settings, once for each length of the search."""
+    """Fine-tune the shared weights under the favoured settings, once for each length of the search."""
     episodes, run = rlidt.history.finished_episodes, RunFolder(search.output / "run")
     start = search.output / f"shared-{episodes}.ckpt"
     if start.exists() and run.finished:
@@ -185,10 +162,7 @@ def _finish_forecaster(
     config = search.config(best).completed(data.settings).to_plain()
     write_tensors(rlidt.weights.checkpoint_for(best, config), start)
     layer = search.layer(best)
-    layer.values |= {
-        "init_from": str(start),
-        "trainer.default_root_dir": str(run.path),
-        "wandb": search.options.wandb,
-    }
+    layer.values |= {"init_from": str(start), "trainer.default_root_dir": str(run.path)}
+    layer.values["wandb"] = search.options.wandb
     context = RunContext(read=read, wandb_group=search.output.resolve().name)
     print(fit(resolve("fit", layer, search.rest), context))

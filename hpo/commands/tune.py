@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from multiprocessing.synchronize import Lock
 from typing import Literal
@@ -12,25 +13,26 @@ from filelock import FileLock
 from optuna.trial import TrialState
 
 from datamodules.errors import InputError
-from datamodules.messages import count, log, log_notes, silenced
+from datamodules.messages import count, log, silenced
 from datamodules.panel.timegrid import parse_duration
 from datamodules.preparation.preparation import derive_seed
 from datamodules.windows.opening import RememberingReader
 from hpo.pictures import history_section, importance_section
 from hpo.results import describe_settings, trials_table, write_results
 from hpo.spaces.identity import identity_of
-from hpo.spaces.search import Search, check_search, read_search, search_parser
+from hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
 from hpo.studies.samplers import grid_size, sampler_name
 from hpo.studies.storage import Storage, check_identity
 from hpo.studies.trials import is_counted, note_of
-from hpo.studies.worker import Budget, Worker, fellow_workers, quiet_optuna
-from metercast.reports.terminal import describe_panel, format_figure
+from hpo.studies.worker import Budget, Worker, extra_workers, quiet_optuna
+from metercast.reports.terminal import format_figure
 from metercast.training.cluster import leave_cluster
-from metercast.training.fitting import open_data
 from metercast.training.processes import devices_to_launch
 from metercast.training.trainers import quiet_lightning
 
 DEFAULT_TRIALS = 20
+SamplerName = Literal["tpe", "random", "reinforce", "grid"]
+PrunerName = Literal["median", "halving", "none"]
 
 
 def main(command: str, args: Sequence[str]) -> int:
@@ -41,29 +43,25 @@ def main(command: str, args: Sequence[str]) -> int:
         config = search.config(check_search(search))
         grid_size(search)
         if search.space.score == "pinball" and not config.model.build().quantiles:
-            raise InputError(
-                "The metric validation/pinball needs quantiles. Add --model.quantiles [0.1,0.9]."
-            )
+            remedy = "Add --model.quantiles [0.1,0.9]."
+            raise InputError(f"The metric validation/pinball needs quantiles. {remedy}")
         if options.workers > 1 and devices_to_launch(config.trainer):
-            raise InputError(
-                "Give either --workers, for a device each, or --trainer.devices, for all at once."
-            )
-        data = open_data(config, read)
-        data.scoring_loader("validation")
-        log.info(f"Read {describe_panel(data.panel)}")
-        log_notes(data.panel.repairs)
+            choice = "--workers, for a device each, or --trainer.devices, for all at once"
+            raise InputError(f"Give either {choice}.")
+        data = open_search_data(config, read, "validation")
         if budget.trials == 0 and not search.output.exists():
             print(f"{options.space} is sound.")
             return 0
-        search.output.mkdir(parents=True, exist_ok=True)
+        if not options.storage:
+            search.output.mkdir(parents=True, exist_ok=True)
         # Before the workers start and one task at a time, as they would race to create the tables.
-        with FileLock(search.output / ".lock"), storage.open() as study:
+        with nullcontext() if options.storage else FileLock(search.output / ".lock"), storage.open() as study:
             check_identity(study, identity_of(search, config, data))
             if earlier := sum(map(is_counted, study.get_trials(deepcopy=False))):
                 log.info(f"Continuing after {count(earlier, 'finished trial')}")
         seed = derive_seed(config.seed, task) if task else config.seed
         try:
-            with fellow_workers(options.workers, partial(_work, args, budget, seed)) as turn:
+            with extra_workers(options.workers, partial(_work, args, budget, seed)) as turn:
                 Worker(search, storage, budget, read, turn).work(seed, 0)
         finally:
             with storage.open() as study:
@@ -75,28 +73,14 @@ def main(command: str, args: Sequence[str]) -> int:
 
 def _read(args: Sequence[str]) -> Search:
     parser = search_parser("tune")
-    parser.add_argument(
-        "--sampler",
-        type=Literal["tpe", "random", "reinforce", "grid"] | None,
-        help="By default the space's method.",
-    )
-    parser.add_argument(
-        "--pruner",
-        type=Literal["median", "halving", "none"] | None,
-        help="What stops weak trials: median by default.",
-    )
-    parser.add_argument(
-        "--trials",
-        type=int | None,
-        help=f"For the whole study: {DEFAULT_TRIALS} by default. 0 only checks the space.",
-    )
-    parser.add_argument(
-        "--workers", type=int, default=1, help="Processes here, each with a GPU if there are any."
-    )
-    parser.add_argument(
-        "--storage", type=str | None, help="postgresql://USER@HOST/DATABASE, for many machines."
-    )
-    parser.add_argument("--study", type=str | None, help="Its name there. By default the output folder's.")
+    parser.add_argument("--sampler", type=SamplerName | None, help="By default the space's method.")
+    parser.add_argument("--pruner", type=PrunerName | None, help="What stops weak trials: median by default.")
+    trials_help = f"For the whole study: {DEFAULT_TRIALS} by default. 0 only checks the space."
+    parser.add_argument("--trials", type=int | None, help=trials_help)
+    workers_help = "Processes here, each with a GPU if there are any."
+    parser.add_argument("--workers", type=int, default=1, help=workers_help)
+    parser.add_text("--storage", help="postgresql://USER@HOST/DATABASE, for many machines.")
+    parser.add_text("--study", help="Its name there. By default the output folder's.")
     parser.add_argument("--heartbeat", type=int, default=10, help="Seconds between a worker's signs of life.")
     return read_search(parser, args)
 
@@ -124,8 +108,8 @@ def _work(args: Sequence[str], budget: Budget, seed: int, number: int, turn: Loc
 
 
 def _finish(search: Search, study: optuna.Study) -> bool:
-    """Whether any trial was scored."""
-    trials = [each for each in study.get_trials(deepcopy=False) if each.state != TrialState.WAITING]
+    """Write and print the study's results, and return whether any trial was scored."""
+    trials = [trial for trial in study.get_trials(deepcopy=False) if trial.state != TrialState.WAITING]
     rows = [
         {
             "number": trial.number,
@@ -151,8 +135,7 @@ def _finish(search: Search, study: optuna.Study) -> bool:
     print("\n" + " ".join(summary[:2]))
     if best is not None:
         print(f"  {describe_settings(best)}")
-        print(
-            f"Wrote trials.csv, best.yaml and report.html to {search.output}{os.sep}. To train and test it:"
-        )
+        files = "trials.csv, best.yaml and report.html"
+        print(f"Wrote {files} to {search.output}{os.sep}. To train and test it:")
         print(f"  metercast fit --config {search.output / 'best.yaml'}")
     return best is not None

@@ -125,9 +125,8 @@ class Agent:
         self._optimizer = torch.optim.Adam(self.policy.parameters(), settings.learning_rate, betas=betas)
         self._random = torch.Generator().manual_seed(seed)
         self._baseline: float | None = None
-        self._memory = Decisions(
-            torch.zeros(0, state_size), torch.zeros(0, len(counts), dtype=torch.int64), *torch.zeros(2, 0)
-        )
+        no_choices = torch.zeros(0, len(counts), dtype=torch.int64)
+        self._memory = Decisions(torch.zeros(0, state_size), no_choices, *torch.zeros(2, 0))
         self._waiting = self._memory
 
     @torch.no_grad()
@@ -167,9 +166,8 @@ class Agent:
                 weights = ratios.clamp(max=LARGEST_IMPORTANCE)
                 weights = weights / weights.sum().clamp(min=1e-12)
                 advantages = decisions.advantages - weights @ decisions.advantages
-                entropy = sum(
-                    -(log_p.exp() * log_p).sum(-1).mean() for log_p in self.policy(decisions.states)
-                )
+                log_probabilities = self.policy(decisions.states)
+                entropy = sum(-(log_p.exp() * log_p).sum(-1).mean() for log_p in log_probabilities)
                 self._optimizer.zero_grad()
                 (-(weights * advantages) @ likelihood - self.settings.entropy * entropy).backward()
                 self._optimizer.step()
@@ -198,7 +196,6 @@ class Agent:
             baseline = reward if self._baseline is None else self._baseline
             baselines.append(baseline)
             self._baseline = BASELINE_MEMORY * baseline + (1 - BASELINE_MEMORY) * reward
-        returns, spans = discounted_returns(
-            torch.tensor([list(rewards), [1.0] * len(rewards)], dtype=torch.float64), self.settings.discount
-        )
+        rewards_and_ones = torch.tensor([list(rewards), [1.0] * len(rewards)], dtype=torch.float64)
+        returns, spans = discounted_returns(rewards_and_ones, self.settings.discount)
         return returns / spans - torch.tensor(baselines, dtype=torch.float64)

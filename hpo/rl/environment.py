@@ -21,13 +21,14 @@ from lightning_modules.networks.parts import ByteDropout
 from lightning_modules.networks.transformers.attention import Attention
 from lightning_modules.networks.transformers.encoder_decoder import Core
 from lightning_modules.neural import Diverged
+from metercast.config.layers import FlatSettings
 from metercast.config.run_config import TrainerArguments
 from metercast.training.trainers import device_of, machine_settings
 from metercast.training.training import run_trainer
 
 STEERED = {"model.learning_rate": float, "model.layers": int, "model.heads": int, "model.dropout": float}
 DIVERGED = 100
-"""An error this many times that of a meter's mean, and of the error before the action."""
+"""An action has diverged if its error is this many times both that of a meter's mean and the last one."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class SharedWeights(Callback):
         self._step = 0
         self.error, self.state = self._validate()
 
-    def act(self, settings: Mapping[str, Any]) -> float | None:
+    def act(self, settings: FlatSettings) -> float | None:
         """Train under these settings and return the validation MSE, or undo a divergence and return None."""
         before = copy.deepcopy(self.snapshot())
         self._steer(settings)
@@ -94,17 +95,15 @@ class SharedWeights(Callback):
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._optimizer_state = trainer.optimizers[0].state_dict()
 
-    def checkpoint_for(self, settings: Mapping[str, Any], config: StoredConfig) -> dict[str, Any]:
+    def checkpoint_for(self, settings: FlatSettings, config: StoredConfig) -> dict[str, Any]:
         """Return the checkpoint of an ordinary model with these settings, whose config is given."""
         self._steer(settings)
         networks, content = copy.deepcopy(self._model.networks), self._model.checkpoint_content(config)
-        for core in _all(networks, Core):
+        for core in _modules(networks, Core):
             core.drop_idle_layers()
         buffers = {name: tensor for name, tensor in content["state_dict"].items() if "." not in name}
-        return content | {
-            "state_dict": buffers | networks.cpu().state_dict(prefix="networks."),
-            "best_steps": None,
-        }
+        weights = buffers | networks.cpu().state_dict(prefix="networks.")
+        return content | {"state_dict": weights, "best_steps": None}
 
     def snapshot(self) -> dict[str, Any]:
         progress = {"step": self._step, "error": self.error, "state": self.state}
@@ -115,26 +114,27 @@ class SharedWeights(Callback):
         self._optimizer_state, self._step = snapshot["optimizer"], snapshot["step"]
         self.error, self.state = snapshot["error"], snapshot["state"]
 
-    def _steer(self, settings: Mapping[str, Any]) -> None:
+    def _steer(self, settings: FlatSettings) -> None:
         rate, layers, heads, dropout = map(settings.get, STEERED)
         networks = self._model.networks
         self._model.learning_rate = rate or self._default_rate
-        for core in _all(networks, Core) if layers else ():
+        for core in _modules(networks, Core) if layers else ():
             core.depth = layers
-        for attention in _all(networks, Attention) if heads else ():
+        for attention in _modules(networks, Attention) if heads else ():
             attention.heads = heads
-        for layer in _all(networks, ByteDropout) if dropout is not None else ():
+        for layer in _modules(networks, ByteDropout) if dropout is not None else ():
             layer.set_rate(dropout)
 
     def _validate(self) -> tuple[float, Tensor]:
         """Return the scaled MSE, and the state: the encoded context, averaged over windows and steps."""
         contexts: list[Tensor] = []
+
+        def record(_module: nn.Module, _inputs: object, context: Tensor) -> None:
+            contexts.append(context.mean(dim=1))
+
         with ExitStack() as hooks:
-            for core in _all(self._model.networks, Core):
-                hook = core.encoder[-1].register_forward_hook(
-                    lambda _, __, context: contexts.append(context.mean(dim=1))
-                )
-                hooks.enter_context(hook)
+            for core in _modules(self._model.networks, Core):
+                hooks.enter_context(core.encoder[-1].register_forward_hook(record))
             error = self._model.to(self._device).score(self._validation).overall()["mse_scaled"]
         context = torch.cat(contexts).mean(dim=0).float().cpu()
         # The fallback rule would hide a network that gives NaN.
@@ -143,5 +143,5 @@ class SharedWeights(Callback):
         return error, functional.layer_norm(context, context.shape)
 
 
-def _all(networks: nn.Module, kind: type[nn.Module]) -> list[Any]:
+def _modules(networks: nn.Module, kind: type[nn.Module]) -> list[Any]:
     return [module for module in networks.modules() if isinstance(module, kind)]

@@ -2,31 +2,35 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 
 from datamodules.errors import InputError, list_names
 from hpo.rl.agent import Agent, AgentSettings
 from hpo.rl.environment import SharedWeights
+from hpo.spaces.identity import Identity
 from lightning_modules.checkpoints import read_tensors
+from metercast.config.layers import FlatSettings
 from metercast.storage.files import write_tensors
 
 FORMAT = "metercast agent"
 FORMAT_VERSION = 1
 FAILURE_COST = 4
 """A diverged action is rewarded as if it had left this many times the error before it."""
+StoredAgent: TypeAlias = dict[str, Any]
+"""The content of agent.pt."""
 
 
 @dataclass
 class History:
-    """An entry per action."""
+    """The actions so far. Each list has an entry per action."""
 
     episodes: list[int] = field(default_factory=list)
     choices: list[list[int]] = field(default_factory=list)
     errors: list[float | None] = field(default_factory=list)
     probabilities: list[list[float]] = field(default_factory=list)
-    """Of all choices, one setting after another."""
+    """The policy's probabilities of all choices, one setting after another."""
 
     @property
     def finished_episodes(self) -> int:
@@ -41,10 +45,8 @@ class Rlidt:
         counts = [len(values) for values in choices.values()]
         self.agent = Agent(len(weights.state), counts, [False] * len(counts), settings, seed)
 
-    def settings_of(self, numbers: list[int]) -> dict[str, Any]:
-        return {
-            name: values[number] for (name, values), number in zip(self.choices.items(), numbers, strict=True)
-        }
+    def settings_of(self, numbers: list[int]) -> FlatSettings:
+        return {name: self.choices[name][number] for name, number in zip(self.choices, numbers, strict=True)}
 
     def play_episode(self, actions: int) -> None:
         history, episode = self.history, self.history.finished_episodes
@@ -60,23 +62,18 @@ class Rlidt:
             history.probabilities.append(torch.cat(self.agent.probabilities(states[-1])).tolist())
         self.agent.learn(torch.stack(states), torch.tensor(history.choices[-actions:]), rewards)
 
-    def favourite(self) -> dict[str, Any]:
-        """Each setting's likeliest choice in the present state, of those that have trained soundly."""
-        history = self.history
-        sound = [
-            numbers
-            for numbers, error in zip(history.choices, history.errors, strict=True)
-            if error is not None
-        ]
+    def favourite(self) -> FlatSettings:
+        """Return each setting's likeliest choice in the present state, of those that trained soundly."""
+        actions = zip(self.history.choices, self.history.errors, strict=True)
+        sound = [numbers for numbers, error in actions if error is not None]
         if not sound:
             raise InputError("The training diverged under every action. Lower the space's learning rates.")
-        shares = self.agent.probabilities(self.weights.state)
+        shares = [row.tolist() for row in self.agent.probabilities(self.weights.state)]
         tried = [sorted(set(column)) for column in zip(*sound, strict=True)]
-        return self.settings_of(
-            [max(numbers, key=each.tolist().__getitem__) for numbers, each in zip(tried, shares, strict=True)]
-        )
+        likeliest = [max(numbers, key=row.__getitem__) for numbers, row in zip(tried, shares, strict=True)]
+        return self.settings_of(likeliest)
 
-    def save(self, path: Path, identity: dict[str, Any]) -> None:
+    def save(self, path: Path, identity: Identity) -> None:
         content = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -88,16 +85,16 @@ class Rlidt:
         }
         write_tensors(content, path)
 
-    def resume(self, stored: dict[str, Any]) -> None:
+    def resume(self, stored: StoredAgent) -> None:
         self.agent.load_state_dict(stored["agent"])
         self.weights.restore(stored["shared_weights"])
         self.history = History(**stored["history"])
 
-    def start_from(self, stored: dict[str, Any]) -> None:
-        """Only the policy carries over to other data: rewards and memories belong to one training."""
+    def start_from(self, stored: StoredAgent) -> None:
+        """Take over only an earlier agent's policy, as its rewards and memories belong to one training."""
         if list(stored["choices"].items()) != list(self.choices.items()):
-            theirs = list_names(f"{name} {values}" for name, values in stored["choices"].items())
-            raise InputError(f"The agent of --agent_from chooses among {theirs}. Use the same --space.")
+            offered = list_names(f"{name} {values}" for name, values in stored["choices"].items())
+            raise InputError(f"The agent of --agent_from chooses among {offered}. Use the same --space.")
         try:
             self.agent.policy.load_state_dict(stored["agent"]["policy"])
         except RuntimeError:
@@ -105,12 +102,11 @@ class Rlidt:
             raise InputError(f"The agent of --agent_from needs --model.d_model {size}. Use that.") from None
 
 
-def read_agent(path: Path, flag: str) -> dict[str, Any]:
+def read_agent(path: Path, flag: str) -> StoredAgent:
     if not path.is_file():
         raise InputError(f"There is no agent file {path}. Check {flag}.")
     stored = read_tensors(path, FORMAT, FORMAT_VERSION, "agent")
     if missing := {"choices", "identity", "agent", "shared_weights", "history"} - set(stored):
-        raise InputError(
-            f"{path} is damaged: it lacks {list_names(missing)}. Use one that `rl-search` wrote."
-        )
+        remedy = "Use one that `rl-search` wrote."
+        raise InputError(f"{path} is damaged: it lacks {list_names(missing)}. {remedy}")
     return stored

@@ -54,10 +54,8 @@ class ReinforceSampler(optuna.samplers.BaseSampler):
         self._likelihoods: list[float] = []
 
     def _catch_up(self, study: optuna.Study) -> None:
-        ended = sorted(
-            filter(_is_informative, study.get_trials(deepcopy=False)),
-            key=lambda trial: (trial.datetime_complete, trial.number),
-        )
+        ended = list(filter(_is_informative, study.get_trials(deepcopy=False)))
+        ended.sort(key=lambda trial: (trial.datetime_complete, trial.number))
         learned = [trial.number for trial in self._learned]
         if [trial.number for trial in ended[: len(learned)]] != learned:
             self._forget()

@@ -57,9 +57,8 @@ def read_parameter(name: str, entry: Any) -> Parameter:
     if not isinstance(kind, str) or kind not in FIELDS:
         raise InputError(f"{name} has the unknown distribution {kind}. {suggest(str(kind), FIELDS)}")
     if unknown := [key for key in fields if key not in FIELDS[kind]]:
-        raise InputError(
-            f"{name} has `{unknown[0]}`, but a {kind} distribution takes {list_names(FIELDS[kind])}."
-        )
+        allowed = list_names(FIELDS[kind])
+        raise InputError(f"{name} has `{unknown[0]}`, but a {kind} distribution takes {allowed}.")
     if kind in ("constant", "categorical"):
         values = [fields["value"]] if "value" in fields else fields.get("values")
         return _listed(name, values, fields.get("probabilities"))
@@ -74,9 +73,8 @@ def _implied(name: str, fields: Mapping[str, Any]) -> str:
         return "constant" if "value" in fields else "categorical"
     whole = {isinstance(_number(name, key, fields[key]), int) for key in ("min", "max") if key in fields}
     if len(whole) > 1:
-        raise InputError(
-            f"{name} mixes a whole and a decimal bound. Write both alike, or name its distribution."
-        )
+        remedy = "Write both alike, or name its distribution."
+        raise InputError(f"{name} mixes a whole and a decimal bound. {remedy}")
     return "int_uniform" if whole == {True} else "uniform"
 
 
@@ -120,10 +118,8 @@ def _ranged(name: str, kind: str, numbers: Mapping[str, float]) -> Parameter:
         return Parameter(IntDistribution(int(low), int(high)), int)
     if kind in ("log_uniform", "inv_log_uniform"):
         if max(-low, high) > LARGEST_EXPONENT or (0 < low < high < 1):
-            raise InputError(
-                f"{kind} takes the natural logarithms of the bounds of {name}. To give the bounds "
-                f"themselves, use {kind}_values."
-            )
+            remedy = f"To give the bounds themselves, use {kind}_values."
+            raise InputError(f"{kind} takes the natural logarithms of the bounds of {name}. {remedy}")
         sign = -1 if kind.startswith("inv") else 1
         low, high = sorted([math.exp(sign * low), math.exp(sign * high)])
     if kind != "uniform" and low <= 0:

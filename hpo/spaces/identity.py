@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from metercast.config.run_config import RunConfig
 from metercast.training.trainers import MACHINE_SETTINGS
 
 PLACES = (*(f"data.{name}" for name in settings_with(Trait.PLACE)), "plugin", "init_from")
-"""They may differ between machines. The readings themselves are compared."""
+"""The settings that may differ between machines. The readings themselves are compared instead."""
 RANGE = "the range of "
+Identity: TypeAlias = dict[str, Any]
+"""What the trials of a search share, by the words that name each fact in a message."""
 
 
-def identity_of(search: Search, config: RunConfig, data: WindowedData) -> dict[str, Any]:
+def identity_of(search: Search, config: RunConfig, data: WindowedData) -> Identity:
     layer, panel = layer_from(config.to_plain()), data.panel
     layer.take([*PLACES, *search.space.parameters, *(f"trainer.{name}" for name in MACHINE_SETTINGS)])
     digest = hashlib.blake2b(repr((panel.series, panel.grid.label(0))).encode(), digest_size=8)
@@ -37,7 +39,7 @@ def identity_of(search: Search, config: RunConfig, data: WindowedData) -> dict[s
     return json.loads(json.dumps(identity, default=str))
 
 
-def check_unchanged(earlier: dict[str, Any], now: dict[str, Any]) -> None:
+def check_unchanged(earlier: Identity, now: Identity) -> None:
     # A setting that a later version adds is missing from the earlier record, and has its default.
     for name in {**earlier, **now}:
         if (name in earlier or name.startswith(RANGE)) and earlier.get(name) != now.get(name):

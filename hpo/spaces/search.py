@@ -1,28 +1,40 @@
 """A space over a base config: what the command line of either search comes to, checked before any trial."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from jsonargparse import Namespace
 
 from datamodules.errors import Conflict, InputError, suggest
-from datamodules.messages import log_notes
+from datamodules.messages import log, log_notes
+from datamodules.preparation.splits import Part
 from datamodules.settings import Trait, settings_with
+from datamodules.windows.opening import Reader
+from datamodules.windows.windowed import WindowedData
 from hpo.spaces.space import Space, read_space
 from lightning_modules.arguments import default_arguments
 from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, is_built_in
-from metercast.config.layers import HELP_FLAGS, Layer, layer_from, read_arguments, split_arguments
-from metercast.config.parsing import ShortErrors, parser_settings
+from metercast.config.layers import (
+    HELP_FLAGS,
+    FlatSettings,
+    Layer,
+    layer_from,
+    read_arguments,
+    split_arguments,
+)
+from metercast.config.parsing import ShortErrors, command_parser
 from metercast.config.resolving import resolve
 from metercast.config.run_config import PLUGIN_HELP, RunConfig, WandbMode
 from metercast.config.variants import models_for, vary
+from metercast.reports.terminal import describe_panel
+from metercast.training.fitting import open_data
 from metercast.training.trainers import build_trainer
 
 CHANGE_WHAT_IS_SCORED = {f"data.{name}" for name in settings_with(Trait.READINGS | Trait.WINDOWS)}
 CHANGE_WHAT_IS_SCORED |= {"trainer.limit_val_batches", "trainer.fast_dev_run"}
 SET_BY_THE_SEARCH = ("ckpt_path", "trainer.default_root_dir", "refit")
+FLAGS_OF_FIT = (*SET_BY_THE_SEARCH, "seed_everything", "init_from", "plugin", "report")
 NO_SETTINGS = (*SET_BY_THE_SEARCH, "config", "plugin", "wandb", "output", "data", "trainer")
 
 
@@ -39,39 +51,39 @@ class Search:
     def output(self) -> Path:
         return Path(self.options.output)
 
-    def layer(self, settings: Mapping[str, Any]) -> Layer:
+    def layer(self, settings: FlatSettings) -> Layer:
         return vary(self.base, settings, self.known, model_varies="model" in self.space.parameters)
 
-    def config(self, settings: Mapping[str, Any]) -> RunConfig:
+    def config(self, settings: FlatSettings) -> RunConfig:
         return replace(resolve("fit", self.layer(settings), self.rest), wandb=self.options.wandb)
 
-    def applies(self, name: str, settings: Mapping[str, Any]) -> bool:
-        """Whether the model of these settings has the parameter."""
+    def applies(self, name: str, settings: FlatSettings) -> bool:
+        """Return whether the model of these settings has the parameter."""
         if "model" not in settings or not name.startswith("model."):
             return True
-        return name.removeprefix("model.") in default_arguments(
-            find_model(str(settings["model"]), self.known)
-        )
+        model = find_model(str(settings["model"]), self.known)
+        return name.removeprefix("model.") in default_arguments(model)
 
 
 def search_parser(command: str) -> ShortErrors:
-    parser = ShortErrors(**parser_settings(command, "It also takes the flags of `metercast fit`."))
-    parser.add_argument("-c", "--config", type=str | None, help="YAML files with the settings to start from.")
-    parser.add_argument("--space", type=str | None, help="The search space, as W&B's sweep YAML.")
-    parser.add_argument("--output", type=str | None, help="The folder for the results.")
-    parser.add_argument("--timeout", type=str | None, help="Start nothing new after this long, such as 2h.")
+    parser = command_parser(command, "It also takes the flags of `metercast fit`.")
+    parser.add_text("-c", "--config", help="YAML files with the settings to start from.")
+    parser.add_text("--space", help="The search space, as W&B's sweep YAML.")
+    parser.add_text("--output", help="The folder for the results.")
+    parser.add_text("--timeout", help="Start nothing new after this long, such as 2h.")
     parser.add_argument("--wandb", type=WandbMode | None, help="Also log to W&B.")
-    parser.add_argument("--plugin", type=str | None, help=PLUGIN_HELP)
+    parser.add_text("--plugin", help=PLUGIN_HELP)
     return parser
 
 
 def read_search(parser: ShortErrors, args: Sequence[str], model: str = DEFAULT_MODEL) -> Search:
-    """Later wins: the space's command, the configs, the space's fixed values, the flags."""
+    """Read a search. Its base stacks the space's command, the configs, the fixed values and the flags."""
     files, flags, rest = split_arguments(args, switches=[])
-    own = Layer()
+    search_flags = Layer()
     for layer in (files, flags):
-        own.stack(layer.take([key for key in layer.values if not _belongs_to_fit(key)]))
-    options = parser.instantiate(parser.parse_layer(own, [flag for flag in rest if flag in HELP_FLAGS]))
+        search_flags.stack(layer.take([key for key in layer.values if not _belongs_to_fit(key)]))
+    asked_for_help = [flag for flag in rest if flag in HELP_FLAGS]
+    options = parser.instantiate(parser.parse_layer(search_flags, asked_for_help))
     for flag, example in (("space", "sweeps/default.yaml"), ("output", "studies/first")):
         if not options[flag]:
             raise InputError(f"The search needs --{flag}, such as --{flag} {example}.")
@@ -84,18 +96,15 @@ def read_search(parser: ShortErrors, args: Sequence[str], model: str = DEFAULT_M
         base.stack(layer)
     pinned = [name for name in space.parameters if name in flags.values or (name == "model" and flags.model)]
     log_notes(f"{name} is given as a flag, so it is not searched." for name in pinned)
-    space = replace(
-        space,
-        parameters={name: each for name, each in space.parameters.items() if name not in pinned},
-        written={name: each for name, each in space.written.items() if name not in pinned},
-    )
+    parameters = {name: entry for name, entry in space.parameters.items() if name not in pinned}
+    space = replace(space, parameters=parameters, written={name: space.written[name] for name in parameters})
     if "model" not in space.parameters:
         base.model = base.model or model
     return Search(space, base, [*more, *rest], models_for(base), options)
 
 
-def check_search(search: Search) -> dict[str, Any]:
-    """Refuses a bad key or range by name. Returns settings that make a valid config."""
+def check_search(search: Search) -> FlatSettings:
+    """Refuse a bad key or range by name, and return settings that make a valid config."""
     parameters = search.space.parameters
     if given := [key for key in SET_BY_THE_SEARCH if key in search.base.values]:
         raise InputError(f"A search takes no --{given[0]}. Leave it out: all goes to --output.")
@@ -105,58 +114,58 @@ def check_search(search: Search) -> dict[str, Any]:
         _check_name(name, search)
     models = [{"model": name} for name in parameters["model"].choices] if "model" in parameters else [{}]
     for name, parameter in parameters.items():
-        usable = [each for each in models if search.applies(name, each)]
+        usable = [model for model in models if search.applies(name, model)]
         if not usable:
-            others = {
-                f"model.{key}" for each in models for key in default_arguments(search.known[each["model"]])
-            }
+            kinds = [search.known[model["model"]] for model in models]
+            others = {f"model.{key}" for kind in kinds for key in default_arguments(kind)}
             raise InputError(f"None of the searched models has the setting {name}. {suggest(name, others)}")
         for value in parameter.extremes:
-            if error := _refusal_of_all(search, [{**each, name: value} for each in usable]):
-                _refuse_unless_a_partner_helps(search, {**usable[0], name: value}, name, error)
+            if error := _refusal_of_all(search, [{**model, name: value} for model in usable]):
+                _refuse_unless_curable(search, {**usable[0], name: value}, name, error)
     return _valid_settings(search, models[0])
 
 
+def open_search_data(config: RunConfig, read: Reader, *parts: Part) -> WindowedData:
+    """Read and announce the data of a search, and refuse them if one of these parts is empty."""
+    data = open_data(config, read)
+    for part in parts:
+        data.scoring_loader(part)
+    log.info(f"Read {describe_panel(data.panel)}")
+    log_notes(data.panel.repairs)
+    return data
+
+
 def _belongs_to_fit(key: str) -> bool:
-    return key.startswith(("data.", "model.", "trainer.")) or key in (
-        *SET_BY_THE_SEARCH,
-        *("seed_everything", "init_from", "plugin", "report"),
-    )
+    return key.startswith(("data.", "model.", "trainer.")) or key in FLAGS_OF_FIT
 
 
 def _check_name(name: str, search: Search) -> None:
     if name in NO_SETTINGS:
         raise InputError(f"{name} cannot be searched. Name single settings, such as model.learning_rate.")
     within_part = str(search.base.values.get("data.lookback_within_part")).lower() == "true"
-    if (
-        name in CHANGE_WHAT_IS_SCORED
-        or (name == "data.lookback" and within_part)
-        or (name == "model.quantiles" and search.space.score == "pinball")
-    ):
-        raise InputError(
-            f"{name} changes what is scored, so its trials could not be compared. Give it one value, "
-            "and run a search for each."
-        )
+    changes_scores = {"data.lookback": within_part, "model.quantiles": search.space.score == "pinball"}
+    if name in CHANGE_WHAT_IS_SCORED or changes_scores.get(name):
+        remedy = "Give it one value, and run a search for each."
+        raise InputError(f"{name} changes what is scored, so its trials could not be compared. {remedy}")
 
 
-def _refusal_of_all(search: Search, candidates: Sequence[Mapping[str, Any]]) -> InputError | None:
+def _refusal_of_all(search: Search, candidates: Sequence[FlatSettings]) -> InputError | None:
     refusal = None
     for settings in candidates:
         try:
             config = search.config(settings)
             if any(name.startswith("trainer.") for name in settings):
                 build_trainer(config.trainer)
+            return None
         except Conflict:
             return None
         except InputError as error:
             refusal = refusal or error
-        else:
-            return None
     return refusal
 
 
-def _with_partners(search: Search, settings: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The settings with each value of one other parameter."""
+def _with_partners(search: Search, settings: FlatSettings) -> list[FlatSettings]:
+    """Return the settings once with each extreme value of each other parameter."""
     return [
         {**settings, name: value}
         for name, parameter in search.space.parameters.items()
@@ -165,10 +174,8 @@ def _with_partners(search: Search, settings: Mapping[str, Any]) -> list[dict[str
     ]
 
 
-def _refuse_unless_a_partner_helps(
-    search: Search, settings: Mapping[str, Any], name: str, error: InputError
-) -> None:
-    """A plugin may refuse a combination without calling it one."""
+def _refuse_unless_curable(search: Search, settings: FlatSettings, name: str, error: InputError) -> None:
+    """Raise the error, unless another value cures it: a plugin may refuse a pair without a Conflict."""
     model = search.known.get(str(search.layer({}).model))
     is_plugin = model is not None and not is_built_in(model)
     if is_plugin and (partners := _with_partners(search, settings)) and not _refusal_of_all(search, partners):
@@ -178,13 +185,12 @@ def _refuse_unless_a_partner_helps(
     raise error
 
 
-def _valid_settings(search: Search, first: dict[str, Any]) -> dict[str, Any]:
+def _valid_settings(search: Search, first: FlatSettings) -> FlatSettings:
     conflicts = []
     for settings in (first, *_with_partners(search, first)):
         try:
             search.config(settings)
+            return settings
         except InputError as error:
             conflicts.append(error)
-        else:
-            return settings
     raise conflicts[0]

@@ -12,13 +12,14 @@ from hpo.spaces.search import Search
 
 RANDOM_TRIALS_FIRST = 8
 VALIDATIONS_BEFORE_PRUNING = 4
-"""Of the usual ten. Earlier, a low learning rate looks worse than it will end."""
+"""A run usually has ten validations. Before this many, a low learning rate looks worse than it will end."""
 
 
 def build_sampler(search: Search, seed: int) -> samplers.BaseSampler:
     name = sampler_name(search)
     if name == "reinforce":
-        return ReinforceSampler({key: each.drawn_from for key, each in search.space.parameters.items()}, seed)
+        parameters = search.space.parameters
+        return ReinforceSampler({key: parameter.drawn_from for key, parameter in parameters.items()}, seed)
     if name == "tpe":
         return samplers.TPESampler(seed=seed, n_startup_trials=RANDOM_TRIALS_FIRST)
     return samplers.BruteForceSampler(seed=seed) if name == "grid" else samplers.RandomSampler(seed)
@@ -38,10 +39,10 @@ def build_pruner(search: Search) -> pruners.BasePruner:
 
 
 def grid_size(search: Search) -> int | None:
-    """The number of combinations, if they are to be run once each."""
+    """Return the number of combinations, if they are to be run once each."""
     if sampler_name(search) != "grid":
         return None
-    sizes = {name: _size(name, each) for name, each in search.space.parameters.items() if name != "model"}
+    sizes = {name: _size(name, entry) for name, entry in search.space.parameters.items() if name != "model"}
     model = search.space.parameters.get("model")
     return sum(
         math.prod(size for name, size in sizes.items() if search.applies(name, settings))

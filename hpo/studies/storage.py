@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import optuna
 from optuna.storages import RDBStorage, RetryHeartbeatStaleTrialCallback
@@ -14,12 +13,13 @@ from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
 from datamodules.errors import InputError, hide_passwords
-from hpo.spaces.identity import check_unchanged
+from hpo.spaces.identity import Identity, check_unchanged
 
 FORMAT_VERSION = 1
 MISSED_HEARTBEATS = 3
-"""After which a trial's worker counts as dead."""
+"""A trial's worker counts as dead after this many missed heartbeats."""
 MOST_RETRIES = 3
+DRIVERS = ("sqlite", "postgresql", "postgresql+psycopg")
 PATIENCE_SECONDS = 30
 
 
@@ -46,13 +46,13 @@ class Storage:
         return hide_passwords(self.url.render_as_string(hide_password=True))
 
     @contextmanager
-    def open(self, **settings: Any) -> Iterator[optuna.Study]:
-        """Creates the study if it is new. A database's failure becomes an error without the password."""
+    def open(self, pruner: optuna.pruners.BasePruner | None = None) -> Iterator[optuna.Study]:
+        """Open or create the study. A database's failure becomes an error without the password."""
         try:
             storage = self._connect()
             try:
                 yield optuna.create_study(
-                    storage=storage, study_name=self.study, load_if_exists=True, **settings
+                    storage=storage, study_name=self.study, pruner=pruner, load_if_exists=True
                 )
             finally:
                 storage.remove_session()
@@ -60,20 +60,16 @@ class Storage:
         except (SQLAlchemyError, optuna.exceptions.StorageInternalError) as error:
             cause = error if isinstance(error, SQLAlchemyError) else error.__cause__
             reason = " ".join(str(getattr(cause, "orig", cause)).split())[:200]
-            raise InputError(
-                f"The study in {self} cannot be used ({reason}). Check --storage and its server, "
-                "then run the same command again."
-            ) from None
+            remedy = "Check --storage and its server, then run the same command again."
+            raise InputError(f"The study in {self} cannot be used ({reason}). {remedy}") from None
 
     def _connect(self, attempts: int = 3) -> RDBStorage:
         is_sqlite = self.url.get_backend_name() == "sqlite"
+        timeout = {"timeout" if is_sqlite else "connect_timeout": PATIENCE_SECONDS}
         try:
             return RDBStorage(
                 self.url.render_as_string(hide_password=False),
-                engine_kwargs={
-                    "connect_args": {"timeout" if is_sqlite else "connect_timeout": PATIENCE_SECONDS},
-                    "pool_pre_ping": not is_sqlite,
-                },
+                engine_kwargs={"connect_args": timeout, "pool_pre_ping": not is_sqlite},
                 heartbeat_interval=self.heartbeat,
                 grace_period=self.grace_seconds,
                 heartbeat_stale_trial_callback=RetryHeartbeatStaleTrialCallback(MOST_RETRIES),
@@ -86,8 +82,8 @@ class Storage:
             raise
 
 
-def check_identity(study: optuna.Study, identity: dict[str, Any]) -> None:
-    """Trials of one study must compare. The first command records what they share."""
+def check_identity(study: optuna.Study, identity: Identity) -> None:
+    """Record what a new study's trials share, or hold a continued study to that, so that they compare."""
     stored = study.user_attrs.get("metercast")
     if stored is None and study.get_trials(deepcopy=False):
         raise InputError(f"The study '{study.study_name}' is not metercast's. Choose another with --study.")
@@ -106,11 +102,7 @@ def _parse(text: str) -> URL:
         url = make_url(text.replace("postgres://", "postgresql://", 1))
     except (ArgumentError, ValueError):
         url = None
-    if (
-        url is None
-        or url.drivername not in ("sqlite", "postgresql", "postgresql+psycopg")
-        or not url.database
-    ):
+    if url is None or url.drivername not in DRIVERS or not url.database:
         raise InputError("--storage must be like postgresql://USER@HOST/DATABASE or sqlite:///FILE.")
     if url.drivername == "sqlite":
         return url

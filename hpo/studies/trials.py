@@ -1,7 +1,6 @@
 """One trial of a study: draw its settings, fit it, and record how it ended."""
 
 import shutil
-from typing import Any
 
 import optuna
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -11,20 +10,20 @@ from datamodules.errors import InputError
 from datamodules.windows.opening import Reader
 from hpo.spaces.search import Search
 from lightning_modules.forecaster import Forecaster
+from metercast.config.layers import FlatSettings
 from metercast.storage.run_folder import RunFolder
-from metercast.training.fitting import RunContext
-from metercast.training.subruns import describe_failure, fit_subrun
+from metercast.training.fitting import RunContext, describe_failure, fit_subrun
 
 COUNTED = ("scored", "pruned", "failed")
 """The outcomes that count towards --trials. The others are `impossible` and `interrupted`."""
 
 
 class TrialFailed(Exception):
-    """Optuna records it, and the study goes on."""
+    """A failure that Optuna records before the study goes on."""
 
 
-class Prune(Callback):
-    """Reports the best score so far at each validation."""
+class PruningCallback(Callback):
+    """Reports the best score so far at each validation, and stops a trial that the pruner gives up."""
 
     def __init__(self, trial: optuna.Trial, score: str) -> None:
         self._trial, self._score = trial, score
@@ -49,8 +48,8 @@ def note_of(trial: FrozenTrial) -> str:
     return "Its worker died." if lost else str(trial.user_attrs.get("note", ""))
 
 
-def draw_settings(trial: optuna.Trial, search: Search) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
+def draw_settings(trial: optuna.Trial, search: Search) -> FlatSettings:
+    settings: FlatSettings = {}
     for name, parameter in search.space.parameters.items():
         if search.applies(name, settings):
             source = parameter.drawn_from
@@ -66,7 +65,7 @@ def draw_settings(trial: optuna.Trial, search: Search) -> dict[str, Any]:
     return settings
 
 
-def run_trial(trial: optuna.Trial, settings: dict[str, Any], search: Search, read: Reader) -> float:
+def run_trial(trial: optuna.Trial, settings: FlatSettings, search: Search, read: Reader) -> float:
     def end(outcome: str, note: str = "") -> None:
         trial.set_user_attr("note", note)
         trial.set_user_attr("outcome", outcome)
@@ -78,7 +77,7 @@ def run_trial(trial: optuna.Trial, settings: dict[str, Any], search: Search, rea
         raise optuna.TrialPruned from None  # Samplers learn to avoid what is pruned, but not what fails.
     folder = RunFolder(search.output / "trials" / str(trial.number))
     try:
-        pruning = Prune(trial, search.space.score)
+        pruning = PruningCallback(trial, search.space.score)
         fit_subrun(config, folder, RunContext(True, read, [pruning], search.output.resolve().name))
         if (value := folder.metrics["validation"][search.space.score]) is None:
             raise InputError(f"validation/{search.space.score} is undefined. Choose another metric.")

@@ -25,20 +25,20 @@ from hpo.studies.storage import Storage
 from hpo.studies.trials import TrialFailed, draw_settings, is_counted, note_of, run_trial
 from metercast.reports.terminal import format_figure
 from metercast.training.cluster import visible_gpus
+from metercast.training.fitting import describe_failure
 from metercast.training.processes import spawn, stop
-from metercast.training.subruns import describe_failure
 
-MOST_IMPOSSIBLE_IN_A_ROW = 100
-MOST_FAILURES_WITHOUT_A_SCORE = 20
+MOST_IN_A_ROW = {"impossible": 100, "failed": 20}
+"""A worker gives up after this many such outcomes, but after failures only if no trial has a score."""
 SECONDS_BETWEEN_LOOKS = 0.25
 
 
 @dataclass(frozen=True)
 class Budget:
     trials: int | None
-    """For the whole study."""
+    """The number of trials for the whole study, over all workers."""
     deadline: float | None
-    """In `time.time()`."""
+    """The `time.time()` after which no trial starts."""
 
 
 class Worker:
@@ -47,7 +47,7 @@ class Worker:
         self._search, self._storage, self._budget, self._read = search, storage, budget, read
         self._turn, self._has_turn = turn, False
         self._first_seen: dict[int, float] = {}
-        self._own: list[FrozenTrial] = []
+        self._finished_here: list[FrozenTrial] = []
 
     def work(self, seed: int, number: int) -> None:
         with self._storage.open(pruner=build_pruner(self._search)) as study:
@@ -58,7 +58,7 @@ class Worker:
             while self._budget.deadline is None or time.time() < self._budget.deadline:
                 self._take_turn()
                 try:
-                    wanted, running = self._look_at(study)
+                    wanted, running = self._count_trials(study)
                     if wanted > running:
                         self._run_one(study)
                         continue
@@ -68,8 +68,8 @@ class Worker:
                     break
                 time.sleep(SECONDS_BETWEEN_LOOKS)  # For the others' trials, which may need running again.
 
-    def _look_at(self, study: optuna.Study) -> tuple[float, int]:
-        """How many trials are still wanted, and how many of those are running."""
+    def _count_trials(self, study: optuna.Study) -> tuple[float, int]:
+        """Return how many trials are still wanted, and how many of those are running."""
         optuna.storages.fail_stale_trials(study)
         trials = study.get_trials(deepcopy=False)
         running = [trial for trial in trials if trial.state == TrialState.RUNNING]
@@ -81,8 +81,8 @@ class Worker:
         wanted = float("inf") if self._budget.trials is None else self._budget.trials
         wanted -= sum(map(is_counted, trials))
         if (size := grid_size(self._search)) is not None:
-            ended = [each for each in trials if each.user_attrs.get("outcome") not in (None, "interrupted")]
-            wanted = min(wanted, size - len({repr(sorted(each.params.items())) for each in ended}))
+            ended = [past for past in trials if past.user_attrs.get("outcome") not in (None, "interrupted")]
+            wanted = min(wanted, size - len({repr(sorted(past.params.items())) for past in ended}))
         return max(0, wanted), len(running)
 
     def _run_one(self, study: optuna.Study) -> None:
@@ -98,22 +98,16 @@ class Worker:
 
     def _report(self, study: optuna.Study, trial: FrozenTrial) -> None:
         trials, outcome = study.get_trials(deepcopy=False), trial.user_attrs.get("outcome")
-        values = [
-            each.value for each in trials if each.state == TrialState.COMPLETE and each.value is not None
-        ]
+        completed = [past for past in trials if past.state == TrialState.COMPLETE]
+        values = [past.value for past in completed if past.value is not None]
         result = f"{outcome}. {note_of(trial)}"
         if outcome == "scored":
             result = f"{format_figure(trial.value)}, and the best is {format_figure(min(values))}."
-        share = f"{sum(map(is_counted, trials))}" + (
-            f" of {self._budget.trials}" if self._budget.trials else ""
-        )
-        log.info(f"Trial {trial.number}: {result} Finished: {share}")
-        self._own.append(trial)
-        for hopeless, most in (
-            ("impossible", MOST_IMPOSSIBLE_IN_A_ROW),
-            ("failed", MOST_FAILURES_WITHOUT_A_SCORE),
-        ):
-            latest = [each.user_attrs.get("outcome") for each in self._own[-most:]]
+        total = f" of {self._budget.trials}" if self._budget.trials else ""
+        log.info(f"Trial {trial.number}: {result} Finished: {sum(map(is_counted, trials))}{total}")
+        self._finished_here.append(trial)
+        for hopeless, most in MOST_IN_A_ROW.items():
+            latest = [past.user_attrs.get("outcome") for past in self._finished_here[-most:]]
             if latest.count(hopeless) == most and (hopeless == "impossible" or not values):
                 raise InputError(f"The last {most} trials were all {hopeless}. {note_of(trial)}")
 
@@ -142,22 +136,22 @@ def quiet_optuna() -> Iterator[None]:
 
 
 @contextmanager
-def fellow_workers(count: int, work: Callable[[int, Lock], None]) -> Iterator[Lock]:
+def extra_workers(count: int, work: Callable[[int, Lock], None]) -> Iterator[Lock]:
     """Run `work` in `count - 1` further processes. Each has its share of the cores, and a GPU if any."""
     turn, threads = multiprocessing.get_context("spawn").Lock(), torch.get_num_threads()
     share = max(1, threads // count)
-    fellows = spawn(count - 1, _as_fellow, work, turn, share, visible_gpus())
+    workers = spawn(count - 1, _as_extra_worker, work, turn, share, visible_gpus())
     torch.set_num_threads(share)
     try:
         yield turn
-        for fellow in fellows.processes:
-            fellow.join()
+        for process in workers.processes:
+            process.join()
     finally:
         torch.set_num_threads(threads)
-        stop(fellows, None)
+        stop(workers, None)
 
 
-def _as_fellow(
+def _as_extra_worker(
     index: int, work: Callable[[int, Lock], None], turn: Lock, threads: int, gpus: list[str]
 ) -> None:
     if (gpu := gpu_of(index + 1, gpus)) is not None:

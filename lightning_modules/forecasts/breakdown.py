@@ -18,7 +18,7 @@ PEAK_SUMS = ("peaks", "peak_absolute", "peak_hours")
 
 @dataclass(frozen=True)
 class Breakdown:
-    """Tables of SUMS."""
+    """Tables of SUMS, with a row per horizon step, per hour of the day, and for other days and holidays."""
 
     by_step: pd.DataFrame
     by_hour: pd.DataFrame
@@ -29,12 +29,8 @@ class Breakdown:
 
     def figures(self) -> dict[str, Any]:
         other_days, holidays = pd.DataFrame(_means(self.by_holiday), dtype=object).to_dict("records")
-        return {
-            "by_step": _means(self.by_step),
-            "by_hour": _means(self.by_hour),
-            "holidays": holidays,
-            "other_days": other_days,
-        }
+        by_step, by_hour = _means(self.by_step), _means(self.by_hour)
+        return {"by_step": by_step, "by_hour": by_hour, "holidays": holidays, "other_days": other_days}
 
 
 class LocalDays:

@@ -1,6 +1,6 @@
 """Forecasts in real units, as arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -21,7 +21,7 @@ class Intervals:
 
 @dataclass
 class Forecast:
-    """Not frozen, as Lightning rebuilds what a step returns."""
+    """The forecasts of some windows. The class is not frozen, as Lightning rebuilds what a step returns."""
 
     rows: Tensor
     """[windows, channels]: the rows of the Panel."""
@@ -40,9 +40,9 @@ class Forecast:
     def of(
         cls, gatherer: Gatherer, rows: Tensor, timed: Schedule, values: Tensor, by_rule: Tensor
     ) -> "Forecast":
-        """`timed` has an entry per window, and `values` start at its origins."""
+        """Add the actuals to `values`, which start at the origins of `timed`. It has an entry per window."""
         origins = torch.from_numpy(timed.origins)
-        actual, observed = (each.cpu() for each in gatherer.actuals(rows, origins, timed.horizon))
+        actual, observed = map(Tensor.cpu, gatherer.actuals(rows, origins, timed.horizon))
         return cls(rows, origins, values, by_rule, actual, observed & timed.wanted)
 
     @property
@@ -52,19 +52,17 @@ class Forecast:
 
     @property
     def scored_values(self) -> Tensor:
-        """A window without any history still counts, as a forecast of zero."""
+        """The values to score: a window without any history still counts, as a forecast of zero."""
         return self.values.nan_to_num(0.0)
 
 
 def in_order(forecasts: Sequence[Forecast]) -> Forecast:
-    """Join the forecasts of one origin, with a channel for forecast row of the Panel."""
+    """Join the forecasts of one origin into one window, with a channel for each row of the Panel."""
     order = torch.cat([forecast.rows.flatten() for forecast in forecasts]).argsort()
 
-    def joined(part: Callable[[Forecast], torch.Tensor]) -> torch.Tensor:
-        return torch.cat([part(forecast).flatten(0, 1) for forecast in forecasts])[order][None]
+    def joined(name: str) -> Tensor:
+        return torch.cat([attrgetter(name)(forecast).flatten(0, 1) for forecast in forecasts])[order][None]
 
-    fields = {name: joined(attrgetter(name)) for name in ("rows", "values", "by_rule", "actual", "observed")}
-    whole = Forecast(origins=forecasts[0].origins[:1], intervals=None, **fields)
-    if forecasts[0].intervals:
-        whole.intervals = Intervals(joined(attrgetter("quantiles")), joined(attrgetter("intervals.unit")))
-    return whole
+    fields = {name: joined(name) for name in ("rows", "values", "by_rule", "actual", "observed")}
+    intervals = Intervals(joined("quantiles"), joined("intervals.unit")) if forecasts[0].intervals else None
+    return Forecast(origins=forecasts[0].origins[:1], intervals=intervals, **fields)

@@ -9,13 +9,13 @@ from lightning_modules.forecasts.forecast import Forecast, Intervals
 
 
 def pinball(quantiles: Tensor, actual: Tensor, levels: Sequence[float]) -> Tensor:
-    """The mean over the last dimension of `quantiles`."""
+    """Return the pinball loss, averaged over the last dimension of `quantiles`."""
     error = actual[..., None] - quantiles
     return (error * (error.new_tensor(levels) - (error < 0).to(error.dtype))).mean(dim=-1)
 
 
 def calibrated(outputs: Tensor, unit: Tensor, levels: Sequence[float], corrections: Tensor) -> Intervals:
-    """From [..., 1 + levels], the forecast and its raw quantiles. The median stays the forecast itself."""
+    """Correct the quantiles in `outputs` [..., forecast + levels]. The median stays the forecast itself."""
     forecast, side = outputs[..., :1], torch.tensor(levels) - 0.5
     offsets = outputs[..., 1:] + corrections * unit[..., None] - forecast
     offsets = (offsets * side.sign()).clamp(min=0) * side.sign()
@@ -23,20 +23,18 @@ def calibrated(outputs: Tensor, unit: Tensor, levels: Sequence[float], correctio
 
 
 def shortfalls(forecast: Forecast) -> Tensor:
-    """[series windows, horizon, levels]: by how many units the actual exceeds each quantile, or NaN."""
+    """Return [series windows, horizon, levels]: the units by which actuals exceed each quantile, or NaN."""
     assert forecast.intervals
     usable = forecast.observed & ~forecast.by_rule[..., None]
     actual = torch.where(usable, forecast.actual, torch.nan)
-    return ((actual[..., None] - forecast.intervals.values) / forecast.intervals.unit[..., None]).flatten(
-        0, 1
-    )
+    excess = actual[..., None] - forecast.intervals.values
+    return (excess / forecast.intervals.unit[..., None]).flatten(0, 1)
 
 
 def conformal_corrections(scores: Tensor, levels: Sequence[float]) -> Tensor:
-    """[horizon, levels] from `shortfalls`. Ranks are rounded outwards, as in split conformal prediction."""
+    """Return [horizon, levels] from `shortfalls`. Ranks round outwards, as in split conformal prediction."""
     counts, wanted = scores.isfinite().sum(dim=0), torch.tensor(levels, dtype=torch.float64)
-    ranks = torch.where(
-        wanted < 0.5, ((counts + 1) * wanted + 1e-9).floor(), ((counts + 1) * wanted - 1e-9).ceil()
-    )
+    exact = (counts + 1) * wanted
+    ranks = torch.where(wanted < 0.5, (exact + 1e-9).floor(), (exact - 1e-9).ceil())
     ranks = torch.minimum(ranks.long(), counts).clamp(min=1)
     return scores.sort(dim=0).values.gather(0, ranks[None] - 1)[0].nan_to_num(0.0)  # NaN sorts last.

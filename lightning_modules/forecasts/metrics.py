@@ -15,26 +15,13 @@ from lightning_modules.forecasts.breakdown import PEAK_SUMS, Breakdown, LocalDay
 from lightning_modules.forecasts.forecast import Forecast
 from lightning_modules.forecasts.intervals import pinball
 
-POOLED_SUMS = (
-    "windows",
-    "points",
-    "absolute",
-    "squared",
-    "scaled_points",
-    "scaled_absolute",
-    "scaled_squared",
-)
+POOLED_SUMS = ("windows", "points", "absolute", "squared")
+SCALED_SUMS = ("scaled_points", "scaled_absolute", "scaled_squared")
 RELATIVE_SUMS = ("actual", "zero_actuals", "relative")
-SUMS = (
-    *POOLED_SUMS,
-    *RELATIVE_SUMS,
-    "pinball",
-    "covered",
-    "signed",
-    "signed_actual",
-    "fallbacks",
-    *PEAK_SUMS,
-)
+QUANTILE_SUMS = ("pinball", "covered")
+SIGNED_SUMS = ("signed", "signed_actual")
+SUMS = (*POOLED_SUMS, *SCALED_SUMS, *RELATIVE_SUMS, *QUANTILE_SUMS, *SIGNED_SUMS, "fallbacks", *PEAK_SUMS)
+OF_QUANTILES = ("pinball", "coverage")
 
 
 @dataclass(frozen=True)
@@ -61,26 +48,17 @@ class Scores:
         return replace(self, series_sums=self.series_sums[chosen])
 
     def per_series(self) -> pd.DataFrame:
-        sums = self.series_sums
-        table = _pooled(sums)
-        table["mape"] = _ratio(sums["relative"], sums["points"] - sums["zero_actuals"])
-        table["nmae"] = _ratio(sums["absolute"], sums["actual"])
-        return table.assign(
-            **self._of_quantiles(sums),
-            mase=table["mae"] / self.naive_error[sums.index],
-            cv_rmse=_ratio(table["rmse"] * sums["points"], sums["signed_actual"]),
-            **_bias_and_peaks(sums),
-        )
+        rows = self.series_sums.index
+        scores = _scores(self.series_sums, self.naive_error.to_numpy()[rows])
+        return pd.DataFrame({name: scores[name] for name in scores if name not in self._undefined}, rows)
 
-    def _of_quantiles(self, sums: pd.DataFrame) -> dict[str, pd.Series]:
-        scores = {
-            "pinball": _ratio(sums["pinball"], sums["points"]),
-            "coverage": _ratio(sums["covered"], sums["points"]),
-        }
-        return dict(list(scores.items())[: len(self.quantiles)])  # It takes two to cover anything.
+    @property
+    def _undefined(self) -> tuple[str, ...]:
+        return OF_QUANTILES[len(self.quantiles) :]  # It takes two quantiles to cover anything.
 
     def per_origin(self) -> pd.DataFrame:
-        return _pooled(self.origin_sums[self.origin_sums["points"] > 0])
+        sums = self.origin_sums[self.origin_sums["points"] > 0]
+        return pd.DataFrame(_scores(sums, np.nan), sums.index).loc[:, :"mse_scaled"]
 
     def mae_scaled(self, rows: np.ndarray) -> float | None:
         """Return the scaled MAE pooled over these series, or None if they have no points."""
@@ -90,16 +68,13 @@ class Scores:
 
     def overall(self) -> dict[str, float | None]:
         """Return the overall scores and counts. An undefined score is None."""
-        totals = self.series_sums.sum().to_frame().T
-        averaged = self.per_series()[["mape", "nmae", "mase", "cv_rmse"]].mean()
-        scores = {**_pooled(totals).iloc[0].drop("points"), **averaged}
-        scores |= {name: figure.iloc[0] for name, figure in _bias_and_peaks(totals).items()}
-        scores |= {"pinball": np.nan, "coverage": np.nan}
-        scores |= {name: figure.iloc[0] for name, figure in self._of_quantiles(totals).items()}
-        return {
-            **{name: float(value) if np.isfinite(value) else None for name, value in scores.items()},
-            **{name: int(totals[name].iloc[0]) for name in ("windows", "points", "zero_actuals")},
-        }
+        totals = self.series_sums.sum()
+        scores = {name: values[0] for name, values in _scores(totals.to_frame().T, np.nan).items()}
+        scores |= self.per_series()[["mape", "nmae", "mase", "cv_rmse"]].mean().to_dict()
+        scores |= dict.fromkeys(self._undefined, np.nan)
+        names = [*(name for name in scores if name not in ("points", *OF_QUANTILES)), *OF_QUANTILES]
+        counts = {name: int(totals[name]) for name in ("windows", "points", "zero_actuals")}
+        return {name: float(scores[name]) if np.isfinite(scores[name]) else None for name in names} | counts
 
 
 class ForecastErrors(Metric):
@@ -155,7 +130,7 @@ class ForecastErrors(Metric):
             "signed_actual": actual.sum(dim=-1),
             "fallbacks": forecast.by_rule & (points > 0),
         }
-        sums |= dict.fromkeys(("pinball", "covered", *PEAK_SUMS), torch.zeros_like(points))
+        sums |= dict.fromkeys((*QUANTILE_SUMS, *PEAK_SUMS), torch.zeros_like(points))
         if self._days:
             sums |= dict(zip(PEAK_SUMS, self._days.peak_sums(forecast).unbind(dim=-1), strict=True))
             kinds = self._days.kinds_from(forecast.origins)
@@ -171,7 +146,7 @@ class ForecastErrors(Metric):
             sums["covered"] = covered.sum(dim=-1)
         stacked = torch.stack([sums[name].double() for name in SUMS], dim=-1)  # [windows, channels, sums]
         self.series_sums.index_add_(0, forecast.rows.flatten(), stacked.flatten(0, 1))
-        positions = torch.searchsorted(self._origins, forecast.origins)
+        positions = torch.searchsorted(self._origins, forecast.origins.contiguous())
         self.origin_sums.index_add_(0, positions, stacked.sum(dim=1))
 
     def compute(self) -> list[Tensor]:
@@ -191,25 +166,28 @@ class ForecastErrors(Metric):
         )
 
 
-def _bias_and_peaks(sums: pd.DataFrame) -> dict[str, pd.Series]:
+def _scores(table: pd.DataFrame, naive_error: np.ndarray | float) -> dict[str, np.ndarray]:
+    """Return every score for each row of a table of SUMS. In NumPy, as pandas would slow each validation."""
+    sums = dict(zip(SUMS, table.to_numpy().T, strict=True))
+    points = sums["points"]
+    mae, rmse = _ratio(sums["absolute"], points), np.sqrt(_ratio(sums["squared"], points))
     return {
-        "bias": _ratio(sums["signed"], sums["points"]),
+        "points": points.astype(np.int64),
+        "mae": mae,
+        "rmse": rmse,
+        "mae_scaled": _ratio(sums["scaled_absolute"], sums["scaled_points"]),
+        "mse_scaled": _ratio(sums["scaled_squared"], sums["scaled_points"]),
+        "mape": _ratio(sums["relative"], points - sums["zero_actuals"]),
+        "nmae": _ratio(sums["absolute"], sums["actual"]),
+        "pinball": _ratio(sums["pinball"], points),
+        "coverage": _ratio(sums["covered"], points),
+        "mase": mae / naive_error,
+        "cv_rmse": _ratio(rmse * points, sums["signed_actual"]),
+        "bias": _ratio(sums["signed"], points),
         "peak_mae": _ratio(sums["peak_absolute"], sums["peaks"]),
         "peak_hour_mae": _ratio(sums["peak_hours"], sums["peaks"]),
     }
 
 
-def _pooled(sums: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "points": sums["points"].astype(np.int64),
-            "mae": _ratio(sums["absolute"], sums["points"]),
-            "rmse": np.sqrt(_ratio(sums["squared"], sums["points"])),
-            "mae_scaled": _ratio(sums["scaled_absolute"], sums["scaled_points"]),
-            "mse_scaled": _ratio(sums["scaled_squared"], sums["scaled_points"]),
-        }
-    )
-
-
-def _ratio(numerator: pd.Series, denominator: pd.Series) -> pd.Series:
-    return numerator / denominator.where(denominator > 0)
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return numerator / np.where(denominator > 0, denominator, np.nan)

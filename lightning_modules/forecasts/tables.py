@@ -34,11 +34,8 @@ def forecast_table(
     origin, length = int(data.wanted.origins[0]), int(data.wanted.lengths[0])
     rows, steps = np.divmod(np.arange(len(names) * length), length)
     times = data.panel.grid.times(np.arange(origin, origin + length))
-    figures = zip(
-        ["forecast", *quantile_columns(levels)],
-        [forecast.values, *forecast.quantiles.unbind(-1)],
-        strict=True,
-    )
+    columns = ["forecast", *quantile_columns(levels)]
+    figures = zip(columns, [forecast.values, *forecast.quantiles.unbind(-1)], strict=True)
     return pd.DataFrame(
         {key: pd.Index(names)[rows], "origin": times[0], "timestamp": times[steps]}
         | {column: values[..., :length].numpy().ravel() for column, values in figures}

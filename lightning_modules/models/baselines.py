@@ -14,6 +14,8 @@ from lightning_modules.forecaster import Forecaster
 from lightning_modules.models.published import BUILDING_LOAD, TRAINING_STRATEGIES
 from lightning_modules.networks.baselines import Regression, Repeat, WeeklyMeans
 
+FEATURES_PER_CHUNK = 2**21
+
 
 class Persistence(Forecaster):
     """Repeats the last week before the origin.
@@ -62,9 +64,6 @@ class WeeklyProfile(Forecaster):
         network.means.copy_(sums / counts.clamp(min=1))
 
 
-FEATURES_PER_CHUNK = 2**21
-
-
 class LinearRegression(Forecaster):
     """Ridge regression from the lookback and the calendar to the horizon, solved in closed form.
 
@@ -90,7 +89,7 @@ class LinearRegression(Forecaster):
 
     @torch.no_grad()
     def solve(self, network: nn.Module, windows: Windows) -> None:
-        """Each step of the horizon is fitted on exactly the windows in which it is observed.
+        """Fit each step of the horizon on exactly the windows in which it is observed.
 
         From one step to the next those windows change only at the edges of gaps, so the Gram matrix is
         summed once and then corrected.
@@ -122,7 +121,7 @@ def _chunks(network: Regression, windows: Windows) -> Iterator[tuple[Batch, Tens
 
 
 def _add_outer_products(gram: Tensor, features: Tensor, sign: Tensor) -> None:
-    """`sign` [windows, channels] is 1 to add a window, -1 to take it out, and 0 to skip it."""
+    """Update the Gram matrix. `sign` [windows, channels] is 1 to add a window, -1 to remove it, else 0."""
     for channel in sign.any(dim=0).nonzero()[:, 0].tolist():
         chosen = sign[:, channel] != 0
         rows = features[chosen, channel]

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
+from datetime import timedelta
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from scipy.optimize import minimize
@@ -27,7 +29,8 @@ from lightning_modules.transfer import handed_down
 
 MOST_POINTS = 2 * 10**7
 DEFAULT_MEMBERS = (DEFAULT_MODEL, "LinearRegression")
-SETTINGS_OF_MEMBERS: dict[str, dict[str, Any]] = {
+LIMITS_OF_MEMBERS = ("max_steps", "max_epochs", "precision", "limit_train_batches")
+SETTINGS_OF_MEMBERS: dict[str, dict[str, int]] = {
     "Chronos": {"context": 1024},
     "LinearRegression": {"most_windows": 200_000},
 }
@@ -48,11 +51,8 @@ class Blend(Forecaster):
 
     def __init__(self, members: list[str | dict[str, Any]] | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        require(
-            members is None or len(members) >= 2,
-            "members",
-            "two models or more, such as [ProfileMLP,LinearRegression]",
-        )
+        wanted = "two models or more, such as [ProfileMLP,LinearRegression]"
+        require(members is None or len(members) >= 2, "members", wanted)
         # No submodules: only their networks are part of this model.
         self._members = [_member(entry) for entry in members or DEFAULT_MEMBERS]
         self.fewest_calibration_windows = min(member.fewest_calibration_windows for member in self._members)
@@ -69,9 +69,8 @@ class Blend(Forecaster):
         reaches = [member.reach(steps_per_day) for member in self._members]
         covariates = [reach.covariates for reach in reaches]
         calendar = [reach.calendar or reach.covariates for reach in reaches]
-        windows = (
-            member.reach(steps_per_day).scoring_batches * member.batch_size for member in self._members
-        )
+        pairs = zip(reaches, self._members, strict=True)
+        windows = [reach.scoring_batches * member.batch_size for reach, member in pairs]
         return Reach(
             load=max(reach.load for reach in reaches),
             covariates=max(filter(None, covariates)) if all(covariates) else None,
@@ -81,22 +80,18 @@ class Blend(Forecaster):
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         has_covariates = dimensions.past_features > dimensions.calendar_features
-        reaches = [
-            member.reach(dimensions.steps_per_day).steps(self.trained_on.settings.window[0], has_covariates)
-            for member in self._members
-        ]
-        networks = [
-            member.assemble(replace(dimensions, lookback=load))
-            for member, (load, _) in zip(self._members, reaches, strict=True)
-        ]
+        lookback, networks, reaches = self.trained_on.settings.window[0], [], []
+        for member in self._members:
+            load, covariates = member.reach(dimensions.steps_per_day).steps(lookback, has_covariates)
+            networks.append(member.assemble(replace(dimensions, lookback=load)))
+            reaches.append((load, covariates))
         return Weighted(networks, reaches)
 
     def start_training(self) -> None:
         """Train each member as a run of its own would, and then weigh them on the validation part."""
         errors, ready, data = [], [], self.windowed_data
-        most = min(
-            self.fewest_calibration_windows, max(1, MOST_POINTS // (data.horizon * len(self.networks)))
-        )
+        affordable = max(1, MOST_POINTS // (data.horizon * len(self.networks)))
+        most = min(self.fewest_calibration_windows, affordable)
         for number, member in self._fitting_members():
             log.info(f"Member {number + 1}: {type(member).__name__}")
             plan = (self.member_trainer or self._train_alone)(member, number)
@@ -141,14 +136,14 @@ class Blend(Forecaster):
     def _train_alone(self, member: Forecaster, number: int) -> StepPlan:
         """Train a member within the limits of the Blend's Trainer, without its callbacks and loggers."""
         outer, device = self.trainer, self.trainer.strategy.root_device
+        timers = (callback for callback in outer.callbacks if isinstance(callback, Timer))  # type: ignore[attr-defined]
+        seconds = next((timer.time_remaining() for timer in timers), None)
         trainer = Trainer(
+            max_time=timedelta(seconds=seconds) if seconds else None,
             strategy=SingleDeviceStrategy(device),  # The member shares its work between the ranks by itself.
             accelerator=device.type,
             plugins=[LightningEnvironment()],
-            **{
-                name: getattr(outer, name)
-                for name in ("max_steps", "max_epochs", "precision", "limit_train_batches")
-            },
+            **{name: getattr(outer, name) for name in LIMITS_OF_MEMBERS},
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=outer.progress_bar_callback is not None and outer.is_global_zero,
@@ -176,9 +171,8 @@ def _validation_errors(member: Forecaster, most: int) -> tuple[np.ndarray, np.nd
     data, rows, errors = member.windowed_data, [np.zeros(0, np.int32)], [np.zeros(0)]
     for forecast in member.forecast_all(data.thinned_validation(most)):
         rows.append(forecast.rows[..., None].expand_as(forecast.observed)[forecast.observed].int().numpy())
-        errors.append(
-            (forecast.scored_values - forecast.actual)[forecast.observed].numpy() / data.deviation[rows[-1]]
-        )
+        error = (forecast.scored_values - forecast.actual)[forecast.observed].numpy()
+        errors.append(error / data.deviation[rows[-1]])
     return np.concatenate(rows), np.nan_to_num(np.concatenate(errors))
 
 
@@ -195,9 +189,8 @@ def _member(given: str | dict[str, Any]) -> Forecaster:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(kind, "member")
     try:
-        member = parser.instantiate(
-            parser.parse_object({"member": SETTINGS_OF_MEMBERS.get(name, {}) | settings})
-        ).member
+        parsed = parser.parse_object({"member": SETTINGS_OF_MEMBERS.get(name, {}) | settings})
+        member = parser.instantiate(parsed).member
     except ArgumentError:
         raise InputError(f"{name} in --model.members has a setting of the wrong type. Correct it.") from None
     if member.reach(1).contextual_features:
@@ -218,8 +211,8 @@ def best_weights(errors: np.ndarray) -> np.ndarray:
         return float(np.abs(blended).mean()), np.sign(blended) @ errors / len(errors)
 
     adding_up = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
-    found = minimize(
-        loss, even, jac=True, method="SLSQP", bounds=[(0, 1)] * count, constraints=adding_up, tol=1e-9
-    ).x.clip(0)
+    bounds = [(0, 1)] * count
+    result = minimize(loss, even, jac=True, method="SLSQP", bounds=bounds, constraints=adding_up, tol=1e-9)
+    found = result.x.clip(0)
     # The loss has corners, at which the solver may stop short.
     return min([found / found.sum(), *np.eye(count)], key=lambda weights: loss(weights)[0])

@@ -42,7 +42,7 @@ class Chronos(Forecaster):
         return Reach(load=self.context, calendar=1)
 
     def parameter_count(self) -> int:
-        return sum(each.numel() for each in _load(self.name, self.revision).model.parameters())
+        return sum(weight.numel() for weight in _load(self.name, self.revision).model.parameters())
 
     def labels(self) -> dict[str, str]:
         return {"pretrained": f"{self.name} may have seen public data sets, and so these very readings."}
@@ -57,20 +57,19 @@ class Chronos(Forecaster):
 
 
 class Pretrained(nn.Module):
-    """The pipeline is no submodule, so its weights stay out of checkpoints."""
+    """Runs a Chronos pipeline. That is no submodule, so its weights stay out of checkpoints."""
 
     def __init__(self, pipeline: Any, dimensions: Dimensions, quantiles: Sequence[float]) -> None:
         super().__init__()
         self.pipeline, self.dimensions = pipeline, dimensions
         self.is_bolt = "Bolt" in type(pipeline).__name__
         # Calibration takes a quantile the rest of the way beyond those that the model knows.
-        self.levels = [
-            min(max(level, pipeline.quantiles[0]), pipeline.quantiles[-1]) for level in (0.5, *quantiles)
-        ]
+        lowest, highest = pipeline.quantiles[0], pipeline.quantiles[-1]
+        self.levels = [min(max(level, lowest), highest) for level in (0.5, *quantiles)]
 
     def forward(self, batch: Batch) -> Tensor:
         self.pipeline.model.to(batch.past_load.device)
-        # It handles gaps itself.
+        # Chronos handles gaps itself.
         load = torch.where(batch.past_mask, batch.past_load, torch.nan).cpu()
         inputs = load.flatten(0, 1) if self.is_bolt else self._with_covariates(load, batch.to(load.device))
         with warnings.catch_warnings():
@@ -78,7 +77,7 @@ class Pretrained(nn.Module):
             quantiles, _ = self.pipeline.predict_quantiles(inputs, self.dimensions.horizon, self.levels)
         return quantiles.unflatten(0, load.shape[:2]) if self.is_bolt else torch.stack(quantiles)
 
-    def _with_covariates(self, load: Tensor, batch: Batch) -> list[dict[str, Any]]:
+    def _with_covariates(self, load: Tensor, batch: Batch) -> list[dict[str, Tensor | dict[str, Tensor]]]:
         def named(steps: Tensor) -> dict[str, Tensor]:
             columns = range(self.dimensions.calendar_features, steps.shape[-1])
             return {f"{column:06d}": steps[:, column] for column in columns}
@@ -94,9 +93,8 @@ def _load(name: str, revision: str | None) -> Any:
     try:
         chronos = importlib.import_module("chronos")
     except ImportError:
-        raise InputError(
-            'Chronos is an extra. Install it in a checkout with: pip install ".[chronos]"'
-        ) from None
+        remedy = 'Install it in a checkout with: pip install ".[chronos]"'
+        raise InputError(f"Chronos is an extra. {remedy}") from None
     importlib.import_module("transformers.utils.logging").disable_progress_bar()
     try:
         pipeline = chronos.BaseChronosPipeline.from_pretrained(

@@ -82,13 +82,13 @@ class Autoformer(LongSequenceForecaster):
         self.factor, self.kernel = factor, kernel
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
+        settings = self.layer_settings
+
         def correlation(*_: int) -> nn.Module:
-            return AutoCorrelation(self.layer_settings, self.factor)
+            return AutoCorrelation(settings, self.factor)
 
         blocks = Blocks(within=correlation, across=correlation, kernels=[self.kernel])
-        return DecompositionTransformer(
-            dimensions, self.layers, self.decoder_layers, self.layer_settings, blocks
-        )
+        return DecompositionTransformer(dimensions, self.layers, self.decoder_layers, settings, blocks)
 
 
 class FEDformer(LongSequenceForecaster):

@@ -56,7 +56,7 @@ def layer_settings(
     attention_dropout: float = 0.0,
     activation: type[nn.Module] = nn.ReLU,
 ) -> LayerSettings:
-    """From a model's arguments of these names, checked."""
+    """Check a model's arguments of these names, and return them as the settings of a layer."""
     require_sizes(d_model=d_model, heads=heads, feedforward=feedforward)
     if d_model % heads:
         raise Conflict(f"--model.heads must be a divisor of --model.d_model, {d_model}.")

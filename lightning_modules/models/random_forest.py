@@ -42,12 +42,8 @@ class RandomForest(Forecaster):
         super().__init__(**kwargs)
         require_sizes(trees=trees, depth=depth, most_windows=1 if most_windows is None else most_windows)
         require(0 < feature_share <= 1, "feature_share", "above 0 and at most 1")
-        self.trees, self.depth, self.feature_share, self.most_windows = (
-            trees,
-            depth,
-            feature_share,
-            most_windows,
-        )
+        self.trees, self.depth = trees, depth
+        self.feature_share, self.most_windows = feature_share, most_windows
 
     def reach(self, steps_per_day: int) -> Reach:
         return Reach(covariates=steps_per_day)
@@ -70,18 +66,16 @@ class RandomForest(Forecaster):
         network.load_state_dict(as_tensors(forest.fit(features.numpy(), target.squeeze(1).numpy())))
 
     def _examples(self, network: Forest, windows: Windows) -> tuple[Tensor, Tensor]:
-        """Trees take no gaps: windows with one are left out, or else filled if they are most."""
+        """Return features and targets. Windows with a gap are left out, or filled if most have one."""
         channels = windows.group.rows.shape[1]
-        count = (
-            min(len(windows), max(1, self.most_windows // channels)) if self.most_windows else len(windows)
-        )
+        most = max(1, self.most_windows // channels) if self.most_windows else len(windows)
+        count = min(len(windows), most)
         positions = np.sort(Shuffle(len(windows), network.seed).take(0, count))
         parts = []
         for chunk in np.array_split(positions, min(count, -(-count * channels // ROWS_PER_CHUNK))):
             batch = windows.cut(chunk).batch
-            parts.append(
-                [each.flatten(0, 1) for each in (network.features(batch), batch.target, batch.target_mask)]
-            )
+            tensors = (network.features(batch), batch.target, batch.target_mask)
+            parts.append([tensor.flatten(0, 1) for tensor in tensors])
         features, target, mask = map(torch.cat, zip(*parts, strict=True))
         whole = mask.all(dim=1)
         kept = whole if 2 * whole.sum() >= len(whole) else mask.any(dim=1)
@@ -90,7 +84,7 @@ class RandomForest(Forecaster):
 
 
 def as_tensors(forest: Any) -> dict[str, Tensor]:
-    """The state of a Forest, from scikit-learn's."""
+    """Return scikit-learn's forest as the state of a Forest."""
     trees = [estimator.tree_ for estimator in forest.estimators_]
     sizes = [tree.node_count for tree in trees]
     roots = np.cumsum([0, *sizes[:-1]])

@@ -173,11 +173,8 @@ class ProfileNetwork(nn.Module):
         return scale.expand(self._forecast(scale.compress(batch.past_load), batch))
 
     def _forecast(self, past: Tensor, batch: Batch) -> Tensor:
-        lookback, horizon, day = (
-            self.dimensions.lookback,
-            self.dimensions.horizon,
-            self.dimensions.steps_per_day,
-        )
+        lookback, horizon = self.dimensions.lookback, self.dimensions.horizon
+        day = self.dimensions.steps_per_day
         past, series = self._disturbed(past, batch.series) if self.training else (past, batch.series)
         series = series.clamp(max=self.dimensions.series)  # Without tables per series, each is an unseen one.
 
@@ -194,9 +191,8 @@ class ProfileNetwork(nn.Module):
         day_means = weeks.mean(dim=-1).flatten(2)
         residual = load[..., -self.recent :] - past_profile
         alike = [like_days(load, batch.week_slot, day)] if self.design.like_days else []
-        load_features = torch.cat(
-            [residual, day_means, same_weekday, last_median, mean_median, future_profile, *alike], dim=-1
-        )
+        summaries = [day_means, same_weekday, last_median, mean_median, future_profile, *alike]
+        load_features = torch.cat([residual, *summaries], dim=-1)
         embedding = self.embedding(series)
         calendar = self._calendar(batch).expand(-1, series.shape[1], -1)
         features = [load_features, embedding, calendar, self._gaps(batch)]

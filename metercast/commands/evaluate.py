@@ -14,7 +14,8 @@ from datamodules.preparation.splits import Part
 from datamodules.windows.opening import open_for_scoring
 from lightning_modules.callbacks import log_figures
 from lightning_modules.forecasts.forecast import Forecast
-from metercast.config.resolving import parse_command
+from metercast.config.layers import Layer
+from metercast.config.resolving import parse_command, resolve
 from metercast.config.run_config import RunConfig
 from metercast.forecasting.predictor import Predictor
 from metercast.reports.score_table import describe_scores
@@ -38,12 +39,9 @@ def main(command: str, args: Sequence[str]) -> int:
 
 
 def _evaluate(part: Part, config: RunConfig) -> None:
-    output, inputs = (
-        Path(config.output) if config.output else None,
-        [*config.data.files, str(config.ckpt_path)],
-    )
+    output = Path(config.output) if config.output else None
     if output:
-        check_output(output, inputs)
+        check_output(output, config.input_files)
     folder = RunFolder.choose(config.folder, part)
     # A training's own scores stay as they are.
     folder = ranks.from_first(RunFolder(folder.path / part) if folder.holds_a_model else folder)
@@ -55,13 +53,14 @@ def _evaluate(part: Part, config: RunConfig) -> None:
         log_notes([*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)])
 
         def writer(path: Path, key: str, names: Sequence[str]) -> Callable[[Forecast], None]:
-            check_output(path, inputs)
+            check_output(path, config.input_files)
             grid, steps = data.panel.grid, data.split.steps(part)
             return files.enter_context(backtest_file(path, key, names, grid, steps, model.quantiles))
 
         callbacks = [OnForecast(writer(output, "series", data.panel.series))] if output else []
         if config.refit_every:
-            assessment = assess_with_refits(config, data, callbacks)
+            trained = resolve("fit", Layer(values={"ckpt_path": config.ckpt_path, "plugin": config.plugins}))
+            assessment = assess_with_refits(config, trained, data, callbacks)
         else:
             assessment = assess(model, part, config.trainer, callbacks)
         if output and assessment.totals:

@@ -21,7 +21,7 @@ def main(command: str, args: Sequence[str]) -> int:
     if not config.output:
         raise InputError("export needs a file for the model. Add --output model.onnx.")
     paths = [Path(config.output + suffix) for suffix in ("", ".json", ".example.npz")]
-    check_output(paths[0], [*config.data.files, str(config.ckpt_path)], suffixes=(".onnx",))
+    check_output(paths[0], config.input_files, suffixes=(".onnx",))
     exported = export(Predictor(config, torch.device("cpu")), config.data, config.origin)
     with ExitStack() as stack:
         onnx, description, arrays = (stack.enter_context(replacing(path)) for path in paths)

@@ -20,7 +20,7 @@ def main(command: str, args: Sequence[str]) -> int:
 
 def _fit(config: RunConfig) -> None:
     if sweep := current_sweep():
-        # It must report to the server, and all runs of a sweep are given the same folder.
+        # A sweep's run must report to the server, and all runs of a sweep are given the same folder.
         folder = (config.folder or RUNS / f"sweep-{sweep.id}") / sweep.run
         print(fit(replace(config, folder=folder, wandb=config.wandb or "online"), RunContext(trial=True)))
     elif config.data.folds and config.data.fold is None:

@@ -1,6 +1,5 @@
 """`grid`: an ordinary run for each combination of some settings, and then their comparison."""
 
-import json
 import math
 import shutil
 import time
@@ -19,16 +18,17 @@ from metercast.comparing.comparison import METRIC_HELP, Metric, check_comparison
 from metercast.comparing.runs import CELL_FILE
 from metercast.comparing.worker import CellWorker
 from metercast.config.layers import HELP_FLAGS, Layer, find_shipped, split_arguments
-from metercast.config.parsing import ShortErrors, parser_settings
+from metercast.config.parsing import command_parser
 from metercast.config.resolving import resolve
 from metercast.reports.terminal import format_figure
-from metercast.storage.files import write_text
+from metercast.storage.files import read_json, write_json
 from metercast.storage.run_folder import RunFolder
 from metercast.training.cluster import leave_cluster
 
-OWN_FLAGS = ("output", "budget", "metric")
+GRID_FLAGS = ("output", "budget", "metric")
+OTHER_OUTPUT = "or choose another --output."
 BUDGETS_UNTIL_STOPPED, SECONDS_OF_GRACE = 3, 120
-"""Reading, scoring and closed forms cannot follow a budget."""
+"""A cell may overrun its budget by this much, as reading, scoring and closed forms cannot follow one."""
 
 
 def main(command: str, args: Sequence[str]) -> int:
@@ -39,23 +39,17 @@ def main(command: str, args: Sequence[str]) -> int:
     if budget is not None and budget < 1:
         raise InputError("--budget must be 1s or more.")
     check_comparison_folder(output)
-    runs = {RunFolder(output / cell.folder_name): cell for cell in _possible(cells, rest)}
+    runs = {RunFolder(output / cell.folder_name): cell for cell in _runnable_cells(cells, rest)}
     for folder, cell in runs.items():
-        if folder.finished and not _holds(folder, cell):
-            raise InputError(
-                f"{folder.path} was run with other settings. Delete it, or choose another --output."
-            )
+        if folder.finished and not _has_settings_of(folder, cell):
+            raise InputError(f"{folder.path} was run with other settings. Delete it, {OTHER_OUTPUT}")
     output.mkdir(parents=True, exist_ok=True)
+    worker = CellWorker(rest, output.resolve().name)
     try:
-        with (
-            FileLock(output / ".lock", timeout=0),
-            closing(CellWorker(rest, output.resolve().name)) as worker,
-        ):
+        with FileLock(output / ".lock", timeout=0), closing(worker):
             failures = _run_all(runs, worker, budget, options.metric)
     except Timeout:
-        raise InputError(
-            f"Another grid is running in {output}. Wait for it, or choose another --output."
-        ) from None
+        raise InputError(f"Another grid is running in {output}. Wait for it, {OTHER_OUTPUT}") from None
     if len(failures) == len(runs):
         raise InputError(f"Every cell failed. {next(iter(failures.values()))}")
     print(write_comparison([folder.path for folder in runs if folder.finished], output, options.metric))
@@ -67,27 +61,21 @@ def main(command: str, args: Sequence[str]) -> int:
 
 
 def _parse(command: str, args: Sequence[str]) -> tuple[Namespace, list[Cell], list[str]]:
-    parser = ShortErrors(
-        **parser_settings(command, "It also takes the flags of `metercast fit`, for every cell.")
-    )
-    parser.add_argument(
-        "-c", "--config", type=str | None, help="The grid's YAML. Further ones are configs for every cell."
-    )
-    parser.add_argument("--output", type=str | None, help="The folder for the runs and their comparison.")
-    parser.add_argument("--budget", type=str | None, help="The time that each cell may train, such as 2min.")
+    parser = command_parser(command, "It also takes the flags of `metercast fit`, for every cell.")
+    parser.add_text("-c", "--config", help="The grid's YAML. Further ones are configs for every cell.")
+    parser.add_text("--output", help="The folder for the runs and their comparison.")
+    parser.add_text("--budget", help="The time that each cell may train, such as 2min.")
     parser.add_argument("--metric", type=Metric, default="mae_scaled", help=METRIC_HELP)
     path, others = _take_first_config(args)
     files, flags, rest = split_arguments(others, switches=[])
-    own = files.take(OWN_FLAGS)
-    own.stack(flags.take(OWN_FLAGS))
-    options = parser.parse_layer(own, [flag for flag in rest if flag in HELP_FLAGS])
+    grid_flags = files.take(GRID_FLAGS)
+    grid_flags.stack(flags.take(GRID_FLAGS))
+    options = parser.parse_layer(grid_flags, [flag for flag in rest if flag in HELP_FLAGS])
     if not path or not options.output:
-        raise InputError(
-            "grid needs its YAML and a folder, as in --config configs/grids/strategies.yaml --output "
-            "grids/first."
-        )
+        example = "--config configs/grids/strategies.yaml --output grids/first"
+        raise InputError(f"grid needs its YAML and a folder, as in {example}.")
     grid = read_grid(find_shipped(Path(path)), files, flags)
-    return parser.parse_layer(Layer(values=grid.options | own.values), []), grid.cells, rest
+    return parser.parse_layer(Layer(values=grid.options | grid_flags.values), []), grid.cells, rest
 
 
 def _take_first_config(args: Sequence[str]) -> tuple[str | None, list[str]]:
@@ -98,8 +86,8 @@ def _take_first_config(args: Sequence[str]) -> tuple[str | None, list[str]]:
     return None, list(args)
 
 
-def _possible(cells: list[Cell], rest: Sequence[str]) -> list[Cell]:
-    """Refuses a mistake before the first training. Settings that only do not go together are left out."""
+def _runnable_cells(cells: list[Cell], rest: Sequence[str]) -> list[Cell]:
+    """Refuse a mistake before the first training, and leave out cells whose settings merely conflict."""
     possible, conflicts = [], {}
     for cell in cells:
         try:
@@ -120,12 +108,9 @@ def _possible(cells: list[Cell], rest: Sequence[str]) -> list[Cell]:
     return possible
 
 
-def _holds(folder: RunFolder, cell: Cell) -> bool:
+def _has_settings_of(folder: RunFolder, cell: Cell) -> bool:
     try:
-        return bool(
-            json.loads((folder.path / CELL_FILE).read_text(encoding="utf-8"))["settings"]
-            == cell.record()["settings"]
-        )
+        return bool(read_json(folder.path / CELL_FILE)["settings"] == cell.record()["settings"])
     except (FileNotFoundError, ValueError, LookupError, TypeError):
         return False
 
@@ -138,12 +123,10 @@ def _run_all(
     log.info(f"{count(len(runs), 'cell')}, of which {done} finished earlier")
     for number, folder in enumerate(waiting):
         left = (time.monotonic() - started) / max(number, 1) * (len(waiting) - number)
-        log.info(
-            f"Cell {done + number + 1} of {len(runs)}: {runs[folder].title}"
-            + (f" (about {math.ceil(left / 60)} min left)" if number else "")
-        )
-        most = budget and BUDGETS_UNTIL_STOPPED * budget + SECONDS_OF_GRACE
-        failure = worker.run(_prepare(folder, runs[folder], budget), folder, most)
+        estimate = f" (about {math.ceil(left / 60)} min left)" if number else ""
+        log.info(f"Cell {done + number + 1} of {len(runs)}: {runs[folder].title}{estimate}")
+        most_seconds = budget and BUDGETS_UNTIL_STOPPED * budget + SECONDS_OF_GRACE
+        failure = worker.run(_prepare(folder, runs[folder], budget), folder, most_seconds)
         if folder.finished:
             log.info(f"  validation {metric} {format_figure(folder.metrics['validation'][metric])}")
         else:
@@ -153,15 +136,15 @@ def _run_all(
 
 
 def _prepare(folder: RunFolder, cell: Cell, budget: float | None) -> Layer:
-    """An interrupted cell goes on, unless its settings have changed."""
-    if (folder.path / CELL_FILE).exists() and not _holds(folder, cell):
+    """Return the settings to run a cell with. An interrupted cell resumes, unless they have changed."""
+    if (folder.path / CELL_FILE).exists() and not _has_settings_of(folder, cell):
         shutil.rmtree(folder.path)
     layer = cell.layer.copy()
-    if folder.last.exists() and _holds(folder, cell):
+    if folder.last.exists() and _has_settings_of(folder, cell):
         layer.values["ckpt_path"] = str(folder.last)
     elif folder.holds_a_model:
         folder.refuse_if_used("--output")
     if budget:
         layer.values["trainer.max_time"] = {"seconds": math.ceil(budget)}
-    write_text(folder.path / CELL_FILE, json.dumps(cell.record(), indent=2) + "\n")
+    write_json(folder.path / CELL_FILE, cell.record())
     return layer

@@ -1,4 +1,4 @@
-"""`inspect`: what is read from a file. Does not import torch."""
+"""`inspect`: what is read from a file. This command does not import torch."""
 
 import json
 from collections.abc import Sequence
@@ -11,10 +11,9 @@ from jsonargparse import Namespace
 from datamodules.messages import log
 from datamodules.panel.panel import Panel
 from datamodules.readers.source import read_and_assess
-from datamodules.screening.quality import Quality
 from datamodules.settings import DataSettings
 from metercast.config.layers import read_arguments
-from metercast.config.parsing import ShortErrors, parser_settings
+from metercast.config.parsing import command_parser
 from metercast.config.plugins import take_plugins
 from metercast.reports.data_facts import description, facts
 from metercast.reports.terminal import describe_panel
@@ -33,27 +32,23 @@ def main(command: str, args: Sequence[str]) -> int:
         _write_tidy(panel, Path(options.output))
         log.info(f"Wrote the readings to {options.output}")
     if options.plot:
-        _draw(
-            panel, qualities, f"{Path(str(settings.path)).name}: {describe_panel(panel)}", Path(options.plot)
-        )
+        from metercast.reports.data_picture import draw_panel
+
+        title, plot = f"{Path(str(settings.path)).name}: {describe_panel(panel)}", Path(options.plot)
+        with replacing(plot) as draft, draft.open("wb") as file:
+            draw_panel(panel, qualities, title, file, plot.suffix.lower()[1:] or "png")
         log.info(f"Drew the data in {options.plot}")
     print(json.dumps(facts(panel, qualities), indent=2) if options.json else description(panel, qualities))
     return 0
 
 
 def _parse(args: Sequence[str]) -> tuple[Namespace, DataSettings]:
-    parser = ShortErrors(**parser_settings("inspect"))
-    parser.add_argument(
-        "-c", "--config", type=str | None, help="A YAML file, of which the data section is used."
-    )
+    parser = command_parser("inspect")
+    parser.add_text("-c", "--config", help="A YAML file, of which the data section is used.")
     parser.add_argument("--json", action="store_true", help="Print the facts as JSON.")
-    parser.add_argument(
-        "--output", type=str | None, help="Write the observed values to a .csv or .parquet file."
-    )
-    parser.add_argument(
-        "--plot", type=str | None, help="Draw the data and their faults in a .png, .svg or .pdf file."
-    )
-    parser.add_argument("--plugin", type=str | None, help="Accepted, as by every command, but not needed.")
+    parser.add_text("--output", help="Write the observed values to a .csv or .parquet file.")
+    parser.add_text("--plot", help="Draw the data and their faults in a .png, .svg or .pdf file.")
+    parser.add_text("--plugin", help="Accepted, as by every command, but not needed.")
     parser.add_data_arguments()
     layer, rest = read_arguments(args, switches=["json"])
     take_plugins(layer)
@@ -67,10 +62,3 @@ def _write_tidy(panel: Panel, path: Path) -> None:
         for row, name in enumerate(name_column(panel.series, path)):
             steps = np.flatnonzero(panel.observed[row])
             append([pa.repeat(name, len(steps)), times.take(steps), pa.array(panel.load[row, steps])])
-
-
-def _draw(panel: Panel, qualities: list[Quality], title: str, path: Path) -> None:
-    from metercast.reports.data_picture import draw_panel
-
-    with replacing(path) as draft, draft.open("wb") as file:
-        draw_panel(panel, qualities, title, file, path.suffix.lower()[1:] or "png")

@@ -26,17 +26,14 @@ def _predict(config: RunConfig) -> int:
     if not config.output:
         raise InputError("predict needs a file for the forecast. Add --output forecast.csv.")
     if config.trainer.get("limit_predict_batches") is not None or config.trainer.get("fast_dev_run"):
-        raise InputError(
-            "predict forecasts every meter. Choose meters with --data.series, not a trainer's limit."
-        )
-    output, inputs = Path(config.output), [*config.data.files, str(config.ckpt_path)]
+        remedy = "Choose meters with --data.series, not a trainer's limit."
+        raise InputError(f"predict forecasts every meter. {remedy}")
+    output, inputs = Path(config.output), config.input_files
     check_output(output, inputs)
     if config.plot:
         check_output(Path(config.plot), inputs, "--plot", PICTURES)
-    predictor, request = (
-        Predictor(config, device_of(config.trainer)),
-        Request(config.origin, config.day, config.max_age),
-    )
+    predictor = Predictor(config, device_of(config.trainer))
+    request = Request(config.origin, config.day, config.max_age)
     panel = predictor.read(config.data, request)
     if panel.groups:
         check_output(totals_path(output), inputs)

@@ -1,22 +1,20 @@
 """Finished runs, as far as a comparison reads them."""
 
-import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from datamodules.errors import InputError, list_names
 from datamodules.messages import log_notes
-from metercast.config.layers import read_config
-from metercast.storage.run_folder import RunFolder
+from metercast.config.layers import FlatSettings, read_config
+from metercast.storage.files import read_json
+from metercast.storage.run_folder import PARTS, RunFolder, RunMetrics
 
 NEWEST_SCORES = 1
 CELL_FILE = "cell.json"
-PARTS = ("validation", "test")
 LOSSES = ["points", "mae", "rmse", "mae_scaled", "mse_scaled", "mape"]
 
 
@@ -24,26 +22,25 @@ LOSSES = ["points", "mae", "rmse", "mae_scaled", "mse_scaled", "mape"]
 class ScoredRun:
     path: Path
     model: str
-    settings: dict[str, Any]
-    """By dotted key."""
-    metrics: dict[str, Any]
+    settings: FlatSettings
+    metrics: RunMetrics
     by_origin: dict[str, pd.DataFrame]
     by_series: dict[str, pd.DataFrame]
-    """Both by part."""
+    """Like `by_origin`, this holds a table of losses for each part."""
     labels: dict[str, str]
-    """Of a grid's cell: its entry on each axis."""
+    """If the run is a grid's cell, the label of its entry on each axis."""
     names: dict[str, str]
-    """Those of the labels that the grid's author chose."""
+    """The labels that the grid's author chose."""
 
     @property
     def seconds(self) -> float:
-        """What it costs. For a pretrained model that is its forecasts."""
+        """The run's cost: its training time, and for a pretrained model also the time of its forecasts."""
         cost = self.metrics["cost"]
         pretrained = "pretrained" in self.metrics.get("labels", ())
         return float((cost["fit_seconds"] or 0) + (cost.get("score_seconds", 0) if pretrained else 0))
 
     def has_windows_of(self, other: "ScoredRun", part: str) -> bool:
-        """The same origins and meters, with the same readings."""
+        """Return whether both runs were scored on the same origins and meters, with the same readings."""
         sums = [run.metrics.get("checksums", {}).get(part) for run in (self, other)]
         return (
             self.by_origin[part]["points"].equals(other.by_origin[part]["points"])
@@ -58,11 +55,11 @@ def find_runs(given: Sequence[Path]) -> list[ScoredRun]:
         if not path.is_dir():
             raise InputError(f"There is no folder {path}. Name the folders of runs or of grids.")
         folders = list(_run_folders(path))
-        if unfinished := [each.path for each in folders if not each.finished]:
+        if unfinished := [folder.path for folder in folders if not folder.finished]:
             log_notes([f"Left out, as they did not finish: {list_names(unfinished, 10)}."])
         if len(unfinished) == len(folders):
             raise InputError(f"{path} holds no finished run. Name a folder that `fit` or `grid` wrote.")
-        found |= {each.path.resolve(): each.path for each in folders if each.finished}
+        found |= {folder.path.resolve(): folder.path for folder in folders if folder.finished}
     return [_read_run(path) for path in found.values()]
 
 
@@ -72,21 +69,16 @@ def _run_folders(path: Path) -> Iterator[RunFolder]:
         yield folder
         return
     for inner in sorted(path.iterdir()):
-        if (
-            inner.is_dir()
-            and not inner.name.startswith(".")
-            and not (inner.is_symlink() and inner.resolve() in path.resolve().parents)
-        ):
+        is_loop = inner.is_symlink() and inner.is_dir() and inner.resolve() in path.resolve().parents
+        if inner.is_dir() and not inner.name.startswith(".") and not is_loop:
             yield from _run_folders(inner)
 
 
 def _read_run(path: Path) -> ScoredRun:
     try:
         metrics, errors = RunFolder(path).metrics, pd.read_parquet(path / "errors.parquet")
-        cell = (
-            json.loads((path / CELL_FILE).read_text(encoding="utf-8")) if (path / CELL_FILE).exists() else {}
-        )
-        if max(each.get("format_version", 1) for each in (metrics, errors.attrs, cell)) > NEWEST_SCORES:
+        cell = read_json(path / CELL_FILE) if (path / CELL_FILE).exists() else {}
+        if max(stored.get("format_version", 1) for stored in (metrics, errors.attrs, cell)) > NEWEST_SCORES:
             raise InputError(f"{path} comes from a newer metercast. Upgrade it to compare this run.")
         errors = errors[errors["points"] > 0]
         by_origin, by_series = (
@@ -95,20 +87,10 @@ def _read_run(path: Path) -> ScoredRun:
         )
         metrics["cost"]["fit_seconds"]
     except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
-        raise InputError(
-            f"The scores in {path} are damaged or incomplete. Run it again, or leave it out."
-        ) from None
-    config = read_config(path / "config.yaml")
-    return ScoredRun(
-        path,
-        str(config.model),
-        config.values,
-        metrics,
-        by_origin,
-        by_series,
-        cell.get("labels", {}),
-        cell.get("names", {}),
-    )
+        remedy = "Run it again, or leave it out."
+        raise InputError(f"The scores in {path} are damaged or incomplete. {remedy}") from None
+    config, labels, names = read_config(path / "config.yaml"), cell.get("labels", {}), cell.get("names", {})
+    return ScoredRun(path, str(config.model), config.values, metrics, by_origin, by_series, labels, names)
 
 
 def _losses(rows: pd.DataFrame, key: str) -> pd.DataFrame:

@@ -6,8 +6,9 @@ import pandas as pd
 
 from metercast.comparing.runs import ScoredRun
 from metercast.comparing.tasks import Task
-from metercast.reports.pages import Table
+from metercast.reports.pages import TextTable
 from metercast.reports.terminal import format_figure, format_share
+from metercast.storage.run_folder import RunFolder
 
 Format = Callable[[float], str]
 SETTINGS = {
@@ -39,7 +40,7 @@ def runs_table(task: Task) -> pd.DataFrame:
     return pd.DataFrame(rows).astype({"fold": "Int64"})
 
 
-def ranking(task: Task, runs: pd.DataFrame) -> Table:
+def ranking(task: Task, runs: pd.DataFrame) -> TextTable:
     part, metric = task.parts[-1], task.metric
     unit = task.best_run(task.ranked[0]).metrics.get("data", {}).get("unit")
     unit = f" ({unit})" if unit else ""
@@ -63,10 +64,10 @@ def ranking(task: Task, runs: pd.DataFrame) -> Table:
     )
     if repeats[-1] > 1:
         caption += f" Means ± deviations over {' or '.join(map(str, repeats))} seeds or folds."
-    return Table(["Setting", *columns], rows, caption)
+    return TextTable(["Setting", *columns], rows, caption)
 
 
-def tests(task: Task, part: str) -> Table:
+def tests(task: Task, part: str) -> TextTable:
     contest, rows = task.contests[part], []
     for rank, name in enumerate(task.ranked, start=1):
         interval, cells = contest.interval(name), ["-", "-", "-", "the best"]
@@ -82,10 +83,10 @@ def tests(task: Task, part: str) -> Table:
         "Wilcoxon's over meters, with Holm's correction."
     )
     header = ["Setting", task.metric, "Above the best", "p over time", "p over meters", "Verdict"]
-    return Table(header, rows, caption)
+    return TextTable(header, rows, caption)
 
 
-def overviews(tasks: Sequence[Task], runs: pd.DataFrame) -> list[Table]:
+def overviews(tasks: Sequence[Task], runs: pd.DataFrame) -> list[TextTable]:
     """Return tables as the papers print them: models by strategy down, and tasks across."""
     part, metric, tables = tasks[0].parts[-1], tasks[0].metric, []
     order = runs.drop_duplicates("setting").sort_values(["strategy", "setting"])["setting"]
@@ -101,38 +102,34 @@ def overviews(tasks: Sequence[Task], runs: pd.DataFrame) -> list[Table]:
 
     for key, form, caption in kinds:
         rows = [[name, *(cell(name, task, key, form) for task in tasks)] for name in order]
-        tables.append(Table(["Setting", *(task.title for task in tasks)], rows, caption))
+        tables.append(TextTable(["Setting", *(task.title for task in tasks)], rows, caption))
     return tables
 
 
 def advice(task: Task) -> list[str]:
     if not (chosen := task.recommended):
-        return [
-            "Nothing is recommended, as a choice needs validation scores. Compare the folders that `fit` "
-            "wrote."
-        ]
-    validation, run = task.contests["validation"], task.best_run(chosen)
+        remedy = "Compare the folders that `fit` wrote."
+        return [f"Nothing is recommended, as a choice needs validation scores. {remedy}"]
     if len(task.settings) == 1:
         lines = [f"There is nothing to set against {chosen} on these windows."]
-    elif chosen != (best := validation.best):
-        lines = [
-            f"Use {chosen}. On validation it is not significantly worse than the best, {best} "
-            f"({_gap(task, 'validation', chosen)} more error), and it takes "
-            f"{_seconds(task.seconds[chosen])} s against {_seconds(task.seconds[best])} s."
-        ]
     else:
-        lines = [
-            f"Use {chosen}. It has the lowest error on validation, and nothing cheaper is shown to be as "
-            "good."
-        ]
-    if len(task.settings) > 1:
-        lines.append(_confirmation(task, chosen))
-    if (checkpoint := run.path / "checkpoints" / "best.ckpt").exists():
+        lines = [f"Use {chosen}. {_reason(task, chosen)}", _confirmation(task, chosen)]
+    if (checkpoint := RunFolder(task.best_run(chosen).path).best).exists():
         lines.append(f"Its checkpoint is {checkpoint}")
     for name in task.ranked:
         labels = task.best_run(name).metrics.get("labels", ())
         lines += [f"{name} is labelled '{label}', which may flatter it." for label in labels]
     return lines
+
+
+def _reason(task: Task, chosen: str) -> str:
+    if chosen == (best := task.contests["validation"].best):
+        return "It has the lowest error on validation, and nothing cheaper is shown to be as good."
+    error = f"{_gap(task, 'validation', chosen)} more error"
+    cost = f"{_seconds(task.seconds[chosen])} s against {_seconds(task.seconds[best])} s"
+    return (
+        f"On validation it is not significantly worse than the best, {best} ({error}), and it takes {cost}."
+    )
 
 
 def _confirmation(task: Task, chosen: str) -> str:

@@ -1,8 +1,7 @@
 """Sort runs into tasks, which share their windows, and into settings, which differ only in seed and fold."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import PurePath
@@ -12,8 +11,9 @@ import pandas as pd
 
 from datamodules.errors import InputError
 from datamodules.settings import DataSettings, Trait, settings_with
-from metercast.comparing.runs import PARTS, ScoredRun
+from metercast.comparing.runs import ScoredRun
 from metercast.scoring.ranking import Contest, Losses, cheapest_adequate
+from metercast.storage.run_folder import PARTS
 
 REPEATS = ("seed_everything", "data.fold")
 NO_DIFFERENCE = (*REPEATS, "data.path", "data.cache", "plugin", "refit", "trainer.enable_progress_bar")
@@ -32,18 +32,11 @@ class Task:
 
     @cached_property
     def contests(self) -> dict[str, Contest]:
-        return {
-            part: Contest(
-                {name: self._pooled(runs, part) for name, runs in self.settings.items()},
-                self.metric,
-                self._overlap(part),
-            )
-            for part in self.parts
-        }
+        return {part: Contest(self._losses(part), self.metric, self._overlap()) for part in self.parts}
 
     @cached_property
     def ranked(self) -> list[str]:
-        """On validation, where there is one."""
+        """The names of the settings, best first, on the validation part if it was scored."""
         losses = self.contests[self.parts[0]].losses
         return sorted(losses, key=lambda name: losses[name].overall)
 
@@ -59,13 +52,18 @@ class Task:
     def best_run(self, name: str) -> ScoredRun:
         return min(self.settings[name], key=lambda run: run.metrics[self.parts[0]][self.metric])
 
-    def _pooled(self, runs: Runs, part: str) -> Losses:
-        tables = ([run.by_origin[part] for run in runs], [run.by_series[part] for run in runs])
-        overall = sum(run.metrics[part][self.metric] for run in runs) / len(runs)
-        return Losses(overall, *(pd.concat(each).groupby(level=0).mean() for each in tables))
+    def _losses(self, part: str) -> dict[str, Losses]:
+        """Return the losses of each setting, averaged over its runs."""
+        losses = {}
+        for name, runs in self.settings.items():
+            overall = sum(run.metrics[part][self.metric] for run in runs) / len(runs)
+            by_origin = pd.concat([run.by_origin[part] for run in runs]).groupby(level=0).mean()
+            by_series = pd.concat([run.by_series[part] for run in runs]).groupby(level=0).mean()
+            losses[name] = Losses(overall, by_origin, by_series)
+        return losses
 
-    def _overlap(self, part: str) -> int:
-        """With an issue time each forecast has its own day, but was made before the last one's was over."""
+    def _overlap(self) -> int:
+        """Return how many forecasts overlap. With an issue time, each is made before the last is over."""
         settings = next(iter(self.settings.values()))[0].settings
         steps = 2 if settings.get("data.issue_time") else settings["data.horizon"]
         return math.ceil(steps / (settings.get("data.stride") or 1))
@@ -74,26 +72,23 @@ class Task:
 def sort_into_tasks(runs: Runs, metric: str) -> list[Task]:
     parts = tuple(part for part in PARTS if all(part in run.metrics for run in runs))
     if not parts:
-        raise InputError(
-            "Some runs were scored only on validation, and others only on test. Compare each kind alone."
-        )
+        problem = "Some runs were scored only on validation, and others only on test"
+        raise InputError(f"{problem}. Compare each kind alone.")
     if any(run.metrics[part][metric] is None for run in runs for part in parts):
         metric = "mae"  # No meter has a deviation to scale by.
-    settings = _classes(runs, lambda one, other: _repeats(one, other, parts))
-    groups = _classes(settings, lambda one, other: _share_windows(one, other, parts))
+    settings = _partition(runs, lambda one, other: _are_repeats(one, other, parts))
+    groups = _partition(settings, lambda one, other: _share_windows(one, other, parts))
     _refuse_near_misses([group[0][0] for group in groups])
-    groups.sort(key=lambda group: (_source(group[0][0]), group[0][0].settings["data.horizon"]))
+    groups.sort(key=lambda group: _source_and_horizon(group[0][0]))
     axes = _axes_of_tasks(groups)
-    titles = _titles([group[0][0] for group in groups], axes)
-    return [
-        Task(title, _named(group, axes), parts, metric) for title, group in zip(titles, groups, strict=True)
-    ]
+    titled = zip(_titles([group[0][0] for group in groups], axes), groups, strict=True)
+    return [Task(title, _name_settings(group, axes), parts, metric) for title, group in titled]
 
 
-def _classes(items: Iterable[Item], alike: Callable[[Item, Item], bool]) -> list[list[Item]]:
+def _partition(items: Iterable[Item], alike: Callable[[Item, Item], bool]) -> list[list[Item]]:
     classes: list[list[Item]] = []
     for item in items:
-        if home := next((each for each in classes if alike(each[0], item)), None):
+        if home := next((group for group in classes if alike(group[0], item)), None):
             home.append(item)
         else:
             classes.append([item])
@@ -101,20 +96,17 @@ def _classes(items: Iterable[Item], alike: Callable[[Item, Item], bool]) -> list
 
 
 def _value(run: ScoredRun, key: str) -> Any:
-    """A setting that is younger than the run counts as its default."""
+    """Return the run's value of a setting, or the default of one that is younger than the run."""
     return run.settings.get(key, DATA_DEFAULTS.get(key))
 
 
 def _differing(runs: Sequence[ScoredRun], keys: Iterable[str] | None = None) -> list[str]:
-    keys = (
-        dict.fromkeys(key for run in runs for key in run.settings if key not in NO_DIFFERENCE)
-        if keys is None
-        else keys
-    )
+    if keys is None:
+        keys = dict.fromkeys(key for run in runs for key in run.settings if key not in NO_DIFFERENCE)
     return [key for key in keys if any(_value(run, key) != _value(runs[0], key) for run in runs)]
 
 
-def _repeats(one: ScoredRun, other: ScoredRun, parts: Sequence[str]) -> bool:
+def _are_repeats(one: ScoredRun, other: ScoredRun, parts: Sequence[str]) -> bool:
     if one.model != other.model or _differing([one, other]):
         return False
     if one.settings.get("data.fold") != other.settings.get("data.fold"):
@@ -127,9 +119,9 @@ def _repeats(one: ScoredRun, other: ScoredRun, parts: Sequence[str]) -> bool:
 
 def _share_windows(ones: Runs, others: Runs, parts: Sequence[str]) -> bool:
     return all(
-        any(all(run.has_windows_of(each, part) for part in parts) for each in theirs)
-        for ours, theirs in ((ones, others), (others, ones))
-        for run in ours
+        any(all(run.has_windows_of(partner, part) for part in parts) for partner in partners)
+        for runs, partners in ((ones, others), (others, ones))
+        for run in runs
     )
 
 
@@ -137,9 +129,13 @@ def _source(run: ScoredRun) -> str:
     return str(run.settings["data.path"])
 
 
+def _source_and_horizon(run: ScoredRun) -> tuple[str, int]:
+    return _source(run), run.settings["data.horizon"]
+
+
 def _refuse_near_misses(firsts: Runs) -> None:
-    """Other data sets and horizons get their own tables, and so does whatever a grid crosses."""
-    for one, *others in _grouped(firsts, lambda run: (_source(run), run.settings["data.horizon"])):
+    """Refuse tasks that differ in their windows, unless by data set, horizon or an axis of their grid."""
+    for one, *others in _partition(firsts, lambda a, b: _source_and_horizon(a) == _source_and_horizon(b)):
         for other in others:
             if not (one.labels and other.labels and one.path.parent == other.path.parent):
                 keys = _differing([one, other], [*ABOUT_WINDOWS, "data.fold"])
@@ -147,15 +143,8 @@ def _refuse_near_misses(firsts: Runs) -> None:
                 raise InputError(f"{one.path} and {other.path} were scored on different windows. {remedy}.")
 
 
-def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return list(groups.values())
-
-
 def _axes_of_tasks(groups: list[list[Runs]]) -> list[str]:
-    """The named axes of a grid that differ between tasks, and never within one."""
+    """Return the named axes of a grid that differ between tasks, and never within one."""
     firsts = [[runs[0] for runs in group] for group in groups]
     return [
         axis
@@ -169,13 +158,9 @@ def _describe(run: ScoredRun, keys: Iterable[str]) -> list[str]:
     def short(value: Any) -> str:
         if isinstance(value, list):
             return f"[{','.join(map(short, value[:3]))}{',…' * (len(value) > 3)}]"
-        return (
-            f"{value:.3g}"
-            if isinstance(value, float)
-            else "none"
-            if value is None
-            else PurePath(str(value)).name
-        )
+        if isinstance(value, float):
+            return f"{value:.3g}"
+        return "none" if value is None else PurePath(str(value)).name
 
     return [f"{key.rpartition('.')[2]} {short(_value(run, key))}" for key in keys]
 
@@ -189,37 +174,29 @@ def _titles(firsts: Runs, axes: list[str]) -> list[str]:
     ]
     if len(firsts) == 1 or _differing(firsts, ["data.horizon"]):
         names = [[*name, *_describe(run, ["data.horizon"])] for name, run in zip(names, firsts, strict=True)]
-    return _told_apart(names, firsts, ABOUT_WINDOWS)
+    return _unique_names(names, firsts, ABOUT_WINDOWS)
 
 
-def _named(group: list[Runs], axes: list[str]) -> dict[str, Runs]:
+def _name_settings(group: list[Runs], axes: list[str]) -> dict[str, Runs]:
     firsts = [runs[0] for runs in group]
-    names = [
-        [
-            run.names.get("model", run.model),
-            *(
-                each
-                for each in [_value(run, "data.strategy")]
-                if each not in run.names.get("model", "").split()
-            ),
-            *(name for axis, name in run.names.items() if axis not in (*axes, "model", "data.strategy")),
-        ]
-        for run in firsts
-    ]
-    return dict(zip(_told_apart(names, firsts), group, strict=True))
+    names = []
+    for run in firsts:
+        strategy = _value(run, "data.strategy")
+        is_in_name = strategy in run.names.get("model", "").split()
+        labels = [name for axis, name in run.names.items() if axis not in (*axes, "model", "data.strategy")]
+        names.append([run.names.get("model", run.model), *([] if is_in_name else [strategy]), *labels])
+    return dict(zip(_unique_names(names, firsts), group, strict=True))
 
 
-def _told_apart(names: list[list[str]], runs: Runs, keys: Sequence[str] | None = None) -> list[str]:
-    """Equal names get as few of their differing settings as tell them apart, or else their folders."""
-    told = {}
-    for alike in _grouped(range(len(runs)), lambda number: tuple(names[number])):
-        own, shown = [runs[number] for number in alike], list[str]()
-        for key in sorted(_differing(own, keys), key=lambda each: each not in own[0].labels):
-            before, after = (
-                len({tuple(_describe(run, each)) for run in own}) for each in (shown, [*shown, key])
-            )
-            shown += [key] * (after > before)
-        extras = [_describe(run, shown) for run in own]
-        for number, run, extra in zip(alike, own, extras, strict=True):
-            told[number] = ", ".join([*names[number], *extra, *[str(run.path)] * (extras.count(extra) > 1)])
-    return [told[number] for number in range(len(runs))]
+def _unique_names(names: list[list[str]], runs: Runs, keys: Sequence[str] | None = None) -> list[str]:
+    """Extend equal names by as few of their differing settings as tell them apart, or else by folders."""
+    unique = {}
+    for numbers in _partition(range(len(runs)), lambda one, other: names[one] == names[other]):
+        namesakes, shown, distinct = [runs[number] for number in numbers], list[str](), 1
+        for key in sorted(_differing(namesakes, keys), key=lambda key: key not in namesakes[0].labels):
+            if (with_key := len({tuple(_describe(run, [*shown, key])) for run in namesakes})) > distinct:
+                shown, distinct = [*shown, key], with_key
+        extras = [_describe(run, shown) for run in namesakes]
+        for number, run, extra in zip(numbers, namesakes, extras, strict=True):
+            unique[number] = ", ".join([*names[number], *extra, *[str(run.path)] * (extras.count(extra) > 1)])
+    return [unique[number] for number in range(len(runs))]

@@ -11,15 +11,14 @@ from datamodules.windows.opening import RememberingReader
 from metercast.config.layers import Layer
 from metercast.config.resolving import resolve
 from metercast.storage.run_folder import RunFolder
-from metercast.training.fitting import RunContext
+from metercast.training.fitting import RunContext, describe_failure, fit_subrun
 from metercast.training.processes import spawn, stop
-from metercast.training.subruns import describe_failure, fit_subrun
 
 SECONDS_TO_SAVE = 20
 
 
 class CellWorker:
-    """It lives from cell to cell, as starting one and reading the data take seconds."""
+    """A process that lives from cell to cell, as starting one and reading the data take seconds."""
 
     def __init__(self, rest: Sequence[str], group: str) -> None:
         self._rest, self._group = rest, group
@@ -28,14 +27,14 @@ class CellWorker:
     def run(self, layer: Layer, folder: RunFolder, most_seconds: float | None) -> str | None:
         """Run a cell, and return why it failed, if it did."""
         if not self._child:
-            self._line, other_end = multiprocessing.get_context("spawn").Pipe()
+            self._pipe, other_end = multiprocessing.get_context("spawn").Pipe()
             self._child = spawn(1, _serve, other_end, self._rest, self._group)
             other_end.close()
         (process,) = self._child.processes
         try:
-            self._line.send((layer, folder))
-            if self._line.poll(most_seconds):
-                return self._line.recv()
+            self._pipe.send((layer, folder))
+            if self._pipe.poll(most_seconds):
+                return self._pipe.recv()
         except (EOFError, OSError):
             self.close()
             return f"Its process ended with code {process.exitcode}, perhaps for lack of memory."
@@ -46,18 +45,18 @@ class CellWorker:
     def close(self) -> None:
         if child := self._child:
             self._child = None
-            with closing(self._line):
+            with closing(self._pipe):
                 stop(child, SECONDS_TO_SAVE)
 
 
-def _serve(_: int, line: Connection, rest: Sequence[str], group: str) -> None:
+def _serve(_: int, pipe: Connection, rest: Sequence[str], group: str) -> None:
     context = RunContext(read=RememberingReader(), wandb_group=group)
     with suppress(EOFError):
         while True:
-            layer, folder = line.recv()
+            layer, folder = pipe.recv()
             try:
                 fit_subrun(resolve("fit", layer, rest), folder, context)
             except Exception as error:
-                line.send(describe_failure(error))
+                pipe.send(describe_failure(error))
             else:
-                line.send(None)
+                pipe.send(None)

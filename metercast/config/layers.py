@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import yaml
 
@@ -27,6 +27,9 @@ TEXT_KEYS |= {"budget", "name"}
 HELP_FLAGS = ("-h", "--help", "--help_all")
 WRAPPERS = ("init_args", "parameters", "value", "values", "base", "cross")
 """Keys of configs, grids and search spaces that are no part of a setting's name."""
+LIST_KEYS = {f"data.{name}" for name, entry in SETTINGS.items() if "list" in str(entry.type)}
+FlatSettings: TypeAlias = dict[str, Any]
+"""Settings by dotted key, such as `model.learning_rate`."""
 
 
 @dataclass
@@ -34,7 +37,7 @@ class Layer:
     """Settings by dotted key, and the model that its `model.*` keys are meant for, if it names one."""
 
     model: str | None = None
-    values: dict[str, Any] = field(default_factory=dict)
+    values: FlatSettings = field(default_factory=dict)
 
     def set(self, key: str, value: Any) -> None:
         key = key.replace("model.init_args", "model").replace("data.init_args", "data")
@@ -46,21 +49,16 @@ class Layer:
         elif key in SECTIONS:
             if value is not None:
                 raise InputError(f"'{key}' must hold settings, as in --{key}.NAME VALUE, not {value!r}.")
-        elif (
-            (name := key.removeprefix("data.")) in SETTINGS
-            and name != key
-            and "list" in str(SETTINGS[name].type)
-        ):
-            self.values[key] = convert_setting(name, value)
+        elif key in LIST_KEYS:
+            self.values[key] = convert_setting(key.removeprefix("data."), value)
         else:
             self.values[key] = value
 
     def stack(self, upper: "Layer") -> None:
         if upper.model and self.model and upper.model != self.model:
-            dropped = [key for key in self.values if key.startswith("model.")]
-            if dropped:
+            if self.section("model"):
                 log_notes([f"The settings given for {self.model} do not apply to {upper.model}."])
-            self.values = {key: value for key, value in self.values.items() if key not in dropped}
+            self.values = {key: value for key, value in self.values.items() if not key.startswith("model.")}
         self.model = upper.model or self.model
         self.values.update(upper.values)
 
@@ -72,10 +70,9 @@ class Layer:
         return Layer(values={key: self.values.pop(key) for key in keys if key in self.values})
 
     def section(self, name: str) -> dict[str, Any]:
-        prefix = f"{name}."
-        return {
-            key.removeprefix(prefix): value for key, value in self.values.items() if key.startswith(prefix)
-        }
+        """Return the settings of one section, without its name in their keys."""
+        dot = f"{name}."
+        return {key.removeprefix(dot): value for key, value in self.values.items() if key.startswith(dot)}
 
 
 def layer_from(config: Mapping[str, object]) -> Layer:
@@ -185,9 +182,8 @@ def load_yaml(text: str, source: str, key: str) -> Any:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark and not key else ""
         problem = getattr(error, "problem", None) or "unreadable characters"
-        raise InputError(
-            f"{source}{place} is not valid YAML: {problem}. Check its brackets and indents."
-        ) from None
+        remedy = "Check its brackets and indents."
+        raise InputError(f"{source}{place} is not valid YAML: {problem}. {remedy}") from None
 
 
 def _keep_as_text(node: yaml.Node, key: str) -> None:
@@ -200,9 +196,7 @@ def _keep_as_text(node: yaml.Node, key: str) -> None:
     elif isinstance(node, yaml.SequenceNode):
         for entry in node.value:
             # A grid's named entry has whole keys, whatever its axis.
-            is_named = isinstance(entry, yaml.MappingNode) and any(
-                name.value == "name" for name, _ in entry.value
-            )
-            _keep_as_text(entry, "" if is_named else key)
+            names = [name.value for name, _ in entry.value] if isinstance(entry, yaml.MappingNode) else []
+            _keep_as_text(entry, "" if "name" in names else key)
     elif key in TEXT_KEYS and not node.tag.endswith(":null"):
         node.tag = yaml.resolver.BaseResolver.DEFAULT_SCALAR_TAG

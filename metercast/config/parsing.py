@@ -12,11 +12,11 @@ from datamodules.errors import InputError, suggest
 from datamodules.settings import SETTINGS, DataSettings, describe_type
 from lightning_modules import private_api
 from metercast.config.layers import HELP_FLAGS, TEXT_KEYS, Layer
-from metercast.config.usage import USAGES
+from metercast.config.usage import describe_command
 
 
 class HelpFormatter(DefaultHelpFormatter, argparse.RawDescriptionHelpFormatter):
-    """Keeps the lines of the example."""
+    """A formatter that keeps the line breaks of a command's example."""
 
 
 class ShortErrors(ArgumentParser):
@@ -27,23 +27,24 @@ class ShortErrors(ArgumentParser):
     def defaults(self) -> Namespace:
         return self.get_defaults()
 
+    def add_text(self, *flags: str, help: str) -> None:
+        """Add a flag that takes text and may be left out."""
+        self.add_argument(*flags, type=str | None, help=help)
+
     def add_data_arguments(self) -> None:
         """List the --data.* flags in the help. DataSettings itself converts their values."""
-        group = self.add_argument_group("The data")
+        group, defaults = self.add_argument_group("The data"), DataSettings()
         for name, entry in SETTINGS.items():
-            default = getattr(DataSettings(), name)
-            group.add_argument(
-                f"--data.{name}", type=entry.type, default=default, help=entry.metadata["help"]
-            )
+            default, purpose = getattr(defaults, name), entry.metadata["help"]
+            group.add_argument(f"--data.{name}", type=entry.type, default=default, help=purpose)
 
     def parse_layer(self, layer: Layer, rest: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
         """Check and convert the settings. Keys that start with one of `ignored` belong to other commands."""
         flags, config = private_api.flags_of(self), self.defaults.clone()
+        ignored_sections = tuple(name for name in ignored if name.endswith("."))
         for key, value in layer.values.items():
             if key.removesuffix("+") not in flags:
-                if key not in ignored and not key.startswith(
-                    tuple(name for name in ignored if name.endswith("."))
-                ):
+                if key not in ignored and not key.startswith(ignored_sections):
                     raise InputError(_unknown(key, list(flags), layer.model))
             elif not key.startswith("data."):
                 config[key] = self._converted(key, value)
@@ -67,11 +68,15 @@ def parser_settings(command: str, remark: str = "") -> dict[str, Any]:
     return {
         "prog": f"metercast {command}",
         "usage": "%(prog)s [--FLAG VALUE ...]",
-        "description": f"{USAGES[command].description}\n\n{remark}".strip(),
+        "description": f"{describe_command(command)}\n\n{remark}".strip(),
         "formatter_class": HelpFormatter,
         "allow_abbrev": False,
         "print_config": None,
     }
+
+
+def command_parser(command: str, remark: str = "") -> ShortErrors:
+    return ShortErrors(**parser_settings(command, remark))
 
 
 def _unknown(key: str, known: list[str], model: str | None) -> str:

@@ -30,10 +30,8 @@ def import_plugin(plugin: str) -> ModuleType:
     except Exception as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == plugin]
         place = f", line {frames[-1].lineno}" if frames else ""
-        raise InputError(
-            f"The plugin {plugin}{place} cannot be imported: {type(error).__name__}: {error}. Correct it, or "
-            "check --plugin."
-        ) from None
+        problem = f"The plugin {plugin}{place} cannot be imported: {type(error).__name__}: {error}"
+        raise InputError(f"{problem}. Correct it, or check --plugin.") from None
 
 
 def _is_file(plugin: str) -> bool:

@@ -47,15 +47,10 @@ def layer_of_model(model: object) -> tuple[Layer, type[Forecaster] | None]:
 
 def resolve_python(command: str, layer: Layer, plugins: Sequence[Any]) -> RunConfig:
     """`plugins` are files, modules and classes, or None. Callbacks and loggers may be given as objects."""
-    plain = plain_arguments(
-        {key: value for key, value in layer.values.items() if not key.startswith("data.")}
-    )
-    objects = {
-        name: value for name, value in layer.section("trainer").items() if f"trainer.{name}" not in plain
-    }
+    plain = plain_arguments({key: layer.values[key] for key in layer.values if not key.startswith("data.")})
     layer = Layer(layer.model, layer.values | plain)
-    layer.take([f"trainer.{name}" for name in objects])
+    objects = layer.take([key for key in layer.values if key.startswith("trainer.") and key not in plain])
     if files := [str(plugin) for plugin in plugins if plugin and not isinstance(plugin, type)]:
         layer.values["plugin"] = files
     config = resolve(command, layer, classes=[plugin for plugin in plugins if isinstance(plugin, type)])
-    return replace(config, trainer={**config.trainer, **objects})
+    return replace(config, trainer={**config.trainer, **objects.section("trainer")})

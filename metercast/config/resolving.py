@@ -62,9 +62,8 @@ def resolve(
     parsed = CommandLine(command, layer, rest, known, ignored)
     config = parsed.run_config(_data_settings(command, given.section("data"), checkpoint, source))
     quantiles = config.model.build().quantiles  # Building it checks its arguments.
-    if checkpoint and set(quantiles) != set(trained := _quantiles(checkpoint)):
-        how = f"with --model.quantiles {trained}" if trained else "without quantiles"
-        raise InputError(f"The checkpoint was trained {how}. Leave the flag out, or fit again with it.")
+    if checkpoint:
+        checkpoint.check_quantiles(quantiles)
     return replace(config, plugins=tuple(plugins), checkpoint=checkpoint, source=source)
 
 
@@ -87,16 +86,12 @@ def _data_settings(
     if checkpoint and command == "fit":
         return settings_under(checkpoint.trained_on.settings, given, Trait.SHAPE | Trait.FIXED | Trait.TIMING)
     if checkpoint:
-        return settings_for_use(checkpoint.trained_on, given, calibrated=bool(_quantiles(checkpoint)))
+        return settings_for_use(checkpoint.trained_on, given, calibrated=bool(checkpoint.quantiles))
     return (
         settings_for_fine_tuning(source.trained_on.settings, given)
         if source
         else DataSettings().updated(given)
     )
-
-
-def _quantiles(checkpoint: Checkpoint) -> list[float]:
-    return checkpoint.config["model"]["init_args"].get("quantiles") or []
 
 
 def _stored_layer(checkpoint: Checkpoint, given: Layer, known: Catalogue, resumes: bool) -> Layer:

@@ -1,6 +1,7 @@
 """RunConfig: what flags, YAML files and Python arguments all become. Importing it loads no torch."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import Field, dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 TrainerArguments: TypeAlias = Mapping[str, Any]
 """Keyword arguments of Lightning's Trainer, as far as the user gave them."""
 WandbMode = Literal["offline", "online"]
+MODEL_COMMANDS = "fit validate test predict export"
 PLUGIN_HELP = "A Python file or module with your own models."
 
 
@@ -34,7 +36,7 @@ class ModelConfig:
         return self.kind.__name__
 
     def build(self) -> "Forecaster":
-        return self.kind(**self.arguments)
+        return self.kind(**deepcopy(self.arguments))
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,10 @@ class RunConfig:
     folder: Path | None = None
     plugins: tuple[str, ...] = ()
     checkpoint: "Checkpoint | None" = None
-    """What `ckpt_path` holds."""
+    """The checkpoint that `ckpt_path` names."""
     source: "Checkpoint | None" = None
-    """What `init_from` holds, unless an interrupted fine-tuning is resumed."""
-    ckpt_path: str | None = option(
-        "fit validate test predict export", "The checkpoint; for fit, a last.ckpt to resume."
-    )
+    """The checkpoint that `init_from` names, unless an interrupted fine-tuning is resumed."""
+    ckpt_path: str | None = option(MODEL_COMMANDS, "The checkpoint; for fit, a last.ckpt to resume.")
     init_from: str | None = option("fit", "A checkpoint to fine-tune.")
     refit: bool = option("fit", "Then train again on all the data, for daily use.", False)
     refit_every: str | None = option("test", "Train again at this interval, such as 30d.")
@@ -67,7 +67,12 @@ class RunConfig:
     strict: bool = option("predict", "Exit with 1 unless every meter is ok.", False)
     report: bool = option("fit validate test", "false skips report.html and the energy estimate.", True)
     wandb: WandbMode | None = option("fit validate test", "Also log to W&B: offline or online.")
-    print_config: bool = option("fit validate test predict export", "Print the settings and exit.", False)
+    print_config: bool = option(MODEL_COMMANDS, "Print the settings and exit.", False)
+
+    @property
+    def input_files(self) -> list[str]:
+        """The data and the checkpoint, which no output may overwrite."""
+        return [*self.data.files, str(self.ckpt_path)]
 
     def to_plain(self) -> "StoredConfig":
         """Return what describes the run, for config.yaml and its checkpoints."""
@@ -88,9 +93,8 @@ class RunConfig:
     def completed(self, data: DataSettings, trainer: TrainerArguments | None = None) -> Self:
         """Return the config with the settings that were chosen from the data, and with absolute paths."""
         added, data = trainer or {}, data.with_absolute_paths()
-        return replace(
-            self, data=data, trainer={**self.trainer, **added}, plain_trainer={**self.plain_trainer, **added}
-        )
+        trainer, plain = {**self.trainer, **added}, {**self.plain_trainer, **added}
+        return replace(self, data=data, trainer=trainer, plain_trainer=plain)
 
 
 OPTIONS = {entry.name: entry for entry in fields(RunConfig) if entry.metadata}

@@ -1,69 +1,46 @@
-"""What each command says of itself in --help. Imports nothing heavy."""
+"""What each command says of itself in --help. This module imports nothing heavy."""
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from datamodules.settings import SETTINGS, Trait, settings_with
 from metercast.config.run_config import PLUGIN_HELP, options_of
 
-
-@dataclass(frozen=True)
-class Usage:
-    summary: str
-    example: str
-
-    @property
-    def description(self) -> str:
-        return f"{self.summary}\n\nexample:\n  metercast {self.example}"
-
-
-USAGES = {
-    "inspect": Usage(
-        "Show what is read from a file, what is repaired, and its faults.",
-        "inspect --data.path load.csv --plot load.png",
-    ),
-    "fit": Usage(
-        "Train a model, and score it on the validation and test parts.",
-        "fit --data.path load.csv --data.country US --trainer.default_root_dir runs/first",
-    ),
-    "validate": Usage(
-        "Score a checkpoint on the validation part.", "validate --ckpt_path runs/first/checkpoints/best.ckpt"
-    ),
-    "test": Usage(
-        "Score a checkpoint on the test part.",
-        "test --ckpt_path runs/first/checkpoints/best.ckpt --output backtest.csv",
-    ),
-    "predict": Usage(
-        "Forecast every meter from the end of the data.",
-        "predict --ckpt_path runs/first/checkpoints/best.ckpt --data.path today.csv --output forecast.csv",
-    ),
-    "grid": Usage(
-        "Run each combination of some settings, and compare them. The same command continues it.",
-        "grid --config configs/grids/strategies.yaml --data.path load.csv --output grids/first",
-    ),
-    "compare": Usage(
-        "Rank runs, test their differences, and recommend one.",
-        "compare runs/first runs/second --output comparison",
-    ),
-    "tune": Usage(
-        "Search a space of settings with Optuna. The same command continues a stopped study.",
-        "tune --data.path load.csv --space sweeps/default.yaml --trials 30 --output studies/first",
-    ),
-    "rl-search": Usage(
-        "Let the RLIDT agent tune a Transformer while it trains.",
-        "rl-search --data.path load.csv --space sweeps/rlidt.yaml --episodes 60 --output studies/rlidt",
-    ),
-    "export": Usage(
-        "Write a checkpoint as ONNX, with a description of its inputs.",
-        "export --ckpt_path runs/first/checkpoints/best.ckpt --output model.onnx",
-    ),
-    "models": Usage("List the models, their sources, and what each can do.", "models --plugin my_model.py"),
+SUMMARIES = {
+    "inspect": "Show what is read from a file, what is repaired, and its faults.",
+    "fit": "Train a model, and score it on the validation and test parts.",
+    "validate": "Score a checkpoint on the validation part.",
+    "test": "Score a checkpoint on the test part.",
+    "predict": "Forecast every meter from the end of the data.",
+    "grid": "Run each combination of some settings, and compare them. The same command continues it.",
+    "compare": "Rank runs, test their differences, and recommend one.",
+    "tune": "Search a space of settings with Optuna. The same command continues a stopped study.",
+    "rl-search": "Let the RLIDT agent tune a Transformer while it trains.",
+    "export": "Write a checkpoint as ONNX, with a description of its inputs.",
+    "models": "List the models, their sources, and what each can do.",
+}
+TRAINED = "--ckpt_path runs/first/checkpoints/best.ckpt"
+EXAMPLES = {
+    "inspect": "--data.path load.csv --plot load.png",
+    "fit": "--data.path load.csv --data.country US --trainer.default_root_dir runs/first",
+    "validate": TRAINED,
+    "test": f"{TRAINED} --output backtest.csv",
+    "predict": f"{TRAINED} --data.path today.csv --output forecast.csv",
+    "grid": "--config configs/grids/strategies.yaml --data.path load.csv --output grids/first",
+    "compare": "runs/first runs/second --output comparison",
+    "tune": "--data.path load.csv --space sweeps/default.yaml --trials 30 --output studies/first",
+    "rl-search": "--data.path load.csv --space sweeps/rlidt.yaml --episodes 60 --output studies/rlidt",
+    "export": f"{TRAINED} --output model.onnx",
+    "models": "--plugin my_model.py",
 }
 
 
+def describe_command(command: str) -> str:
+    return f"{SUMMARIES[command]}\n\nexample:\n  metercast {command} {EXAMPLES[command]}"
+
+
 def overview() -> str:
-    commands = "\n".join(f"  {name:<11}{usage.summary}" for name, usage in USAGES.items())
+    commands = "\n".join(f"  {name:<11}{summary}" for name, summary in SUMMARIES.items())
     return (
         "usage: metercast COMMAND [--FLAG VALUE ...]\n\nTrain, test and run electrical load forecasters.\n\n"
         f"commands:\n{commands}\n\nexample:\n  metercast fit --data.path demo\n\n"
@@ -88,9 +65,7 @@ def short_help(command: str, args: Sequence[str]) -> str | None:
     if command in ("fit", "validate", "test"):
         flags["trainer.default_root_dir"] = "The run folder. A new one under runs/ by default."
     flags |= {"plugin": PLUGIN_HELP, "help_all": "List every --data.*, --model.* and --trainer.* flag."}
-    lines = [
-        textwrap.fill(f"  --{flag:<18} {purpose}", 80, subsequent_indent=" " * 23)
-        for flag, purpose in flags.items()
-    ]
+    wrapper = textwrap.TextWrapper(80, subsequent_indent=" " * 23)
+    lines = [wrapper.fill(f"  --{flag:<18} {purpose}") for flag, purpose in flags.items()]
     usage = f"usage: metercast {command} [--FLAG VALUE ...]"
-    return "\n".join([usage, "", USAGES[command].description, "", "flags:", *lines])
+    return "\n".join([usage, "", describe_command(command), "", "flags:", *lines])

@@ -14,11 +14,10 @@ def models_for(base: Layer) -> Catalogue:
 
 
 def vary(base: Layer, settings: Mapping[str, Any], known: Catalogue, model_varies: bool) -> Layer:
-    """Return the base with these settings. Those made for one model never reach another."""
-    layer, changes = base.copy(), layer_from(dict(settings))
+    """Return the base with these settings. Settings made for one model never reach another."""
+    layer, changes = base.copy(), layer_from(settings)
     if layer.model and changes.model not in (None, layer.model):
-        # Quantiles say what is to be forecast, not how.
-        layer.take([key for key in layer.values if key.startswith("model.") and key != "model.quantiles"])
+        layer = for_any_model(layer)
     layer.model = changes.model or layer.model
     layer.values.update(changes.values)
     if model_varies:
@@ -26,8 +25,14 @@ def vary(base: Layer, settings: Mapping[str, Any], known: Catalogue, model_varie
     return layer
 
 
+def for_any_model(layer: Layer) -> Layer:
+    """Return a layer without its model's settings. Quantiles stay: they say what is forecast, not how."""
+    kept = [key for key in layer.values if not key.startswith("model.") or key == "model.quantiles"]
+    return layer.copy().take(kept)
+
+
 def drop_foreign_settings(layer: Layer, known: Catalogue) -> list[str]:
     """Remove and return the settings that only other models have. An unknown one stays, to be refused."""
-    own = default_arguments(find_model(layer.model or DEFAULT_MODEL, known)).keys()
-    others = {name for model in known.values() for name in default_arguments(model)} - own
+    accepted = default_arguments(find_model(layer.model or DEFAULT_MODEL, known)).keys()
+    others = {name for model in known.values() for name in default_arguments(model)} - accepted
     return list(layer.take([f"model.{name}" for name in layer.section("model") if name in others]).values)

@@ -1,7 +1,6 @@
 """The file that tells how to feed an exported model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -42,20 +41,13 @@ def describe(
     name: str,
     inputs: Mapping[str, np.ndarray],
     outputs: Mapping[str, np.ndarray],
-) -> dict[str, Any]:
+) -> dict[str, object]:
     panel, settings, columns = data.panel, data.settings, [feature.name for feature in graph.features]
 
-    def tensors(examples: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
-        return [
-            {
-                "name": key,
-                "dtype": each.dtype.name,
-                "shape": ["windows", *each.shape[1:]],
-                "meaning": TENSORS[key],
-            }
-            | ({"columns": columns[: each.shape[-1]]} if key.endswith("covariates") else {})
-            for key, each in examples.items()
-        ]
+    def tensor(key: str, example: np.ndarray) -> dict[str, object]:
+        shape = ["windows", *example.shape[1:]]
+        entry = {"name": key, "dtype": example.dtype.name, "shape": shape, "meaning": TENSORS[key]}
+        return {**entry, **({"columns": columns[: example.shape[-1]]} if key.endswith("covariates") else {})}
 
     return {
         "format_version": FORMAT_VERSION,
@@ -71,8 +63,8 @@ def describe(
         "delay": settings.delay,
         "quantile_levels": list(graph.levels),
         "serves_other_meters": graph.serves_others,
-        "inputs": tensors(inputs),
-        "outputs": tensors(outputs),
+        "inputs": [tensor(key, example) for key, example in inputs.items()],
+        "outputs": [tensor(key, example) for key, example in outputs.items()],
         "calendar": {column: MEANINGS[column] for column in columns[: data.calendar_features]},
         **({"middle_year": data.preparation.middle_year} if columns[0] == CONTEXTUAL[0] else {}),
         "example_origin": panel.grid.label(int(data.wanted.origins[0])),

@@ -24,11 +24,7 @@ from metercast.forecasting.predictor import Predictor
 
 TOLERANCE = 1e-4
 """How far ONNX Runtime may be from `predict`, as a share of a meter's scale."""
-
-
 EXAMPLE_WINDOWS = 256
-
-
 OUTPUTS = ("forecast", "quantiles")
 
 
@@ -47,9 +43,8 @@ def export(predictor: Predictor, settings: DataSettings, origin: str | None) -> 
         raise _not_exportable(name, "its pretrained weights are not in the checkpoint")
     if not all(importlib.util.find_spec(package) for package in ("onnx", "onnxscript", "onnxruntime")):
         raise InputError('ONNX is an extra. Install it in a checkout with: pip install ".[onnx]"')
-    request = Request(
-        origin, inside=any(scale.known_ahead for scale in model.trained_on.preparation.covariates)
-    )
+    needs_future = any(scale.known_ahead for scale in model.trained_on.preparation.covariates)
+    request = Request(origin, inside=needs_future)
     data = predictor.open(predictor.read(settings, request), settings, request)
     graph = Graph(model, data).eval()
     example, expected, scale = _example(model, graph, data)
@@ -61,9 +56,8 @@ def export(predictor: Predictor, settings: DataSettings, origin: str | None) -> 
 
 
 def _not_exportable(name: str, reason: str) -> InputError:
-    return InputError(
-        f"This {name} cannot be exported: {reason}. Use `metercast predict`, or export the default model."
-    )
+    remedy = "Use `metercast predict`, or export the default model."
+    return InputError(f"This {name} cannot be exported: {reason}. {remedy}")
 
 
 @torch.no_grad()
@@ -75,21 +69,15 @@ def _example(model: Forecaster, graph: Graph, data: WindowedData) -> tuple[dict[
             break
         if located and located.model is not None:
             forecast = model.forecast(located)
-            parts = [forecast.values[..., None], forecast.quantiles]
+            outputs = torch.cat([forecast.values[..., None], forecast.quantiles], dim=-1)
             inputs.append(graph.inputs(located))
-            expected.append(
-                torch.cat(parts, dim=-1).masked_fill(forecast.by_rule[..., None, None], torch.nan)
-            )
+            expected.append(outputs.masked_fill(forecast.by_rule[..., None, None], torch.nan))
             scales.append(located.scaling.scale[..., None])
     if not torch.cat(expected).isfinite().any():
-        raise InputError(
-            "No meter has readings in its last lookback to check the export on. Choose an --origin."
-        )
-    return (
-        {key: torch.cat([batch[key] for batch in inputs]) for key in inputs[0]},
-        torch.cat(expected),
-        torch.cat(scales),
-    )
+        problem = "No meter has readings in its last lookback to check the export on"
+        raise InputError(f"{problem}. Choose an --origin.")
+    example = {key: torch.cat([batch[key] for batch in inputs]) for key in inputs[0]}
+    return example, torch.cat(expected), torch.cat(scales)
 
 
 def _export(
@@ -99,7 +87,7 @@ def _export(
     import onnxruntime
 
     # Traced at another size than it is checked at, and never at 1, which the tracer would take for fixed.
-    traced = tuple(torch.cat([each[:3]] * 2 + [each[:1]]) for each in example.values())
+    traced = tuple(torch.cat([tensor[:3]] * 2 + [tensor[:1]]) for tensor in example.values())
     windows, names = torch.export.Dim("windows"), OUTPUTS[: 1 + bool(graph.levels)]
     settings = onnxruntime.SessionOptions()
     settings.log_severity_level = 4
@@ -120,7 +108,7 @@ def _export(
             node.metadata_props.clear()  # Stack traces, with the paths of this installation.
         content = program.model_proto.SerializeToString()
         session = onnxruntime.InferenceSession(content, settings, providers=["CPUExecutionProvider"])
-        inputs = {each.name: example[each.name].numpy() for each in session.get_inputs()}
+        inputs = {taken.name: example[taken.name].numpy() for taken in session.get_inputs()}
         return content, inputs, dict(zip(names, session.run(None, inputs), strict=True))
     except Exception as error:  # The exporter and the runtime share no narrower kind.
         cause = str(error.__cause__ or error).strip().partition("\n")[0][:120].rstrip(". ")
@@ -131,8 +119,7 @@ def _export(
 
 def _distance(outputs: dict[str, np.ndarray], expected: Tensor, scale: Tensor) -> float:
     """Return the largest difference beyond the rounding of float32, which may exceed the tolerance."""
-    got = torch.cat(
-        [torch.from_numpy(each).view(*expected.shape[:3], -1) for each in outputs.values()], dim=-1
-    )
+    columns = [torch.from_numpy(output).view(*expected.shape[:3], -1) for output in outputs.values()]
+    got = torch.cat(columns, dim=-1)
     excess = ((got - expected).abs() - torch.finfo().eps * expected.abs()).clamp(min=0) / scale
     return float(excess[expected.isfinite()].nan_to_num(torch.inf).max())

@@ -29,7 +29,7 @@ class Feature:
 
 
 class Graph(nn.Module):
-    """`meter` indexes `meters`, and -1 is any other. A multivariate model has one entry: all of them."""
+    """The input `meter` indexes `meters`, or is -1 for another. A multivariate model has one for all."""
 
     def __init__(self, model: Forecaster, data: WindowedData) -> None:
         super().__init__()
@@ -52,18 +52,17 @@ class Graph(nn.Module):
 
         owners = np.concatenate([np.full(len(group.rows), number) for number, group in enumerate(groups)])
         self.owner = with_others(owners, 0 if self.serves_others else -1)
-        self.series = with_others(
-            np.concatenate([group.series for group in groups]), data.dimensions(0).series
-        )
+        series = np.concatenate([group.series for group in groups])
+        self.series = with_others(series, data.dimensions(0).series)
         scaler, pooled = data.preparation.input_scaler_for(data.panel.series), data.preparation.pooled
         self.mean, self.deviation = (
-            with_others(each[self.rows], each[0] if pooled else np.nan).float()[..., None]
-            for each in (scaler.mean, scaler.deviation)
+            with_others(table[self.rows], table[0] if pooled else np.nan).float()[..., None]
+            for table in (scaler.mean, scaler.deviation)
         )
-        self.feature_mean, self.feature_deviation = (
-            torch.tensor(np.stack([getattr(each, name) for each in self.features], axis=-1)).float()[:, None]
-            for name in ("mean", "deviation")
-        )
+        means = np.stack([feature.mean for feature in self.features], axis=-1)
+        deviations = np.stack([feature.deviation for feature in self.features], axis=-1)
+        self.feature_mean = torch.tensor(means).float()[:, None]
+        self.feature_deviation = torch.tensor(deviations).float()[:, None]
 
     def forward(
         self,
@@ -77,14 +76,13 @@ class Graph(nn.Module):
     ) -> tuple[Tensor, ...]:
         meter = torch.where((meter < 0) | (meter >= len(self.rows)), len(self.rows), meter)
         known = ~load.isnan()
-        load = torch.where(
-            known, load, torch.where(known, load, 0).sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
-        )
-        own_mean = load.mean(dim=-1, keepdim=True)
-        own_deviation = (load - own_mean).square().mean(dim=-1, keepdim=True).sqrt()
+        knwindow_mean = torch.where(known, load, 0).sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
+        load = torch.where(known, load, knwindow_mean)
+        window_mean = load.mean(dim=-1, keepdim=True)
+        window_deviation = (load - window_mean).square().mean(dim=-1, keepdim=True).sqrt()
         unscaled = self.deviation[meter].isnan()
-        offset = torch.where(unscaled, own_mean, self.mean[meter])
-        scale = torch.where(unscaled, own_deviation, self.deviation[meter])
+        offset = torch.where(unscaled, window_mean, self.mean[meter])
+        scale = torch.where(unscaled, window_deviation, self.deviation[meter])
         target = load.new_zeros(load.shape[0], load.shape[1], future_covariates.shape[1])
         batch = Batch(
             past_load=_or_zero((load - offset) / scale),
@@ -97,54 +95,47 @@ class Graph(nn.Module):
             target_mask=target > 0,
         )
         usable = (observed.float().amax(dim=-1, keepdim=True) > 0) & (scale > 0)
-        outputs = torch.where(
-            usable[..., None], self._outputs(batch, meter) * scale[..., None] + offset[..., None], torch.nan
-        )
+        in_real_units = self._outputs(batch, meter) * scale[..., None] + offset[..., None]
+        outputs = torch.where(usable[..., None], in_real_units, torch.nan)
         steps = (lead[:, None] + torch.arange(self.horizon)).clamp(max=target.shape[-1] - 1)
-        outputs = outputs.gather(
-            2, steps[:, None, :, None].expand(-1, outputs.shape[1], -1, outputs.shape[-1])
-        )
+        index = steps[:, None, :, None].expand(-1, outputs.shape[1], -1, outputs.shape[-1])
+        outputs = outputs.gather(2, index)
         if self.calibration is None:
             return (outputs[..., 0],)
         unit = restlessness(batch.past_load, self.day) * scale
         return outputs[..., 0], calibrated(outputs, unit, self.levels, self.calibration).values
 
     def inputs(self, located: LocatedBatch) -> dict[str, Tensor]:
-        """Those that give these windows' forecasts."""
+        """Return the inputs from which the graph forecasts these windows."""
         batch, gatherer, timed = located.batch, located.gatherer, located.timed
         assert timed is not None
         numbers = {row: number for number, row in enumerate(self.rows[:, 0].tolist())}
         meter = torch.tensor([numbers.get(row, -1) for row in located.rows[:, 0].tolist()])
-        load, observed = gatherer.actuals(
-            located.rows, located.origins - gatherer.lookback, gatherer.lookback
-        )
+        starts = located.origins - gatherer.lookback
+        load, observed = gatherer.actuals(located.rows, starts, gatherer.lookback)
         inputs = {"meter": meter, "load": load, "observed": observed}
         for name in ("past_covariates", "future_covariates"):
             values = getattr(batch, name)
-            mean, deviation = (
-                each[meter, :, : values.shape[-1]] for each in (self.feature_mean, self.feature_deviation)
-            )
+            mean, deviation = self._scaler(meter, values.shape[-1])
             inputs[name] = _or_zero(values * deviation) + _or_zero(mean)
-        return inputs | {
-            "week_slot": batch.week_slot,
-            "lead": torch.from_numpy(timed.origins - timed.cutoffs),
-        }
+        lead = torch.from_numpy(timed.origins - timed.cutoffs)
+        return inputs | {"week_slot": batch.week_slot, "lead": lead}
+
+    def _scaler(self, meter: Tensor, columns: int) -> tuple[Tensor, Tensor]:
+        return self.feature_mean[..., :columns][meter], self.feature_deviation[..., :columns][meter]
 
     def _standardised(self, values: Tensor, meter: Tensor) -> Tensor:
-        mean, deviation = (
-            each[..., : values.shape[-1]][meter] for each in (self.feature_mean, self.feature_deviation)
-        )
+        mean, deviation = self._scaler(meter, values.shape[-1])
         return _or_zero((values - mean) / deviation)
 
     def _outputs(self, batch: Batch, meter: Tensor) -> Tensor:
-        """[windows, channels, steps, 1 + quantiles]"""
+        """Return the output of each window's network, as [windows, channels, steps, 1 + quantiles]."""
         outputs = torch.full_like(batch.target, torch.nan)[..., None].expand(-1, -1, -1, 1 + len(self.levels))
         for number, network in enumerate(self.networks):
-            own = self.owner[meter] == number
-            output = network(replace(batch, series=torch.where(own[:, None], batch.series, 0)))
-            outputs = torch.where(
-                own[:, None, None, None], output if output.dim() == 4 else output[..., None], outputs
-            )
+            served = self.owner[meter] == number
+            output = network(replace(batch, series=torch.where(served[:, None], batch.series, 0)))
+            output = output if output.dim() == 4 else output[..., None]
+            outputs = torch.where(served[:, None, None, None], output, outputs)
         return outputs
 
 
@@ -153,25 +144,19 @@ def _or_zero(values: Tensor) -> Tensor:
 
 
 def _features(model: Forecaster, data: WindowedData, rows: np.ndarray) -> list[Feature]:
-    """In the Gatherer's order: those known ahead first, and of each kind the shared ones, then by channel."""
+    """Return the features in the Gatherer's order: known ahead first, and shared before per channel."""
     entries, contextual = len(rows) + 1, model.reach(data.panel.grid.steps_per_day).contextual_features
     calendar = CONTEXTUAL if contextual else FEATURES[: data.calendar_features]
     features = [Feature(name, np.zeros(entries), np.ones(entries)) for name in calendar]
-    scales = data.preparation.covariates
     for known_ahead in (True, False):
-        for each in (each for each in scales if each.known_ahead == known_ahead and not each.per_series):
-            features.append(
-                Feature(each.name, each.scaler.mean.repeat(entries), each.scaler.deviation.repeat(entries))
-            )
+        covariates = [scale for scale in data.preparation.covariates if scale.known_ahead == known_ahead]
+        for shared in (covariate for covariate in covariates if not covariate.per_series):
+            mean, deviation = shared.scaler.mean.repeat(entries), shared.scaler.deviation.repeat(entries)
+            features.append(Feature(shared.name, mean, deviation))
         for channel in rows.T:
-            names = [data.panel.series[row] for row in channel]
-            for each in (each for each in scales if each.known_ahead == known_ahead and each.per_series):
-                scaler = data.preparation.covariate_scaler(each, (*names, None))
-                features.append(
-                    Feature(
-                        each.name if rows.shape[1] == 1 else f"{each.name} of {names[0]}",
-                        scaler.mean,
-                        scaler.deviation,
-                    )
-                )
+            meters = [data.panel.series[row] for row in channel]
+            for covariate in (covariate for covariate in covariates if covariate.per_series):
+                scaler = data.preparation.covariate_scaler(covariate, (*meters, None))
+                name = covariate.name if rows.shape[1] == 1 else f"{covariate.name} of {meters[0]}"
+                features.append(Feature(name, scaler.mean, scaler.deviation))
     return features

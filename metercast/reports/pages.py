@@ -32,7 +32,7 @@ class Text:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     caption: str = ""
@@ -51,13 +51,13 @@ class Picture:
         return cls(base64.b64encode(buffer.getvalue()).decode(), caption)
 
 
-Block = Text | Table | Picture
+PageElement = Text | TextTable | Picture
 
 
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[Block]
+    elements: Sequence[PageElement]
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def markdown_text(text: str) -> str:
     return re.sub(r"[\\`*\[\]<>|&~$]|(?<!\w)_|_(?!\w)", r"\\\g<0>", " ".join(text.split()))
 
 
-def markdown(table: Table) -> str:
+def markdown(table: TextTable) -> str:
     header, *rows = ([markdown_text(cell) for cell in row] for row in (table.header, *table.rows))
     lines = [f"| {' | '.join(row)} |" for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows)]
     return "\n".join([*lines, "", markdown_text(table.caption)]).rstrip()
@@ -84,10 +84,21 @@ def latex_text(text: str) -> str:
     return "".join(IN_LATEX.get(mark, mark) for mark in " ".join(text.split()))
 
 
-def latex(table: Table, title: str) -> str:
+def latex(table: TextTable, title: str) -> str:
     """Return a table as LaTeX that needs no package."""
     header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in (table.header, *table.rows))
     caption = rf"\caption{{{latex_text(f'{title}. {table.caption}')}}}"
     opening = rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}"
     tabular = [opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
     return "\n".join([r"\begin{table}", caption, *tabular, r"\end{table}"])
+
+
+def markdown_section(section: Section) -> str:
+    shown = [element for element in section.elements if not isinstance(element, Picture)]
+    texts = [markdown(item) if isinstance(item, TextTable) else markdown_text(item.text) for item in shown]
+    return "\n\n".join([f"## {markdown_text(section.title)}", *texts])
+
+
+def latex_section(section: Section) -> str:
+    tables = [element for element in section.elements if isinstance(element, TextTable)]
+    return "\n\n".join(latex(table, section.title) for table in tables)

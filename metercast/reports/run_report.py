@@ -18,11 +18,11 @@ from metercast.config.layers import layer_from
 from metercast.config.run_config import RunConfig
 from metercast.reports.error_pictures import breakdown_pictures, learning_curves, spread_over_meters
 from metercast.reports.forecast_pictures import draw_backtest
-from metercast.reports.pages import Block, Page, Picture, Section, Table, Text
+from metercast.reports.pages import Page, PageElement, Picture, Section, Text, TextTable
 from metercast.reports.score_table import caveats, describe_part, score_table
 from metercast.reports.terminal import describe_panel, format_figure, format_share
 from metercast.scoring.assessment import Assessment
-from metercast.storage.run_folder import RunFolder
+from metercast.storage.run_folder import RunFolder, RunMetrics
 
 MOST_ROWS = 20
 FEWEST_STEPS_DRAWN = 28
@@ -70,46 +70,33 @@ def run_page(
     folder: RunFolder,
     part: Part,
     assessment: Assessment,
-    metrics: Mapping[str, Any],
+    metrics: RunMetrics,
     figures: Mapping[str, Figure],
 ) -> Page:
     data, (header, *rows) = model.windowed_data, score_table(model, assessment)
-    result: list[Block] = [Table(header, rows, f"{describe_part(assessment, data, part)}.")]
+    result: list[PageElement] = [TextTable(header, rows, f"{describe_part(assessment, data, part)}.")]
     result += map(Text, caveats(model, assessment))
-    own, rule = metrics[part]["mae_scaled"], metrics.get("persistence", {}).get(part, {}).get("mae_scaled")
-    if own is not None and rule:
-        side = "below" if own <= rule else "ABOVE"
-        result.insert(
-            0, Text(f"The error is {abs(1 - own / rule):.0%} {side} that of repeating last week.", True)
-        )
-    if refits := config.refit_every:
-        result.append(
-            Text(f"The model was refitted every {refits}. The forecasts drawn are the checkpoint's own.")
-        )
+    error, rule = metrics[part]["mae_scaled"], metrics.get("persistence", {}).get(part, {}).get("mae_scaled")
+    if error is not None and rule:
+        gap = f"{abs(1 - error / rule):.0%} {'below' if error <= rule else 'ABOVE'}"
+        result.insert(0, Text(f"The error is {gap} that of repeating last week.", stressed=True))
+    if config.refit_every:
+        refits = f"The model was refitted every {config.refit_every}"
+        result.append(Text(f"{refits}. The forecasts drawn are the checkpoint's own."))
     notes = [*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)]
+    about_data = [f"{describe_panel(data.panel)}.", *(notes or ["Nothing was repaired."])]
     settings = layer_from(replace(config, data=data.settings).to_plain()).values
+    setting_rows = [[key, str(value)[:200]] for key, value in settings.items() if value is not None]
+    pictures = [Picture.of(figure, caption) for caption, figure in figures.items()]
     sections = [
         Section("Result", result),
-        Section(
-            "Forecast against actual", [Picture.of(figure, caption) for caption, figure in figures.items()]
-        ),
+        Section("Forecast against actual", pictures),
         Section("Where the errors are", _errors(data, metrics, part)),
         Section("Meters", _meters(assessment.scores, data)),
         Section("Totals", _totals(metrics.get("totals", {}).get(part))),
         Section("Training and cost", _training(folder, metrics["cost"])),
-        Section(
-            "The data",
-            [Text(f"{describe_panel(data.panel)}."), *map(Text, notes or ["Nothing was repaired."])],
-        ),
-        Section(
-            "Settings",
-            [
-                Table(
-                    ["Setting", "Value"],
-                    [[key, str(value)[:200]] for key, value in settings.items() if value is not None],
-                )
-            ],
-        ),
+        Section("The data", list(map(Text, about_data))),
+        Section("Settings", [TextTable(["Setting", "Value"], setting_rows)]),
     ]
     return Page(f"{config.model.name}, {data.settings.strategy}: {folder.path.resolve().name}", sections)
 
@@ -120,44 +107,39 @@ def _format(name: str, value: float | None) -> str:
     return format_share(value) if name in SHARES else format_figure(value)
 
 
-def _errors(data: WindowedData, metrics: Mapping[str, Any], part: Part) -> list[Block]:
+def _errors(data: WindowedData, metrics: RunMetrics, part: Part) -> list[PageElement]:
     unit, breakdown = f" ({data.panel.unit})" if data.panel.unit else "", metrics["breakdown"][part]
-    rows = [
-        [meaning.format(unit=unit), _format(name, metrics[part][name])] for name, meaning in MEANINGS.items()
-    ]
-    for key, days in (
-        (("holidays", "holidays"), ("other_days", "other days")) if breakdown["holidays"]["points"] else ()
-    ):
-        rows.append([f"mae_scaled on {days}", format_figure(breakdown[key]["mae_scaled"])])
-    return [*breakdown_pictures({"": breakdown}), Table(["Score", "Value"], rows)]
+    rows = [[label.format(unit=unit), _format(name, metrics[part][name])] for name, label in MEANINGS.items()]
+    if breakdown["holidays"]["points"]:
+        for key, days in (("holidays", "holidays"), ("other_days", "other days")):
+            rows.append([f"mae_scaled on {days}", format_figure(breakdown[key]["mae_scaled"])])
+    return [*breakdown_pictures({"": breakdown}), TextTable(["Score", "Value"], rows)]
 
 
-def _meters(scores: Scores, data: WindowedData) -> list[Block]:
+def _meters(scores: Scores, data: WindowedData) -> list[PageElement]:
     table = scores.per_series().set_axis(data.panel.series).query("points > 0")
     columns = [name for name in ("mae_scaled", "mae", "mape", "bias", "coverage") if name in table]
     worst = table.sort_values("mae_scaled", ascending=False).head(MOST_ROWS)
     rows = [[str(name), *(_format(key, row[key]) for key in columns)] for name, row in worst.iterrows()]
-    caption = (
-        f"The worst {MOST_ROWS} of {len(table):,}. per_series.csv has all." if len(table) > MOST_ROWS else ""
-    )
-    blocks: list[Block] = [Table(["Meter", *columns], rows, caption)]
+    caption = f"The worst {MOST_ROWS} of {len(table):,}. per_series.csv has all."
+    caption = caption if len(table) > MOST_ROWS else ""
+    elements: list[PageElement] = [TextTable(["Meter", *columns], rows, caption)]
     if len(errors := table["mae_scaled"].dropna()) > MOST_ROWS:
-        blocks.append(Picture.of(spread_over_meters(errors), "How the error is spread over the meters."))
-    return blocks
+        elements.append(Picture.of(spread_over_meters(errors), "How the error is spread over the meters."))
+    return elements
 
 
-def _totals(totals: Mapping[str, Mapping[str, float | None]] | None) -> list[Block]:
+def _totals(totals: Mapping[str, Mapping[str, float | None]] | None) -> list[PageElement]:
     if not totals:
         return []
     rows = [[name, *(_format(*figure) for figure in figures.items())] for name, figures in totals.items()]
-    return [Table(["Group", *next(iter(totals.values()))], rows[: 10 * MOST_ROWS])]
+    return [TextTable(["Group", *next(iter(totals.values()))], rows[: 10 * MOST_ROWS])]
 
 
-def _training(folder: RunFolder, cost: Mapping[str, Any]) -> list[Block]:
+def _training(folder: RunFolder, cost: Mapping[str, Any]) -> list[PageElement]:
     rows = [[label, _format(name, cost[name])] for name, label in COSTS.items() if cost[name] is not None]
-    logs = [
-        pd.read_csv(path) for path in sorted(folder.path.glob("logs/*/metrics.csv")) if path.stat().st_size
-    ]
+    files = sorted(folder.path.glob("logs/*/metrics.csv"))
+    logs = [pd.read_csv(path) for path in files if path.stat().st_size]
     log = pd.concat(logs) if logs else pd.DataFrame()
     curves = [Picture.of(learning_curves(log), "Learning curves.")] if "train/loss" in log else []
-    return [*curves, Table(["Cost", "Value"], rows)]
+    return [*curves, TextTable(["Cost", "Value"], rows)]

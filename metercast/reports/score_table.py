@@ -30,7 +30,7 @@ def score_table(model: Forecaster, assessment: Assessment) -> list[list[str]]:
         "week": f"Same {'day' if daily else 'hour'} last week",
     }
     rows = {type(model).__name__: assessment.scores.overall()}
-    rows |= {f"  {kind} meters": each for kind, each in seen_and_unseen(assessment.scores, data).items()}
+    rows |= {f"  {kind} meters": scores for kind, scores in seen_and_unseen(assessment.scores, data).items()}
     rows |= {names[rule]: scores.overall() for rule, scores in assessment.rules.items()}
     unit = f" ({data.panel.unit})" if data.panel.unit else ""
     table = [["", f"MAE{unit}", f"RMSE{unit}", "MAPE", "mae_scaled"]]

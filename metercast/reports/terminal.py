@@ -16,7 +16,7 @@ def describe_panel(panel: Panel) -> str:
 
 
 def format_figure(value: float | None) -> str:
-    """Four significant digits, and every digit before the point."""
+    """Format a figure with four significant digits, but with every digit before the point."""
     if value is None or np.isnan(value):
         return "-"
     return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value:#.4g}"
@@ -27,11 +27,8 @@ def format_share(value: float | None) -> str:
 
 
 def format_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
-    """The first columns to the left, the others to the right."""
+    """Align the first `text_columns` to the left, and the other columns to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     align = [str.ljust if column < text_columns else str.rjust for column in range(len(widths))]
-    lines = (
-        "  ".join(pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True))
-        for row in rows
-    )
-    return "\n".join(line.rstrip() for line in lines)
+    padded = ([pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)] for row in rows)
+    return "\n".join("  ".join(cells).rstrip() for cells in padded)

@@ -1,13 +1,19 @@
 """The scores of a model on one part, beside those of the simple rules."""
 
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 import pandas as pd
+import torch
 
+from datamodules import ranks
+from datamodules.windows.loaders import ScoringLoader
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecasts.forecast import Forecast
 from lightning_modules.forecasts.metrics import ForecastErrors, Scores
+
+POINTS_PER_CHUNK = 2**18
 
 
 @dataclass(frozen=True)
@@ -15,28 +21,26 @@ class Assessment:
     scores: Scores
     seconds: float
     rules: dict[str, Scores] = field(default_factory=dict)
-    """`week` and `day` repeated, on the same windows."""
+    """The scores of repeating the last `week` and the last `day`, on the same windows."""
     totals: tuple[Forecast, ...] = ()
-    """With the groups as channels."""
+    """The forecasts of the groups' totals, with a channel per group."""
 
     def __add__(self, later: "Assessment") -> "Assessment":
         rules = {name: self.rules[name] + later.rules[name] for name in self.rules if name in later.rules}
-        return Assessment(
-            self.scores + later.scores, self.seconds + later.seconds, rules, self.totals + later.totals
-        )
+        scores, seconds = self.scores + later.scores, self.seconds + later.seconds
+        return Assessment(scores, seconds, rules, self.totals + later.totals)
 
     def scores_of_totals(self, quantiles: tuple[float, ...]) -> Scores:
-        origins = np.concatenate([each.origins.numpy() for each in self.totals])
-        errors = ForecastErrors(
-            np.full(self.totals[0].rows.shape[1], np.nan), origins, quantiles, shared=False
-        )
+        origins = np.concatenate([forecast.origins.numpy() for forecast in self.totals])
+        no_deviations = np.full(self.totals[0].rows.shape[1], np.nan)
+        errors = ForecastErrors(no_deviations, origins, quantiles, shared=False)
         for forecast in self.totals:
             errors.update(forecast)
         return errors.scores()
 
 
 def seen_and_unseen(scores: Scores, data: WindowedData) -> dict[str, dict[str, float | None]]:
-    """The scores of the meters that the model was and was not trained on, if both kinds have any."""
+    """Return the scores of the meters that the model was and was not trained on, if both kinds have any."""
     if (seen := data.seen).all():
         return {}
     kinds = {"seen": scores.of_series(seen).overall(), "unseen": scores.of_series(~seen).overall()}
@@ -49,8 +53,22 @@ def per_series_table(scores: Scores, data: WindowedData) -> pd.DataFrame:
     if not data.seen.all():
         rows["seen"] = data.seen
     if data.preparation.grouping.centres is not None:
-        clusters = {
-            row: number for number, group in enumerate(data.groups[:-1], 1) for row in group.rows.flat
-        }
+        groups = enumerate(data.groups[:-1], start=1)
+        clusters = {row: number for number, group in groups for row in group.rows.flat}
         rows["cluster"] = pd.Series(clusters, dtype="Int64")
     return rows
+
+
+def score_repetition(data: WindowedData, loader: ScoringLoader, lag: int) -> Scores:
+    """Score the rule that repeats the last `lag` known steps, on the windows of a loader."""
+    errors = ForecastErrors(data.deviation, loader.schedule.origins, naive_error=data.naive_error)
+    for windows in loader.windows:
+        gatherer = windows.gatherer
+        points_per_window = windows.group.rows.shape[1] * max(gatherer.horizon, lag)
+        chunks = windows.in_order(max(1, POINTS_PER_CHUNK // points_per_window))
+        for positions in islice(chunks, ranks.own(), None, ranks.count()):
+            rows, cutoffs, _ = windows.locate(positions)
+            timed = loader.schedule.at(cutoffs)
+            values = timed.trim(gatherer.repeat(rows, cutoffs, lag))
+            errors.update(Forecast.of(gatherer, rows, timed, values, torch.ones_like(rows, dtype=torch.bool)))
+    return errors.scores()

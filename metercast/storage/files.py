@@ -1,10 +1,12 @@
 """Writing files so that a failure leaves the earlier file, or none, and never half of one."""
 
 import io
+import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from datamodules.errors import InputError
 from datamodules.readers.formats.documents import find_files
@@ -15,12 +17,12 @@ PICTURES = (".png", ".svg", ".pdf")
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path to write to, which takes the place of `path` if the block succeeds."""
+    """Yield a path to write to, which takes the place of `path` if the block succeeds."""
     if path.exists() and not path.is_file():
         yield path  # A device or a pipe, such as /dev/stdout, must not be replaced.
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    # Beside the target, as a rename is atomic only within one file system.
+    # The draft lies beside the target, as a rename is atomic only within one file system.
     draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         yield draft
@@ -34,6 +36,14 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, content: Mapping[str, object]) -> None:
+    write_text(path, json.dumps(content, indent=2, default=str) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def check_output(
@@ -57,7 +67,7 @@ def check_output(
 def write_tensors(content: Mapping[str, object], path: Path) -> None:
     import torch  # `inspect` writes its files without it.
 
-    # Through memory, as torch reports a full disk as a RuntimeError without the cause.
+    # It goes through memory, as torch reports a full disk as a RuntimeError without the cause.
     buffer = io.BytesIO()
     torch.save(content, buffer)
     with replacing(path) as draft:

@@ -33,20 +33,11 @@ def backtest_file(
 
         def write(forecast: Forecast) -> None:
             window, channel, step = np.nonzero(forecast.observed.numpy())
-            origins = forecast.origins.numpy()[window]
-            figures = [
-                forecast.actual,
-                forecast.scored_values,
-                *forecast.quantiles.nan_to_num(0.0).unbind(-1),
-            ]
-            append(
-                [
-                    labels.take(forecast.rows.numpy()[window, channel]),
-                    times.take(origins - steps.start),
-                    times.take(origins + step - steps.start),
-                    *(pa.array(figure.numpy()[window, channel, step]) for figure in figures),
-                ]
-            )
+            rows, origins = forecast.rows.numpy(), forecast.origins.numpy()[window] - steps.start
+            keys = [labels.take(rows[window, channel]), times.take(origins), times.take(origins + step)]
+            quantiles = forecast.quantiles.nan_to_num(0.0).unbind(-1)
+            figures = [forecast.actual, forecast.scored_values, *quantiles]
+            append([*keys, *(pa.array(figure.numpy()[window, channel, step]) for figure in figures)])
 
         yield write
 
@@ -58,7 +49,6 @@ def write_forecast(path: Path, table: pd.DataFrame) -> None:
     for column in ("origin", "timestamp"):
         steps, times = pd.factorize(table[column])
         columns.append(time_column(times, path).take(steps))
+    columns += [pa.array(table[name].to_numpy(), from_pandas=True) for name in table.columns[3:]]
     with table_writer(path, list(table), list(names)) as append:
-        append(
-            [*columns, *(pa.array(table[name].to_numpy(), from_pandas=True) for name in table.columns[3:])]
-        )
+        append(columns)

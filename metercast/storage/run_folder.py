@@ -1,29 +1,31 @@
 """The files of a run."""
 
-import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import yaml
 
 from datamodules.errors import InputError
 from datamodules.settings import Frame
 from lightning_modules.migrations import CONFIG_VERSION
-from metercast.storage.files import replacing, write_text
+from metercast.storage.files import read_json, replacing, write_text
 
 RUNS = Path("runs")
+PARTS = ("validation", "test")
+RunMetrics: TypeAlias = dict[str, Any]
+"""The content of metrics.json: the scores of each of the PARTS, the cost, and further figures by part."""
 
 
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
     resumed_by: Path | None = None
-    """For a member of a model: the last.ckpt of the whole."""
+    """In the folder of a Blend's member, the Blend's last.ckpt, which resumes all members."""
 
     @classmethod
     def choose(cls, given: str | Path | None, label: str) -> "RunFolder":
@@ -59,7 +61,7 @@ class RunFolder:
 
     @property
     def members(self) -> Path:
-        """The folder of a model's members, while they are trained."""
+        """The folder of a Blend's members, while they are trained."""
         return self.path / ".members"
 
     def member(self, number: int) -> "RunFolder":
@@ -78,12 +80,13 @@ class RunFolder:
         return (self.path / "metrics.json").exists()
 
     @property
-    def metrics(self) -> dict[str, Any]:
-        return json.loads((self.path / "metrics.json").read_text(encoding="utf-8"))
+    def metrics(self) -> RunMetrics:
+        return read_json(self.path / "metrics.json")
 
     def refuse_if_used(self, flag: str = "--trainer.default_root_dir") -> None:
         if self.holds_a_model or self.finished:
-            resume = "" if self.finished else f"It did not finish, and --ckpt_path {self.last} resumes it. "
+            command = f"`metercast fit --ckpt_path {self.last}`"
+            resume = "" if self.finished else f"It did not finish, and {command} resumes it. "
             raise InputError(f"{self.path} already holds a run. {resume}Delete it, or choose another {flag}.")
 
     def write_config(self, config: Mapping[str, object]) -> None:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -12,22 +11,18 @@ from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.forecasts.metrics import Scores
 from metercast.scoring.assessment import Assessment, per_series_table, seen_and_unseen
-from metercast.storage.files import replacing, write_text
-from metercast.storage.run_folder import RunFolder
+from metercast.storage.files import replacing, write_json
+from metercast.storage.run_folder import PARTS, RunFolder, RunMetrics
 from metercast.storage.tables import write_frame
 
 FORMAT_VERSION = 1
-PARTS = ("validation", "test")
-BY_PART = ("persistence", "breakdown", "totals", "checksums")
+EXTRAS = ("persistence", "breakdown", "totals", "checksums")
 SCORES_OF_TOTALS = ["points", "mae", "rmse", "mape", "bias", "pinball", "coverage"]
 
 
 def collect_metrics(
-    folder: RunFolder,
-    model: Forecaster,
-    parts: Mapping[Part, Assessment],
-    cost: Mapping[str, float | None],
-) -> dict[str, Any]:
+    folder: RunFolder, model: Forecaster, parts: Mapping[Part, Assessment], cost: Mapping[str, float | None]
+) -> RunMetrics:
     """Return the content of metrics.json. A part that was not scored keeps what the folder has of it."""
     data = model.windowed_data
     try:
@@ -35,29 +30,25 @@ def collect_metrics(
     except (FileNotFoundError, ValueError):
         earlier = {}
     kept = [part for part in PARTS if part in earlier and part not in parts]
-    content: dict[str, Any] = {"format_version": FORMAT_VERSION, **{part: earlier[part] for part in kept}}
-    extras = {
-        name: {part: earlier[name][part] for part in kept if part in earlier.get(name, ())}
-        for name in BY_PART
-    }
-    for part, each in parts.items():
-        content[part] = each.scores.overall()
-        extras["checksums"][part] = float(each.scores.series_sums["actual"].sum())
-        if each.scores.breakdown:
-            extras["breakdown"][part] = each.scores.breakdown.figures()
-        if "week" in each.rules:
-            extras["persistence"][part] = each.rules["week"].overall()
-        if each.totals:
-            table = each.scores_of_totals(model.quantiles).per_series().filter(SCORES_OF_TOTALS)
-            extras["totals"][part] = json.loads(
-                table.set_axis(list(data.panel.groups)).to_json(orient="index")
-            )
+    content: RunMetrics = {"format_version": FORMAT_VERSION, **{part: earlier[part] for part in kept}}
+    by_part = {key: earlier.get(key, {}) for key in EXTRAS}
+    extras = {key: {part: by_part[key][part] for part in kept if part in by_part[key]} for key in EXTRAS}
+    for part, assessment in parts.items():
+        content[part] = assessment.scores.overall()
+        extras["checksums"][part] = float(assessment.scores.series_sums["actual"].sum())
+        if assessment.scores.breakdown:
+            extras["breakdown"][part] = assessment.scores.breakdown.figures()
+        if "week" in assessment.rules:
+            extras["persistence"][part] = assessment.rules["week"].overall()
+        if assessment.totals:
+            table = assessment.scores_of_totals(model.quantiles).per_series().filter(SCORES_OF_TOTALS)
+            table.index = list(data.panel.groups)
+            extras["totals"][part] = json.loads(table.to_json(orient="index"))
     content["cost"] = dict(cost)
     if "test" in parts:
-        content |= {
-            f"test_{kind}": each for kind, each in seen_and_unseen(parts["test"].scores, data).items()
-        }
-    content |= {name: each for name, each in extras.items() if each}
+        for kind, figures in seen_and_unseen(parts["test"].scores, data).items():
+            content[f"test_{kind}"] = figures
+    content |= {key: figures for key, figures in extras.items() if figures}
     content["data"] = {"unit": data.panel.unit, "repairs": list(data.panel.repairs)}
     if labels := model.result_labels():
         content["labels"] = list(labels)
@@ -65,10 +56,10 @@ def collect_metrics(
 
 
 def write_scores(
-    folder: RunFolder, data: WindowedData, parts: Mapping[Part, Assessment], metrics: dict[str, Any]
+    folder: RunFolder, data: WindowedData, parts: Mapping[Part, Assessment], metrics: RunMetrics
 ) -> None:
     errors_file = folder.path / "errors.parquet"
-    errors = [_error_rows(data.panel, part, each.scores) for part, each in parts.items()]
+    errors = [_error_rows(data.panel, part, assessment.scores) for part, assessment in parts.items()]
     if kept := [part for part in PARTS if part in metrics and part not in parts and errors_file.exists()]:
         errors.append(pd.read_parquet(errors_file, filters=[("part", "in", kept)]))
     table = pd.concat(errors, ignore_index=True)
@@ -78,8 +69,7 @@ def write_scores(
     if "test" in parts or "test" not in metrics:
         scores = (parts.get("test") or parts["validation"]).scores
         write_frame(folder.path / "per_series.csv", per_series_table(scores, data))
-    # Last, so that a folder with metrics.json is a finished one.
-    write_text(folder.path / "metrics.json", json.dumps(metrics, indent=2, default=str) + "\n")
+    write_json(folder.path / "metrics.json", metrics)  # It comes last, as it marks a finished run.
 
 
 def _error_rows(panel: Panel, part: Part, scores: Scores) -> pd.DataFrame:

@@ -14,38 +14,8 @@ from datamodules.windows.loaders import ScoringLoader
 from lightning_modules.calibration import add_up, calibrated_totals
 from lightning_modules.forecaster import Forecaster
 from metercast.config.run_config import TrainerArguments
-from metercast.scoring.assessment import Assessment
-from metercast.scoring.baselines import score_repetition
+from metercast.scoring.assessment import Assessment, score_repetition
 from metercast.training.trainers import build_trainer, device_of
-
-
-def score(
-    model: Forecaster,
-    part: Part,
-    given: TrainerArguments,
-    callbacks: Sequence[Callback] = (),
-    loader: ScoringLoader | None = None,
-) -> Assessment:
-    """Score the model alone, on the data that it has. `loader` has only some of the part's windows."""
-    data = model.windowed_data
-    # A limit of 0 switches validation off while training. The final scores are still wanted.
-    given = {**given, "limit_val_batches": given.get("limit_val_batches") or None}
-    trainer, loader = build_trainer(given, callbacks), loader or data.scoring_loader(part)
-    started = time.perf_counter()
-    (trainer.test if part == "test" else trainer.validate)(model, loader, verbose=False)
-    seconds = time.perf_counter() - started
-    if sum(trainer.num_test_batches if part == "test" else trainer.num_val_batches) < len(loader):
-        log_notes(
-            [f"The {part} scores cover only the first batches. --data.stride thins them evenly instead."]
-        )
-    fallbacks = model.scores.series_sums["fallbacks"]
-    if total := int(fallbacks.sum()):
-        windows, names = (
-            count(total, f"{part} window"),
-            list_names(compress(data.panel.series, fallbacks), 30),
-        )
-        log_notes([f"In {windows} the model had nothing to go on, so an earlier week was repeated: {names}."])
-    return Assessment(model.scores, seconds)
 
 
 def assess(
@@ -54,11 +24,26 @@ def assess(
     given: TrainerArguments,
     callbacks: Sequence[Callback] = (),
     loader: ScoringLoader | None = None,
+    brief: bool = False,
 ) -> Assessment:
-    """Score the model as `score` does, and also the rules and the totals."""
+    """Score a model on its data, and unless `brief` the rules and totals. `loader` may pick the windows."""
     data = model.windowed_data
-    loader = loader or data.scoring_loader(part)
-    alone, day = score(model, part, given, callbacks, loader), data.panel.grid.steps_per_day
+    # A limit of 0 switches validation off while training. The final scores are still wanted.
+    limits = {"limit_val_batches": given.get("limit_val_batches") or None}
+    trainer, loader = build_trainer({**given, **limits}, callbacks), loader or data.scoring_loader(part)
+    started = time.perf_counter()
+    (trainer.test if part == "test" else trainer.validate)(model, loader, verbose=False)
+    alone = Assessment(model.scores, time.perf_counter() - started)
+    if sum(trainer.num_test_batches if part == "test" else trainer.num_val_batches) < len(loader):
+        remedy = "--data.stride thins them evenly instead."
+        log_notes([f"The {part} scores cover only the first batches. {remedy}"])
+    meters, fallbacks = data.panel.series, model.scores.series_sums["fallbacks"]
+    if total := int(fallbacks.sum()):
+        windows, names = count(total, f"{part} window"), list_names(compress(meters, fallbacks), 30)
+        log_notes([f"In {windows} the model had nothing to go on, so an earlier week was repeated: {names}."])
+    if brief:
+        return alone
+    day = data.panel.grid.steps_per_day
     lags = {"day": day, "week": 7 * day} if part == "test" or callbacks else {"week": 7 * day}
     rules = {name: score_repetition(data, loader, lag) for name, lag in lags.items()}
     if rules["week"].overall()["points"] != alone.scores.overall()["points"]:

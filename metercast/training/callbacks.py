@@ -20,9 +20,8 @@ class ShowProgress(Callback):
         self._bars: list[ProgressBar] = []
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._bars.append(
-            ProgressBar("Training steps", trainer.estimated_stepping_batches, trainer.global_step)
-        )
+        total = trainer.estimated_stepping_batches
+        self._bars.append(ProgressBar("Training steps", total, trainer.global_step))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._bars[-1].advance(to=trainer.global_step)
@@ -38,15 +37,11 @@ class ShowProgress(Callback):
         logs = [callback for callback in trainer.callbacks if isinstance(callback, TrainingLog)]  # type: ignore[attr-defined]
         if logs and logs[0].windows_per_second and isinstance(module, NeuralForecaster):
             running = module.selection.running
+            still_training = f"  {int(running.sum())} of {len(running)} models still training"
             log.info(
                 f"step {trainer.global_step:>5}  loss {format_figure(logs[0].loss)}  "
                 f"validation mae_scaled {format_figure(module.scores.overall()['mae_scaled'])}  "
-                f"{logs[0].windows_per_second:,.0f} windows/s"
-                + (
-                    f"  {int(running.sum())} of {len(running)} models still training"
-                    if len(running) > 1
-                    else ""
-                )
+                f"{logs[0].windows_per_second:,.0f} windows/s{still_training if len(running) > 1 else ''}"
             )
 
     def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
@@ -85,9 +80,8 @@ class StopAtBestSteps(Callback):
         self._steps = steps
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        cast(NeuralForecaster, pl_module).selection.running[[steps == 0 for steps in self._steps]] = (
-            False  # Fine-tuning gained nothing.
-        )
+        gained_nothing = [steps == 0 for steps in self._steps]  # A fine-tuning may be best at its start.
+        cast(NeuralForecaster, pl_module).selection.running[gained_nothing] = False
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         module = cast(NeuralForecaster, pl_module)
@@ -102,7 +96,7 @@ class StopAtBestSteps(Callback):
 
 
 class PassOnCtrlC(Callback):
-    """Lightning would ignore any later Ctrl-C, and end the whole interpreter."""
+    """Raises Ctrl-C again, as Lightning would ignore any later one, and end the whole interpreter."""
 
     def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
         if isinstance(exception, KeyboardInterrupt):

@@ -24,7 +24,7 @@ class Cluster:
 
 
 class SlurmStep(SLURMEnvironment):
-    """The tasks of one `srun`. Lightning's class goes by the whole job, and demands --ntasks-per-node."""
+    """The tasks of one `srun`. Lightning's class counts all allotted ones, and demands --ntasks-per-node."""
 
     def __init__(self) -> None:
         self.auto_requeue, self.requeue_signal = False, None
@@ -48,7 +48,7 @@ class SlurmStep(SLURMEnvironment):
 
 
 def current_cluster() -> Cluster | None:
-    """Return None for a process that is alone, also where its SLURM job has further tasks."""
+    """Return this process's cluster, or None if it is alone, even where SLURM allotted further tasks."""
     if (processes := int(os.environ.get("WORLD_SIZE", 1))) > 1 and "LOCAL_WORLD_SIZE" in os.environ:
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
         return Cluster(TorchElasticEnvironment(), processes // devices, devices)
@@ -64,9 +64,8 @@ def leave_cluster() -> int:
         return 0
     rank, local_rank = cluster.environment.global_rank(), cluster.environment.local_rank()
     if gpus := visible_gpus():
-        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(
-            gpus[local_rank % len(gpus) :: cluster.devices_per_node]
-        )
+        share = gpus[local_rank % len(gpus) :: cluster.devices_per_node]
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(share)
     for name in RANK_VARIABLES:
         os.environ.pop(name, None)
     # Lightning has read it on import, and its loggers would write nothing.

@@ -7,17 +7,18 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from datamodules import ranks
 from lightning_modules.forecaster import Forecaster
 
 WORLD_GRAMS_PER_KWH = 475
 """CodeCarbon's figure for an unknown grid."""
+Cost: TypeAlias = dict[str, float | None]
 
 
 class CostMeter:
-    """Measures from its creation to `stop`. Under several ranks the figures are the first's."""
+    """Measures a run from its own creation to `stop`. With several ranks, it measures the first."""
 
     def __init__(self, energy: bool) -> None:
         with suppress(OSError):
@@ -35,9 +36,7 @@ class CostMeter:
     def __exit__(self, *_: object) -> None:
         self._stop_tracker()
 
-    def stop(
-        self, model: Forecaster, fit_seconds: float | None, score_seconds: float
-    ) -> dict[str, float | None]:
+    def stop(self, model: Forecaster, fit_seconds: float | None, score_seconds: float) -> Cost:
         used = self._stop_tracker()
         return {
             "fit_seconds": None if fit_seconds is None else round(fit_seconds, 3),

@@ -1,7 +1,11 @@
 """The one way to run a config: for `fit`, a trial of a search, a sweep's run and a grid's cell."""
 
+import traceback
 from collections.abc import Mapping, Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 from lightning.pytorch import Callback
 
@@ -26,8 +30,9 @@ from metercast.reports.terminal import describe_panel
 from metercast.scoring.assessment import Assessment
 from metercast.storage.files import write_tensors
 from metercast.storage.run_folder import RunFolder
-from metercast.training.backtest import assess, score
+from metercast.training.backtest import assess
 from metercast.training.cost import CostMeter
+from metercast.training.processes import devices_to_launch, run_on_devices
 from metercast.training.publishing import publish
 from metercast.training.refitting import refit
 from metercast.training.tracking import open_loggers
@@ -54,7 +59,9 @@ class Fitted:
     parts: Mapping[Part, Assessment]
 
     def __str__(self) -> str:
-        scores = [f"\n{describe_scores(self.model, self.parts[part], part)}\n\n" for part in self.parts][-1:]
+        scores = [
+            f"\n{describe_scores(self.model, self.parts[part], part)}\n\n" for part in [*self.parts][-1:]
+        ]
         plugins = "".join(f" --plugin {plugin}" for plugin in self.config.plugins)
         return (
             f"{''.join(scores)}Wrote the run to {self.folder.path}. To forecast:\n"
@@ -101,14 +108,11 @@ def _train_and_score(given: RunConfig, context: RunContext, folder: RunFolder) -
         if ranks.is_first():
             folder.write_config(plain)
         with open_loggers(folder, plain, config.wandb, context.wandb_group) as loggers:
-            effort = train(
-                model, Training(config.trainer, folder, plain, config.checkpoint, loggers, context.callbacks)
-            )
-            results = {}
+            training = Training(config.trainer, folder, plain, config.checkpoint, loggers, context.callbacks)
+            effort, results = train(model, training), {}
+            scoring = final_scoring_settings(config.trainer)
             for part in parts:
-                results[part] = (score if context.trial else assess)(
-                    model, part, final_scoring_settings(config.trainer)
-                )
+                results[part] = assess(model, part, scoring, brief=context.trial)
                 # After the training's own entries, so that W&B's summary holds the best weights' scores.
                 log_figures(loggers, part, results[part].scores.overall(), effort.steps)
             if config.refit and not context.trial:
@@ -151,15 +155,11 @@ def _choose_folder(config: RunConfig) -> RunFolder:
 def _announce(config: RunConfig, model: Forecaster) -> None:
     data, given, name = model.windowed_data, config.data, config.model.name
     log.info(f"Read {describe_panel(data.panel)}")
-    notes = [
-        *data.panel.repairs,
-        *describe_doubts(data.panel),
-        *describe_exclusions(data.panel, data.preparation),
-    ]
+    notes = [*data.panel.repairs, *describe_doubts(data.panel)]
+    notes += describe_exclusions(data.panel, data.preparation)
     if data.stride > 1 and given.stride is None:
-        notes.append(
-            f"To keep the test below 10^8 points, origins are scored with --data.stride {data.stride}."
-        )
+        flag = f"--data.stride {data.stride}"
+        notes.append(f"To keep the test below 10^8 points, origins are scored with {flag}.")
     if model.is_pretrained and given.stride is None:
         notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
     if data.preparation.covariates and not model.uses_covariates():
@@ -169,7 +169,28 @@ def _announce(config: RunConfig, model: Forecaster) -> None:
             "With --data.issue_time each forecast is for the next day, whatever --data.horizon says."
         )
     log_notes([*notes, *describe_clusters(data.preparation)])
-    log.info(
-        f"Fitting {name} ({data.settings.strategy}, {model.parameter_count():,} parameters): "
-        f"{data.lookback} steps in, {data.span} out"
-    )
+    size = f"{data.settings.strategy}, {model.parameter_count():,} parameters"
+    log.info(f"Fitting {name} ({size}): {data.lookback} steps in, {data.span} out")
+
+
+def fit_subrun(config: RunConfig, folder: RunFolder, context: RunContext) -> None:
+    """Fit a trial or a cell with its messages in log.txt, where they cannot bury the progress of all."""
+    if devices_to_launch(config.trainer):
+        # The reader and the callbacks serve this process only.
+        context = RunContext(context.trial, wandb_group=context.wandb_group)
+    work = partial(_fit_to_log, folder.path / "log.txt", context)
+    run_on_devices(replace(config, folder=folder.path), work)
+
+
+def describe_failure(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _fit_to_log(path: Path, context: RunContext, config: RunConfig) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a", encoding="utf-8") as file, redirect_stderr(file), redirect_stdout(file):
+        try:
+            fit(config, context)
+        except Exception as error:
+            traceback.print_exception(error, limit=0 if isinstance(error, InputError) else None, file=file)
+            raise

@@ -17,7 +17,7 @@ SHOWN = ("mae", "mae_scaled", "nmae")
 
 
 def cross_validate(config: RunConfig, folds: int) -> Iterator[str]:
-    """Yield what there is to say of each fold as it ends, and then of all."""
+    """Yield the summary of each fold as it ends, and then that of all folds."""
     config = replace(config, seed=ranks.from_first(config.seed))
     folder = ranks.from_first(RunFolder.choose(config.folder, config.model.name))
     runs = [RunFolder(folder.path / f"fold-{fold}") for fold in range(1, folds + 1)]
@@ -29,9 +29,8 @@ def cross_validate(config: RunConfig, folds: int) -> Iterator[str]:
         log.info(f"Fold {fold} of {folds}")
         yield str(fit(replace(config, data=replace(config.data, fold=fold), folder=run.path)))
         metrics = ranks.from_first(run.metrics if ranks.is_first() else {})
-        rows += [
-            {"fold": fold, "meters": kind, **metrics.get(f"test_{kind}", {})} for kind in ("seen", "unseen")
-        ]
+        for kind in ("seen", "unseen"):
+            rows.append({"fold": fold, "meters": kind, **metrics.get(f"test_{kind}", {})})
     scores = pd.DataFrame(rows)
     if ranks.is_first():
         write_frame(folder.path / "folds.csv", scores)

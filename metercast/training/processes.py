@@ -49,8 +49,9 @@ def stop(children: ProcessContext, seconds_to_save: float | None) -> None:
             process.join(seconds_to_save)
     finally:
         for process in children.processes:
-            process.kill()
-            process.join()
+            if process.is_alive():
+                process.kill()
+                process.join()
 
 
 def devices_to_launch(trainer: TrainerArguments) -> int:
@@ -90,9 +91,8 @@ def _launch(count: int, config: RunConfig, work: Callable[[RunConfig], object]) 
             "give that as --plugin."
         )
     outcomes, port = multiprocessing.get_context("spawn").SimpleQueue(), LightningEnvironment().main_port
-    children = spawn(
-        count, _as_launched_rank, count, port, config.plugins, pickle.dumps((config, work)), outcomes
-    )
+    pickled = pickle.dumps((config, work))
+    children = spawn(count, _as_launched_rank, count, port, config.plugins, pickled, outcomes)
     signals: list[int] = []
 
     def pass_on(number: int, _: object) -> None:
@@ -122,14 +122,8 @@ def _launch(count: int, config: RunConfig, work: Callable[[RunConfig], object]) 
 def _as_launched_rank(
     rank: int, count: int, port: int, plugins: Sequence[str], pickled: bytes, outcomes: "SimpleQueue[object]"
 ) -> None:
-    place = {
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": port,
-        "GROUP_RANK": 0,
-        "RANK": rank,
-        "LOCAL_RANK": rank,
-    }
-    os.environ.update({name: str(value) for name, value in place.items()})
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), GROUP_RANK="0")
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank))
     os.environ.update(WORLD_SIZE=str(count), LOCAL_WORLD_SIZE=str(count))
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(max(1, torch.get_num_threads() // count))

@@ -16,6 +16,7 @@ from metercast.scoring.assessment import Assessment, per_series_table
 from metercast.storage.files import write_text
 from metercast.storage.run_folder import RunFolder
 from metercast.storage.score_files import collect_metrics, write_scores
+from metercast.training.cost import Cost
 
 
 def publish(
@@ -23,7 +24,7 @@ def publish(
     model: Forecaster,
     folder: RunFolder,
     parts: Mapping[Part, Assessment],
-    cost: Mapping[str, float | None],
+    cost: Cost,
     loggers: Sequence[Logger],
     brief: bool = False,
 ) -> None:
@@ -39,10 +40,8 @@ def publish(
         figures = forecast_figures(model, part, assessment.scores)
         if config.report:
             loggers[0].save()
-            write_text(
-                folder.path / "report.html",
-                run_page(config, model, folder, part, assessment, metrics, figures).html(),
-            )
+            page = run_page(config, model, folder, part, assessment, metrics, figures)
+            write_text(folder.path / "report.html", page.html())
         for run in runs:
             _log_to_wandb(run, folder, per_series_table(assessment.scores, data), figures, part)
     write_scores(folder, data, parts, metrics)

@@ -18,8 +18,6 @@ from lightning_modules.checkpoints import Checkpoint, read_checkpoint
 from lightning_modules.forecaster import Forecaster, StepPlan
 from lightning_modules.neural import NeuralForecaster
 from lightning_modules.transfer import take_over_weights
-from metercast.config.layers import Layer
-from metercast.config.resolving import resolve
 from metercast.config.run_config import RunConfig, TrainerArguments
 from metercast.scoring.assessment import Assessment
 from metercast.training.backtest import assess
@@ -33,9 +31,9 @@ def refit(
     config: RunConfig, data: WindowedData, best: Checkpoint, end: int
 ) -> tuple[Forecaster, list[int] | None]:
     """Train on the data before `end` by the schedule of `best`. Return the model and its steps."""
-    source = config.source or (
-        read_checkpoint(Path(config.init_from), "--init_from") if config.init_from else None
-    )
+    source = config.source
+    if not source and config.init_from:
+        source = read_checkpoint(Path(config.init_from), "--init_from")
     model = config.model.build()
     model.attach(open_for_refit(data, end, source.preparation if source else None))
     if source:
@@ -49,13 +47,14 @@ def refit(
     return model, steps
 
 
-def assess_with_refits(config: RunConfig, data: WindowedData, callbacks: Sequence[Callback]) -> Assessment:
-    """Score each stretch of the test part by a model that is trained on all that was known before it."""
+def assess_with_refits(
+    config: RunConfig, trained: RunConfig, data: WindowedData, callbacks: Sequence[Callback]
+) -> Assessment:
+    """Score each stretch of the test part by the `trained` run, refitted on all that was known before it."""
     grid, schedule, parts = data.panel.grid, data.scoring_loader("test").schedule, []
     steps = parse_duration(str(config.refit_every), "--refit_every") // grid.resolution
     if steps < 1:
         raise InputError(f"--refit_every must be {describe_duration(grid.resolution)} or more, such as 30d.")
-    trained = resolve("fit", Layer(values={"ckpt_path": config.ckpt_path, "plugin": config.plugins}))
     assert trained.checkpoint
     best, trained = trained.checkpoint, replace(trained, trainer={**trained.trainer, **config.trainer})
     stretches = (schedule.origins - schedule.origins[0]) // steps
@@ -63,11 +62,8 @@ def assess_with_refits(config: RunConfig, data: WindowedData, callbacks: Sequenc
         if len(data.loader_for(stretch, "test")):
             log.info(f"Refitting for the forecasts from {grid.label(int(stretch.origins[0]))}")
             model, _ = refit(trained, data, best, int(stretch.cutoffs[0]))
-            parts.append(
-                assess(
-                    model, "test", config.trainer, callbacks, model.windowed_data.loader_for(stretch, "test")
-                )
-            )
+            loader = model.windowed_data.loader_for(stretch, "test")
+            parts.append(assess(model, "test", config.trainer, callbacks, loader))
     return sum(parts[1:], parts[0])
 
 

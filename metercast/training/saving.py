@@ -32,7 +32,7 @@ class SaveCheckpoints(Callback):
         self.steps = resumed.steps if resumed else 0
 
     def note_signal(self, number: int, _: object) -> None:
-        """Only note it, as the ranks must agree on a step to stop at. A second Ctrl-C stops at once."""
+        """Only note a signal, as the ranks must agree on a step to stop at. A second Ctrl-C stops at once."""
         if number == signal.SIGINT and number in self._signals:
             raise KeyboardInterrupt
         self._signals.add(number)
@@ -42,9 +42,7 @@ class SaveCheckpoints(Callback):
         for path in paths if ranks.is_first() else ():
             write_tensors(content, path)
 
-    def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, _: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self._facts(), config=self._config, finished=self._finished)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
@@ -95,7 +93,6 @@ class SaveCheckpoints(Callback):
 
     def _stop_on(self, number: int) -> None:
         if number:
-            log.info(
-                f"Stopped. To go on: metercast fit --ckpt_path {self._folder.resumed_by or self._folder.last}"
-            )
+            checkpoint = self._folder.resumed_by or self._folder.last
+            log.info(f"Stopped. To go on: metercast fit --ckpt_path {checkpoint}")
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)

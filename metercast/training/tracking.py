@@ -16,6 +16,11 @@ from metercast.config.layers import layer_from
 from metercast.config.sweep_runs import current_sweep
 from metercast.storage.run_folder import RunFolder
 
+PROJECT = "metercast"
+PATIENCE_SECONDS = 30
+_unreachable: set[str | None] = set()
+"""Servers that failed once, so that the later runs of a search do not wait for them again."""
+
 
 @contextmanager
 def open_loggers(
@@ -24,19 +29,13 @@ def open_loggers(
     layer = layer_from(config)
     settings = {"model": layer.model, **layer.values}
     # A new version for each command, so that resuming or scoring again keeps the earlier log.
-    table = CSVLogger(folder.path, name="logs")
-    table.log_hyperparams(settings)
+    csv_logger = CSVLogger(folder.path, name="logs")
+    csv_logger.log_hyperparams(settings)
     with wandb_run(folder.path, wandb_mode if ranks.is_first() else None, settings, group) as run:
         try:
-            yield [table, *([WandbLogger(experiment=run, save_dir=folder.path)] if run else [])]
+            yield [csv_logger, *([WandbLogger(experiment=run, save_dir=folder.path)] if run else [])]
         finally:
-            table.save()
-
-
-PROJECT = "metercast"
-PATIENCE_SECONDS = 30
-_unreachable: set[str | None] = set()
-"""Servers that failed once, so that the later runs of a search do not wait for them again."""
+            csv_logger.save()
 
 
 @contextmanager
@@ -48,22 +47,18 @@ def wandb_run(folder: Path, mode: str | None, config: Mapping[str, Any], group: 
     server = os.environ.get("WANDB_BASE_URL")
     mode = "offline" if group and server in _unreachable else mode
     sweep = current_sweep()
-    with _surroundings(mode, folder):
+    with _wandb_environment(mode, folder):
         import wandb
 
         def start(mode: Any) -> Any:
+            wait, finish = PATIENCE_SECONDS, 10 * PATIENCE_SECONDS
             return wandb.init(
                 mode=mode,
                 project=os.environ.get("WANDB_PROJECT", PROJECT),
                 name=os.environ.get("WANDB_NAME", None if sweep else folder.resolve().name),
                 group=os.environ.get("WANDB_RUN_GROUP", group),
                 dir=folder,
-                settings=wandb.Settings(
-                    init_timeout=PATIENCE_SECONDS,
-                    finish_timeout=10 * PATIENCE_SECONDS,
-                    console="off",
-                    quiet=True,
-                ),
+                settings=wandb.Settings(init_timeout=wait, finish_timeout=finish, console="off", quiet=True),
             )
 
         exit_code = 1
@@ -86,7 +81,7 @@ def wandb_run(folder: Path, mode: str | None, config: Mapping[str, Any], group: 
 
 
 @contextmanager
-def _surroundings(mode: str, folder: Path) -> Iterator[None]:
+def _wandb_environment(mode: str, folder: Path) -> Iterator[None]:
     """Set what the client takes only from the environment, and hide passwords in the arguments it records."""
     environment = {
         "WANDB_MODE": mode,

@@ -11,10 +11,7 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import (
-    ClusterEnvironment,
-    LightningEnvironment,
-)
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -28,22 +25,15 @@ from metercast.training.callbacks import PassOnCtrlC, ShowProgress
 from metercast.training.cluster import current_cluster
 
 PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
-MACHINE_SETTINGS = (
-    "accelerator",
-    "devices",
-    "num_nodes",
-    "strategy",
-    "deterministic",
-    "benchmark",
-    "enable_progress_bar",
-)
+DEVICE_SETTINGS = ("accelerator", "devices", "num_nodes", "strategy")
+MACHINE_SETTINGS = (*DEVICE_SETTINGS, "deterministic", "benchmark", "enable_progress_bar")
 SCORING_LIMITS = ("limit_val_batches", "limit_test_batches", "fast_dev_run")
 NEVER_ZERO = ("max_steps", "max_epochs", "limit_train_batches", "limit_test_batches", "val_check_interval")
 NEVER_ZERO_OR_LESS = ("accumulate_grad_batches", "check_val_every_n_epoch")
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning's own saving is atomic only if the temporary folder is on the same file system."""
+    """Saves atomically, as Lightning does only if the temporary folder is on the same file system."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_tensors(checkpoint, Path(path))
@@ -54,12 +44,10 @@ def build_trainer(
 ) -> Trainer:
     """Return a Trainer with the user's arguments. Their loggers, callbacks and plugins join ours."""
     _check_settings(given)
-    cluster, users_callbacks, plugins = (
-        current_cluster(),
-        *map(_listed, (given.get("callbacks"), given.get("plugins"))),
-    )
+    cluster = current_cluster()
+    users_callbacks, plugins = _listed(given.get("callbacks")), _listed(given.get("plugins"))
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
-        # Given none, Lightning would take all tasks of a SLURM job for ranks, although none was started.
+        # Given none, Lightning would take all tasks that SLURM allots for ranks, although none was started.
         plugins.append(cluster.environment if cluster else LightningEnvironment())
     progress = [] if given.get("enable_progress_bar") is False else [ShowProgress()]
     arguments = {
@@ -135,15 +123,12 @@ def _check_settings(given: TrainerArguments) -> None:
         value = given.get(name)
         if value == 0 or (name in NEVER_ZERO_OR_LESS and value is not None and value < 0):
             raise InputError(f"--trainer.{name} must be above 0.")
-    if str(given.get("precision") or 32) not in PRECISIONS:
-        raise InputError(
-            f"--trainer.precision {given['precision']} is not supported. Use 32, bf16-mixed or 16-mixed."
-        )
-    if given.get("strategy") in ("local", "global", "multivariate", "clustered"):
-        raise InputError(
-            f"--trainer.strategy is Lightning's. Did you mean --data.strategy {given['strategy']}?"
-        )
-    if given.get("strategy", "auto") not in ("auto", "ddp"):
+    precision, strategy = given.get("precision") or 32, given.get("strategy", "auto")
+    if str(precision) not in PRECISIONS:
+        raise InputError(f"--trainer.precision {precision} is not supported. Use 32, bf16-mixed or 16-mixed.")
+    if strategy in ("local", "global", "multivariate", "clustered"):
+        raise InputError(f"--trainer.strategy is Lightning's. Did you mean --data.strategy {strategy}?")
+    if strategy not in ("auto", "ddp"):
         raise InputError("metercast shares work between devices by DDP. Leave out --trainer.strategy.")
     if given.get("barebones"):
         raise InputError("A run always keeps its log and checkpoints. Leave out --trainer.barebones.")

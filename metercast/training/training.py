@@ -47,14 +47,13 @@ def default_budget(model: Forecaster, given: TrainerArguments, share: float = 1)
     """Return a share of the model's own `max_steps`, unless the user has set a limit."""
     unlimited = given.get("max_steps", -1) == -1 and given.get("max_epochs") is None
     if isinstance(model, NeuralForecaster) and unlimited:
-        return {
-            "max_steps": math.ceil(model.default_steps(len(model.windowed_data.train_dataloader())) * share)
-        }
+        steps = model.default_steps(len(model.windowed_data.train_dataloader()))
+        return {"max_steps": math.ceil(steps * share)}
     return {}
 
 
 def train(model: Forecaster, training: Training) -> Effort:
-    """Leave the best weights in a model that has its data, and in the run's checkpoints."""
+    """Train a model on its data, and leave the best weights in it and in the run's checkpoints."""
     folder, resumed = training.folder, training.resumed
     saving = SaveCheckpoints(folder, training.config, resumed)
     if not resumed:
@@ -64,11 +63,9 @@ def train(model: Forecaster, training: Training) -> Effort:
         model.load_state_dict(resumed.weights)
     if not (resumed and resumed.finished):
         model.member_trainer = MemberTraining(training, saving)
+        signals = (signal.SIGTERM, signal.SIGINT) if isinstance(model, NeuralForecaster) else ()
         try:
-            with handling(
-                saving.note_signal,
-                *((signal.SIGTERM, signal.SIGINT) if isinstance(model, NeuralForecaster) else ()),
-            ):
+            with handling(saving.note_signal, *signals):
                 run_trainer(model, {**training.trainer, "default_root_dir": folder.path}, saving, training)
         except Exception:
             if ranks.is_first() and not (resumed or model.ready.any() or folder.holds_a_member):
@@ -102,14 +99,13 @@ def run_trainer(
     try:
         trainer.fit(model, datamodule=data, ckpt_path=path, weights_only=True)
     except MisconfigurationException as error:
-        raise InputError(
-            f"Lightning refuses the Trainer's settings: {' '.join(str(error).split())}"
-        ) from None
+        reason = " ".join(str(error).split())
+        raise InputError(f"Lightning refuses the Trainer's settings: {reason}") from None
 
 
 @dataclass
 class MemberTraining:
-    """Trains each member of a model in a folder of its own, from where an interrupted one goes on."""
+    """Trains each member of a Blend in a folder of its own, from which an interrupted member resumes."""
 
     training: Training
     saving: SaveCheckpoints

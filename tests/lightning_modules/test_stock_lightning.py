@@ -1,5 +1,7 @@
 """Our DataModule and models under a plain Trainer, with Lightning's own callbacks, loggers and tuner."""
 
+import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -74,6 +76,7 @@ def test_a_plain_trainer_gives_what_fit_gives(fleet, name, strategy):
     expected = load(run).predict(fleet)
     for table in (
         predicted(trainer, model, data),
+        predicted(trainer, *pickle.loads(pickle.dumps((model, LoadDataModule(fleet))))),
         load(checkpoint).predict(fleet),
         *(
             predicted(trainer, kind.load_from_checkpoint(path), LoadDataModule(fleet))
@@ -258,6 +261,7 @@ def test_mistakes_are_named_in_pythons_terms(fleet):
             "with `horizon` 24, not 3",
         ),
         (lambda: models.MLP.load_from_checkpoint(path), "holds a ProfileMLP"),
+        (lambda: type(model).load_from_checkpoint(path, quantiles=[0.2, 0.8]), "trained with `quantiles`"),
         (lambda: models.Transformer(heads=7), "^`heads` must be a divisor of `d_model`"),
         (lambda: LoadDataModule(fleet, strategy="best"), "^`strategy` cannot be 'best'"),
         (lambda: fit(fleet, model=Plain), "is no metercast.Forecaster"),
@@ -286,3 +290,22 @@ def test_lightnings_own_ddp_trains_as_one_process(metercast, fleet, strategy, mo
     trainer_with().fit(model, datamodule=LoadDataModule(fleet, lookback=48, strategy=strategy, batch_size=32))
     two = models.LTSFLinear.load_from_checkpoint("two.ckpt")
     torch.testing.assert_close(two.networks.state_dict(), model.networks.state_dict(), rtol=1e-3, atol=2e-4)
+
+
+def test_the_manuals_examples_run():
+    page = (Path(__file__).parents[2] / "docs" / "lightning.md").read_text()
+    names = {}
+    exec(
+        "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)).replace("max_steps=100", "max_steps=2"),
+        names,
+    )
+    assert names["tomorrow"].shape == (18, 1, 24)
+    assert set(names["forecast"]["status"]) == {"ok"}
+
+
+def test_a_blends_members_keep_to_the_trainers_time(fleet):
+    members = [{"model": "ProfileMLP", "width": 4, "patience": 10**9}, "Persistence"]
+    model = models.Blend(members)
+    trainer_with(max_steps=-1, max_time={"milliseconds": 200}).fit(model, LoadDataModule(fleet, lookback=48))
+    assert model.ready.all()
+    assert model.networks[0].budgets[0] > 0

@@ -1,9 +1,14 @@
+import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from lightning.pytorch.callbacks import EarlyStopping
 
 from metercast import InputError, compare, fit, load, predict, read
 
@@ -86,3 +91,31 @@ def test_a_refitted_run_forecasts_with_its_final_model(metercast, fleet):
         load("absent")
     with pytest.raises(InputError, match="Did you mean mae"):
         compare(run, metric="mape")
+
+
+def test_fit_takes_callbacks_as_objects(metercast, fleet):
+    stopping = EarlyStopping("validation/mae", min_delta=1e6, patience=1)
+    config = {"trainer": {"max_steps": 20, "callbacks": [stopping]}, "report": False}
+    run = fit(fleet, lookback=48, config=config)
+    assert torch.load(run.checkpoint)["global_step"] < 10
+    assert "callbacks:" not in (run.folder / "config.yaml").read_text()
+
+
+UNGUARDED = """
+import metercast
+config = {"trainer": {"devices": 2, "accelerator": "cpu"}, "report": False}
+run = metercast.fit(metercast.read("demo", start="2024-11-01"), model="Persistence", config=config)
+print(run.metrics["test"]["points"] > 0)
+try:
+    metercast.fit("demo", horizon=9000, config=config)
+except metercast.InputError as error:
+    print(error)
+"""
+
+
+@pytest.mark.exhaustive
+def test_a_script_without_a_main_guard_uses_two_devices_in_silence(metercast):
+    Path("script.py").write_text(UNGUARDED)
+    result = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300)
+    assert re.fullmatch(r"True\nThe data are too short.*`horizon`.*\n", result.stdout), result.stderr
+    assert result.stderr == ""

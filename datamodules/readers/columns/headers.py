@@ -57,14 +57,12 @@ def marks_end(name: str) -> bool:
 
 def is_not_load(name: str) -> bool:
     v = vocabulary
+    commodity_words = (v.OTHER_COMMODITY, v.CONSUMPTION, v.QUANTITY, "natural")
     return (
         mentions(name, v.NOT_LOAD)
         or is_just(name, v.NOT_LOAD_ALONE, v.YEAR, v.MONTH, v.DAY, v.HOUR, v.MINUTE, v.PERIOD, v.UNIT)
         or bool(OTHER_UNIT.search(name))
-        or (
-            mentions(name, v.OTHER_COMMODITY)
-            and says_only(name, v.OTHER_COMMODITY, v.CONSUMPTION, v.QUANTITY, "natural")
-        )
+        or (mentions(name, v.OTHER_COMMODITY) and says_only(name, *commodity_words))
     )
 
 

@@ -104,7 +104,7 @@ def read_labels(table: Table, column: str) -> pd.Categorical:
     names = names.str.replace(r'^=?"([^"]*)"$|^\'(\d+)$', r"\1\2", regex=True)  # how spreadsheets keep text
     if (blank := (names == "").to_numpy()).any():
         row = int(np.argmax(blank[codes]))
-        raise table.origin.refusal(
+        raise table.source.refusal(
             table.cells.index[row],
             ",".join(table.cells.iloc[row, :8].astype("str").fillna("")),
             f"names no meter in column '{column}'. Fill it in, or delete the row.",

@@ -9,10 +9,10 @@ from datamodules.errors import InputError
 from datamodules.readers.columns.keys import Keys, find_keys, read_labels
 from datamodules.readers.columns.numbers import parse_numbers
 from datamodules.readers.conventions import Conventions
-from datamodules.readers.table import Origin, Table
+from datamodules.readers.table import Provenance, Table
 from datamodules.readers.times.day_rows import DayColumns, find_day_columns
 from datamodules.readers.times.stamps import Stamps
-from datamodules.readers.times.time_columns import Timing
+from datamodules.readers.times.time_columns import StampedTable
 
 DAY_ROW_VALUE = "value"
 METER_FORMATS = ("NEM12", "Green Button XML")
@@ -21,7 +21,7 @@ METER_FORMATS = ("NEM12", "Green Button XML")
 
 @dataclass(frozen=True)
 class Readings:
-    origin: Origin
+    source: Provenance
     lines: np.ndarray
     written: pd.DataFrame
     """The table's time columns by line, to quote in errors."""
@@ -35,14 +35,8 @@ class Readings:
     issued: Stamps | None = None
 
     def take(self, rows: np.ndarray) -> "Readings":
-        return replace(
-            self,
-            lines=self.lines[rows],
-            stamps=self.stamps.take(rows),
-            series=self.series[rows],
-            values=self.values[rows],
-            issued=self.issued and self.issued.take(rows),
-        )
+        taken = replace(self, lines=self.lines[rows], series=self.series[rows], values=self.values[rows])
+        return replace(taken, stamps=self.stamps.take(rows), issued=self.issued and self.issued.take(rows))
 
     def with_stamps(self, stamps: Stamps) -> "Readings":
         """Return the readings with other stamps, for errors about another column of times."""
@@ -53,54 +47,53 @@ class Readings:
         line = self.lines[row]
         cells = self.written.loc[[line]]
         text = " ".join(map(str, cells.iloc[0].dropna())) if len(cells) == 1 else ""
-        return self.origin.refusal(line, text or self.stamps.times[row], problem)
+        return self.source.refusal(line, text or self.stamps.times[row], problem)
 
 
 @dataclass(frozen=True)
 class Layout:
     """A table's layout: long if it has keys, a row per day if it has day columns, and otherwise wide."""
 
-    timing: Timing
+    stamped: StampedTable
     keys: Keys
     day_columns: DayColumns | None
     other_columns: list[str]
 
     @property
     def table(self) -> Table:
-        return self.timing.table
+        return self.stamped.table
 
     def only_rows(self, chosen: np.ndarray) -> "Layout":
-        rows, stamps, issued = np.flatnonzero(chosen), self.timing.stamps, self.timing.issued
+        rows, stamps, issued = np.flatnonzero(chosen), self.stamped.stamps, self.stamped.issued
         table = replace(self.table, cells=self.table.cells[chosen])
-        timing = replace(
-            self.timing, table=table, stamps=stamps.take(rows), issued=issued and issued.take(rows)
-        )
-        return replace(self, timing=timing)
+        stamped = replace(self.stamped, stamps=stamps.take(rows), issued=issued and issued.take(rows))
+        return replace(self, stamped=replace(stamped, table=table))
 
     def read(self, columns: list[str], conventions: Conventions, repairs: list[str]) -> Readings:
         """Read the values in `columns`. A row per day has one kind of value, and ignores them."""
-        table, timing, days = self.table, self.timing, self.day_columns
+        table, stamped, days = self.table, self.stamped, self.day_columns
         series, names = self._series()
         values = parse_numbers(table, days.names if days else columns, conventions, repairs)
-        lines, written = table.cells.index.to_numpy(), table.cells[timing.columns]
-        readings = Readings(table.origin, lines, written, timing.stamps, series, names, values, timing.issued)
+        lines, written = table.cells.index.to_numpy(), table.cells[stamped.columns]
+        stamps, issued = stamped.stamps, stamped.issued
+        readings = Readings(table.source, lines, written, stamps, series, names, values, issued)
         if days is None:
             return readings
         if not (side := days.side or conventions.stamps):
             raise InputError(
-                f"The columns of {table.origin.path} are out of order, so midnight may open or close the "
+                f"The columns of {table.source.path} are out of order, so midnight may open or close the "
                 "day. Add --data.stamps start or --data.stamps end."
             )
         cells = replace(readings, values=values[:, :1]).take(np.arange(len(lines)).repeat(len(days.names)))
-        return replace(cells, stamps=days.stamps(timing.stamps, side), values=values.reshape(-1, 1))
+        return replace(cells, stamps=days.stamps(stamps, side), values=values.reshape(-1, 1))
 
     def describe(self) -> str:
         keys = self.keys
-        if self.table.origin.kind in METER_FORMATS:
-            return self.table.origin.kind
+        if self.table.source.kind in METER_FORMATS:
+            return self.table.source.kind
         kind = f"a row per day of {self.day_columns.per_day} intervals" if self.day_columns else None
-        parts = [self.table.origin.kind, kind or ("long" if keys.series or keys.channel else "wide")]
-        roles = {"time": self.timing.columns, "meter": keys.series}
+        parts = [self.table.source.kind, kind or ("long" if keys.series or keys.channel else "wide")]
+        roles = {"time": self.stamped.columns, "meter": keys.series}
         roles |= {"channel": [keys.channel or ""], "unit": [keys.unit or ""]}
         for role, names in roles.items():
             if any(names):
@@ -124,19 +117,19 @@ class Layout:
         return codes.astype(np.int64, copy=False), names
 
 
-def recognise_layout(timing: Timing, series_column: str | None, value_columns: list[str]) -> Layout:
+def recognise_layout(stamped: StampedTable, series_column: str | None, value_columns: list[str]) -> Layout:
     """Recognise the layout of a table. `value_columns` are known to hold values, so they are no keys."""
-    table, times = timing.table, timing.stamps.times
-    if table.origin.kind in METER_FORMATS:
-        return Layout(timing, Keys(["meter"], "channel", "unit"), None, ["load"])
-    rest = [name for name in table.cells if name not in timing.columns + timing.others]
+    table, times = stamped.table, stamped.stamps.times
+    if table.source.kind in METER_FORMATS:
+        return Layout(stamped, Keys(["meter"], "channel", "unit"), None, ["load"])
+    rest = [name for name in table.cells if name not in stamped.columns + stamped.others]
     free = [name for name in rest if name not in value_columns]
-    days = find_day_columns(free) if timing.stamps.are_dates else None
+    days = find_day_columns(free) if stamped.stamps.are_dates else None
     taken = set(days.names if days else ())
-    moments = timing.stamps.moments[0]
-    if timing.issued:
-        moments = pd.factorize(moments * len(times) + pd.factorize(timing.issued.times)[0])[0]
+    moments = stamped.stamps.moments[0]
+    if stamped.issued:
+        moments = pd.factorize(moments * len(times) + pd.factorize(stamped.issued.times)[0])[0]
     named = series_column and table.column(series_column, "--data.series_column")
     keys = find_keys(table, moments, [name for name in free if name not in taken], named, days is not None)
     taken.update(keys.columns)
-    return Layout(timing, keys, days, [name for name in rest if name not in taken])
+    return Layout(stamped, keys, days, [name for name in rest if name not in taken])

@@ -40,7 +40,7 @@ def choose_load_columns(
     loads = [name for name in numeric if name in kept]
     if not loads:
         raise NotReadings(
-            f"{table.origin.path} has no column that looks like load among {list_names(table.cells, 8)}. "
+            f"{table.source.path} has no column that looks like load among {list_names(table.cells, 8)}. "
             "Name it with --data.load_columns."
         )
     if unused := [name for name in offered if name not in kept]:
@@ -71,13 +71,13 @@ def choose_channels(
         if chosen := [label for label in labels if label.lower() in wanted]:
             return chosen
         raise NotReadings(
-            f"{table.origin.path} has no channel '{given[0]}' (--data.channels). {suggest(given[0], labels)}"
+            f"{table.source.path} has no channel '{given[0]}' (--data.channels). {suggest(given[0], labels)}"
         )
     chosen = [label for label in labels if is_load_channel(label)]
     chosen = chosen or [label for label in labels if not is_other_channel(label)]
     if not chosen:
         raise NotReadings(
-            f"{table.origin.path} has no channel that looks like load among {list_names(labels, 8)}. "
+            f"{table.source.path} has no channel that looks like load among {list_names(labels, 8)}. "
             "Name it with --data.channels."
         )
     if unused := [label for label in labels if label not in chosen]:
@@ -92,13 +92,13 @@ def stated_unit(table: Table, loads: list[str], channels: list[str], given: str 
     """Return the units that the header states, or else the channels' names, the cells or the titles."""
     units = {unit for name in loads if (unit := headers.unit_in(table.heading(name)))}
     units = units or {unit for label in channels if (unit := headers.unit_in(label))}
-    if not units and loads:
+    if not units and loads and loads[0] not in table.typed_numbers:
         sample = spread_sample(table.cells[loads[0]])
         suffixes = (re.search(rf"\d{UNIT_SUFFIX}", cell.lower()) for cell in sample)
         units = {unit for suffix in suffixes if suffix and (unit := headers.unit_in(suffix[1].upper()))}
     if len(units) > 1 and not given:
         raise InputError(
-            f"The load in {table.origin.path} is in different units ({list_names(sorted(units))}). "
+            f"The load in {table.source.path} is in different units ({list_names(sorted(units))}). "
             f"Choose what is in one unit with --data.{'channels' if channels else 'load_columns'}."
         )
     # "12 kW" in a title is a rating, not the unit of the readings.

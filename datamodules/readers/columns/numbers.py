@@ -114,12 +114,12 @@ def _decimal_mark(table: Table, columns: list[str], conventions: Conventions, re
     if undecided and table.separator not in (",", None):
         return conventions.recall(
             "decimal",
-            f"In {table.origin.path}, numbers such as {undecided} could have a decimal or a thousands mark. "
+            f"In {table.source.path}, numbers such as {undecided} could have a decimal or a thousands mark. "
             "Add --data.decimal point or --data.decimal comma.",
         )
     if "," in (undecided or ""):
         repairs.append(
-            f"Read the commas in {table.origin.name}, as in {undecided}, as thousands marks. "
+            f"Read the commas in {table.source.name}, as in {undecided}, as thousands marks. "
             "If they are decimal marks, add --data.decimal comma."
         )
     return "point"

@@ -15,7 +15,7 @@ import pyarrow.csv
 from datamodules.readers.columns import headers, vocabulary
 from datamodules.readers.formats.documents import Document
 from datamodules.readers.formats.header_row import NUMBER, Header, Row, find_header
-from datamodules.readers.table import NotReadings, Origin, Table
+from datamodules.readers.table import NotReadings, Provenance, Table
 from datamodules.readers.times.dates import is_stamp
 
 SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
@@ -31,7 +31,7 @@ def split_sample(document: Document) -> tuple[str, list[Row]]:
     """Return the separator that cuts the first lines into the most dates and numbers, and their rows."""
     lines = [line for line in islice(_lines(document), SAMPLE_LINES) if line.strip()]
     if not lines:
-        raise NotReadings(f"{document.origin.path} is empty. Export it again with its readings.")
+        raise NotReadings(f"{document.source.path} is empty. Export it again with its readings.")
 
     def merit(separator: str) -> tuple[bool, int]:
         rows = [next(csv.reader([line[:SAMPLE_CHARACTERS]], delimiter=separator)) for line in lines[-20:]]
@@ -57,7 +57,7 @@ def split_rows(document: Document, separator: str) -> Iterator[Row]:
                 yield row
             line = reader.line_num + 1
     except csv.Error:
-        raise _unclosed_quote(document.origin, line, next(islice(_lines(document), line - 1, None))) from None
+        raise _unclosed_quote(document.source, line, next(islice(_lines(document), line - 1, None))) from None
 
 
 def all_rows(document: Document) -> list[Row]:
@@ -69,15 +69,15 @@ def all_rows(document: Document) -> list[Row]:
 
 
 def read_delimited(document: Document, separator: str, sample: list[Row]) -> Table:
-    origin = replace(document.origin, kind=f"text with {SEPARATORS[separator]}")
+    source = replace(document.source, kind=f"text with {SEPARATORS[separator]}")
     if separator == " ":
         document = replace(document, content="".join(map(_spaces_to_tabs, _lines(document))).encode())
         sample = _join_date_and_time(sample)
-    header = find_header(origin, sample)
-    document, delimiter = replace(document, origin=origin), separator.replace(" ", "\t")
+    header = find_header(source, sample)
+    document, delimiter = replace(document, source=source), separator.replace(" ", "\t")
     cells = _parse_clean(document, delimiter, header, _plain_columns(header, sample, separator))
     cells, repairs = _parse_any(document, delimiter, header) if cells is None else (cells, [])
-    return header.table(origin, cells, separator, repairs)
+    return header.table(source, cells, separator, repairs)
 
 
 def _lines(document: Document) -> Iterator[str]:
@@ -167,12 +167,12 @@ def _parse_any(document: Document, separator: str, header: Header) -> tuple[pd.D
         cells = _read(body, header.names, set(), options, threads=False)  # Threads would not number the rows.
     except pa.ArrowInvalid:
         _check_quotes(document, rows=0)
-        raise NotReadings(f"{document.origin.path} is not a table of readings. Export it as CSV.") from None
+        raise NotReadings(f"{document.source.path} is not a table of readings. Export it as CSV.") from None
     lines = header.last_line + 1 + np.arange(len(cells) + len(uneven))
     if has_quotes:
         _check_quotes(document, rows=header.last_line + len(lines))
     cells.index = lines[~np.isin(lines, list(uneven))]
-    return _with_uneven_rows(document.origin, cells, uneven, separator) if uneven else (cells, [])
+    return _with_uneven_rows(document.source, cells, uneven, separator) if uneven else (cells, [])
 
 
 def _check_quotes(document: Document, rows: int) -> None:
@@ -186,15 +186,15 @@ def _check_quotes(document: Document, rows: int) -> None:
         if text.count('"') % 2:
             opened = None if opened else (line, text)
     if opened:
-        raise _unclosed_quote(document.origin, *opened)
+        raise _unclosed_quote(document.source, *opened)
 
 
-def _unclosed_quote(origin: Origin, line: int, text: str) -> Exception:
-    return origin.refusal(line, text, "opens a quote that is not closed. Close it, or remove it.")
+def _unclosed_quote(source: Provenance, line: int, text: str) -> Exception:
+    return source.refusal(line, text, "opens a quote that is not closed. Close it, or remove it.")
 
 
 def _with_uneven_rows(
-    origin: Origin, cells: pd.DataFrame, uneven: dict[int, str], separator: str
+    source: Provenance, cells: pd.DataFrame, uneven: dict[int, str], separator: str
 ) -> tuple[pd.DataFrame, list[str]]:
     """Add the uneven rows. Short ones are padded; long ones may end in empty cells, or be prose."""
     width, rows, short = cells.shape[1], [], []
@@ -202,12 +202,12 @@ def _with_uneven_rows(
         row = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
         is_data = len(row) != width and any(NUMBER.fullmatch(cell) or is_stamp(cell.strip()) for cell in row)
         if is_data and "".join(row[width:]).strip():
-            raise origin.refusal(
+            raise source.refusal(
                 line, text, f"has {len(row)} cells under a header of {width}. Quote cells with '{separator}'."
             )
         if is_data and len(row) < width:
             short.append(line)
         rows.append([cell or None for cell in row[:width]] + [None] * (width - len(row)))
     added = pd.DataFrame(rows, index=list(uneven), columns=cells.columns, dtype="str")
-    note = f"Rows of {origin.name} with too few cells, whose other columns count as empty: {len(short):,}"
+    note = f"Rows of {source.name} with too few cells, whose other columns count as empty: {len(short):,}"
     return pd.concat([cells, added]).sort_index(), [f"{note}, the first on line {short[0]}."] if short else []

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from datamodules.errors import InputError
 from datamodules.readers.formats import delimited, green_button, nem12, workbooks
-from datamodules.readers.formats.documents import Document, find_origins, open_documents, open_file
+from datamodules.readers.formats.documents import Document, find_sources, open_documents, open_file
 from datamodules.readers.formats.frames import read_frame
 from datamodules.readers.formats.header_row import Row
 from datamodules.readers.formats.parquet import read_parquet, read_pieces
-from datamodules.readers.table import NotReadings, Origin, Table, as_text
+from datamodules.readers.table import NotReadings, Provenance, Table, as_text
 from datamodules.settings import Frame
 
 PARQUET = b"PAR1"
@@ -29,18 +29,17 @@ def read_in_pieces(
     path: str, setting: str, others: Collection[str], covariates: Collection[str]
 ) -> Iterator[Table | NotReadings]:
     """Yield the tables under a path as `read_tables` does, but several for a large Parquet file."""
-    for origin in find_origins(path, setting, others):
-        if isinstance(origin, NotReadings):
-            yield origin
+    for source in find_sources(path, setting, others):
+        if isinstance(source, NotReadings):
+            yield source
             continue
-        with Path(origin.path).open("rb") as file:
+        with Path(source.path).open("rb") as file:
             is_parquet = file.read(len(PARQUET)) == PARQUET
         try:
-            yield from (
-                read_pieces(origin, Path(origin.path), covariates)
-                if is_parquet
-                else _tables_of(open_file(origin))
-            )
+            if is_parquet:
+                yield from read_pieces(source, Path(source.path), covariates)
+            else:
+                yield from _tables_of(open_file(source))
         except NotReadings as refusal:
             yield refusal
 
@@ -59,35 +58,35 @@ def _tables_of(documents: Iterator[Document | NotReadings]) -> Iterator[Table | 
             yield tables.pop(0)
 
 
-def read_list(path: str, setting: str) -> tuple[Origin, list[Row]]:
+def read_list(path: str, setting: str) -> tuple[Provenance, list[Row]]:
     """Return the filled rows of one small file that is a list, not a time series."""
     if isinstance(path, Frame):
         return _rows_of(read_frame(path))
-    documents = [each for each in open_documents(path, setting) if isinstance(each, Document)]
+    documents = [found for found in open_documents(path, setting) if isinstance(found, Document)]
     if len(documents) != 1:
         raise InputError(
             f"{setting} takes one file, but {path} holds {len(documents)}. Name the file itself."
         )
-    origin, content = documents[0].origin, documents[0].content
+    source, content = documents[0].source, documents[0].content
     if content.startswith(PARQUET):
-        return _rows_of(read_parquet(origin, content))
+        return _rows_of(read_parquet(source, content))
     if content.startswith(WORKBOOKS):
-        origin, rows = next(iter(workbooks.sheets(documents[0])), (origin, []))
+        source, rows = next(iter(workbooks.sheets(documents[0])), (source, []))
     else:
         rows = delimited.all_rows(_as_utf8(documents[0]))
     if not rows:
         raise InputError(f"{path} is empty. Fill it in, or leave out {setting}.")
-    return origin, rows
+    return source, rows
 
 
-def _rows_of(table: Table) -> tuple[Origin, list[Row]]:
+def _rows_of(table: Table) -> tuple[Provenance, list[Row]]:
     lines = table.cells.apply(as_text).itertuples()
-    return table.origin, [Row(0, list(table.cells)), *(Row(line, cells) for line, *cells in lines)]
+    return table.source, [Row(0, list(table.cells)), *(Row(line, cells) for line, *cells in lines)]
 
 
 def _tables(document: Document) -> list[Table | NotReadings]:
     if document.content.startswith(PARQUET):
-        return [read_parquet(document.origin, document.content)]
+        return [read_parquet(document.source, document.content)]
     if document.content.startswith(WORKBOOKS) and b"\0" in document.content[:4096]:
         return workbooks.read_workbook(document)
     document = _as_utf8(document)
@@ -95,7 +94,7 @@ def _tables(document: Document) -> list[Table | NotReadings]:
         return [green_button.read_green_button(document)]
     separator, sample = delimited.split_sample(document)
     if nem12.is_meter_data_file(sample):
-        return [nem12.read_nem12(document.origin, delimited.split_rows(document, separator))]
+        return [nem12.read_nem12(document.source, delimited.split_rows(document, separator))]
     return [delimited.read_delimited(document, separator, sample)]
 
 
@@ -105,7 +104,7 @@ def _as_utf8(document: Document) -> Document:
         content = content.decode("utf-16", errors="replace").encode()
     elif b"\0" in content[:4096] or content[:4096].lstrip().startswith((b"{", b"[{", b"%PDF")):
         raise NotReadings(
-            f"{document.origin.path} is not CSV, Excel, Parquet, Green Button XML, gzip or zip. "
+            f"{document.source.path} is not CSV, Excel, Parquet, Green Button XML, gzip or zip. "
             "Save it as one of these."
         )
     elif not content.isascii():

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath
 
 from datamodules.errors import InputError
-from datamodules.readers.table import NotReadings, Origin
+from datamodules.readers.table import NotReadings, Provenance
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xml")
 SUFFIXES = [*TEXT_SUFFIXES, ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods", ".gz", ".zip"]
@@ -26,7 +26,7 @@ CHUNK = 2**24
 
 @dataclass(frozen=True)
 class Document:
-    origin: Origin
+    source: Provenance
     content: bytes
 
 
@@ -62,11 +62,11 @@ def find_files(path: str) -> list[Path]:
 
 def open_documents(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Document | NotReadings]:
     """Yield the documents at a path one at a time."""
-    for origin in find_origins(path, setting, others):
-        yield from [origin] if isinstance(origin, NotReadings) else open_file(origin)
+    for source in find_sources(path, setting, others):
+        yield from [source] if isinstance(source, NotReadings) else open_file(source)
 
 
-def find_origins(path: str, setting: str, others: Collection[str] = ()) -> list[Origin | NotReadings]:
+def find_sources(path: str, setting: str, others: Collection[str] = ()) -> list[Provenance | NotReadings]:
     """List the files at a path, except those at `others`: the paths that other settings name."""
     files = find_files(path)
     if len(files) > 1:
@@ -78,13 +78,13 @@ def find_origins(path: str, setting: str, others: Collection[str] = ()) -> list[
     root = os.path.commonpath([file.absolute().parent for file in files])
     unknown = dict.fromkeys(file for file in files if len(files) > 1 and not _has_table_suffix(file))
     known = [file for file in files if file not in unknown]
-    origins = [Origin(str(file), _label(file.absolute().relative_to(root))) for file in known]
-    return [*origins, *(_unknown_kind(str(file)) for file in unknown)]
+    sources = [Provenance(str(file), _label(file.absolute().relative_to(root))) for file in known]
+    return [*sources, *(_unknown_kind(str(file)) for file in unknown)]
 
 
-def open_file(origin: Origin) -> Iterator[Document | NotReadings]:
-    content = Path(origin.path).read_bytes()
-    return _unpack(Document(origin, content), Allowance(origin.path, len(content)), depth=0)
+def open_file(source: Provenance) -> Iterator[Document | NotReadings]:
+    content = Path(source.path).read_bytes()
+    return _unpack(Document(source, content), Allowance(source.path, len(content)), depth=0)
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
@@ -92,26 +92,26 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 
 def _unpack(document: Document, allowance: Allowance, depth: int) -> Iterator[Document | NotReadings]:
-    origin, is_gzip = document.origin, document.content.startswith(b"\x1f\x8b")
+    source, is_gzip = document.source, document.content.startswith(b"\x1f\x8b")
     if not is_gzip and not document.content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         yield document
         return
     if depth >= DEEPEST_NESTING:
         raise InputError(
-            f"{origin.path} lies within {depth} archives, which is the limit. Unpack them first."
+            f"{source.path} lies within {depth} archives, which is the limit. Unpack them first."
         )
     try:
         if is_gzip:
             content = _read_within(gzip.GzipFile(fileobj=io.BytesIO(document.content)), allowance)
-            yield from _unpack(Document(origin, content), allowance, depth + 1)
+            yield from _unpack(Document(source, content), allowance, depth + 1)
         else:
             yield from _unpack_zip(document, allowance, depth)
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError, ValueError):
-        raise InputError(f"{origin.path} is a damaged or incomplete archive. Download it again.") from None
+        raise InputError(f"{source.path} is a damaged or incomplete archive. Download it again.") from None
 
 
 def _unpack_zip(document: Document, allowance: Allowance, depth: int) -> Iterator[Document | NotReadings]:
-    origin, archive = document.origin, zipfile.ZipFile(io.BytesIO(document.content))
+    source, archive = document.source, zipfile.ZipFile(io.BytesIO(document.content))
     # zipfile never returns more than a member's stated size, so the statement can be trusted.
     allowance.spend(sum(member.file_size for member in archive.infolist()), len(archive.infolist()))
     if is_workbook(archive):
@@ -120,16 +120,16 @@ def _unpack_zip(document: Document, allowance: Allowance, depth: int) -> Iterato
     files = [member for member in archive.infolist() if not member.is_dir()]
     members = [member for member in files if _is_visible(PurePosixPath(member.filename))]
     if not members:
-        yield NotReadings(f"{origin.path} is an empty archive. Export it again with its readings.")
+        yield NotReadings(f"{source.path} is an empty archive. Export it again with its readings.")
     for member in sorted(members, key=lambda member: _natural_order(member.filename)):
-        name, path = PurePosixPath(member.filename), f"{origin.path}/{member.filename}"
+        name, path = PurePosixPath(member.filename), f"{source.path}/{member.filename}"
         if member.flag_bits & 1:
-            raise InputError(f"{origin.path} needs a password. Unpack it first.")
+            raise InputError(f"{source.path} needs a password. Unpack it first.")
         if len(members) > 1 and not _has_table_suffix(name):
             yield _unknown_kind(path)
             continue
-        label = f"{origin.label}/{_label(name)}" if len(members) > 1 else origin.label
-        yield from _unpack(Document(Origin(path, label), archive.read(member)), allowance, depth + 1)
+        label = f"{source.label}/{_label(name)}" if len(members) > 1 else source.label
+        yield from _unpack(Document(Provenance(path, label), archive.read(member)), allowance, depth + 1)
 
 
 def _read_within(stream: gzip.GzipFile, allowance: Allowance) -> bytes:

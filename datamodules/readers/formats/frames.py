@@ -6,7 +6,7 @@ from pathlib import PurePath
 import pandas as pd
 
 from datamodules.readers.formats.parquet import typed_table
-from datamodules.readers.table import Origin, Table, column_names
+from datamodules.readers.table import Provenance, Table, column_names
 from datamodules.settings import Frame, Trait, settings_with
 
 
@@ -31,7 +31,7 @@ def as_frame(data: pd.DataFrame | pd.Series, name: str) -> Frame:
     if isinstance(cells.index, pd.PeriodIndex):
         cells = cells.to_timestamp()
     names = ["/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in cells.columns]
-    cells = cells.set_axis(column_names(Origin(name, name), names), axis=1).infer_objects()
+    cells = cells.set_axis(column_names(Provenance(name, name), names), axis=1).infer_objects()
     for column, kind in cells.dtypes.items():
         if isinstance(kind, pd.PeriodDtype):
             cells[column] = cells[column].dt.to_timestamp()
@@ -44,4 +44,5 @@ def as_frame(data: pd.DataFrame | pd.Series, name: str) -> Frame:
 
 
 def read_frame(frame: Frame) -> Table:
-    return typed_table(Origin(str(frame), PurePath(frame).stem, "DataFrame"), frame.cells.copy(deep=False))
+    source = Provenance(str(frame), PurePath(frame).stem, "DataFrame")
+    return typed_table(source, frame.cells.copy(deep=False))

@@ -9,7 +9,8 @@ import pandas as pd
 from datamodules.errors import InputError
 from datamodules.panel.timegrid import offset_name
 from datamodules.readers.formats.documents import Document
-from datamodules.readers.table import NotReadings, Origin, Table
+from datamodules.readers.table import NotReadings, Provenance, Table
+from datamodules.readers.times.zones import REGIONS
 
 MOST_XML_BYTES = 2 * 2**30
 DEEPEST_ELEMENT = 100
@@ -20,15 +21,7 @@ REGISTERS = ("1", "2", "3", "9")
 """The accumulation behaviours of running totals."""
 ELECTRICITY = "0"
 NO_SUMMER_TIME = "FFFFFFFF"
-NORTH_AMERICA = {
-    -3.5: "America/St_Johns",
-    -4: "America/Halifax",
-    -5: "America/New_York",
-    -6: "America/Chicago",
-    -7: "America/Denver",
-    -8: "America/Los_Angeles",
-    -9: "America/Anchorage",
-}
+NORTH_AMERICA = {hours: zone for zone, (hours, *_) in REGIONS.items() if zone.startswith("America/")}
 LAST_SECOND = 2**33
 
 
@@ -53,7 +46,7 @@ class _Collector:
         self.parser.buffer_text = True
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
         self.parser.StartDoctypeDeclHandler = self._refuse_doctype
-        self._origin = document.origin
+        self._origin = document.source
         self._path: list[str] = []
         self._text: list[str] = []
         self.parser.CharacterDataHandler = self._text.append
@@ -98,7 +91,7 @@ class _Collector:
 def read_entries(document: Document) -> list[Entry]:
     if len(document.content) > MOST_XML_BYTES:
         raise InputError(
-            f"{document.origin.path} is above the limit of {MOST_XML_BYTES // 2**20:,} MiB of XML. "
+            f"{document.source.path} is above the limit of {MOST_XML_BYTES // 2**20:,} MiB of XML. "
             "Download shorter periods into one folder."
         )
     collector, content = _Collector(document), document.content.lstrip()
@@ -110,12 +103,12 @@ def read_entries(document: Document) -> list[Entry]:
         at = max(0, collector.parser.ErrorByteIndex)
         text = content[max(at - 30, content.rfind(b"\n", 0, at) + 1) : at + 30].partition(b"\n")[0]
         problem = f"is not valid XML ({expat.ErrorString(error.code)}). Download the file again."
-        raise document.origin.refusal(error.lineno, text.decode(errors="replace"), problem) from None
+        raise document.source.refusal(error.lineno, text.decode(errors="replace"), problem) from None
     return collector.entries
 
 
 def read_green_button(document: Document) -> Table:
-    origin = replace(document.origin, kind="Green Button XML")
+    source = replace(document.source, kind="Green Button XML")
     entries = read_entries(document)
     names = _meter_names([entry for entry in entries if entry.kind == "UsagePoint"])
     blocks, unusable = [], 0
@@ -127,31 +120,31 @@ def read_green_button(document: Document) -> Table:
             continue
         channel = CHANNELS.get(kind.fields.get("flowDirection", ""), "import")
         rows = pd.DataFrame(block.readings, columns=["line", "start", "duration", "load"])
-        power = _whole_number(origin, kind, "powerOfTenMultiplier", 12)
+        power = _whole_number(source, kind, "powerOfTenMultiplier", 12)
         meter = names.get(point.line, "load")
         blocks.append(rows.assign(meter=meter, channel=channel, unit=unit, power=power))
     if not blocks:
         raise NotReadings(
-            f"{origin.path} is XML without Green Button interval readings of electricity in Wh or W. "
+            f"{source.path} is XML without Green Button interval readings of electricity in Wh or W. "
             "Download the electricity usage."
         )
-    every = _as_numbers(origin, pd.concat(blocks).set_index("line"))
+    every = _as_numbers(source, pd.concat(blocks).set_index("line"))
     # A feed may give the same load by day and by hour, or as energy and as demand.
     rank = (every["unit"] != "Wh") * 2 + (every["duration"] > max(3600, 1.1 * every["duration"].min()))
     rows = every[rank == rank.groupby([every["meter"], every["channel"]]).transform("min")]
     notes = []
     if left_out := unusable + len(every) - len(rows):
         notes.append(
-            f"Left out {left_out:,} readings of {origin.name} that are not electricity, are running totals, "
+            f"Left out {left_out:,} readings of {source.name} that are not electricity, are running totals, "
             "or repeat the load in another form."
         )
-    start = pd.to_datetime(rows["start"], unit="s", utc=True).dt.tz_convert(_zone(origin, entries))
+    start = pd.to_datetime(rows["start"], unit="s", utc=True).dt.tz_convert(_zone(source, entries))
     cells = rows[["meter", "channel", "unit"]].assign(
         start=start,
         end=start + pd.to_timedelta(rows["duration"], unit="s"),
         load=rows["load"] * 10.0 ** rows["power"],
     )
-    return Table(origin, cells, repairs=tuple(notes))
+    return Table(source, cells, repairs=tuple(notes))
 
 
 def _blocks(entries: list[Entry]) -> list[tuple[Entry, Entry, Entry]]:
@@ -196,30 +189,30 @@ def _meter_names(points: list[Entry]) -> dict[int, str]:
     return names
 
 
-def _as_numbers(origin: Origin, rows: pd.DataFrame) -> pd.DataFrame:
+def _as_numbers(source: Provenance, rows: pd.DataFrame) -> pd.DataFrame:
     for name in ("start", "duration", "load"):
         numbers = pd.to_numeric(rows[name], errors="coerce").astype(float)
         wrong = numbers.isna() & (rows[name] != "") if name == "load" else ~numbers.between(0, LAST_SECOND)
         if wrong.any():
             at, what = int(wrong.argmax()), "value" if name == "load" else f"{name} in seconds"
             problem = f"is not a reading's {what}. Correct it."
-            raise origin.refusal(rows.index[at], rows[name].iloc[at], problem)
+            raise source.refusal(rows.index[at], rows[name].iloc[at], problem)
         rows = rows.assign(**{name: numbers})
     return rows
 
 
-def _whole_number(origin: Origin, entry: Entry, name: str, largest: int) -> int:
+def _whole_number(source: Provenance, entry: Entry, name: str, largest: int) -> int:
     text = entry.fields.get(name) or "0"
     if not text.removeprefix("-").isdecimal() or abs(int(text)) > largest:
-        raise origin.refusal(entry.line, text, f"is not a valid {name}. Correct it.")
+        raise source.refusal(entry.line, text, f"is not a valid {name}. Correct it.")
     return int(text)
 
 
-def _zone(origin: Origin, entries: list[Entry]) -> str:
+def _zone(source: Provenance, entries: list[Entry]) -> str:
     local = next((entry for entry in entries if "tzOffset" in entry.fields), None)
     if local is None:
         return "UTC"
-    seconds = _whole_number(origin, local, "tzOffset", 14 * 3600)
+    seconds = _whole_number(source, local, "tzOffset", 14 * 3600)
     rule = local.fields.get("dstStartRule", "").upper()
     has_summer_time = local.fields.get("dstOffset", "0") != "0" and rule != NO_SUMMER_TIME
     return (NORTH_AMERICA.get(seconds / 3600) if has_summer_time else None) or offset_name(seconds // 60)

@@ -8,7 +8,7 @@ from itertools import groupby
 import pandas as pd
 
 from datamodules.readers.columns import headers
-from datamodules.readers.table import NotReadings, Origin, Table, column_names
+from datamodules.readers.table import NotReadings, Provenance, Table, column_names
 from datamodules.readers.times.dates import is_stamp
 
 NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
@@ -40,15 +40,19 @@ class Header:
     repairs: tuple[str, ...]
 
     def table(
-        self, origin: Origin, cells: pd.DataFrame, separator: str | None = None, repairs: Sequence[str] = ()
+        self,
+        source: Provenance,
+        cells: pd.DataFrame,
+        separator: str | None = None,
+        repairs: Sequence[str] = (),
     ) -> Table:
         """Build a Table without empty rows, repeated headers, and columns with no name or content."""
         cells = _without_idle_rows(cells) if len(cells) else cells
         if cells.empty:
-            raise NotReadings(f"{origin.path} has no rows of data. Export it again with its readings.")
+            raise NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
         empty = [name for name in cells if name.startswith("unnamed ") and cells[name].isna().all()]
         cells = cells.drop(columns=empty) if empty else cells
-        return Table(origin, cells, separator, self.titles, self.units, (*self.repairs, *repairs))
+        return Table(source, cells, separator, self.titles, self.units, (*self.repairs, *repairs))
 
 
 def _without_idle_rows(cells: pd.DataFrame) -> pd.DataFrame:
@@ -64,10 +68,10 @@ def _without_idle_rows(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.drop(index=idle.index)
 
 
-def find_header(origin: Origin, rows: list[Row]) -> Header:
+def find_header(source: Provenance, rows: list[Row]) -> Header:
     if all(len(row.cells) < 2 for row in rows):
         raise NotReadings(
-            f"{origin.path} has only one column. It needs a time and a load column, separated by commas, "
+            f"{source.path} has only one column. It needs a time and a load column, separated by commas, "
             "semicolons or tabs."
         )
     first, key = _first_data_row(rows) or (1, 0)
@@ -75,13 +79,13 @@ def find_header(origin: Origin, rows: list[Row]) -> Header:
     width = max((len(row.filled) for row in data), default=0)
     position = max(range(first), key=lambda at: (*_header_rank(rows[at], key, width), at), default=None)
     if position is None or 2 * len(rows[position].filled) < width or _has_date(rows[position]):
-        return _no_header(origin, rows, first, key)
+        return _no_header(source, rows, first, key)
 
     row, last, below = rows[position], rows[position], rows[position + 1 : first]
     if position and _is_second_row(row, rows[position - 1], key):
         position, row, below = position - 1, rows[position - 1], [row, *below]
     cells = max(len(row.cells), min((len(record.cells) for record in data), default=0))
-    names = column_names(origin, [row.cell(column) for column in range(cells)])
+    names = column_names(source, [row.cell(column) for column in range(cells)])
     units: dict[str, str] = {}
     for lower in below:
         if _has_date(lower) or any(NUMBER.fullmatch(cell) for cell in lower.cells):
@@ -89,7 +93,7 @@ def find_header(origin: Origin, rows: list[Row]) -> Header:
         last = lower
         units |= {name: cell for name, cell in zip(names, lower.cells, strict=False) if cell}
     titles = tuple(" ".join(title.filled) for title in rows[:position])
-    notes = [f"Skipped the titles of {origin.name}: the header is on line {row.line}."] if titles else []
+    notes = [f"Skipped the titles of {source.name}: the header is on line {row.line}."] if titles else []
     return Header(names, max(last.line, last.last_line), titles, units, tuple(notes))
 
 
@@ -148,14 +152,14 @@ def _is_second_row(row: Row, above: Row, key: int) -> bool:
     return only_units or (len(set(values)) < len(values) and len(set(above.filled)) >= len(values))
 
 
-def _no_header(origin: Origin, rows: list[Row], first: int, key: int) -> Header:
+def _no_header(source: Provenance, rows: list[Row], first: int, key: int) -> Header:
     width = len(rows[min(first, len(rows) - 1)].cells)
     # Rows above the run that are as wide are faulty data, not titles.
     start = next((at for at in range(first) if len(rows[at].filled) >= width), first)
     names = [str(column) for column in range(width)]
     if width == 2 and _has_date(rows[start]):
         names = ["time", "load"] if key == 0 else ["load", "time"]
-    note = f"{origin.name} has no header, so its columns are named {', '.join(names[:2])}"
+    note = f"{source.name} has no header, so its columns are named {', '.join(names[:2])}"
     note += " and so on." if width > 2 else "."
     titles = tuple(" ".join(row.filled) for row in rows[:start])
     return Header(names, rows[start].line - 1, titles, {}, (note,))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from datamodules.panel.timegrid import MINUTE
 from datamodules.readers.formats.header_row import Row
-from datamodules.readers.table import NotReadings, Origin, Table
+from datamodules.readers.table import NotReadings, Provenance, Table
 
 MARKET_TIME = "UTC+10:00"
 MINUTES_PER_DAY = 1440
@@ -45,11 +45,11 @@ def is_meter_data_file(sample: list[Row]) -> bool:
     return named or (kinds[:2] == ["200", "300"] and bool(re.fullmatch(r"\d{8}", sample[1].cell(1))))
 
 
-def read_nem12(origin: Origin, rows: Iterable[Row]) -> Table:
-    origin = replace(origin, kind="NEM12")
-    days, closed = _read_days(origin, rows)
+def read_nem12(source: Provenance, rows: Iterable[Row]) -> Table:
+    source = replace(source, kind="NEM12")
+    days, closed = _read_days(source, rows)
     if not days:
-        raise NotReadings(f"{origin.path} has no 300 records, which hold the readings. Export it again.")
+        raise NotReadings(f"{source.path} has no 300 records, which hold the readings. Export it again.")
     by_age = sorted(days, key=lambda day: day.updated)
     latest = list({(day.stream.meter, day.stream.channel, day.date): day for day in by_age}.values())
     latest.sort(key=lambda day: day.line)
@@ -74,16 +74,16 @@ def read_nem12(origin: Origin, rows: Iterable[Row]) -> Table:
     notes = []
     if revised := len(days) - len(latest):
         notes.append(
-            f"Days that {origin.name} gives again, of which the latest version is kept: {revised:,}."
+            f"Days that {source.name} gives again, of which the latest version is kept: {revised:,}."
         )
     if unmeasured := sum(day.quality[0] in "ESFV" for day in latest):
-        notes.append(f"Days of {origin.name} with estimated or substituted values, kept: {unmeasured:,}.")
+        notes.append(f"Days of {source.name} with estimated or substituted values, kept: {unmeasured:,}.")
     if not closed:
-        notes.append(f"{origin.name} does not end with a 900 record, so it may be cut short.")
-    return Table(origin, cells, repairs=tuple(notes))
+        notes.append(f"{source.name} does not end with a 900 record, so it may be cut short.")
+    return Table(source, cells, repairs=tuple(notes))
 
 
-def _read_days(origin: Origin, rows: Iterable[Row]) -> tuple[list[Day], bool]:
+def _read_days(source: Provenance, rows: Iterable[Row]) -> tuple[list[Day], bool]:
     days: list[Day] = []
     stream, closed = None, False
     for row in rows:
@@ -91,45 +91,45 @@ def _read_days(origin: Origin, rows: Iterable[Row]) -> tuple[list[Day], bool]:
         if kind == "100" and row.cell(1).upper() != "NEM12":
             problem = "starts register readings, not intervals. Ask for the NEM12 file."
         elif kind == "200":
-            closed, stream = False, _stream(origin, row)
+            closed, stream = False, _stream(source, row)
         elif kind == "300" and stream:
-            days.append(_day(origin, row, stream))
+            days.append(_day(source, row, stream))
         elif kind == "400" and days:
-            _blank_missing_intervals(origin, row, days[-1])
+            _blank_missing_intervals(source, row, days[-1])
         elif kind == "900":
             closed = True
         elif kind not in ("100", "500") and (kind.isdigit() or (stream and not closed)):
             problem = "is not a NEM12 record that can stand here. Export the file again."
         if problem:
-            raise origin.refusal(row.line, ",".join(row.cells), problem)
+            raise source.refusal(row.line, ",".join(row.cells), problem)
     return days, closed
 
 
-def _stream(origin: Origin, row: Row) -> Stream:
+def _stream(source: Provenance, row: Row) -> Stream:
     minutes = int(row.cell(8)) if row.cell(8).isdecimal() else 0
     if not minutes or MINUTES_PER_DAY % minutes:
         problem = "needs an interval length such as 30 as its ninth field. Correct it."
-        raise origin.refusal(row.line, ",".join(row.cells), problem)
+        raise source.refusal(row.line, ",".join(row.cells), problem)
     return Stream(row.cell(1), row.cell(4).upper(), row.cell(7), minutes)
 
 
-def _day(origin: Origin, row: Row, stream: Stream) -> Day:
+def _day(source: Provenance, row: Row, stream: Stream) -> Day:
     count = MINUTES_PER_DAY // stream.minutes
     date = pd.to_datetime(row.cell(1), format="%Y%m%d", errors="coerce")
     if pd.isna(date):
-        raise origin.refusal(row.line, row.cell(1), "is not a date like 20240301. Correct it.")
+        raise source.refusal(row.line, row.cell(1), "is not a date like 20240301. Correct it.")
     quality = row.cell(count + 2).upper()
     if not re.fullmatch(r"[A-Z]\d*", quality):
         problem = f"does not have {count} values of {stream.minutes} minutes and then a quality."
-        raise origin.refusal(row.line, ",".join(row.cells), f"{problem} Export it again.")
+        raise source.refusal(row.line, ",".join(row.cells), f"{problem} Export it again.")
     values = [None if quality == NO_DATA else cell or None for cell in row.cells[2 : count + 2]]
     return Day(stream, row.line, date, values, quality, row.cell(count + 5))
 
 
-def _blank_missing_intervals(origin: Origin, row: Row, day: Day) -> None:
+def _blank_missing_intervals(source: Provenance, row: Row, day: Day) -> None:
     """Apply a 400 record, which gives the quality of a range of the day's intervals."""
     first, last = (int(cell) if cell.isdecimal() else 0 for cell in (row.cell(1), row.cell(2)))
     if not 1 <= first <= last <= len(day.values):
-        raise origin.refusal(row.line, ",".join(row.cells), "names no intervals of its day. Correct it.")
+        raise source.refusal(row.line, ",".join(row.cells), "names no intervals of its day. Correct it.")
     if row.cell(3).upper() == NO_DATA:
         day.values[first - 1 : last] = [None] * (last - first + 1)

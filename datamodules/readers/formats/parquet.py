@@ -12,32 +12,29 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from datamodules.errors import InputError
-from datamodules.readers.table import NotReadings, Origin, Table, column_names
+from datamodules.readers.table import NotReadings, Provenance, Table, column_names
 
 CELLS_PER_PIECE = 2**23
 FEWEST_COLUMNS_OF_METERS = 200
 
 
-def read_parquet(origin: Origin, content: bytes) -> Table:
-    with _refusing_damage(origin):
-        return _table(origin, pd.read_parquet(io.BytesIO(content)), 1)
+def read_parquet(source: Provenance, content: bytes) -> Table:
+    with _refusing_damage(source):
+        return _table(source, pd.read_parquet(io.BytesIO(content)), 1)
 
 
-def read_pieces(origin: Origin, path: Path, covariates: Collection[str]) -> Iterator[Table]:
+def read_pieces(source: Provenance, path: Path, covariates: Collection[str]) -> Iterator[Table]:
     """Cut a wide file by columns, with the `covariates` in the first piece, and any other by rows."""
     with (
-        _refusing_damage(origin),
+        _refusing_damage(source),
         pyarrow.parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file,
     ):
         schema, rows = file.schema_arrow, file.metadata.num_rows
         pieces = math.ceil(rows * len(schema) / CELLS_PER_PIECE)
-        times = [
-            each.name
-            for each in schema
-            if not (pa.types.is_floating(each.type) or pa.types.is_integer(each.type))
-        ]
+        numbers = (pa.types.is_floating, pa.types.is_integer)
+        times = [field.name for field in schema if not any(is_kind(field.type) for is_kind in numbers)]
         if pieces <= 1:
-            yield _table(origin, file.read().to_pandas(), 1)
+            yield _table(source, file.read().to_pandas(), 1)
         elif len(times) == 1 and len(schema) > FEWEST_COLUMNS_OF_METERS:
             wanted = {name.strip().lower() for name in covariates}
             first = [name for name in schema.names if name.lower() in wanted]
@@ -46,32 +43,32 @@ def read_pieces(origin: Origin, path: Path, covariates: Collection[str]) -> Iter
             for number in range(pieces):
                 own = meters[number * len(meters) // pieces : (number + 1) * len(meters) // pieces]
                 columns = file.read([*times, *(first if not number else ()), *own])
-                yield _table(origin, columns.replace_schema_metadata().to_pandas(), 1)
+                yield _table(source, columns.replace_schema_metadata().to_pandas(), 1)
         else:
             line = 1
             for batch in file.iter_batches(math.ceil(rows / pieces)):
-                yield _table(origin, batch.to_pandas(), line)
+                yield _table(source, batch.to_pandas(), line)
                 line += len(batch)
 
 
-def _table(origin: Origin, cells: pd.DataFrame, first_line: int) -> Table:
-    return typed_table(replace(origin, kind="Parquet"), cells, first_line)
+def _table(source: Provenance, cells: pd.DataFrame, first_line: int) -> Table:
+    return typed_table(replace(source, kind="Parquet"), cells, first_line)
 
 
-def typed_table(origin: Origin, cells: pd.DataFrame, first_line: int = 1) -> Table:
+def typed_table(source: Provenance, cells: pd.DataFrame, first_line: int = 1) -> Table:
     """Make a Table of columns that have their types already. A named index becomes columns."""
     if cells.empty:
-        raise NotReadings(f"{origin.path} has no rows of data. Export it again with its readings.")
+        raise NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
     if not pd.api.types.is_integer_dtype(cells.index) or any(cells.index.names):
         cells = cells.reset_index(allow_duplicates=True)
-    cells.columns = column_names(origin, [str(name) for name in cells.columns])
+    cells.columns = column_names(source, [str(name) for name in cells.columns])
     cells.index = pd.RangeIndex(first_line, first_line + len(cells))
-    return Table(origin, cells)
+    return Table(source, cells)
 
 
 @contextmanager
-def _refusing_damage(origin: Origin) -> Iterator[None]:
+def _refusing_damage(source: Provenance) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError):
-        raise InputError(f"{origin.path} is a damaged Parquet file. Export it again.") from None
+        raise InputError(f"{source.path} is a damaged Parquet file. Export it again.") from None

@@ -12,7 +12,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from datamodules.errors import InputError
 from datamodules.readers.formats.documents import Document
 from datamodules.readers.formats.header_row import Row, find_header
-from datamodules.readers.table import NotReadings, Origin, Table
+from datamodules.readers.table import NotReadings, Provenance, Table
 
 MOST_SHEET_CELLS = 100_000_000
 SAMPLE_ROWS = 200
@@ -20,21 +20,21 @@ SAMPLE_ROWS = 200
 
 def read_workbook(document: Document) -> list[Table | NotReadings]:
     tables: list[Table | NotReadings] = []
-    for origin, rows in sheets(document):
+    for source, rows in sheets(document):
         try:
-            header = find_header(origin, rows[:SAMPLE_ROWS])
+            header = find_header(source, rows[:SAMPLE_ROWS])
             data = [row for row in rows if row.line > header.last_line]
             texts = [[cell or None for cell in row.cells] for row in data]
             cells = pd.DataFrame(texts, index=[row.line for row in data], columns=header.names, dtype="str")
-            tables.append(header.table(origin, cells))
+            tables.append(header.table(source, cells))
         except NotReadings as refusal:
             tables.append(refusal)
-    return tables or [NotReadings(f"{document.origin.path} is empty. Export it again with its readings.")]
+    return tables or [NotReadings(f"{document.source.path} is empty. Export it again with its readings.")]
 
 
-def sheets(document: Document) -> Iterator[tuple[Origin, list[Row]]]:
+def sheets(document: Document) -> Iterator[tuple[Provenance, list[Row]]]:
     """Yield the filled rows of each sheet that has any, as text."""
-    path, label = document.origin.path, document.origin.label
+    path, label = document.source.path, document.source.label
     try:
         _check_size(document)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(document.content))
@@ -42,7 +42,7 @@ def sheets(document: Document) -> Iterator[tuple[Origin, list[Row]]]:
             cells = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
             rows = (Row(line, [_as_text(cell) for cell in row]) for line, row in enumerate(cells, start=1))
             if filled := [row for row in rows if any(row.cells)]:
-                yield Origin(f"{path} (sheet {name})", f"{label}/{name}", "Excel"), filled
+                yield Provenance(f"{path} (sheet {name})", f"{label}/{name}", "Excel"), filled
     except (CalamineError, zipfile.BadZipFile):
         raise InputError(
             f"{path} is a damaged workbook, or needs a password. Open it, and save it as .xlsx or CSV."
@@ -61,7 +61,7 @@ def _check_size(document: Document) -> None:
             columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(corner[1])))
             if columns * int(corner[2]) > MOST_SHEET_CELLS:
                 raise InputError(
-                    f"A sheet of {document.origin.path} reaches to cell {(corner[1] + corner[2]).decode()}, "
+                    f"A sheet of {document.source.path} reaches to cell {(corner[1] + corner[2]).decode()}, "
                     f"beyond the limit of {MOST_SHEET_CELLS:,} cells. Delete the stray cells, or save it "
                     "as CSV."
                 )

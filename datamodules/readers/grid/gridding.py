@@ -35,12 +35,12 @@ def place(
     readings: Readings, conventions: Conventions, repairs: list[str], irregular: bool = False
 ) -> Placed:
     """Place each reading at a step. Weather may be `irregular`: at any time, or weekly or monthly."""
-    name = readings.origin.name
+    name = readings.source.name
     readings = replace(readings, values=_without_placeholders(readings.values, name, repairs))
     has_value = ~np.isnan(readings.values[:, 0])
     has_value[~has_value] = ~np.isnan(readings.values[~has_value]).all(axis=1)
     if not has_value.any():
-        raise NotReadings(f"{readings.origin.path} holds no readings: every value is empty. Export it again.")
+        raise NotReadings(f"{readings.source.path} holds no readings: every value is empty. Export it again.")
     refuse_strays(readings, np.flatnonzero(has_value))
     if not has_value.all():
         # Empty rows among the others stay for now: their order tells the two halves of a doubled hour apart.
@@ -79,7 +79,7 @@ def put_on_grid(placed: Placed, repairs: list[str]) -> np.ndarray:
     """Return the readings as float32 [columns, series, steps]."""
     readings, length = placed.readings, int(placed.steps.max()) + 1
     columns, series = readings.values.shape[1], len(readings.names)
-    check_grid_size(readings.origin.path, columns * series, placed.grid, length, readings.values.size)
+    check_grid_size(readings.source.path, columns * series, placed.grid, length, readings.values.size)
     cells, values = merge_duplicates(placed, readings.series * length + placed.steps, repairs)
     if len(cells) == series * length and (np.diff(cells) == 1).all():
         gridded = np.ascontiguousarray(values.T)
@@ -88,18 +88,18 @@ def put_on_grid(placed: Placed, repairs: list[str]) -> np.ndarray:
         for row, column in zip(gridded, values.T, strict=True):
             row[cells] = column
     if placed.grid.timezone is None:
-        repairs += _skipped_hours(readings.origin.name, placed.grid, placed.steps)
+        repairs += _skipped_hours(readings.source.name, placed.grid, placed.steps)
     return gridded.reshape(columns, series, length)
 
 
 def check_grid_size(
-    source: str, series: int, grid: TimeGrid, steps: int, readings: int, on_disk: bool = False
+    path: str, series: int, grid: TimeGrid, steps: int, readings: int, on_disk: bool = False
 ) -> None:
     limit = max(ALWAYS_ALLOWED_CELLS, MOST_CELLS_PER_READING * readings)
     limit = limit if on_disk else min(MOST_GRID_CELLS, limit)
     if series * steps > limit:
         raise InputError(
-            f"{source} would fill a grid of {series:,} series by {steps:,} steps of "
+            f"{path} would fill a grid of {series:,} series by {steps:,} steps of "
             f"{describe_duration(grid.resolution)} from {grid.label(0)}, above the limit of {limit:,} "
             f"cells for {readings:,} readings. Check its timestamps and --data.series_column, or export less."
         )
@@ -113,7 +113,7 @@ def merge_duplicates(placed: Placed, cells: np.ndarray, repairs: list[str]) -> t
     by_cell = pd.DataFrame(values[repeated]).groupby(cells[repeated])
     merged = by_cell.mean()
     conflicts = merged.index[(by_cell.max() > by_cell.min()).any(axis=1)]
-    name = readings.origin.name
+    name = readings.source.name
     if len(conflicts):
         rows = np.flatnonzero(cells == conflicts[0])
         if len(conflicts) > MOST_CONFLICTS * (len(merged) + (~repeated).sum()) and not placed.moved:

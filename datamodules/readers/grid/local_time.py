@@ -22,7 +22,7 @@ def interval_starts(
     readings: Readings, step: pd.Timedelta, conventions: Conventions, repairs: list[str]
 ) -> tuple[pd.DatetimeIndex, str | None]:
     """Return the starts (UTC if a zone is known, NaT where they do not exist) and the consumers' zone."""
-    stamps, times, name = readings.stamps, readings.stamps.times, readings.origin.name
+    stamps, times, name = readings.stamps, readings.stamps.times, readings.source.name
     back = step if marks_ends(stamps, conventions) else pd.Timedelta(0)
     zone = written_zone(stamps, conventions, back)
     timezone = conventions.timezone or zone
@@ -148,7 +148,7 @@ def _numbered_on_the_clock(readings: Readings, repairs: list[str]) -> pd.Datetim
     short = (length == DAY - HOUR) & could_change & (days < days.max())
     if (long | short).any():
         repairs.append(
-            f"{readings.origin.name} has days of 23 or 25 hours "
+            f"{readings.source.name} has days of 23 or 25 hours "
             f"({list_names(days[long | short].unique().date, 3)}), "
             "taken to change at 02:00. Add --data.timezone to place them exactly."
         )

@@ -45,7 +45,7 @@ def find_step(readings: Readings, rows: np.ndarray, conventions: Conventions) ->
         return readings.stamps.step
     distinct = readings.stamps.distinct(rows)
     if len(distinct) < 2:
-        refusal = f"{readings.origin.path} has only one timestamp. It needs a history of readings."
+        refusal = f"{readings.source.path} has only one timestamp. It needs a history of readings."
         return conventions.recall("step", refusal)
     counts = pd.Series(distinct[1:] - distinct[:-1]).value_counts().sort_index()
     step = counts.idxmax()
@@ -65,7 +65,7 @@ def snap_to_steps(
     """Move jittered stamps onto the grid. Only in an `irregular` file may they lie further off."""
     if DAY % step:
         raise InputError(
-            f"The timestamps of {readings.origin.path} are mostly {describe_duration(step)} apart, "
+            f"The timestamps of {readings.source.path} are mostly {describe_duration(step)} apart, "
             "which does not divide a day. Export daily or finer readings, or check --data.time_column."
         )
     stamps, size = readings.stamps, step // pd.Timedelta(microseconds=1)
@@ -88,7 +88,7 @@ def snap_to_steps(
         raise readings.refusal(rows[np.argmax(stray)], problem)
     if moved := int(np.count_nonzero(off[rows])):
         repairs.append(
-            f"Moved {moved:,} timestamps of {readings.origin.name} onto the grid of "
+            f"Moved {moved:,} timestamps of {readings.source.name} onto the grid of "
             f"{describe_duration(step)}, by up to {np.abs(off[rows]).max() / 1e6:g} seconds."
         )
     # Stamps such as 00:14:59 or 00:59 are the last moment of their interval.

@@ -1,8 +1,8 @@
 """Covariates from further files, joined to the load by time, by meter or station, and by time of issue."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -32,22 +32,23 @@ STATION_VALUE = "weather"
 class CovariateReader:
     panel: Panel
     meter_column: str | None
-    stations: Mapping[str, str]
     settings: SourceSettings
     conventions: Conventions
-    repairs: list[str]
-    sources: list[str]
+    repairs: list[str] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)
 
-    def read(self, path: str) -> list[Covariate]:
+    def read(self, paths: Iterable[str]) -> list[Covariate]:
         """Read covariates onto the Panel's grid. Several may share a name, if a folder has it in parts."""
-        others = [file for file in self.settings.files if file != path]
-        tables = read_each(read_tables(path, "--data.covariates", others), self._read_table, self.repairs)
-        return [covariate for covariates in tables for covariate in covariates]
+        found = []
+        for path in paths:
+            others = [file for file in self.settings.files if file != path]
+            found += read_each(read_tables(path, "--data.covariates", others), self._read_table, self.repairs)
+        return [covariate for covariates in found for covariate in covariates]
 
     def _read_table(self, table: Table) -> list[Covariate]:
         layout = self._layout(table)
         columns = [DAY_ROW_VALUE] if layout.day_columns else self._columns(layout)
-        stamps, name = layout.timing.stamps, table.origin.name
+        stamps, name = layout.stamped.stamps, table.source.name
         # Weather for one day has no step of its own, and a file's own header beats the load's flag.
         alone = DAY if stamps.times[0] == stamps.times[0].normalize() else self.panel.grid.resolution
         conventions = replace(
@@ -84,29 +85,24 @@ class CovariateReader:
         settings = self.settings
         named = [column for name in settings.named_covariates if (column := table.find(name))]
         time_column = settings.time_column and table.find(settings.time_column)
-        timing = read_times(table, time_column, named, self.conventions)
+        stamped = read_times(table, time_column, named, self.conventions)
         key = table.find(self.meter_column) if self.meter_column else None
-        return recognise_layout(timing, key, named)
+        return recognise_layout(stamped, key, named)
 
     def _columns(self, layout: Layout) -> list[str]:
         table, named = layout.table, [name.lower() for name in self.settings.named_covariates]
 
         def holds_numbers(name: str) -> bool:
-            return (
-                is_numeric(table, name)
-                and table.cells[name].notna().any()
-                and not name.startswith("unnamed ")
-            )
+            is_named = not name.startswith("unnamed ")
+            return is_numeric(table, name) and table.cells[name].notna().any() and is_named
 
         columns = [name for name in layout.other_columns if name.lower() in named or holds_numbers(name)]
         if not columns:
-            raise NotReadings(
-                f"{table.origin.path} has no column of numbers to use as a covariate. Check "
-                "--data.covariates."
-            )
+            problem = "has no column of numbers to use as a covariate. Check --data.covariates."
+            raise NotReadings(f"{table.source.path} {problem}")
         if unused := [name for name in layout.other_columns if name not in columns]:
             self.repairs.append(
-                f"Left out columns of {table.origin.name} that hold no covariate: {list_names(unused)}."
+                f"Left out columns of {table.source.name} that hold no covariate: {list_names(unused)}."
             )
         return columns
 
@@ -120,19 +116,19 @@ class CovariateReader:
     ) -> list[Covariate]:
         """Assign the rows of `values` to the series. Each row has a label: a meter, a station, or none."""
         series, keys = self.panel.series, layout.keys
-        stations = tuple(self.stations.get(name, "\0") for name in series)
+        stations = tuple(self.panel.stations.get(name, "\0") for name in series)
 
-        def covariate(name: str, rows: np.ndarray, per_series: bool) -> Covariate:
+        def covariate(name: str, rows: np.ndarray, per_series: bool, by_station: bool = False) -> Covariate:
             issues = (replace(issue, rows=rows),) if issue else ()
-            return Covariate(name, take_rows(values, rows), True, per_series, issues, from_side_file=True)
+            return Covariate(name, take_rows(values, rows), True, per_series, issues, True, by_station)
 
         if labels == ("",):
-            stem = layout.table.origin.label.rpartition("/")[2]
+            stem = layout.table.source.label.rpartition("/")[2]
             for owners in (stations, series):
                 if stem in owners and (owners is stations or len(series) > 1):
-                    return [covariate(column, rows_of(owners, (stem,)), True)]
+                    return [covariate(column, rows_of(owners, (stem,)), True, by_station=owners is stations)]
             if named := _station_in(column, set(stations)):
-                return [covariate(named[1], rows_of(stations, (named[0],)), True)]
+                return [covariate(named[1], rows_of(stations, (named[0],)), True, by_station=True)]
             return [covariate(column, np.zeros(1, np.int64), False)]
         # Stations 1 to 11 are not zones 1 to 20: labels are meters if their column or they match.
         key = next(iter(keys.series), keys.channel or "")
@@ -143,13 +139,13 @@ class CovariateReader:
         could_be_meters = headers.mentions(key, vocabulary.METER) or not (is_station or are_numbers)
         nested = set(series) <= set(labels) or set(labels) <= set(series)
         are_meters = same_column or set(labels) == set(series) or (could_be_meters and nested)
-        if self.stations and (is_station or not are_meters) and keys.series:
+        if self.panel.stations and (is_station or not are_meters) and keys.series:
             if set(labels).isdisjoint(stations):
                 raise InputError(
-                    f"{layout.table.origin.path} has the stations {list_names(labels, 5)}, but --data.meters "
-                    f"names {list_names(sorted(set(self.stations.values())), 5)}. Spell them alike."
+                    f"{layout.table.source.path} has the stations {list_names(labels, 5)}, but --data.meters "
+                    f"names {list_names(sorted(set(self.panel.stations.values())), 5)}. Spell them alike."
                 )
-            return [covariate(column, rows_of(stations, labels), True)]
+            return [covariate(column, rows_of(stations, labels), True, by_station=True)]
         if are_meters:
             return [covariate(column, rows_of(series, labels), True)]
         prefix = key if column == DAY_ROW_VALUE else column
@@ -195,7 +191,7 @@ def issued_values(
     made = np.asarray((issue_times - target.start) // target.resolution)[issue]
     if late := int((made > step).sum()):
         repairs.append(
-            f"Values in {readings.origin.name} that were issued after their time, and are not used: {late:,}."
+            f"Values in {readings.source.name} that were issued after their time, and are not used: {late:,}."
         )
     return [IssuedValues.of(row, step, made, means[column].to_numpy()) for column in means]
 

@@ -1,7 +1,7 @@
 """Several sources of one covariate, of which the later one wins."""
 
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -27,23 +27,16 @@ def _stack(layers: list[Covariate], repairs: list[str]) -> Covariate:
     if replaced:
         repairs.append(f"A later file replaces {replaced:,} values of the covariate {layers[0].name}.")
     per_series = any(layer.per_series for layer in layers)
-    return replace(
-        layers[0],
-        values=values,
-        per_series=per_series,
-        issues=_issues(layers),
-        from_side_file=layers[-1].from_side_file,
-    )
+    stacked = replace(layers[0], values=values, per_series=per_series, issues=_issues(layers))
+    return replace(stacked, from_side_file=layers[-1].from_side_file)
 
 
 def _issues(layers: list[Covariate]) -> tuple[IssuedValues, ...]:
     """Join the layers' forecasts. Observations before the first file of them serve the lookback alone."""
     first = next((at for at, layer in enumerate(layers) if layer.issues), len(layers))
-    parts = [
-        part for layer in layers[first:] for part in layer.issues or [IssuedValues.undated(layer.values)]
-    ]
+    by_layer = (layer.issues or [IssuedValues.undated(layer.values)] for layer in layers[first:])
     joined: list[IssuedValues] = []
-    for (dated, _), run in groupby(parts, lambda part: (part.dated, part.rows.tobytes())):
+    for (dated, _), run in groupby(chain(*by_layer), lambda part: (part.dated, part.rows.tobytes())):
         alike = list(run)
         joined += [IssuedValues.joined(alike)] if dated else alike
     return tuple(joined)

@@ -7,7 +7,7 @@ import pandas as pd
 from datamodules.readers.conventions import Conventions
 from datamodules.readers.formats.detection import read_list
 from datamodules.readers.formats.header_row import Row
-from datamodules.readers.table import Origin, Table
+from datamodules.readers.table import Provenance, Table
 from datamodules.readers.times import dates
 from datamodules.readers.times.stamps import parse_stamps
 
@@ -18,20 +18,20 @@ LONGEST_CLOSURE_DAYS = 366
 
 def read_holidays(path: str, conventions: Conventions) -> tuple[str, ...]:
     """Return ISO dates. A row gives a date, a first and a last day, or a date under each header year."""
-    origin, rows = read_list(path, "--data.holidays")
-    spans = _written_spans(origin, _without_flagged_off(rows))
+    source, rows = read_list(path, "--data.holidays")
+    spans = _written_spans(source, _without_flagged_off(rows))
     if not spans:
         line, text = rows[-1].line, ",".join(rows[-1].cells)
-        raise origin.refusal(line, text, "is not a date. List dates like 2024-12-24.")
+        raise source.refusal(line, text, "is not a date. List dates like 2024-12-24.")
     lines = [line for line, _, _ in spans for _ in range(2)]
     written = pd.Series([day for _, *days in spans for day in days], lines)
-    stamps = parse_stamps(Table(origin, written.to_frame()), written, conventions, consecutive=False)
+    stamps = parse_stamps(Table(source, written.to_frame()), written, conventions, consecutive=False)
     days = stamps.times.tz_localize(None).normalize()
     found: set[str] = set()
     for (line, *ends), first, last in zip(spans, days[::2], days[1::2], strict=True):
         if not 0 <= (last - first).days <= LONGEST_CLOSURE_DAYS:
             problem = "ends before it starts, or lasts over a year. Correct it."
-            raise origin.refusal(line, " - ".join(ends), problem)
+            raise source.refusal(line, " - ".join(ends), problem)
         found.update(pd.date_range(first, last).strftime("%Y-%m-%d"))
     return tuple(sorted(found))
 
@@ -45,24 +45,22 @@ def _without_flagged_off(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _written_spans(origin: Origin, rows: list[Row]) -> list[tuple[int, str, str]]:
+def _written_spans(source: Provenance, rows: list[Row]) -> list[tuple[int, str, str]]:
     """Return the line, the first day and the last day of each holiday, as written."""
     spans: list[tuple[int, str, str]] = []
     years: dict[int, str] = {}
     for row in rows:
-        cells = [
-            f"{cell}, {years[at]}"
-            if at in years and cell and not re.search(r"\d{4}|\d\D\d+\D\d", cell)
-            else cell
-            for at, cell in enumerate(row.cells)
-        ]
+        cells = list(row.cells)
+        for at, year in years.items():
+            if row.cell(at) and not re.search(r"\d{4}|\d\D\d+\D\d", cells[at]):
+                cells[at] += f", {year}"
         parts = [part.strip() for cell in cells for part in RANGE.split(cell)]
         days = [part for part in parts if dates.is_stamp(part)]
         faulty = [part for part in parts if part not in days and re.fullmatch(r"\d+([-/.]\w+){1,2}", part)]
         faulty += [cells[at] for at in years if row.cell(at) and not dates.is_stamp(cells[at])]
         if (spans and not days and not row.cells[0].startswith("#")) or faulty:
             text = faulty[0] if faulty else ",".join(row.cells)
-            raise origin.refusal(row.line, text, "is not a date. Write it like 2024-12-24.")
+            raise source.refusal(row.line, text, "is not a date. Write it like 2024-12-24.")
         if not days and not spans:
             years = {at: cell for at, cell in enumerate(row.cells) if re.fullmatch(r"(19|20)\d\d", cell)}
         elif len(days) == 2 and not years:

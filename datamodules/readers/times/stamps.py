@@ -59,12 +59,9 @@ class Stamps:
         return times.sort_values()
 
     def take(self, rows: np.ndarray) -> "Stamps":
-        return replace(
-            self,
-            times=self.times.take(rows),
-            season=None if self.season is None else self.season[rows],
-            days=None if self.days is None else self.days.take(rows),
-        )
+        season = None if self.season is None else self.season[rows]
+        days = None if self.days is None else self.days.take(rows)
+        return replace(self, times=self.times.take(rows), season=season, days=days)
 
 
 class _Fault(Exception):
@@ -156,7 +153,7 @@ def _choose_days(
         return readings[orders[0]]
     example = written[int(np.argmax(readings[orders[0]] != readings[orders[1]]))]
     refusal = (
-        f"In {table.origin.path}, dates such as '{example}' could have the day or the month first. "
+        f"In {table.source.path}, dates such as '{example}' could have the day or the month first. "
         "Add --data.date_order dmy or --data.date_order mdy."
     )
     return readings[conventions.recall("date order", refusal)]

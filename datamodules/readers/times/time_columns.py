@@ -29,7 +29,7 @@ WIDEST_SEARCH = 24
 
 
 @dataclass(frozen=True)
-class Timing:
+class StampedTable:
     table: Table
     """The table without its footer."""
     stamps: Stamps
@@ -40,7 +40,9 @@ class Timing:
     issued: Stamps | None = None
 
 
-def read_times(table: Table, named: str | None, value_columns: list[str], conventions: Conventions) -> Timing:
+def read_times(
+    table: Table, named: str | None, value_columns: list[str], conventions: Conventions
+) -> StampedTable:
     """Find and parse a table's time columns. `value_columns` are known to hold something else."""
     day_columns = find_day_columns(list(table.cells))
     taken = {*value_columns, *(day_columns.names if day_columns else ())}
@@ -88,7 +90,7 @@ def read_times(table: Table, named: str | None, value_columns: list[str], conven
     if issued:
         made = parse_stamps(table, table.cells[issued], conventions)
         made = _with_named_zone(table, made, [issued], conventions)
-    return Timing(table, stamps, columns, others, made)
+    return StampedTable(table, stamps, columns, others, made)
 
 
 def _holds_numbers(table: Table, name: str) -> bool:
@@ -99,9 +101,10 @@ def _holds_numbers(table: Table, name: str) -> bool:
 
 
 def _holds_dates(column: pd.Series) -> bool:
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return True
     sample = spread_sample(column, 40)
-    mostly_stamps = 2 * sum(map(dates.is_stamp, sample)) >= len(sample) > 0
-    return pd.api.types.is_datetime64_any_dtype(column) or mostly_stamps
+    return 2 * sum(map(dates.is_stamp, sample)) >= len(sample) > 0
 
 
 def _names_a_clock(name: str) -> bool:
@@ -158,13 +161,13 @@ def _date_source(
     if suspect := named or next(filter(headers.is_time, free), None):
         return [suspect], cells[suspect]  # Parsing it names the line and the text.
     raise NotReadings(
-        f"{table.origin.path} has no column of timestamps among {list_names(cells, 8)}. Name it with "
+        f"{table.source.path} has no column of timestamps among {list_names(cells, 8)}. Name it with "
         "--data.time_column, or date the rows with --data.first_timestamp and --data.resolution."
     )
 
 
 def _without_footer(table: Table, written: pd.Series) -> Table:
-    if pd.api.types.is_datetime64_any_dtype(written) or table.origin.kind == "Parquet":
+    if pd.api.types.is_datetime64_any_dtype(written) or table.source.kind == "Parquet":
         return table
     if dates.is_stamp(str(written.iloc[-1]).strip()):
         return table
@@ -177,11 +180,13 @@ def _without_footer(table: Table, written: pd.Series) -> Table:
     if not dated.any() or dated.iloc[-1]:
         return table
     line = dated.index[dated][-1]
-    note = f"Skipped what follows line {line} of {table.origin.name}: it has no timestamp."
+    note = f"Skipped what follows line {line} of {table.source.name}: it has no timestamp."
     return replace(table, cells=table.cells.loc[:line], repairs=(*table.repairs, note))
 
 
 def _dates_only(written: pd.Series) -> bool:
+    if any(isinstance(stamp, pd.Timestamp) and stamp.hour for stamp in written.array[:2]):
+        return False
     sample = spread_sample(written.iloc[:5000].drop_duplicates()) + spread_sample(written, 40)
     return not any(match and dates.seconds_of_day(match) for match in map(dates.match_stamp, sample))
 

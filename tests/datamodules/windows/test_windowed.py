@@ -37,7 +37,7 @@ def test_every_window_is_scored_exactly_once(open_data, gappy, strategy, stride,
     data = open_data(gappy, strategy=strategy, lookback=30, stride=stride, lookback_within_part=within)
     scored = [
         (int(located.rows[window, channel]), int(located.origins[window]))
-        for located in data.test_dataloader()
+        for located in data.scoring_loader("test")
         for window, channel in located.batch.target_mask.any(dim=-1).nonzero()
     ]
     origins = range(830 if within else 800, 1000 - 24 + 1, stride)
@@ -80,7 +80,7 @@ def test_a_meters_own_covariate_reaches_its_windows(open_data, fleet, strategy):
         var_name="meter", value_name="load", ignore_index=False
     )
     data = open_data(long.assign(copy=long["load"]), future_covariates=["copy"], strategy=strategy)
-    for located in data.test_dataloader():
+    for located in data.scoring_loader("test"):
         covariates = located.batch.future_covariates
         assert covariates.shape[-1] == data.dimensions(0).future_features
         torch.testing.assert_close(
@@ -115,5 +115,5 @@ def test_memory_does_not_follow_the_windows(open_data, make_fleet):
 
     frame = make_fleet(20_000, meters="abcdefgh")
     data = open_data(frame, lookback=1000, horizon=500)
-    held = bytes_held([data, data.train_dataloader(), data.test_dataloader()], set())
+    held = bytes_held([data, data.train_dataloader(), data.scoring_loader("test")], set())
     assert frame.size * 4 < held < 6 * frame.size * 4

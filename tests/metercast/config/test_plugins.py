@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from lightning_modules.catalogue import abilities, models
 
@@ -63,3 +64,30 @@ def test_a_faulty_plugin_gets_one_line(metercast, fleet, source, expected):
 def test_the_manual_has_the_table_that_the_command_prints():
     manual = (DOCS / "models.md").read_text()
     assert [row for row in abilities(models()) if f"| {' | '.join(row)} |" not in manual] == []
+
+
+RICH_TYPES = """
+import dataclasses, enum
+from metercast.models import MLP
+
+class Size(enum.Enum):
+    small = 4
+    large = 8
+
+@dataclasses.dataclass(frozen=True)
+class Depth:
+    layers: int = 1
+
+class Rich(MLP):
+    def __init__(self, size: Size = Size.small, depth: Depth = Depth(), **kwargs):
+        super().__init__(width=size.value, layers=depth.layers, **kwargs)
+"""
+
+
+def test_a_plugins_arguments_may_have_types_of_its_own(metercast, fleet):
+    Path("rich_types.py").write_text(RICH_TYPES)
+    plugin = ["--plugin", "rich_types.py"]
+    run = metercast.fit(fleet, *plugin, "--model.size", "large", "--model.depth.layers", 3, model="Rich")
+    assert [len(weight) for name, weight in run.weights.items() if name.endswith("bias")] == [8, 8, 8, 24]
+    assert torch.load(run.last, weights_only=True)["hyper_parameters"]["size"] == "large"
+    assert set(metercast.predict(run, *plugin)["status"]) == {"ok"}

@@ -93,7 +93,7 @@ def test_files_that_change_after_the_training_are_read_again(run, load_frame, we
 
 
 def test_the_copy_keeps_when_each_weather_forecast_was_issued(load_frame, weather):
-    times, ahead = weather.index, pd.Timedelta("2d")
+    times, ahead = weather.index, pd.Timedelta(days=2)
     early = pd.DataFrame({"issued": times - ahead, "temp": weather["temp_north"] + 3}, times)
     pd.concat([early, early.assign(issued=times, temp=weather["temp_north"])]).to_csv("issued.csv")
     run = fit(
@@ -134,3 +134,23 @@ def test_python_speaks_through_logging_and_names_its_arguments(fleet, caplog, ca
     with pytest.raises(InputError, match=r"There is no file absent.csv. Check `data`.$"):
         predict(run, "absent.csv")
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_copy_serves_neither_another_meter_nor_a_backtest_that_it_does_not_cover(
+    metercast, load_frame, weather, monkeypatch
+):
+    monkeypatch.setattr(copies, "MOST_VALUES", 10)
+    own = pd.concat(weather.assign(meter=name)[["meter", "temp_north"]] for name in "abc")
+    own.to_csv("own.csv")
+    run = fit(
+        load_frame[:1000],
+        model="LinearRegression",
+        lookback=48,
+        covariates="own.csv",
+        meters=METERS,
+        config={"report": False},
+    )
+    Path("own.csv").unlink()
+    forecast = predict(run, load_frame[900:1000].assign(d=load_frame["b"]))
+    assert "No file gives temp_north for d: the average stands in." in forecast.attrs["repairs"]
+    assert "has covariates only from 2021-02-04" in metercast.refuses("test", "--ckpt_path", run.checkpoint)

@@ -5,7 +5,7 @@ from scipy import signal, stats
 from statsmodels.stats.multitest import multipletests
 
 from lightning_modules.models.blend import best_weights
-from metercast.reports.pages import Table, latex, markdown
+from metercast.reports.pages import TextTable, latex, markdown
 from metercast.scoring.significance import bandwidth, holm, mean_over_time, wilcoxon
 
 
@@ -62,7 +62,7 @@ def test_blend_weights_equal_a_search_over_all():
 
 
 def test_names_stay_text_in_markdown_and_latex():
-    table = Table(["Setting", "mae_scaled"], [["[x] <script>|\\input{a}%", "1 ± 2"]])
+    table = TextTable(["Setting", "mae_scaled"], [["[x] <script>|\\input{a}%", "1 ± 2"]])
     assert r"| \[x\] \<script\>\|\\input{a}% | 1 ± 2 |" in markdown(table)
     assert (
         r"{[}x{]} \textless{}script\textgreater{}\textbar{}\textbackslash{}input\{a\}\% & 1 $\pm$ 2 \\"

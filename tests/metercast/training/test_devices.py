@@ -71,20 +71,20 @@ def test_two_processes_score_and_forecast_as_one(metercast, fleet):
     pd.testing.assert_frame_equal(pd.read_csv("nodes.csv"), metercast.predict(run))
 
 
+@exhaustive
 @pytest.mark.parametrize(
     ("model", "strategy"),
     [
-        ("LTSFLinear", "local"),
-        pytest.param("Blend", "local", marks=exhaustive),
-        *(
-            pytest.param("LTSFLinear", each, marks=exhaustive)
-            for each in ("global", "clustered", "multivariate")
-        ),
-        *(pytest.param(each, "global", marks=exhaustive) for each in ("Persistence", "RandomForest")),
+        ("Blend", "local"),
+        *(("LTSFLinear", each) for each in ("local", "clustered", "multivariate")),
+        *((each, "global") for each in ("Persistence", "RandomForest")),
     ],
 )
 def test_two_processes_train_as_one(metercast, fleet, model, strategy):
-    """Local models have the same random numbers on any rank. The others here draw none."""
+    """Local models have the same random numbers on any rank. The others here draw none.
+
+    CI trains a global model on two devices in test_machines.py.
+    """
     flags = [
         "--data.strategy",
         strategy,
