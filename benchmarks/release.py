@@ -6,18 +6,18 @@ Make the other with `git worktree add`. Both run in this environment, through th
 import argparse
 import json
 import os
-import statistics
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import pandas as pd
 
 HERE = Path(__file__).parents[1]
-METERS, RECENT_HOURS = 30, 30 * 24
+METERS, RECENT_HOURS, ROUNDS = 30, 30 * 24, 3
 IMPORTS = "import torch, pandas, lightning"
 WARM = """
 import json, statistics, time, pandas, metercast
@@ -26,7 +26,7 @@ figures = {}
 cases = (("", "run", 0), (", tomorrow's weather only", "run", -24), (", short weather file", "short", 0))
 for case, run, hours in cases:
     model, seconds = metercast.load(run), []
-    for _ in range(11):
+    for _ in range(8):
         started = time.perf_counter()
         model.predict(load, covariates=[weather[hours:]])
         seconds.append(time.perf_counter() - started)
@@ -48,62 +48,53 @@ def write_inputs(data: Path, folder: Path) -> None:
     pd.DataFrame({"meter": load.columns, "group": "all"}).to_csv(folder / "meters.csv", index=False)
 
 
-def one_round(checkout: Path, folder: Path) -> dict[str, float]:
+def measure(checkout: Path, folder: Path) -> Iterator[Mapping[str, float]]:
+    """Yield seconds after each command, so that two checkouts can take turns."""
+
     def python(*args: str | Path) -> tuple[float, str]:
         started, environment = time.perf_counter(), os.environ | {"PYTHONPATH": str(checkout)}
-        command = [sys.executable, *args]
         done = subprocess.run(
-            command, cwd=folder, env=environment, check=True, capture_output=True, text=True
+            [sys.executable, *args], cwd=folder, env=environment, capture_output=True, text=True
         )
+        done.check_returncode()
         return time.perf_counter() - started, done.stdout
 
-    cli = checkout / "cli.py"
-    fit = [
-        "fit",
-        "--config=configs/cambridge-estates/global.yaml",
-        "--data.path=load.parquet",
-        "--report=false",
-    ]
-    fit += ["--data.meters=meters.csv", "--model.quantiles=[0.1,0.9]", "--trainer.default_root_dir"]
-    python(
-        cli,
-        *fit,
-        "short",
-        "--data.covariates=short-weather.parquet",
-        "--trainer.max_steps=1",
-        "--data.stride=997",
+    cli, fit = (
+        checkout / "cli.py",
+        ["fit", "--config=configs/cambridge-estates/global.yaml", "--report=false"],
     )
-    whole, _ = python(cli, *fit, "run", "--data.covariates=weather.csv", "--trainer.max_steps=400")
-    cost = json.loads((folder / "run" / "metrics.json").read_text())["cost"]
+    fit += ["--data.path=load.parquet", "--data.meters=meters.csv", "--model.quantiles=[0.1,0.9]"]
+    short = ["--data.covariates=short-weather.parquet", "--trainer.max_steps=1", "--data.stride=997"]
+    python(cli, *fit, *short, "--trainer.default_root_dir=short")
     predict = ["predict", "--ckpt_path=run/checkpoints/best.ckpt", "--data.path=today.parquet"]
     predict += ["--data.covariates=forecast-weather.parquet", "--output=forecast.csv"]
-    return {
-        "fit, the whole command": whole,
-        "training": cost["fit_seconds"],
-        "backtest": cost["score_seconds"],
-        **json.loads(python("-c", WARM)[1]),
-        "cold predict": python(cli, *predict)[0],
-        IMPORTS: python("-c", IMPORTS)[0],
-        "predict --help": python(cli, "predict", "--help")[0],
-    }
+    yield {}
+    for _ in range(ROUNDS):
+        shutil.rmtree(folder / "run", ignore_errors=True)
+        flags = ["--data.covariates=weather.csv", "--trainer.max_steps=300", "--trainer.default_root_dir=run"]
+        whole, _output = python(cli, *fit, *flags)
+        cost = json.loads((folder / "run" / "metrics.json").read_text())["cost"]
+        yield {"fit": whole, "its training": cost["fit_seconds"], "its backtest": cost["score_seconds"]}
+        yield json.loads(python("-c", WARM)[1])
+        yield {"cold predict": python(cli, *predict)[0], IMPORTS: python("-c", IMPORTS)[0]}
+    yield {"predict --help": python(cli, "predict", "--help")[0]}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path)
     parser.add_argument("data", type=Path, help="The folder that holds cambridge-estates.")
-    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    rounds = defaultdict(list)
-    for _ in range(options.rounds):
-        for side, checkout in (("other", options.other.resolve()), ("this", HERE)):
-            with tempfile.TemporaryDirectory() as folder:
-                write_inputs(options.data / "cambridge-estates", Path(folder))
-                rounds[side].append(one_round(checkout, Path(folder)))
-    medians = pd.DataFrame({side: pd.DataFrame(figures).median() for side, figures in rounds.items()})
-    print(medians.assign(**{"other / this": medians["other"] / medians["this"]}).round(3).to_string())
-    for side, figures in rounds.items():
-        ratio = statistics.median(one["cold predict"] / one[IMPORTS] for one in figures)
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        for folder in (first, second):
+            write_inputs(options.data / "cambridge-estates", Path(folder))
+        turns = zip(measure(options.other.resolve(), Path(first)), measure(HERE, Path(second)), strict=True)
+        other, this = map(pd.DataFrame, zip(*turns, strict=True))
+    ratios = other / this
+    table = {"other, s": other.median(), "this, s": this.median(), "other / this": ratios.median()}
+    print(pd.DataFrame(table | {"least": ratios.min(), "most": ratios.max()}).round(3).to_string())
+    for side, seconds in (("other", other), ("this", this)):
+        ratio = (seconds["cold predict"] / seconds[IMPORTS]).median()
         print(f"Cold predict over the bare imports, {side}: {ratio:.2f}")
 
 

@@ -2,9 +2,10 @@
 
 import copy
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
 from enum import Flag, auto
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
 
@@ -226,7 +227,8 @@ class DataSettings(SourceSettings):
 SETTINGS: dict[str, Field[Any]] = {entry.name: entry for entry in fields(DataSettings) if entry.metadata}
 
 
-def settings_with(traits: Trait | None = None, kind: type[SourceSettings] = DataSettings) -> list[str]:
+@cache
+def settings_with(traits: Trait | None = None, kind: type[SourceSettings] = DataSettings) -> Sequence[str]:
     """Return the names of the settings that have any of these traits, or of all."""
     known = {entry.name: entry.metadata["traits"] for entry in fields(kind) if entry.metadata}
     return [name for name in known if not traits or any(trait in traits for trait in known[name])]

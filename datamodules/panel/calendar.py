@@ -3,10 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import holidays
 import numpy as np
-import pandas as pd
 
 from datamodules.errors import InputError, list_names
 from datamodules.panel.timegrid import DAY, TimeGrid
@@ -53,22 +53,25 @@ def build_calendar(
     grid: TimeGrid, steps: np.ndarray, country: str | None, own_holidays: Sequence[str] = ()
 ) -> Calendar:
     clock = grid.clock(steps)
-    dates = clock.normalize()
+    year, month, day, weekday = map(np.asarray, (clock.year, clock.month, clock.day, clock.day_of_week))
+    dates = clock.to_numpy().astype("datetime64[D]")
+    time_of_day = clock.to_numpy() - dates
     # A year more on each side, for the day before 1 January and the day after 31 December.
-    years = range(dates.min().year - 1, dates.max().year + 2)
+    years = range(year.min() - 1, year.max() + 2)
     known = holiday_calendar(country, years) if country else holidays.HolidayBase()
-    holiday_dates = pd.DatetimeIndex([*map(str, known), *own_holidays])
+    holiday_dates = np.array([*map(str, known), *own_holidays], "datetime64[D]")
 
-    def is_workday(days: pd.DatetimeIndex) -> np.ndarray:
-        return ~(days.day_of_week.isin(known.weekend) | days.isin(holiday_dates))
+    def is_workday(later: int) -> np.ndarray:
+        is_weekend = np.isin((weekday + later) % 7, [*known.weekend])
+        return ~(is_weekend | np.isin(dates + np.timedelta64(later, "D"), holiday_dates))
 
-    holiday = dates.isin(holiday_dates)
-    turns = ((clock - dates) / DAY, clock.day_of_week / 7, (clock.month - 1) / 12)
-    columns = [wave(2 * np.pi * np.asarray(turn)) for turn in turns for wave in (np.sin, np.cos)]
-    columns += [is_workday(dates), holiday, is_workday(dates + DAY), is_workday(dates - DAY)]
-    columns.append((clock.month == 12) & (clock.day >= 24) & (clock.day <= 27))
-    day = np.where(holiday, HOLIDAY_ROW, clock.day_of_week)
-    week_slot = day * grid.steps_per_day + np.asarray((clock - dates) // grid.resolution)
+    holiday = np.isin(dates, holiday_dates)
+    turns = (time_of_day / DAY.to_timedelta64(), weekday / 7, (month - 1) / 12)
+    columns = [wave(2 * np.pi * turn) for turn in turns for wave in (np.sin, np.cos)]
+    columns += [is_workday(0), holiday, is_workday(1), is_workday(-1)]
+    columns.append((month == 12) & (day >= 24) & (day <= 27))
+    step_of_day = time_of_day // grid.resolution.to_timedelta64()
+    week_slot = np.where(holiday, HOLIDAY_ROW, weekday) * grid.steps_per_day + step_of_day
     return Calendar(np.stack(columns, axis=1).astype(np.float32), week_slot.astype(np.int32))
 
 
@@ -89,6 +92,7 @@ def contextual_features(grid: TimeGrid, steps: np.ndarray, middle_year: float) -
     return np.stack([*columns, weekend, -weekend, clock.year - middle_year], axis=1).astype(np.float32)
 
 
+@lru_cache(maxsize=8)
 def holiday_calendar(country: str, years: range) -> holidays.HolidayBase:
     """Return the public holidays of a country, or of a region written like AU-NSW."""
     code, _, region = country.strip().partition("-")

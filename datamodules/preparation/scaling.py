@@ -65,5 +65,5 @@ def naive_error(training_part: np.ndarray, lag: int) -> np.ndarray:
 
 def typical_size(load: np.ndarray) -> float:
     """Return the median size of the readings that are not zero, or 0 if there are none."""
-    sizes = np.abs(load[np.abs(load) > 0])
-    return float(np.median(sizes)) if len(sizes) else 0.0
+    sizes = np.sort(np.abs(load[np.abs(load) > 0]))  # For a short row this is far faster than `np.median`.
+    return float(sizes[(len(sizes) - 1) // 2] + sizes[len(sizes) // 2]) / 2 if len(sizes) else 0.0

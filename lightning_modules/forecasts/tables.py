@@ -39,7 +39,8 @@ def forecast_table(
     return pd.DataFrame(
         {key: pd.Index(names)[rows], "origin": times[0], "timestamp": times[steps]}
         | {column: values[..., :length].numpy().ravel() for column, values in figures}
-        | {column: pd.Index(values)[rows] for column, values in facts.items()}
+        | {column: pd.Index(values)[rows] for column, values in facts.items()},
+        copy=False,
     )
 
 

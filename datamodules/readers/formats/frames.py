@@ -30,7 +30,9 @@ def as_frame(data: pd.DataFrame | pd.Series, name: str) -> Frame:
     cells = data.to_frame("load" if data.name is None else data.name) if isinstance(data, pd.Series) else data
     if isinstance(cells.index, pd.PeriodIndex):
         cells = cells.to_timestamp()
-    names = ["/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in cells.columns]
+    names = [
+        "/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in cells.columns.tolist()
+    ]
     cells = cells.set_axis(column_names(Provenance(name, name), names), axis=1).infer_objects()
     for column, kind in cells.dtypes.items():
         if isinstance(kind, pd.PeriodDtype):

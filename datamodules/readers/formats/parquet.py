@@ -61,7 +61,8 @@ def typed_table(source: Provenance, cells: pd.DataFrame, first_line: int = 1) ->
         raise NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
     if not pd.api.types.is_integer_dtype(cells.index) or any(cells.index.names):
         cells = cells.reset_index(allow_duplicates=True)
-    cells.columns = column_names(source, [str(name) for name in cells.columns])
+    # As objects, which pandas looks up faster than its own strings.
+    cells.columns = pd.Index(column_names(source, list(map(str, cells.columns.tolist()))), dtype=object)
     cells.index = pd.RangeIndex(first_line, first_line + len(cells))
     return Table(source, cells)
 

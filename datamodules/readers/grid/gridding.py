@@ -150,6 +150,8 @@ def _skipped_hours(name: str, grid: TimeGrid, steps: np.ndarray) -> list[str]:
     """Report single night hours without a reading, as a clock change leaves in a file without a zone."""
     present = np.flatnonzero(np.bincount(steps))
     hour_gap = (np.diff(present) - 1) * grid.resolution.to_timedelta64() == np.timedelta64(1, "h")
+    if not hour_gap.any():
+        return []
     starts = grid.clock(present[:-1][hour_gap] + 1)
     starts = starts[(starts.hour < 4) & (starts.minute == 0)]
     if starts.empty:

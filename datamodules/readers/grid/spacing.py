@@ -24,8 +24,9 @@ SHORTEST_STRETCH = 12 * HOUR
 def refuse_strays(readings: Readings, rows: np.ndarray) -> None:
     """Refuse a few stamps far from the rest: they are typos or placeholders, and make the grid huge."""
     distinct = readings.stamps.distinct(rows)
-    stray = (distinct.year < YEARS[0]) | (distinct.year > YEARS[1])
-    if not stray.any() and len(distinct) > 2:
+    years = distinct.year.to_numpy()
+    stray = (years < YEARS[0]) | (years > YEARS[1])
+    if not stray.any() and np.diff(distinct.asi8, n=2).any():
         gaps = distinct[1:] - distinct[:-1]
         widest = int(gaps.argmax())
         before = np.arange(len(distinct)) <= widest
@@ -47,6 +48,10 @@ def find_step(readings: Readings, rows: np.ndarray, conventions: Conventions) ->
     if len(distinct) < 2:
         refusal = f"{readings.source.path} has only one timestamp. It needs a history of readings."
         return conventions.recall("step", refusal)
+    step = distinct[1] - distinct[0]
+    if step >= MINUTE and not DAY % step and not np.diff(distinct.asi8, 2).any():
+        conventions.learn("step", step)
+        return step
     counts = pd.Series(distinct[1:] - distinct[:-1]).value_counts().sort_index()
     step = counts.idxmax()
     if DAY % step or counts[counts.index % step != pd.Timedelta(0)].sum() > 0 or step < MINUTE:

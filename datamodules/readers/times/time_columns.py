@@ -83,7 +83,7 @@ def read_times(
         stamps, columns = numbered[0], columns + numbered[1]
     others = [name for name in dated + clocks if name not in columns]
     stamps = _with_side(stamps, columns, others)
-    if flag := next((name for name in rest if _holds_summer_flags(table.cells[name])), None):
+    if flag := next((name for name in rest if _holds_summer_flags(table, name)), None):
         stamps, others = _with_summer_flag(stamps, table.cells[flag]), [*others, flag]
     stamps = _with_named_zone(table, stamps, columns, conventions)
     made = None
@@ -97,7 +97,9 @@ def _holds_numbers(table: Table, name: str) -> bool:
     """Check a few cells for plain numbers, to spare the columns of load the other tests."""
     if name in table.typed_numbers:
         return True
-    return all(re.fullmatch(r"-?\d+[.,]?\d*", cell) for cell in spread_sample(table.cells[name], 5))
+    column = table.cells[name]
+    is_time = column.dtype.kind == "M" and not column.hasnans
+    return not is_time and all(re.fullmatch(r"-?\d+[.,]?\d*", cell) for cell in spread_sample(column, 5))
 
 
 def _holds_dates(column: pd.Series) -> bool:
@@ -226,9 +228,9 @@ def _with_days_closed(stamps: Stamps) -> Stamps | None:
     return replace(stamps, times=stamps.times + closes * DAY.to_timedelta64(), side="end")
 
 
-def _holds_summer_flags(column: pd.Series) -> bool:
-    named = headers.mentions(str(column.name), vocabulary.SUMMER_FLAG)
-    return named and as_text(column).str.lower().isin([*YES, *NO]).all()
+def _holds_summer_flags(table: Table, name: str) -> bool:
+    named = headers.mentions(name, vocabulary.SUMMER_FLAG)
+    return named and as_text(table.cells[name]).str.lower().isin([*YES, *NO]).all()
 
 
 def _with_summer_flag(stamps: Stamps, flags: pd.Series) -> Stamps:
