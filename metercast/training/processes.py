@@ -1,6 +1,7 @@
 """Further processes, by torch's launcher: one per device, or the workers of a grid or a search."""
 
 import io
+import logging
 import multiprocessing
 import os
 import pickle
@@ -94,6 +95,7 @@ def _launch(count: int, config: RunConfig, work: Callable[[RunConfig], object]) 
     pickled = pickle.dumps((config, work))
     children = spawn(count, _as_launched_rank, count, port, config.plugins, pickled, outcomes)
     signals: list[int] = []
+    logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)  # It names each that it ends.
 
     def pass_on(number: int, _: object) -> None:
         signals.append(number)
@@ -152,8 +154,9 @@ def _as_a_rank(trainer: TrainerArguments) -> Iterator[None]:
         try:
             yield
         except InputError:
-            if not ranks.is_first():
-                time.sleep(SECONDS_TO_FOLLOW)  # If the first has the same error, that is the one to show.
+            # torchrun and srun show every rank's error, so the first gets the time to end them all.
+            if not ranks.is_first() and not multiprocessing.parent_process():
+                time.sleep(SECONDS_TO_FOLLOW)
             raise
     ranks.gathered(None)
     distributed.destroy_process_group()
