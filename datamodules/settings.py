@@ -107,7 +107,9 @@ class SourceSettings:
     cache: str | None = setting(
         "A folder to convert the load to, from where it is memory-mapped, or off. By default only sources "
         "of 256 MB or more are converted, to the user's cache folder.",
-        *(PLACE, AFTER_CACHE, EXTENT),
+        PLACE,
+        AFTER_CACHE,
+        EXTENT,
     )
     inherited: frozenset[str] = frozenset()
     """The side files that only a checkpoint names. They may be gone, as it has a copy. This is no flag."""
@@ -138,14 +140,17 @@ class DataSettings(SourceSettings):
 
     strategy: Strategy = setting(
         "Which meters share a model: global, local, clustered or multivariate.",
-        *(COMMON, FIXED),
+        COMMON,
+        FIXED,
         default="global",
     )
     lookback: int | None = setting("Steps of history to read. Chosen from the data.", COMMON, SHAPE)
     horizon: int | None = setting("Steps to forecast. One day by default.", COMMON, SHAPE, WINDOWS)
     split: list[float | str] = setting(
         "Three fractions, or the two dates where validation and test start.",
-        *(COMMON, WINDOWS, LAYOUT),
+        COMMON,
+        WINDOWS,
+        LAYOUT,
         default=[0.7, 0.1, 0.2],
     )
     stride: int | None = setting(

@@ -54,5 +54,5 @@ def corrections_of_totals(state: Mapping[str, Tensor], known: Preparation, group
 def calibrated_totals(model: ForecastingModule, totals: Totals) -> Forecast:
     if not model.quantiles:
         return totals.forecast(())
-    known = model.trained_on.preparation
-    return totals.forecast(model.quantiles, corrections_of_totals(model.state_dict(), known, totals.names))
+    buffers, known = dict(model.named_buffers(recurse=False)), model.trained_on.preparation
+    return totals.forecast(model.quantiles, corrections_of_totals(buffers, known, totals.names))

@@ -214,7 +214,10 @@ class NeuralForecaster(Forecaster):
         # A fused step would leave float16's gradients scaled while they are clipped.
         optimizer = torch.optim.AdamW(
             [weight for group in self.bank.groups for weight in group.weights],
-            *(self.learning_rate, self.betas, self.epsilon, self.weight_decay),
+            lr=self.learning_rate,
+            betas=self.betas,
+            eps=self.epsilon,
+            weight_decay=self.weight_decay,
             fused=self.trainer.precision != "16-mixed",
         )
         self._scheduler = LambdaLR(

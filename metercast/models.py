@@ -2,5 +2,6 @@
 
 from lightning_modules.catalogue import models as _models
 
-globals().update(_models())
-__all__ = list(_models())
+_built_in = _models()
+globals().update(_built_in)
+__all__ = list(_built_in)

@@ -123,7 +123,7 @@ def open_for_scoring(
         )
     copy, paths = preparation.side_files, settings.covariates or ()
     if copy.covariates and all(path in settings.inherited and not find_files(path) for path in paths):
-        first = panel.grid.first_step_from(copy.start, "The checkpoint's time")
+        first = checkpoint_step(copy.start, panel)
         if first > max(0, split.steps(part).start - settings.window[0]):
             raise InputError(
                 f"The checkpoint has covariates only from {copy.start} on. Add --data.covariates."

@@ -19,11 +19,8 @@ class Totals:
     def __init__(
         self, groups: Mapping[str, Sequence[str]], series: tuple[str, ...], schedule: Schedule, scored: bool
     ) -> None:
-        self.names, self._scored, self._origins = (
-            list(groups),
-            scored,
-            torch.from_numpy(schedule.origins.copy()),
-        )
+        self.names, self._scored = list(groups), scored
+        self._origins = torch.from_numpy(schedule.origins.copy())
         self.sizes = np.array([len(members) for members in groups.values()])
         rows = rows_of(tuple(name for members in groups.values() for name in members), series)
         owners = np.arange(len(groups)).repeat(self.sizes)[rows >= 0]

@@ -33,13 +33,8 @@ class CommandLine(LightningCLI):
         self, command: str, layer: Layer, rest: Sequence[str], known: Catalogue, ignored: Sequence[str]
     ) -> None:
         assert layer.model
-        self.command, self._layer, self._rest, self._known, self._ignored = (
-            command,
-            layer,
-            rest,
-            known,
-            ignored,
-        )
+        self.command, self._known = command, known
+        self._layer, self._rest, self._ignored = layer, rest, ignored
         self._kind = find_model(layer.model, known)
         super().__init__(
             model_class=self._kind,

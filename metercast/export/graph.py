@@ -43,7 +43,7 @@ class Graph(nn.Module):
         self.rows = np.concatenate([group.rows for group in groups])
         self.meters = [data.panel.series[row] for row in self.rows.ravel()]
         self.serves_others = data.preparation.grouping.unseen_group is not None
-        self.features = _features(model, data, self.rows)
+        self.features = _features(data, self.rows)
         self.levels, self.day = model.quantiles, data.panel.grid.steps_per_day
         self.horizon, self.calibration = data.horizon, model.calibration if model.quantiles else None
 
@@ -76,8 +76,8 @@ class Graph(nn.Module):
     ) -> tuple[Tensor, ...]:
         meter = torch.where((meter < 0) | (meter >= len(self.rows)), len(self.rows), meter)
         known = ~load.isnan()
-        knwindow_mean = torch.where(known, load, 0).sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
-        load = torch.where(known, load, knwindow_mean)
+        known_mean = torch.where(known, load, 0).sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
+        load = torch.where(known, load, known_mean)
         window_mean = load.mean(dim=-1, keepdim=True)
         window_deviation = (load - window_mean).square().mean(dim=-1, keepdim=True).sqrt()
         unscaled = self.deviation[meter].isnan()
@@ -143,9 +143,9 @@ def _or_zero(values: Tensor) -> Tensor:
     return torch.where(values.isnan(), 0, values)
 
 
-def _features(model: Forecaster, data: WindowedData, rows: np.ndarray) -> list[Feature]:
+def _features(data: WindowedData, rows: np.ndarray) -> list[Feature]:
     """Return the features in the Gatherer's order: known ahead first, and shared before per channel."""
-    entries, contextual = len(rows) + 1, model.reach(data.panel.grid.steps_per_day).contextual_features
+    entries, contextual = len(rows) + 1, data.reach.contextual_features
     calendar = CONTEXTUAL if contextual else FEATURES[: data.calendar_features]
     features = [Feature(name, np.zeros(entries), np.ones(entries)) for name in calendar]
     for known_ahead in (True, False):

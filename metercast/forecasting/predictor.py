@@ -1,4 +1,4 @@
-"""The Predictor: a loaded checkpoint that turns a Panel into a Prediction. Every forecast goes through it."""
+"""The Predictor: a loaded checkpoint that turns a Panel into a Prediction."""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -55,18 +55,18 @@ class Predictor:
 
     def __init__(self, config: RunConfig, device: torch.device) -> None:
         assert config.checkpoint
-        self.model, self._trained_on = config.model.build(), config.checkpoint.trained_on
+        self.model = config.model.build()
         self.model.restore(config.checkpoint)
         self.model.to(device)
 
     def settings_for(self, given: Mapping[str, object]) -> DataSettings:
-        return settings_for_use(self._trained_on, given, calibrated=bool(self.model.quantiles))
+        return settings_for_use(self.model.trained_on, given, calibrated=bool(self.model.quantiles))
 
     def read(self, settings: DataSettings, request: Request) -> Panel:
-        return read_for_forecast(settings, self.model.window_needs, self._trained_on, request)
+        return read_for_forecast(settings, self.model.window_needs, self.model.trained_on, request)
 
     def open(self, panel: Panel, settings: DataSettings, request: Request) -> WindowedData:
-        return open_for_forecast(panel, settings, self.model.window_needs, self._trained_on, request)
+        return open_for_forecast(panel, settings, self.model.window_needs, self.model.trained_on, request)
 
     def predict(
         self, panel: Panel, settings: DataSettings, request: Request, shared: bool = False
@@ -92,10 +92,8 @@ class Predictor:
         totals.add(forecast)
         summed, meters = calibrated_totals(self.model, totals), totals.meters[0, :, 0].numpy()
         weak = (np.isin(status, ("stale", "fallback")) @ totals.membership).astype(int)
-        facts, names = (
-            {"meters": meters, "missing": totals.sizes - meters, "not_ok": weak},
-            np.array(totals.names, dtype=object),
-        )
+        facts = {"meters": meters, "missing": totals.sizes - meters, "not_ok": weak}
+        names = np.array(totals.names, dtype=object)
         if (short := facts["missing"] > 0).any():
             remarks.append(f"Totals that lack some of their meters: {list_names(names[short], 10)}.")
         if (bare := summed.quantiles[0, :, 0].isnan().any(dim=-1).numpy() & (meters > 0)).any():

@@ -46,7 +46,7 @@ class _Collector:
         self.parser.buffer_text = True
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
         self.parser.StartDoctypeDeclHandler = self._refuse_doctype
-        self._origin = document.source
+        self._source = document.source
         self._path: list[str] = []
         self._text: list[str] = []
         self.parser.CharacterDataHandler = self._text.append
@@ -56,13 +56,13 @@ class _Collector:
     def _refuse_doctype(self, name: str, *_: object) -> None:
         # Without a document type there are no entities, which could expand or read other files.
         problem = "has no place in Green Button XML. Remove it, or download the file again."
-        raise self._origin.refusal(self.parser.CurrentLineNumber, f"<!DOCTYPE {name}", problem)
+        raise self._source.refusal(self.parser.CurrentLineNumber, f"<!DOCTYPE {name}", problem)
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         name, line = tag.rpartition(":")[2], self.parser.CurrentLineNumber
         if len(self._path) >= DEEPEST_ELEMENT:
             problem = f"lies over {DEEPEST_ELEMENT} elements deep. Export it again."
-            raise self._origin.refusal(line, tag, problem)
+            raise self._source.refusal(line, tag, problem)
         if name == "entry" or not self.entries:
             self.entries.append(Entry(line))
         entry = self.entries[-1]
