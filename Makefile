@@ -37,7 +37,7 @@ test-all: lint $(WITH_CHRONOS) ## The same, with every model under every strateg
 
 test-gpu: $(WITH_CHRONOS) ## Train and forecast with every model on a GPU
 	$(BIN)/python -c 'import sys, torch; torch.cuda.is_available() or sys.exit("torch finds no CUDA GPU. Install a CUDA build of it into .venv.")'
-	$(BIN)/pytest -m gpu tests/test_devices.py
+	$(BIN)/pytest -m gpu
 
 test-wheel: install ## Build the wheel, and use it outside the checkout
 	.ci/check-wheel
