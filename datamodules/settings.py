@@ -84,6 +84,9 @@ class SourceSettings:
         "The true time of the first row, for a file with invented times or none.", READINGS, LAYOUT
     )
     mask: list[Fault] | None = setting("Kinds of readings to treat as gaps.", AFTER_CACHE, WINDOWS)
+    screen: bool = setting(
+        "false takes all readings and weather at face value.", AFTER_CACHE, WINDOWS, default=True
+    )
     decimal: Literal["point", "comma"] | None = setting("The decimal mark, where it is in doubt.", READINGS)
     unit: str | None = setting("Such as kW or kWh. From the header by default.", DAILY, WINDOWS)
     resolution: str | None = setting(
@@ -97,7 +100,7 @@ class SourceSettings:
     country: str | None = setting("The holiday calendar, such as US or AU-NSW.", COMMON, AFTER_CACHE)
     holidays: str | None = setting("A file with further holidays or closures.", PLACE, SIDE_FILE)
     meters: str | None = setting(
-        "A table of each meter's group and weather station.", DAILY, PLACE, SIDE_FILE, READINGS
+        "A table of the meters' groups, stations and likes.", DAILY, PLACE, SIDE_FILE, READINGS
     )
     covariates: list[str] | None = setting(
         "Further files, such as weather. They add to a checkpoint's.", DAILY, PLACE, SIDE_FILE

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 TrainerArguments: TypeAlias = Mapping[str, Any]
 """Keyword arguments of Lightning's Trainer, as far as the user gave them."""
 WandbMode = Literal["offline", "online"]
+Point = Literal["median", "mean"]
 MODEL_COMMANDS = "fit validate test predict export"
 PLUGIN_HELP = "A Python file or module with your own models."
 
@@ -64,6 +65,7 @@ class RunConfig:
     day: str | None = option("predict", "The local day to forecast: a date, today or tomorrow.")
     max_age: str | None = option("predict", "Refuse readings that end longer ago, such as 36h.")
     plot: str | None = option("predict", "Draw the forecast in a .png, .svg or .pdf file.")
+    point: Point = option("validate test predict", "median, or mean for forecasts that add up.", "median")
     strict: bool = option("predict", "Exit with 1 unless every meter is ok.", False)
     report: bool = option("fit validate test", "false skips report.html and the energy estimate.", True)
     wandb: WandbMode | None = option("fit validate test", "Also log to W&B: offline or online.")
