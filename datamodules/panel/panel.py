@@ -54,6 +54,15 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class Likeness:
+    """What stands in for a customer without readings."""
+
+    like: str
+    """A meter or a group."""
+    annual_kwh: float | None
+
+
+@dataclass(frozen=True)
 class Panel:
     """All series on one regular grid, from the first to the last step at which any is observed."""
 
@@ -76,6 +85,7 @@ class Panel:
     """The meters of each total."""
     stations: Mapping[str, str] = field(default_factory=dict)
     """The weather station of each meter."""
+    likes: Mapping[str, Likeness] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:

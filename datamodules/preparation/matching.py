@@ -12,7 +12,8 @@ from datamodules.panel.timegrid import HOUR
 from datamodules.panel.units import conversion_factor, parse_unit
 from datamodules.preparation.preparation import NOT_RECORDED, Preparation
 from datamodules.preparation.scaling import typical_size
-from datamodules.readers.source import Expectations, read_panel
+from datamodules.readers.expectations import Expectations
+from datamodules.readers.source import read_panel
 from datamodules.settings import DataSettings
 
 SUSPECT_RATIO = 200

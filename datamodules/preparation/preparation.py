@@ -15,9 +15,10 @@ from datamodules.errors import InputError, list_names
 from datamodules.panel.calendar import CONTEXTUAL_FEATURES, build_calendar
 from datamodules.panel.gaps import any_within
 from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from datamodules.panel.panel import Covariate, Panel, rows_of
 from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
 from datamodules.plain import to_plain
+from datamodules.preparation.covariate_scale import CovariateScale
 from datamodules.preparation.scaling import Scaler, naive_error, typical_size
 from datamodules.preparation.schedule import Timing
 from datamodules.preparation.splits import SeenPeriod, Split
@@ -30,19 +31,6 @@ from strategies.grouping import Grouping, group_series
 METERS_SIZED = 200
 NOT_RECORDED = ""
 """Stands for the stated unit of a checkpoint from before format version 3."""
-
-
-@dataclass(frozen=True)
-class CovariateScale:
-    name: str
-    known_ahead: bool
-    per_series: bool
-    scaler: Scaler
-
-    @classmethod
-    def fit(cls, covariate: Covariate, steps: range) -> "CovariateScale":
-        scaler = Scaler.fit(take_steps(covariate.values, steps.start, steps.stop))
-        return cls(covariate.name, covariate.known_ahead, covariate.per_series, scaler)
 
 
 @dataclass(frozen=True)

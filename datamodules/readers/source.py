@@ -2,8 +2,8 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,37 +12,22 @@ import pandas as pd
 
 from datamodules.errors import InputError, list_names, suggest
 from datamodules.panel.calendar import holiday_calendar
-from datamodules.panel.panel import Covariate, Panel
+from datamodules.panel.panel import Panel
 from datamodules.panel.timegrid import describe_duration, parse_resolution, parse_timezone
 from datamodules.readers import demo
 from datamodules.readers.cache import Load, cache_folder, cached, empty_load, read_to_disk, store_load
 from datamodules.readers.conventions import Conventions, read_each
+from datamodules.readers.expectations import Expectations
 from datamodules.readers.formats.detection import read_in_pieces, read_tables
-from datamodules.readers.formats.documents import find_files
 from datamodules.readers.grid.resampling import resample
 from datamodules.readers.load_file import read_load_table
 from datamodules.readers.merging import merge_files
-from datamodules.readers.side_files.copies import SideFileCopy
 from datamodules.readers.side_files.covariate_files import CovariateReader
-from datamodules.readers.side_files.covariate_layers import stack_covariates
+from datamodules.readers.side_files.covariate_joining import with_checked_covariates, with_covariate_files
 from datamodules.readers.side_files.holiday_file import read_holidays
 from datamodules.readers.side_files.meters_file import Meters, read_meters
 from datamodules.screening.quality import Quality, assess, mask_faults
 from datamodules.settings import DEMO, SourceSettings
-
-
-@dataclass(frozen=True)
-class Expectations:
-    """What a trained model has seen, and so expects of the data that are read for it."""
-
-    series: frozenset[str] = frozenset()
-    resolution: pd.Timedelta | None = None
-    covariates: tuple[str, ...] | None = None
-    unit: str | None = None
-    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict, repr=False)
-    copy: SideFileCopy = field(default=SideFileCopy(), repr=False)
-    is_covered: Callable[[Panel], bool] = field(default=lambda _: False, repr=False)
-    """Whether a Panel's covariates have every value that the model is about to read."""
 
 
 def read_panel(settings: SourceSettings, trained: Expectations | None = None) -> Panel:
@@ -70,8 +55,10 @@ def read_panel(settings: SourceSettings, trained: Expectations | None = None) ->
     if is_divisible and panel.unit and not resolution:
         resolution = trained.resolution  # Sound, as the unit tells whether to sum or to average.
     panel = resample(panel, resolution or panel.grid.resolution)
-    panel = _with_covariate_files(_with_meters(panel, settings, trained), meter_column, settings, trained)
-    panel = _with_checked_covariates(panel, settings)
+    panel = _with_meters(panel, settings, trained)
+    reader = CovariateReader(panel, meter_column, settings, _conventions(settings))
+    choose = partial(_chosen, settings=settings, trained=trained)
+    panel = with_checked_covariates(with_covariate_files(panel, reader, settings, trained, choose), settings)
     if settings.holidays and not _is_copied(settings.holidays, settings, trained):
         days = read_holidays(settings.holidays, _conventions(settings))
         summary = f"{settings.holidays}: {len(days):,} holidays from {days[0]} to {days[-1]}"
@@ -156,83 +143,13 @@ def _with_meters(panel: Panel, settings: SourceSettings, trained: Expectations) 
     return replace(panel, groups=meters.groups, stations=meters.stations).noting(*repairs)
 
 
-def _with_covariate_files(
-    panel: Panel, meter_column: str | None, settings: SourceSettings, trained: Expectations
-) -> Panel:
-    """Join the covariates and choose the meters.
-
-    The given files come first. If they leave a gap, the checkpoint's copy fills it, and then its files.
-    """
-    reader = CovariateReader(panel, meter_column, settings, _conventions(settings))
-    inherited = [path for path in settings.covariates or () if path in settings.inherited]
-    given = reader.read(path for path in settings.covariates or () if path not in inherited)
-
-    def join_over(beneath: list[Covariate]) -> Panel:
-        repairs = list(reader.repairs)
-        stacked = stack_covariates([*panel.covariates, *beneath, *given], repairs)
-        joined = replace(panel, covariates=stacked, sources=(*panel.sources, *reader.sources))
-        return _chosen(joined.noting(*dict.fromkeys(repairs)), settings, trained)
-
-    joined, copy = join_over([]), trained.copy
-    if not (inherited or copy.has_frames) or trained.is_covered(joined):
-        return joined
-    copied = copy.covariates_for(panel)
-    gone = [path for path in inherited if not find_files(path)]
-    if all(map(copy.stands_for, inherited)) and trained.is_covered(joined := join_over(copied)):
-        return joined
-    # With nothing else to go on, a file that is gone is read too, for the error that names it.
-    reread = reader.read(path for path in inherited if path not in gone or not (given or copied))
-    joined = join_over(copied + reread if gone or copy.has_frames else reread)
-    if trained.is_covered(joined):
-        return joined
-    reason = "is gone, so the others and any copy in the checkpoint must do."
-    return joined.noting(*(f"The checkpoint's covariate file {path} {reason}" for path in gone))
-
-
 def _chosen(panel: Panel, settings: SourceSettings, trained: Expectations) -> Panel:
     panel = _select_series(panel, settings, trained.series)
     if not panel.observed.any():
         raise InputError(
             "The chosen meters have no readings. Check --data.series, --data.mask and --data.resolution."
         )
-    return (panel if trained.covariates is None else _only_covariates(panel, trained.covariates)).trimmed()
-
-
-def _only_covariates(panel: Panel, names: tuple[str, ...]) -> Panel:
-    """Keep the model's covariates, as it spells them. A new file may have more, or in another case."""
-    spelled = {name.lower(): name for name in names}
-    found = {covariate.name.lower(): covariate for covariate in panel.covariates}
-    kept = [replace(covariate, name=spelled[name]) for name, covariate in found.items() if name in spelled]
-    if unused := [covariate.name for name, covariate in found.items() if name not in spelled]:
-        note = f"The model was trained without {list_names(unused, 10)}, and does not read them."
-        panel = panel.noting(note)
-    return replace(panel, covariates=tuple(kept))
-
-
-def _with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
-    """Refuse a covariate that is absent or empty, and mark those that are known only up to the origin."""
-    names = [covariate.name for covariate in panel.covariates]
-    for name in settings.named_covariates:
-        if name.lower() not in map(str.lower, names):
-            remedy = suggest(name, names) if names else "Check its spelling with `metercast inspect`."
-            raise InputError(f"No file has a covariate column '{name}'. {remedy}")
-    past = {name.lower() for name in settings.past_covariates or ()}
-    if both := past & {name.lower() for name in settings.future_covariates or ()}:
-        raise InputError(f"{list_names(both)} is listed as both a past and a future covariate. Choose one.")
-    lacking, covariates = defaultdict(list), []
-    for covariate in panel.covariates:
-        empty = np.isnan(covariate.values[:, : panel.steps]).all(axis=1)
-        if empty.all():
-            raise InputError(
-                f"The covariate '{covariate.name}' has no value between {panel.grid.label(0)} and "
-                f"{panel.grid.label(panel.steps)}. Give it for the load's period too, or leave it out."
-            )
-        if empty.any():
-            lacking[list_names(np.array(panel.series)[empty], 10)].append(covariate.name)
-        covariates.append(replace(covariate, known_ahead=covariate.name.lower() not in past))
-    for meters, absent in lacking.items():
-        panel = panel.noting(f"No file gives {list_names(absent, 10)} for {meters}: the average stands in.")
-    return replace(panel, covariates=tuple(covariates))
+    return panel.trimmed()
 
 
 def _select_period(panel: Panel, settings: SourceSettings) -> Panel:

@@ -15,8 +15,9 @@ from datamodules.preparation.matching import as_trained, check_horizon_covered, 
 from datamodules.preparation.preparation import Preparation, TrainedOn
 from datamodules.preparation.schedule import Schedule, Timing
 from datamodules.preparation.splits import Part, Split, checkpoint_step, first_unseen_step, make_split
+from datamodules.readers.expectations import Expectations
 from datamodules.readers.formats.documents import find_files
-from datamodules.readers.source import Expectations, read_panel
+from datamodules.readers.source import read_panel
 from datamodules.settings import DataSettings, SourceSettings
 from datamodules.windows.windowed import ModelNeeds, WindowedData
 

@@ -1,0 +1,23 @@
+"""What a trained model expects of the data that are read for it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from datamodules.panel.panel import Panel
+from datamodules.readers.side_files.copies import SideFileCopy
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """What a trained model has seen, and so expects of the data that are read for it."""
+
+    series: frozenset[str] = frozenset()
+    resolution: pd.Timedelta | None = None
+    covariates: tuple[str, ...] | None = None
+    unit: str | None = None
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict, repr=False)
+    copy: SideFileCopy = field(default=SideFileCopy(), repr=False)
+    is_covered: Callable[[Panel], bool] = field(default=lambda _: False, repr=False)
+    """Whether a Panel's covariates have every value that the model is about to read."""
