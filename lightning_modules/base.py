@@ -24,10 +24,12 @@ from datamodules.windows.windowed import ModelNeeds, WindowedData
 from datamodules.windows.windows import LocatedBatch, Windows
 from lightning_modules.arguments import changed_arguments, default_arguments, plain_arguments, require
 from lightning_modules.checkpoints import FORMAT, Checkpoint, StoredConfig, forecasting_part, read_checkpoint
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.intervals import calibrated
+from lightning_modules.forecasts.days import MOST_DAYS, Days
+from lightning_modules.forecasts.finishing import Draft
+from lightning_modules.forecasts.forecast import Forecast, Means
+from lightning_modules.forecasts.intervals import GUIDES, Calibration
+from lightning_modules.forecasts.means import roughness, skew
 from lightning_modules.migrations import CHECKPOINT_VERSION
-from lightning_modules.networks.wrappers import restlessness
 
 Network = Callable[[Batch], Tensor]
 
@@ -57,6 +59,9 @@ class ForecastingModule(LightningModule, ABC):
     """[horizon, quantiles]: what validation showed each quantile to lack, in units of restlessness."""
     total_calibration: Tensor
     """[groups, horizon, quantiles]: the same for the totals, if there are any."""
+    mixture: Tensor
+    meter_factors: Tensor
+    """The rest of a Calibration. The factors have a row per meter of the Preparation, and one for others."""
     trained_on: TrainedOn
     windowed_data: WindowedData
 
@@ -88,6 +93,10 @@ class ForecastingModule(LightningModule, ABC):
 
     def solve(self, network: nn.Module, windows: Windows) -> None:
         """Fit one network without gradients. The default has nothing to fit."""
+
+    def share_of_median(self) -> float:
+        """Return 1 if the networks forecast the median, and 0 if the mean."""
+        return 0.0
 
     def labels(self) -> dict[str, str]:
         """Return what a reader of the model's scores must know, each with its reason."""
@@ -129,6 +138,10 @@ class ForecastingModule(LightningModule, ABC):
             shape, groups = (trained_on.horizon, len(self.quantiles)), len(trained_on.preparation.groups)
             self.register_buffer("calibration", torch.zeros(shape))
             self.register_buffer("total_calibration", torch.zeros(groups, *shape) if groups else None)
+            self.register_buffer("mixture", torch.eye(1, 1 + GUIDES).repeat(shape[1], 1))
+            self.register_buffer(
+                "meter_factors", torch.ones(len(trained_on.preparation.series) + 1, shape[1])
+            )
 
     def attach(self, data: WindowedData) -> None:
         """Work on these data from now on. Data that were prepared anew get new networks."""
@@ -141,34 +154,64 @@ class ForecastingModule(LightningModule, ABC):
         self.check_trained()
         return self.networks[model](batch)
 
-    def forecast(self, located: LocatedBatch) -> Forecast:
+    def forecast(self, located: LocatedBatch, with_means: bool = False, calibrated: bool = True) -> Forecast:
         """Return the forecast in real units, with last week repeated where there is nothing to go on."""
         batch, gatherer, timed = located.batch, located.gatherer, located.timed
         assert timed is not None
-        offset, scale = located.scaling.offset.cpu(), located.scaling.scale.cpu()
+        offset, scale, observed = (
+            located.scaling.offset.cpu(),
+            located.scaling.scale.cpu(),
+            batch.past_mask.cpu(),
+        )
         outputs = self._outputs(located) * scale[..., None] + offset[..., None]
         by_rule = (
-            (batch.past_mask.view(torch.uint8).amax(dim=-1).cpu() == 0)  # Far faster than `any`.
+            (observed.view(torch.uint8).amax(dim=-1) == 0)  # Far faster than `any`.
             | ~(scale[..., 0] > 0)
             | ~outputs.flatten(2).sum(dim=-1).isfinite()
         )
         if by_rule.any():
             repeated = gatherer.repeat(located.rows, located.origins, gatherer.week)
             outputs = torch.where(by_rule[..., None, None], repeated[..., None], outputs)
-        outputs = timed.trim(outputs)
-        forecast = Forecast.of(gatherer, located.rows, timed, outputs[..., 0], by_rule)
-        if self.quantiles:
-            unit = restlessness(batch.past_load, gatherer.day).cpu() * scale.nan_to_num()
-            forecast.intervals = calibrated(outputs, unit, self.quantiles, self.calibration.cpu())
+        floor = gatherer.floor(located.rows, located.origins)
+        past = batch.past_load.cpu() if self.quantiles or with_means else batch.past_load
+        draft = Draft(outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day)
+        forecast = Forecast.of(gatherer, located.rows, timed, draft.values, by_rule)
+        if self.quantiles and calibrated:
+            calibration = self.calibration_for(gatherer.trained_rows[located.rows])
+            forecast.intervals = draft.intervals(self.quantiles, calibration, self.is_guided)
+        elif self.quantiles:
+            forecast.intervals = draft.uncalibrated(self.quantiles)
+        if with_means:
+            forecast.means = self._means(located, draft, by_rule)
         return forecast
 
     @torch.no_grad()
-    def forecast_all(self, loader: ScoringLoader) -> Iterator[Forecast]:
+    def forecast_all(self, loader: ScoringLoader, **options: bool) -> Iterator[Forecast]:
         """Yield a loader's forecasts without a Trainer. Every rank gets all, in the order of one process."""
         self.networks.eval()
         for located in loader:
-            forecast = self.forecast(located) if located else None
+            forecast = self.forecast(located, **options) if located else None
             yield from filter(None, ranks.gathered(forecast) if loader.shared else [forecast])
+
+    def calibration_for(self, trained_rows: Tensor) -> Calibration:
+        """`trained_rows` are the meters' positions in the Preparation, or -1."""
+        return Calibration(self.calibration.cpu(), self.mixture.cpu(), self.meter_factors.cpu()[trained_rows])
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether the lookback has a say in the intervals."""
+        return bool((self.mixture[:, 0] != 1).any() or self.mixture[:, 1:].any())
+
+    def _means(self, located: LocatedBatch, draft: Draft, by_rule: Tensor) -> Means:
+        gatherer, steps = located.gatherer, MOST_DAYS * draft.day
+        days = Days.of(gatherer.actuals(located.rows, located.origins - steps, steps)[0].cpu(), draft.day)
+        values, rough = draft.outputs[..., 0], roughness(days)
+        if share := self.share_of_median():
+            covariates = self.trained_on.preparation.covariates if self.uses_covariates() else ()
+            excess = skew(days, values, any(covariate.known_ahead for covariate in covariates))
+            values = values + (share * rough * ~by_rule)[..., None] * excess
+        values = torch.maximum(draft.trim(values), draft.floor[..., None])
+        return Means(values, rough, draft.unit[..., 0], draft.floor)
 
     def network_for(self, model: int) -> Network | None:
         return self.networks[model] if self.ready[model] else None

@@ -1,58 +1,119 @@
 """Calibrate a fitted model's quantiles, and those of its totals, on the validation part."""
 
-from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.preparation.preparation import Preparation
-from datamodules.preparation.schedule import Schedule
-from datamodules.preparation.splits import Part
+from datamodules.panel.panel import rows_of
+from datamodules.windows.loaders import ScoringLoader
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.base import ForecastingModule
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.intervals import conformal_corrections, shortfalls
-from lightning_modules.forecasts.totals import Totals
+from lightning_modules.checkpoints import Checkpoint
+from lightning_modules.forecasts.conformal import (
+    best_mixture,
+    conformal_corrections,
+    factors_by_row,
+    needed_factors,
+)
+from lightning_modules.forecasts.intervals import corrected_distances, sides, with_guides
+from lightning_modules.totals import backtest_totals, corrections_of_totals
 
 MOST_WINDOWS = 50_000
-MOST_SCORES = 2 * 10**7
+MOST_SCORES = 5 * 10**6
 FEWEST_ORIGINS_FOR_TOTALS = 200
-MOST_POINTS_OF_TOTALS = 5 * 10**6
+SHARE_FOR_UNSEEN = 1 / 4
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Uncalibrated windows, in the unit of each and less its forecast. Each tensor starts with [windows]."""
+
+    rows: Tensor
+    errors: Tensor
+    """[windows, horizon], NaN where there is nothing to learn from."""
+    offsets: Tensor
+    guides: Tensor
+
+    @classmethod
+    def of(cls, model: ForecastingModule, loader: ScoringLoader, is_scored: np.ndarray) -> "Sample | None":
+        parts = []
+        for forecast in model.forecast_all(loader, calibrated=False):
+            assert forecast.intervals
+            assert forecast.intervals.guides is not None
+            unit, centre = forecast.intervals.unit, forecast.values
+            kept = ~forecast.by_rule & (unit[..., 0] > 0) & torch.from_numpy(is_scored)[forecast.rows]
+            errors = torch.where(forecast.observed, (forecast.actual - centre) / unit, torch.nan)
+            offsets = (forecast.quantiles - centre[..., None]) / unit[..., None]
+            guides = forecast.intervals.guides / unit[..., None, None]
+            parts.append([tensor[kept] for tensor in (forecast.rows, errors, offsets, guides)])
+        sample = cls(*map(torch.cat, zip(*parts, strict=True))) if parts else None
+        return sample if sample and sample.errors.isfinite().any() else None
+
+    def candidates(self, model: ForecastingModule) -> tuple[Tensor, Tensor]:
+        """Return each point's [levels, 1 + guides] of distances, and its error away from the median."""
+        side, known = sides(model.quantiles), self.errors.isfinite()
+        outputs = torch.nn.functional.pad(self.offsets, (1, 0))
+        distances = corrected_distances(outputs, torch.ones(()), side, model.calibration.cpu())
+        return with_guides(distances[known], self.guides[known]), self.errors[known][:, None] * side
+
+    def ratios(self, model: ForecastingModule) -> Tensor:
+        candidates, errors = self.candidates(model)
+        return errors / (candidates * model.mixture.cpu()).sum(dim=-1)
 
 
 def calibrate_quantiles(model: ForecastingModule, data: WindowedData) -> None:
-    """Calibrate all trained meters together, each in the unit of its own window, and each total by itself."""
-    most = min(MOST_WINDOWS, MOST_SCORES // (data.horizon * len(model.quantiles)))
+    """Calibrate by the step of the horizon, by the lookback and by the meter; and each total by itself."""
+    levels, is_scored = model.quantiles, ~np.isnan(data.deviation_in("validation"))
+    most = min(MOST_WINDOWS, MOST_SCORES // (data.horizon * len(levels)))
     loader = data.calibration_loader(model.fewest_calibration_windows, most)
-    model.calibration.zero_()
-    if parts := [shortfalls(forecast) for forecast in model.forecast_all(loader)]:
-        model.calibration.copy_(conformal_corrections(torch.cat(parts), model.quantiles))
+    if sample := Sample.of(model, loader, is_scored):
+        model.calibration.copy_(conformal_corrections(sample.errors[..., None] - sample.offsets, levels))
+        candidates, errors = sample.candidates(model)
+        for number, level in enumerate(levels):
+            model.mixture[number] = best_mixture(candidates[:, number], errors[:, number], level)
+        _calibrate_meters(model, data, sample, loader)
     if data.preparation.groups:
         origins = max(FEWEST_ORIGINS_FOR_TOTALS, len(loader.schedule))
         schedule = data.thin(data.schedule("validation", stride=1), origins)
-        totals = add_up(model, data, schedule, "validation")
-        model.total_calibration.copy_(totals.corrections(model.quantiles))
+        total = backtest_totals(model, data, schedule, "validation").totals.forecast
+        assert total.intervals
+        scores = torch.where(total.observed, (total.actual - total.values) / total.intervals.unit, torch.nan)
+        scores = scores.nan_to_num(torch.nan, torch.nan, torch.nan)
+        corrections = conformal_corrections(scores[..., None].expand(-1, -1, -1, len(levels)), levels)
+        corrections[scores.isnan().all(dim=(0, 2))] = torch.nan
+        model.total_calibration.copy_(corrections)
 
 
-def add_up(model: ForecastingModule, data: WindowedData, schedule: Schedule, part: Part) -> Totals:
-    """Sum the forecasts by group. That needs all meters of an origin in memory, so origins are thinned."""
-    groups = data.panel.groups
-    schedule = data.thin(schedule, max(1, MOST_POINTS_OF_TOTALS / (len(groups) * data.horizon)))
-    totals = Totals(groups, data.panel.series, schedule, scored=True)
-    for forecast in model.forecast_all(data.loader_for(schedule, part)):
-        totals.add(forecast)
-    return totals
+def take_over_calibration(model: ForecastingModule, best: Checkpoint) -> None:
+    """Give a refitted model, which has no validation part, the calibration of the run's best."""
+    preparation = model.trained_on.preparation
+    model.calibration.copy_(best.weights["calibration"])
+    model.mixture.copy_(best.weights["mixture"])
+    rows = np.append(rows_of(preparation.series, best.preparation.series), -1)
+    model.meter_factors.copy_(best.weights["meter_factors"][rows])
+    if preparation.groups:
+        model.total_calibration.copy_(
+            corrections_of_totals(best.weights, best.preparation, preparation.groups)
+        )
 
 
-def corrections_of_totals(state: Mapping[str, Tensor], known: Preparation, groups: Iterable[str]) -> Tensor:
-    """Return a state's calibration for these groups, with NaN for one that it does not know."""
-    unknown = torch.full_like(state["calibration"], torch.nan)
-    by_group = dict(zip(known.groups, state.get("total_calibration", ()), strict=True))
-    return torch.stack([by_group.get(name, unknown) for name in groups]).cpu()
-
-
-def calibrated_totals(model: ForecastingModule, totals: Totals) -> Forecast:
-    if not model.quantiles:
-        return totals.forecast(())
-    buffers, known = dict(model.named_buffers(recurse=False)), model.trained_on.preparation
-    return totals.forecast(model.quantiles, corrections_of_totals(buffers, known, totals.names))
+def _calibrate_meters(
+    model: ForecastingModule, data: WindowedData, sample: Sample, loader: ScoringLoader
+) -> None:
+    known, day = sample.errors.isfinite(), data.panel.grid.steps_per_day
+    rows = sample.rows[:, None].expand_as(known)[known]
+    days = torch.bincount(rows, minlength=len(data.panel.series) + 1) / day
+    days = days.clamp(max=len(data.split.steps("validation")) / day)
+    factors = factors_by_row(sample.ratios(model), rows, days, model.quantiles)
+    if data.preparation.grouping.serves_unseen:
+        # A network knows less of a new meter. Its own, under other names, show how much less.
+        some = sample.rows.unique().numpy()[: MOST_WINDOWS // FEWEST_ORIGINS_FOR_TOTALS]
+        strangers = data.of_rows(some, np.array(data.panel.load[some]), as_strangers=True)
+        schedule = data.thin(loader.schedule, max(1, SHARE_FOR_UNSEEN * len(sample.rows) / len(some)))
+        if unseen := Sample.of(model, strangers.every_window(schedule), np.ones(len(some), dtype=bool)):
+            is_unseen = torch.from_numpy(np.append(~data.seen, True))
+            factors[is_unseen] = needed_factors(unseen.ratios(model), model.quantiles)
+    trained = np.append(rows_of(model.trained_on.preparation.series, data.panel.series), -1)
+    model.meter_factors.copy_(factors[trained])

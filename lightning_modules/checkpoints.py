@@ -14,10 +14,11 @@ from datamodules.errors import InputError
 from datamodules.plain import from_plain
 from datamodules.preparation.preparation import Preparation, TrainedOn
 from datamodules.settings import DataSettings
+from lightning_modules.interval_migration import upgrade_intervals
 from lightning_modules.migrations import CHECKPOINT_VERSION, upgrade_checkpoint
 
 FORMAT = "metercast"
-FORECASTING_STATE = ("networks", "ready", "calibration", "total_calibration")
+FORECASTING_STATE = ("networks", "ready", "calibration", "total_calibration", "mixture", "meter_factors")
 
 
 class StoredModel(TypedDict):
@@ -46,6 +47,7 @@ class Checkpoint:
     """The part of the state that forecasts need."""
     has_optimizer: bool
     finished: bool
+    cut_short: bool
     steps: int
     fit_seconds: float
     best_steps: list[int] | None
@@ -57,6 +59,8 @@ class Checkpoint:
         _check_format(content, path, FORMAT, CHECKPOINT_VERSION, "checkpoint")
         try:
             upgrade_checkpoint(content)
+            if "exporters" not in content["preparation"]:
+                upgrade_intervals(content)
             config, preparation = content["config"], from_plain(Preparation, content["preparation"])
             return cls(
                 path,
@@ -65,6 +69,7 @@ class Checkpoint:
                 forecasting_part(content["state_dict"]),
                 has_optimizer="optimizer_states" in content,
                 finished=content.get("finished", False),
+                cut_short=content.get("cut_short", False),
                 steps=content.get("global_step", 0),
                 fit_seconds=content.get("fit_seconds", 0.0),
                 best_steps=content.get("best_steps"),

@@ -16,6 +16,7 @@ from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError
 from datamodules.messages import log_notes
 from datamodules.progress import ProgressBar
+from datamodules.screening.findings import statuses
 from datamodules.windows.loaders import ScoringLoader, TrainingStep
 from datamodules.windows.windows import LocatedBatch
 from lightning_modules import private_api
@@ -26,6 +27,7 @@ from lightning_modules.forecasts.breakdown import LocalDays
 from lightning_modules.forecasts.forecast import Forecast
 from lightning_modules.forecasts.metrics import ForecastErrors, Scores
 from lightning_modules.forecasts.tables import meters_table
+from lightning_modules.statuses import forecast_findings, screen
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,12 @@ class Forecaster(ForecastingModule):
     """Whether the quantiles are calibrated for every checkpoint, and at the end of the training."""
     member_trainer: MemberTrainer | None = None
     """Trains each member of a model that has any, in place of a copy of the model's own Trainer."""
+    as_means: Callable[[Forecast], Forecast] | None = None
+    """Makes the means the forecasts that are scored."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy takes the networks along, but neither the windows nor the machinery of a training."""
-        dropped = ("windowed_data", "member_trainer", "bank", "_scheduler")
+        dropped = ("windowed_data", "member_trainer", "as_means", "bank", "_scheduler")
         return {name: value for name, value in super().__getstate__().items() if name not in dropped}
 
     def setup(self, stage: str) -> None:
@@ -160,10 +164,13 @@ class Forecaster(ForecastingModule):
     def on_predict_start(self) -> None:
         self._check_loader(self.trainer.predict_dataloaders)
         log_notes(self.windowed_data.panel.repairs)
+        findings = screen(self, self.windowed_data).findings
+        self._screened = statuses(findings, len(self.windowed_data.panel.series))
 
     def validation_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
         assert self._errors is not None
-        if forecast := self.forecast(located) if located else None:
+        if forecast := self.forecast(located, with_means=bool(self.as_means)) if located else None:
+            forecast = self.as_means(forecast) if self.as_means else forecast
             self._errors.update(forecast)
         return {"forecast": forecast}
 
@@ -172,7 +179,12 @@ class Forecaster(ForecastingModule):
 
     def predict_step(self, located: LocatedBatch | None) -> pd.DataFrame | None:
         """Return some meters' rows of the table that `metercast.predict` gives."""
-        return meters_table(self.forecast(located), self.windowed_data, self.quantiles) if located else None
+        if not located:
+            return None
+        forecast, status = self.forecast(located), self._screened.copy()
+        for finding in forecast_findings(forecast):
+            status[finding.rows] = finding.status
+        return meters_table(forecast, self.windowed_data, self.quantiles, status)
 
     def on_validation_epoch_end(self) -> None:
         self._finish_scoring("validation")
@@ -192,7 +204,7 @@ class Forecaster(ForecastingModule):
             steps = range(schedule.origins[0], schedule.origins[-1] + schedule.horizon)
             days = LocalDays(data.panel.grid, schedule, data.is_holiday(steps))
         self._errors = ForecastErrors(
-            data.deviation, schedule.origins, self.quantiles, data.naive_error, days
+            data.deviation_for(schedule), schedule.origins, self.quantiles, data.naive_error, days
         )
 
     def _finish_scoring(self, part: str) -> None:

@@ -156,6 +156,9 @@ class NeuralForecaster(Forecaster):
     def default_steps(self, steps_per_epoch: int) -> int:
         return min(self.most_steps, max(FEWEST_DEFAULT_STEPS, self.most_epochs * steps_per_epoch))
 
+    def share_of_median(self) -> float:
+        return float(bool(self.quantiles) or self.loss != "mse")
+
     def masked_loss(self, output: Tensor, batch: Batch) -> Tensor:
         return masked_loss(output, batch, self.loss, self.quantiles)
 
@@ -259,7 +262,9 @@ class NeuralForecaster(Forecaster):
 
     def score(self, loader: ScoringLoader) -> Scores:
         """Score the networks' point forecasts without a Trainer."""
-        errors = ForecastErrors(self.windowed_data.deviation, loader.schedule.origins, shared=False)
+        errors = ForecastErrors(
+            self.windowed_data.deviation_for(loader.schedule), loader.schedule.origins, shared=False
+        )
         for forecast in self.forecast_all(loader):
             errors.update(replace(forecast, intervals=None))
         return errors.scores()

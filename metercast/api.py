@@ -17,7 +17,7 @@ from datamodules.readers.formats.frames import with_frames
 from datamodules.readers.source import read_and_assess
 from datamodules.settings import DataSettings
 from metercast.config.layers import Layer, layer_from
-from metercast.config.run_config import RunConfig
+from metercast.config.run_config import Point, RunConfig
 from metercast.reports.data_facts import facts
 from metercast.storage.run_folder import RunFolder, saved_inputs
 
@@ -156,30 +156,27 @@ def predict(
     origin: str | pd.Timestamp | None = None,
     day: str | date | None = None,
     max_age: str | None = None,
+    point: Point = "median",
     plugin: Plugin = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """Return the table that the command writes, from a Model or from whatever `load` takes.
 
-    `attrs` has the rows of the groups' `totals`, a row of `notes` for each meter that is not ok, and the
-    `repairs` as sentences.
+    `attrs` has the rows of the groups' `totals`, a row of `notes` for each finding against a meter, and
+    the `repairs` as sentences.
     """
     from datamodules.windows.opening import Request
-    from metercast.forecasting.predictor import STATUS_REASONS
 
+    if point not in get_args(Point):
+        raise InputError(f"`point` is '{point}'. Give 'median', or 'mean' for forecasts that add up.")
     predictor = (model if isinstance(model, Model) else load(model, plugin=plugin))._predictor
     given = predictor.settings_for(with_frames(settings if data is None else {"path": data, **settings}))
     request = Request(None if origin is None else str(origin), None if day is None else str(day), max_age)
-    prediction = predictor.predict(predictor.read(given, request), given, request)
-    log_notes(prediction.notes)
-    statuses = zip(prediction.data.panel.series, prediction.status.tolist(), strict=True)
+    prediction = predictor.predict(predictor.read(given, request), given, request, point)
+    log_notes(prediction.sentences)
     prediction.table.attrs = {
         "totals": _rows(prediction.totals),
-        "notes": Rows(
-            {"series": name, "status": status, "reason": STATUS_REASONS[status]}
-            for name, status in statuses
-            if status != "ok"
-        ),
+        "notes": _rows(prediction.notes.assign(reason=lambda notes: notes["reason"].map(for_caller))),
         "repairs": list(map(for_caller, prediction.remarks)),
     }
     return prediction.table
@@ -225,9 +222,9 @@ def _open_predictor(path: Path, plugin: Plugin) -> "Predictor":
         )
 
 
-def _rows(totals: pd.DataFrame | None) -> Rows:
+def _rows(table: pd.DataFrame | None) -> Rows:
     def plain(cell: Any) -> object:
         return cell.isoformat() if isinstance(cell, pd.Timestamp) else None if cell != cell else cell
 
-    columns = {} if totals is None else {name: map(plain, totals[name].tolist()) for name in totals}
+    columns = {} if table is None else {name: map(plain, table[name].tolist()) for name in table}
     return Rows(dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from operator import attrgetter
 from typing import Any
 
@@ -19,7 +20,7 @@ from datamodules.panel.panel import Covariate, Panel, rows_of
 from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
 from datamodules.plain import to_plain
 from datamodules.preparation.covariate_scale import CovariateScale
-from datamodules.preparation.scaling import Scaler, naive_error, typical_size
+from datamodules.preparation.scaling import STRAY_SHARE, Scaler, first_negatives, naive_error, typical_size
 from datamodules.preparation.schedule import Timing
 from datamodules.preparation.splits import SeenPeriod, Split
 from datamodules.readers.side_files.copies import SideFileCopy
@@ -63,6 +64,8 @@ class Preparation:
     typical_sizes: dict[str, float]
     """The typical size of some meters' readings, by which a change of unit is noticed."""
     side_files: SideFileCopy
+    exporters: tuple[str, ...]
+    """The meters that were negative in the training part."""
     ancestors: tuple[SeenPeriod, ...] = ()
 
     @classmethod
@@ -70,8 +73,8 @@ class Preparation:
         lookback, horizon = settings.window[0], Timing.of(settings, panel.grid).span
         span = split.steps("training")
         used = panel.load[:, span.start : span.stop]
-        scaler = Scaler.fit(panel.load[:, : span.stop])
-        input_scaler = Scaler.fit(used) if span.start else scaler
+        scaler = Scaler.fit(panel.load[:, : span.stop], STRAY_SHARE)
+        input_scaler = Scaler.fit(used, STRAY_SHARE) if span.start else scaler
         origins = split.training_origins(lookback, horizon)
         trainable = ~np.isnan(input_scaler.deviation)
         for chunk in row_chunks(*panel.load.shape):
@@ -109,6 +112,7 @@ class Preparation:
             stated_unit=panel.stated_unit,
             typical_sizes={panel.series[row]: typical_size(used[row]) for row in rows[:METERS_SIZED]},
             side_files=SideFileCopy.of(panel, settings, lookback + horizon + panel.grid.steps_per_week),
+            exporters=tuple(compress(panel.series, first_negatives(panel.load) < span.stop)),
         )
 
     def input_scaler_for(self, series: tuple[str, ...]) -> Scaler:

@@ -7,6 +7,10 @@ import numpy as np
 from datamodules.panel.mapped import row_chunks
 from datamodules.panel.panel import take_rows
 
+STRAY_SHARE = 0.005
+"""A load that leaves one value no more often than this has no deviation to speak of."""
+MOST_DEVIATIONS_A_DAY, MOST_TIMES_THE_USUAL = 3, 5
+
 
 @dataclass(frozen=True)
 class Scaler:
@@ -16,13 +20,14 @@ class Scaler:
     deviation: np.ndarray
 
     @classmethod
-    def fit(cls, training_part: np.ndarray) -> "Scaler":
+    def fit(cls, training_part: np.ndarray, strays: float = 0) -> "Scaler":
+        """A row counts as constant if no more than the share `strays` of its values differ from the rest."""
         mean, deviation = np.full((2, len(training_part)), np.nan)
         for row, values in enumerate(np.asarray(training_part)):
             observed = values[~np.isnan(values)].astype(np.float64)
             if len(observed):
                 mean[row] = observed.mean()
-                if observed.min() < observed.max():
+                if _varies(observed, int(strays * len(observed))):
                     deviation[row] = observed.std()
         return cls(mean, deviation)
 
@@ -52,6 +57,11 @@ class Scaler:
         return np.nan_to_num((values - self.mean[:, None]) / self.deviation[:, None]).astype(np.float32)
 
 
+def _varies(values: np.ndarray, strays: int) -> bool:
+    sample = np.sort(values[:: len(values) // 9 + 1])  # If nearly all are alike, so is the middle of a few.
+    return bool(np.count_nonzero(values != sample[len(sample) // 2]) > strays)
+
+
 def naive_error(training_part: np.ndarray, lag: int) -> np.ndarray:
     """Return each row's mean absolute change over `lag` steps, or NaN where it is zero or unknown."""
     errors = np.full(len(training_part), np.nan)
@@ -61,6 +71,22 @@ def naive_error(training_part: np.ndarray, lag: int) -> np.ndarray:
         totals = changes.sum(axis=1, where=known, dtype=np.float64)
         np.divide(totals, known.sum(axis=1), out=errors[rows], where=totals > 0)
     return errors
+
+
+def without_outgrown(deviation: np.ndarray, part: np.ndarray, day: int) -> np.ndarray:
+    """Put NaN for the meters that change so much more than in training that they would decide a score."""
+    changes = naive_error(part, day) / deviation
+    known = np.sort(changes[~np.isnan(changes)])
+    usual = known[(len(known) - 1) // 2] if len(known) else 0
+    return np.where(changes > max(MOST_DEVIATIONS_A_DAY, MOST_TIMES_THE_USUAL * usual), np.nan, deviation)
+
+
+def first_negatives(load: np.ndarray) -> np.ndarray:
+    """Return the step of each row's first negative reading, or one that lies beyond any origin."""
+    steps = np.full(len(load), np.iinfo(np.int64).max)
+    for row in np.flatnonzero(np.fmin.reduce(load, axis=1, initial=0) < 0):
+        steps[row] = np.argmax(load[row] < 0)
+    return steps
 
 
 def typical_size(load: np.ndarray) -> float:

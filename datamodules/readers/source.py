@@ -26,6 +26,7 @@ from datamodules.readers.side_files.covariate_files import CovariateReader
 from datamodules.readers.side_files.covariate_joining import with_checked_covariates, with_covariate_files
 from datamodules.readers.side_files.holiday_file import read_holidays
 from datamodules.readers.side_files.meters_file import Meters, read_meters
+from datamodules.screening.impossible import mask_impossible
 from datamodules.screening.quality import Quality, assess, mask_faults
 from datamodules.settings import DEMO, SourceSettings
 
@@ -54,6 +55,10 @@ def read_panel(settings: SourceSettings, trained: Expectations | None = None) ->
     is_divisible = trained.resolution and not trained.resolution % panel.grid.resolution
     if is_divisible and panel.unit and not resolution:
         resolution = trained.resolution  # Sound, as the unit tells whether to sum or to average.
+    # A sentinel must go before it is averaged. Otherwise it goes last, where it cannot move the data's end.
+    is_resampled = resolution not in (None, panel.grid.resolution)
+    if settings.screen and is_resampled:
+        panel = mask_impossible(panel)
     panel = resample(panel, resolution or panel.grid.resolution)
     panel = _with_meters(panel, settings, trained)
     reader = CovariateReader(panel, meter_column, settings, _conventions(settings))
@@ -63,7 +68,7 @@ def read_panel(settings: SourceSettings, trained: Expectations | None = None) ->
         days = read_holidays(settings.holidays, _conventions(settings))
         summary = f"{settings.holidays}: {len(days):,} holidays from {days[0]} to {days[-1]}"
         panel = replace(panel, holidays=days, sources=(*panel.sources, summary))
-    return panel
+    return mask_impossible(panel) if settings.screen and not is_resampled else panel
 
 
 def read_and_assess(settings: SourceSettings) -> tuple[Panel, list[Quality]]:
@@ -132,19 +137,20 @@ def _is_copied(path: str, settings: SourceSettings, trained: Expectations) -> bo
 
 
 def _with_meters(panel: Panel, settings: SourceSettings, trained: Expectations) -> Panel:
-    path, repairs, meters = settings.meters, list[str](), Meters(trained.copy.stations, trained.groups)
+    path, repairs = settings.meters, list[str]()
+    meters = Meters(trained.copy.stations, trained.groups, trained.copy.likes)
     # An earlier checkpoint has the groups of its file, but not the stations.
     lacks_stations = not trained.copy.fingerprints and settings.covariates
     if path and (lacks_stations or not _is_copied(path, settings, trained)):
-        meters = read_meters(path, panel.series, repairs)
+        meters = read_meters(path, panel.series, repairs, trained.series)
     grouped = {name for names in meters.groups.values() for name in names}
     if grouped and (outside := [name for name in panel.series if name not in grouped]):
         repairs.append(f"--data.meters gives no group for {list_names(outside, 10)}, so no total has them.")
-    return replace(panel, groups=meters.groups, stations=meters.stations).noting(*repairs)
+    return replace(panel, groups=meters.groups, stations=meters.stations, likes=meters.likes).noting(*repairs)
 
 
 def _chosen(panel: Panel, settings: SourceSettings, trained: Expectations) -> Panel:
-    panel = _select_series(panel, settings, trained.series)
+    panel = _select_series(panel, settings, trained.series and trained.series | panel.likes.keys())
     if not panel.observed.any():
         raise InputError(
             "The chosen meters have no readings. Check --data.series, --data.mask and --data.resolution."

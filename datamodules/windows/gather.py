@@ -8,15 +8,16 @@ from itertools import product
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.panel.calendar import build_calendar, contextual_features
 from datamodules.panel.gaps import fill_from_past
-from datamodules.panel.mapped import derive
-from datamodules.panel.panel import Covariate, Panel, take_steps
+from datamodules.panel.mapped import derive, row_chunks
+from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
 from datamodules.preparation.preparation import Preparation
-from datamodules.preparation.scaling import Scaler
+from datamodules.preparation.scaling import Scaler, first_negatives
 
 MOST_OF_A_GPU = 0.5
 """The share of a GPU's free memory that the data may take."""
@@ -65,7 +66,7 @@ class Gatherer:
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
         self._covariate_lookback, self._delay = covariate_lookback, delay
         # A cutoff can lie before the data by all but a step of the horizon. Rounded, so runs share arrays.
-        before, after = max(lookback, self.week) + horizon, max(last_origin - panel.steps, 0) + horizon
+        before, after = max(lookback, 2 * self.week) + horizon, max(last_origin - panel.steps, 0) + horizon
         self._padding, after = (-(-steps // (2 * self.week)) * 2 * self.week for steps in (before, after))
         start, stop = -self._padding, panel.steps + after
 
@@ -80,6 +81,10 @@ class Gatherer:
 
         self._observed = padded("observed", lambda load: ~np.isnan(load))
         self._load = padded("filled", lambda load: fill_from_past(load, self.week))
+
+        self.trained_rows = torch.from_numpy(rows_of(panel.series, preparation.series))
+        exported = rows_of(panel.series, preparation.exporters) >= 0
+        self._first_negative = torch.from_numpy(np.where(exported, start, first_negatives(panel.load)))
 
         scaler = preparation.input_scaler_for(panel.series)
         self._mean = torch.tensor(scaler.mean, dtype=torch.float32)
@@ -105,6 +110,10 @@ class Gatherer:
             if columns:
                 values = torch.from_numpy(np.stack(columns, axis=-1))
                 self._blocks.append(FeatureBlock(known_ahead, per_series, values, issued))
+
+    @property
+    def device(self) -> torch.device:
+        return self._load.device
 
     def move_to(self, device: torch.device) -> None:
         """Move the data to a device if they fit. Data with issued forecasts stay, as NumPy reads those."""
@@ -140,6 +149,19 @@ class Gatherer:
         """Return the load in real units, and where it was observed."""
         return self._cut(self._load, rows, first, steps), self._cut(self._observed, rows, first, steps)
 
+    def floor(self, rows: Tensor, origins: Tensor) -> Tensor:
+        """Return the least load that can be forecast: 0 unless a meter has been negative before."""
+        return torch.where(self._first_negative[rows] < origins[:, None], -torch.inf, 0.0)
+
+    def sums(self, weights: sparse.csr_array, steps: int) -> np.ndarray:
+        """Add the filled load up by [rows, sums] of weights. A sum has a gap where all of its rows have."""
+        sums, readings = np.zeros((2, weights.shape[1], steps))
+        span = slice(self._padding, self._padding + steps)
+        for chunk in row_chunks(len(self._load), steps):
+            sums += weights[chunk].T @ self._load[chunk, span].nan_to_num().cpu().numpy()
+            readings += weights[chunk].T @ self._observed[chunk, span].cpu().numpy()
+        return np.where(readings > 0, sums, np.nan).astype(np.float32)
+
     def standardised(self, rows: np.ndarray, span: range) -> Tensor:
         """Return the standardised [rows, steps] of series that have a scaler, with NaN in gaps."""
         steps = slice(span.start + self._padding, span.stop + self._padding)
@@ -151,12 +173,14 @@ class Gatherer:
         steps = slice(span.start + self._padding, span.stop + self._padding)
         return self._blocks[0].values[0, steps], self._week_slot[steps]
 
-    def repeat(self, rows: Tensor, origins: Tensor, lag: int) -> Tensor:
-        """Repeat the last `lag` steps (a week at most) over the horizon, in real units.
+    def repeat(self, rows: Tensor, origins: Tensor, lag: int, times: int = 1) -> Tensor:
+        """Repeat the last `lag` steps, or their mean over several `times`, in real units. A week at most.
 
         The latest reading stands in where the history is too short, and NaN where there is none.
         """
-        last = self._cut(self._load, rows, origins - lag, lag).cpu()
+        last = self._cut(self._load, rows, origins - lag * times, lag * times).cpu()
+        if times > 1:
+            last = last.unflatten(-1, (times, lag)).nanmean(dim=-2)
         repeated = last[..., torch.arange(self.horizon) % lag]
         return torch.where(repeated.isnan(), last[..., -1:], repeated)
 

@@ -6,12 +6,15 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
+from scipy import sparse
+from torch import Tensor
 
 from datamodules.batch import Dimensions, Reach
 from datamodules.errors import InputError
 from datamodules.panel.panel import Panel, rows_of, take_rows
 from datamodules.preparation.defaults import origins_per_batch
 from datamodules.preparation.preparation import Preparation, TrainedOn, learnable
+from datamodules.preparation.scaling import without_outgrown
 from datamodules.preparation.schedule import Schedule, Timing
 from datamodules.preparation.splits import Part, Split, coprime_stride
 from datamodules.windows.gather import Gatherer
@@ -58,11 +61,12 @@ class WindowedData:
         self.reach = reach = needs.reach(panel.grid.steps_per_day)
         self.history, recent = reach.steps(self.lookback, bool(preparation.covariates))
         self.wanted = wanted or self.timing.from_origin(panel.steps)
-        known = rows_of(panel.series, preparation.series)
+        self.trained_rows = known = rows_of(panel.series, preparation.series)
         self.deviation = preparation.scaler.take(known).deviation
         self.naive_error = take_rows(preparation.naive_error, known)
         self.groups = _assign_rows(panel, preparation)
         self._scoring_loaders: dict[Part, ScoringLoader] = {}
+        self._deviations: dict[Part, np.ndarray] = {}
         self.calendar_features = self.dimensions(0).calendar_features
         self._gatherer = Gatherer(
             panel,
@@ -82,6 +86,49 @@ class WindowedData:
         liked = origins_per_batch(needs.batch_size, self.settings, self.panel)
         settings = replace(self.settings, batch_size=min(self.batch_size, liked))
         return WindowedData(self.panel, self.split, replace(self.trained_on, settings=settings), needs)
+
+    def of_rows(self, rows: np.ndarray, load: np.ndarray, as_strangers: bool = False) -> "WindowedData":
+        """Return data with another load, and with the covariates of these rows."""
+        panel, covariates = self.panel, tuple(each.for_rows(rows) for each in self.panel.covariates)
+        names = (f"\0{number}" if as_strangers else panel.series[row] for number, row in enumerate(rows))
+        panel = replace(panel, load=load, series=tuple(names), covariates=covariates)
+        other = WindowedData(panel, self.split, self.trained_on, self.needs, self.wanted)
+        other.move_to(self._gatherer.device)
+        return other
+
+    def of_averages(self, membership: sparse.csr_array) -> "WindowedData":
+        """Return data with the average meter of each group, which has the covariates of its first."""
+        shares = membership @ sparse.diags_array(1 / np.maximum(membership.sum(axis=0), 1))
+        load = self._gatherer.sums(shares.tocsr(), self.panel.steps)
+        return self.of_rows(np.ravel(membership.argmax(axis=0)), load, as_strangers=True)
+
+    def rules(self, schedule: Schedule) -> dict[str, Tensor]:
+        """Repeat the last `day`, the last `week` and the `mean` of its days: [origins, meters, horizon]."""
+        rows = torch.arange(len(self.panel.series)).expand(len(schedule), -1)
+        cutoffs, day = torch.from_numpy(schedule.cutoffs), self.panel.grid.steps_per_day
+        lags = {"day": (day, 1), "week": (7 * day, 1), "mean": (day, 7)}
+        return {name: schedule.trim(self._gatherer.repeat(rows, cutoffs, *lag)) for name, lag in lags.items()}
+
+    def floors(self) -> np.ndarray:
+        """Return the least load that each meter's wanted forecast can have."""
+        rows = torch.arange(len(self.panel.series))[None]
+        return self._gatherer.floor(rows, torch.from_numpy(self.wanted.cutoffs))[0].numpy()
+
+    @cached_property
+    def first_readings(self) -> np.ndarray:
+        return np.asarray(self.panel.observed.argmax(axis=1))
+
+    def deviation_in(self, part: Part) -> np.ndarray:
+        """Return the scale of each meter's scaled scores, or NaN for one that they leave out."""
+        if part not in self._deviations:
+            steps = self.split.steps(part)
+            load = self.panel.load[:, max(0, steps.start) : max(0, steps.stop)]
+            self._deviations[part] = without_outgrown(self.deviation, load, self.panel.grid.steps_per_day)
+        return self._deviations[part]
+
+    def deviation_for(self, schedule: Schedule) -> np.ndarray:
+        is_test = len(schedule) and schedule.origins[0] >= self.split.test_start
+        return self.deviation_in("test" if is_test else "validation")
 
     def move_to(self, device: torch.device) -> None:
         """Gather batches on this device from now on, if the data fit there."""
@@ -125,11 +172,14 @@ class WindowedData:
     def loader_for(self, schedule: Schedule, part: Part) -> ScoringLoader:
         """Return the loader of some of a part's forecasts."""
         *trained, others = self.groups
-        if part == "validation":
-            # Meters that are held out must not steer a choice.
-            held_out = rows_of(self.preparation.held_out, self.panel.series)
-            others = others[~np.isin(others.rows[:, 0], held_out)]
-        return self._scoring([*trained, others], schedule)
+        return self._scoring(
+            [*trained, others[~np.isin(others.rows[:, 0], self.left_out_of(part))]], schedule
+        )
+
+    def left_out_of(self, part: Part) -> np.ndarray:
+        """Return the rows that a part does not score: meters that are held out must not steer a choice."""
+        rows = rows_of(self.preparation.held_out if part == "validation" else (), self.panel.series)
+        return rows[rows >= 0]
 
     def series_loader(self, row: int, schedule: Schedule) -> ScoringLoader:
         return self._scoring([group[(group.rows == row).any(axis=1)] for group in self.groups], schedule)
@@ -163,10 +213,15 @@ class WindowedData:
         return self._thinned(self.schedule("validation", stride=1), series, min(most, max(fewest, scored)))
 
     def predict_dataloader(self) -> ScoringLoader:
+        return self.every_window(self.wanted)
+
+    def every_window(self, schedule: Schedule) -> ScoringLoader:
+        """Return a loader of each meter at each origin, with or without readings."""
+
         def always(observed: np.ndarray, origins: np.ndarray) -> np.ndarray:
             return np.ones((*observed.shape[:-1], len(origins)), dtype=bool)
 
-        return self._scoring(self.groups, self.wanted, always)
+        return self._scoring(self.groups, schedule, always)
 
     def thin(self, schedule: Schedule, most: float) -> Schedule:
         """Thin a schedule to about this many forecasts, which still visit every time of the week."""

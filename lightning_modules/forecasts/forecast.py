@@ -1,8 +1,8 @@
 """Forecasts in real units, as arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from operator import attrgetter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, is_dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,19 @@ class Intervals:
     values: Tensor
     """[windows, channels, horizon, levels], rising along the levels."""
     unit: Tensor
-    """[windows, channels, 1 or horizon]: what their calibration is measured in."""
+    """[windows, channels, 1 or horizon]: what their calibration is measured in. 0 for a constant load."""
+    guides: Tensor | None = None
+    """Only where the values are uncalibrated: see `guides_from`."""
+
+
+@dataclass
+class Means:
+    """What a total needs of its meters. All but the values are [windows, channels]."""
+
+    values: Tensor
+    roughness: Tensor
+    restlessness: Tensor
+    floor: Tensor
 
 
 @dataclass
@@ -35,13 +47,14 @@ class Forecast:
     """Like `values`, and meaningful only where observed."""
     observed: Tensor
     intervals: Intervals | None = None
+    means: Means | None = None
 
     @classmethod
     def of(
         cls, gatherer: Gatherer, rows: Tensor, timed: Schedule, values: Tensor, by_rule: Tensor
     ) -> "Forecast":
         """Add the actuals to `values`, which start at the origins of `timed`. It has an entry per window."""
-        origins = torch.from_numpy(timed.origins)
+        origins = torch.from_numpy(timed.origins).contiguous()
         actual, observed = map(Tensor.cpu, gatherer.actuals(rows, origins, timed.horizon))
         return cls(rows, origins, values, by_rule, actual, observed & timed.wanted)
 
@@ -55,14 +68,37 @@ class Forecast:
         """The values to score: a window without any history still counts, as a forecast of zero."""
         return self.values.nan_to_num(0.0)
 
+    def as_means(self) -> "Forecast":
+        assert self.means
+        return replace(self, values=self.means.values)
+
+    def of_channels(self, chosen: Tensor) -> "Forecast":
+        return _combined([self], lambda tensors: tensors[0][:, chosen], self.origins)
+
 
 def in_order(forecasts: Sequence[Forecast]) -> Forecast:
-    """Join the forecasts of one origin into one window, with a channel for each row of the Panel."""
-    order = torch.cat([forecast.rows.flatten() for forecast in forecasts]).argsort()
+    """Join forecasts into one with a window per origin and a channel per row. None may be missing."""
+    rows = torch.cat([forecast.rows.flatten() for forecast in forecasts])
+    origins = torch.cat([each.origins.repeat_interleave(each.rows.shape[1]) for each in forecasts])
+    distinct, order = origins.unique(), (origins * (rows.max() + 1) + rows).argsort()
 
-    def joined(name: str) -> Tensor:
-        return torch.cat([attrgetter(name)(forecast).flatten(0, 1) for forecast in forecasts])[order][None]
+    def join(tensors: list[Tensor]) -> Tensor:
+        return torch.cat([tensor.flatten(0, 1) for tensor in tensors])[order].unflatten(
+            0, (len(distinct), -1)
+        )
 
-    fields = {name: joined(name) for name in ("rows", "values", "by_rule", "actual", "observed")}
-    intervals = Intervals(joined("quantiles"), joined("intervals.unit")) if forecasts[0].intervals else None
-    return Forecast(origins=forecasts[0].origins[:1], intervals=intervals, **fields)
+    return _combined(forecasts, join, distinct)
+
+
+def _combined(
+    forecasts: Sequence[Forecast], combine: Callable[[list[Tensor]], Tensor], origins: Tensor
+) -> Forecast:
+    """Apply a function to each tensor that starts with [windows, channels], of all the forecasts at once."""
+
+    def visit(parts: list[Any]) -> Any:
+        if is_dataclass(first := parts[0]) and not isinstance(first, type):
+            names = vars(first).keys() - {"origins"}
+            return replace(first, **{name: visit([getattr(part, name) for part in parts]) for name in names})
+        return None if first is None else combine(parts)
+
+    return replace(visit(list(forecasts)), origins=origins)

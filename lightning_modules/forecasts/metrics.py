@@ -18,7 +18,7 @@ from lightning_modules.forecasts.intervals import pinball
 POOLED_SUMS = ("windows", "points", "absolute", "squared")
 SCALED_SUMS = ("scaled_points", "scaled_absolute", "scaled_squared")
 RELATIVE_SUMS = ("actual", "zero_actuals", "relative")
-QUANTILE_SUMS = ("pinball", "covered")
+QUANTILE_SUMS = ("pinball", "covered", "coverable")
 SIGNED_SUMS = ("signed", "signed_actual")
 SUMS = (*POOLED_SUMS, *SCALED_SUMS, *RELATIVE_SUMS, *QUANTILE_SUMS, *SIGNED_SUMS, "fallbacks", *PEAK_SUMS)
 OF_QUANTILES = ("pinball", "coverage")
@@ -55,6 +55,12 @@ class Scores:
     @property
     def _undefined(self) -> tuple[str, ...]:
         return OF_QUANTILES[len(self.quantiles) :]  # It takes two quantiles to cover anything.
+
+    @property
+    def crosses_zero(self) -> bool:
+        """Whether some meter has load of both signs. An error over a load near zero says nothing."""
+        sums = self.series_sums
+        return bool((sums["signed_actual"].abs() < sums["actual"] * (1 - 1e-9)).any())
 
     def per_origin(self) -> pd.DataFrame:
         sums = self.origin_sums[self.origin_sums["points"] > 0]
@@ -142,11 +148,12 @@ class ForecastErrors(Metric):
         if forecast.intervals:
             quantiles = forecast.intervals.values.nan_to_num(0.0).double()
             sums["pinball"] = (pinball(quantiles, actual, self._quantiles) * observed).sum(dim=-1)
-            covered = observed & (quantiles[..., 0] <= actual) & (actual <= quantiles[..., -1])
-            sums["covered"] = covered.sum(dim=-1)
+            coverable = observed & (forecast.intervals.unit > 0)  # A constant is covered by any interval.
+            covered = coverable & (quantiles[..., 0] <= actual) & (actual <= quantiles[..., -1])
+            sums["covered"], sums["coverable"] = covered.sum(dim=-1), coverable.sum(dim=-1)
         stacked = torch.stack([sums[name].double() for name in SUMS], dim=-1)  # [windows, channels, sums]
         self.series_sums.index_add_(0, forecast.rows.flatten(), stacked.flatten(0, 1))
-        positions = torch.searchsorted(self._origins, forecast.origins.contiguous())
+        positions = torch.searchsorted(self._origins, forecast.origins)
         self.origin_sums.index_add_(0, positions, stacked.sum(dim=1))
 
     def compute(self) -> list[Tensor]:
@@ -180,7 +187,7 @@ def _scores(table: pd.DataFrame, naive_error: np.ndarray | float) -> dict[str, n
         "mape": _ratio(sums["relative"], points - sums["zero_actuals"]),
         "nmae": _ratio(sums["absolute"], sums["actual"]),
         "pinball": _ratio(sums["pinball"], points),
-        "coverage": _ratio(sums["covered"], points),
+        "coverage": _ratio(sums["covered"], sums["coverable"]),
         "mase": mae / naive_error,
         "cv_rmse": _ratio(rmse * points, sums["signed_actual"]),
         "bias": _ratio(sums["signed"], points),

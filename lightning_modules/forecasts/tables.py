@@ -9,17 +9,13 @@ from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecasts.forecast import Forecast
 
 
-def statuses(forecast: Forecast, data: WindowedData) -> np.ndarray:
-    """Return the status of each meter, in the order of the forecast's flattened rows."""
-    cutoff = int(data.wanted.cutoffs[0])
-    up_to_date = data.panel.observed[forecast.rows.flatten().numpy(), cutoff - 1 : cutoff].any(axis=1)
-    is_empty, by_rule = forecast.values.isnan().any(dim=-1).flatten(), forecast.by_rule.flatten()
-    return np.select([is_empty.numpy(), by_rule.numpy(), ~up_to_date], ["none", "fallback", "stale"], "ok")
-
-
-def meters_table(forecast: Forecast, data: WindowedData, levels: Sequence[float]) -> pd.DataFrame:
-    names = [data.panel.series[row] for row in forecast.rows.flatten().tolist()]
-    return forecast_table("series", names, forecast, data, levels, {"status": statuses(forecast, data)})
+def meters_table(
+    forecast: Forecast, data: WindowedData, levels: Sequence[float], status: np.ndarray
+) -> pd.DataFrame:
+    """`status` has an entry per row of the Panel."""
+    rows = forecast.rows.flatten().numpy()
+    names = [data.panel.series[row] for row in rows.tolist()]
+    return forecast_table("series", names, forecast, data, levels, {"status": status[rows]})
 
 
 def forecast_table(

@@ -61,6 +61,10 @@ class Blend(Forecaster):
     def labels(self) -> dict[str, str]:
         return {label: why for member in self._members for label, why in member.labels().items()}
 
+    def share_of_median(self) -> float:
+        weights = torch.stack([network.weights for network in self._weighted]).mean(dim=0).cpu()
+        return float(weights @ torch.tensor([member.share_of_median() for member in self._members]))
+
     def parameter_count(self) -> int:
         pretrained = [member for member in self._members if member.is_pretrained]
         return super().parameter_count() + sum(member.parameter_count() for member in pretrained)
@@ -172,7 +176,7 @@ def _validation_errors(member: Forecaster, most: int) -> tuple[np.ndarray, np.nd
     for forecast in member.forecast_all(data.thinned_validation(most)):
         rows.append(forecast.rows[..., None].expand_as(forecast.observed)[forecast.observed].int().numpy())
         error = (forecast.scored_values - forecast.actual)[forecast.observed].numpy()
-        errors.append(error / data.deviation[rows[-1]])
+        errors.append(error / data.deviation_in("validation")[rows[-1]])
     return np.concatenate(rows), np.nan_to_num(np.concatenate(errors))
 
 

@@ -44,6 +44,9 @@ class Chronos(Forecaster):
     def parameter_count(self) -> int:
         return sum(weight.numel() for weight in _load(self.name, self.revision).model.parameters())
 
+    def share_of_median(self) -> float:
+        return 1.0
+
     def labels(self) -> dict[str, str]:
         return {"pretrained": f"{self.name} may have seen public data sets, and so these very readings."}
 

@@ -62,11 +62,11 @@ def _evaluate(part: Part, config: RunConfig) -> None:
             trained = resolve("fit", Layer(values={"ckpt_path": config.ckpt_path, "plugin": config.plugins}))
             assessment = assess_with_refits(config, trained, data, callbacks)
         else:
-            assessment = assess(model, part, config.trainer, callbacks)
+            assessment = assess(model, part, config.trainer, callbacks, point=config.point)
         if output and assessment.totals:
             write = writer(totals_path(output), "group", list(data.panel.groups))
-            for forecast in assessment.totals:
-                write(forecast)
+            for totals in assessment.totals:
+                write(totals.forecast)
         cost = meter.stop(model, None, assessment.seconds)
     if ranks.is_first():
         plain = {**config.to_plain(), **({"refit_every": config.refit_every} if config.refit_every else {})}

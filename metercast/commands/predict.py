@@ -12,7 +12,7 @@ from metercast.config.run_config import RunConfig
 from metercast.forecasting.predictor import Prediction, Predictor
 from metercast.reports.terminal import describe_panel
 from metercast.storage.files import PICTURES, check_output, replacing
-from metercast.storage.forecast_files import totals_path, write_forecast
+from metercast.storage.forecast_files import notes_path, totals_path, write_forecast, write_notes
 from metercast.training.processes import run_on_devices
 from metercast.training.trainers import device_of
 
@@ -35,11 +35,12 @@ def _predict(config: RunConfig) -> int:
     predictor = Predictor(config, device_of(config.trainer))
     request = Request(config.origin, config.day, config.max_age)
     panel = predictor.read(config.data, request)
+    check_output(notes_path(output), inputs)
     if panel.groups:
         check_output(totals_path(output), inputs)
     log.info(f"Read {describe_panel(panel)}")
-    prediction = predictor.predict(panel, config.data, request, shared=True)
-    log_notes(prediction.notes)
+    prediction = predictor.predict(panel, config.data, request, config.point, shared=True)
+    log_notes(prediction.sentences)
     if ranks.is_first():
         _write(prediction, output, config.plot)
     return int(config.strict and (prediction.status != "ok").any())
@@ -54,6 +55,11 @@ def _write(prediction: Prediction, output: Path, plot: str | None) -> None:
     if prediction.totals is not None:
         write_forecast(totals_path(output), prediction.totals)
         lines.append(f"Wrote {count(len(panel.groups), 'total')} to {totals_path(output)}")
+    if len(notes := prediction.notes):
+        write_notes(notes_path(output), notes)
+        lines.append(f"Wrote {count(len(notes), 'note')} to {notes_path(output)}")
+    else:
+        notes_path(output).unlink(missing_ok=True)  # Yesterday's would seem to be about this forecast.
     if plot:
         from metercast.reports.drawing import save_figure  # matplotlib takes a second to import.
         from metercast.reports.forecast_pictures import draw_forecast

@@ -12,8 +12,7 @@ from datamodules.panel.calendar import CONTEXTUAL, FEATURES
 from datamodules.windows.windowed import WindowedData
 from datamodules.windows.windows import LocatedBatch
 from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.intervals import calibrated
-from lightning_modules.networks.wrappers import restlessness
+from lightning_modules.forecasts.finishing import Draft
 
 MOST_NETWORKS = 16
 """The graph runs each of them on every window."""
@@ -45,7 +44,7 @@ class Graph(nn.Module):
         self.serves_others = data.preparation.grouping.unseen_group is not None
         self.features = _features(data, self.rows)
         self.levels, self.day = model.quantiles, data.panel.grid.steps_per_day
-        self.horizon, self.calibration = data.horizon, model.calibration if model.quantiles else None
+        self.horizon = data.horizon
 
         def with_others(table: np.ndarray, last: float) -> Tensor:
             return torch.from_numpy(np.concatenate([table, np.full_like(table[:1], last)]))
@@ -58,6 +57,11 @@ class Graph(nn.Module):
         self.mean, self.deviation = (
             with_others(table[self.rows], table[0] if pooled else np.nan).float()[..., None]
             for table in (scaler.mean, scaler.deviation)
+        )
+        self.floor = with_others(data.floors()[self.rows], 0)
+        self.is_guided = bool(self.levels) and model.is_guided
+        self.calibration = (
+            model.calibration_for(with_others(data.trained_rows[self.rows], -1)) if self.levels else None
         )
         means = np.stack([feature.mean for feature in self.features], axis=-1)
         deviations = np.stack([feature.deviation for feature in self.features], axis=-1)
@@ -98,12 +102,18 @@ class Graph(nn.Module):
         in_real_units = self._outputs(batch, meter) * scale[..., None] + offset[..., None]
         outputs = torch.where(usable[..., None], in_real_units, torch.nan)
         steps = (lead[:, None] + torch.arange(self.horizon)).clamp(max=target.shape[-1] - 1)
-        index = steps[:, None, :, None].expand(-1, outputs.shape[1], -1, outputs.shape[-1])
-        outputs = outputs.gather(2, index)
+
+        def trim(values: Tensor) -> Tensor:
+            flat = values.flatten(3)
+            index = steps[:, None, :, None].expand(-1, flat.shape[1], -1, flat.shape[-1])
+            return flat.gather(2, index).unflatten(3, values.shape[3:])
+
+        floor = torch.where(load.amin(dim=-1) < 0, -torch.inf, self.floor[meter])
+        draft = Draft(outputs, trim, floor, batch.past_load, observed, offset, scale, self.day)
         if self.calibration is None:
-            return (outputs[..., 0],)
-        unit = restlessness(batch.past_load, self.day) * scale
-        return outputs[..., 0], calibrated(outputs, unit, self.levels, self.calibration).values
+            return (draft.values,)
+        calibration = replace(self.calibration, factors=self.calibration.factors[meter])
+        return draft.values, draft.intervals(self.levels, calibration, self.is_guided).values
 
     def inputs(self, located: LocatedBatch) -> dict[str, Tensor]:
         """Return the inputs from which the graph forecasts these windows."""

@@ -12,20 +12,17 @@ from datamodules.errors import MOST_NAMED, list_names
 from datamodules.panel.panel import Panel
 from datamodules.preparation.inheritance import settings_for_use
 from datamodules.progress import ProgressBar
+from datamodules.screening.findings import Finding, statuses, without_rows
 from datamodules.settings import DataSettings
 from datamodules.windows.opening import Request, open_for_forecast, read_for_forecast
 from datamodules.windows.windowed import WindowedData
-from lightning_modules.calibration import calibrated_totals
 from lightning_modules.forecasts.forecast import Forecast, in_order
-from lightning_modules.forecasts.tables import forecast_table, meters_table, statuses
-from lightning_modules.forecasts.totals import Totals
-from metercast.config.run_config import RunConfig
-
-STATUS_REASONS = {
-    "stale": "their readings stop before the origin",
-    "fallback": "the last known week is repeated, as the model has nothing to go on",
-    "none": "no readings before the origin, so the forecast is empty",
-}
+from lightning_modules.forecasts.tables import meters_table
+from lightning_modules.statuses import forecast_findings, screen
+from metercast.config.run_config import Point, RunConfig
+from metercast.forecasting.findings import describe_statuses, notes_table
+from metercast.forecasting.group_table import add_up
+from metercast.forecasting.stand_ins import fill_in, with_customers
 
 
 @dataclass(frozen=True)
@@ -36,18 +33,18 @@ class Prediction:
     status: np.ndarray
     table: pd.DataFrame
     totals: pd.DataFrame | None
+    findings: list[Finding]
     remarks: list[str]
     """Sentences on what was repaired or assumed, beside the statuses."""
 
     @property
-    def notes(self) -> list[str]:
-        """The remarks, and a sentence for each status but ok."""
-        series = np.array(self.data.panel.series, dtype=object)
-        return self.remarks + [
-            f"Status {status} ({reason}): {list_names(series[self.status == status], MOST_NAMED)}."
-            for status, reason in STATUS_REASONS.items()
-            if status in self.status
-        ]
+    def notes(self) -> pd.DataFrame:
+        return notes_table(self.findings, self.data.panel.series)
+
+    @property
+    def sentences(self) -> list[str]:
+        """The remarks, and the meters that are not ok."""
+        return self.remarks + describe_statuses(self.status, self.findings, self.data.panel.series)
 
 
 class Predictor:
@@ -58,6 +55,10 @@ class Predictor:
         self.model = config.model.build()
         self.model.restore(config.checkpoint)
         self.model.to(device)
+        unfinished = (
+            "The checkpoint's training was cut short. `metercast fit --ckpt_path` on its last.ckpt ends it."
+        )
+        self._remarks = [unfinished] if config.checkpoint.cut_short else []
 
     def settings_for(self, given: Mapping[str, object]) -> DataSettings:
         return settings_for_use(self.model.trained_on, given, calibrated=bool(self.model.quantiles))
@@ -69,44 +70,46 @@ class Predictor:
         return open_for_forecast(panel, settings, self.model.window_needs, self.model.trained_on, request)
 
     def predict(
-        self, panel: Panel, settings: DataSettings, request: Request, shared: bool = False
+        self,
+        panel: Panel,
+        settings: DataSettings,
+        request: Request,
+        point: Point = "median",
+        shared: bool = False,
     ) -> Prediction:
         """Forecast every meter from one origin. With `shared`, all ranks call it and divide the work."""
-        data, levels = self.open(panel, settings, request), self.model.quantiles
+        data, levels = self.open(with_customers(panel, settings), settings, request), self.model.quantiles
         data.move_to(self.model.device)
+        forecast = self._forecast(data, bool(panel.groups or panel.likes or point == "mean"), shared)
+        screening = screen(self.model, data)
+        findings, stood_in = screening.findings + forecast_findings(forecast), np.zeros(0, dtype=int)
+        if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
+            stood_in = np.concatenate([finding.rows for finding in stand_ins])
+            findings = [*without_rows(findings, stood_in), *stand_ins]
+        status, totals = statuses(findings, len(data.panel.series)), None
+        untrained = _describe_untrained(data, (status != "none") & ~np.isin(np.arange(len(status)), stood_in))
+        remarks = [*self._remarks, *data.panel.repairs, *untrained]
+        if panel.groups:
+            totals, means = add_up(self.model, data, forecast, screening, stood_in, status, remarks)
+            forecast = means if point == "mean" else forecast
+        elif point == "mean":
+            forecast = forecast.as_means()
+        table = meters_table(forecast, data, levels, status)
+        return Prediction(data, forecast, status, table, totals, findings, remarks)
+
+    def _forecast(self, data: WindowedData, with_means: bool, shared: bool) -> Forecast:
         loader, parts = data.predict_dataloader(), []
         with closing(ProgressBar("Forecast batches", len(loader.alone()))) as progress:
-            for part in self.model.forecast_all(loader if shared else loader.alone()):
+            for part in self.model.forecast_all(loader if shared else loader.alone(), with_means=with_means):
                 parts.append(part)
                 progress.advance()
-        forecast = in_order(parts)
-        status = statuses(forecast, data)
-        remarks = [*data.panel.repairs, *_describe_untrained(data, status)]
-        totals = self._totals(data, forecast, status, remarks) if data.panel.groups else None
-        return Prediction(data, forecast, status, meters_table(forecast, data, levels), totals, remarks)
-
-    def _totals(
-        self, data: WindowedData, forecast: Forecast, status: np.ndarray, remarks: list[str]
-    ) -> pd.DataFrame:
-        totals = Totals(data.panel.groups, data.panel.series, data.wanted, scored=False)
-        totals.add(forecast)
-        summed, meters = calibrated_totals(self.model, totals), totals.meters[0, :, 0].numpy()
-        weak = (np.isin(status, ("stale", "fallback")) @ totals.membership).astype(int)
-        facts = {"meters": meters, "missing": totals.sizes - meters, "not_ok": weak}
-        names = np.array(totals.names, dtype=object)
-        if (short := facts["missing"] > 0).any():
-            remarks.append(f"Totals that lack some of their meters: {list_names(names[short], 10)}.")
-        if (bare := summed.quantiles[0, :, 0].isnan().any(dim=-1).numpy() & (meters > 0)).any():
-            remarks.append(
-                f"No interval was calibrated for {list_names(names[bare], 10)}. Fit with this --data.meters."
-            )
-        return forecast_table("group", totals.names, summed, data, self.model.quantiles, facts)
+        return in_order(parts)
 
 
-def _describe_untrained(data: WindowedData, status: np.ndarray) -> list[str]:
+def _describe_untrained(data: WindowedData, is_forecast: np.ndarray) -> list[str]:
     others = data.groups[-1]
     names = list_names(
-        (data.panel.series[row] for row in others.rows.ravel() if status[row] != "none"), MOST_NAMED
+        (data.panel.series[row] for row in others.rows.ravel() if is_forecast[row]), MOST_NAMED
     )
     if not names:
         return []
@@ -117,7 +120,7 @@ def _describe_untrained(data: WindowedData, status: np.ndarray) -> list[str]:
             if located and located.model is None
             for model, windows, _ in located.share_out(data.preparation.grouping)
             for row in located.rows[windows].flatten().tolist()
-            if status[row] != "none"
+            if is_forecast[row]
         ]
         return [
             "Not trained on, so forecast by the cluster nearest to their lookback: "

@@ -1,6 +1,7 @@
 """Forecasts beside the readings."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,17 @@ def draw_backtest(panel: Panel, row: int, forecasts: Sequence[Forecast], steps: 
     _draw(axes, panel, row, steps, steps, lines)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
+
+
+def draw_total(panel: Panel, group: int, totals: Forecast) -> Figure:
+    """Draw one group of `totals`, whose windows follow each other."""
+    first, horizon = int(totals.origins[0]), totals.values.shape[-1]
+    steps = range(first, int(totals.origins[-1]) + horizon)
+    actual = np.full((group + 1, steps.stop), np.nan, dtype=np.float32)
+    for window, origin in enumerate(totals.origins.tolist()):
+        known = totals.observed[window, group].numpy()
+        actual[group, origin : origin + horizon][known] = totals.actual[window, group].numpy()[known]
+    return draw_backtest(replace(panel, load=actual), group, [totals], steps)
 
 
 def draw_forecast(panel: Panel, forecast: Forecast, length: int, status: np.ndarray) -> Figure:

@@ -10,22 +10,32 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from datamodules.preparation.exclusions import describe_exclusions
+from datamodules.preparation.schedule import Schedule
 from datamodules.preparation.splits import Part
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.forecasts.metrics import Scores
+from lightning_modules.totals import backtest_totals, calibrated_totals
 from metercast.config.layers import layer_from
 from metercast.config.run_config import RunConfig
 from metercast.reports.error_pictures import breakdown_pictures, learning_curves, spread_over_meters
-from metercast.reports.forecast_pictures import draw_backtest
+from metercast.reports.forecast_pictures import draw_backtest, draw_total
 from metercast.reports.pages import Page, PageElement, Picture, Section, Text, TextTable
-from metercast.reports.score_table import caveats, describe_part, score_table
+from metercast.reports.score_table import (
+    caveats,
+    describe_part,
+    describe_totals,
+    relative_score,
+    score_table,
+    totals_table,
+)
 from metercast.reports.terminal import describe_panel, format_figure, format_share
 from metercast.scoring.assessment import Assessment
 from metercast.storage.run_folder import RunFolder, RunMetrics
 
 MOST_ROWS = 20
 FEWEST_STEPS_DRAWN = 28
+MOST_TOTALS_DRAWN = 3
 SHARES = ("mape", "nmae", "cv_rmse", "coverage")
 MEANINGS = {
     "mase": "MASE: against the day before, in training",
@@ -54,14 +64,19 @@ def forecast_figures(model: Forecaster, part: Part, scores: Scores) -> dict[str,
     every, figures = data.schedule(part, stride=1), {}
     for row, kind in reversed(chosen.items()):
         scored = every[: np.flatnonzero(every.has_readings(panel.observed[row], every.cutoffs))[-1] + 1]
-        apart = 1 if data.settings.issue_time else data.horizon
-        forecasts = math.ceil(max(panel.grid.steps_per_week, FEWEST_STEPS_DRAWN) / data.horizon)
-        shown = scored[::-apart][:forecasts][::-1]
+        shown = _last_week(scored, data)
         made = list(model.forecast_all(data.series_loader(row, shown).alone()))
         steps = range(shown.origins[0], shown.origins[-1] + shown.lengths[-1])
         caption = f"{kind}: {panel.series[row]}, with {ranked.name} {format_figure(ranked[row])}."
         figures[caption] = draw_backtest(panel, row, made, steps)
     return figures
+
+
+def _last_week(every: Schedule, data: WindowedData) -> Schedule:
+    """Return the last forecasts that follow each other."""
+    apart = 1 if data.settings.issue_time else data.horizon
+    forecasts = math.ceil(max(data.panel.grid.steps_per_week, FEWEST_STEPS_DRAWN) / data.horizon)
+    return every[::-apart][:forecasts][::-1]
 
 
 def run_page(
@@ -93,7 +108,7 @@ def run_page(
         Section("Forecast against actual", pictures),
         Section("Where the errors are", _errors(data, metrics, part)),
         Section("Meters", _meters(assessment.scores, data)),
-        Section("Totals", _totals(metrics.get("totals", {}).get(part))),
+        Section("Totals", _totals(model, assessment, part)),
         Section("Training and cost", _training(folder, metrics["cost"])),
         Section("The data", list(map(Text, about_data))),
         Section("Settings", [TextTable(["Setting", "Value"], setting_rows)]),
@@ -118,7 +133,9 @@ def _errors(data: WindowedData, metrics: RunMetrics, part: Part) -> list[PageEle
 
 def _meters(scores: Scores, data: WindowedData) -> list[PageElement]:
     table = scores.per_series().set_axis(data.panel.series).query("points > 0")
-    columns = [name for name in ("mae_scaled", "mae", "mape", "bias", "coverage") if name in table]
+    columns = [
+        name for name in ("mae_scaled", "mae", relative_score(scores), "bias", "coverage") if name in table
+    ]
     worst = table.sort_values("mae_scaled", ascending=False).head(MOST_ROWS)
     rows = [[str(name), *(_format(key, row[key]) for key in columns)] for name, row in worst.iterrows()]
     caption = f"The worst {MOST_ROWS} of {len(table):,}. per_series.csv has all."
@@ -129,11 +146,18 @@ def _meters(scores: Scores, data: WindowedData) -> list[PageElement]:
     return elements
 
 
-def _totals(totals: Mapping[str, Mapping[str, float | None]] | None) -> list[PageElement]:
-    if not totals:
+def _totals(model: Forecaster, assessment: Assessment, part: Part) -> list[PageElement]:
+    if not assessment.totals:
         return []
-    rows = [[name, *(_format(*figure) for figure in figures.items())] for name, figures in totals.items()]
-    return [TextTable(["Group", *next(iter(totals.values()))], rows[: 10 * MOST_ROWS])]
+    data, (header, *rows) = model.windowed_data, totals_table(model, assessment)
+    caption, groups = f"{describe_totals(len(rows), 10 * MOST_ROWS, data)}.", list(data.panel.groups)
+    elements: list[PageElement] = [TextTable(header, rows[: 10 * MOST_ROWS], caption)]
+    shown = _last_week(data.schedule(part, stride=1), data)
+    totals = calibrated_totals(model, backtest_totals(model, data, shown, part, shared=False).totals, groups)
+    for name, *_ in rows[:MOST_TOTALS_DRAWN]:
+        figure = draw_total(data.panel, groups.index(name), totals.forecast)
+        elements.append(Picture.of(figure, f"The total of {name}, over the meters that have a reading."))
+    return elements
 
 
 def _training(folder: RunFolder, cost: Mapping[str, Any]) -> list[PageElement]:

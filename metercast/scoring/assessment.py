@@ -1,6 +1,6 @@
 """The scores of a model on one part, beside those of the simple rules."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
@@ -12,6 +12,7 @@ from datamodules.windows.loaders import ScoringLoader
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecasts.forecast import Forecast
 from lightning_modules.forecasts.metrics import ForecastErrors, Scores
+from lightning_modules.totals import Totals
 
 POINTS_PER_CHUNK = 2**18
 
@@ -22,20 +23,21 @@ class Assessment:
     seconds: float
     rules: dict[str, Scores] = field(default_factory=dict)
     """The scores of repeating the last `week` and the last `day`, on the same windows."""
-    totals: tuple[Forecast, ...] = ()
-    """The forecasts of the groups' totals, with a channel per group."""
+    totals: tuple[Totals, ...] = ()
 
     def __add__(self, later: "Assessment") -> "Assessment":
         rules = {name: self.rules[name] + later.rules[name] for name in self.rules if name in later.rules}
         scores, seconds = self.scores + later.scores, self.seconds + later.seconds
         return Assessment(scores, seconds, rules, self.totals + later.totals)
 
-    def scores_of_totals(self, quantiles: tuple[float, ...]) -> Scores:
-        origins = np.concatenate([forecast.origins.numpy() for forecast in self.totals])
-        no_deviations = np.full(self.totals[0].rows.shape[1], np.nan)
+    def scores_of_totals(self, quantiles: tuple[float, ...] = (), rule: str | None = None) -> Scores:
+        """Score the groups' totals, or else what a `rule` forecasts for them."""
+        origins = np.concatenate([totals.forecast.origins.numpy() for totals in self.totals])
+        no_deviations = np.full(self.totals[0].forecast.rows.shape[1], np.nan)
         errors = ForecastErrors(no_deviations, origins, quantiles, shared=False)
-        for forecast in self.totals:
-            errors.update(forecast)
+        for totals in self.totals:
+            forecast = replace(totals.forecast, values=totals.rules[rule]) if rule else totals.forecast
+            errors.update(forecast if quantiles else replace(forecast, intervals=None))
         return errors.scores()
 
 
@@ -61,7 +63,8 @@ def per_series_table(scores: Scores, data: WindowedData) -> pd.DataFrame:
 
 def score_repetition(data: WindowedData, loader: ScoringLoader, lag: int) -> Scores:
     """Score the rule that repeats the last `lag` known steps, on the windows of a loader."""
-    errors = ForecastErrors(data.deviation, loader.schedule.origins, naive_error=data.naive_error)
+    deviation = data.deviation_for(loader.schedule)
+    errors = ForecastErrors(deviation, loader.schedule.origins, naive_error=data.naive_error)
     for windows in loader.windows:
         gatherer = windows.gatherer
         points_per_window = windows.group.rows.shape[1] * max(gatherer.horizon, lag)

@@ -19,6 +19,10 @@ def totals_path(output: Path) -> Path:
     return output.with_name(f"{output.stem}.totals{output.suffix}")
 
 
+def notes_path(output: Path) -> Path:
+    return output.with_name(f"{output.stem}.notes{output.suffix}")
+
+
 @contextmanager
 def backtest_file(
     path: Path, key: str, names: Sequence[str], grid: TimeGrid, steps: range, levels: Sequence[float]
@@ -52,3 +56,8 @@ def write_forecast(path: Path, table: pd.DataFrame) -> None:
     columns += [pa.array(table[name].to_numpy(), from_pandas=True) for name in table.columns[3:]]
     with table_writer(path, list(table), list(names)) as append:
         append(columns)
+
+
+def write_notes(path: Path, notes: pd.DataFrame) -> None:
+    with table_writer(path, list(notes), list(pd.unique(notes.to_numpy().ravel()))) as append:
+        append([name_column(list(notes[name]), path) for name in notes])

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
+import numpy as np
 from lightning.pytorch import Callback
 
 from datamodules.errors import list_names
 from datamodules.messages import count, log_notes
 from datamodules.preparation.splits import Part
 from datamodules.windows.loaders import ScoringLoader
-from lightning_modules.calibration import add_up, calibrated_totals
 from lightning_modules.forecaster import Forecaster
-from metercast.config.run_config import TrainerArguments
+from lightning_modules.forecasts.forecast import Forecast
+from lightning_modules.totals import backtest_totals, calibrated_totals
+from metercast.config.run_config import Point, TrainerArguments
 from metercast.scoring.assessment import Assessment, score_repetition
 from metercast.training.trainers import build_trainer, device_of
 
@@ -25,14 +27,21 @@ def assess(
     callbacks: Sequence[Callback] = (),
     loader: ScoringLoader | None = None,
     brief: bool = False,
+    point: Point = "median",
 ) -> Assessment:
     """Score a model on its data, and unless `brief` the rules and totals. `loader` may pick the windows."""
     data = model.windowed_data
     # A limit of 0 switches validation off while training. The final scores are still wanted.
     limits = {"limit_val_batches": given.get("limit_val_batches") or None}
     trainer, loader = build_trainer({**given, **limits}, callbacks), loader or data.scoring_loader(part)
+    groups, backtest = data.panel.groups, None
+    if groups and not brief:
+        backtest = backtest_totals(model.to(device_of(given)), data, loader.schedule, part)
+    if point == "mean":
+        model.as_means = backtest.as_means if backtest else Forecast.as_means
     started = time.perf_counter()
     (trainer.test if part == "test" else trainer.validate)(model, loader, verbose=False)
+    model.as_means = None
     alone = Assessment(model.scores, time.perf_counter() - started)
     if sum(trainer.num_test_batches if part == "test" else trainer.num_val_batches) < len(loader):
         remedy = "--data.stride thins them evenly instead."
@@ -41,6 +50,13 @@ def assess(
     if total := int(fallbacks.sum()):
         windows, names = count(total, f"{part} window"), list_names(compress(meters, fallbacks), 30)
         log_notes([f"In {windows} the model had nothing to go on, so an earlier week was repeated: {names}."])
+    if (is_outgrown := np.isnan(data.deviation_for(loader.schedule)) & ~np.isnan(data.deviation)).any():
+        log_notes(
+            [
+                f"Left out of the {part} part's mae_scaled and mse_scaled, as they vary far more there than "
+                f"in training: {list_names(compress(meters, is_outgrown), 30)}."
+            ]
+        )
     if brief:
         return alone
     day = data.panel.grid.steps_per_day
@@ -48,7 +64,5 @@ def assess(
     rules = {name: score_repetition(data, loader, lag) for name, lag in lags.items()}
     if rules["week"].overall()["points"] != alone.scores.overall()["points"]:
         return alone  # The model was scored on fewer batches, so nothing else would compare.
-    if not data.panel.groups:
-        return replace(alone, rules=rules)
-    totals = add_up(model.to(device_of(given)), data, loader.schedule, part)
-    return replace(alone, rules=rules, totals=(calibrated_totals(model, totals),))
+    totals = (calibrated_totals(model, backtest.totals, groups),) if backtest else ()
+    return replace(alone, rules=rules, totals=totals)

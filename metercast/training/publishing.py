@@ -30,6 +30,8 @@ def publish(
 ) -> None:
     """Write what a run has found. With `brief`, as for a trial, that is only its scores."""
     data, metrics = model.windowed_data, collect_metrics(folder, model, parts, cost)
+    if config.point == "mean":
+        metrics["labels"] = [*metrics.get("labels", ()), "means"]
     if sweep := current_sweep():
         metrics["sweep"] = asdict(sweep)
     runs = [logger.experiment for logger in loggers if isinstance(logger, WandbLogger)]

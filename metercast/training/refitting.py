@@ -13,7 +13,7 @@ from datamodules.messages import log
 from datamodules.panel.timegrid import describe_duration, parse_duration
 from datamodules.windows.opening import open_for_refit
 from datamodules.windows.windowed import WindowedData
-from lightning_modules.calibration import corrections_of_totals
+from lightning_modules.calibration import take_over_calibration
 from lightning_modules.checkpoints import Checkpoint, read_checkpoint
 from lightning_modules.forecaster import Forecaster, StepPlan
 from lightning_modules.neural import NeuralForecaster
@@ -41,9 +41,7 @@ def refit(
     limits = {name: value for name, value in best.config["trainer"].items() if name.startswith("max_")}
     steps = model.repeat_training(best, partial(_train_by_plan, {**config.trainer, **limits}))
     if model.quantiles:
-        model.calibration.copy_(best.weights["calibration"])
-        if groups := model.trained_on.preparation.groups:
-            model.total_calibration.copy_(corrections_of_totals(best.weights, best.preparation, groups))
+        take_over_calibration(model, best)
     return model, steps
 
 
@@ -63,7 +61,7 @@ def assess_with_refits(
             log.info(f"Refitting for the forecasts from {grid.label(int(stretch.origins[0]))}")
             model, _ = refit(trained, data, best, int(stretch.cutoffs[0]))
             loader = model.windowed_data.loader_for(stretch, "test")
-            parts.append(assess(model, "test", config.trainer, callbacks, loader))
+            parts.append(assess(model, "test", config.trainer, callbacks, loader, point=config.point))
     return sum(parts[1:], parts[0])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from datamodules.panel.panel import Covariate, Likeness, Panel, rows_of, take_steps
 from datamodules.readers.cache import fingerprint
 from datamodules.readers.formats.documents import find_files
 from datamodules.settings import SourceSettings, absolute, is_in_memory
@@ -31,6 +31,7 @@ class SideFileCopy:
     """The time at which the covariates start."""
     covariates: tuple[tuple[Covariate, np.ndarray], ...] = ()
     """Each covariate with its distinct rows only, and the row of each series among them."""
+    likes: Mapping[str, Likeness] = field(default_factory=dict)
 
     @classmethod
     def of(cls, panel: Panel, settings: SourceSettings, fewest_steps: int) -> "SideFileCopy":
@@ -47,7 +48,9 @@ class SideFileCopy:
         kept_steps = max(fewest_steps, panel.steps * MOST_VALUES // max(size, 1))
         first = max(0, panel.steps - kept_steps)
         covariates = tuple((covariate.from_step(first), rows) for covariate, rows in distinct)
-        return cls(fingerprints, panel.stations, panel.series, panel.grid.label(first), covariates)
+        return cls(
+            fingerprints, panel.stations, panel.series, panel.grid.label(first), covariates, panel.likes
+        )
 
     @property
     def has_frames(self) -> bool:

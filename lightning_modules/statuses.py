@@ -1,0 +1,78 @@
+"""Each meter's status in one forecast, and the findings behind it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from datamodules.screening.findings import Finding
+from datamodules.screening.suspects import Doubt
+from datamodules.windows.reading_doubts import describe_doubt, gap_findings, reading_doubts
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.base import ForecastingModule
+from lightning_modules.forecasts.forecast import Forecast, in_order
+
+LEAST_EFFECT = 0.03
+"""A doubt that is over, or brief, counts if the forecast would differ by this share without its readings."""
+BRIEF_HOURS = 6
+
+
+@dataclass(frozen=True)
+class Screening:
+    """What is known against a forecast before it is made."""
+
+    findings: list[Finding]
+    broken: np.ndarray
+    """The rows whose forecast could multiply a total."""
+    trusted: Forecast | None
+    """Their forecast from their other readings, a channel each, or else their mean in training."""
+
+
+def screen(model: ForecastingModule, data: WindowedData) -> Screening:
+    findings = list(gap_findings(data))
+    doubts = reading_doubts(data) if data.settings.screen else []
+    if not doubts:
+        return Screening(findings, np.zeros(0, dtype=int), None)
+    rows = np.unique([doubt.row for doubt in doubts])
+    as_read, without = (_forecast_without(model, data, rows, left_out) for left_out in ([], doubts))
+    change = (as_read.values - without.values).abs().sum(dim=-1)
+    moved = set(rows[~(change <= LEAST_EFFECT * without.values.abs().sum(dim=-1))[0].numpy()].tolist())
+    brief = BRIEF_HOURS * data.panel.grid.steps_per_day / 24
+    doubts = [each for each in doubts if each.row in moved or (each.ongoing and each.steps > brief)]
+    findings += [
+        Finding(np.array([each.row]), "suspect", describe_doubt(each, data.panel)) for each in doubts
+    ]
+    is_broken = np.isin(rows, [doubt.row for doubt in doubts if doubt.could_multiply])
+    trusted = _or_as_in_training(without.of_channels(torch.from_numpy(is_broken)), data, rows[is_broken])
+    return Screening(findings, rows[is_broken], trusted)
+
+
+def forecast_findings(forecast: Forecast) -> list[Finding]:
+    rows, is_empty = forecast.rows.flatten().numpy(), forecast.values.isnan().any(dim=-1).flatten().numpy()
+    by_rule = forecast.by_rule.flatten().numpy() & ~is_empty
+    return [
+        Finding(
+            rows[by_rule], "fallback", "Its last known week is repeated: the model has nothing to go on."
+        ),
+        Finding(rows[is_empty], "none", "It has no readings before the origin, so the forecast is empty."),
+    ]
+
+
+def _forecast_without(
+    model: ForecastingModule, data: WindowedData, rows: np.ndarray, doubts: list[Doubt]
+) -> Forecast:
+    """Forecast some meters as if the doubted readings were gaps."""
+    read = np.arange(len(data.panel.series)) if data.preparation.grouping.as_channels else rows
+    load = np.array(data.panel.load[read])
+    for doubt in doubts:
+        load[np.searchsorted(read, doubt.row), doubt.first : doubt.stop] = np.nan
+    loader = data.of_rows(read, load).predict_dataloader().alone()
+    forecast = in_order(list(model.forecast_all(loader, with_means=True)))
+    return forecast.of_channels(torch.from_numpy(np.searchsorted(read, rows)))
+
+
+def _or_as_in_training(forecast: Forecast, data: WindowedData, rows: np.ndarray) -> Forecast:
+    usual = torch.from_numpy(data.preparation.scaler.take(data.trained_rows[rows]).mean).float()[:, None]
+    assert forecast.means
+    means = replace(forecast.means, values=torch.where(forecast.values.isnan(), usual, forecast.means.values))
+    return replace(forecast, rows=torch.from_numpy(rows)[None], means=means)

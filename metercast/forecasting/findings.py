@@ -1,0 +1,46 @@
+"""A forecast's findings as users read them. `lightning_modules.statuses.screen` is where they are collected."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import MOST_NAMED, list_names
+from datamodules.screening.findings import Finding
+
+MEANINGS = {
+    "short": "they have few recent readings",
+    "suspect": "what they rest on looks wrong",
+    "stale": "their readings stop before the origin",
+    "fallback": "a simple rule stands in for the model",
+    "none": "no readings before the origin, so the forecast is empty",
+}
+MOST_REASONS_SHOWN = 10
+
+
+def notes_table(findings: Sequence[Finding], series: tuple[str, ...]) -> pd.DataFrame:
+    """Return a row per meter and finding, in the order of the meters."""
+    rows = np.concatenate([np.zeros(0, dtype=int), *(finding.rows for finding in findings)])
+    order = np.argsort(rows, kind="stable")
+    owners = np.repeat(np.arange(len(findings)), [len(finding.rows) for finding in findings])[order]
+    columns = {
+        "series": [series[row] for row in rows[order]],
+        "status": [findings[owner].status for owner in owners],
+        "reason": [findings[owner].reason for owner in owners],
+    }
+    return pd.DataFrame(columns, dtype=str)
+
+
+def describe_statuses(status: np.ndarray, findings: Sequence[Finding], series: tuple[str, ...]) -> list[str]:
+    """Return a sentence for each status but ok, and the first reasons for suspecting a meter."""
+    names = np.array(series, dtype=object)
+    lines = [
+        f"Status {name} ({meaning}): {list_names(names[status == name], MOST_NAMED)}."
+        for name, meaning in MEANINGS.items()
+        if name in status
+    ]
+    suspicions = [finding for finding in findings if finding.status == "suspect" and len(finding.rows)]
+    suspicions.sort(key=lambda finding: -len(finding.rows))
+    return lines + [
+        f"{list_names(names[each.rows], 5)}: {each.reason}" for each in suspicions[:MOST_REASONS_SHOWN]
+    ]

@@ -1,0 +1,70 @@
+"""The totals of one forecast, and how much of each is in doubt."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from datamodules.errors import list_names
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.base import ForecastingModule
+from lightning_modules.forecasts.forecast import Forecast
+from lightning_modules.forecasts.tables import forecast_table
+from lightning_modules.statuses import Screening
+from lightning_modules.totals import Reconciler, calibrated_totals
+
+
+def add_up(
+    model: ForecastingModule,
+    data: WindowedData,
+    meters: Forecast,
+    screening: Screening,
+    stood_in: np.ndarray,
+    status: np.ndarray,
+    remarks: list[str],
+) -> tuple[pd.DataFrame, Forecast]:
+    """Return the table of totals and the meters' reconciled means, and add to the remarks."""
+    reconciler = Reconciler(model, data, apart=np.append(screening.broken, stood_in))
+    counted, groups = _with_trusted(meters, screening), reconciler.hierarchy
+    totals = calibrated_totals(model, reconciler.add_up(counted, data.wanted, scored=False), groups.names)
+    means = reconciler.reconciled(meters, meters.origins, totals.multipliers)
+    number, in_doubt = (
+        totals.meters[0, :, 0].numpy(),
+        torch.from_numpy(~np.isin(status, ("ok", "none")))[None],
+    )
+    facts = {
+        "meters": number,
+        "missing": groups.sizes - number,
+        "not_ok": groups.sum(in_doubt)[0].long().numpy(),
+    }
+
+    def remark(chosen: np.ndarray, sentence: str, labels: object = groups.names) -> None:
+        if chosen.any():
+            remarks.append(sentence.replace("{}", list_names(np.array(labels, dtype=object)[chosen], 10), 1))
+
+    assert counted.means
+    load = counted.means.values.abs().sum(dim=-1)
+    shares = (groups.sum(load * in_doubt) / groups.sum(load))[0].nan_to_num().tolist()
+    labels = [f"{name} ({share:.1%})" for name, share in zip(groups.names, shares, strict=True)]
+    remark(facts["missing"] > 0, "Totals that lack some of their meters: {}.")
+    remark(facts["not_ok"] > 0, "The share of each total that comes from meters that are not ok: {}.", labels)
+    is_broken = np.isin(np.arange(len(status)), screening.broken) & (groups.membership.sum(axis=1) > 0)
+    remark(is_broken, "The totals take {} as they were before the readings in doubt.", data.panel.series)
+    bare = totals.forecast.quantiles[0, :, 0].isnan().any(dim=-1).numpy() & (number > 0)
+    remark(bare, "No interval was calibrated for {}. Fit with this --data.meters.")
+    return forecast_table("group", groups.names, totals.forecast, data, model.quantiles, facts), means
+
+
+def _with_trusted(meters: Forecast, screening: Screening) -> Forecast:
+    """Put in what the broken meters would be without the readings in doubt."""
+    if not (trusted := screening.trusted):
+        return meters
+    assert meters.means
+    assert trusted.means
+    rows = torch.from_numpy(screening.broken)
+    means = replace(meters.means, values=meters.means.values.index_copy(1, rows, trusted.means.values))
+    if not (meters.intervals and trusted.intervals):
+        return replace(meters, means=means)
+    unit = meters.intervals.unit.index_copy(1, rows, trusted.intervals.unit)
+    return replace(meters, means=means, intervals=replace(meters.intervals, unit=unit))
