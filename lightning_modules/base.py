@@ -204,7 +204,8 @@ class ForecastingModule(LightningModule, ABC):
 
     def _means(self, located: LocatedBatch, draft: Draft, by_rule: Tensor) -> Means:
         gatherer, steps = located.gatherer, MOST_DAYS * draft.day
-        days = Days.of(gatherer.actuals(located.rows, located.origins - steps, steps)[0].cpu(), draft.day)
+        load, observed = gatherer.actuals(located.rows, located.origins - steps, steps)
+        days = Days.of(torch.where(observed, load, torch.nan).cpu(), draft.day)
         values, rough = draft.outputs[..., 0], roughness(days)
         if share := self.share_of_median():
             covariates = self.trained_on.preparation.covariates if self.uses_covariates() else ()

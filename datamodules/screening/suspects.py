@@ -138,7 +138,8 @@ class Weeks:
                     yield "register", row, start, stop + 1, float(self.load[row, stop])
 
     def _jumps(self) -> Iterator[Span]:
-        highest = self._ranked(self._peaks, 0.97)
+        highest, lower = self._ranked(self._peaks, 0.97), self._ranked(self._peaks, 0.25)
+        highest = np.where(highest * DROPOUT_OF_HIGH > lower, lower, highest)  # The jump is older.
         ratios = self._peaks[:, -self.recent_days :] / highest[:, None]
         for row in np.flatnonzero((ratios > JUMP_RATIO).any(axis=1)).tolist():
             outsized = ratios[row][ratios[row] > JUMP_RATIO]

@@ -28,8 +28,11 @@ def roughness(days: Days) -> Tensor:
 
 def skew(days: Days, median: Tensor, knows_weather: bool) -> Tensor:
     """Return what rough load's mean has above its `median`, as [windows, channels, steps from the cutoff]."""
-    steps, usual = median.shape[-1], days.quantiles([0.5])[:, :, 0]
-    excess = days.ahead(days.smoothed(mean_of_known(days.load, 2) - usual), steps)
+    steps, hour = median.shape[-1], days.load.shape[-1] // 24
+    # With the hours on either side, as the median of a few spiky readings comes out too high.
+    around = torch.cat([days.load.roll(shift, dims=-1) for shift in (-hour, 0, hour)], dim=2)
+    usual = around.nanmedian(dim=2).values
+    excess = days.ahead(mean_of_known(around, 2) - usual, steps)
     level = days.ahead(usual, steps).abs().nanmean(dim=-1, keepdim=True)
     excess = excess * (median.abs().mean(dim=-1, keepdim=True) / level).nan_to_num(1.0, 1.0).clamp(0.5, 2)
     if not knows_weather:

@@ -1,4 +1,4 @@
-"""A forecast's findings as users read them. `lightning_modules.statuses.screen` is where they are collected."""
+"""A forecast's findings as users read them. They are collected in `lightning_modules.statuses.screen`."""
 
 from collections.abc import Sequence
 

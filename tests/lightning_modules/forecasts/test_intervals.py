@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 import torch
 
-from lightning_modules.forecasts.intervals import calibrated, conformal_corrections, pinball
+from lightning_modules.forecasts.conformal import conformal_corrections
+from lightning_modules.forecasts.intervals import corrected_distances, pinball, quantiles_around, sides
 
 
 def test_the_pinball_loss_by_hand():
@@ -21,9 +22,9 @@ def test_conformal_ranks_by_hand_for_each_step():
 def test_no_correction_makes_quantiles_cross():
     torch.manual_seed(0)
     outputs = torch.randn(50, 1, 4, 6)
-    values = calibrated(
-        outputs, torch.ones(50, 1, 1), [0.1, 0.2, 0.5, 0.7, 0.9], 5 * torch.randn(4, 5)
-    ).values
+    side = sides([0.1, 0.2, 0.5, 0.7, 0.9])
+    distances = corrected_distances(outputs, torch.ones(50, 1, 1), side, 5 * torch.randn(4, 5))
+    values = quantiles_around(outputs[..., 0], distances, side, torch.full((50, 1), -torch.inf))
     assert (values.diff(dim=-1) >= 0).all()
     assert values[..., 2].equal(outputs[..., 0])
 
@@ -46,13 +47,26 @@ def test_intervals_cover_their_share_and_the_scores_agree_with_the_file(metercas
     )
     assert test["coverage"] == pytest.approx(0.8, abs=0.03)
     widths = (rows["q0.9"] - rows["q0.1"]).groupby(rows["timestamp"].dt.hour < 12).mean()
-    assert (widths[False] > 2 * widths[True]) == (model == "MLP")  # Only training learns when it is noisy.
+    assert widths[False] > 2 * widths[True]
 
     forecast = metercast.predict(run)
     assert list(forecast)[3:] == ["forecast", "q0.1", "q0.9", "status"]
     metercast.ok("predict", "--ckpt_path", run.last, "--output", "last.csv")
     assert pd.read_csv("last.csv")["q0.9"].equals(forecast["q0.9"])
     assert "fit again" in metercast.refuses("test", "--ckpt_path", run.best, "--model.quantiles", "[0.2,0.8]")
+
+
+def test_intervals_hold_for_each_meter_however_its_errors_are_shaped(metercast):
+    random, times = np.random.default_rng(0), pd.date_range("2021", periods=9000, freq="h", name="time")
+    noises = {
+        "even": random.uniform(-1, 1, 9000),
+        "normal": random.normal(size=9000),
+        "heavy": random.standard_t(2, 9000).clip(-15, 15),
+        "skewed": random.lognormal(0, 1, 9000).clip(0, 20),
+    }
+    flags = ["--model.quantiles", "[0.1,0.9]", "--data.lookback", 336, "--data.stride", 5]
+    run = metercast.fit(pd.DataFrame(noises, times), *flags, model="LinearRegression")
+    assert pd.read_csv(run.folder / "per_series.csv")["coverage"].between(0.75, 0.85).all()
 
 
 def test_a_long_stride_does_not_starve_the_calibration(metercast, fleet):
