@@ -1,8 +1,11 @@
 """The one error that is the user's to fix, and wording shared by messages."""
 
 import difflib
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 from datamodules.messages import for_caller
 
@@ -19,6 +22,17 @@ class InputError(Exception):
 
 class Conflict(InputError):
     """Settings that are each in range, but do not go together. A search skips such a combination."""
+
+
+@contextmanager
+def naming(path: Path, draft: Path | None = None) -> Iterator[None]:
+    """Name `path` in a system error that names its draft, or no file, as that of a full disk does."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and error.filename in (None, str(draft)):
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+        raise
 
 
 def list_names(names: Iterable[object], most: int | None = None) -> str:

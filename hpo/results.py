@@ -9,11 +9,13 @@ from hpo.spaces.search import Search
 from metercast.config.layers import FlatSettings
 from metercast.reports.pages import Page, PageElement, Section, Text, TextTable
 from metercast.storage.files import write_text
+from metercast.storage.folders import check_overwrites
 from metercast.storage.run_folder import dump_config
 from metercast.storage.tables import write_frame
 from metercast.training.tracking import wandb_run
 
 MOST_ROWS_SHOWN = 50
+FILES = ("trials.csv", "best.yaml", "report.html")
 
 
 def describe_value(value: Any) -> str:
@@ -22,6 +24,12 @@ def describe_value(value: Any) -> str:
 
 def describe_settings(settings: FlatSettings) -> str:
     return ", ".join(f"{name} {describe_value(value)}" for name, value in settings.items())
+
+
+def check_results(search: Search, inputs: Sequence[str], is_continued: bool, *further: str) -> None:
+    """Refuse a folder in which the results would overwrite something of the user's."""
+    files = [search.output / name for name in (*FILES, *further)]
+    check_overwrites(files, inputs, "--output", are_ours=is_continued)
 
 
 def write_results(

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
+from datamodules.errors import naming
+
 CELLS_PER_CHUNK = 2**22
 
 
@@ -54,7 +56,7 @@ def write_array(path: Path, rows: int, chunks: Iterable[np.ndarray]) -> None:
     first = next(chunks)
     header = {"descr": first.dtype.str, "fortran_order": False, "shape": (rows, *first.shape[1:])}
     try:
-        with draft.open("wb") as file:
+        with naming(path, draft), draft.open("wb") as file:
             np.lib.format.write_array_header_1_0(file, header)
             for chunk in chain([first], chunks):
                 file.write(np.ascontiguousarray(chunk).data)

@@ -3,7 +3,7 @@
 import shutil
 import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from datamodules.progress import ProgressBar
 from datamodules.windows.opening import Reader, RememberingReader
 from datamodules.windows.windowed import WindowedData
 from hpo.pictures import agent_figures, agent_overview, importance_section
-from hpo.results import describe_settings, trials_table, write_results
+from hpo.results import check_results, describe_settings, trials_table, write_results
 from hpo.rl.agent import AgentSettings
 from hpo.rl.bins import Bins
 from hpo.rl.environment import STEERED, EpisodeSettings, SharedWeights
@@ -30,6 +30,7 @@ from metercast.reports.drawing import save_figure
 from metercast.reports.pages import Picture, Section
 from metercast.reports.terminal import format_figure
 from metercast.storage.files import replacing, write_tensors
+from metercast.storage.folders import check_removable, locked
 from metercast.storage.run_folder import RunFolder
 from metercast.training.cluster import current_cluster
 from metercast.training.fitting import RunContext, fit
@@ -45,17 +46,16 @@ def main(command: str, args: Sequence[str]) -> int:
     search, read = _read(args), RememberingReader()
     options, file = search.options, search.output / "agent.pt"
     seconds = parse_duration(options.timeout, "--timeout").total_seconds() if options.timeout else None
-    with quiet_lightning(), quiet_optuna():
+    with quiet_lightning(), quiet_optuna(), ExitStack() as lock:
         rlidt, data, identity = prepare(search, read)
+        if options.agent_from and not file.exists():
+            rlidt.start_from(read_agent(Path(options.agent_from), "--agent_from"))
+        lock.enter_context(locked(search.output, "--output"))
         if file.exists():
             stored = read_agent(file, "--output")
             check_unchanged(stored["identity"], identity)
             rlidt.resume(stored)
             log.info(f"Continuing after {count(rlidt.history.finished_episodes, 'episode')}")
-        else:
-            RunFolder(search.output / "run").refuse_if_used("--output")
-            if options.agent_from:
-                rlidt.start_from(read_agent(Path(options.agent_from), "--agent_from"))
         started, earlier = time.monotonic(), rlidt.history.finished_episodes
         with closing(ProgressBar("Episodes", options.episodes, earlier)) as progress:
             while rlidt.history.finished_episodes < options.episodes:
@@ -102,6 +102,9 @@ def prepare(search: Search, read: Reader) -> tuple[Rlidt, WindowedData, Identity
     if devices_to_launch(config.trainer):
         remedy = "Leave out --trainer.devices."
         raise InputError(f"The agent steers one training on one device. {remedy} {elsewhere}")
+    is_continued, starts = (search.output / "agent.pt").exists(), search.output.glob("shared-*.ckpt")
+    check_results(search, config.input_files, is_continued, "agent.png", *(start.name for start in starts))
+    check_removable(search.output / "run", config.input_files, "--output", is_ours=is_continued)
     data = open_search_data(config, read, "validation", "test")
     identity = identity_of(search, config, data) | {"the episode": asdict(search.options.episode)}
     identity.pop("the trainer's settings")  # They shape only the final training.

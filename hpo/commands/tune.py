@@ -18,7 +18,7 @@ from datamodules.panel.timegrid import parse_duration
 from datamodules.preparation.preparation import derive_seed
 from datamodules.windows.opening import RememberingReader
 from hpo.pictures import history_section, importance_section
-from hpo.results import describe_settings, trials_table, write_results
+from hpo.results import check_results, describe_settings, trials_table, write_results
 from hpo.spaces.identity import identity_of
 from hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
 from hpo.studies.samplers import grid_size, sampler_name
@@ -26,6 +26,7 @@ from hpo.studies.storage import Storage, check_identity
 from hpo.studies.trials import is_counted, note_of
 from hpo.studies.worker import Budget, Worker, extra_workers, quiet_optuna
 from metercast.reports.terminal import format_figure
+from metercast.storage.folders import LOCK_FILE, starts_with
 from metercast.training.cluster import leave_cluster
 from metercast.training.processes import devices_to_launch
 from metercast.training.trainers import quiet_lightning
@@ -42,6 +43,7 @@ def main(command: str, args: Sequence[str]) -> int:
     with quiet_lightning(), quiet_optuna():
         config = search.config(check_search(search))
         grid_size(search)
+        _check_output(search, config.input_files)
         if search.space.score == "pinball" and not config.model.build().quantiles:
             remedy = "Add --model.quantiles [0.1,0.9]."
             raise InputError(f"The metric validation/pinball needs quantiles. {remedy}")
@@ -55,7 +57,8 @@ def main(command: str, args: Sequence[str]) -> int:
         if not options.storage:
             search.output.mkdir(parents=True, exist_ok=True)
         # Before the workers start and one task at a time, as they would race to create the tables.
-        with nullcontext() if options.storage else FileLock(search.output / ".lock"), storage.open() as study:
+        turn_to_create = nullcontext() if options.storage else FileLock(search.output / LOCK_FILE)
+        with turn_to_create, storage.open() as study:
             check_identity(study, identity_of(search, config, data))
             if earlier := sum(map(is_counted, study.get_trials(deepcopy=False))):
                 log.info(f"Continuing after {count(earlier, 'finished trial')}")
@@ -83,6 +86,11 @@ def _read(args: Sequence[str]) -> Search:
     parser.add_text("--study", help="Its name there. By default the output folder's.")
     parser.add_argument("--heartbeat", type=int, default=10, help="Seconds between a worker's signs of life.")
     return read_search(parser, args)
+
+
+def _check_output(search: Search, inputs: Sequence[str]) -> None:
+    has_trials = starts_with(search.output / "trials.csv", "number,value,state,")
+    check_results(search, inputs, is_continued=has_trials and not (search.output / "agent.pt").exists())
 
 
 def _storage(search: Search) -> Storage:

@@ -92,6 +92,7 @@ def read_search(parser: ShortErrors, args: Sequence[str], model: str = DEFAULT_M
     space = read_space(Path(options.space))
     base, more = read_arguments(space.flags, switches=[])
     base.take(["wandb", "trainer.default_root_dir"])
+    base.files += (options.space,)
     for layer in (files, layer_from(space.fixed), flags):
         base.stack(layer)
     pinned = [name for name in space.parameters if name in flags.values or (name == "model" and flags.model)]

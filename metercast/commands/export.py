@@ -21,13 +21,15 @@ def main(command: str, args: Sequence[str]) -> int:
     if not config.output:
         raise InputError("export needs a file for the model. Add --output model.onnx.")
     paths = [Path(config.output + suffix) for suffix in ("", ".json", ".example.npz")]
-    check_output(paths[0], config.input_files, suffixes=(".onnx",))
+    for path, suffix in zip(paths, (".onnx", ".json", ".npz"), strict=True):
+        check_output(path, config.input_files, suffixes=(suffix,))
     exported = export(Predictor(config, torch.device("cpu")), config.data, config.origin)
     with ExitStack() as stack:
-        onnx, description, arrays = (stack.enter_context(replacing(path)) for path in paths)
-        onnx.write_bytes(exported.content)
-        description.write_text(json.dumps(exported.description, indent=2) + "\n", encoding="utf-8")
-        with arrays.open("wb") as file:
+        # Each is begun when it is written, so that an error names the right one. They appear together.
+        drafts = (stack.enter_context(replacing(path)) for path in paths)
+        next(drafts).write_bytes(exported.content)
+        next(drafts).write_text(json.dumps(exported.description, indent=2) + "\n", encoding="utf-8")
+        with next(drafts).open("wb") as file:
             np.savez(file, allow_pickle=False, **exported.example)
     print(f"ONNX Runtime gives the forecast of predict to {exported.distance:.1g} of a meter's scale.")
     print(f"Wrote {paths[0]}, the description of its inputs {paths[1]}, and the example {paths[2]}")

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from filelock import FileLock, Timeout
 from jsonargparse import Namespace
 
 from datamodules.errors import Conflict, InputError
@@ -22,11 +21,11 @@ from metercast.config.parsing import command_parser
 from metercast.config.resolving import resolve
 from metercast.reports.terminal import format_figure
 from metercast.storage.files import read_json, write_json
+from metercast.storage.folders import check_removable, locked
 from metercast.storage.run_folder import RunFolder
 from metercast.training.cluster import leave_cluster
 
 GRID_FLAGS = ("output", "budget", "metric")
-OTHER_OUTPUT = "or choose another --output."
 BUDGETS_UNTIL_STOPPED, SECONDS_OF_GRACE = 3, 120
 """A cell may overrun its budget by this much, as reading, scoring and closed forms cannot follow one."""
 
@@ -38,18 +37,18 @@ def main(command: str, args: Sequence[str]) -> int:
     budget = parse_duration(options.budget, "--budget").total_seconds() if options.budget else None
     if budget is not None and budget < 1:
         raise InputError("--budget must be 1s or more.")
-    check_comparison_folder(output)
-    runs = {RunFolder(output / cell.folder_name): cell for cell in _runnable_cells(cells, rest)}
+    cells, inputs = _runnable_cells(cells, rest)
+    check_comparison_folder(output, inputs)
+    runs = {RunFolder(output / cell.folder_name): cell for cell in cells}
     for folder, cell in runs.items():
         if folder.finished and not _has_settings_of(folder, cell):
-            raise InputError(f"{folder.path} was run with other settings. Delete it, {OTHER_OUTPUT}")
-    output.mkdir(parents=True, exist_ok=True)
-    worker = CellWorker(rest, output.resolve().name)
-    try:
-        with FileLock(output / ".lock", timeout=0), closing(worker):
-            failures = _run_all(runs, worker, budget, options.metric)
-    except Timeout:
-        raise InputError(f"Another grid is running in {output}. Wait for it, {OTHER_OUTPUT}") from None
+            raise InputError(
+                f"{folder.path} was run with other settings. Delete it, or choose another --output."
+            )
+        if folder.path.exists() and not folder.finished:
+            check_removable(folder.path, inputs, "--output", is_ours=(folder.path / CELL_FILE).exists())
+    with locked(output, "--output"), closing(CellWorker(rest, output.resolve().name)) as worker:
+        failures = _run_all(runs, worker, budget, options.metric)
     if len(failures) == len(runs):
         raise InputError(f"Every cell failed. {next(iter(failures.values()))}")
     print(write_comparison([folder.path for folder in runs if folder.finished], output, options.metric))
@@ -86,9 +85,9 @@ def _take_first_config(args: Sequence[str]) -> tuple[str | None, list[str]]:
     return None, list(args)
 
 
-def _runnable_cells(cells: list[Cell], rest: Sequence[str]) -> list[Cell]:
-    """Refuse a mistake before the first training, and leave out cells whose settings merely conflict."""
-    possible, conflicts = [], {}
+def _runnable_cells(cells: list[Cell], rest: Sequence[str]) -> tuple[list[Cell], list[str]]:
+    """Return the cells whose settings do not conflict, and their inputs. Any other mistake is refused."""
+    possible, conflicts, inputs = [], {}, set[str]()
     for cell in cells:
         try:
             config = resolve("fit", cell.layer, rest)
@@ -102,10 +101,11 @@ def _runnable_cells(cells: list[Cell], rest: Sequence[str]) -> list[Cell]:
                 "No data were given. Add --data.path FILE, or --data.path demo for synthetic data."
             )
         possible.append(cell)
+        inputs.update(config.input_files)
     if not possible:
         raise next(iter(conflicts.values()))
     log_notes(f"The cell '{title}' cannot run, and is left out. {why}" for title, why in conflicts.items())
-    return possible
+    return possible, sorted(inputs)
 
 
 def _has_settings_of(folder: RunFolder, cell: Cell) -> bool:

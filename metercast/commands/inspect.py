@@ -22,11 +22,11 @@ from metercast.storage.tables import name_column, table_writer, time_column
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    options, settings = _parse(args)
+    options, settings, inputs = _parse(args)
     if options.output:
-        check_output(Path(options.output), settings.files)
+        check_output(Path(options.output), inputs)
     if options.plot:
-        check_output(Path(options.plot), settings.files, "--plot", PICTURES)
+        check_output(Path(options.plot), inputs, "--plot", PICTURES)
     panel, qualities = read_and_assess(settings)
     if options.output:
         _write_tidy(panel, Path(options.output))
@@ -42,7 +42,8 @@ def main(command: str, args: Sequence[str]) -> int:
     return 0
 
 
-def _parse(args: Sequence[str]) -> tuple[Namespace, DataSettings]:
+def _parse(args: Sequence[str]) -> tuple[Namespace, DataSettings, list[str]]:
+    """Return the command's own flags, the data's settings, and the files that it reads."""
     parser = command_parser("inspect")
     parser.add_text("-c", "--config", help="A YAML file, of which the data section is used.")
     parser.add_argument("--json", action="store_true", help="Print the facts as JSON.")
@@ -53,7 +54,11 @@ def _parse(args: Sequence[str]) -> tuple[Namespace, DataSettings]:
     layer, rest = read_arguments(args, switches=["json"])
     take_plugins(layer)
     ignored = ["model.", "trainer.", "seed_everything", "wandb", "init_from", "refit", "report"]
-    return parser.parse_layer(layer, rest, ignored), DataSettings().updated(layer.section("data"))
+    options, settings = (
+        parser.parse_layer(layer, rest, ignored),
+        DataSettings().updated(layer.section("data")),
+    )
+    return options, settings, [*settings.files, *layer.files]
 
 
 def _write_tidy(panel: Panel, path: Path) -> None:

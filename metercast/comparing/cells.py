@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -87,6 +87,7 @@ def read_grid(path: Path, configs: Layer, flags: Layer) -> Grid:
         example = "model: [ProfileMLP, LinearRegression]"
         raise InputError(f"{path} crosses nothing. Add lists under cross:, such as {example}.")
     base = _read_layers(content.get("base"), path)
+    base.files += (str(path),)
     axes = {str(axis): _read_axis(str(axis), values, path) for axis, values in cross.items()}
     for axis in list(axes):
         if axis in flags.values or (axis == "model" and flags.model):
@@ -148,6 +149,7 @@ def _stacked(base: Layer, entries: tuple[AxisEntry, ...], flags: Layer) -> Layer
     layers = [base, *(entry.layer for entry in entries), flags]
     layer = Layer(next((source.model for source in reversed(layers) if source.model), None))
     for source in layers:
+        layer.files += source.files
         layer.values |= source.values if source.model in (None, layer.model) else for_any_model(source).values
     if given := [key for key in SET_BY_THE_GRID if key in layer.values]:
         raise InputError(f"A grid takes no --{given[0]}. Leave it out: all goes to --output.")
@@ -166,5 +168,5 @@ def _with_folds(cell: Cell) -> Iterator[Cell]:
         yield cell
         return
     for fold in range(1, int(folds) + 1):
-        layer = Layer(cell.layer.model, {**cell.layer.values, "data.fold": fold})
+        layer = replace(cell.layer, values={**cell.layer.values, "data.fold": fold})
         yield Cell({**cell.entries, "data.fold": AxisEntry(str(fold))}, layer)

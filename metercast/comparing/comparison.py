@@ -16,11 +16,13 @@ from metercast.reports.error_pictures import accuracy_against_cost, breakdown_pi
 from metercast.reports.pages import Page, PageElement, Picture, Section, Text, TextTable
 from metercast.reports.terminal import format_table
 from metercast.storage.files import write_text
+from metercast.storage.folders import check_overwrites, starts_with
 from metercast.storage.run_folder import RunFolder
 from metercast.storage.tables import write_frame
 
 Metric = Literal["mae_scaled", "mse_scaled", "mae"]
 METRIC_HELP = "The loss to rank and test by."
+FILES = ("comparison.csv", "pairs.csv", "comparison.md", "comparison.tex", "report.html")
 MOST_LINES = 6
 MOST_REPAIRS = 30
 
@@ -76,12 +78,14 @@ def write_comparison(folders: Sequence[Path], output: Path, metric: str) -> str:
     return f"\n{comparison}\n\nWrote report.html and the tables to {output}"
 
 
-def check_comparison_folder(output: Path) -> None:
+def check_comparison_folder(output: Path, inputs: Sequence[str] = ()) -> None:
     if output.is_file():
         raise InputError(f"--output {output} is a file. Name a folder.")
     if RunFolder(output).finished or RunFolder(output).holds_a_model or (output / "trials.csv").exists():
         problem = "holds a run or a search, whose report would be lost"
         raise InputError(f"--output {output} {problem}. Name another folder.")
+    is_a_comparison = starts_with(output / "comparison.csv", "run,task,setting,")
+    check_overwrites([output / name for name in FILES], inputs, "--output", is_a_comparison)
 
 
 def _elements(task: Task, ranking: TextTable) -> list[PageElement]:

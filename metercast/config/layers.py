@@ -6,7 +6,7 @@ country NO into False, and because it carries one model's settings over to anoth
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -38,6 +38,8 @@ class Layer:
 
     model: str | None = None
     values: FlatSettings = field(default_factory=dict)
+    files: tuple[str, ...] = field(default=(), compare=False)
+    """The YAML files that the settings were read from."""
 
     def set(self, key: str, value: Any) -> None:
         key = key.replace("model.init_args", "model").replace("data.init_args", "data")
@@ -61,9 +63,10 @@ class Layer:
             self.values = {key: value for key, value in self.values.items() if not key.startswith("model.")}
         self.model = upper.model or self.model
         self.values.update(upper.values)
+        self.files += upper.files
 
     def copy(self) -> "Layer":
-        return Layer(self.model, dict(self.values))
+        return Layer(self.model, dict(self.values), self.files)
 
     def take(self, keys: Iterable[str]) -> "Layer":
         """Remove these settings, and return them as a layer."""
@@ -136,7 +139,8 @@ def _flag_value(key: str, text: str) -> Any:
 
 
 def read_config(path: Path) -> Layer:
-    return layer_from(read_yaml(path, "--config", "config", "sections such as data: and model:"))
+    layer = layer_from(read_yaml(path, "--config", "config", "sections such as data: and model:"))
+    return replace(layer, files=(str(find_shipped(path)),))
 
 
 def find_shipped(path: Path) -> Path:

@@ -48,7 +48,7 @@ def layer_of_model(model: object) -> tuple[Layer, type[Forecaster] | None]:
 def resolve_python(command: str, layer: Layer, plugins: Sequence[Any]) -> RunConfig:
     """`plugins` are files, modules and classes, or None. Callbacks and loggers may be given as objects."""
     plain = plain_arguments({key: layer.values[key] for key in layer.values if not key.startswith("data.")})
-    layer = Layer(layer.model, layer.values | plain)
+    layer = replace(layer, values=layer.values | plain)
     objects = layer.take([key for key in layer.values if key.startswith("trainer.") and key not in plain])
     if files := [str(plugin) for plugin in plugins if plugin and not isinstance(plugin, type)]:
         layer.values["plugin"] = files

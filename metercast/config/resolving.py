@@ -18,12 +18,13 @@ from metercast.config.plugins import import_plugin, take_plugins
 from metercast.config.run_config import SWITCHES, RunConfig
 from metercast.config.sweep_runs import current_sweep
 from metercast.config.variants import drop_foreign_settings
-from metercast.storage.run_folder import dump_config
+from metercast.storage.run_folder import RunFolder, dump_config
 
 FINE_TUNING_SHARE = 0.25
 """Fine-tuning takes this share of the usual steps, and of the source's learning rate."""
 NAMING_CLASSES = ("callbacks", "logger", "plugins", "strategy", "profiler", "accelerator")
 """The Trainer's arguments that may name a class to import."""
+SCORED_PARTS = {"validate": "validation", "test": "test"}
 
 
 def parse_command(command: str, args: Sequence[str]) -> RunConfig | None:
@@ -31,7 +32,10 @@ def parse_command(command: str, args: Sequence[str]) -> RunConfig | None:
     config = resolve(command, *read_arguments(args, SWITCHES))
     if config.print_config:
         print(dump_config(config.to_plain()), end="")
-    return None if config.print_config else config
+        return None
+    if command in SCORED_PARTS:
+        _check_folder_of_scores(config, SCORED_PARTS[command])
+    return config
 
 
 def resolve(
@@ -64,7 +68,18 @@ def resolve(
     quantiles = config.model.build().quantiles  # Building it checks its arguments.
     if checkpoint:
         checkpoint.check_quantiles(quantiles)
-    return replace(config, plugins=tuple(plugins), checkpoint=checkpoint, source=source)
+    config = replace(config, plugins=tuple(plugins), config_files=given.files)
+    return replace(config, checkpoint=checkpoint, source=source)
+
+
+def _check_folder_of_scores(config: RunConfig, part: str) -> None:
+    """Refuse a folder in which the scores would overwrite something of the user's."""
+    folder = RunFolder.choose(config.folder, part)
+    folder = RunFolder(folder.path / part) if folder.holds_a_model else folder
+    files = [folder.config, *folder.results]
+    folder.check_overwrites(files, config.input_files)
+    if config.output and absolute(config.output) in (absolute(str(file)) for file in files):
+        raise InputError(f"--output {config.output} is where the scores go. Choose another name.")
 
 
 def _read_checkpoints(command: str, given: Layer) -> tuple[Checkpoint | None, Checkpoint | None]:

@@ -52,6 +52,7 @@ class RunConfig:
     """The Trainer's arguments as a file holds them."""
     folder: Path | None = None
     plugins: tuple[str, ...] = ()
+    config_files: tuple[str, ...] = ()
     checkpoint: "Checkpoint | None" = None
     """The checkpoint that `ckpt_path` names."""
     source: "Checkpoint | None" = None
@@ -73,8 +74,14 @@ class RunConfig:
 
     @property
     def input_files(self) -> list[str]:
-        """The data and the checkpoint, which no output may overwrite."""
-        return [*self.data.files, str(self.ckpt_path)]
+        """What no output may overwrite: all that the command reads, and what its checkpoint was made from."""
+        files = [*self.data.files, *self.config_files, self.ckpt_path, self.init_from]
+        plugins = list(self.plugins)
+        for checkpoint in filter(None, (self.checkpoint, self.source)):
+            files += [*checkpoint.trained_on.settings.files, checkpoint.config.get("init_from")]
+            plugins += checkpoint.config.get("plugin", ())
+        # The other plugins are modules.
+        return [*filter(None, files), *(plugin for plugin in plugins if Path(plugin).is_absolute())]
 
     def to_plain(self) -> "StoredConfig":
         """Return what describes the run, for config.yaml and its checkpoints."""

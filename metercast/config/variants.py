@@ -1,6 +1,7 @@
 """A config with some settings changed, as searches and grids make them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from lightning_modules.arguments import default_arguments
@@ -28,7 +29,7 @@ def vary(base: Layer, settings: Mapping[str, Any], known: Catalogue, model_varie
 def for_any_model(layer: Layer) -> Layer:
     """Return a layer without its model's settings. Quantiles stay: they say what is forecast, not how."""
     kept = [key for key in layer.values if not key.startswith("model.") or key == "model.quantiles"]
-    return layer.copy().take(kept)
+    return replace(layer.copy().take(kept), files=layer.files)
 
 
 def drop_foreign_settings(layer: Layer, known: Catalogue) -> list[str]:

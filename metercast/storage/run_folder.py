@@ -1,6 +1,6 @@
 """The files of a run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,9 +14,12 @@ from datamodules.errors import InputError
 from datamodules.settings import Frame
 from lightning_modules.migrations import CONFIG_VERSION
 from metercast.storage.files import read_json, replacing, write_text
+from metercast.storage.folders import LOCK_FILE, FolderInUse, check_overwrites, locked, starts_with
 
 RUNS = Path("runs")
 PARTS = ("validation", "test")
+FOLDER_FLAG = "--trainer.default_root_dir"
+RESULTS = ("metrics.json", "per_series.csv", "errors.parquet", "report.html")
 RunMetrics: TypeAlias = dict[str, Any]
 """The content of metrics.json: the scores of each of the PARTS, the cost, and further figures by part."""
 
@@ -32,15 +35,28 @@ class RunFolder:
         """Return the given folder, or a new one that is not created yet."""
         if given is not None:
             if Path(given).is_file():
-                raise InputError(f"{given} is a file. Give --trainer.default_root_dir a folder.")
+                raise InputError(f"{given} is a file. Give {FOLDER_FLAG} a folder.")
             return cls(Path(given))
-        return cls.numbered(RUNS / f"{datetime.now():%Y%m%d-%H%M%S}-{label}")
+        # The microseconds keep commands apart that start together.
+        return cls.numbered(RUNS / f"{datetime.now():%Y%m%d-%H%M%S-%f}-{label}")
 
     @classmethod
     def numbered(cls, path: Path) -> "RunFolder":
         """Return this path, or the first free one with a number after it."""
         paths = (path if number == 1 else path.with_name(f"{path.name}-{number}") for number in count(1))
         return cls(next(free for free in paths if not free.exists()))
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def logs(self) -> Path:
+        return self.path / "logs"
+
+    @property
+    def results(self) -> list[Path]:
+        return [self.path / name for name in RESULTS]
 
     @property
     def best(self) -> Path:
@@ -83,14 +99,27 @@ class RunFolder:
     def metrics(self) -> RunMetrics:
         return read_json(self.path / "metrics.json")
 
-    def refuse_if_used(self, flag: str = "--trainer.default_root_dir") -> None:
+    def refuse_if_used(self, flag: str = FOLDER_FLAG) -> None:
+        if (self.path / LOCK_FILE).exists():
+            with locked(self.path, flag):
+                pass
+        self.refuse_earlier_run(flag)
+
+    def refuse_earlier_run(self, flag: str = FOLDER_FLAG) -> None:
         if self.holds_a_model or self.finished:
             command = f"`metercast fit --ckpt_path {self.last}`"
             resume = "" if self.finished else f"It did not finish, and {command} resumes it. "
-            raise InputError(f"{self.path} already holds a run. {resume}Delete it, or choose another {flag}.")
+            raise FolderInUse(
+                f"{self.path} already holds a run. {resume}Delete it, or choose another {flag}."
+            )
+
+    def check_overwrites(self, files: Sequence[Path], inputs: Sequence[str]) -> None:
+        """Refuse to write these files over an input, or in a folder that no earlier run has written."""
+        has_logs = starts_with(self.config, "format_version:") and any(self.logs.glob("version_*"))
+        check_overwrites(files, inputs, FOLDER_FLAG, are_ours=self.holds_a_model or has_logs)
 
     def write_config(self, config: Mapping[str, object]) -> None:
-        write_text(self.path / "config.yaml", dump_config(config))
+        write_text(self.config, dump_config(config))
 
 
 def dump_config(config: Mapping[str, object]) -> str:
@@ -104,23 +133,38 @@ def saved_inputs(run: RunFolder, settings: Mapping[str, object]) -> Iterator[dic
     They are still read from memory. A run that fails before it has a model leaves none of them.
     """
     files: list[Path] = []
+    was_refused = False
 
     def save(value: object) -> object:
         if isinstance(value, list):
             return list(map(save, value))
         if not isinstance(value, Frame):
             return value
-        files.append(run.path.resolve() / "inputs" / f"{value}.parquet")
+        files.append(_reserve(run.path.resolve() / "inputs" / f"{value}.parquet"))
         with replacing(files[-1]) as draft:
             value.cells.to_parquet(draft)
         return Frame.of(value.cells, str(files[-1]))
 
     try:
         yield {name: save(value) for name, value in settings.items()}
+    except FolderInUse:
+        was_refused = True
+        raise
     finally:
-        if not run.holds_a_model:
+        if was_refused or not run.holds_a_model:
             for file in files:
                 file.unlink(missing_ok=True)
             with suppress(OSError):
                 (run.path / "inputs").rmdir()
                 run.path.rmdir()
+
+
+def _reserve(path: Path) -> Path:
+    """Create this file, or else the first with a number after its name that does not exist."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    stem, numbers = path.stem, count(2)
+    while True:
+        with suppress(FileExistsError):
+            path.touch(exist_ok=False)
+            return path
+        path = path.with_stem(f"{stem}.{next(numbers)}")

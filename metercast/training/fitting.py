@@ -1,8 +1,8 @@
 """The one way to run a config: for `fit`, a trial of a search, a sweep's run and a grid's cell."""
 
 import traceback
-from collections.abc import Mapping, Sequence
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 from lightning.pytorch import Callback
 
 from datamodules import ranks
-from datamodules.errors import InputError
+from datamodules.errors import InputError, naming
 from datamodules.messages import log, log_notes
 from datamodules.preparation.exclusions import describe_clusters, describe_exclusions
 from datamodules.preparation.splits import Part
@@ -29,7 +29,8 @@ from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
 from metercast.scoring.assessment import Assessment
 from metercast.storage.files import write_tensors
-from metercast.storage.run_folder import RunFolder
+from metercast.storage.folders import is_among, locked
+from metercast.storage.run_folder import FOLDER_FLAG, RunFolder
 from metercast.training.backtest import assess
 from metercast.training.cost import CostMeter
 from metercast.training.processes import devices_to_launch, run_on_devices
@@ -89,11 +90,12 @@ def fit(config: RunConfig, context: RunContext | None = None) -> Fitted:
     context, folder = context or RunContext(), _choose_folder(config)
     if not ranks.from_first(folder.finished):
         return _train_and_score(config, context, folder)
-    return Fitted(config, folder, _refit(config, open_data(config, context.read), folder), {})
+    with _claimed(config, folder, for_training=False):
+        return Fitted(config, folder, _refit(config, open_data(config, context.read), folder), {})
 
 
 def _train_and_score(given: RunConfig, context: RunContext, folder: RunFolder) -> Fitted:
-    with CostMeter(energy=given.report and not context.trial) as meter:
+    with CostMeter(energy=given.report and not context.trial) as meter, ExitStack() as claim:
         data, model = open_data(given, context.read), given.model.build()
         parts: tuple[Part, ...] = ("validation",) if context.trial else ("validation", "test")
         for part in parts:
@@ -105,9 +107,11 @@ def _train_and_score(given: RunConfig, context: RunContext, folder: RunFolder) -
         budget = default_budget(model, given.trainer, FINE_TUNING_SHARE if given.init_from else 1)
         config = given.completed(data.settings, budget)
         plain = config.to_plain()
-        if ranks.is_first():
+        claim.enter_context(_claimed(given, folder))  # Only now, so that a mistake leaves no folder.
+        # A run may be resumed with its own config, which the user may have edited.
+        if ranks.is_first() and not is_among(folder.config, given.config_files):
             folder.write_config(plain)
-        with open_loggers(folder, plain, config.wandb, context.wandb_group) as loggers:
+        with naming(folder.logs), open_loggers(folder, plain, config.wandb, context.wandb_group) as loggers:
             training = Training(config.trainer, folder, plain, config.checkpoint, loggers, context.callbacks)
             effort, results = train(model, training), {}
             scoring = final_scoring_settings(config.trainer)
@@ -140,7 +144,7 @@ def _choose_folder(config: RunConfig) -> RunFolder:
     if checkpoint is not None and checkpoint.path.parent.absolute().name == "checkpoints":
         given = given or checkpoint.path.absolute().parents[1]
     folder = ranks.from_first(RunFolder.choose(given, config.model.name))
-    resumes_here = checkpoint is not None and folder.last.exists() and folder.last.samefile(checkpoint.path)
+    resumes_here = _resumes_in(folder, config)
     lacks_work = not folder.finished or (config.refit and not folder.final.exists())
     if checkpoint and checkpoint.finished and not (resumes_here and lacks_work):
         raise InputError(f"The training in {checkpoint.path} has finished. Use it with test or predict.")
@@ -148,8 +152,31 @@ def _choose_folder(config: RunConfig) -> RunFolder:
         raise InputError(f"{checkpoint.path} holds only weights. Resume from the last.ckpt beside it.")
     if not resumes_here:
         folder.refuse_if_used()
+    files = [*folder.results, *([] if resumes_here else [folder.config])]
+    folder.check_overwrites([*files, *([folder.final] if config.refit else [])], config.input_files)
     ranks.gathered(None)
     return folder
+
+
+def _resumes_in(folder: RunFolder, config: RunConfig) -> bool:
+    return config.checkpoint is not None and is_among(folder.last, [str(config.checkpoint.path)])
+
+
+@contextmanager
+def _claimed(config: RunConfig, folder: RunFolder, for_training: bool = True) -> Iterator[None]:
+    """Have the first rank lock the folder, and refuse it if another fit has used it since it was chosen."""
+    with ExitStack() as lock:
+        refusal = None
+        try:
+            if ranks.is_first():
+                lock.enter_context(locked(folder.path, FOLDER_FLAG))
+                if for_training and (folder.finished or not _resumes_in(folder, config)):
+                    folder.refuse_earlier_run()
+        except InputError as error:
+            refusal = error
+        if refusal := ranks.from_first(refusal):
+            raise refusal
+        yield
 
 
 def _announce(config: RunConfig, model: Forecaster) -> None:
@@ -188,7 +215,7 @@ def describe_failure(error: BaseException) -> str:
 
 def _fit_to_log(path: Path, context: RunContext, config: RunConfig) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a", encoding="utf-8") as file, redirect_stderr(file), redirect_stdout(file):
+    with naming(path), path.open("a", encoding="utf-8") as file, redirect_stderr(file), redirect_stdout(file):
         try:
             fit(config, context)
         except Exception as error:

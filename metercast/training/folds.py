@@ -23,6 +23,9 @@ def cross_validate(config: RunConfig, folds: int) -> Iterator[str]:
     runs = [RunFolder(folder.path / f"fold-{fold}") for fold in range(1, folds + 1)]
     for run in (folder, *runs):
         run.refuse_if_used()
+    for run in runs:
+        run.check_overwrites([run.config, *run.results], config.input_files)
+    folder.check_overwrites([folder.path / "folds.csv"], config.input_files)
     ranks.gathered(None)  # No rank may find the folder in use by another.
     rows = []
     for fold, run in enumerate(runs, start=1):

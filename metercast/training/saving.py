@@ -26,6 +26,9 @@ class SaveCheckpoints(Callback):
     def __init__(self, folder: RunFolder, config: StoredConfig, resumed: Checkpoint | None) -> None:
         self._folder, self._config = folder, config
         self._finished, self._signals = False, set[int]()
+        self._calibrated = False
+        self._marks: dict[str, bool] = {}
+        """What last.ckpt has, but no snapshot of a user's callback, as nothing would update that."""
         self._saved = time.perf_counter()
         self.started = self._saved - (resumed.fit_seconds if resumed else 0.0)
         """When the training would have started, had it never been interrupted."""
@@ -38,12 +41,12 @@ class SaveCheckpoints(Callback):
         self._signals.add(number)
 
     def save_weights(self, model: Forecaster, *paths: Path, **facts: object) -> None:
-        content = model.checkpoint_content(self._config) | self._facts() | facts
+        content = model.checkpoint_content(self._config) | self._facts() | self._progress(model) | facts
         for path in paths if ranks.is_first() else ():
             write_tensors(content, path)
 
     def on_save_checkpoint(self, trainer: Trainer, _: LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self._facts(), config=self._config, finished=self._finished)
+        checkpoint.update(self._facts() | self._marks, config=self._config, finished=self._finished)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if isinstance(module, NeuralForecaster) and private_api.can_resume_here(trainer):
@@ -67,11 +70,16 @@ class SaveCheckpoints(Callback):
             self._save(trainer, module)
         if module.quantiles:
             module.calibrate()
+            self._calibrated = True
             self._save(trainer, module)
         self._stop_on(self._agree(False)[0])
 
     def _facts(self) -> dict[str, object]:
         return {"fit_seconds": time.perf_counter() - self.started, "global_step": self.steps}
+
+    def _progress(self, model: Forecaster) -> dict[str, bool]:
+        """Every file is marked as cut short until the last save, as a kill leaves no time to mark it."""
+        return {"cut_short": not (self._finished and (self._calibrated or not model.quantiles))}
 
     def _agree(self, overdue: bool) -> tuple[int, bool]:
         """Return the signal that any rank has got, or 0, and whether a save is overdue on any."""
@@ -88,8 +96,9 @@ class SaveCheckpoints(Callback):
         self.steps = trainer.global_step
         if module.ready.any():
             self.save_weights(module, self._folder.best)
+        self._marks = self._progress(module)
         trainer.save_checkpoint(self._folder.last, weights_only=False)
-        self._saved = time.perf_counter()
+        self._saved, self._marks = time.perf_counter(), {}
 
     def _stop_on(self, number: int) -> None:
         if number:

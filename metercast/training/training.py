@@ -73,7 +73,8 @@ def train(model: Forecaster, training: Training) -> Effort:
             raise
     elif model.quantiles and not model.calibration.any():
         model.to(device_of(training.trainer)).calibrate()
-        saving.save_weights(model, folder.best, folder.last, finished=True, best_steps=resumed.best_steps)
+        facts = {"finished": True, "cut_short": False, "best_steps": resumed.best_steps}
+        saving.save_weights(model, folder.best, folder.last, **facts)
     _remove_members(folder)
     return Effort(saving.steps, time.perf_counter() - saving.started)
 

@@ -66,7 +66,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoint(tmp_path, monkeypatch):
 
     write_tensors({"step": 1}, tmp_path / "last.ckpt")
     monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"No space.*/last\.ckpt'"):
         write_tensors({"step": 2}, tmp_path / "last.ckpt")
     assert [torch.load(path, weights_only=True) for path in tmp_path.iterdir()] == [{"step": 1}]
 

@@ -1,11 +1,13 @@
 import os
 import signal
+from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 
 from lightning_modules.callbacks import TrainingLog
+from lightning_modules.forecaster import Forecaster
 from metercast.training import fitting
 
 FLAGS = [
@@ -32,8 +34,13 @@ def repeat(metercast, run):
     )
 
 
+def cut_short(folder):
+    return {torch.load(path)["cut_short"] for path in Path(folder, "checkpoints").iterdir()}
+
+
 def assert_resumes_to(metercast, run):
     metercast.ok("fit", "--ckpt_path", "cut/checkpoints/last.ckpt", "--report", "false")
+    assert cut_short("cut") == cut_short(run.folder) == {False}
     torch.testing.assert_close(
         torch.load("cut/checkpoints/best.ckpt")["state_dict"], run.weights, rtol=0, atol=0
     )
@@ -60,6 +67,7 @@ def test_a_signal_at_any_step_saves_and_the_run_goes_on_to_the_same_weights(mete
         result = repeat(metercast, whole)
     assert result.code == 128 + number
     assert "metercast fit --ckpt_path cut/checkpoints/last.ckpt" in result.err
+    assert cut_short("cut") == {True}
     assert_resumes_to(metercast, whole)
 
 
@@ -67,6 +75,15 @@ def test_a_run_that_dies_before_its_first_validation_resumes(metercast, fleet):
     whole = metercast.fit(fleet, *FLAGS)
     with mock.patch.object(TrainingLog, "on_train_batch_start", side_effect=KeyboardInterrupt):
         assert repeat(metercast, whole).code == 130
+    assert cut_short("cut") == {True}
+    assert_resumes_to(metercast, whole)
+
+
+def test_a_run_that_dies_while_it_calibrates_is_cut_short_until_it_is_resumed(metercast, fleet):
+    whole = metercast.fit(fleet, *FLAGS, model="LinearRegression")
+    with mock.patch.object(Forecaster, "calibrate", side_effect=KeyboardInterrupt):
+        assert repeat(metercast, whole).code == 130
+    assert cut_short("cut") == {True}
     assert_resumes_to(metercast, whole)
 
 
@@ -75,6 +92,7 @@ def test_a_run_that_dies_while_it_scores_is_not_trained_again(metercast, fleet, 
     whole = metercast.fit(fleet, *FLAGS, model=model)
     with mock.patch.object(fitting, "assess", side_effect=KeyboardInterrupt):
         assert repeat(metercast, whole).code == 130
+    assert cut_short("cut") == {False}
     assert "already holds a run" in repeat(metercast, whole).err
     with mock.patch.object(TrainingLog, "on_train_batch_start", side_effect=AssertionError):
         assert_resumes_to(metercast, whole)
