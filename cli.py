@@ -59,6 +59,8 @@ def main(args: Sequence[str] | None = None) -> int:
             place = f" {error.filename}" if error.filename else " a file"
             remedy = "Check the path, its permissions and the free space."
             print(f"error: Cannot use{place}: {error.strerror or error}. {remedy}", file=sys.stderr)
+        except MemoryError:
+            print("error: The memory is full. Give fewer data, or add --data.cache FOLDER.", file=sys.stderr)
         except KeyboardInterrupt:
             return 130
     return 2

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
 import yaml
 
 from datamodules.errors import Conflict, InputError, suggest
+from datamodules.limits import LARGEST_WHOLE_NUMBER, check_nesting, check_whole_numbers
 from strategies.grouping import Strategy
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 DEMO = "demo"
 NO_CACHE = "off"
+MOST_FOLDS = 10_000
 NULLS = ("null", "None", "~", "")
 TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros"]
@@ -187,13 +189,15 @@ class DataSettings(SourceSettings):
     delay: str | None = setting("How late readings arrive, such as 10h.", DAILY, READINGS, TIMING)
 
     def __post_init__(self) -> None:
-        if self.folds is not None and self.folds < 2:
-            raise InputError(f"--data.folds must be 2 or more, not {self.folds}.")
+        if self.folds is not None and not 2 <= self.folds <= MOST_FOLDS:
+            raise InputError(f"--data.folds must be 2 or more, and at most {MOST_FOLDS:,}, not {self.folds}.")
         if self.fold is not None and not 1 <= self.fold <= (self.folds or 0):
             raise InputError(
                 "--data.fold must be from 1 to --data.folds, as in --data.folds 5 --data.fold 1."
             )
         for name, value in vars(self).items():
+            if type(value) is int:
+                check_whole_numbers(value, f"--data.{name}")
             if type(value) is int and value < 1 and SETTINGS[name].type is not float:
                 raise InputError(f"--data.{name} must be 1 or more, not {value}.")
             if isinstance(value, float) and not 0 <= value <= 1:
@@ -255,6 +259,7 @@ def convert_setting(name: str, value: Any) -> Any:
     """Return a flag's text, a YAML value or a Python argument in the setting's own type."""
     if name not in SETTINGS:
         raise InputError(f"There is no setting --data.{name}. {suggest(name, SETTINGS)}")
+    check_nesting(value, f"--data.{name}")
     hint = SETTINGS[name].type
     is_optional = type(None) in get_args(hint)
     if is_optional and (value is None or (isinstance(value, str) and value in NULLS)):
@@ -275,8 +280,8 @@ def describe_type(hint: object) -> str:
     """Say in words what a type hint accepts, or return an empty text if it has no short name."""
     if choices := re.findall(r"Literal\[(.*?)\]", str(hint)):
         return "one of " + ", ".join(choices).replace("'", "")
-    words = {"list": "a list such as [a,b]", "float": "a number", "int": "a whole number"}
-    words |= {"bool": "true or false"}
+    words = {"list": "a list such as [a,b]", "float": "a number"}
+    words |= {"int": f"a whole number up to {LARGEST_WHOLE_NUMBER:,}", "bool": "true or false"}
     return " or ".join(phrase for name, phrase in words.items() if re.search(rf"\b{name}\b", str(hint)))
 
 

@@ -13,6 +13,7 @@ from datamodules.errors import InputError
 DAY = pd.Timedelta(days=1)
 HOUR = pd.Timedelta(hours=1)
 MINUTE = pd.Timedelta(minutes=1)
+YEARS = (1901, 2199)
 LONGEST_DURATION = 36_500 * DAY
 
 
@@ -78,9 +79,10 @@ def parse_time(text: str, setting: str) -> pd.Timestamp:
         time = pd.to_datetime(text, format="ISO8601")
     except ValueError:
         time = pd.NaT
-    if time is pd.NaT:
-        raise InputError(f"{setting} '{text}' is not a time. Write it like 2024-03-01T00:00.")
-    return time
+    if time is pd.NaT or not YEARS[0] <= time.year <= YEARS[1]:
+        problem = f"is not a time in the years {YEARS[0]} to {YEARS[1]}"
+        raise InputError(f"{setting} '{text}' {problem}. Write it like 2024-03-01T00:00.")
+    return time.as_unit("us")  # A difference in nanoseconds overflows at 292 years.
 
 
 @cache
@@ -121,7 +123,8 @@ def parse_duration(text: str, setting: str) -> pd.Timedelta:
     written = re.fullmatch(r"(\d{1,7}(?:\.\d+)?)\s*(s|min|m|h|d)", text.strip().lower())
     seconds = written and float(written[1]) * {"s": 1, "h": 3600, "d": 86400}.get(written[2], 60)
     if seconds is None or seconds > LONGEST_DURATION.total_seconds():
-        raise InputError(f"{setting} '{text}' is not a duration. Write it like 90s, 30min, 10h or 2d.")
+        problem = f"is not a duration of up to {describe_duration(LONGEST_DURATION)}"
+        raise InputError(f"{setting} '{text}' {problem}. Write it like 90s, 30min, 10h or 2d.")
     return pd.Timedelta(seconds=seconds)
 
 

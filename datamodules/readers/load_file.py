@@ -23,6 +23,7 @@ from datamodules.readers.conventions import Conventions
 from datamodules.readers.formulas import unescape_formula
 from datamodules.readers.grid.gridding import Placed, place, put_on_grid
 from datamodules.readers.grid.local_time import marks_ends
+from datamodules.readers.grid.lone_rows import refuse_lone_rows
 from datamodules.readers.grid.spacing import spread_long_intervals
 from datamodules.readers.table import NotReadings, Provenance, Table
 from datamodules.readers.times.redating import redated
@@ -69,6 +70,7 @@ def read_load_table(
     stated, readings = _settle_unit(layout, readings, loads, channels, settings.unit, repairs)
     unit = parse_unit(settings.unit) if settings.unit else stated
     placed = place(readings, conventions, repairs)
+    refuse_lone_rows(placed, count, settings, conventions)
     repairs += _doubts_about_side(placed, conventions)
     values, grid = put_on_grid(placed, repairs), placed.grid
 

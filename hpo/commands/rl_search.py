@@ -25,6 +25,7 @@ from hpo.spaces.search import Search, check_search, open_search_data, read_searc
 from hpo.studies.worker import quiet_optuna
 from lightning_modules.models.transformers import RLIDTTransformer
 from metercast.config.layers import FlatSettings
+from metercast.config.memory import refusing_lack_of_memory
 from metercast.config.resolving import resolve
 from metercast.reports.drawing import save_figure
 from metercast.reports.pages import Picture, Section
@@ -46,7 +47,7 @@ def main(command: str, args: Sequence[str]) -> int:
     search, read = _read(args), RememberingReader()
     options, file = search.options, search.output / "agent.pt"
     seconds = parse_duration(options.timeout, "--timeout").total_seconds() if options.timeout else None
-    with quiet_lightning(), quiet_optuna(), ExitStack() as lock:
+    with quiet_lightning(), quiet_optuna(), refusing_lack_of_memory(), ExitStack() as lock:
         rlidt, data, identity = prepare(search, read)
         if options.agent_from and not file.exists():
             rlidt.start_from(read_agent(Path(options.agent_from), "--agent_from"))

@@ -29,7 +29,7 @@ from metercast.reports.terminal import format_figure
 from metercast.storage.folders import LOCK_FILE, starts_with
 from metercast.training.cluster import leave_cluster
 from metercast.training.processes import devices_to_launch
-from metercast.training.trainers import quiet_lightning
+from metercast.training.trainers import MOST_PROCESSES, quiet_lightning
 
 DEFAULT_TRIALS = 20
 SamplerName = Literal["tpe", "random", "reinforce", "grid"]
@@ -100,8 +100,8 @@ def _storage(search: Search) -> Storage:
 
 def _budget(search: Search) -> Budget:
     options = search.options
-    if options.workers < 1 or (options.trials or 0) < 0:
-        raise InputError("--workers must be 1 or more, and --trials 0 or more.")
+    if not 1 <= options.workers <= MOST_PROCESSES or (options.trials or 0) < 0:
+        raise InputError(f"--workers must be from 1 to {MOST_PROCESSES:,}, and --trials 0 or more.")
     trials = search.space.run_cap if options.trials is None else options.trials
     if options.timeout:
         return Budget(trials, time.time() + parse_duration(options.timeout, "--timeout").total_seconds())

@@ -83,7 +83,7 @@ def _number(name: str, key: str, value: Any) -> float:
         number = float(value) if isinstance(value, str) else value  # YAML reads 1e-5 as text.
         if not isinstance(number, bool) and math.isfinite(number):
             return number
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"The {key} of {name} must be a number, not {value!r}.")
 

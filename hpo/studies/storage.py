@@ -18,6 +18,7 @@ from hpo.spaces.identity import Identity, check_unchanged
 FORMAT_VERSION = 1
 MISSED_HEARTBEATS = 3
 """A trial's worker counts as dead after this many missed heartbeats."""
+LONGEST_HEARTBEAT = 86_400
 MOST_RETRIES = 3
 DRIVERS = ("sqlite", "postgresql", "postgresql+psycopg")
 PATIENCE_SECONDS = 30
@@ -31,8 +32,8 @@ class Storage:
 
     @classmethod
     def choose(cls, given: str | None, study: str | None, output: Path, heartbeat: int) -> "Storage":
-        if heartbeat < 1:
-            raise InputError("--heartbeat must be 1 second or more.")
+        if not 1 <= heartbeat <= LONGEST_HEARTBEAT:
+            raise InputError(f"--heartbeat must be from 1 to {LONGEST_HEARTBEAT:,} seconds.")
         if given is None:
             url = URL.create("sqlite", database=str(output.absolute() / "study.db"))
             return cls(url, study or "study", heartbeat)

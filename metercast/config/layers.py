@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import yaml
 
 from datamodules.errors import InputError
+from datamodules.limits import check_nesting, check_yaml
 from datamodules.messages import log_notes
 from datamodules.settings import NULLS, SETTINGS, convert_setting
 from lightning_modules.migrations import CONFIG_VERSION, upgrade_config
@@ -24,6 +25,7 @@ TEXT_KEYS = {f"data.{name}" for name, entry in SETTINGS.items() if re.search(r"\
 TEXT_KEYS |= {name for name, entry in OPTIONS.items() if entry.type == str | None}
 TEXT_KEYS |= {"plugin", "trainer.default_root_dir", "space", "storage", "study", "timeout", "agent_from"}
 TEXT_KEYS |= {"budget", "name"}
+MOST_YAML_BYTES = 2**24
 HELP_FLAGS = ("-h", "--help", "--help_all")
 WRAPPERS = ("init_args", "parameters", "value", "values", "base", "cross")
 """Keys of configs, grids and search spaces that are no part of a setting's name."""
@@ -54,6 +56,7 @@ class Layer:
         elif key in LIST_KEYS:
             self.values[key] = convert_setting(key.removeprefix("data."), value)
         else:
+            check_nesting(value, f"--{key}")
             self.values[key] = value
 
     def stack(self, upper: "Layer") -> None:
@@ -156,6 +159,10 @@ def read_yaml(path: Path, flag: str, kind: str, content: str) -> dict[str, Any]:
     path = find_shipped(path)
     if not path.is_file():
         raise InputError(f"There is no {kind} file {path}. Check {flag}.")
+    if path.stat().st_size > MOST_YAML_BYTES:
+        raise InputError(
+            f"{path} is beyond a {kind}'s limit of {MOST_YAML_BYTES // 2**20} MiB. Check {flag}."
+        )
     try:
         settings = load_yaml(path.read_text(encoding="utf-8-sig"), str(path), "") or {}
     except UnicodeDecodeError:
@@ -175,6 +182,7 @@ def upgraded(settings: Mapping[str, Any], source: str, kind: str) -> dict[str, A
 
 
 def load_yaml(text: str, source: str, key: str) -> Any:
+    check_yaml(text, source)
     try:
         loader = yaml.SafeLoader(text)
         node = loader.get_single_node()
@@ -188,6 +196,9 @@ def load_yaml(text: str, source: str, key: str) -> Any:
         problem = getattr(error, "problem", None) or "unreadable characters"
         remedy = "Check its brackets and indents."
         raise InputError(f"{source}{place} is not valid YAML: {problem}. {remedy}") from None
+    except ValueError as error:
+        reason = str(error).partition(":")[0]
+        raise InputError(f"{source} has an impossible date or number ({reason}). Correct it.") from None
 
 
 def _keep_as_text(node: yaml.Node, key: str) -> None:

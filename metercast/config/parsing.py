@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
 from datamodules.errors import InputError, suggest
+from datamodules.limits import check_nesting, check_whole_numbers
 from datamodules.settings import SETTINGS, DataSettings, describe_type
 from lightning_modules import private_api
 from metercast.config.layers import HELP_FLAGS, TEXT_KEYS, Layer
@@ -22,6 +23,13 @@ class HelpFormatter(DefaultHelpFormatter, argparse.RawDescriptionHelpFormatter):
 class ShortErrors(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise InputError(f"{' '.join(message.splitlines()[0].split()).rstrip(':.')}. See --help.")
+
+    def parse_args(self, args: Sequence[str], **options: Any) -> Namespace:  # type: ignore[override]
+        """jsonargparse loads every value as YAML, with a loader that crashes on deep nesting."""
+        for argument in args:
+            flag, has_value, value = argument.partition("=")
+            check_nesting([argument, value], flag if has_value and flag.startswith("-") else "An argument")
+        return super().parse_args(list(args), **options)
 
     @cached_property
     def defaults(self) -> Namespace:
@@ -52,6 +60,7 @@ class ShortErrors(ArgumentParser):
         return self.parse_args(args, namespace=config, defaults=False)
 
     def _converted(self, key: str, value: Any) -> Any:
+        check_nesting(value, f"--{key}")
         try:
             converted = self.parse_object({key: value}, defaults=False)[key]
         except InputError:
@@ -61,6 +70,8 @@ class ShortErrors(ArgumentParser):
             wanted = "" if "lightning" in str(hint) and "Literal" not in str(hint) else describe_type(hint)
             remedy = f": it takes {wanted}." if wanted else ". See --help."
             raise InputError(f"--{key} cannot be {value!r}{remedy}") from None
+        if key != "seed_everything":  # A seed is only hashed.
+            check_whole_numbers(converted, f"--{key}")
         return value if key in TEXT_KEYS else converted
 
 

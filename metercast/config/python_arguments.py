@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import InputError, list_names
+from datamodules.limits import check_nesting
 from lightning_modules.arguments import changed_arguments, plain_arguments
 from lightning_modules.catalogue import is_built_in
 from lightning_modules.forecaster import Forecaster
@@ -20,6 +21,7 @@ def layer_of_config(config: Any) -> Layer:
     layer = Layer()
     for entry in [config] if isinstance(config, str | os.PathLike | Mapping) else config:
         if isinstance(entry, Mapping):
+            check_nesting(entry, "A config")
             layer.stack(layer_from(upgraded({**entry, **plain_arguments(entry)}, "A config", "config")))
         else:
             layer.stack(read_config(Path(entry)))
@@ -47,6 +49,8 @@ def layer_of_model(model: object) -> tuple[Layer, type[Forecaster] | None]:
 
 def resolve_python(command: str, layer: Layer, plugins: Sequence[Any]) -> RunConfig:
     """`plugins` are files, modules and classes, or None. Callbacks and loggers may be given as objects."""
+    for key, value in layer.values.items():
+        check_nesting(value, f"--{key}")
     plain = plain_arguments({key: layer.values[key] for key in layer.values if not key.startswith("data.")})
     layer = replace(layer, values=layer.values | plain)
     objects = layer.take([key for key in layer.values if key.startswith("trainer.") and key not in plain])

@@ -14,6 +14,7 @@ from lightning_modules.checkpoints import Checkpoint, read_checkpoint
 from lightning_modules.forecaster import Forecaster
 from metercast.config.layers import HELP_FLAGS, Layer, layer_from, read_arguments
 from metercast.config.lightning_cli import CommandLine
+from metercast.config.memory import check_model_fits
 from metercast.config.plugins import import_plugin, take_plugins
 from metercast.config.run_config import SWITCHES, RunConfig
 from metercast.config.sweep_runs import current_sweep
@@ -68,6 +69,8 @@ def resolve(
     quantiles = config.model.build().quantiles  # Building it checks its arguments.
     if checkpoint:
         checkpoint.check_quantiles(quantiles)
+    if checkpoint and given.section("model"):
+        check_model_fits(config.model.build(), checkpoint.trained_on, training=False)
     config = replace(config, plugins=tuple(plugins), config_files=given.files)
     return replace(config, checkpoint=checkpoint, source=source)
 

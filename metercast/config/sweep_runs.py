@@ -7,6 +7,8 @@ from typing import Any
 
 import yaml
 
+from datamodules.limits import check_yaml
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -19,6 +21,8 @@ def current_sweep() -> Sweep | None:
     if not (sweep := os.environ.get("WANDB_SWEEP_ID")):
         return None
     file = Path(os.environ.get("WANDB_SWEEP_PARAM_PATH", ""))
-    entries = yaml.safe_load(file.read_text(encoding="utf-8")) if file.is_file() else {}
+    text = file.read_text(encoding="utf-8") if file.is_file() else "{}"
+    check_yaml(text, str(file))
+    entries = yaml.safe_load(text)
     parameters = {name: entry["value"] for name, entry in entries.items() if name != "wandb_version"}
     return Sweep(sweep.rpartition("/")[2], os.environ.get("WANDB_RUN_ID") or str(os.getpid()), parameters)

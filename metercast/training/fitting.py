@@ -23,6 +23,7 @@ from lightning_modules.checkpoints import read_for_all_ranks
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.neural import NeuralForecaster
 from lightning_modules.transfer import take_over_weights
+from metercast.config.memory import check_model_fits
 from metercast.config.resolving import FINE_TUNING_SHARE
 from metercast.config.run_config import RunConfig
 from metercast.reports.score_table import describe_scores
@@ -81,6 +82,7 @@ def open_data(config: RunConfig, read: Reader = read_panel) -> WindowedData:
     data = open_for_training(config.data, needs, config.seed, source.preparation if source else None, read)
     if config.checkpoint:
         data.preparation.check_same_training(config.checkpoint.preparation)
+    check_model_fits(config.model.build(), data.trained_on, training=True)
     return data
 
 

@@ -22,6 +22,7 @@ from torch.multiprocessing.spawn import ProcessContext, ProcessException, start_
 from datamodules import ranks
 from datamodules.errors import InputError
 from datamodules.messages import command_line, on_command_line, silenced
+from metercast.config.memory import refusing_lack_of_memory
 from metercast.config.plugins import import_plugin
 from metercast.config.run_config import RunConfig, TrainerArguments
 from metercast.training.cluster import current_cluster
@@ -70,7 +71,7 @@ def run_on_devices(config: RunConfig, work: Callable[[RunConfig], object]) -> An
     with quiet_lightning():
         if count := devices_to_launch(config.trainer):
             return _launch(count, config, work)
-        with _as_a_rank(config.trainer):
+        with _as_a_rank(config.trainer), refusing_lack_of_memory():
             return work(config)
 
 

@@ -29,6 +29,7 @@ DEVICE_SETTINGS = ("accelerator", "devices", "num_nodes", "strategy")
 MACHINE_SETTINGS = (*DEVICE_SETTINGS, "deterministic", "benchmark", "enable_progress_bar")
 SCORING_LIMITS = ("limit_val_batches", "limit_test_batches", "fast_dev_run")
 NEVER_ZERO = ("max_steps", "max_epochs", "limit_train_batches", "limit_test_batches", "val_check_interval")
+MOST_PROCESSES = 1024
 NEVER_ZERO_OR_LESS = ("accumulate_grad_batches", "check_val_every_n_epoch")
 
 
@@ -67,7 +68,14 @@ def build_trainer(
     }
     try:
         trainer = Trainer(**arguments)
-    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
+    except (
+        MisconfigurationException,
+        ValueError,
+        TypeError,
+        OverflowError,
+        RuntimeError,
+        ImportError,
+    ) as error:
         reason = " ".join(str(error).split()).partition(". ")[0].rstrip(".!")
         raise InputError(f"Lightning refuses the Trainer's settings: {reason}. See --help.") from None
     private_api.keep_signal_handlers(trainer)
@@ -123,6 +131,10 @@ def _check_settings(given: TrainerArguments) -> None:
         value = given.get(name)
         if value == 0 or (name in NEVER_ZERO_OR_LESS and value is not None and value < 0):
             raise InputError(f"--trainer.{name} must be above 0.")
+    if (devices := str(given.get("devices"))).isdecimal() and float(devices) > MOST_PROCESSES:
+        raise InputError(
+            f"--trainer.devices is beyond the limit of {MOST_PROCESSES:,} per machine. Give fewer."
+        )
     precision, strategy = given.get("precision") or 32, given.get("strategy", "auto")
     if str(precision) not in PRECISIONS:
         raise InputError(f"--trainer.precision {precision} is not supported. Use 32, bf16-mixed or 16-mixed.")

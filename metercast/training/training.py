@@ -86,6 +86,8 @@ def run_trainer(
     arguments, callbacks, loggers, path = dict(given), [last_callback], list[Logger](), None
     if isinstance(model, NeuralForecaster):
         arguments["precision"], interval = training_precision(model, given), given.get("val_check_interval")
+        if isinstance(interval, float) and interval > 1 and interval.is_integer():
+            arguments["val_check_interval"] = interval = int(interval)
         if isinstance(interval, int):
             arguments.setdefault("check_val_every_n_epoch", None)  # So that it may be longer than an epoch.
         schedule = ValidationSchedule(interval is not None or "check_val_every_n_epoch" in given)

@@ -3,11 +3,12 @@
 import codecs
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 
 from datamodules.errors import InputError
 from datamodules.readers.formats import delimited, green_button, nem12, workbooks
-from datamodules.readers.formats.documents import Document, find_sources, open_documents, open_file
+from datamodules.readers.formats.documents import CHUNK, Document, find_sources, open_documents, open_file
 from datamodules.readers.formats.frames import read_frame
 from datamodules.readers.formats.header_row import Row
 from datamodules.readers.formats.parquet import read_parquet, read_pieces
@@ -16,6 +17,10 @@ from datamodules.settings import Frame
 
 PARQUET = b"PAR1"
 WORKBOOKS = (b"PK", b"\xd0\xcf\x11\xe0")
+ALWAYS_ALLOWED_LINES = 1_100_000
+"""A spreadsheet may export all of its rows, however few are filled."""
+FEWEST_CHARACTERS_PER_LINE = 4
+BLANKS = b' \t\r\n,;|"'
 
 
 def read_tables(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Table | NotReadings]:
@@ -112,4 +117,19 @@ def _as_utf8(document: Document) -> Document:
             content = content.decode("utf-8-sig").encode()
         except UnicodeDecodeError:
             content = content.decode("cp1252", errors="replace").encode()
+    _check_lines(document.source, content)
     return replace(document, content=content)
+
+
+def _check_lines(source: Provenance, content: bytes) -> None:
+    """Refuse a flood of empty lines, each of which would cost as much as a reading."""
+    lines = max(content.count(b"\n"), content.count(b"\r"))
+    if lines <= ALWAYS_ALLOWED_LINES:
+        return
+    chunks = (content[start : start + CHUNK] for start in range(0, len(content), CHUNK))
+    filled = accumulate(len(chunk.translate(None, BLANKS)) for chunk in chunks)
+    if all(characters < FEWEST_CHARACTERS_PER_LINE * lines for characters in filled):
+        raise InputError(
+            f"{source.path} has {lines:,} lines that are mostly empty, above the limit of "
+            f"{ALWAYS_ALLOWED_LINES:,} for such a file. Delete the empty lines, or export it again."
+        )

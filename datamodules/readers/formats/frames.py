@@ -5,6 +5,7 @@ from pathlib import PurePath
 
 import pandas as pd
 
+from datamodules.limits import check_nesting
 from datamodules.readers.formats.parquet import typed_table
 from datamodules.readers.table import Provenance, Table, column_names
 from datamodules.settings import Frame, Trait, settings_with
@@ -18,6 +19,8 @@ def with_frames(settings: Mapping[str, object]) -> dict[str, object]:
             return [framed(entry, f"{name}-{number}") for number, entry in enumerate(value, start=1)]
         return as_frame(value, name) if isinstance(value, pd.DataFrame | pd.Series) else value
 
+    for name, value in settings.items():
+        check_nesting(value, f"--data.{name}")
     given = dict(settings)
     if isinstance(days := given.get("holidays"), list | tuple | pd.Index):
         given["holidays"] = pd.DataFrame({"date": list(days)})

@@ -16,10 +16,13 @@ from datamodules.readers.table import NotReadings, Provenance, Table, column_nam
 
 CELLS_PER_PIECE = 2**23
 FEWEST_COLUMNS_OF_METERS = 200
+ALWAYS_UNPACKED_CELLS = 50_000_000
+MOST_CELLS_PER_BYTE = 100
 
 
 def read_parquet(source: Provenance, content: bytes) -> Table:
     with _refusing_damage(source):
+        _check_size(source, pyarrow.parquet.read_metadata(pa.BufferReader(content)), len(content))
         return _table(source, pd.read_parquet(io.BytesIO(content)), 1)
 
 
@@ -29,6 +32,7 @@ def read_pieces(source: Provenance, path: Path, covariates: Collection[str]) -> 
         _refusing_damage(source),
         pyarrow.parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file,
     ):
+        _check_size(source, file.metadata, path.stat().st_size)
         schema, rows = file.schema_arrow, file.metadata.num_rows
         pieces = math.ceil(rows * len(schema) / CELLS_PER_PIECE)
         numbers = (pa.types.is_floating, pa.types.is_integer)
@@ -49,6 +53,19 @@ def read_pieces(source: Provenance, path: Path, covariates: Collection[str]) -> 
             for batch in file.iter_batches(math.ceil(rows / pieces)):
                 yield _table(source, batch.to_pandas(), line)
                 line += len(batch)
+
+
+def _check_size(source: Provenance, metadata: pyarrow.parquet.FileMetaData, size: int) -> None:
+    """Refuse a small file that unpacks to a huge table, as Parquet stores a repeated value only once."""
+    cells, limit = (
+        metadata.num_rows * metadata.num_columns,
+        max(ALWAYS_UNPACKED_CELLS, MOST_CELLS_PER_BYTE * size),
+    )
+    if cells > limit:
+        raise InputError(
+            f"{source.path} unpacks to {cells:,} cells, more than the limit for its size: {limit:,}. "
+            "Export it without its empty or repeated rows."
+        )
 
 
 def _table(source: Provenance, cells: pd.DataFrame, first_line: int) -> Table:

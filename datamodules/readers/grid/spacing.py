@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError
-from datamodules.panel.timegrid import DAY, HOUR, MINUTE, TimeGrid, describe_duration
+from datamodules.panel.timegrid import DAY, HOUR, MINUTE, YEARS, TimeGrid, describe_duration
 from datamodules.readers.columns.layouts import Readings
 from datamodules.readers.conventions import Conventions
 
@@ -17,7 +17,6 @@ MOST_JITTER = 5 * MINUTE
 MOST_JITTER_SHARE = 0.2
 LONGEST_GAP_TO_STRAYS = 366 * DAY
 MOST_EMPTY_STEPS_PER_READING = 20
-YEARS = (1901, 2199)
 SHORTEST_STRETCH = 12 * HOUR
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from datamodules.errors import InputError
-from datamodules.readers.formats import documents
+from datamodules.readers.formats import detection, documents, parquet
 
 
 @pytest.fixture
@@ -72,6 +72,29 @@ def test_a_folder_a_glob_and_a_zip_give_the_fleet(save, read_path, tmp_path, fle
         panel = read_path(path)
         assert_is(panel, fleet)
         assert sum("README.txt" in repair or "logo.png" in repair for repair in panel.repairs) == 2
+
+
+@pytest.mark.parametrize("line", [b"\n", b"\r", b" \r\n", b",,\n"])
+def test_a_flood_of_empty_lines_is_refused_packed_or_not(refusal, fleet, line):
+    content = fleet.to_csv().encode() + line * 1_200_000
+    for file in (content, gzip.compress(content), zipped({"a.csv": content})):
+        assert "mostly empty, above the limit of 1,100,000" in refusal(file)
+
+
+def test_many_filled_lines_are_read(read, fleet, monkeypatch):
+    monkeypatch.setattr(detection, "ALWAYS_ALLOWED_LINES", 10)
+    assert_is(read(fleet.to_csv(lineterminator="\r\r\n")), fleet)
+
+
+def test_a_gzip_of_100_million_empty_lines_is_not_unpacked(refusal):
+    assert "more than the limit for its size: 32 MiB" in refusal(gzip.compress(b"\n" * 10**6) * 100)
+
+
+@pytest.mark.parametrize("cached", [False, True])
+def test_parquet_that_unpacks_to_a_huge_table_is_refused(refusal, monkeypatch, tmp_path, cached):
+    monkeypatch.setattr(parquet, "ALWAYS_UNPACKED_CELLS", 1000)
+    content = pd.DataFrame({"time": pd.Timestamp("2021"), "load": np.ones(10**6)}).to_parquet()
+    assert "unpacks to 2,000,000 cells" in refusal(content, cache=str(tmp_path / "cache") if cached else None)
 
 
 def test_the_format_is_told_by_the_content(read, fleet):
