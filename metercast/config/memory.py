@@ -18,8 +18,8 @@ MOST_TENSORS = 10_000
 COPIES_IN_TRAINING = 6
 """The best weights, the learners, their average, their gradients, and AdamW's two moments."""
 REMEDY = "Lower the --model.* sizes, --data.lookback or --data.batch_size."
-FAILED_ALLOCATIONS = ("can't allocate memory", "not enough memory", "out of memory", "calculation overflowed")
-"""Torch has no class for these errors, except on CUDA."""
+FAILED_ALLOCATIONS = ("can't allocate memory", "not enough memory", "calculation overflowed")
+"""Torch has no class for these errors, except on a GPU."""
 
 
 class _CountingTensors(TorchFunctionMode):
@@ -61,15 +61,12 @@ def refusing_lack_of_memory() -> Iterator[None]:
     """Turn an allocation that the system refuses, such as that of a batch's activations, into advice."""
     try:
         yield
+    except torch.OutOfMemoryError:
+        raise InputError(f"The model and its batches need more memory than the GPU has. {REMEDY}") from None
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not any(words in str(error) for words in FAILED_ALLOCATIONS):
             raise
-        has_device = "out of memory" in str(error)
-        limit = (
-            "the device has"
-            if has_device
-            else f"this machine's {psutil.virtual_memory().total / 2**30:,.1f} GiB"
-        )
+        limit = f"this machine's {psutil.virtual_memory().total / 2**30:,.1f} GiB"
         raise InputError(f"The model or its data need more memory than {limit}. {REMEDY}") from None
 
 
