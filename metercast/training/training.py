@@ -73,7 +73,8 @@ def train(model: Forecaster, training: Training) -> Effort:
             raise
     elif model.quantiles and not model.calibration.any():
         model.to(device_of(training.trainer)).calibrate()
-        saving.save_weights(model, folder.best, folder.last, finished=True, best_steps=resumed.best_steps)
+        facts = {"finished": True, "cut_short": False, "best_steps": resumed.best_steps}
+        saving.save_weights(model, folder.best, folder.last, **facts)
     _remove_members(folder)
     return Effort(saving.steps, time.perf_counter() - saving.started)
 
@@ -85,6 +86,8 @@ def run_trainer(
     arguments, callbacks, loggers, path = dict(given), [last_callback], list[Logger](), None
     if isinstance(model, NeuralForecaster):
         arguments["precision"], interval = training_precision(model, given), given.get("val_check_interval")
+        if isinstance(interval, float) and interval > 1 and interval.is_integer():
+            arguments["val_check_interval"] = interval = int(interval)
         if isinstance(interval, int):
             arguments.setdefault("check_val_every_n_epoch", None)  # So that it may be longer than an epoch.
         schedule = ValidationSchedule(interval is not None or "check_val_every_n_epoch" in given)
