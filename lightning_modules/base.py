@@ -4,7 +4,7 @@ import inspect
 import os
 from abc import ABC, abstractmethod
 from collections import ChainMap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
@@ -16,9 +16,11 @@ from torch import Tensor, nn
 
 from datamodules import ranks
 from datamodules.batch import Batch, Dimensions, Reach
-from datamodules.errors import InputError, list_names
+from datamodules.errors import InputError
 from datamodules.messages import log_notes
 from datamodules.preparation.preparation import TrainedOn
+from datamodules.preparation.splits import Part
+from datamodules.windows.covariate_coverage import covariate_labels
 from datamodules.windows.loaders import ScoringLoader
 from datamodules.windows.windowed import ModelNeeds, WindowedData
 from datamodules.windows.windows import LocatedBatch, Windows
@@ -102,17 +104,9 @@ class ForecastingModule(LightningModule, ABC):
         """Return what a reader of the model's scores must know, each with its reason."""
         return {}
 
-    def result_labels(self) -> dict[str, str]:
-        """Return the model's own labels, and those that follow from its data."""
-        labels = self.labels()
-        covariates = self.windowed_data.panel.covariates
-        known = [covariate.name for covariate in covariates if covariate.taken_as_known]
-        if known and self.uses_covariates():
-            labels["weather known"] = (
-                f"The model saw the given {list_names(known, 3)} over each horizon. Observed weather "
-                "flatters it; a file of forecasts with an `issued` column does not."
-            )
-        return labels
+    def result_labels(self, parts: Sequence[Part] = ("test",)) -> dict[str, str]:
+        """Return the model's own labels, and those that follow from these parts of its data."""
+        return self.labels() | (covariate_labels(self.windowed_data, parts) if self.uses_covariates() else {})
 
     @classmethod
     def uses_covariates(cls) -> bool:

@@ -14,7 +14,6 @@ from datamodules.errors import InputError
 from datamodules.plain import from_plain
 from datamodules.preparation.preparation import Preparation, TrainedOn
 from datamodules.settings import DataSettings
-from lightning_modules.interval_migration import upgrade_intervals
 from lightning_modules.migrations import CHECKPOINT_VERSION, upgrade_checkpoint
 
 FORMAT = "metercast"
@@ -59,8 +58,6 @@ class Checkpoint:
         _check_format(content, path, FORMAT, CHECKPOINT_VERSION, "checkpoint")
         try:
             upgrade_checkpoint(content)
-            if "exporters" not in content["preparation"]:
-                upgrade_intervals(content)
             config, preparation = content["config"], from_plain(Preparation, content["preparation"])
             return cls(
                 path,

@@ -4,9 +4,10 @@ They lie here because a Forecaster loads its own checkpoints. Reading a config m
 """
 
 import math
+from statistics import NormalDist
 from typing import Any
 
-CHECKPOINT_VERSION = 5
+CHECKPOINT_VERSION = 6
 CONFIG_VERSION = 2
 SETTINGS_BEFORE_CHECKPOINT_3 = {
     "ProfileMLP": {"most_profiles": None},
@@ -36,12 +37,34 @@ def upgrade_checkpoint(content: Any) -> None:
     if version < 5:
         no_copy = {"fingerprints": {}, "stations": {}, "series": [], "start": "", "covariates": []}
         preparation["side_files"] = no_copy
+    if version < 6:
+        for scale in preparation["covariates"]:
+            scale.update(measure=None, climate=None)
+        for covariate, _ in preparation["side_files"]["covariates"]:
+            covariate["measure"] = {"quantity": None, "unit": None}
+        preparation["exporters"], preparation["side_files"]["likes"] = [], {}
+        _upgrade_intervals(content)
     content["format_version"] = CHECKPOINT_VERSION
 
 
 def upgrade_config(config: Any, version: int) -> None:
     if version < 2:
         _keep_plain_form(config.get("model"))
+
+
+def _upgrade_intervals(content: Any) -> None:
+    """The meters keep their intervals. Those of totals lay around sums of medians, and move to the mean."""
+    state, preparation = content["state_dict"], content["preparation"]
+    if (calibration := state.get("calibration")) is None:
+        return
+    levels = sorted(set(content["config"]["model"]["init_args"]["quantiles"]))
+    state["mixture"] = calibration.new_tensor([[1, 0, 0, 0]] * len(levels))
+    state["meter_factors"] = calibration.new_ones(len(preparation["series"]) + 1, len(levels))
+    if (totals := state.get("total_calibration")) is not None and levels[0] <= 0.5 <= levels[-1]:
+        low, high = sum(level <= 0.5 for level in levels) - 1, sum(level < 0.5 for level in levels)
+        below, above = (NormalDist().inv_cdf(levels[at]) for at in (low, high))
+        middle = totals[..., low].lerp(totals[..., high], below / (below - above) if low < high else 0.0)
+        state["total_calibration"] = totals - middle[..., None]
 
 
 def _keep_plain_form(model: Any) -> None:

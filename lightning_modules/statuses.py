@@ -7,6 +7,7 @@ import torch
 
 from datamodules.screening.findings import Finding
 from datamodules.screening.suspects import Doubt
+from datamodules.windows.covariate_doubts import covariate_findings
 from datamodules.windows.reading_doubts import describe_doubt, gap_findings, reading_doubts
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.base import ForecastingModule
@@ -30,6 +31,8 @@ class Screening:
 
 def screen(model: ForecastingModule, data: WindowedData) -> Screening:
     findings = list(gap_findings(data))
+    if data.settings.screen and model.uses_covariates():
+        findings += covariate_findings(data)
     doubts = reading_doubts(data) if data.settings.screen else []
     if not doubts:
         return Screening(findings, np.zeros(0, dtype=int), None)

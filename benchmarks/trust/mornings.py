@@ -36,7 +36,9 @@ class Mornings:
             suspect.append(np.isin(np.arange(len(self.panel.series)), np.concatenate([[], *rows])))
             dead.append((self.panel.load[:, origin - 24 : origin] == 0).all(axis=1))
         shares = {"suspect": suspect, "after a day of zeros": np.logical_and(suspect, dead)}
-        return {"meter-days": np.size(suspect)} | {name: float(np.mean(each)) for name, each in shares.items()}
+        return {"meter-days": np.size(suspect)} | {
+            name: float(np.mean(each)) for name, each in shares.items()
+        }
 
     def with_faults(self, random: np.random.Generator) -> pd.DataFrame:
         """A row per injected fault. Each meter that is ok gets one each morning."""

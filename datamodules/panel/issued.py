@@ -60,14 +60,20 @@ class IssuedValues:
 
     def seen_from(self, series: np.ndarray, origins: np.ndarray, horizon: int, delay: int) -> np.ndarray:
         """Return [windows, channels, horizon]: the latest issued before origin + `delay`, or NaN."""
+        found = self.find(series, origins, horizon, delay)
+        if not len(self.value):
+            return np.full(found.shape, np.nan, dtype=np.float32)
+        return np.where(found >= 0, self.value[found], np.nan)
+
+    def find(self, series: np.ndarray, origins: np.ndarray, horizon: int, delay: int) -> np.ndarray:
+        """Return the positions of the records that `seen_from` gives, or -1."""
         rows = self.rows[series] if len(self.rows) > 1 else np.full_like(series, self.rows[0])
         origins = origins[:, None, None]
         wanted = _key(rows[..., None], origins + np.arange(horizon), origins + delay - 1)
         if not len(self.value):
-            return np.full(wanted.shape, np.nan, dtype=np.float32)
+            return np.full(wanted.shape, -1)
         found = np.searchsorted(self._keys, wanted, side="right") - 1
-        is_that_step = (found >= 0) & (self._keys[found] >> STEP_BITS == wanted >> STEP_BITS)
-        return np.where(is_that_step, self.value[found], np.nan)
+        return np.where(self._keys[found] >> STEP_BITS == wanted >> STEP_BITS, found, -1)
 
     @cached_property
     def _keys(self) -> np.ndarray:

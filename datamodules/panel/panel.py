@@ -9,6 +9,7 @@ import pandas as pd
 
 from datamodules.panel.issued import IssuedValues
 from datamodules.panel.mapped import derive
+from datamodules.panel.quantities import Measure, convert
 from datamodules.panel.timegrid import TimeGrid
 
 
@@ -25,6 +26,7 @@ class Covariate:
     from_side_file: bool = False
     by_station: bool = False
     """Whether each series has the values of its weather station."""
+    measure: Measure = field(default_factory=Measure)
 
     @property
     def taken_as_known(self) -> bool:
@@ -38,6 +40,27 @@ class Covariate:
             later = part.seen_from(series, origins, horizon, delay)
             seen = np.where(np.isnan(later), seen, later)
         return seen
+
+    def over_horizon(self, origin: int, horizon: int, delay: int) -> np.ndarray:
+        """Return the [rows, horizon] that one origin sees."""
+        if not self.issues:
+            return take_steps(self.values, origin, origin + horizon)
+        return self.seen_from(np.arange(len(self.values))[None], np.array([origin]), horizon, delay)[0]
+
+    def newest_issue(self, series: np.ndarray, origins: np.ndarray, horizon: int, delay: int) -> np.ndarray:
+        """Return [windows, channels]: the step of the newest issue that a horizon reads, or NaN if none."""
+        made = np.full((*series.shape, horizon), np.nan)
+        for part in self.issues:
+            found = part.find(series, origins, horizon, delay)
+            made[found >= 0] = part.made[found[found >= 0]] if part.dated else np.inf
+        return np.asarray(np.fmax.reduce(made, axis=-1))
+
+    def in_unit(self, wanted: str) -> "Covariate":
+        unit = self.measure.unit
+        assert unit
+        issues = tuple(replace(part, value=convert(part.value, unit, wanted)) for part in self.issues)
+        values, measure = convert(self.values, unit, wanted), replace(self.measure, unit=wanted)
+        return replace(self, values=values, issues=issues, measure=measure)
 
     def for_rows(self, rows: np.ndarray) -> "Covariate":
         if not self.per_series:
@@ -86,6 +109,8 @@ class Panel:
     stations: Mapping[str, str] = field(default_factory=dict)
     """The weather station of each meter."""
     likes: Mapping[str, Likeness] = field(default_factory=dict)
+    unused_columns: tuple[str, ...] = ()
+    """Those that are neither load nor a covariate in use. A missing covariate may be among them."""
 
     @property
     def steps(self) -> int:

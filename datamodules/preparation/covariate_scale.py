@@ -1,9 +1,14 @@
 """What a model knows of a covariate from its training."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from datamodules.panel.panel import Covariate, take_steps
+from datamodules.panel.quantities import Measure, likely_degrees
+from datamodules.panel.timegrid import TimeGrid
 from datamodules.preparation.scaling import Scaler
+from datamodules.screening.climate import Climate
 
 
 @dataclass(frozen=True)
@@ -12,8 +17,32 @@ class CovariateScale:
     known_ahead: bool
     per_series: bool
     scaler: Scaler
+    measure: Measure | None
+    """None before checkpoint version 6."""
+    climate: Climate | None
+    """None before checkpoint version 6, and for a covariate that was empty."""
 
     @classmethod
-    def fit(cls, covariate: Covariate, steps: range) -> "CovariateScale":
+    def fit(cls, covariate: Covariate, steps: range, grid: TimeGrid) -> "CovariateScale":
         scaler = Scaler.fit(take_steps(covariate.values, steps.start, steps.stop))
-        return cls(covariate.name, covariate.known_ahead, covariate.per_series, scaler)
+        climate = Climate.fit(covariate, steps, grid)
+        return cls(
+            covariate.name, covariate.known_ahead, covariate.per_series, scaler, covariate.measure, climate
+        )
+
+    @property
+    def is_ignored(self) -> bool:
+        """Whether it was constant or empty, so that the networks see nothing of it."""
+        return bool(np.isnan(self.scaler.deviation).all())
+
+    @property
+    def degrees(self) -> str | None:
+        """The unit that the training's values suggest, should they be temperatures."""
+        if self.is_ignored:
+            return None
+        return likely_degrees(float(np.nanmean(self.scaler.mean)), float(np.nanmean(self.scaler.deviation)))
+
+    def after(self, source: "CovariateScale") -> "CovariateScale":
+        """Return the scale for fine-tuning. The weights know a shared covariate in the source's scale."""
+        climate = self.climate.after(source.climate) if self.climate else source.climate
+        return replace(self, scaler=self.scaler if source.per_series else source.scaler, climate=climate)

@@ -38,7 +38,7 @@ def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
         names_by_reason[reason].append(name)
     ignored = "Covariates that are constant or empty in training, so ignored"
     for covariate in preparation.covariates:
-        if np.isnan(covariate.scaler.deviation).all():
+        if covariate.is_ignored:
             names_by_reason[ignored].append(covariate.name)
     return [f"{reason}: {list_names(names, MOST_NAMED)}." for reason, names in names_by_reason.items()]
 

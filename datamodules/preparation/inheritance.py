@@ -6,6 +6,7 @@ from pathlib import Path
 
 from datamodules.errors import InputError, list_names
 from datamodules.panel.panel import Panel
+from datamodules.preparation.matching import check_covariates_present
 from datamodules.preparation.preparation import Preparation, TrainedOn
 from datamodules.preparation.splits import Split
 from datamodules.settings import DataSettings, Frame, Trait, absolute, convert_setting, settings_with
@@ -13,6 +14,7 @@ from datamodules.settings import DataSettings, Frame, Trait, absolute, convert_s
 
 def inherit(new: Preparation, source: Preparation, panel: Panel, split: Split) -> Preparation:
     """Prepare data for fine-tuning. The weights know the source's covariates in its order and scale."""
+    check_covariates_present(panel, source)
     replace(source, unit=source.unit if source.pooled else None).check_matches(panel)
     if new.span != source.span:
         raise InputError(
@@ -32,7 +34,7 @@ def inherit(new: Preparation, source: Preparation, panel: Panel, split: Split) -
                 f"test part would start at {new.test_start}. Start it later with --data.split."
             )
     by_name = {scale.name: scale for scale in new.covariates}
-    covariates = tuple(by_name[scale.name] if scale.per_series else scale for scale in source.covariates)
+    covariates = tuple(by_name[scale.name].after(scale) for scale in source.covariates)
     scaler = source.input_scaler if source.pooled and new.pooled else new.input_scaler
     return replace(
         new, covariates=covariates, input_scaler=scaler, middle_year=source.middle_year, ancestors=source.seen

@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from datamodules.errors import InputError, list_names
-from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from datamodules.panel.panel import Panel, rows_of, take_steps
 from datamodules.panel.timegrid import HOUR
 from datamodules.panel.units import conversion_factor, parse_unit
 from datamodules.preparation.preparation import NOT_RECORDED, Preparation
 from datamodules.preparation.scaling import typical_size
+from datamodules.readers.columns.covariate_names import measure_in
+from datamodules.readers.covariate_matching import Expected, describe_columns
 from datamodules.readers.expectations import Expectations
 from datamodules.readers.source import read_panel
 from datamodules.settings import DataSettings
@@ -21,7 +23,11 @@ SUSPECT_RATIO = 200
 
 
 def as_trained(preparation: Preparation) -> Expectations:
-    covariates = tuple(scale.name for scale in preparation.covariates)
+    names = [scale.name for scale in preparation.covariates]
+    covariates = {
+        scale.name: Expected(scale.measure or measure_in(scale.name, names), scale.degrees)
+        for scale in preparation.covariates
+    }
     return Expectations(frozenset(preparation.series), preparation.resolution, covariates, preparation.unit)
 
 
@@ -40,6 +46,7 @@ def read_for(
             f"Add --data.unit {panel.stated_unit} to have them converted."
         )
     panel = _in_the_models_unit(panel, preparation)
+    check_covariates_present(panel, preparation)
     preparation.check_matches(panel)
     if not settings.unit:
         _check_magnitude(panel, preparation)
@@ -89,6 +96,15 @@ def _check_magnitude(panel: Panel, preparation: Preparation) -> None:
         )
 
 
+def check_covariates_present(panel: Panel, preparation: Preparation) -> None:
+    present = {covariate.name for covariate in panel.covariates}
+    if missing := [scale.name for scale in preparation.covariates if scale.name not in present]:
+        raise InputError(
+            f"The model needs the covariates {list_names(missing, 12)}. {describe_columns(panel)}"
+            "Add a file that has them as --data.covariates."
+        )
+
+
 def check_horizon_covered(
     panel: Panel, preparation: Preparation, origin: int, horizon: int, delay: int
 ) -> list[str]:
@@ -97,7 +113,7 @@ def check_horizon_covered(
     for covariate, _ in preparation.scaled_covariates(panel):
         if not covariate.known_ahead:
             continue
-        missing = np.isnan(_over_horizon(covariate, origin, horizon, delay))
+        missing = np.isnan(covariate.over_horizon(origin, horizon, delay))
         if missing.all():
             uncovered.append(covariate)
         elif missing.any():
@@ -112,8 +128,8 @@ def check_horizon_covered(
         raise InputError(
             f"The model needs {list_names((covariate.name for covariate in uncovered), 12)} from "
             f"{panel.grid.label(origin)} to {panel.grid.label(origin + horizon - 1)}, where the data have "
-            f"none{issued}. Add a file with their forecast as --data.covariates, or choose an earlier "
-            "--origin."
+            f"none{issued}. {describe_columns(panel)}Add a file with their forecast as --data.covariates, "
+            "or choose an earlier --origin."
         )
     return [
         f"The horizon lacks {list_names(names, 12)} at {where}. The latest earlier day's values stand in."
@@ -132,12 +148,6 @@ def has_all_covariates(
             return False
         if np.isnan(take_steps(covariate.values, min(max(0, needed.start), origin), origin)).any():
             return False
-        if scale.known_ahead and np.isnan(_over_horizon(covariate, origin, horizon, delay)).any():
+        if scale.known_ahead and np.isnan(covariate.over_horizon(origin, horizon, delay)).any():
             return False
     return True
-
-
-def _over_horizon(covariate: Covariate, origin: int, horizon: int, delay: int) -> np.ndarray:
-    if not covariate.issues:
-        return take_steps(covariate.values, origin, origin + horizon)
-    return covariate.seen_from(np.arange(len(covariate.values))[None], np.array([origin]), horizon, delay)[0]

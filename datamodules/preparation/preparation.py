@@ -94,7 +94,9 @@ class Preparation:
             series=panel.series,
             scaler=scaler,
             grouping=_group(panel, span, rows, settings),
-            covariates=tuple(CovariateScale.fit(covariate, span) for covariate in panel.covariates),
+            covariates=tuple(
+                CovariateScale.fit(covariate, span, panel.grid) for covariate in panel.covariates
+            ),
             resolution=panel.grid.resolution,
             timezone=panel.grid.timezone,
             unit=panel.unit,

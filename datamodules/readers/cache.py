@@ -17,6 +17,7 @@ from datamodules.errors import InputError
 from datamodules.messages import log
 from datamodules.panel.mapped import digest, open_array, row_chunks, write_array
 from datamodules.panel.panel import Covariate, Panel
+from datamodules.panel.quantities import Measure
 from datamodules.panel.timegrid import TimeGrid
 from datamodules.readers.conventions import read_each
 from datamodules.readers.formats.documents import find_files
@@ -86,7 +87,10 @@ def _entry(folder: Path, settings: SourceSettings) -> Path:
     ignored = Trait.AFTER_CACHE if Path(str(settings.path)).is_dir() else Trait.AFTER_CACHE | Trait.SIDE_FILE
     values = vars(settings.with_absolute_paths())
     names = [name for name in settings_with(kind=SourceSettings) if name not in settings_with(ignored)]
-    return folder / f"v{FORMAT_VERSION}-{digest([(name, values[name]) for name in names if values[name]])}"
+    key = [(name, values[name]) for name in names if values[name]]
+    if settings.named_covariates and not settings.screen:
+        key.append(("screen", False))  # Covariates are screened as they are read.
+    return folder / f"v{FORMAT_VERSION}-{digest(key)}"
 
 
 def fingerprint(path: str) -> str:
@@ -106,7 +110,10 @@ def _describe(entry: Path, files: str, load: Load) -> None:
         **{name: getattr(panel, name) for name in ("series", "unit", "stated_unit", "repairs", "sources")},
         "steps": panel.steps,
         "grid": [panel.grid.start.isoformat(), panel.grid.resolution.isoformat(), panel.grid.timezone],
-        "covariates": [[covariate.name, covariate.per_series] for covariate in panel.covariates],
+        "covariates": [
+            [covariate.name, covariate.per_series, vars(covariate.measure)] for covariate in panel.covariates
+        ],
+        "unused_columns": panel.unused_columns,
         "meter_column": load.meter_column,
         "longest_interval": load.longest_interval.isoformat(),
     }
@@ -126,14 +133,22 @@ def _open(entry: Path, files: str) -> Load | None:
             load,
             grid=TimeGrid(pd.Timestamp(start), pd.Timedelta(resolution), timezone),
             covariates=tuple(
-                Covariate(name, np.load(entry / f"covariate-{number}.npy"), True, per_series)
-                for number, (name, per_series) in enumerate(manifest["covariates"])
+                Covariate(
+                    name,
+                    np.load(entry / f"covariate-{number}.npy"),
+                    True,
+                    per_series,
+                    measure=Measure(**measure),
+                )
+                # An earlier entry's covariates have no measure and were not screened, so it is made again.
+                for number, (name, per_series, measure) in enumerate(manifest["covariates"])
             ),
             series=tuple(manifest["series"]),
             unit=manifest["unit"],
             stated_unit=manifest["stated_unit"],
             repairs=tuple(manifest["repairs"]),
             sources=tuple(manifest["sources"]),
+            unused_columns=tuple(manifest.get("unused_columns", ())),
         )
         return Load(panel, manifest["meter_column"], pd.Timedelta(manifest["longest_interval"]))
     except (FileNotFoundError, ValueError, EOFError, LookupError, TypeError):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from datamodules.panel.panel import Panel
+from datamodules.readers.covariate_matching import Expected
 from datamodules.readers.side_files.copies import SideFileCopy
 
 
@@ -15,7 +16,7 @@ class Expectations:
 
     series: frozenset[str] = frozenset()
     resolution: pd.Timedelta | None = None
-    covariates: tuple[str, ...] | None = None
+    covariates: Mapping[str, Expected] | None = None
     unit: str | None = None
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict, repr=False)
     copy: SideFileCopy = field(default=SideFileCopy(), repr=False)

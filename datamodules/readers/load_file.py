@@ -11,8 +11,15 @@ from datamodules.panel.panel import Covariate, Panel, take_rows
 from datamodules.panel.timegrid import HOUR
 from datamodules.panel.units import is_energy, parse_unit
 from datamodules.readers.columns import headers
+from datamodules.readers.columns.covariate_names import find_name
 from datamodules.readers.columns.keys import combine_channels, read_labels
-from datamodules.readers.columns.layouts import METER_FORMATS, Layout, Readings, recognise_layout
+from datamodules.readers.columns.layouts import (
+    DAY_ROW_VALUE,
+    METER_FORMATS,
+    Layout,
+    Readings,
+    recognise_layout,
+)
 from datamodules.readers.columns.load_columns import (
     choose_channels,
     choose_load_columns,
@@ -20,6 +27,7 @@ from datamodules.readers.columns.load_columns import (
     unit_factors,
 )
 from datamodules.readers.conventions import Conventions
+from datamodules.readers.covariate_values import CovariateCells, without_units
 from datamodules.readers.formulas import unescape_formula
 from datamodules.readers.grid.gridding import Placed, place, put_on_grid
 from datamodules.readers.grid.local_time import marks_ends
@@ -45,7 +53,8 @@ class LoadFile:
 def read_load_table(
     table: Table, settings: SourceSettings, conventions: Conventions, trained: Collection[str]
 ) -> LoadFile:
-    covariates = [column for name in settings.named_covariates if (column := table.find(name))]
+    covariates = _named_covariates(settings, list(table.cells) if settings.named_covariates else [])
+    written, table = table, without_units(table, covariates)
     named = _named_load_columns(table, settings, covariates)
     if settings.first_timestamp:
         stamped = redated(table, settings, named + covariates, conventions)
@@ -69,6 +78,11 @@ def read_load_table(
     count = max(1, len(loads))
     stated, readings = _settle_unit(layout, readings, loads, channels, settings.unit, repairs)
     unit = parse_unit(settings.unit) if settings.unit else stated
+    cells, measures = CovariateCells(written, layout, settings.screen, repairs), {}
+    for position, name in enumerate(covariates, start=count):
+        readings, measures[name] = cells.settle(readings, position, name)
+    for label in covariate_channels:
+        readings, measures[label] = cells.settle(readings, 0, next(iter(loads), DAY_ROW_VALUE), label)
     placed = place(readings, conventions, repairs)
     refuse_lone_rows(placed, count, settings, conventions)
     repairs += _doubts_about_side(placed, conventions)
@@ -108,12 +122,25 @@ def read_load_table(
         side = "end" if marks_ends(readings.stamps, conventions) else "start"
         description += f"; a stamp marks the {side} of its interval"
     own_covariates = tuple(
-        Covariate(name, _covariate_rows(readings.names, rows, labels, meters), True, per_series)
+        Covariate(
+            name,
+            _covariate_rows(readings.names, rows, labels, meters),
+            True,
+            per_series,
+            measure=measures[name],
+        )
         for name, rows, labels in embedded
     )
     panel = Panel(load, series, grid, unit, own_covariates, sources=(description,), stated_unit=stated)
+    used = {*loads, *covariates}
+    panel = replace(panel, unused_columns=tuple(name for name in layout.other_columns if name not in used))
     meter_column = next(iter(layout.keys.series), None)
     return LoadFile(table.source, panel.noting(*repairs).trimmed(), longest, loads, meter_column)
+
+
+def _named_covariates(settings: SourceSettings, names: list[str]) -> list[str]:
+    found = (find_name(name, names) for name in settings.named_covariates)
+    return list(dict.fromkeys(filter(None, found)))
 
 
 def _named_load_columns(table: Table, settings: SourceSettings, covariates: list[str]) -> list[str]:
@@ -138,8 +165,8 @@ def _only_wanted_channels(
             )
         return layout, [], []
     labels = read_labels(layout.table, layout.keys.channel)
-    wanted = {name.lower() for name in settings.named_covariates}
-    covariates = [label for label in labels.categories if label.lower() in wanted]
+    wanted = _named_covariates(settings, list(labels.categories))
+    covariates = [label for label in labels.categories if label in wanted]
     offered = [label for label in labels.categories if label not in covariates]
     channels = choose_channels(layout.table, offered, settings.channels, repairs)
     return layout.only_rows(labels.isin(channels + covariates)), channels, covariates

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from datamodules.panel.panel import Covariate, Panel, rows_of
 from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
 from datamodules.panel.units import conversion_factor, is_energy
 from datamodules.readers.columns import headers
+from datamodules.readers.covariate_matching import match_covariates
 from datamodules.readers.grid.gridding import MOST_CONFLICTS, check_grid_size
 from datamodules.readers.load_file import LoadFile
 from datamodules.readers.times.dates import month_number
@@ -151,11 +153,22 @@ def merge_files(
     if doubled:
         readings = sum(int(np.count_nonzero(~np.isnan(load[rows]))) for rows in row_chunks(*load.shape))
         repairs += _overlap_notes(+conflicts, doubled, readings)
-    covariates = _merge_covariates(files, names, series, grid, by_file)
+    covariates = _merge_covariates(files, names, series, grid, by_file, repairs)
     notes = tuple(summarise(repairs, files))
     sources = tuple(summarise([line for file in files for line in file.panel.sources], files))
     stated = next((file.panel.stated_unit for file in files if file.panel.stated_unit), None)
-    return Panel(load, series, grid, unit, covariates, notes, sources=sources, stated_unit=stated)
+    unused = tuple(dict.fromkeys(name for file in files for name in file.panel.unused_columns))
+    return Panel(
+        load,
+        series,
+        grid,
+        unit,
+        covariates,
+        notes,
+        sources=sources,
+        stated_unit=stated,
+        unused_columns=unused,
+    )
 
 
 def summarise(sentences: list[str], files: list[LoadFile]) -> list[str]:
@@ -245,11 +258,13 @@ def _merge_covariates(
     series: tuple[str, ...],
     grid: TimeGrid,
     by_file: bool,
+    repairs: list[str],
 ) -> tuple[Covariate, ...]:
     pieces: dict[str, list[tuple[Covariate, TimeGrid, tuple[str, ...]]]] = {}
+    matched = iter(match_covariates([part for file in files for part in file.panel.covariates], {}, repairs))
     for file, meters in zip(files, names, strict=True):
-        for covariate in file.panel.covariates:
-            pieces.setdefault(covariate.name.lower(), []).append((covariate, file.panel.grid, meters))
+        for covariate in islice(matched, len(file.panel.covariates)):
+            pieces.setdefault(covariate.name, []).append((covariate, file.panel.grid, meters))
     own_meters = len(series) == sum(map(len, names)) and len({file.source for file in files}) > 1
     merged = []
     for parts in pieces.values():

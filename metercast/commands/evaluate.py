@@ -11,6 +11,7 @@ from datamodules import ranks
 from datamodules.messages import log, log_notes
 from datamodules.preparation.exclusions import describe_exclusions
 from datamodules.preparation.splits import Part
+from datamodules.windows.covariate_coverage import announce_covariates
 from datamodules.windows.opening import open_for_scoring
 from lightning_modules.callbacks import log_figures
 from lightning_modules.forecasts.forecast import Forecast
@@ -51,6 +52,8 @@ def _evaluate(part: Part, config: RunConfig) -> None:
         model.attach(data)
         log.info(f"Read {describe_panel(data.panel)}")
         log_notes([*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)])
+        if model.uses_covariates():
+            announce_covariates(data, [part])
 
         def writer(path: Path, key: str, names: Sequence[str]) -> Callable[[Forecast], None]:
             check_output(path, config.input_files)

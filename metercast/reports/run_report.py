@@ -90,7 +90,7 @@ def run_page(
 ) -> Page:
     data, (header, *rows) = model.windowed_data, score_table(model, assessment)
     result: list[PageElement] = [TextTable(header, rows, f"{describe_part(assessment, data, part)}.")]
-    result += map(Text, caveats(model, assessment))
+    result += map(Text, caveats(model, assessment, part))
     error, rule = metrics[part]["mae_scaled"], metrics.get("persistence", {}).get(part, {}).get("mae_scaled")
     if error is not None and rule:
         gap = f"{abs(1 - error / rule):.0%} {'below' if error <= rule else 'ABOVE'}"

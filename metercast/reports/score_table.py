@@ -13,7 +13,7 @@ MOST_TOTALS_PRINTED = 10
 
 def describe_scores(model: Forecaster, assessment: Assessment, part: Part) -> str:
     heading, table = describe_part(assessment, model.windowed_data, part), score_table(model, assessment)
-    lines = [heading, format_table(table), *caveats(model, assessment)]
+    lines = [heading, format_table(table), *caveats(model, assessment, part)]
     if assessment.totals:
         totals = totals_table(model, assessment)
         lines += ["", describe_totals(len(totals) - 1, MOST_TOTALS_PRINTED, model.windowed_data)]
@@ -81,7 +81,7 @@ def _names_of_rules(data: WindowedData) -> dict[str, str]:
     }
 
 
-def caveats(model: Forecaster, assessment: Assessment) -> list[str]:
+def caveats(model: Forecaster, assessment: Assessment, part: Part) -> list[str]:
     overall, lines = assessment.scores.overall(), []
     if assessment.scores.crosses_zero:
         lines.append(
@@ -95,4 +95,4 @@ def caveats(model: Forecaster, assessment: Assessment) -> list[str]:
             f"The interval from {low:g} to {high:g} covers {overall['coverage']:.1%} of the points. "
             f"Pinball loss: {format_figure(overall['pinball'])}."
         )
-    return lines + [f"{label.capitalize()}: {why}" for label, why in model.result_labels().items()]
+    return lines + [f"{label.capitalize()}: {why}" for label, why in model.result_labels([part]).items()]

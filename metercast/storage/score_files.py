@@ -17,7 +17,8 @@ from metercast.storage.tables import write_frame
 
 FORMAT_VERSION = 1
 EXTRAS = ("persistence", "breakdown", "totals", "checksums")
-SCORES_OF_TOTALS = ["points", "mae", "rmse", "mape", "bias", "pinball", "coverage"]
+SCORES_OF_TOTALS = ["points", "mae", "rmse", "mape", "nmae", "bias", "pinball", "coverage"]
+SCORES_OF_TOTALS += ["mae_of_day", "mae_of_week", "mae_of_mean"]
 
 
 def collect_metrics(
@@ -41,7 +42,7 @@ def collect_metrics(
         if "week" in assessment.rules:
             extras["persistence"][part] = assessment.rules["week"].overall()
         if assessment.totals:
-            table = assessment.scores_of_totals(model.quantiles).per_series().filter(SCORES_OF_TOTALS)
+            table = assessment.totals_beside_rules(model.quantiles).filter(SCORES_OF_TOTALS)
             table.index = list(data.panel.groups)
             extras["totals"][part] = json.loads(table.to_json(orient="index"))
     content["cost"] = dict(cost)
@@ -50,7 +51,7 @@ def collect_metrics(
             content[f"test_{kind}"] = figures
     content |= {key: figures for key, figures in extras.items() if figures}
     content["data"] = {"unit": data.panel.unit, "repairs": list(data.panel.repairs)}
-    if labels := model.result_labels():
+    if labels := model.result_labels(list(parts)):
         content["labels"] = list(labels)
     return content
 

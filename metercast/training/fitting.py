@@ -16,6 +16,7 @@ from datamodules.preparation.exclusions import describe_clusters, describe_exclu
 from datamodules.preparation.splits import Part
 from datamodules.readers.source import read_panel
 from datamodules.screening.quality import describe_doubts
+from datamodules.windows.covariate_coverage import announce_covariates
 from datamodules.windows.opening import Reader, open_for_training
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.callbacks import log_figures
@@ -105,7 +106,7 @@ def _train_and_score(given: RunConfig, context: RunContext, folder: RunFolder) -
         model.attach(data)
         if given.source:
             take_over_weights(model, given.source.preparation, given.source.weights)
-        _announce(given, model)
+        _announce(given, model, parts)
         budget = default_budget(model, given.trainer, FINE_TUNING_SHARE if given.init_from else 1)
         config = given.completed(data.settings, budget)
         plain = config.to_plain()
@@ -181,7 +182,7 @@ def _claimed(config: RunConfig, folder: RunFolder, for_training: bool = True) ->
         yield
 
 
-def _announce(config: RunConfig, model: Forecaster) -> None:
+def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> None:
     data, given, name = model.windowed_data, config.data, config.model.name
     log.info(f"Read {describe_panel(data.panel)}")
     notes = [*data.panel.repairs, *describe_doubts(data.panel)]
@@ -198,6 +199,8 @@ def _announce(config: RunConfig, model: Forecaster) -> None:
             "With --data.issue_time each forecast is for the next day, whatever --data.horizon says."
         )
     log_notes([*notes, *describe_clusters(data.preparation)])
+    if model.uses_covariates():
+        announce_covariates(data, ["training", *scored])
     size = f"{data.settings.strategy}, {model.parameter_count():,} parameters"
     log.info(f"Fitting {name} ({size}): {data.lookback} steps in, {data.span} out")
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from functools import cache, lru_cache
 
+from datamodules.panel.quantities import weather_unit
 from datamodules.panel.units import UNITS
 from datamodules.readers.columns import vocabulary
 
@@ -84,7 +85,8 @@ def is_only_not_load(label: str) -> bool:
 
 def is_unit(text: str) -> bool:
     """Return whether the text is a unit of any quantity."""
-    return (unit_in(f"[{text}]") is not None and len(text) < 12) or bool(OTHER_UNIT.search(f"[{text}]"))
+    is_of_load = unit_in(f"[{text}]") is not None and len(text) < 12
+    return is_of_load or bool(OTHER_UNIT.search(f"[{text}]") or weather_unit(text))
 
 
 def unit_in(name: str) -> str | None:

@@ -4,6 +4,8 @@ English, German, French, Spanish, Portuguese, Italian, Dutch, Danish, Norwegian,
 A word that ends in * also counts inside a longer one, as in "Aussentemperatur" and "TOTALDEMAND".
 """
 
+from datamodules.panel.quantities import Quantity
+
 TIME = """timestamp* datetime* time date ds day stamp start begin beginning from end ending period interval
     datum* zeit* von bis horodat* heure jour debut fecha* hora data dia giorno ora tijd* dato tid tidspunkt
     aika* paiva czas doba mtu epoch unix ts dt utc dttm tstp settlementdate"""
@@ -68,6 +70,20 @@ OTHER_COMMODITY = (
 """Not load where the name says nothing else: "Gas usage" is not, but "Water heater" is."""
 NOT_LOAD_ALONE = """id index idx row no nr number key week dow doy hourofday dayofyear weekofyear duration
     current school t ta tavg tmin tmax"""
+
+WEATHER: dict[Quantity, str] = {
+    "temperature": """temperat* temperaat* temp tmp tamb tair t2m oat lampotila* drybulb wetbulb bulb dew
+        dewpoint taupunkt* windchill chill feelslike""",
+    "humidity": "humid* feuchte* feuchtig* humedad umidita umidade vochtig* rh qv2m",
+    "wind": "wind windspeed* windgeschw* windsnelheid* gust vent viento vento w2m",
+    "pressure": "pressure luftdruck pression presion",
+    "precipitation": "precip* rain rainfall niederschlag* neerslag pluie lluvia pioggia snow snowfall tql",
+    "radiation": "irradia* radiation* radiacion strahlung* straling* rayonnement ghi dni dhi sunshine",
+    "cloud": "cloud clouds cloudcover bewolkung",
+}
+DERIVED = """hdd cdd hdh cdh days diff difference delta change anomaly error spread range std squared sq cubed
+    sum scaled normalised normalized flag alert warning power generation price mw kw mwh kwh"""
+"""With one of these, a word of weather names something else: "wind power", "temp change"."""
 
 MONTHS = (
     "january januar janvier enero janeiro gennaio januari jaenner janner styczen stycznia",

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,14 @@ import pandas as pd
 from datamodules.errors import InputError, list_names
 from datamodules.panel.issued import IssuedValues
 from datamodules.panel.panel import Covariate, Panel, rows_of, take_rows
+from datamodules.panel.quantities import Measure
 from datamodules.panel.timegrid import DAY, TimeGrid
 from datamodules.readers.columns import headers, vocabulary
+from datamodules.readers.columns.covariate_names import find_name, split_unit
 from datamodules.readers.columns.layouts import DAY_ROW_VALUE, Layout, recognise_layout
 from datamodules.readers.columns.numbers import is_numeric
 from datamodules.readers.conventions import Conventions, read_each
+from datamodules.readers.covariate_values import CovariateCells, without_units
 from datamodules.readers.formats.detection import read_tables
 from datamodules.readers.grid.gridding import Placed, merge_duplicates, place, put_on_grid
 from datamodules.readers.grid.local_time import localise_plainly, written_zone
@@ -36,6 +40,8 @@ class CovariateReader:
     conventions: Conventions
     repairs: list[str] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
+    expected: tuple[str, ...] = ()
+    """The covariates of a trained model."""
 
     def read(self, paths: Iterable[str]) -> list[Covariate]:
         """Read covariates onto the Panel's grid. Several may share a name, if a folder has it in parts."""
@@ -46,7 +52,7 @@ class CovariateReader:
         return [covariate for covariates in found for covariate in covariates]
 
     def _read_table(self, table: Table) -> list[Covariate]:
-        layout = self._layout(table)
+        layout = self._layout(without_units(table, table.cells))
         columns = [DAY_ROW_VALUE] if layout.day_columns else self._columns(layout)
         stamps, name = layout.stamped.stamps, table.source.name
         # Weather for one day has no step of its own, and a file's own header beats the load's flag.
@@ -57,6 +63,10 @@ class CovariateReader:
             shown={**self.conventions.shown, "step": {alone}},
         )
         readings = layout.read(columns, conventions, self.repairs)
+        cells, measures = CovariateCells(table, layout, self.settings.screen, self.repairs), {}
+        channels = [channel for _, channel in readings.names]
+        for (position, column), channel in product(enumerate(columns), dict.fromkeys(channels)):
+            readings, measures[column, channel] = cells.settle(readings, position, column, channel)
         placed = place(readings, conventions, self.repairs, irregular=True)
         if placed.grid.timezone and not self.panel.grid.timezone and self.panel.grid.resolution < DAY:
             self.repairs.append(
@@ -78,25 +88,28 @@ class CovariateReader:
         return [
             covariate
             for column, (values, issue) in zip(columns, blocks, strict=True)
-            for covariate in self._assign(layout, column, labels, values, issue)
+            for covariate in self._assign(
+                layout, column, labels, values, issue, [measures[column, channel] for channel in channels]
+            )
         ]
 
     def _layout(self, table: Table) -> Layout:
         settings = self.settings
-        named = [column for name in settings.named_covariates if (column := table.find(name))]
+        named = [column for name in settings.named_covariates if (column := find_name(name, table.cells))]
         time_column = settings.time_column and table.find(settings.time_column)
         stamped = read_times(table, time_column, named, self.conventions)
         key = table.find(self.meter_column) if self.meter_column else None
         return recognise_layout(stamped, key, named)
 
     def _columns(self, layout: Layout) -> list[str]:
-        table, named = layout.table, [name.lower() for name in self.settings.named_covariates]
+        table = layout.table
+        named = [find_name(name, layout.other_columns) for name in self.settings.named_covariates]
 
         def holds_numbers(name: str) -> bool:
             is_named = not name.startswith("unnamed ")
             return is_numeric(table, name) and table.cells[name].notna().any() and is_named
 
-        columns = [name for name in layout.other_columns if name.lower() in named or holds_numbers(name)]
+        columns = [name for name in layout.other_columns if name in named or holds_numbers(name)]
         if not columns:
             problem = "has no column of numbers to use as a covariate. Check --data.covariates."
             raise NotReadings(f"{table.source.path} {problem}")
@@ -113,6 +126,7 @@ class CovariateReader:
         labels: tuple[str, ...],
         values: np.ndarray,
         issue: IssuedValues | None,
+        measures: list[Measure],
     ) -> list[Covariate]:
         """Assign the rows of `values` to the series. Each row has a label: a meter, a station, or none."""
         series, keys = self.panel.series, layout.keys
@@ -120,14 +134,18 @@ class CovariateReader:
 
         def covariate(name: str, rows: np.ndarray, per_series: bool, by_station: bool = False) -> Covariate:
             issues = (replace(issue, rows=rows),) if issue else ()
-            return Covariate(name, take_rows(values, rows), True, per_series, issues, True, by_station)
+            taken, measure = take_rows(values, rows), measures[max(rows.max(), 0)]
+            return Covariate(name, taken, True, per_series, issues, True, by_station, measure)
 
         if labels == ("",):
             stem = layout.table.source.label.rpartition("/")[2]
             for owners in (stations, series):
                 if stem in owners and (owners is stations or len(series) > 1):
                     return [covariate(column, rows_of(owners, (stem,)), True, by_station=owners is stations)]
-            if named := _station_in(column, set(stations)):
+            named = _station_in(column, set(stations))
+            if not named and measures[0].unit and not find_name(column, self.expected):
+                named = _station_in(split_unit(column)[0], set(stations))
+            if named:
                 return [covariate(named[1], rows_of(stations, (named[0],)), True, by_station=True)]
             return [covariate(column, np.zeros(1, np.int64), False)]
         # Stations 1 to 11 are not zones 1 to 20: labels are meters if their column or they match.

@@ -1,13 +1,15 @@
 """Join the covariates of the given files, of a checkpoint's copy and of its files to the load."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 
 from datamodules.errors import InputError, list_names, suggest
 from datamodules.panel.panel import Covariate, Panel
+from datamodules.readers.columns.covariate_names import find_name
+from datamodules.readers.covariate_matching import describe_columns, match_covariates
 from datamodules.readers.expectations import Expectations
 from datamodules.readers.formats.documents import find_files
 from datamodules.readers.side_files.covariate_files import CovariateReader
@@ -26,12 +28,14 @@ def with_covariate_files(
 
     The given files come first. If they leave a gap, the checkpoint's copy fills it, and then its files.
     """
+    reader = replace(reader, expected=tuple(trained.covariates or ()))
     inherited = [path for path in settings.covariates or () if path in settings.inherited]
     given = reader.read(path for path in settings.covariates or () if path not in inherited)
 
     def join_over(beneath: list[Covariate]) -> Panel:
         repairs = list(reader.repairs)
-        stacked = stack_covariates([*panel.covariates, *beneath, *given], repairs)
+        layers = match_covariates([*panel.covariates, *beneath, *given], trained.covariates or {}, repairs)
+        stacked = stack_covariates(layers, repairs)
         joined = replace(panel, covariates=stacked, sources=(*panel.sources, *reader.sources))
         chosen = choose(joined.noting(*dict.fromkeys(repairs)))
         return chosen if trained.covariates is None else _only_covariates(chosen, trained.covariates)
@@ -52,26 +56,24 @@ def with_covariate_files(
     return joined.noting(*(f"The checkpoint's covariate file {path} {reason}" for path in gone))
 
 
-def _only_covariates(panel: Panel, names: tuple[str, ...]) -> Panel:
-    """Keep the model's covariates, as it spells them. A new file may have more, or in another case."""
-    spelled = {name.lower(): name for name in names}
-    found = {covariate.name.lower(): covariate for covariate in panel.covariates}
-    kept = [replace(covariate, name=spelled[name]) for name, covariate in found.items() if name in spelled]
-    if unused := [covariate.name for name, covariate in found.items() if name not in spelled]:
+def _only_covariates(panel: Panel, names: Collection[str]) -> Panel:
+    """Keep the model's covariates. A new file may have more."""
+    kept = tuple(covariate for covariate in panel.covariates if covariate.name in names)
+    if unused := [covariate.name for covariate in panel.covariates if covariate.name not in names]:
         note = f"The model was trained without {list_names(unused, 10)}, and does not read them."
         panel = panel.noting(note)
-    return replace(panel, covariates=tuple(kept))
+    return replace(panel, covariates=kept, unused_columns=(*unused, *panel.unused_columns))
 
 
 def with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
     """Refuse a covariate that is absent or empty, and mark those that are known only up to the origin."""
     names = [covariate.name for covariate in panel.covariates]
     for name in settings.named_covariates:
-        if name.lower() not in map(str.lower, names):
+        if not find_name(name, names):
             remedy = suggest(name, names) if names else "Check its spelling with `metercast inspect`."
-            raise InputError(f"No file has a covariate column '{name}'. {remedy}")
-    past = {name.lower() for name in settings.past_covariates or ()}
-    if both := past & {name.lower() for name in settings.future_covariates or ()}:
+            raise InputError(f"No file has a covariate column '{name}'. {describe_columns(panel)}{remedy}")
+    past = {find_name(name, names) for name in settings.past_covariates or ()}
+    if both := past & {find_name(name, names) for name in settings.future_covariates or ()}:
         raise InputError(f"{list_names(both)} is listed as both a past and a future covariate. Choose one.")
     lacking, covariates = defaultdict(list), []
     for covariate in panel.covariates:
@@ -83,7 +85,7 @@ def with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
             )
         if empty.any():
             lacking[list_names(np.array(panel.series)[empty], 10)].append(covariate.name)
-        covariates.append(replace(covariate, known_ahead=covariate.name.lower() not in past))
+        covariates.append(replace(covariate, known_ahead=covariate.name not in past))
     for meters, absent in lacking.items():
         panel = panel.noting(f"No file gives {list_names(absent, 10)} for {meters}: the average stands in.")
     return replace(panel, covariates=tuple(covariates))

@@ -10,10 +10,10 @@ from datamodules.panel.panel import Covariate
 
 
 def stack_covariates(covariates: list[Covariate], repairs: list[str]) -> tuple[Covariate, ...]:
-    """Return one covariate per name, whatever its case, spelled as it first comes."""
+    """Return one covariate per name."""
     layers: dict[str, list[Covariate]] = {}
     for covariate in covariates:
-        layers.setdefault(covariate.name.lower(), []).append(covariate)
+        layers.setdefault(covariate.name, []).append(covariate)
     return tuple(_stack(alike, repairs) if len(alike) > 1 else alike[0] for alike in layers.values())
 
 

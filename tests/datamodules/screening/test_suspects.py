@@ -29,7 +29,14 @@ def test_each_fault_is_found_with_its_start(load, panel_of, kind, change, first,
 
 @pytest.mark.parametrize(
     ("factor", "first", "stop"),
-    [(3, 1670, 1674), (0.3, 1656, 1680), (0.15, 1400, 1680), (2, 1600, 1680), (10, 1580, 1680), (0, 900, 950)],
+    [
+        (3, 1670, 1674),
+        (0.3, 1656, 1680),
+        (0.15, 1400, 1680),
+        (2, 1600, 1680),
+        (10, 1580, 1680),
+        (0, 900, 950),
+    ],
     ids=["peak", "holiday", "closure", "growth", "tenfold", "long ago"],
 )
 def test_what_happens_to_real_load_passes(load, panel_of, factor, first, stop):

@@ -79,7 +79,9 @@ def test_means_add_up_alike_in_predict_and_in_test(metercast, run):
         for meters in (means, tested[tested["origin"] == origin]):
             sums = meters[meters["series"].isin(members)].groupby("timestamp")["forecast"].sum()
             np.testing.assert_allclose(sums, total, rtol=1e-4)
-        np.testing.assert_allclose(summed.query("origin == @origin & group == @group")["forecast"], total, 1e-4)
+        np.testing.assert_allclose(
+            summed.query("origin == @origin & group == @group")["forecast"], total, 1e-4
+        )
     assert medians.attrs["totals"] == means.attrs["totals"]
     pd.testing.assert_frame_equal(medians.drop(columns="forecast"), means.drop(columns="forecast"))
 
@@ -104,8 +106,12 @@ def test_a_broken_meter_cannot_multiply_a_total(run, homes, factor, first):
 
 
 def test_a_new_group_gets_the_interval_of_its_own_forecast(run, table):
-    calibrated, new = (totals_of(library.predict(run, meters=table.assign(group=name))) for name in ("all", "x"))
-    widths = [(totals["q0.9"] - totals["q0.1"])[name].mean() for totals, name in ((calibrated, "all"), (new, "x"))]
+    calibrated, new = (
+        totals_of(library.predict(run, meters=table.assign(group=name))) for name in ("all", "x")
+    )
+    widths = [
+        (totals["q0.9"] - totals["q0.1"])[name].mean() for totals, name in ((calibrated, "all"), (new, "x"))
+    ]
     assert widths[1] == pytest.approx(widths[0], rel=0.4)
 
 

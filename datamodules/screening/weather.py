@@ -1,0 +1,166 @@
+"""Values of a covariate that are unlike its training: in another unit, far out of range, or stuck."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from datamodules.panel.gaps import fill_from_past
+from datamodules.panel.quantities import DEGREES, WEATHER_UNITS, air_limits, convert
+from datamodules.panel.timegrid import TimeGrid
+from datamodules.screening.climate import Climate, month_of
+
+# These are in degrees Celsius.
+UNIT_JUMP, IMPOSSIBLE_JUMP = 12, 25
+UNUSUAL_LEVEL = 10
+"""How far a mean of many days is from its month's before another unit is considered."""
+MEANS_OF_ANY_SEASON = (-10, 36)
+MARGINS = (8, 15)
+"""How far a heat wave or cold snap may exceed the season's range, in a steady and in a rough climate."""
+MARGIN_OF_AN_UNSEEN_SEASON = 30
+
+MOST_RANGES_AWAY = 10
+"""A trend, a rare flag, a price or a downpour may exceed its training's range, but not so many times."""
+FIX_THE_UNIT = "Convert the values, or state their unit in the column's name, in brackets."
+
+
+@dataclass(frozen=True)
+class Doubt:
+    kind: str
+    rows: np.ndarray
+    """bool [rows]"""
+    problem: str
+    """A clause after the covariate's name. Its figures are those of the first of the rows."""
+    remedy: str
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some days of a covariate. A model reads them from the position `read` on; the rest is context."""
+
+    values: np.ndarray
+    """[rows, steps]"""
+    first_step: int
+    read: int
+    grid: TimeGrid
+    climate: Climate
+
+    @cached_property
+    def season(self) -> np.ndarray:
+        """[3, steps]: the training's low, mean and high at this time of the year, or NaN."""
+        return self.climate.around(month_of(self.grid, self.first_step + np.arange(self.values.shape[1])))
+
+    def example(self, flags: np.ndarray) -> tuple[int, int, str]:
+        """Return the row, position and time of the first of these flags over the steps that are read."""
+        row, at = np.unravel_index(flags.argmax(), flags.shape)
+        return int(row), int(at) + self.read, self.grid.label(self.first_step + self.read + int(at))
+
+    def outside(self, flags: np.ndarray, low: float, high: float, cause: str = "") -> Doubt:
+        row, at, time = self.example(flags)
+        seen = f"{low:.4g} to {high:.4g}"
+        problem = (
+            f"has values far outside the training's {seen}, such as {self.values[row, at]:.4g} at {time}"
+        )
+        remedy = FIX_THE_UNIT if cause else "Check the values and their unit. If they are true, fit again."
+        return Doubt("range", np.asarray(flags.any(axis=1)), problem + cause, remedy)
+
+
+def range_doubts(stretch: Stretch, is_weather: bool) -> Iterator[Doubt]:
+    """Judge a covariate that is no temperature of the air."""
+    low, high, values = stretch.climate.low, stretch.climate.high, stretch.values[:, stretch.read :]
+    span = high - low
+    far = np.abs(values - (low + high) / 2) > (MOST_RANGES_AWAY + 0.5) * span
+    # A fraction in place of a percentage, or a price per kWh in place of one per MWh.
+    largest = np.fmax.reduce(stretch.values, axis=1, keepdims=True)
+    far |= (largest > 0) & (largest < low / MOST_RANGES_AWAY) & ~np.isnan(values)
+    if is_weather and not np.isnan(stretch.season).any():
+        beyond = np.abs(values - (low + high) / 2) > span
+        far |= beyond & (beyond.sum(axis=1, keepdims=True) >= stretch.grid.steps_per_day / 2)
+    if far.any():
+        yield stretch.outside(far, low, high)
+
+
+def temperature_doubts(stretch: Stretch, unit: str, warmer: np.ndarray) -> Iterator[Doubt]:
+    """Judge temperatures that should be in `unit`. Each row was `warmer` in training than all together."""
+    values, degree = stretch.values, 1 / WEATHER_UNITS[unit].size
+    others = [other for other in DEGREES if other != unit]
+    before = fill_from_past(values.copy(), 1)[:, :-1] if np.isnan(values).any() else values[:, :-1]
+    changes = np.pad(np.abs(values[:, 1:] - before), ((0, 0), (1, 0)), constant_values=np.nan)
+    jumps = changes > max(UNIT_JUMP * degree, 1.5 * stretch.climate.large_change)
+    rows, steps = np.nonzero(jumps)
+    earlier, later, sizes = before[rows, steps - 1], values[rows, steps], changes[rows, steps]
+    causes = np.full(len(rows), "", object)
+    for other in others:
+        causes[np.abs(convert(later, other, unit) - earlier) < sizes / 3] = f", as if from {unit} to {other}"
+        causes[np.abs(convert(earlier, other, unit) - later) < sizes / 3] = f", as if from {other} to {unit}"
+    is_fault = (causes != "") | (sizes > max(IMPOSSIBLE_JUMP * degree, 2 * stretch.climate.large_change))
+    jumps[rows, steps] = is_fault
+    if len(read := np.flatnonzero(is_fault & (steps > stretch.read))):
+        at, time = read[0], stretch.grid.label(stretch.first_step + int(steps[read[0]]))
+        problem = f"has a jump such as from {earlier[at]:.4g} to {later[at]:.4g} at {time}{causes[at]}"
+        remedy = FIX_THE_UNIT if causes[at] else "Correct the values."
+        yield Doubt("jump", np.asarray(jumps[:, stretch.read + 1 :].any(axis=1)), problem, remedy)
+    yield from _level_doubts(stretch, unit, warmer, jumps)
+    yield from _extreme_doubts(stretch, unit)
+    yield from _flat_doubts(stretch, changes == 0)
+
+
+def _level_doubts(stretch: Stretch, unit: str, warmer: np.ndarray, jumps: np.ndarray) -> Iterator[Doubt]:
+    """Ask whether another unit explains the mean since the last jump, which a short spell hardly moves."""
+    values, climate, jumped = stretch.values, stretch.climate, jumps.any(axis=1)
+    counted = ~np.isnan(values)
+    counted[jumped] &= jumps[jumped].cumsum(axis=1) == jumps[jumped].sum(axis=1, keepdims=True)
+    counts = counted.sum(axis=1)
+    mean = values.sum(axis=1, where=counted) / np.where(counts, counts, np.nan)
+    seasonal = stretch.season[1][~np.isnan(stretch.season[1])]
+    usual = warmer + (seasonal.mean() if len(seasonal) else climate.mean)
+    if len(seasonal):
+        is_unusual = np.abs(mean - usual) > UNUSUAL_LEVEL / WEATHER_UNITS[unit].size
+    else:
+        low, high = convert(np.array(MEANS_OF_ANY_SEASON), "°C", unit)
+        is_unusual = (mean < min(low, climate.low)) | (mean > max(high, climate.high))
+    for other in (other for other in DEGREES if other != unit):
+        share = np.abs(convert(mean, other, unit) - usual) / np.maximum(np.abs(mean - usual), 1e-6)
+        rows = np.where(jumped, share < 1, is_unusual & (share < 0.5)) & counted[:, stretch.read :].any(
+            axis=1
+        )
+        if rows.any():
+            problem = (
+                f"looks like {other}, and the training's like {unit}: its mean is about "
+                f"{mean[rows][0]:.0f} where {usual[rows][0]:.0f} is usual"
+            )
+            yield Doubt(other, rows, problem, FIX_THE_UNIT)
+
+
+def _extreme_doubts(stretch: Stretch, unit: str) -> Iterator[Doubt]:
+    climate, values, degree = stretch.climate, stretch.values[:, stretch.read :], 1 / WEATHER_UNITS[unit].size
+    low, _, high = stretch.season[:, stretch.read :]
+    unseen = np.isnan(low)
+    low, high = np.where(unseen, climate.low, low), np.where(unseen, climate.high, high)
+    margin = degree * np.where(
+        unseen, MARGIN_OF_AN_UNSEEN_SEASON, np.clip((high - low) / degree / 2, *MARGINS)
+    )
+    coldest, hottest = air_limits(unit)
+    far = (values < np.maximum(low - margin, coldest)) | (values > np.minimum(high + margin, hottest))
+    if far.any():
+        row, at, _ = stretch.example(far)
+        lowest, highest = low[at - stretch.read], high[at - stretch.read]
+        value = stretch.values[row, at : at + 1]
+        fitting = [other for other in DEGREES if lowest <= convert(value, other, unit)[0] <= highest]
+        yield stretch.outside(far, lowest, highest, f", as if in {fitting[0]}" if fitting else "")
+
+
+def _flat_doubts(stretch: Stretch, unchanged: np.ndarray) -> Iterator[Doubt]:
+    """A feed that fails writes zeros, or repeats its last value."""
+    day, usual = stretch.grid.steps_per_day, max(2 * stretch.climate.longest_flat, 6)
+    most_zeros, most = max(usual, day * 5 // 6), max(usual, 2 * day)
+    rows = np.flatnonzero(unchanged.sum(axis=1) >= most_zeros)
+    steps = np.arange(unchanged.shape[1])
+    lengths = steps + 1 - np.maximum.accumulate(np.where(unchanged[rows], 0, steps), axis=1)
+    stuck = np.zeros(unchanged.shape, bool)
+    stuck[rows] = lengths > np.where(stretch.values[rows] == 0, most_zeros, most)
+    if (stuck := stuck[:, stretch.read :]).any():
+        row, at, time = stretch.example(stuck)
+        problem = f"is stuck at one value, such as {stretch.values[row, at]:.4g} around {time}"
+        yield Doubt("stuck", np.asarray(stuck.any(axis=1)), problem, "Correct the values.")
