@@ -29,7 +29,7 @@ CONFIG = Path(__file__).parents[1] / "configs" / "gefcom2012" / "global.yaml"
     ],
 )
 def test_files_read_to_their_published_facts(shared_data, file, shape, values, total):
-    panel = read_panel(SourceSettings(path=str(shared_data / file)))
+    panel = read_panel(SourceSettings(path=str(shared_data / file), screen=False))
     assert (panel.load.shape, panel.observed.sum()) == (shape, values)
     assert np.nansum(panel.load, dtype=np.float64) == pytest.approx(total, rel=1e-8)
 

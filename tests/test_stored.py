@@ -53,17 +53,19 @@ def test_a_run_is_used_compared_and_resumed(metercast, folder):
     shutil.copytree(folder, ".", dirs_exist_ok=True)
     shutil.copytree(folder, "run")
     metercast.ok("predict", "--ckpt_path", "run/checkpoints/best.ckpt", "--output", "now.csv")
-    for suffix in ("csv", "totals.csv"):
-        pd.testing.assert_frame_equal(
-            pd.read_csv(f"now.{suffix}"), pd.read_csv(f"forecast.{suffix}"), rtol=1e-4
-        )
+    pd.testing.assert_frame_equal(pd.read_csv("now.csv"), pd.read_csv("forecast.csv"), rtol=1e-4)
+    # Its totals were sums of medians, which lie near the means of such smooth load.
+    pd.testing.assert_frame_equal(
+        pd.read_csv("now.totals.csv"), pd.read_csv("forecast.totals.csv"), rtol=0.03
+    )
     weights = ProfileMLP.load_from_checkpoint("run/checkpoints/best.ckpt").state_dict()
     metercast.ok(
         "fit", "--ckpt_path", "interrupted.ckpt", "--trainer.default_root_dir", "resumed", "--report", "false"
     )
-    torch.testing.assert_close(
-        read_checkpoint(Path("resumed/checkpoints/best.ckpt")).weights, weights, rtol=1e-3, atol=1e-4
-    )
+    resumed = read_checkpoint(Path("resumed/checkpoints/best.ckpt")).weights
+    assert resumed.keys() == weights.keys()
+    for name in weights.keys() - {"mixture", "meter_factors", "total_calibration"}:  # It calibrates as today.
+        torch.testing.assert_close(resumed[name], weights[name], rtol=1e-3, atol=1e-4)
     metercast.ok("compare", "run", "resumed", "--output", "comparison")
     assert len(pd.read_csv("comparison/comparison.csv")) == 2
 

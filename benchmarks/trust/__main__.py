@@ -11,6 +11,7 @@ import pandas as pd
 
 import metercast
 from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
+from benchmarks.trust import weather
 from benchmarks.trust.cost import time_with_and_without
 from benchmarks.trust.mornings import Mornings
 from datamodules.preparation.splits import Part
@@ -58,9 +59,12 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "trust", help="Where the fits are kept.")
     parser.add_argument("--part", choices=("validation", "test"), default="test")
     parser.add_argument("--cost", action="store_true", help="Time the screening instead.")
+    parser.add_argument("--weather", action="store_true", help="Put faults into the weather instead.")
     arguments = parser.parse_args()
     logging.getLogger("metercast").setLevel(logging.ERROR)
     figures, faults, random = {}, [], np.random.default_rng(0)
+    if arguments.weather:
+        return weather.report(arguments.data, arguments.part, random)
     for fleet in list(FLEETS)[-1:] if arguments.cost else FLEETS:
         folder = RunFolder(arguments.runs.absolute() / fleet)
         fit(arguments.data.absolute(), fleet, folder)
@@ -71,7 +75,7 @@ def main() -> None:
                 f"{meters:,} meters: {screened:.3f} s, and {raw:.3f} s unscreened: {screened / raw - 1:+.1%}"
             )
         if arguments.cost:
-            return
+            return None
         unseen = {
             f"coverage, unseen, {name}": mornings.coverage_after(hours) for name, hours in HISTORIES.items()
         }

@@ -125,11 +125,13 @@ def check_horizon_covered(
             gappy[where].append(covariate.name)
     if uncovered:
         issued = " issued before the origin" if any(covariate.issues for covariate in uncovered) else ""
+        names = [covariate.name for covariate in uncovered]
+        repairs = "".join(f"{note} " for note in panel.repairs if any(name in note for name in names))
         raise InputError(
-            f"The model needs {list_names((covariate.name for covariate in uncovered), 12)} from "
+            f"The model needs {list_names(names, 12)} from "
             f"{panel.grid.label(origin)} to {panel.grid.label(origin + horizon - 1)}, where the data have "
-            f"none{issued}. {describe_columns(panel)}Add a file with their forecast as --data.covariates, "
-            "or choose an earlier --origin."
+            f"none{issued}. {repairs}{describe_columns(panel)}Add a file with their forecast as "
+            "--data.covariates, or choose an earlier --origin."
         )
     return [
         f"The horizon lacks {list_names(names, 12)} at {where}. The latest earlier day's values stand in."

@@ -25,7 +25,8 @@ class Climate:
     """[3, months]: the lowest, mean and highest value. NaN for a month that the training hardly saw."""
     large_change: float = 0.0
     """A change from one value to the next that is rarely exceeded."""
-    longest_flat: int = 0
+    long_flat: int = 0
+    """A time for which one value stands that is rarely exceeded."""
     usual_lack: float = 0.0
     """The share of a day's steps that usually have no value."""
     issue_interval: int | None = None
@@ -50,14 +51,14 @@ class Climate:
         sample = values[:: -(-len(values) // MOST_ROWS_SAMPLED), known[0] : known[-1] + 1]
         sample = sample[~np.isnan(sample).all(axis=1)]
         changes = np.abs(np.diff(sample))
-        moves = changes[changes > 0]
+        moves, flats = changes[changes > 0], np.diff(runs(np.pad(changes == 0, ((0, 0), (0, 1))).ravel()))
         return cls(
             float(lows.min()),
             float(means.mean()),
             float(highs.max()),
             monthly,
             large_change=float(np.quantile(moves, 0.998, method="lower")) if len(moves) else 0.0,
-            longest_flat=max((int(np.diff(runs(row == 0)).max(initial=0)) + 1 for row in changes), default=0),
+            long_flat=int(np.quantile(flats, 0.99, method="lower")) + 1 if len(flats) else 1,
             usual_lack=_usual_lack(sample, grid.steps_per_day, bool(covariate.measure.quantity)),
             issue_interval=_issue_interval(covariate, steps),
             is_like_air=_is_like_air(

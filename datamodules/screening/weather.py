@@ -120,11 +120,12 @@ def _level_doubts(stretch: Stretch, unit: str, warmer: np.ndarray, jumps: np.nda
     else:
         low, high = convert(np.array(MEANS_OF_ANY_SEASON), "°C", unit)
         is_unusual = (mean < min(low, climate.low)) | (mean > max(high, climate.high))
-    for other in (other for other in DEGREES if other != unit):
-        share = np.abs(convert(mean, other, unit) - usual) / np.maximum(np.abs(mean - usual), 1e-6)
-        rows = np.where(jumped, share < 1, is_unusual & (share < 0.5)) & counted[:, stretch.read :].any(
-            axis=1
-        )
+    misses = {other: np.abs(convert(mean, other, unit) - usual) for other in DEGREES if other != unit}
+    could_be = counted[:, stretch.read :].any(axis=1)
+    for other, miss in misses.items():
+        share = miss / np.maximum(np.abs(mean - usual), 1e-6)
+        fits_best = could_be & (miss == np.min(list(misses.values()), axis=0))
+        rows = fits_best & np.where(jumped, share < 1, is_unusual & (share < 0.5))
         if rows.any():
             problem = (
                 f"looks like {other}, and the training's like {unit}: its mean is about "
@@ -153,7 +154,7 @@ def _extreme_doubts(stretch: Stretch, unit: str) -> Iterator[Doubt]:
 
 def _flat_doubts(stretch: Stretch, unchanged: np.ndarray) -> Iterator[Doubt]:
     """A feed that fails writes zeros, or repeats its last value."""
-    day, usual = stretch.grid.steps_per_day, max(2 * stretch.climate.longest_flat, 6)
+    day, usual = stretch.grid.steps_per_day, max(2 * stretch.climate.long_flat, 6)
     most_zeros, most = max(usual, day * 5 // 6), max(usual, 2 * day)
     rows = np.flatnonzero(unchanged.sum(axis=1) >= most_zeros)
     steps = np.arange(unchanged.shape[1])

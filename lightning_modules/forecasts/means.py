@@ -11,7 +11,7 @@ from lightning_modules.forecasts.days import Days, lesser, mean_of_known
 
 SMOOTH, ROUGH = 0.7, 1.1
 """How much an hour's change differs from day to day, in units of the load's spread about its daily shape."""
-PULL = 0.5
+PULL = 0.7
 """How far a mean's level is drawn to that of the last days, whose spikes a median hardly follows."""
 HALF_LIFE_DAYS = 2
 

@@ -81,7 +81,7 @@ def with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:
         if empty.all():
             raise InputError(
                 f"The covariate '{covariate.name}' has no value between {panel.grid.label(0)} and "
-                f"{panel.grid.label(panel.steps)}. Give it for the load's period too, or leave it out."
+                f"{panel.grid.label(panel.steps)}. Give it for the load's period too, or fit without it."
             )
         if empty.any():
             lacking[list_names(np.array(panel.series)[empty], 10)].append(covariate.name)

@@ -106,7 +106,7 @@ def test_whole_numbers_below_a_thousand_show_that_marks_are_thousands(read, mark
 @pytest.mark.parametrize(("cell", "expected"), [("", NAN), ("n/a", NAN), ('"1,500.5"', 1500.5), (" 7", 7)])
 def test_a_wide_table_may_turn_untidy_after_its_first_rows(read, cell, expected):
     frame = pd.DataFrame(0.5, pd.date_range("2021", periods=300, freq="h"), range(12))
-    panel = read(frame.to_csv().removesuffix("0.5\n") + cell)
+    panel = read(frame.to_csv().removesuffix("0.5\n") + cell, screen=False)
     np.testing.assert_array_equal(panel.load[-1, -2:], [0.5, expected])
 
 

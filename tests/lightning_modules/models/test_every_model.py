@@ -64,7 +64,7 @@ def test_no_leak_and_no_dependence_on_the_batch_size(metercast, fleet, model, st
     for column in ("forecast", "q0.1", "q0.9"):
         np.testing.assert_allclose(both[f"{column}_x"], both[f"{column}_y"], rtol=1e-4, atol=1e-4)
     assert (np.diff(pd.read_csv("backtest.csv").filter(like="q0."), axis=1) >= 0).all()
-    assert set(forecast["status"][forecast["series"] == "b"]) == {"ok"}
+    assert set(forecast["status"][forecast["series"] == "b"]) <= {"ok", "suspect"}  # For the gap in `late`.
 
 
 @pytest.mark.parametrize("model", in_ci_only([*LEARNING, "RandomForest", "Informer"]))

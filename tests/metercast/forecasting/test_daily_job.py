@@ -105,7 +105,7 @@ def test_totals_add_up_count_what_is_missing_and_have_their_own_intervals(meterc
     run = metercast.fit(
         fleet, "--data.meters", "meters.csv", "--model.quantiles", "[0.1,0.9]", model="WeeklyProfile"
     )
-    metercast.ok("predict", "--ckpt_path", run.best, "--output", "f.csv")
+    metercast.ok("predict", "--ckpt_path", run.best, "--output", "f.csv", "--point", "mean")
     parts = pd.read_csv("f.csv").query("series != 'd'").groupby("timestamp").sum(numeric_only=True)
     totals = pd.read_csv("f.totals.csv").set_index("group")
     north = totals.loc["north"].set_index("timestamp")

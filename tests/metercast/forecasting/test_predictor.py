@@ -111,7 +111,7 @@ def test_the_copy_keeps_when_each_weather_forecast_was_issued(load_frame, weathe
 def test_totals_and_notes_come_along_and_do_not_hinder_pandas(run, load_frame, weather):
     recent = load_frame[900:1000].copy()
     recent.iloc[-3:, 0] = np.nan
-    forecast = pickle.loads(pickle.dumps(load(run))).predict(recent, covariates=[weather])
+    forecast = pickle.loads(pickle.dumps(load(run))).predict(recent, covariates=[weather], point="mean")
     totals = pd.DataFrame(forecast.attrs["totals"]).query("group == 'x'")
     np.testing.assert_allclose(
         totals["forecast"],
@@ -120,7 +120,7 @@ def test_totals_and_notes_come_along_and_do_not_hinder_pandas(run, load_frame, w
     )
     assert (totals["timestamp"].iloc[0], set(totals["not_ok"])) == ("2021-02-14T16:00:00", {1})
     assert [(row["series"], row["status"]) for row in forecast.attrs["notes"]] == [("a", "stale")]
-    pd.concat([forecast, predict(run, recent, covariates=[weather])]).to_parquet("both.parquet")
+    pd.concat([forecast, predict(run, recent, covariates=[weather], point="mean")]).to_parquet("both.parquet")
     assert pd.read_parquet("both.parquet").attrs == forecast.attrs
 
 

@@ -1,0 +1,149 @@
+"""Weather in another unit, with sentinels, with gaps or too old is repaired, or changes the status."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import metercast as library
+
+TIMES = pd.date_range("2021-03-01", periods=70 * 24, freq="h", name="time")
+TRAINED, ORIGIN = 50 * 24, 69 * 24
+LEVEL = np.interp(np.arange(len(TIMES)) / 24, range(71), np.random.default_rng(0).normal(10, 3, 71))
+WEATHER = pd.DataFrame({"temperature": (LEVEL - 4 * np.cos(2 * np.pi * TIMES.hour / 24)).round(1)}, TIMES)
+NOISE = np.random.default_rng(1).normal(0, 1, (len(TIMES), 2))
+LOAD = pd.DataFrame(100 - WEATHER.to_numpy() * [3, 2] + NOISE, TIMES, ["a", "b"]).round(2)
+FAHRENHEIT = WEATHER * 1.8 + 32
+SETTINGS = {"model": "LinearRegression", "lookback": 48, "config": {"report": False}}
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    return library.load(
+        library.fit(LOAD[:TRAINED], covariates=[WEATHER[:TRAINED]], folder=folder, **SETTINGS)
+    )
+
+
+def forecast_with(model, *weather, **settings):
+    return model.predict(LOAD[:ORIGIN], covariates=list(weather), **settings)
+
+
+def horizon_as(values):
+    return pd.concat([WEATHER[:ORIGIN], values[ORIGIN:]])
+
+
+def test_true_weather_is_ok_on_every_morning_and_so_is_a_warm_spell(model):
+    for origin in range(TRAINED, ORIGIN, 24):
+        assert model.predict(LOAD[:origin], covariates=[WEATHER]).attrs["notes"] == []
+    warming = np.clip(np.arange(len(TIMES)) - ORIGIN + 48, 0, 48)[:, None] / 48 * 9
+    assert forecast_with(model, WEATHER + warming).attrs["notes"] == []
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        FAHRENHEIT.add_suffix(" (°F)"),
+        FAHRENHEIT.add_suffix("_f"),
+        FAHRENHEIT.round(2).astype(str) + " °F",
+        FAHRENHEIT.assign(unit="degF"),
+        (WEATHER + 273.15).add_suffix(" [K]"),
+        horizon_as(FAHRENHEIT).assign(unit=np.where(np.arange(len(TIMES)) < ORIGIN, "°C", "°F")),
+    ],
+)
+def test_a_stated_unit_is_converted(model, stated):
+    forecast = forecast_with(model, stated)
+    np.testing.assert_allclose(forecast["forecast"], forecast_with(model, WEATHER)["forecast"], atol=0.05)
+    assert set(forecast["status"]) == {"ok"}
+    assert any("Converted" in repair for repair in forecast.attrs["repairs"])
+
+
+def test_a_row_of_units_is_converted(model, tmp_path):
+    header, *rows = FAHRENHEIT.to_csv().splitlines()
+    (tmp_path / "weather.csv").write_text("\n".join([header, ",°F", *rows]), encoding="utf-8")
+    forecast = forecast_with(model, tmp_path / "weather.csv")
+    np.testing.assert_allclose(forecast["forecast"], forecast_with(model, WEATHER)["forecast"], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("weather", "reason"),
+    [
+        (FAHRENHEIT, "looks like °F"),
+        (WEATHER + 273.15, "looks like K"),
+        (horizon_as(FAHRENHEIT), "as if from °C to °F"),
+        (horizon_as(WEATHER * 0), "is stuck at one value"),
+        (WEATHER[ORIGIN:], "is missing at 24 of the 24 steps of the lookback"),
+        (WEATHER[: ORIGIN + 6], "is missing at 18 of the 24 steps of the horizon"),
+    ],
+)
+def test_doubtful_weather_makes_every_meter_suspect_by_name(model, weather, reason):
+    forecast = forecast_with(model, weather)
+    assert set(forecast["status"]) == {"suspect"}
+    reasons = {note["reason"] for note in forecast.attrs["notes"]}
+    assert any(each.startswith("The covariate temperature") and reason in each for each in reasons), reasons
+    assert set(forecast_with(model, weather, screen=False)["status"]) == {"ok"}
+
+
+@pytest.mark.parametrize("sentinel", [999.9, -99.9, 99.9, 9999, 1e20])
+def test_a_sentinel_is_a_gap(model, sentinel):
+    weather, gap = WEATHER.copy(), WEATHER.copy()
+    weather.iloc[[ORIGIN - 5, ORIGIN + 5]], gap.iloc[[ORIGIN - 5, ORIGIN + 5]] = sentinel, np.nan
+    forecast = forecast_with(model, weather)
+    assert forecast["forecast"].equals(forecast_with(model, gap)["forecast"])
+    assert any("2 impossible values of temperature" in repair for repair in forecast.attrs["repairs"])
+    assert not forecast["forecast"].equals(forecast_with(model, weather, screen=False)["forecast"])
+
+
+def test_a_hot_day_of_99_9_fahrenheit_is_no_sentinel():
+    hot = (WEATHER + 82).clip(upper=99.9).add_suffix(" °F")
+    facts = library.read(LOAD, covariates=[hot]).attrs
+    assert hot.max().item() == 99.9
+    assert facts["repairs"] == []
+
+
+def test_a_missing_column_is_refused_with_those_found(model):
+    with pytest.raises(library.InputError, match=r"needs temperature .* Found but not used: t_out, wind"):
+        forecast_with(model, WEATHER.rename(columns={"temperature": "t_out"}).assign(wind=3))
+
+
+def test_a_horizon_that_was_masked_is_refused_with_that_cause(model):
+    with pytest.raises(library.InputError, match=r"needs temperature .* Took 24 impossible values"):
+        forecast_with(model, horizon_as(WEATHER + 273.15))
+
+
+def test_one_meters_weather_puts_only_that_meter_in_doubt(tmp_path):
+    def by_meter(b):
+        return pd.concat([WEATHER.assign(meter="a"), b.assign(meter="b")]).reset_index()
+
+    history = by_meter(WEATHER).loc[lambda rows: rows["time"] < TIMES[TRAINED]]
+    run = library.fit(LOAD[:TRAINED], covariates=[history], folder=tmp_path, **SETTINGS)
+    forecast = forecast_with(library.load(run), by_meter(horizon_as(FAHRENHEIT)))
+    assert forecast.groupby("series")["status"].first().to_dict() == {"a": "ok", "b": "suspect"}
+
+
+def test_an_old_issue_is_suspect(tmp_path):
+    issues = pd.concat(
+        WEATHER[first : first + 120].reset_index().assign(issued=TIMES[first] - pd.Timedelta("1h"))
+        for first in range(0, ORIGIN + 1, 24)
+    )
+    run = library.fit(
+        LOAD[:TRAINED], covariates=[issues[issues["time"] < TIMES[TRAINED]]], **SETTINGS, folder=tmp_path
+    )
+    model = library.load(run)
+    assert forecast_with(model, issues).attrs["notes"] == []
+    notes = forecast_with(model, issues[issues["issued"] < TIMES[ORIGIN - 72]]).attrs["notes"]
+    assert [(note["series"], note["status"]) for note in notes] == [("a", "suspect"), ("b", "suspect")]
+    assert "was last issued at least 73 hours before" in notes[0]["reason"]
+
+
+def test_fit_says_how_much_has_weather_and_labels_its_scores_truly(metercast):
+    weather = metercast.save(WEATHER[: len(TIMES) * 7 // 10])
+    run = metercast.fit(LOAD, "--data.covariates", weather, model="LinearRegression")
+    assert "100% of the training part, 0% of the validation part, 0% of the test part" in run.result.err
+    assert run.metrics["labels"] == ["weather missing"]
+    assert "Weather missing: There is no temperature for all of the test part" in run.result.out
+
+
+def test_a_model_that_reads_no_weather_is_not_doubted_for_it(tmp_path):
+    settings = SETTINGS | {"model": "Persistence"}
+    run = library.fit(LOAD[:TRAINED], covariates=[WEATHER[:TRAINED]], folder=tmp_path, **settings)
+    assert set(forecast_with(library.load(run), FAHRENHEIT)["status"]) == {"ok"}
