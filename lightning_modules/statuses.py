@@ -1,5 +1,6 @@
 """Each meter's status in one forecast, and the findings behind it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,7 @@ BRIEF_HOURS = 6
 
 @dataclass(frozen=True)
 class Screening:
-    """What is known against a forecast before it is made."""
+    """What is known against a forecast."""
 
     findings: list[Finding]
     broken: np.ndarray
@@ -29,25 +30,31 @@ class Screening:
     """Their forecast from their other readings, a channel each, or else their mean in training."""
 
 
-def screen(model: ForecastingModule, data: WindowedData) -> Screening:
-    findings = list(gap_findings(data))
-    if data.settings.screen and model.uses_covariates():
-        findings += covariate_findings(data)
-    doubts = reading_doubts(data) if data.settings.screen else []
-    if not doubts:
-        return Screening(findings, np.zeros(0, dtype=int), None)
-    rows = np.unique([doubt.row for doubt in doubts])
-    as_read, without = (_forecast_without(model, data, rows, left_out) for left_out in ([], doubts))
-    change = (as_read.values - without.values).abs().sum(dim=-1)
-    moved = set(rows[~(change <= LEAST_EFFECT * without.values.abs().sum(dim=-1))[0].numpy()].tolist())
+def screen(model: ForecastingModule, data: WindowedData, forecast: Forecast | None = None) -> Screening:
+    """`forecast` is that of all meters from the readings as they are, if it has been made."""
+    findings, doubts = list(gap_findings(data)), []
+    if data.settings.screen:
+        findings += covariate_findings(data) if model.uses_covariates() else []
+        doubts = reading_doubts(data)
     brief = BRIEF_HOURS * data.panel.grid.steps_per_day / 24
-    doubts = [each for each in doubts if each.row in moved or (each.ongoing and each.steps > brief)]
+    lasting = {doubt for doubt in doubts if doubt.ongoing and doubt.steps > brief}
+    rows = np.unique([doubt.row for doubt in doubts if doubt.could_multiply or doubt not in lasting])
+    broken, trusted, moved = np.zeros(0, dtype=int), None, set[int]()
+    if len(rows):
+        without = _forecast_without(model, data, rows, doubts)
+        as_read = (
+            forecast.of_channels(torch.from_numpy(rows)) if forecast else _forecast_without(model, data, rows)
+        )
+        change, size = (as_read.values - without.values).abs().sum(dim=-1), without.values.abs().sum(dim=-1)
+        moved = set(rows[~(change <= LEAST_EFFECT * size)[0].numpy()].tolist())
+    doubts = [doubt for doubt in doubts if doubt.row in moved or doubt in lasting]
+    if (is_broken := np.isin(rows, [doubt.row for doubt in doubts if doubt.could_multiply])).any():
+        broken = rows[is_broken]
+        trusted = _or_as_in_training(without.of_channels(torch.from_numpy(is_broken)), data, broken)
     findings += [
-        Finding(np.array([each.row]), "suspect", describe_doubt(each, data.panel)) for each in doubts
+        Finding(np.array([doubt.row]), "suspect", describe_doubt(doubt, data.panel)) for doubt in doubts
     ]
-    is_broken = np.isin(rows, [doubt.row for doubt in doubts if doubt.could_multiply])
-    trusted = _or_as_in_training(without.of_channels(torch.from_numpy(is_broken)), data, rows[is_broken])
-    return Screening(findings, rows[is_broken], trusted)
+    return Screening(findings, broken, trusted)
 
 
 def forecast_findings(forecast: Forecast) -> list[Finding]:
@@ -62,13 +69,15 @@ def forecast_findings(forecast: Forecast) -> list[Finding]:
 
 
 def _forecast_without(
-    model: ForecastingModule, data: WindowedData, rows: np.ndarray, doubts: list[Doubt]
+    model: ForecastingModule, data: WindowedData, rows: np.ndarray, doubts: Iterable[Doubt] = ()
 ) -> Forecast:
     """Forecast some meters as if the doubted readings were gaps."""
     read = np.arange(len(data.panel.series)) if data.preparation.grouping.as_channels else rows
     load = np.array(data.panel.load[read])
+    positions = {row: position for position, row in enumerate(read.tolist())}
     for doubt in doubts:
-        load[np.searchsorted(read, doubt.row), doubt.first : doubt.stop] = np.nan
+        if doubt.row in positions:
+            load[positions[doubt.row], doubt.first : doubt.stop] = np.nan
     loader = data.of_rows(read, load).predict_dataloader().alone()
     forecast = in_order(list(model.forecast_all(loader, with_means=True)))
     return forecast.of_channels(torch.from_numpy(np.searchsorted(read, rows)))

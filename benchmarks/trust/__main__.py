@@ -11,14 +11,12 @@ import pandas as pd
 
 import metercast
 from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
-from benchmarks.trust import weather
-from benchmarks.trust.cost import time_with_and_without
+from benchmarks.trust import cost, weather
 from benchmarks.trust.mornings import Mornings
 from datamodules.preparation.splits import Part
 from metercast.storage.run_folder import RunFolder
 
 HISTORIES = {"whole": None, "7 days": 168, "2 days": 48, "6 hours": 6}
-TIMED_FLEETS = (64, 100_000)
 
 
 def fit(data: Path, fleet: str, folder: RunFolder) -> None:
@@ -53,39 +51,38 @@ def scores(folder: RunFolder, part: Part) -> dict[str, float]:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="The folder with the real fleets.")
-    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "trust", help="Where the fits are kept.")
-    parser.add_argument("--part", choices=("validation", "test"), default="test")
-    parser.add_argument("--cost", action="store_true", help="Time the screening instead.")
-    parser.add_argument("--weather", action="store_true", help="Put faults into the weather instead.")
-    arguments = parser.parse_args()
-    logging.getLogger("metercast").setLevel(logging.ERROR)
-    figures, faults, random = {}, [], np.random.default_rng(0)
-    if arguments.weather:
-        return weather.report(arguments.data, arguments.part, random)
-    for fleet in list(FLEETS)[-1:] if arguments.cost else FLEETS:
-        folder = RunFolder(arguments.runs.absolute() / fleet)
-        fit(arguments.data.absolute(), fleet, folder)
-        mornings = Mornings(metercast.load(folder.best)._predictor, arguments.part)
-        for meters in TIMED_FLEETS if arguments.cost else ():
-            screened, raw = time_with_and_without(folder.best, mornings.panel, meters)
-            print(
-                f"{meters:,} meters: {screened:.3f} s, and {raw:.3f} s unscreened: {screened / raw - 1:+.1%}"
-            )
-        if arguments.cost:
-            return None
+def report_load(data: Path, runs: Path, part: Part, random: np.random.Generator) -> None:
+    faults = []
+    for fleet in FLEETS:
+        folder = RunFolder(runs / fleet)
+        fit(data, fleet, folder)
+        mornings = Mornings(metercast.load(folder.best)._predictor, part)
         unseen = {
             f"coverage, unseen, {name}": mornings.coverage_after(hours) for name, hours in HISTORIES.items()
         }
-        figures[fleet] = scores(folder, arguments.part) | mornings.untouched() | unseen
+        print(fleet, json.dumps(scores(folder, part) | mornings.untouched() | unseen, indent=1), flush=True)
         faults.append(mornings.with_faults(random).assign(fleet=fleet))
-        print(fleet, json.dumps(figures[fleet], indent=1), flush=True)
     moved = pd.concat(faults).query("moved")
-    moved.to_csv(arguments.runs / "faults.csv", index=False)
+    moved.to_csv(runs / "faults.csv", index=False)
     print("Repaired or flagged, of the faults that move a forecast by over 5%")
     print(moved.pivot_table("handled", "fault", "fleet", margins=True).round(3), f"\n{len(moved):,} faults")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="The folder with the real fleets.")
+    parser.add_argument("what", nargs="?", choices=("load", "weather", "cost"), default="load")
+    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "trust", help="Where the fits are kept.")
+    parser.add_argument("--part", choices=("validation", "test"), default="test")
+    arguments = parser.parse_args()
+    logging.getLogger("metercast").setLevel(logging.ERROR)
+    data, random = arguments.data.absolute(), np.random.default_rng(0)
+    if arguments.what == "load":
+        report_load(data, arguments.runs.absolute(), arguments.part, random)
+    elif arguments.what == "weather":
+        weather.report(data, arguments.part, random)
+    else:
+        cost.report(data)
 
 
 if __name__ == "__main__":

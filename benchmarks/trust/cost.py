@@ -1,4 +1,4 @@
-"""What screening adds to `predict`, on homes of a real fleet that are repeated up to any number."""
+"""What screening adds to `predict`, on real homes that are repeated up to any number."""
 
 import tempfile
 import time
@@ -8,25 +8,38 @@ import numpy as np
 import pandas as pd
 
 import metercast
-from datamodules.panel.panel import Panel
+from benchmarks.fleets import FLEETS
+from metercast.api import Model
 
-DAYS, REPEATS = 35, 3
+DAYS = 35
+REPEATS = {64: 25, 100_000: 3}
 
 
-def time_with_and_without(checkpoint: Path, panel: Panel, meters: int) -> tuple[float, float]:
-    """The best seconds from a file to a forecast, with the model loaded. Each meter has other weeks."""
-    random, steps = np.random.default_rng(0), DAYS * 24
-    starts = random.integers(0, (panel.steps - steps) // 168, meters) * 168
-    rows = np.arange(meters) % len(panel.series)
-    load = np.stack([panel.load[row, start : start + steps] for row, start in zip(rows, starts, strict=True)])
-    times = panel.grid.times(np.arange(steps))
-    readings = {"meter": np.arange(meters).repeat(steps), "time": times.take(np.tile(range(steps), meters))}
-    model, seconds = metercast.load(checkpoint), {True: list[float](), False: list[float]()}
+def report(data: Path) -> None:
+    homes = pd.read_parquet(data / "sgsc-households" / FLEETS["sgsc-households"]).set_index("timestamp")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "export.parquet"
-        pd.DataFrame({**readings, "load": load.ravel()}).to_parquet(path)
-        for screen in (True, False) * (REPEATS if meters > 10_000 else 5 * REPEATS):
-            started = time.perf_counter()
-            model.predict(path, screen=screen, meters=None)
-            seconds[screen].append(time.perf_counter() - started)
+        run = metercast.fit(homes, quantiles=[0.1, 0.5, 0.9], folder=folder, stride=97)
+        for meters, repeats in REPEATS.items():
+            export = Path(folder) / "export.parquet"
+            _export(homes, meters).to_parquet(export)
+            screened, raw = _best_seconds(metercast.load(run), export, repeats)
+            print(f"{meters:,} meters: {screened:.3f} s, unscreened {raw:.3f} s: {screened / raw - 1:+.1%}")
+
+
+def _export(homes: pd.DataFrame, meters: int) -> pd.DataFrame:
+    """Return a long table in which each meter has other weeks of a home."""
+    steps, values = DAYS * 24, homes.to_numpy("float32").T
+    starts = np.random.default_rng(0).integers(0, (len(homes) - steps) // 168, meters) * 168
+    load = np.stack([values[row % len(values), start : start + steps] for row, start in enumerate(starts)])
+    times = homes.index.take(np.tile(np.arange(steps), meters))
+    return pd.DataFrame({"meter": np.arange(meters).repeat(steps), "time": times, "load": load.ravel()})
+
+
+def _best_seconds(model: Model, export: Path, repeats: int) -> tuple[float, float]:
+    """Time the way from a file to a forecast with the model loaded, with screening and without."""
+    seconds = {True: list[float](), False: list[float]()}
+    for screen in (True, False) * repeats:
+        started = time.perf_counter()
+        model.predict(export, screen=screen)
+        seconds[screen].append(time.perf_counter() - started)
     return min(seconds[True]), min(seconds[False])

@@ -28,17 +28,14 @@ class Mornings:
         return self.predictor.predict(mask_impossible(panel) if screen else panel, settings, Request())
 
     def untouched(self) -> dict[str, float]:
-        """The shares of meter-days with a suspect finding: all, and those that follow a day of zeros."""
-        suspect, dead = [], []
+        """The shares of meter-days with a suspect finding: all, and those for readings of zero."""
+        suspect = zeros = 0
         for origin in self.origins:
-            prediction = self.predict(self.panel.between(0, origin))
-            rows = [each.rows for each in prediction.findings if each.status == "suspect"]
-            suspect.append(np.isin(np.arange(len(self.panel.series)), np.concatenate([[], *rows])))
-            dead.append((self.panel.load[:, origin - 24 : origin] == 0).all(axis=1))
-        shares = {"suspect": suspect, "after a day of zeros": np.logical_and(suspect, dead)}
-        return {"meter-days": np.size(suspect)} | {
-            name: float(np.mean(each)) for name, each in shares.items()
-        }
+            notes = self.predict(self.panel.between(0, origin)).notes.query("status == 'suspect'")
+            suspect += notes["series"].nunique()
+            zeros += notes["series"][notes["reason"].str.contains("zero")].nunique()
+        days = len(self.origins) * len(self.panel.series)
+        return {"meter-days": days, "suspect": suspect / days, "suspect for zeros": zeros / days}
 
     def with_faults(self, random: np.random.Generator) -> pd.DataFrame:
         """A row per injected fault. Each meter that is ok gets one each morning."""

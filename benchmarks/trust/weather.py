@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ PARTS = {"validation": (0.7, 0.8), "test": (0.8, 1.0)}
 def _over_horizon(change: Callable[[pd.DataFrame], object]) -> Callable[[pd.DataFrame], pd.DataFrame]:
     def apply(weather: pd.DataFrame) -> pd.DataFrame:
         faulty = weather.copy()
-        faulty.iloc[-24:] = change(weather.iloc[-24:])  # type: ignore[assignment]
+        faulty.iloc[-24:] = change(weather.iloc[-24:])
         return faulty
 
     return apply
@@ -43,14 +44,18 @@ FAULTS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
 }
 
 
-def replay(folder: Path, part: Part, random: np.random.Generator) -> Iterator[dict[str, object]]:
+def replay(folder: Path, part: Part, random: np.random.Generator) -> Iterator[dict[str, Any]]:
     """Yield a row per meter and morning, and for some mornings one per fault too."""
     load = pd.read_parquet(folder / "load.parquet").resample("h").mean().iloc[-MOST_HOURS:]
     weather = pd.read_parquet(folder / "weather.parquet")[["temperature"]]
     weather = weather.resample("h").mean().reindex(load.index)
     trained, (first, stop) = int(0.7 * len(load)), (int(share * len(load)) for share in PARTS[part])
     with tempfile.TemporaryDirectory() as runs:
-        settings = {"covariates": [weather.iloc[:trained]], "timezone": FLEETS[folder.name], "stride": 97}
+        settings: dict[str, Any] = {
+            "covariates": [weather.iloc[:trained]],
+            "timezone": FLEETS[folder.name],
+            "stride": 97,
+        }
         run = metercast.fit(load.iloc[:trained], folder=runs, config={"report": False}, **settings)
         model = metercast.load(run)
 

@@ -1,18 +1,21 @@
 """What is lacking or in doubt in the readings that one forecast rests on."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from datamodules.messages import count
 from datamodules.panel.mapped import row_chunks
 from datamodules.panel.panel import Panel, take_steps
+from datamodules.panel.timegrid import TimeGrid
 from datamodules.screening.findings import Finding
 from datamodules.screening.suspects import Doubt, Kind, find_doubts
 from datamodules.windows.windowed import WindowedData
 
 MOST_TIMES_THE_TRAINING, LEAST_OF_THE_TRAINING = 50, 1 / 200
 """A building can be emptied, and a level can rise tenfold. Beyond these, a meter has another unit."""
+_label = lru_cache(maxsize=2**12)(TimeGrid.label)  # Thousands of doubts share a few times.
 
 
 def gap_findings(data: WindowedData) -> Iterator[Finding]:
@@ -44,7 +47,7 @@ def reading_doubts(data: WindowedData) -> list[Doubt]:
 
 
 def describe_doubt(doubt: Doubt, panel: Panel) -> str:
-    start, end = panel.grid.label(doubt.first), panel.grid.label(doubt.stop)
+    start, end = _label(panel.grid, doubt.first), _label(panel.grid, doubt.stop)
     when = f"since {start}" if doubt.ongoing else f"from {start} to {end}"
     return {
         "dropout": f"Its readings are {'almost ' if doubt.size else ''}zero {when}.",

@@ -81,7 +81,7 @@ class Predictor:
         data, levels = self.open(with_customers(panel, settings), settings, request), self.model.quantiles
         data.move_to(self.model.device)
         forecast = self._forecast(data, bool(panel.groups or panel.likes or point == "mean"), shared)
-        screening = screen(self.model, data)
+        screening = screen(self.model, data, forecast)
         findings, stood_in = screening.findings + forecast_findings(forecast), np.zeros(0, dtype=int)
         if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
             stood_in = np.concatenate([finding.rows for finding in stand_ins])
