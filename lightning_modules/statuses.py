@@ -24,6 +24,8 @@ class Screening:
     """What is known against a forecast."""
 
     findings: list[Finding]
+    doubted: np.ndarray
+    """The rows whose readings are suspect."""
     broken: np.ndarray
     """The rows whose forecast could multiply a total."""
     trusted: Forecast | None
@@ -54,7 +56,7 @@ def screen(model: ForecastingModule, data: WindowedData, forecast: Forecast | No
     findings += [
         Finding(np.array([doubt.row]), "suspect", describe_doubt(doubt, data.panel)) for doubt in doubts
     ]
-    return Screening(findings, broken, trusted)
+    return Screening(findings, np.array([doubt.row for doubt in doubts], dtype=int), broken, trusted)
 
 
 def forecast_findings(forecast: Forecast) -> list[Finding]:

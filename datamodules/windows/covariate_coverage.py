@@ -77,7 +77,7 @@ def _gaps(norms: list[Norm], data: WindowedData, parts: list[Part]) -> Iterator[
             if share < enough
         ]
         if lacks:
-            names_by_lack[" and ".join(lacks)].append(norm.covariate.name)
+            names_by_lack[", ".join(lacks)].append(norm.covariate.name)
     for lack, names in names_by_lack.items():
         yield f"There is no {list_names(names, 4)} for {lack}, so an earlier day or the average stands in."
 

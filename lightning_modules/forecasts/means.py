@@ -11,19 +11,24 @@ from lightning_modules.forecasts.days import Days, lesser, mean_of_known
 
 SMOOTH, ROUGH = 0.7, 1.1
 """How much an hour's change differs from day to day, in units of the load's spread about its daily shape."""
+SYMMETRIC, SPIKY = 0.12, 0.25
+"""The mean of the readings' departures from the usual, over their mean size."""
 PULL = 0.7
 """How far a mean's level is drawn to that of the last days, whose spikes a median hardly follows."""
 HALF_LIFE_DAYS = 2
 
 
 def roughness(days: Days) -> Tensor:
-    """Return [windows, channels] from 0, for load that follows its pattern or the weather, to 1."""
+    """Return [windows, channels] from 0 to 1: for load that is neither foreseeable nor symmetric."""
     hour = max(1, days.load.shape[-1] // 24)
     flat = days.load.flatten(2)
     hourly = Days.of(flat[..., hour:] - flat[..., :-hour], days.load.shape[-1])
     noise = lesser(*(mean_of_known(hourly.changes(lag), (2, 3)) for lag in (1, 7)))
     spread = mean_of_known((days.load - mean_of_known(days.load, 2)[:, :, None]).abs(), (2, 3))
-    return ((noise / spread - SMOOTH) / (ROUGH - SMOOTH)).nan_to_num(0.0).clamp(0, 1)
+    departures = days.load - days.load.nanmedian(dim=2, keepdim=True).values
+    departures = departures - departures.nanmedian(dim=3, keepdim=True).values  # A weekend is no spike.
+    lean = mean_of_known(departures, (2, 3)) / mean_of_known(departures.abs(), (2, 3))
+    return _between(noise / spread, SMOOTH, ROUGH) * _between(lean.abs(), SYMMETRIC, SPIKY)
 
 
 def skew(days: Days, median: Tensor, knows_weather: bool) -> Tensor:
@@ -40,3 +45,7 @@ def skew(days: Days, median: Tensor, knows_weather: bool) -> Tensor:
         recent = (days.load * weights).nansum(dim=2) / (~days.load.isnan() * weights).sum(dim=2)
         excess = excess + PULL * (days.ahead(recent, steps) - median - excess).nanmean(dim=-1, keepdim=True)
     return excess.nan_to_num(0.0)
+
+
+def _between(values: Tensor, low: float, high: float) -> Tensor:
+    return ((values - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)

@@ -27,6 +27,7 @@ def add_up(
     """Return the table of totals and the meters' reconciled means, and add to the remarks."""
     reconciler = Reconciler(model, data, apart=np.append(screening.broken, stood_in))
     counted, groups = _with_trusted(meters, screening), reconciler.hierarchy
+    counted = _with_doubt(counted, screening.doubted, data)
     totals = calibrated_totals(model, reconciler.add_up(counted, data.wanted, scored=False), groups.names)
     means = reconciler.reconciled(meters, meters.origins, totals.multipliers)
     number, in_doubt = (
@@ -54,6 +55,15 @@ def add_up(
     bare = totals.forecast.quantiles[0, :, 0].isnan().any(dim=-1).numpy() & (number > 0)
     remark(bare, "No interval was calibrated for {}. Fit with this --data.meters.")
     return forecast_table("group", groups.names, totals.forecast, data, model.quantiles, facts), means
+
+
+def _with_doubt(meters: Forecast, rows: np.ndarray, data: WindowedData) -> Forecast:
+    """Let these meters widen their totals' intervals: readings that are stuck or gone only look calm."""
+    if not meters.intervals:
+        return meters
+    unit, least = meters.intervals.unit.clone(), torch.from_numpy(data.deviation[rows]).float()
+    unit[0, rows, 0] = torch.fmax(unit[0, rows, 0], least)
+    return replace(meters, intervals=replace(meters.intervals, unit=unit))
 
 
 def _with_trusted(meters: Forecast, screening: Screening) -> Forecast:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, list_names
+from datamodules.messages import count
 from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
 from datamodules.readers.columns.layouts import Readings
 from datamodules.readers.conventions import Conventions
@@ -142,7 +143,9 @@ def _without_placeholders(values: np.ndarray, name: str, repairs: list[str]) -> 
         void |= placeholder & ~(low & ~placeholder & ~void).any(axis=0)
     if not void.any():
         return values
-    repairs.append(f"Took {int(void.sum()):,} values such as {values[void][0]:g} in {name} as missing.")
+    repairs.append(
+        f"Took {count(int(void.sum()), 'value')} such as {values[void][0]:g} in {name} as missing."
+    )
     return np.where(void, np.nan, values)
 
 

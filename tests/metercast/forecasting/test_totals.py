@@ -105,6 +105,23 @@ def test_a_broken_meter_cannot_multiply_a_total(run, homes, factor, first):
     assert float(share[1]) == pytest.approx(100 / 24, rel=0.25)
 
 
+def test_a_total_of_broken_meters_has_no_narrower_interval(run, homes):
+    broken = homes.copy()
+    broken[GROUPS["north"]] *= [1000] * 4 + [0.001] * 4
+    widths = [
+        totals_of(library.predict(run, load, unit="kWh")).loc["north"].eval("`q0.9` - `q0.1`").mean()
+        for load in (homes, broken)
+    ]
+    assert widths[1] > 0.9 * widths[0]
+
+
+def test_the_mean_of_symmetric_noise_is_its_median_also_after_a_weekend(metercast, make_fleet):
+    fleet = make_fleet(1008) + np.random.default_rng(0).normal(0, 0.7, (1008, 3)) * [1, 10, 100]
+    run = metercast.fit(fleet, "--data.lookback", 336)
+    medians, means = (metercast.predict(run, "--point", point)["forecast"] for point in ("median", "mean"))
+    np.testing.assert_allclose(means, medians, rtol=0.01)
+
+
 def test_a_new_group_gets_the_interval_of_its_own_forecast(run, table):
     calibrated, new = (
         totals_of(library.predict(run, meters=table.assign(group=name))) for name in ("all", "x")
