@@ -30,7 +30,7 @@ from lightning_modules.forecasts.days import MOST_DAYS, Days
 from lightning_modules.forecasts.finishing import Draft
 from lightning_modules.forecasts.forecast import Forecast, Means
 from lightning_modules.forecasts.intervals import GUIDES, Calibration
-from lightning_modules.forecasts.means import roughness, skew
+from lightning_modules.forecasts.means import roughness, skew, spikiness
 from lightning_modules.migrations import CHECKPOINT_VERSION
 
 Network = Callable[[Batch], Tensor]
@@ -148,7 +148,13 @@ class ForecastingModule(LightningModule, ABC):
         self.check_trained()
         return self.networks[model](batch)
 
-    def forecast(self, located: LocatedBatch, with_means: bool = False, calibrated: bool = True) -> Forecast:
+    def forecast(
+        self,
+        located: LocatedBatch,
+        with_means: bool = False,
+        calibrated: bool = True,
+        of_totals: bool = False,
+    ) -> Forecast:
         """Return the forecast in real units, with last week repeated where there is nothing to go on."""
         batch, gatherer, timed = located.batch, located.gatherer, located.timed
         assert timed is not None
@@ -176,7 +182,7 @@ class ForecastingModule(LightningModule, ABC):
         elif self.quantiles:
             forecast.intervals = draft.uncalibrated(self.quantiles)
         if with_means:
-            forecast.means = self._means(located, draft, by_rule)
+            forecast.means = self._means(located, draft, by_rule, of_totals)
         return forecast
 
     @torch.no_grad()
@@ -196,11 +202,13 @@ class ForecastingModule(LightningModule, ABC):
         """Whether the lookback has a say in the intervals."""
         return bool((self.mixture[:, 0] != 1).any() or self.mixture[:, 1:].any())
 
-    def _means(self, located: LocatedBatch, draft: Draft, by_rule: Tensor) -> Means:
+    def _means(self, located: LocatedBatch, draft: Draft, by_rule: Tensor, of_totals: bool) -> Means:
         gatherer, steps = located.gatherer, MOST_DAYS * draft.day
         load, observed = gatherer.actuals(located.rows, located.origins - steps, steps)
         days = Days.of(torch.where(observed, load, torch.nan).cpu(), draft.day)
         values, rough = draft.outputs[..., 0], roughness(days)
+        if not of_totals:  # A total has no spikes, but a network that has learned them forecasts it too low.
+            rough = rough * spikiness(days)
         if share := self.share_of_median():
             covariates = self.trained_on.preparation.covariates if self.uses_covariates() else ()
             excess = skew(days, values, any(covariate.known_ahead for covariate in covariates))

@@ -102,9 +102,8 @@ class Reconciler:
         """Forecast each group's average meter as one that the model has never seen."""
         if self._own is None:
             return None
-        return in_order(
-            list(self._model.forecast_all(self._own.every_window(schedule).alone(), with_means=True))
-        )
+        loader = self._own.every_window(schedule).alone()
+        return in_order(list(self._model.forecast_all(loader, with_means=True, of_totals=True)))
 
     def _multipliers(self, meters: Forecast, own: Forecast | None, schedule: Schedule) -> Tensor:
         assert meters.means

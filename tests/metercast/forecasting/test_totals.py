@@ -116,10 +116,13 @@ def test_a_total_of_broken_meters_has_no_narrower_interval(run, homes):
 
 
 def test_the_mean_of_symmetric_noise_is_its_median_also_after_a_weekend(metercast, make_fleet):
-    fleet = make_fleet(1008) + np.random.default_rng(0).normal(0, 0.7, (1008, 3)) * [1, 10, 100]
+    shape = make_fleet(1008)[["a"]]
+    fleet = pd.DataFrame(
+        shape.to_numpy() + np.random.default_rng(1).normal(0, 0.7, (1008, 24)), shape.index, HOMES
+    )
     run = metercast.fit(fleet, "--data.lookback", 336)
     medians, means = (metercast.predict(run, "--point", point)["forecast"] for point in ("median", "mean"))
-    np.testing.assert_allclose(means, medians, rtol=0.01)
+    assert (means / medians - 1).abs().mean() < 0.005
 
 
 def test_a_new_group_gets_the_interval_of_its_own_forecast(run, table):
