@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -118,15 +118,15 @@ def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path |
         store_load(target, panel.load)
     intervals = [int(file.longest_interval.total_seconds()) for file in files]
     longest = pd.Timedelta(seconds=np.lcm.reduce(intervals))
-    return Load(panel.noting(*skipped, *_look_alikes(panel.series)), files[0].meter_column, longest)
+    return Load(panel.noting(*skipped, *_look_alikes(panel.series, "meters")), files[0].meter_column, longest)
 
 
-def _look_alikes(series: tuple[str, ...]) -> list[str]:
+def _look_alikes(labels: Iterable[str], kind: str) -> list[str]:
     spellings = defaultdict(list)
-    for name in series:
+    for name in labels:
         spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(f"'{name}'")
     return [
-        f"{' and '.join(names)} are read as different meters. If they are one, spell them alike."
+        f"{' and '.join(names)} are read as different {kind}. If they are one, spell them alike."
         for names in spellings.values()
         if len(names) > 1
     ]
@@ -143,6 +143,7 @@ def _with_meters(panel: Panel, settings: SourceSettings, trained: Expectations) 
     lacks_stations = not trained.copy.fingerprints and settings.covariates
     if path and (lacks_stations or not _is_copied(path, settings, trained)):
         meters = read_meters(path, panel.series, repairs, trained.series)
+        repairs += _look_alikes(meters.groups, "groups")
     grouped = {name for names in meters.groups.values() for name in names}
     if grouped and (outside := [name for name in panel.series if name not in grouped]):
         repairs.append(f"--data.meters gives no group for {list_names(outside, 10)}, so no total has them.")

@@ -148,7 +148,9 @@ def _is_second_row(row: Row, above: Row, key: int) -> bool:
     is_adjacent = row.line == max(above.line, above.last_line) + 1
     if not is_adjacent or len(above.filled) < len(values) or _has_date(above):
         return False
-    only_units = all(map(headers.is_unit, values)) and not headers.is_time(row.cell(key))
+    only_units = all(cell == "-" or headers.is_unit(cell) for cell in values) and not headers.is_time(
+        row.cell(key)
+    )
     return only_units or (len(set(values)) < len(values) and len(set(above.filled)) >= len(values))
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from datamodules.errors import InputError, list_names, suggest
@@ -32,7 +32,8 @@ def read_meters(
     meters = set(series)
     width = max(len(row.cells) for row in rows)
     first = next(at for at, row in enumerate(rows) if len(row.filled) > 1 or width == 1 or row is rows[-1])
-    header, *rows = rows[first:]
+    named_at = (at for at, row in enumerate(rows[: first + 3]) if at >= first and _names_columns(row.cells))
+    header, *rows = rows[next(named_at, first) :]
 
     def columns_for(*words: str) -> list[int]:
         return [at for at, name in enumerate(header.cells) if headers.mentions(name, *words)]
@@ -45,7 +46,7 @@ def read_meters(
     matches = {at: len(meters & set(names[at])) for at in range(width) if at not in others}
     named = columns_for(vocabulary.SERIES)
     column = max(matches, key=lambda at: (matches[at], at in named), default=0)
-    if not matches.get(column) and not (like and matches):
+    if not matches.get(column) and not (like and matches and any(names[column])):
         raise InputError(
             f"{source.path} lists none of the meters ({list_names(series, 5)}). It needs a header such as "
             "meter,group,station and a row per meter."
@@ -74,3 +75,8 @@ def read_meters(
                 raise source.refusal(row.line, kwh, "is no plain number of kWh. Write it like 3500.")
             likes[meter] = Likeness(other, float(kwh) if kwh else None)
     return Meters(found, {group: tuple(names) for group, names in members.items()}, likes)
+
+
+def _names_columns(cells: Sequence[str]) -> bool:
+    """Tell the header from a row of headings above it."""
+    return any(headers.mentions(cell, GROUP, vocabulary.STATION, "weather like") for cell in cells)

@@ -36,6 +36,18 @@ def test_numbers_are_meters_only_under_a_name_for_meters(read, save, key, names)
     assert [covariate.name for covariate in panel.covariates] == names
 
 
+def test_headings_above_the_header_and_groups_that_look_alike(read, save):
+    panel = read(LOAD, meters=save("Details;;Site\n" + METERS.replace("y;", "X;"), "m.csv"))
+    assert panel.groups == {"x": ("007", "b"), "X": ("c",)}
+    assert "'x' and 'X' are read as different groups" in panel.repairs[-1]
+
+
+def test_a_dash_in_a_row_of_units_is_no_name(read, save):
+    weather = save("time,temp (°F)\n,-\n" + "".join(f"{time},50\n" for time in TIMES), "w.csv")
+    (covariate,) = read(LOAD, covariates=[weather]).covariates
+    assert (covariate.name, covariate.measure.unit) == ("temp (°F)", "°F")
+
+
 def test_mistakes_in_the_table_of_meters(read, refusal, save):
     weather = [save("time,station,temp\n" + "".join(f"{time},north,1\n" for time in TIMES), "w.csv")]
     assert (
