@@ -24,7 +24,7 @@ from metercast.training.signals import exiting_on_sigterm
 COMMAND_MODULES = {
     **{
         name: f"metercast.commands.{name}"
-        for name in ("inspect", "fit", "predict", "grid", "compare", "export", "models")
+        for name in ("inspect", "fit", "predict", "pretrain", "grid", "compare", "export", "models")
     },
     **dict.fromkeys(("validate", "test"), "metercast.commands.evaluate"),
     "tune": "hpo.commands.tune",

@@ -1,6 +1,6 @@
 """The contract between the data and every network. Needs only torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 TIME_OF_WEEK = slice(0, 4)
 WEEKDAY_SINE, WEEKDAY_COSINE = 2, 3
 WORKDAY = 6
+DAY_FEATURES = [0, 1, 6, 7, 8, 10]
+"""The clock's sine and cosine, workday, holiday, next day a workday, and Christmas if there are 11."""
 PROFILE_DAYS = 8
 
 
@@ -27,6 +29,8 @@ class Reach:
     """Whether to read L'Heureux et al.'s features in place of the calendar."""
     scoring_batches: int = 4
     """How many training batches' windows the network takes at once without gradients."""
+    temperature: tuple[str, ...] | None = None
+    """Ask for `Dimensions.celsius`: of these covariates, or of those named as temperatures if it is empty."""
 
     def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
         """Return how many steps of past load and of past covariates are read."""
@@ -50,6 +54,8 @@ class Dimensions:
     """The width of `past_covariates`: the calendar, the covariates known ahead, then the others."""
     future_features: int
     """The width of `future_covariates`: the calendar and the covariates known ahead."""
+    celsius: Tensor | None = field(default=None, compare=False, repr=False)
+    """[series + 1, future_features + 1]: the weights and the constant that make each series' temperature."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 DEMO = "demo"
 NO_CACHE = "off"
-MOST_FOLDS = 10_000
+MOST_FOLDS, MOST_DAYS_AHEAD = 10_000, 90
 NULLS = ("null", "None", "~", "")
 TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros"]
@@ -186,6 +186,9 @@ class DataSettings(SourceSettings):
     issue_time: str | None = setting(
         "Forecast the next day at this local time, such as 10:00.", DAILY, WINDOWS, TIMING
     )
+    days_ahead: int = setting(
+        "With an issue time, the local days that each forecast covers.", COMMON, WINDOWS, TIMING, default=1
+    )
     delay: str | None = setting("How late readings arrive, such as 10h.", DAILY, READINGS, TIMING)
 
     def __post_init__(self) -> None:
@@ -202,6 +205,10 @@ class DataSettings(SourceSettings):
                 raise InputError(f"--data.{name} must be 1 or more, not {value}.")
             if isinstance(value, float) and not 0 <= value <= 1:
                 raise InputError(f"--data.{name} must be from 0 to 1.")
+        if self.days_ahead > 1 and not self.issue_time:
+            raise InputError("--data.days_ahead needs --data.issue_time. Without one, use --data.horizon.")
+        if self.days_ahead > MOST_DAYS_AHEAD:
+            raise InputError(f"--data.days_ahead must be at most {MOST_DAYS_AHEAD}.")
         if self.folds and self.strategy in ("local", "multivariate"):
             raise Conflict(
                 f"A {self.strategy} model cannot forecast the meters that --data.folds holds out. Use "

@@ -53,6 +53,8 @@ class ForecastingModule(LightningModule, ABC):
     """Single-series windows per step, where --data.batch_size is not given."""
     fewest_calibration_windows: int = 20_000
     """The windows that calibrate the quantiles, however long --data.stride is. Slow models take fewer."""
+    needs_least_width: ClassVar[bool] = True
+    """Whether its intervals must be widened for a short history, as it was not trained on any."""
     is_pretrained: bool = False
     """Whether it forecasts with weights that the checkpoint does not hold, and so cannot be exported."""
     ready: Tensor
@@ -99,6 +101,14 @@ class ForecastingModule(LightningModule, ABC):
     def share_of_median(self) -> float:
         """Return 1 if the networks forecast the median, and 0 if the mean."""
         return 0.0
+
+    def own_means(self, located: LocatedBatch) -> Tensor | None:
+        """Return the standardised means, if the networks give them beside their medians."""
+        return None
+
+    def remarks(self) -> list[str]:
+        """Return what the model has assumed about its data."""
+        return []
 
     def labels(self) -> dict[str, str]:
         """Return what a reader of the model's scores must know, each with its reason."""
@@ -174,7 +184,9 @@ class ForecastingModule(LightningModule, ABC):
             outputs = torch.where(by_rule[..., None, None], repeated[..., None], outputs)
         floor = gatherer.floor(located.rows, located.origins)
         past = batch.past_load.cpu() if self.quantiles or with_means else batch.past_load
-        draft = Draft(outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day)
+        draft = Draft(
+            outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day, self.needs_least_width
+        )
         forecast = Forecast.of(gatherer, located.rows, timed, draft.values, by_rule)
         if self.quantiles and calibrated:
             calibration = self.calibration_for(gatherer.trained_rows[located.rows])
@@ -209,7 +221,9 @@ class ForecastingModule(LightningModule, ABC):
         values, rough = draft.outputs[..., 0], roughness(days)
         if not of_totals:  # A total has no spikes, but a network that has learned them forecasts it too low.
             rough = rough * spikiness(days)
-        if share := self.share_of_median():
+        if (own := self.own_means(located)) is not None:
+            values = torch.where(by_rule[..., None], values, own * draft.scale + draft.offset)
+        elif share := self.share_of_median():
             covariates = self.trained_on.preparation.covariates if self.uses_covariates() else ()
             excess = skew(days, values, any(covariate.known_ahead for covariate in covariates))
             values = values + (share * rough * ~by_rule)[..., None] * excess

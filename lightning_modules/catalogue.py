@@ -11,7 +11,7 @@ import lightning_modules.models
 from datamodules.errors import InputError, suggest
 from lightning_modules.forecaster import Forecaster
 
-DEFAULT_MODEL = "ProfileMLP"
+DEFAULT_MODEL, PRETRAINED_MODEL = "ProfileMLP", "DayTransformer"
 Catalogue = dict[str, type[Forecaster]]
 
 

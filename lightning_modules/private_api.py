@@ -1,4 +1,4 @@
-"""Every use of a private name of Lightning, jsonargparse or argparse. A test pins each of them.
+"""Every use of a private name of Lightning, jsonargparse, argparse or scikit-learn. A test pins each.
 
 It imports none of these libraries itself, as `--help` must not wait for torch.
 """
@@ -36,3 +36,8 @@ def flags_of(parser: "ArgumentParser") -> dict[str, "Action"]:
 
 def type_hint_of(flag: "Action") -> Any:
     return getattr(flag, "_typehint", None)
+
+
+def boosted_trees(booster: Any) -> tuple[float, list[Any]]:
+    """Return the first guess of scikit-learn's histogram booster, and each tree's array of nodes."""
+    return float(booster._baseline_prediction.item()), [tree.nodes for (tree,) in booster._predictors]

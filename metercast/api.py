@@ -134,6 +134,8 @@ def fit(
 def load(source: Run | Model | Location, *, plugin: Plugin = None) -> Model:
     """Load a checkpoint, or a run's refitted model if it has one and else its best.
 
+    "pretrained" loads the weights that come with metercast, which need no training.
+
     `plugin` is the file, the module or the class of a model that does not come with metercast.
     """
     if isinstance(source, Model):
@@ -143,8 +145,12 @@ def load(source: Run | Model | Location, *, plugin: Plugin = None) -> Model:
     path = inside if inside.is_file() else path
     plugin = plugin or (source.model_class if isinstance(source, Run) else None)
     predictor = _open_predictor(path, plugin)
-    preparation, name = predictor.model.trained_on.preparation, type(predictor.model).__name__
-    model = Model(path.resolve(), name, preparation.trained_series, preparation.unit, plugin)
+    name = type(predictor.model).__name__
+    if predictor.model.networks:
+        preparation = predictor.model.trained_on.preparation
+        model = Model(path.resolve(), name, preparation.trained_series, preparation.unit, plugin)
+    else:
+        model = Model(Path(predictor.model.hparams["weights"]), name, (), None)
     vars(model)["_predictor"] = predictor
     return model
 
@@ -213,11 +219,11 @@ def _fit(config: RunConfig) -> None:
 
 def _open_predictor(path: Path, plugin: Plugin) -> "Predictor":
     from metercast.config.python_arguments import resolve_python
-    from metercast.forecasting.predictor import Predictor
+    from metercast.forecasting.untrained import open_predictor
     from metercast.training.trainers import device_of, quiet_lightning
 
     with quiet_lightning():
-        return Predictor(
+        return open_predictor(
             resolve_python("predict", Layer(values={"ckpt_path": path}), [plugin]), device_of({})
         )
 

@@ -32,7 +32,18 @@ TINY = {
     "LTSFLinear": BRIEF,
     "TFT": ["--model.d_model", 4, "--model.heads", 2, *BRIEF],
     "RandomForest": ["--model.trees", 5, "--model.depth", 6],
+    "GradientBoosting": [
+        "--model.trees",
+        20,
+        "--model.depth",
+        3,
+        "--model.learning_rate",
+        0.3,
+        "--model.most_points",
+        4000,
+    ],
     "Chronos": [],
+    "DayTransformer": [*BRIEF, "--data.validation_windows", 50],
     "Blend": [
         "--model.members",
         "[{model: ProfileMLP, width: 16}, LinearRegression]",

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from datamodules.batch import Dimensions, Reach
 from datamodules.errors import InputError, list_names
@@ -17,12 +19,14 @@ from datamodules.panel.calendar import CONTEXTUAL_FEATURES, build_calendar
 from datamodules.panel.gaps import any_within
 from datamodules.panel.mapped import row_chunks
 from datamodules.panel.panel import Covariate, Panel, rows_of
+from datamodules.panel.quantities import WEATHER_UNITS, convert
 from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
 from datamodules.plain import to_plain
 from datamodules.preparation.covariate_scale import CovariateScale
 from datamodules.preparation.scaling import STRAY_SHARE, Scaler, first_negatives, naive_error, typical_size
 from datamodules.preparation.schedule import Timing
 from datamodules.preparation.splits import SeenPeriod, Split
+from datamodules.preparation.temperature import air_temperatures
 from datamodules.readers.side_files.copies import SideFileCopy
 from datamodules.settings import DataSettings
 from strategies.clustering import load_shapes
@@ -69,7 +73,8 @@ class Preparation:
     ancestors: tuple[SeenPeriod, ...] = ()
 
     @classmethod
-    def fit(cls, panel: Panel, split: Split, settings: DataSettings) -> "Preparation":
+    def fit(cls, panel: Panel, split: Split, settings: DataSettings, trains: bool = True) -> "Preparation":
+        """Unless a model `trains`, a meter needs no whole window."""
         lookback, horizon = settings.window[0], Timing.of(settings, panel.grid).span
         span = split.steps("training")
         used = panel.load[:, span.start : span.stop]
@@ -77,13 +82,14 @@ class Preparation:
         input_scaler = Scaler.fit(used, STRAY_SHARE) if span.start else scaler
         origins = split.training_origins(lookback, horizon)
         trainable = ~np.isnan(input_scaler.deviation)
-        for chunk in row_chunks(*panel.load.shape):
+        for chunk in row_chunks(*panel.load.shape) if trains else ():
             trainable[chunk] &= learnable(panel.observed[chunk], origins, lookback, horizon).any(axis=1)
         if not trainable.any():
+            verb = "trained" if trains else "forecast"
             raise InputError(
-                f"No meter can be trained: before {panel.grid.label(span.stop)}, each is constant, empty "
-                f"or too short ({list_names(panel.series, 10)}). Check the file with `metercast inspect`, "
-                "or move --data.split."
+                f"No meter can be {verb}: before {panel.grid.label(span.stop)}, "
+                f"each is constant, empty or too short ({list_names(panel.series, 10)}). Check the file with "
+                f"`metercast inspect`{', or move --data.split' if trains else ''}."
             )
         held_out = _held_out(panel.series, np.flatnonzero(trainable), settings)
         rows = np.setdiff1d(np.flatnonzero(trainable), held_out)
@@ -256,7 +262,26 @@ class TrainedOn:
             calendar_features=calendar,
             past_features=calendar + sum(width for width, _ in widths),
             future_features=calendar + sum(width for width, known_ahead in widths if known_ahead),
+            celsius=None if reach.temperature is None else self._celsius(model, reach.temperature),
         )
+
+    def _celsius(self, model: int, named: Sequence[str]) -> Tensor | None:
+        """The columns are in the Gatherer's order: the calendar, the shared, and those of each channel."""
+        preparation, channels = self.preparation, self.preparation.grouping.channels(model)
+        if not (units := air_temperatures(preparation.covariates, named)):
+            return None
+        names = [*(preparation.series[row] for row in preparation.grouping.groups[model]), None]
+        ahead = [scale for scale in preparation.covariates if scale.known_ahead]
+        shared, own = ([scale for scale in ahead if scale.per_series == each] for each in (False, True))
+        first, rows = self.settings.calendar_features, np.arange(len(names))
+        table = np.zeros((len(names), first + len(shared) + channels * len(own) + 1), np.float32)
+        for at, scale in enumerate(shared + own):
+            if scale.name in units:
+                scaler, unit = preparation.covariate_scaler(scale, names), units[scale.name]
+                columns = first + at + scale.per_series * len(own) * (rows % channels)
+                table[rows, columns] = np.nan_to_num(scaler.deviation) * WEATHER_UNITS[unit].size
+                table[:, -1] += np.nan_to_num(convert(scaler.mean, unit, "°C"))
+        return torch.from_numpy(table / len(units))
 
 
 def derive_seed(*keys: object) -> int:

@@ -61,12 +61,13 @@ class Timing:
     delay: pd.Timedelta
     issue_time: pd.Timedelta | None
     """How long after local midnight forecasts are issued."""
+    days_ahead: int
 
     @classmethod
     def of(cls, settings: DataSettings, grid: TimeGrid) -> "Timing":
         delay = parse_duration(settings.delay, "--data.delay") if settings.delay else pd.Timedelta(0)
         issue_time = _parse_clock(settings.issue_time) if settings.issue_time else None
-        return cls(grid, settings.horizon or grid.steps_per_day, delay, issue_time)
+        return cls(grid, settings.horizon or grid.steps_per_day, delay, issue_time, settings.days_ahead)
 
     @property
     def delay_steps(self) -> int:
@@ -79,7 +80,7 @@ class Timing:
     @property
     def horizon(self) -> int:
         """The steps of the longest forecast."""
-        return self.steps if self.issue_time is None else math.ceil(self._longest_day / self.grid.resolution)
+        return self.steps if self.issue_time is None else math.ceil(self._longest / self.grid.resolution)
 
     @property
     def span(self) -> int:
@@ -87,8 +88,8 @@ class Timing:
         if self.issue_time is None:
             return self.delay_steps + self.steps
         resolution, clock = self.grid.resolution, self.grid.clock(np.zeros(1, int))[0]
-        off_the_grid = (clock - clock.normalize()) % resolution or (self._longest_day - DAY) % resolution
-        longest = DAY - self.issue_time + self.delay + self._longest_day
+        off_the_grid = (clock - clock.normalize()) % resolution or self._longest % DAY % resolution
+        longest = DAY - self.issue_time + self.delay + self._longest
         return math.ceil(longest / resolution) + bool(off_the_grid)
 
     def within(self, steps: range, skip: int = 0) -> Schedule:
@@ -106,8 +107,9 @@ class Timing:
         return self._from_origins(np.array([origin]))
 
     def for_days(self, days: pd.DatetimeIndex) -> Schedule:
-        """Return a forecast for each local day. Without an issue time it is made at the day's start."""
-        origins, ends = (-(-self._since_start(day) // self.grid.resolution) for day in (days, days + DAY))
+        """Return a forecast from each local day on. Without an issue time it is made at the day's start."""
+        bounds = days, days + self.days_ahead * DAY
+        origins, ends = (-(-self._since_start(day) // self.grid.resolution) for day in bounds)
         origins, ends = np.asarray(origins), np.asarray(ends)
         if self.issue_time is None:
             lengths = np.minimum(ends - origins, self.steps)
@@ -125,9 +127,9 @@ class Timing:
         return Schedule(origins, origins - self.delay_steps, np.full_like(origins, self.steps), self.steps)
 
     @property
-    def _longest_day(self) -> pd.Timedelta:
+    def _longest(self) -> pd.Timedelta:
         changes = self.grid.timezone and not self.grid.timezone.startswith("UTC")
-        return DAY + HOUR if changes else DAY
+        return self.days_ahead * DAY + (HOUR if changes else pd.Timedelta(0))
 
     def _since_start(self, clocks: pd.DatetimeIndex) -> pd.TimedeltaIndex:
         """Return the time since step 0. A doubled clock time is its first, and a skipped one moves on."""

@@ -62,7 +62,7 @@ class Gatherer:
         last_origin: int,
         delay: int,
     ) -> None:
-        _keep_freed_memory()
+        keep_freed_memory()
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
         self._covariate_lookback, self._delay = covariate_lookback, delay
         # A cutoff can lie before the data by all but a step of the horizon. Rounded, so runs share arrays.
@@ -224,7 +224,7 @@ class Gatherer:
         return values
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Free a large block: glibc keeps up to twice the largest one freed, if that was below 32 MiB.
 
     It would otherwise hand each batch's memory back to the system, and fault it in again for the next.

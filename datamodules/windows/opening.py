@@ -9,7 +9,7 @@ import pandas as pd
 from datamodules.errors import InputError
 from datamodules.panel.panel import Panel, rows_of, take_rows
 from datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time
-from datamodules.preparation.defaults import check_part_fits, complete_settings
+from datamodules.preparation.defaults import LOOKBACK_DAYS, check_part_fits, complete_settings
 from datamodules.preparation.inheritance import inherit
 from datamodules.preparation.matching import as_trained, check_horizon_covered, has_all_covariates, read_for
 from datamodules.preparation.preparation import Preparation, TrainedOn
@@ -176,6 +176,18 @@ def open_for_forecast(
     return WindowedData(panel, split, replace(trained_on, settings=settings), needs, wanted)
 
 
+def open_without_training(
+    panel: Panel, settings: DataSettings, needs: ModelNeeds, request: Request
+) -> WindowedData:
+    """Prepare the readings that a forecast may know, for weights that need no training."""
+    cutoff = int(_wanted_forecast(panel, Timing.of(settings, panel.grid), request).cutoffs[0])
+    end = cutoff if 0 < cutoff < panel.steps else panel.steps
+    lookback, split = settings.lookback or LOOKBACK_DAYS * panel.grid.steps_per_day, Split(end, end, end)
+    settings = complete_settings(replace(settings, lookback=lookback), panel, split, needs.batch_size)
+    trained_on = TrainedOn(settings, Preparation.fit(panel, split, settings, trains=False), 0)
+    return open_for_forecast(panel, settings, needs, trained_on, request)
+
+
 def _check_age(panel: Panel, timing: Timing, cutoff: int | None, limit: str) -> None:
     """Measure the readings' age by the clock, or at the moment when a forecast of that `cutoff` is made."""
     grid = panel.grid
@@ -233,7 +245,7 @@ def _with_training_start(split: Split, settings: DataSettings, panel: Panel) -> 
 
 
 def _scored_window(settings: DataSettings, panel: Panel) -> int:
-    steps = panel.grid.steps_per_day if settings.issue_time else settings.window[1]
+    steps = settings.days_ahead * panel.grid.steps_per_day if settings.issue_time else settings.window[1]
     return steps + (settings.window[0] if settings.lookback_within_part else 0)
 
 
@@ -249,6 +261,6 @@ def _read_checked(
     if (needed := Timing.of(settings, panel.grid).span) > preparation.span:
         raise InputError(
             f"That needs {needed} steps after the last known reading, but the model forecasts "
-            f"{preparation.span}. Fit it with the same --data.issue_time and --data.delay."
+            f"{preparation.span}. Fit it with the same --data.issue_time, --data.days_ahead and --data.delay."
         )
     return panel

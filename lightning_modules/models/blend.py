@@ -79,6 +79,7 @@ class Blend(Forecaster):
             load=max(reach.load for reach in reaches),
             covariates=max(filter(None, covariates)) if all(covariates) else None,
             calendar=max(filter(None, calendar)) if all(calendar) else None,
+            temperature=next((reach.temperature for reach in reaches if reach.temperature is not None), None),
             scoring_batches=max(1, min(windows) // self.batch_size),
         )
 

@@ -16,7 +16,7 @@ from lightning_modules.forecaster import Forecaster
 
 
 class Chronos(Forecaster):
-    """A pretrained Chronos-2 or Chronos-Bolt, without training. It needs `pip install ".[chronos]"`.
+    """A pretrained Chronos-2, Chronos-3 or Chronos-Bolt, untrained. It needs `pip install ".[chronos]"`.
 
     Args:
         name: A model on huggingface.co, such as amazon/chronos-bolt-small, or a folder that holds one.
@@ -66,6 +66,9 @@ class Pretrained(nn.Module):
         super().__init__()
         self.pipeline, self.dimensions = pipeline, dimensions
         self.is_bolt = "Bolt" in type(pipeline).__name__
+        # By default Chronos-3 shows each window the others, some of which lie later. And 0 is no floor here.
+        is_third = "Chronos3" in type(pipeline).__name__
+        self.options = {"cross_learning": False, "clip_nonnegative": False} if is_third else {}
         # Calibration takes a quantile the rest of the way beyond those that the model knows.
         lowest, highest = pipeline.quantiles[0], pipeline.quantiles[-1]
         self.levels = [min(max(level, lowest), highest) for level in (0.5, *quantiles)]
@@ -77,7 +80,9 @@ class Pretrained(nn.Module):
         inputs = load.flatten(0, 1) if self.is_bolt else self._with_covariates(load, batch.to(load.device))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "We recommend keeping prediction length")
-            quantiles, _ = self.pipeline.predict_quantiles(inputs, self.dimensions.horizon, self.levels)
+            quantiles, _ = self.pipeline.predict_quantiles(
+                inputs, self.dimensions.horizon, self.levels, **self.options
+            )
         return quantiles.unflatten(0, load.shape[:2]) if self.is_bolt else torch.stack(quantiles)
 
     def _with_covariates(self, load: Tensor, batch: Batch) -> list[dict[str, Tensor | dict[str, Tensor]]]:
@@ -109,6 +114,10 @@ def _load(name: str, revision: str | None) -> Any:
             f"Cannot load {name} ({reason}). Check --model.name and the connection to huggingface.co, or "
             "give a folder that holds the model."
         ) from None
-    if not isinstance(pipeline, chronos.Chronos2Pipeline | chronos.ChronosBoltPipeline):
-        raise InputError(f"{name} is neither Chronos-2 nor Chronos-Bolt. Use --model.name amazon/chronos-2.")
+    if not isinstance(
+        pipeline, chronos.Chronos2Pipeline | chronos.Chronos3Pipeline | chronos.ChronosBoltPipeline
+    ):
+        raise InputError(
+            f"{name} is no Chronos-2, Chronos-3 or Chronos-Bolt. Use --model.name amazon/chronos-2."
+        )
     return pipeline

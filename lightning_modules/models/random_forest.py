@@ -86,13 +86,25 @@ class RandomForest(Forecaster):
 def as_tensors(forest: Any) -> dict[str, Tensor]:
     """Return scikit-learn's forest as the state of a Forest."""
     trees = [estimator.tree_ for estimator in forest.estimators_]
-    sizes = [tree.node_count for tree in trees]
-    roots = np.cumsum([0, *sizes[:-1]])
     left, right, feature, threshold, value = (
         np.concatenate([getattr(tree, name) for tree in trees])
         for name in ("children_left", "children_right", "feature", "threshold", "value")
     )
-    is_leaf = left < 0
+    return trees_as_tensors(
+        [tree.node_count for tree in trees], left, right, feature, threshold, value[..., 0]
+    )
+
+
+def trees_as_tensors(
+    sizes: list[int],
+    left: np.ndarray,
+    right: np.ndarray,
+    feature: np.ndarray,
+    threshold: np.ndarray,
+    value: np.ndarray,
+) -> dict[str, Tensor]:
+    """The arrays have the nodes of one tree after another. A leaf's `left` is negative."""
+    roots, is_leaf = np.cumsum([0, *sizes[:-1]]), left < 0
     branches = np.stack([left, right], axis=1) + roots.repeat(sizes)[:, None]
     # Rounded down, so that float32 inputs fall on the same side as they do of the float64 threshold.
     single = threshold.astype(np.float32)
@@ -102,6 +114,6 @@ def as_tensors(forest: Any) -> dict[str, Tensor]:
         "feature": np.maximum(feature, 0),
         "threshold": np.where(single > threshold, np.nextafter(single, np.float32(-np.inf)), single),
         "leaf": np.maximum(np.cumsum(is_leaf) - 1, 0),
-        "forecasts": value[is_leaf, :, 0],
+        "forecasts": value[is_leaf],
     }
     return {name: torch.from_numpy(array) for name, array in state.items()}

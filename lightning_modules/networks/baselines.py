@@ -118,14 +118,16 @@ class Forest(FlatInputs):
 
     def forward(self, batch: Batch) -> Tensor:
         features = self.features(batch)
-        rows = features.flatten(0, 1)
+        return self.mean_of_leaves(features.flatten(0, 1)).unflatten(0, features.shape[:2])
+
+    def mean_of_leaves(self, rows: Tensor) -> Tensor:
         nodes = self.roots.expand(len(rows), -1)  # [rows, trees]
         while True:
             goes_right = rows.gather(1, self.feature[nodes].long()) > self.threshold[nodes]
             nodes, before = self.branches[nodes, goes_right.int()], nodes
             if torch.equal(nodes, before):
                 break
-        return functional.embedding_bag(self.leaf[nodes], self.forecasts).unflatten(0, features.shape[:2])
+        return functional.embedding_bag(self.leaf[nodes], self.forecasts)
 
 
 def _resize(forest: nn.Module, state: dict[str, Tensor], prefix: str, *_: object) -> None:

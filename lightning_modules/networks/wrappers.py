@@ -45,7 +45,8 @@ class Residual(nn.Module):
             series = with_some_unseen(series, size.series)
         past, future = self.term(batch, series).split([size.lookback, size.horizon], dim=-1)
         residual = replace(batch, past_load=batch.past_load - past, target=batch.target - future)
-        return self.network(residual) + future
+        output = self.network(residual)
+        return output + (future if output.dim() == future.dim() else future[..., None])
 
 
 class WithWeeklyProfile(Residual):

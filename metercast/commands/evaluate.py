@@ -12,13 +12,12 @@ from datamodules.messages import log, log_notes
 from datamodules.preparation.exclusions import describe_exclusions
 from datamodules.preparation.splits import Part
 from datamodules.windows.covariate_coverage import announce_covariates
-from datamodules.windows.opening import open_for_scoring
 from lightning_modules.callbacks import log_figures
 from lightning_modules.forecasts.forecast import Forecast
 from metercast.config.layers import Layer
 from metercast.config.resolving import parse_command, resolve
 from metercast.config.run_config import RunConfig
-from metercast.forecasting.predictor import Predictor
+from metercast.forecasting.untrained import open_predictor
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
 from metercast.storage.files import check_output
@@ -47,11 +46,10 @@ def _evaluate(part: Part, config: RunConfig) -> None:
     # A training's own scores stay as they are.
     folder = ranks.from_first(RunFolder(folder.path / part) if folder.holds_a_model else folder)
     with CostMeter(energy=config.report) as meter, ExitStack() as files:
-        model = Predictor(config, torch.device("cpu")).model
-        data = open_for_scoring(config.data, model.window_needs, model.trained_on, part)
-        model.attach(data)
+        model = open_predictor(config, torch.device("cpu")).for_scoring(config.data, part)
+        data = model.windowed_data
         log.info(f"Read {describe_panel(data.panel)}")
-        log_notes([*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)])
+        log_notes([*data.panel.repairs, *describe_exclusions(data.panel, data.preparation), *model.remarks()])
         if model.uses_covariates():
             announce_covariates(data, [part])
 

@@ -9,7 +9,8 @@ from datamodules.messages import count, log, log_notes
 from datamodules.windows.opening import Request
 from metercast.config.resolving import parse_command
 from metercast.config.run_config import RunConfig
-from metercast.forecasting.predictor import Prediction, Predictor
+from metercast.forecasting.predictor import Prediction
+from metercast.forecasting.untrained import open_predictor
 from metercast.reports.terminal import describe_panel
 from metercast.storage.files import PICTURES, check_output, replacing
 from metercast.storage.forecast_files import notes_path, totals_path, write_forecast, write_notes
@@ -32,7 +33,7 @@ def _predict(config: RunConfig) -> int:
     check_output(output, inputs)
     if config.plot:
         check_output(Path(config.plot), inputs, "--plot", PICTURES)
-    predictor = Predictor(config, device_of(config.trainer))
+    predictor = open_predictor(config, device_of(config.trainer))
     request = Request(config.origin, config.day, config.max_age)
     panel = predictor.read(config.data, request)
     check_output(notes_path(output), inputs)

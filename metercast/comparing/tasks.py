@@ -65,7 +65,11 @@ class Task:
     def _overlap(self) -> int:
         """Return how many forecasts overlap. With an issue time, each is made before the last is over."""
         settings = next(iter(self.settings.values()))[0].settings
-        steps = 2 if settings.get("data.issue_time") else settings["data.horizon"]
+        steps = (
+            1 + settings.get("data.days_ahead", 1)
+            if settings.get("data.issue_time")
+            else settings["data.horizon"]
+        )
         return math.ceil(steps / (settings.get("data.stride") or 1))
 
 

@@ -207,7 +207,7 @@ def _keep_as_text(node: yaml.Node, key: str) -> None:
             raise InputError(f"{key} takes text, but was given a mapping. Put the value in quotes.")
         for name, value in node.value:
             inner = key if name.value in WRAPPERS else f"{key}.{name.value}".lstrip(".")
-            _keep_as_text(value, inner)
+            _keep_as_text(value, "data" if inner == "corpus" else inner)
     elif isinstance(node, yaml.SequenceNode):
         for entry in node.value:
             # A grid's named entry has whole keys, whatever its axis.

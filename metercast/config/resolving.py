@@ -9,9 +9,10 @@ from datamodules.errors import InputError, list_names
 from datamodules.messages import log_notes
 from datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use, settings_under
 from datamodules.settings import DataSettings, Trait, absolute
-from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, models
+from lightning_modules.catalogue import DEFAULT_MODEL, PRETRAINED_MODEL, Catalogue, models
 from lightning_modules.checkpoints import Checkpoint, read_checkpoint
 from lightning_modules.forecaster import Forecaster
+from lightning_modules.pretrained.weights import LATEST, names_weights, read_weights
 from metercast.config.layers import HELP_FLAGS, Layer, layer_from, read_arguments
 from metercast.config.lightning_cli import CommandLine
 from metercast.config.memory import check_model_fits
@@ -46,7 +47,7 @@ def resolve(
     given = given.copy()
     if set(HELP_FLAGS) & set(rest):
         given.take(["ckpt_path", "init_from"])
-    elif command != "fit" and given.values.get("ckpt_path") is None:
+    elif not _take_weights(command, given) and command != "fit" and given.values.get("ckpt_path") is None:
         raise InputError(f"{command} needs a trained model. Add --ckpt_path RUN/checkpoints/best.ckpt.")
     checkpoint, source = _read_checkpoints(command, given)
     plugins = take_plugins(given)
@@ -73,6 +74,33 @@ def resolve(
         check_model_fits(config.model.build(), checkpoint.trained_on, training=False)
     config = replace(config, plugins=tuple(plugins), config_files=given.files)
     return replace(config, checkpoint=checkpoint, source=source)
+
+
+def _take_weights(command: str, given: Layer) -> bool:
+    """Set the pretrained model if weights are named in place of a checkpoint, or if neither is."""
+    key, values = "init_from" if command == "fit" else "ckpt_path", given.values
+    name, is_free = values.get(key), given.model in (None, PRETRAINED_MODEL)
+    if name is None and is_free and command in ("validate", "test", "predict"):
+        if not values.get("data.path"):
+            raise InputError(
+                f"{command} needs --data.path, or --ckpt_path RUN/checkpoints/best.ckpt, or both."
+            )
+        name = values.get("model.weights") or LATEST
+    elif name is None or not names_weights(str(name)):
+        return False
+    if command == "export" or values.get("refit_every"):
+        remedy = f"Make one with `metercast fit --init_from {name}`."
+        raise InputError(
+            f"{'export' if command == 'export' else '--refit_every'} needs a checkpoint. {remedy}"
+        )
+    if not is_free:
+        raise InputError(f"The weights {name} are a {PRETRAINED_MODEL}'s. Leave out --model.")
+    weights, given.model = read_weights(str(name)), PRETRAINED_MODEL
+    values.pop(key, None)
+    values |= {"model.weights": weights.name, "model.width": weights.width, "model.blocks": weights.blocks}
+    if command != "fit":
+        values.setdefault("model.quantiles", [0.1, 0.9])
+    return True
 
 
 def _check_folder_of_scores(config: RunConfig, part: str) -> None:

@@ -57,8 +57,10 @@ class RunConfig:
     """The checkpoint that `ckpt_path` names."""
     source: "Checkpoint | None" = None
     """The checkpoint that `init_from` names, unless an interrupted fine-tuning is resumed."""
-    ckpt_path: str | None = option(MODEL_COMMANDS, "The checkpoint; for fit, a last.ckpt to resume.")
-    init_from: str | None = option("fit", "A checkpoint to fine-tune.")
+    ckpt_path: str | None = option(
+        MODEL_COMMANDS, "A checkpoint, if not the pretrained weights; for fit, a last.ckpt to resume."
+    )
+    init_from: str | None = option("fit", "A checkpoint to fine-tune, or pretrained.")
     refit: bool = option("fit", "Then train again on all the data, for daily use.", False)
     refit_every: str | None = option("test", "Train again at this interval, such as 30d.")
     output: str | None = option("validate test predict export", "The file to write.")
@@ -75,7 +77,13 @@ class RunConfig:
     @property
     def input_files(self) -> list[str]:
         """What no output may overwrite: all that the command reads, and what its checkpoint was made from."""
-        files = [*self.data.files, *self.config_files, self.ckpt_path, self.init_from]
+        files = [
+            *self.data.files,
+            *self.config_files,
+            self.ckpt_path,
+            self.init_from,
+            self.model.arguments.get("weights"),
+        ]
         plugins = list(self.plugins)
         for checkpoint in filter(None, (self.checkpoint, self.source)):
             files += [*checkpoint.trained_on.settings.files, checkpoint.config.get("init_from")]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,13 @@ import torch
 from datamodules.errors import MOST_NAMED, list_names
 from datamodules.panel.panel import Panel
 from datamodules.preparation.inheritance import settings_for_use
+from datamodules.preparation.splits import Part
 from datamodules.progress import ProgressBar
 from datamodules.screening.findings import Finding, statuses, without_rows
 from datamodules.settings import DataSettings
-from datamodules.windows.opening import Request, open_for_forecast, read_for_forecast
+from datamodules.windows.opening import Request, open_for_forecast, open_for_scoring, read_for_forecast
 from datamodules.windows.windowed import WindowedData
+from lightning_modules.forecaster import Forecaster
 from lightning_modules.forecasts.forecast import Forecast, in_order
 from lightning_modules.forecasts.tables import meters_table
 from lightning_modules.statuses import forecast_findings, screen
@@ -55,10 +58,7 @@ class Predictor:
         self.model = config.model.build()
         self.model.restore(config.checkpoint)
         self.model.to(device)
-        unfinished = (
-            "The checkpoint's training was cut short. `metercast fit --ckpt_path` on its last.ckpt ends it."
-        )
-        self._remarks = [unfinished] if config.checkpoint.cut_short else []
+        self._is_cut_short = config.checkpoint.cut_short
 
     def settings_for(self, given: Mapping[str, object]) -> DataSettings:
         return settings_for_use(self.model.trained_on, given, calibrated=bool(self.model.quantiles))
@@ -69,6 +69,22 @@ class Predictor:
     def open(self, panel: Panel, settings: DataSettings, request: Request) -> WindowedData:
         return open_for_forecast(panel, settings, self.model.window_needs, self.model.trained_on, request)
 
+    def for_forecast(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
+        """Return the model on these data. It shares the Predictor's weights."""
+        model = copy(self.model)
+        model.windowed_data = self.open(panel, settings, request)
+        return model
+
+    def for_scoring(self, settings: DataSettings, part: Part) -> Forecaster:
+        self.model.attach(open_for_scoring(settings, self.model.window_needs, self.model.trained_on, part))
+        return self.model
+
+    def remarks(self, model: Forecaster, is_forecast: np.ndarray) -> list[str]:
+        unfinished = (
+            "The checkpoint's training was cut short. `metercast fit --ckpt_path` on its last.ckpt ends it."
+        )
+        return [unfinished] * self._is_cut_short + _describe_untrained(model.windowed_data, is_forecast)
+
     def predict(
         self,
         panel: Panel,
@@ -78,32 +94,34 @@ class Predictor:
         shared: bool = False,
     ) -> Prediction:
         """Forecast every meter from one origin. With `shared`, all ranks call it and divide the work."""
-        data, levels = self.open(with_customers(panel, settings), settings, request), self.model.quantiles
-        data.move_to(self.model.device)
-        forecast = self._forecast(data, bool(panel.groups or panel.likes or point == "mean"), shared)
-        screening = screen(self.model, data, forecast)
+        model = self.for_forecast(with_customers(panel, settings), settings, request)
+        data, levels = model.windowed_data, model.quantiles
+        data.move_to(model.device)
+        forecast = _forecast(model, bool(panel.groups or panel.likes or point == "mean"), shared)
+        screening = screen(model, data, forecast)
         findings, stood_in = screening.findings + forecast_findings(forecast), np.zeros(0, dtype=int)
         if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
             stood_in = np.concatenate([finding.rows for finding in stand_ins])
             findings = [*without_rows(findings, stood_in), *stand_ins]
         status, totals = statuses(findings, len(data.panel.series)), None
-        untrained = _describe_untrained(data, (status != "none") & ~np.isin(np.arange(len(status)), stood_in))
-        remarks = [*self._remarks, *data.panel.repairs, *untrained]
+        is_forecast = (status != "none") & ~np.isin(np.arange(len(status)), stood_in)
+        remarks = [*data.panel.repairs, *self.remarks(model, is_forecast)]
         if panel.groups:
-            totals, means = add_up(self.model, data, forecast, screening, stood_in, status, remarks)
+            totals, means = add_up(model, data, forecast, screening, stood_in, status, remarks)
             forecast = means if point == "mean" else forecast
         elif point == "mean":
             forecast = forecast.as_means()
         table = meters_table(forecast, data, levels, status)
         return Prediction(data, forecast, status, table, totals, findings, remarks)
 
-    def _forecast(self, data: WindowedData, with_means: bool, shared: bool) -> Forecast:
-        loader, parts = data.predict_dataloader(), []
-        with closing(ProgressBar("Forecast batches", len(loader.alone()))) as progress:
-            for part in self.model.forecast_all(loader if shared else loader.alone(), with_means=with_means):
-                parts.append(part)
-                progress.advance()
-        return in_order(parts)
+
+def _forecast(model: Forecaster, with_means: bool, shared: bool) -> Forecast:
+    loader, parts = model.windowed_data.predict_dataloader(), []
+    with closing(ProgressBar("Forecast batches", len(loader.alone()))) as progress:
+        for part in model.forecast_all(loader if shared else loader.alone(), with_means=with_means):
+            parts.append(part)
+            progress.advance()
+    return in_order(parts)
 
 
 def _describe_untrained(data: WindowedData, is_forecast: np.ndarray) -> list[str]:

@@ -74,7 +74,7 @@ def forecast_figures(model: Forecaster, part: Part, scores: Scores) -> dict[str,
 
 def _last_week(every: Schedule, data: WindowedData) -> Schedule:
     """Return the last forecasts that follow each other."""
-    apart = 1 if data.settings.issue_time else data.horizon
+    apart = data.settings.days_ahead if data.settings.issue_time else data.horizon
     forecasts = math.ceil(max(data.panel.grid.steps_per_week, FEWEST_STEPS_DRAWN) / data.horizon)
     return every[::-apart][:forecasts][::-1]
 

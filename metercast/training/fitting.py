@@ -194,11 +194,11 @@ def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> N
         notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
     if data.preparation.covariates and not model.uses_covariates():
         notes.append(f"{name} reads no covariates.")
-    if given.issue_time and (given.horizon or 0) > data.panel.grid.steps_per_day:
+    if given.issue_time and (given.horizon or 0) > given.days_ahead * data.panel.grid.steps_per_day:
         notes.append(
-            "With --data.issue_time each forecast is for the next day, whatever --data.horizon says."
+            "With --data.issue_time a forecast covers --data.days_ahead, whatever --data.horizon says."
         )
-    log_notes([*notes, *describe_clusters(data.preparation)])
+    log_notes([*notes, *model.remarks(), *describe_clusters(data.preparation)])
     if model.uses_covariates():
         announce_covariates(data, ["training", *scored])
     size = f"{data.settings.strategy}, {model.parameter_count():,} parameters"

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout
+from functools import partial
 from multiprocessing.queues import SimpleQueue
 from types import ModuleType
 from typing import Any
@@ -68,11 +69,24 @@ def devices_to_launch(trainer: TrainerArguments) -> int:
 
 def run_on_devices(config: RunConfig, work: Callable[[RunConfig], object]) -> Any:
     """Return the first rank's `work(config)`, which runs here, or else in a new process per device."""
+    is_local = config.model.kind.__module__ == "__main__" or "<locals>" in config.model.kind.__qualname__
     with quiet_lightning():
-        if count := devices_to_launch(config.trainer):
-            return _launch(count, config, work)
-        with _as_a_rank(config.trainer), refusing_lack_of_memory():
-            return work(config)
+        if is_local and devices_to_launch(config.trainer):
+            raise InputError(
+                f"The processes of several devices cannot import {config.model.name}. Move it to a file, and "
+                "give that as --plugin."
+            )
+    return call_on_devices(config.trainer, partial(work, config), config.plugins)
+
+
+def call_on_devices(
+    trainer: TrainerArguments, work: Callable[[], object], plugins: Sequence[str] = ()
+) -> Any:
+    with quiet_lightning():
+        if count := devices_to_launch(trainer):
+            return _launch(count, pickle.dumps((trainer, work)), plugins)
+        with _as_a_rank(trainer), refusing_lack_of_memory():
+            return work()
 
 
 def _as_child(number: int, has_terminal: bool, work: Callable[..., object], args: Sequence[object]) -> None:
@@ -86,15 +100,9 @@ def _as_child(number: int, has_terminal: bool, work: Callable[..., object], args
         sys.exit(128 + signal.SIGINT)
 
 
-def _launch(count: int, config: RunConfig, work: Callable[[RunConfig], object]) -> object:
-    if config.model.kind.__module__ == "__main__" or "<locals>" in config.model.kind.__qualname__:
-        raise InputError(
-            f"The processes of several devices cannot import {config.model.name}. Move it to a file, and "
-            "give that as --plugin."
-        )
+def _launch(count: int, pickled: bytes, plugins: Sequence[str]) -> object:
     outcomes, port = multiprocessing.get_context("spawn").SimpleQueue(), LightningEnvironment().main_port
-    pickled = pickle.dumps((config, work))
-    children = spawn(count, _as_launched_rank, count, port, config.plugins, pickled, outcomes)
+    children = spawn(count, _as_launched_rank, count, port, plugins, pickled, outcomes)
     signals: list[int] = []
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)  # It names each that it ends.
 
@@ -133,7 +141,7 @@ def _as_launched_rank(
     for plugin in plugins:
         import_plugin(plugin)  # Before their classes are unpickled.
     try:
-        result = run_on_devices(*pickle.loads(pickled))
+        result = call_on_devices(*pickle.loads(pickled))
     except (InputError, OSError) as error:
         outcomes.put(error)
         sys.exit(2)

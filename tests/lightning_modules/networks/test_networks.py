@@ -12,7 +12,12 @@ from lightning_modules.networks.transformers.encoder_decoder import Core
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in models() if name not in ("Blend", "Chronos", "RandomForest")]
+    "name",
+    [
+        name
+        for name in models()
+        if name not in ("Blend", "Chronos", "DayTransformer", "GradientBoosting", "RandomForest")
+    ],
 )
 @pytest.mark.parametrize(
     ("lookback", "horizon", "day", "channels", "past", "future"),
@@ -34,7 +39,10 @@ def test_every_network_forecasts_any_shape(name, lookback, horizon, day, channel
     assert forecast.isfinite().all()
 
 
-@pytest.mark.parametrize("name", [name for name, model in models().items() if model.fitted_by == "gradients"])
+@pytest.mark.parametrize(
+    "name",
+    [name for name, model in models().items() if model.fitted_by == "gradients" and name != "DayTransformer"],
+)
 @pytest.mark.parametrize("precision", [torch.float32, torch.bfloat16])
 def test_every_option_wraps_every_network_and_all_weights_learn(name, precision, make_batch):
     model = models()[name](quantiles=[0.1, 0.9], normalise_window=True, weekly_profile=True, iterate=2)

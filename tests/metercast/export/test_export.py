@@ -8,7 +8,7 @@ import pytest
 
 from lightning_modules.catalogue import models
 
-NOT_EXPORTABLE = {"Autoformer", "FEDformer", "Informer", "RandomForest"}
+NOT_EXPORTABLE = {"Autoformer", "FEDformer", "GradientBoosting", "Informer", "RandomForest"}
 
 
 def exported(metercast, run):

@@ -85,6 +85,24 @@ def test_what_an_ancestor_saw_is_never_tested(metercast, fleet):
     assert ancestor == read_checkpoint(parent.best).preparation.seen[0]
 
 
+def test_one_issue_serves_a_week_across_a_clock_change(metercast, make_fleet):
+    fleet = make_fleet(2100).tz_localize("UTC")
+    flags = ["--data.timezone", "Europe/Berlin", "--data.issue_time", "10:00", "--data.delay", "3h"]
+    run = metercast.fit(fleet, *flags, "--data.days_ahead", 7, model="LinearRegression")
+    forecast = metercast.predict(run, "--day", "2021-03-24").query("series == 'a'")
+    assert forecast["timestamp"].iloc[[0, -1]].tolist() == [
+        "2021-03-24T00:00:00+01:00",
+        "2021-03-30T23:00:00+02:00",
+    ]
+    metercast.evaluate("test", run, "--output", "backtest.csv")
+    both = pd.read_csv("backtest.csv").merge(forecast, on=["series", "origin", "timestamp"])
+    assert len(both) == 7 * 24 - 1
+    np.testing.assert_allclose(both["forecast_x"], both["forecast_y"], rtol=1e-5)
+    assert "needs --data.issue_time" in metercast.refuses(
+        "fit", "--data.path", "demo", "--data.days_ahead", 2
+    )
+
+
 def test_a_stale_file_is_refused(metercast, fleet):
     run = metercast.fit(fleet, model="Persistence")
     flags = ["predict", "--ckpt_path", run.best, "--output", "f.csv", "--max_age", "36h"]

@@ -69,6 +69,7 @@ def test_a_plain_job_with_many_tasks_runs_as_one_process(metercast, fleet):
     assert metercast.fit(fleet).metrics["test"] == expected
 
 
+@pytest.mark.exhaustive
 def test_a_job_of_one_task_trains_a_global_model_on_two_devices_even_without_unix_signals(
     metercast, fleet, monkeypatch
 ):
@@ -129,6 +130,7 @@ assert ranks.gathered(rank) == [0, 1]
 """
 
 
+@pytest.mark.exhaustive
 def test_a_rank_waits_for_a_solve_that_outlasts_the_groups_timeout(metercast):
     ranks = [subprocess.Popen([sys.executable, "-c", SLOW_RANK, str(rank)]) for rank in (0, 1)]
     try:

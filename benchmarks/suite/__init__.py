@@ -1,0 +1,1 @@
+"""Forecasting tasks as utilities run them, on fleets that the shipped weights have not seen."""

@@ -1,0 +1,121 @@
+"""metercast's own pretrained model."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from datamodules.batch import Dimensions, Reach
+from datamodules.errors import InputError, list_names
+from datamodules.preparation.temperature import air_temperatures
+from datamodules.windows.windowed import WindowedData
+from datamodules.windows.windows import LocatedBatch
+from lightning_modules.arguments import require, require_sizes
+from lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
+from lightning_modules.networks.day_transformer.network import DayNetwork
+from lightning_modules.networks.day_transformer.windows import DaysOfWindows, ForMeans
+from lightning_modules.networks.wrappers import WithCovariates
+from lightning_modules.neural import NeuralForecaster
+from lightning_modules.pretrained.weights import NEWEST, read_weights
+
+FINEST_MINUTES = 5
+
+
+class DayTransformer(NeuralForecaster):
+    """A small pretrained Transformer that weighs simple forecasts of each day. `fit` fine-tunes it.
+
+    Args:
+        weights: The name of a shipped set, or a file that `metercast pretrain` wrote. null starts at random.
+        temperature: The covariates that are the air's temperature. Told by their names by default.
+        width: The width of the Transformer, as in the weights.
+        blocks: Its number of blocks, as in the weights.
+    """
+
+    source = "metercast, pretrained"
+    reads_covariates = "all"
+    mixes_channels = False
+    needs_least_width = False
+    batch_size = 128
+    most_steps = 300
+    fewest_calibration_windows = 5000
+
+    def __init__(
+        self,
+        weights: str | None = NEWEST,
+        temperature: list[str] | None = None,
+        width: int = 128,
+        blocks: int = 3,
+        learning_rate: float = 3e-4,
+        weight_decay: float = 0.01,
+        validate_every: int | None = 75,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            learning_rate=learning_rate,
+            weight_decay=weight_decay,
+            validate_every=validate_every,
+            **kwargs,
+        )
+        for option in ("normalise_window", "weekly_profile", "iterate"):
+            require(not getattr(self, option), option, "left out, as DayTransformer does that itself")
+        require_sizes(width=width, blocks=blocks)
+        self.weights, self.temperature, self.width, self.blocks = weights, temperature or [], width, blocks
+
+    def reach(self, steps_per_day: int) -> Reach:
+        return Reach(load=DAYS * steps_per_day, temperature=tuple(self.temperature), scoring_batches=1)
+
+    def labels(self) -> dict[str, str]:
+        why = f"{self.weights} has learned from other meters, which must not be these for the scores to hold."
+        return {"pretrained": why} if self.weights else {}
+
+    def remarks(self) -> list[str]:
+        scales = self.trained_on.preparation.covariates
+        units = air_temperatures(scales, self.temperature)
+        guessed = [
+            f"{scale.name} in {units[scale.name]}"
+            for scale in scales
+            if scale.name in units and not (scale.measure and scale.measure.unit)
+        ]
+        remarks = [f"Took {list_names(guessed, 3)}, to judge by the values."] if guessed else []
+        if scales and not units:
+            remarks.append(
+                "No covariate is named as a temperature. If one is, give it as --model.temperature."
+            )
+        return remarks
+
+    def assemble(self, dimensions: Dimensions) -> nn.Module:
+        """The network has quantiles of its own. Further covariates go through the shared path."""
+        network, read = self.build_network(dimensions), dimensions.calendar_features
+        if dimensions.celsius is not None:
+            read += int(dimensions.celsius[:, :-1].any(dim=0).sum())
+        return (
+            WithCovariates(network, dimensions, read_past=True)
+            if dimensions.past_features > read
+            else network
+        )
+
+    def build_network(self, dimensions: Dimensions) -> nn.Module:
+        day, remedy = dimensions.steps_per_day, "Train a model with `metercast fit --model ProfileMLP`"
+        if not HOURS <= day <= HOURS * 60 // FINEST_MINUTES:
+            problem = f"serves steps of {FINEST_MINUTES} to 60 minutes, not of {HOURS * 60 / day:g}"
+            resample = ", or add --data.resolution 15min" if day > HOURS else ""
+            raise InputError(f"DayTransformer {problem}. {remedy}{resample}.")
+        if (days := dimensions.horizon / day) > MOST_LEAD:
+            problem = f"forecasts up to {MOST_LEAD} days after the last reading, not {days:.1f}"
+            raise InputError(f"DayTransformer {problem}. {remedy}.")
+        return DaysOfWindows(DayNetwork(self.width, self.blocks), dimensions, self.quantiles)
+
+    def attach(self, data: WindowedData) -> None:
+        super().attach(data)
+        if self.weights and not self.ready.any():
+            weights = read_weights(self.weights)
+            if (weights.width, weights.blocks) != (self.width, self.blocks):
+                sizes = f"--model.width {weights.width} --model.blocks {weights.blocks}"
+                raise InputError(f"The weights {self.weights} have another size. Add {sizes}.")
+            for network in self.networks.modules():
+                if isinstance(network, DayNetwork):
+                    network.load_state_dict(weights.state)
+            self.ready.fill_(True)
+
+    def own_means(self, located: LocatedBatch) -> Tensor:
+        return self._outputs(replace(located, batch=ForMeans(**vars(located.batch))))[..., 0]

@@ -1,0 +1,1 @@
+"""The pretrained network: simple forecasts of a day, and a Transformer that weighs them."""

@@ -1,0 +1,56 @@
+"""A DayNetwork's pretrained weights: a shipped set by its name, or a file that `pretrain` wrote."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from datamodules.errors import InputError, list_names
+from lightning_modules.checkpoints import read_tensors
+
+FORMAT, FORMAT_VERSION = "metercast-weights", 1
+NEWEST, LATEST = "pretrained-1", "pretrained"
+"""Every released set stays. The second name means whichever is the newest."""
+SUFFIX = ".pt"
+
+
+@dataclass(frozen=True)
+class Weights:
+    name: str
+    """A shipped set's own name, or a file's absolute path."""
+    width: int
+    blocks: int
+    state: Mapping[str, Tensor]
+
+    def content(self, **facts: object) -> dict[str, Any]:
+        state = {name: tensor.cpu() for name, tensor in self.state.items()}
+        sizes = {"width": self.width, "blocks": self.blocks}
+        return {"format": FORMAT, "format_version": FORMAT_VERSION, **sizes, "state_dict": state, **facts}
+
+
+def shipped() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(__file__).parent.glob(f"*{SUFFIX}"))}
+
+
+def names_weights(name: str) -> bool:
+    """Tell weights from a checkpoint, where either may be given."""
+    path = Path(name)
+    return (
+        name.startswith(LATEST) and not path.suffix and not path.exists()
+    ) or path.name == f"weights{SUFFIX}"
+
+
+def read_weights(name: str) -> Weights:
+    name = NEWEST if name == LATEST else name
+    path = shipped().get(name) or Path(name).expanduser().resolve()
+    if not path.is_file():
+        known = list_names([LATEST, *shipped()])
+        raise InputError(
+            f"There are no weights '{name}'. Give a file that `pretrain` wrote, or one of {known}."
+        )
+    content = read_tensors(path, FORMAT, FORMAT_VERSION, "file of weights")
+    return Weights(
+        name if name in shipped() else str(path), content["width"], content["blocks"], content["state_dict"]
+    )

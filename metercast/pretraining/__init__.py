@@ -1,0 +1,1 @@
+"""Pretraining of the DayTransformer: the corpus, its augmentations, and the training."""

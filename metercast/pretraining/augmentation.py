@@ -1,0 +1,137 @@
+"""Made-up changes to real windows, for what a corpus lacks: climates, solar power, charging and gaps."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.signal import lfilter
+
+from lightning_modules.networks.day_transformer.days import HOURS
+from metercast.pretraining.corpus import WINDOW_HOURS, Corpus, Window
+
+WORKDAY, HOLIDAY = 2, 3
+
+
+def augment(window: Window, corpus: Corpus, random: Generator) -> Window:
+    def happens(share: float) -> bool:
+        return random.random() < share
+
+    if happens(0.04):
+        window = _as_sessions(window, random)
+    elif window.celsius is None and happens(0.35):
+        window = _in_another_climate(corpus.with_other_weather(window, random), random)
+        window = _with_response(window, random) if happens(0.9) else window
+    elif window.celsius is not None and happens(0.2):
+        window = _with_response(window, random)
+    for share, change in ((0.07, _with_solar), (0.15, _with_gaps), (0.3, _with_forecast_errors)):
+        window = change(window, random) if happens(share) else window
+    if happens(0.15):
+        window = replace(window, celsius=None)
+    calendar = window.calendar
+    if happens(0.1):  # A file without its zone.
+        calendar = calendar[:, random.integers(HOURS) :]
+    if happens(0.15):  # And without its country.
+        calendar = calendar.copy()
+        calendar[WORKDAY] = np.where(
+            calendar[HOLIDAY] > 0, np.roll(calendar[WORKDAY], 7 * HOURS), calendar[WORKDAY]
+        )
+        calendar[HOLIDAY], calendar[HOLIDAY + 1, :-HOURS] = 0, calendar[WORKDAY, HOURS:]
+    return replace(window, calendar=calendar)
+
+
+def _between(low: float, high: float, random: Generator) -> float:
+    """Draw evenly on a logarithmic scale."""
+    return float(low * (high / low) ** random.random())
+
+
+def _following(values: np.ndarray, steps: float) -> np.ndarray:
+    keep = np.exp(-1 / steps)
+    return np.asarray(lfilter([1 - keep], [1, -keep], values, zi=[keep * values[0]])[0])
+
+
+def _wandering(size: int, steps: float, random: Generator) -> np.ndarray:
+    """Return noise with a deviation of 1 that forgets itself in so many steps."""
+    keep = np.exp(-1 / steps)
+    return np.asarray(lfilter([(1 - keep**2) ** 0.5], [1, -keep], random.normal(size=size)))
+
+
+def _daily_change(load: np.ndarray) -> float:
+    changes = np.abs(load[HOURS:] - load[:-HOURS])
+    return float(np.nansum(changes) / max(1, np.count_nonzero(~np.isnan(changes))))
+
+
+def _at_steps(hourly: np.ndarray, window: Window) -> np.ndarray:
+    middles = (np.arange(window.load.size) + 0.5) / window.load.shape[1] - 0.5
+    return np.interp(middles, np.arange(len(hourly)), hourly).reshape(window.load.shape)
+
+
+def _clock(window: Window) -> np.ndarray:
+    return np.arctan2(*window.calendar[:2, :WINDOW_HOURS])
+
+
+def _in_another_climate(window: Window, random: Generator) -> Window:
+    if window.celsius is None:
+        return window
+    mean = window.celsius.mean()
+    shifted = min(mean + random.uniform(-6, 12), 32)
+    return replace(window, celsius=shifted + (window.celsius - mean) * random.uniform(0.4, 1.2))
+
+
+def _with_response(window: Window, random: Generator) -> Window:
+    """Add heating and cooling, with a threshold, a delay and a rhythm of their own."""
+    if window.celsius is None:
+        return window
+    share = random.uniform(0.1, 0.9)
+    felt = share * window.celsius + (1 - share) * _following(window.celsius, _between(3, 48, random))
+    heating = np.logaddexp(0, (random.uniform(9, 19) - felt) / 2)
+    cooling = np.logaddexp(0, (felt - random.uniform(15, 26)) / 2) ** random.uniform(1, 1.5)
+    mix = random.uniform(0.03, 0.97)
+    response = mix * heating + (1 - mix) * cooling
+    activity = np.nan_to_num((window.load.mean(axis=1) - np.nanmean(window.load)) / np.nanstd(window.load))
+    rhythm = random.uniform(0, 0.5) * np.cos(_clock(window) + random.uniform(0, 2 * np.pi))
+    unexplained = random.uniform(0.01, 0.08) * _wandering(WINDOW_HOURS, 24, random)
+    response *= np.exp(random.uniform(0, 0.4) * activity.clip(-2, 2) + rhythm + unexplained)
+    size = _between(0.3, 4, random) * _daily_change(window.load) / (_daily_change(response) + 0.1)
+    return replace(window, load=window.load + size * _at_steps(response, window))
+
+
+def _with_solar(window: Window, random: Generator) -> Window:
+    horizon = random.uniform(-0.35, 0.35)
+    sun = (-np.cos(_clock(window) + random.uniform(-0.25, 0.15)) - horizon).clip(0) ** 1.3
+    weather = _wandering(WINDOW_HOURS, 20, random)
+    if window.celsius is not None:  # A clear sky warms the day.
+        warming = window.celsius - _following(window.celsius, 12)
+        weather = 0.7 * weather + 0.7 * (warming - warming[sun > 0].mean()) / (warming[sun > 0].std() + 0.1)
+    passing = _wandering(window.load.size, window.load.shape[1], random).reshape(window.load.shape)
+    sky = _at_steps(weather, window) + random.uniform(0.05, 0.5) * passing + random.uniform(0, 1.3)
+    output = _at_steps(sun, window) * (0.1 + 0.9 / (1 + np.exp(-2 * sky)))
+    return replace(window, load=window.load - _between(1, 12, random) * np.nanstd(window.load) * output)
+
+
+def _as_sessions(window: Window, random: Generator) -> Window:
+    """Let cars arrive as often as the load is high, and charge for a while."""
+    load, per_hour = window.load.ravel(), window.load.shape[1]
+    rate = np.nan_to_num(load - np.nanquantile(load, 0.2)).clip(0) ** random.uniform(1, 2.5)
+    arrivals = random.poisson(rate / (rate.mean() + 1e-12) * _between(0.1, 6, random) / per_hour)
+    starts = np.repeat(np.arange(len(load)), arrivals)
+    stops = starts + 1 + random.gamma(3, _between(0.3, 2, random) * per_hour, len(starts)).astype(int)
+    power = random.choice([1.0, 2.0, 3.0], len(starts))
+    begun, ended = (np.bincount(steps, power, len(load))[: len(load)] for steps in (starts, stops))
+    charging = np.where(np.isnan(load), np.nan, np.cumsum(begun - ended))
+    return replace(window, load=charging.reshape(window.load.shape)) if len(starts) > 20 else window
+
+
+def _with_gaps(window: Window, random: Generator) -> Window:
+    load = window.load.copy()
+    for _ in range(random.integers(1, 8)):
+        start = random.integers(WINDOW_HOURS)
+        load[start : start + round(_between(1, 150, random))] = np.nan
+    return window if np.isnan(load).all() else replace(window, load=load)
+
+
+def _with_forecast_errors(window: Window, random: Generator) -> Window:
+    if window.celsius is None:
+        return window
+    return replace(
+        window, celsius=window.celsius + random.uniform(0.3, 1.8) * _wandering(WINDOW_HOURS, 10, random)
+    )

@@ -1,0 +1,65 @@
+"""What a pretraining's config says."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from datamodules.errors import InputError
+from datamodules.settings import DataSettings
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """
+    Args:
+        corpus: A list of fleets. Each has --data.* settings, such as path and country, and a weight.
+        steps: The steps to train for.
+        batch_size: Windows of nine weeks, per step and device.
+        learning_rate: The rate after the warm-up.
+        weight_decay: The decay of the inner matrices.
+        width: The width of the Transformer.
+        blocks: Its number of blocks.
+        seed_everything: The seed.
+    """
+
+    corpus: list[dict[str, Any]] = field(default_factory=list)
+    steps: int = 15_000
+    batch_size: int = 32
+    learning_rate: float = 4e-3
+    weight_decay: float = 0.1
+    width: int = 128
+    blocks: int = 3
+    seed_everything: int = 0
+
+    def __post_init__(self) -> None:
+        if not (
+            self.corpus
+            and isinstance(self.corpus, list)
+            and all(isinstance(each, dict) for each in self.corpus)
+        ):
+            raise InputError(
+                "pretrain needs fleets. Give --config a file with a list such as corpus: [{path: a.csv}]."
+            )
+        for name, most in {"steps": 10**9, "batch_size": 4096, "width": 2048, "blocks": 64}.items():
+            if not 1 <= getattr(self, name) <= most:
+                raise InputError(f"--{name} must be from 1 to {most:,}.")
+        if not (0 < self.learning_rate < 1 and 0 <= self.weight_decay < 1 and self.seed_everything >= 0):
+            raise InputError(
+                "--learning_rate and --weight_decay must lie from 0 to 1, and the seed not below 0."
+            )
+
+    @property
+    def fleets(self) -> list[tuple[DataSettings, float]]:
+        """Each fleet's settings, and how often it is drawn."""
+        return [_fleet(entry, number) for number, entry in enumerate(self.corpus, start=1)]
+
+
+def _fleet(entry: Mapping[str, Any], number: int) -> tuple[DataSettings, float]:
+    settings = DataSettings().updated({name: value for name, value in entry.items() if name != "weight"})
+    weight = entry.get("weight", 1)
+    if not settings.path or not isinstance(weight, int | float) or not 0 < weight < math.inf:
+        raise InputError(
+            f"Fleet {number} of the corpus needs a path, and any weight must be a number above 0."
+        )
+    return settings.with_absolute_paths(), float(weight)

@@ -1,0 +1,94 @@
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from metercast.pretraining import module
+from metercast.pretraining.corpus import Corpus, Fleet
+
+SMALL = ["--config", "corpus.yaml", "--width", 48, "--blocks", 1, "--batch_size", 3, "--steps", 10]
+
+
+@pytest.fixture(autouse=True)
+def corpus(metercast, make_fleet, monkeypatch):
+    monkeypatch.setattr(module, "VALIDATION_BATCHES", 1)
+    monkeypatch.setattr(module, "WARMUP_STEPS", 1)
+    hourly = make_fleet(2400, meters="abcd")
+    hourly.to_csv("hourly.csv")
+    make_fleet(9000, freq="15min").to_csv("fine.csv")
+    pd.DataFrame({"temperature": 10 + 8 * np.sin(np.arange(2400) / 40)}, hourly.index).to_csv("weather.csv")
+    Path("corpus.yaml").write_text(
+        "corpus:\n- {path: hourly.csv, country: NO, covariates: [weather.csv], weight: 2}\n- {path: fine.csv}"
+    )
+
+
+def weights_in(folder):
+    return torch.load(f"{folder}/weights.pt", weights_only=True)
+
+
+def test_it_learns_resumes_to_the_same_weights_and_they_forecast(metercast):
+    result = metercast.ok("pretrain", *SMALL, "--output", "whole")
+    losses = pd.read_csv("whole/logs/version_0/metrics.csv")["validation/loss"].dropna()
+    assert "2 fleets with 7 meters, 4 with a temperature" in result.err
+    assert losses.iloc[-1] < losses.iloc[0]
+
+    def fail(self, *_):
+        if self.global_step == 6:
+            raise OSError("the power failed")
+
+    with mock.patch.object(module.Pretraining, "on_train_batch_start", fail):
+        metercast.refuses("pretrain", *SMALL, "--output", "cut")
+    assert "other settings" in metercast.refuses(
+        "pretrain", *SMALL, "--output", "cut", "--seed_everything", 1
+    )
+    metercast.ok("pretrain", *SMALL, "--output", "cut")
+    torch.testing.assert_close(
+        weights_in("cut")["state_dict"], weights_in("whole")["state_dict"], rtol=0, atol=0
+    )
+    assert "exists already" in metercast.refuses("pretrain", *SMALL, "--output", "cut")
+
+    metercast.ok("predict", "--ckpt_path", "cut/weights.pt", "--data.path", "fine.csv", "--output", "f.csv")
+    run = metercast.fit(
+        "hourly.csv", "--init_from", "cut/weights.pt", "--data.stride", 50, model="DayTransformer"
+    )
+    Path("cut/weights.pt").unlink()
+    assert metercast.predict(run)["forecast"].notna().all()
+
+
+def test_training_never_draws_what_validation_scores():
+    hours = np.arange(4000, dtype=np.float32)
+    fleet = Fleet(hours[None], 1, np.zeros((6, 6000)), None, 1, np.array([[0, 4000]]))
+    corpus, random = Corpus([fleet]), np.random.default_rng(0)
+    latest = max(np.nanmax(corpus.draw(1, random).load) for _ in range(2000))
+    held_out = [corpus.draw(1, random, held_out=True) for _ in range(20)]
+    assert 3700 < latest < min(window.load[window.first_scored, 0] for window in held_out) == 3800
+
+
+@pytest.mark.parametrize(
+    ("config", "words"),
+    [
+        ("steps: 5", "needs fleets"),
+        ("corpus: [hourly.csv]", "needs fleets"),
+        ("corpus: [{country: DE}]", "Fleet 1 of the corpus needs a path"),
+        ("corpus: [{path: hourly.csv, weight: -1}]", "a number above 0"),
+        ("corpus: [{path: hourly.csv, contry: DE}]", "country"),
+        ("corpus: [{path: hourly.csv, resolution: 1d, unit: kW}]", "steps that divide an hour"),
+        ("corpus: [{path: hourly.csv}]\nsteps: 0", "--steps must be from 1"),
+    ],
+)
+def test_a_wrong_config_is_refused_and_leaves_nothing(metercast, config, words):
+    Path("wrong.yaml").write_text(config)
+    assert words in metercast.refuses("pretrain", "--config", "wrong.yaml", "--output", "out")
+    assert not Path("out").exists()
+
+
+@pytest.mark.exhaustive
+def test_two_devices_pretrain_together(metercast):
+    metercast.ok(
+        "pretrain", *SMALL, "--steps", 2, "--output", "two", "--trainer.devices", 2, "--wandb", "offline"
+    )
+    assert all(tensor.isfinite().all() for tensor in weights_in("two")["state_dict"].values())
+    assert list(Path("two/wandb").glob("offline-run-*"))
