@@ -36,9 +36,7 @@ def main() -> None:
     some = torch.tensor(homes.to_numpy("float32").T[:COPIES, None])
     ours = best_of_three(lambda: model.predict(fleet)) / fleet.shape[1]
     theirs = best_of_three(lambda: pipeline.predict_quantiles(some, 24, list(LEVELS))) / len(some)
-    print(
-        f"Per meter: {1000 * ours:.2f} ms, and Chronos-2 {1000 * theirs:.0f} ms: {theirs / ours:.0f} times as fast"
-    )
+    print(f"{1000 * ours:.2f} ms a meter, Chronos-2 {1000 * theirs:.0f} ms: {theirs / ours:.0f} times")
 
 
 if __name__ == "__main__":
