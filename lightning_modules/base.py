@@ -173,7 +173,7 @@ class ForecastingModule(LightningModule, ABC):
             located.scaling.scale.cpu(),
             batch.past_mask.cpu(),
         )
-        outputs = self._outputs(located) * scale[..., None] + offset[..., None]
+        outputs = self.standardised_outputs(located) * scale[..., None] + offset[..., None]
         by_rule = (
             (observed.view(torch.uint8).amax(dim=-1) == 0)  # Far faster than `any`.
             | ~(scale[..., 0] > 0)
@@ -240,7 +240,7 @@ class ForecastingModule(LightningModule, ABC):
                 f"[windows, channels, horizon], which here is {list(wanted)}."
             )
 
-    def _outputs(self, located: LocatedBatch) -> Tensor:
+    def standardised_outputs(self, located: LocatedBatch) -> Tensor:
         """Return standardised [windows, channels, horizon, 1 + quantiles]; NaN where no network serves."""
         outputs = torch.full((*located.batch.target.shape, 1 + len(self.quantiles)), torch.nan)
         for model, windows, batch in located.share_out(self.trained_on.preparation.grouping):

@@ -5,6 +5,7 @@ import pandas as pd
 
 from datamodules.panel.calendar import FEATURES, build_calendar
 from datamodules.panel.panel import Covariate, Panel
+from datamodules.panel.quantities import Measure
 from datamodules.panel.timegrid import TimeGrid
 
 COUNTRY = "DE"
@@ -58,7 +59,14 @@ def demo_panel() -> Panel:
         series=tuple(names),
         grid=grid,
         unit="kW",
-        covariates=(Covariate("temperature", temperature[None].astype(np.float32), known_ahead=True),),
+        covariates=(
+            Covariate(
+                "temperature",
+                temperature[None].astype(np.float32),
+                known_ahead=True,
+                measure=Measure("temperature", "°C"),
+            ),
+        ),
         synthetic=True,
     )
 

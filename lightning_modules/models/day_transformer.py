@@ -118,4 +118,4 @@ class DayTransformer(NeuralForecaster):
             self.ready.fill_(True)
 
     def own_means(self, located: LocatedBatch) -> Tensor:
-        return self._outputs(replace(located, batch=ForMeans(**vars(located.batch))))[..., 0]
+        return self.standardised_outputs(replace(located, batch=ForMeans(**vars(located.batch))))[..., 0]

@@ -82,9 +82,8 @@ def _take_weights(command: str, given: Layer) -> bool:
     name, is_free = values.get(key), given.model in (None, PRETRAINED_MODEL)
     if name is None and is_free and command in ("validate", "test", "predict"):
         if not values.get("data.path"):
-            raise InputError(
-                f"{command} needs --data.path, or --ckpt_path RUN/checkpoints/best.ckpt, or both."
-            )
+            remedy = "Add --ckpt_path RUN/checkpoints/best.ckpt, --data.path FILE, or both."
+            raise InputError(f"{command} needs a checkpoint or data. {remedy}")
         name = values.get("model.weights") or LATEST
     elif name is None or not names_weights(str(name)):
         return False

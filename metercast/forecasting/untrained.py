@@ -33,8 +33,8 @@ class UntrainedPredictor(Predictor):
         read = air_temperatures(scales, self.model.reach(panel.grid.steps_per_day).temperature or ())
         if unread := [covariate.name for covariate in panel.covariates if covariate.name not in read]:
             panel = panel.noting(
-                f"Without training only a temperature is read, and not {list_names(unread, 10)}. Name one "
-                "with --model.temperature, or learn them with `metercast fit --model DayTransformer`."
+                f"Not read without training: {list_names(unread, 10)}. Name a temperature that is known "
+                "ahead with --model.temperature, or learn others with `metercast fit --model DayTransformer`."
             )
         return replace(panel, covariates=tuple(each for each in panel.covariates if each.name in read))
 

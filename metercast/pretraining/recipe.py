@@ -11,7 +11,8 @@ from datamodules.settings import DataSettings
 
 @dataclass(frozen=True)
 class Recipe:
-    """
+    """The corpus and the training.
+
     Args:
         corpus: A list of fleets. Each has --data.* settings, such as path and country, and a weight.
         steps: The steps to train for.

@@ -126,10 +126,14 @@ def test_a_covariate_that_is_not_read_is_named_and_a_flag_makes_it_the_temperatu
         "--data.covariates",
         metercast.save(warmth),
     ]
-    assert "only a temperature is read, and not x7" in metercast.ok(*flags, "--output", "f.csv").err
+    assert "Not read without training: x7" in metercast.ok(*flags, "--output", "f.csv").err
     assert "Took x7 in °C" in metercast.ok(*flags, "--output", "g.csv", "--model.temperature", "[x7]").err
     assert Path("f.csv").read_text() != Path("g.csv").read_text()
     assert "names 'x8'" in metercast.refuses(*flags, "--output", "g.csv", "--model.temperature", "[x8]")
+
+
+def test_the_demo_fleets_temperature_is_read(model):
+    assert model.predict("demo").attrs["repairs"] == []
 
 
 def test_the_means_of_spiky_homes_add_up_to_their_total(model):
@@ -153,7 +157,7 @@ def test_outside_its_range_it_names_the_model_to_use(metercast, make_fleet):
         message = metercast.refuses("predict", *flags, "--output", "f.csv")
         assert words in message
         assert "--model ProfileMLP" in message
-    assert "needs --data.path" in metercast.refuses("predict", "--output", "f.csv")
+    assert "needs a checkpoint or data" in metercast.refuses("predict", "--output", "f.csv")
     assert "no weights 'pretrained-0'" in metercast.refuses("predict", "--ckpt_path", "pretrained-0")
     assert "needs a checkpoint" in metercast.refuses("export", "--ckpt_path", "pretrained")
 
