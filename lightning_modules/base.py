@@ -55,6 +55,8 @@ class ForecastingModule(LightningModule, ABC):
     """The windows that calibrate the quantiles, however long --data.stride is. Slow models take fewer."""
     needs_least_width: ClassVar[bool] = True
     """Whether its intervals must be widened for a short history, as it was not trained on any."""
+    file_arguments: ClassVar[tuple[str, ...]] = ()
+    """The arguments that may name a file, which no output may overwrite."""
     is_pretrained: bool = False
     """Whether it forecasts with weights that the checkpoint does not hold, and so cannot be exported."""
     ready: Tensor

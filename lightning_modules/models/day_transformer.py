@@ -35,6 +35,7 @@ class DayTransformer(NeuralForecaster):
     reads_covariates = "all"
     mixes_channels = False
     needs_least_width = False
+    file_arguments = ("weights",)
     batch_size = 128
     most_steps = 300
     fewest_calibration_windows = 5000

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from datamodules.errors import InputError, list_names
-from lightning_modules.checkpoints import read_tensors
+from lightning_modules.checkpoints import read_checkpoint, read_tensors
 
 FORMAT, FORMAT_VERSION = "metercast-weights", 1
 NEWEST, LATEST = "pretrained-1", "pretrained"
@@ -37,9 +37,13 @@ def shipped() -> dict[str, Path]:
 def names_weights(name: str) -> bool:
     """Tell weights from a checkpoint, where either may be given."""
     path = Path(name)
-    return (
-        name.startswith(LATEST) and not path.suffix and not path.exists()
-    ) or path.name == f"weights{SUFFIX}"
+    if path.name != f"weights{SUFFIX}":
+        return name.startswith(LATEST) and not path.suffix and not path.exists()
+    try:
+        read_checkpoint(path)  # A user may have given a checkpoint that name.
+    except InputError:
+        return True
+    return False
 
 
 def read_weights(name: str) -> Weights:

@@ -77,13 +77,8 @@ class RunConfig:
     @property
     def input_files(self) -> list[str]:
         """What no output may overwrite: all that the command reads, and what its checkpoint was made from."""
-        files = [
-            *self.data.files,
-            *self.config_files,
-            self.ckpt_path,
-            self.init_from,
-            self.model.arguments.get("weights"),
-        ]
+        files = [*self.data.files, *self.config_files, self.ckpt_path, self.init_from]
+        files += map(self.model.arguments.get, self.model.kind.file_arguments)
         plugins = list(self.plugins)
         for checkpoint in filter(None, (self.checkpoint, self.source)):
             files += [*checkpoint.trained_on.settings.files, checkpoint.config.get("init_from")]

@@ -173,6 +173,19 @@ def test_fine_tuning_learns_another_covariate_and_works_on_ten_days(metercast, m
     assert metercast.fit(make_fleet(240), model="DayTransformer").metrics["test"]["mae_scaled"] < 1
 
 
+def test_a_checkpoint_and_a_models_argument_may_be_called_weights(fleet, tmp_path):
+    class Weighing(library.models.Persistence):
+        def __init__(self, weights: tuple[float, float] = (0.5, 0.5), **kwargs):
+            super().__init__(**kwargs)
+
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run" / "report.html").touch()
+    with pytest.raises(library.InputError, match="exists already"):
+        library.fit(fleet, model=Weighing(weights=(0.7, 0.3)), folder=tmp_path / "run")
+    run = library.fit(fleet, model="Persistence", folder=tmp_path / "plain", config={"report": False})
+    assert library.load(run.checkpoint.rename(tmp_path / "weights.pt")).name == "Persistence"
+
+
 def test_the_shipped_weights_are_small():
     assert "pretrained-1" in shipped()
     assert sum(path.stat().st_size for path in shipped().values()) < 5 * 10**6
