@@ -37,10 +37,15 @@ def air_temperatures(scales: Sequence[CovariateScale], named: Sequence[str] = ()
     return units
 
 
+def air_temperatures_in(panel: Panel, named: Sequence[str] = ()) -> dict[str, str]:
+    """Return the same for a Panel that no training has scaled."""
+    scales = [CovariateScale.fit(covariate, range(panel.steps), panel.grid) for covariate in panel.covariates]
+    return air_temperatures(scales, named)
+
+
 def celsius_of(panel: Panel) -> np.ndarray | None:
     """Return the mean of a Panel's temperatures as [meters or 1, steps], if it has any."""
-    scales = [CovariateScale.fit(covariate, range(panel.steps), panel.grid) for covariate in panel.covariates]
-    units = air_temperatures(scales)
+    units = air_temperatures_in(panel)
     columns = [
         convert(each.values, units[each.name], "°C") for each in panel.covariates if each.name in units
     ]

@@ -122,7 +122,7 @@ class WindowedData:
         """Return the scale of each meter's scaled scores, or NaN for one that they leave out."""
         if part not in self._deviations:
             steps = self.split.steps(part)
-            load = self.panel.load[:, max(0, steps.start) : max(0, steps.stop)]
+            load = self.panel.load[:, steps.start : steps.stop]
             self._deviations[part] = without_outgrown(self.deviation, load, self.panel.grid.steps_per_day)
         return self._deviations[part]
 

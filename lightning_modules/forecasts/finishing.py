@@ -41,7 +41,7 @@ class Draft:
     def values(self) -> Tensor:
         return torch.maximum(self.trim(self.outputs)[..., 0], self.floor[..., None])
 
-    @property
+    @cached_property
     def unit(self) -> Tensor:
         varies = self.past.amax(dim=-1, keepdim=True) > self.past.amin(dim=-1, keepdim=True)
         return torch.where(varies, restlessness(self.past, self.day) * self.scale, 0)

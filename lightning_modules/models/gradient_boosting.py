@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Dimensions, Reach
-from datamodules.windows.loaders import Shuffle
 from datamodules.windows.windows import Windows
 from lightning_modules import private_api
 from lightning_modules.arguments import require, require_sizes
 from lightning_modules.forecaster import Forecaster
-from lightning_modules.models.random_forest import trees_as_tensors
+from lightning_modules.models.random_forest import sampled_batches, trees_as_tensors
 from lightning_modules.networks.boosted_trees import DAYS, BoostedTrees
 
 POINTS_PER_CHUNK = 2**15
@@ -66,10 +65,8 @@ class GradientBoosting(Forecaster):
 
         assert isinstance(network, BoostedTrees)
         per_window = windows.group.rows.shape[1] * network.dimensions.horizon
-        count = min(len(windows), -(-self.most_points // per_window))
-        positions, parts = np.sort(Shuffle(len(windows), network.seed).take(0, count)), []
-        for chunk in np.array_split(positions, min(count, -(-count * per_window // POINTS_PER_CHUNK))):
-            batch = windows.cut(chunk).batch
+        most, parts = -(-self.most_points // per_window), []
+        for batch in sampled_batches(windows, most, POINTS_PER_CHUNK / per_window, network.seed):
             rows, usual, spread = network.describe(batch)
             columns = rows, (batch.target - usual) / spread, spread.expand_as(usual)
             parts.append([column[batch.target_mask] for column in columns])

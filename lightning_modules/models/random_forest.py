@@ -1,12 +1,14 @@
 """scikit-learn's random forest, stored as tensors."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from datamodules.batch import Dimensions, Reach
+from datamodules.batch import Batch, Dimensions, Reach
 from datamodules.windows.loaders import Shuffle
 from datamodules.windows.windows import Windows
 from lightning_modules.arguments import require, require_sizes
@@ -69,11 +71,8 @@ class RandomForest(Forecaster):
         """Return features and targets. Windows with a gap are left out, or filled if most have one."""
         channels = windows.group.rows.shape[1]
         most = max(1, self.most_windows // channels) if self.most_windows else len(windows)
-        count = min(len(windows), most)
-        positions = np.sort(Shuffle(len(windows), network.seed).take(0, count))
         parts = []
-        for chunk in np.array_split(positions, min(count, -(-count * channels // ROWS_PER_CHUNK))):
-            batch = windows.cut(chunk).batch
+        for batch in sampled_batches(windows, most, ROWS_PER_CHUNK / channels, network.seed):
             tensors = (network.features(batch), batch.target, batch.target_mask)
             parts.append([tensor.flatten(0, 1) for tensor in tensors])
         features, target, mask = map(torch.cat, zip(*parts, strict=True))
@@ -81,6 +80,14 @@ class RandomForest(Forecaster):
         kept = whole if 2 * whole.sum() >= len(whole) else mask.any(dim=1)
         filled = torch.where(mask, target, target.sum(dim=1, keepdim=True) / mask.sum(dim=1, keepdim=True))
         return features[kept], filled[kept]
+
+
+def sampled_batches(windows: Windows, most: int, per_batch: float, seed: int) -> Iterator[Batch]:
+    """Yield a random sample of at most so many windows, in their order."""
+    count = min(len(windows), most)
+    positions = np.sort(Shuffle(len(windows), seed).take(0, count))
+    for chunk in np.array_split(positions, min(count, math.ceil(count / per_batch))):
+        yield windows.cut(chunk).batch
 
 
 def as_tensors(forest: Any) -> dict[str, Tensor]:

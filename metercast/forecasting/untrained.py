@@ -8,9 +8,8 @@ import torch
 from datamodules.errors import list_names
 from datamodules.messages import log
 from datamodules.panel.panel import Panel
-from datamodules.preparation.covariate_scale import CovariateScale
 from datamodules.preparation.splits import Part
-from datamodules.preparation.temperature import air_temperatures
+from datamodules.preparation.temperature import air_temperatures_in
 from datamodules.readers.source import read_panel
 from datamodules.settings import DataSettings
 from datamodules.windows.opening import Request, open_for_training, open_without_training
@@ -29,8 +28,7 @@ class UntrainedPredictor(Predictor):
 
     def read(self, settings: DataSettings, request: Request) -> Panel:
         panel = read_panel(settings)
-        scales = [CovariateScale.fit(each, range(panel.steps), panel.grid) for each in panel.covariates]
-        read = air_temperatures(scales, self.model.reach(panel.grid.steps_per_day).temperature or ())
+        read = air_temperatures_in(panel, self.model.reach(panel.grid.steps_per_day).temperature or ())
         if unread := [covariate.name for covariate in panel.covariates if covariate.name not in read]:
             panel = panel.noting(
                 f"Not read without training: {list_names(unread, 10)}. Name a temperature that is known "

@@ -6,10 +6,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from lightning_modules.networks.day_transformer.days import HOURS
+from lightning_modules.networks.day_transformer.days import HOURS, IS_HOLIDAY, IS_WORKDAY, NEXT_IS_WORKDAY
 from metercast.pretraining.corpus import WINDOW_HOURS, Corpus, Window
-
-WORKDAY, HOLIDAY = 2, 3
 
 
 def augment(window: Window, corpus: Corpus, random: Generator) -> Window:
@@ -32,10 +30,10 @@ def augment(window: Window, corpus: Corpus, random: Generator) -> Window:
         calendar = calendar[:, random.integers(HOURS) :]
     if happens(0.15):  # And without its country.
         calendar = calendar.copy()
-        calendar[WORKDAY] = np.where(
-            calendar[HOLIDAY] > 0, np.roll(calendar[WORKDAY], 7 * HOURS), calendar[WORKDAY]
+        calendar[IS_WORKDAY] = np.where(
+            calendar[IS_HOLIDAY] > 0, np.roll(calendar[IS_WORKDAY], 7 * HOURS), calendar[IS_WORKDAY]
         )
-        calendar[HOLIDAY], calendar[HOLIDAY + 1, :-HOURS] = 0, calendar[WORKDAY, HOURS:]
+        calendar[IS_HOLIDAY], calendar[NEXT_IS_WORKDAY, :-HOURS] = 0, calendar[IS_WORKDAY, HOURS:]
     return replace(window, calendar=calendar)
 
 

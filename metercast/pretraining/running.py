@@ -120,9 +120,8 @@ def _read_corpus(recipe: Recipe) -> Corpus:
                 notes.append("None of its covariates is named as a temperature, so none is read.")
             log_notes(f"{Path(str(settings.path)).name}: {note}" for note in notes)
             progress.advance()
-    meters, weathered = (
-        sum(len(f.load) for f in fleets if every or f.celsius is not None) for every in (True, False)
-    )
+    meters = sum(len(fleet.load) for fleet in fleets)
+    weathered = sum(len(fleet.load) for fleet in fleets if fleet.celsius is not None)
     log.info(
         f"Read {count(len(fleets), 'fleet')} with {count(meters, 'meter')}, {weathered:,} with a temperature"
     )

@@ -59,7 +59,7 @@ def describe_totals(groups: int, shown: int, data: WindowedData) -> str:
 def totals_table(model: Forecaster, assessment: Assessment) -> list[list[str]]:
     """Return a row per group, the largest first."""
     data, scores = model.windowed_data, assessment.scores_of_totals(model.quantiles)
-    names, own = _names_of_rules(data), assessment.totals_beside_rules(model.quantiles)
+    names, own = _names_of_rules(data), assessment.totals_beside_rules(scores)
     errors = {type(model).__name__: own["mae"]}
     errors |= {name: own[f"mae_of_{rule}"] for rule, name in names.items()}
     load = scores.series_sums["actual"]

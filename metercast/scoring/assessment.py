@@ -40,10 +40,10 @@ class Assessment:
             errors.update(forecast if quantiles else replace(forecast, intervals=None))
         return errors.scores()
 
-    def totals_beside_rules(self, quantiles: tuple[float, ...]) -> pd.DataFrame:
-        """Return a row of scores per group, with each rule's MAE."""
+    def totals_beside_rules(self, scores: Scores) -> pd.DataFrame:
+        """Return a row per group with the totals' `scores`, and each rule's MAE."""
         rules = {rule: self.scores_of_totals(rule=rule).per_series()["mae"] for rule in self.totals[0].rules}
-        return self.scores_of_totals(quantiles).per_series().join(pd.DataFrame(rules).add_prefix("mae_of_"))
+        return scores.per_series().join(pd.DataFrame(rules).add_prefix("mae_of_"))
 
 
 def seen_and_unseen(scores: Scores, data: WindowedData) -> dict[str, dict[str, float | None]]:

@@ -42,7 +42,8 @@ def collect_metrics(
         if "week" in assessment.rules:
             extras["persistence"][part] = assessment.rules["week"].overall()
         if assessment.totals:
-            table = assessment.totals_beside_rules(model.quantiles).filter(SCORES_OF_TOTALS)
+            scores = assessment.scores_of_totals(model.quantiles)
+            table = assessment.totals_beside_rules(scores).filter(SCORES_OF_TOTALS)
             table.index = list(data.panel.groups)
             extras["totals"][part] = json.loads(table.to_json(orient="index"))
     content["cost"] = dict(cost)

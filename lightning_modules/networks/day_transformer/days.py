@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 HOURS = 24
 DAYS = 56
@@ -12,6 +13,8 @@ MOST_LEAD = 9
 """A week, and the days between the last reading and its start."""
 LEVELS = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 MEDIAN = LEVELS.index(0.5)
+IS_WORKDAY, IS_HOLIDAY, NEXT_IS_WORKDAY, IS_CHRISTMAS = range(2, 6)
+"""Rows of a History's calendar, after the clock's two."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,11 @@ def weigh(weights: Tensor, values: Tensor) -> Tensor:
 def mean_by(weights: Tensor, values: Tensor, counts: Tensor, prior: Tensor | float = 0.0) -> Tensor:
     """Return the weighted mean of the values that count, or the `prior` where none does."""
     return (weigh(weights, values * counts) + 1e-6 * prior) / (weigh(weights, counts) + 1e-6)
+
+
+def days_before(values: Tensor, days: int) -> Tensor:
+    """Return for each day of [days, windows, steps] the values of so many days earlier, or 0."""
+    return functional.pad(values, (0, 0, 0, 0, days, 0))[:-days]
 
 
 def squash(values: Tensor) -> Tensor:

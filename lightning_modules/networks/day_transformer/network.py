@@ -13,6 +13,7 @@ from lightning_modules.networks.day_transformer import weather as warmth
 from lightning_modules.networks.day_transformer.days import (
     DAYS,
     HOURS,
+    IS_WORKDAY,
     LEVELS,
     MEDIAN,
     MOST_LEAD,
@@ -56,7 +57,7 @@ class Pairs:
         days = torch.arange(len(history.load), device=history.load.device)
         self.age = queries.last_days[:, None] - days
         self.apart = (queries.targets[:, None] - days).clamp(min=0)
-        workday = history.calendar[2].transpose(0, 1)
+        workday = history.calendar[IS_WORKDAY].transpose(0, 1)
         target, known = workday[:, queries.targets], workday[:, : len(days)]
         self.unlike = ((target @ (1 - known).mT + (1 - target) @ known.mT) / HOURS)[:, None]
         self.warmer = weather.distances.permute(2, 0, 1)[:, None]

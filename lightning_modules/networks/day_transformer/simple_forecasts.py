@@ -7,8 +7,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from lightning_modules.networks.day_transformer.days import (
+    IS_CHRISTMAS,
+    IS_HOLIDAY,
+    IS_WORKDAY,
+    NEXT_IS_WORKDAY,
     History,
     Queries,
+    days_before,
     fading,
     mean_by,
     nonzero,
@@ -29,7 +34,7 @@ class LikeDays:
     """Means over the earlier days that are of the same kind as another, hour by hour."""
 
     def __init__(self, calendar: Tensor, days: int) -> None:
-        workday, holiday = calendar[2], calendar[3]
+        workday, holiday = calendar[IS_WORKDAY], calendar[IS_HOLIDAY]
         first_off = (1 - workday) * (1 - holiday) * torch.cat([workday[:1], workday[:-1]])
         kinds = workday, first_off, 1 - workday - first_off
         self.days, self._kinds = days, torch.stack(kinds, dim=1)[:days]
@@ -95,7 +100,7 @@ class SimpleForecasts:
         level, spread, unit = record.level[last], record.spread[last], record.unit[last]
         evidence = like.total(observed, queries, USUAL)
         usual = like.total(load, queries, USUAL) / nonzero(evidence)
-        ordinary, weeks = 1 - 0.99 * calendar[3, :days], queries.weekly(days, 0.8)
+        ordinary, weeks = 1 - 0.99 * calendar[IS_HOLIDAY, :days], queries.weekly(days, 0.8)
         by_kind = (like.sums(load, last, 0.9) + 1e-6 * usual[:, None]) / (
             like.sums(observed, last, 0.9) + 1e-6
         )
@@ -121,9 +126,9 @@ class SimpleForecasts:
             squash(errors[(last - 1).clamp(min=0)] / unit),
             (evidence + 0.01).log() / 2,
             1 - observed[last],
-            1 - target[2],
-            *target[[0, 1, 3, 4, 5]],
-            calendar[2, last] - target[2],
+            1 - target[IS_WORKDAY],
+            *target[[0, 1, IS_HOLIDAY, NEXT_IS_WORKDAY, IS_CHRISTMAS]],
+            calendar[IS_WORKDAY, last] - target[IS_WORKDAY],
         ]
         by_day = [*_habits(history, record, last), *_dates(calendar, queries, usual)]
         changes = [change / unit for change in changes]
@@ -154,21 +159,20 @@ def _habits(history: History, record: Record, last: Tensor) -> list[Tensor]:
     unit, scaled = record.unit[last], squash(errors / record.unit)
     recent, slow = (fading(last, len(load), keep) for keep in (0.7, 0.95))
 
-    def before(values: Tensor, days: int) -> Tensor:
-        return functional.pad(values, (0, 0, 0, 0, days, 0))[: len(load)]
-
     def mean(values: Tensor, known: Tensor = counts, weights: Tensor = slow) -> Tensor:
         return weigh(weights, _daily(values * known)) / (weigh(weights, _daily(known)) + 0.1)
 
-    misses = [mean((load - before(load, lag)).abs(), observed * before(observed, lag)) for lag in (1, 7)]
+    misses = [
+        mean((load - days_before(load, lag)).abs(), observed * days_before(observed, lag)) for lag in (1, 7)
+    ]
     sizes = [*misses, mean(errors.abs(), weights=recent), mean(errors.abs()), _daily(errors[last].abs())]
     sizes.append(mean(_daily(errors).abs()))
     return [
         *((size / unit + 0.05).log() for size in sizes),
         (unit / record.spread[last]).log() / 2,
-        *(3 * mean(scaled * before(scaled, lag)) for lag in (1, 7)),
+        *(3 * mean(scaled * days_before(scaled, lag)) for lag in (1, 7)),
         3 * mean(scaled[..., 1:] * scaled[..., :-1], counts[..., 1:]),
-        3 * mean(scaled[..., :3] * before(scaled, 1)[..., -1:], counts[..., :3]),
+        3 * mean(scaled[..., :3] * days_before(scaled, 1)[..., -1:], counts[..., :3]),
         mean(scaled * scaled.square()),
         mean(scaled, weights=recent),
         (_daily(observed).cumsum(0)[last] + 0.1).log() / 2 - 1,
@@ -180,13 +184,15 @@ def _dates(calendar: Tensor, queries: Queries, like: Tensor) -> list[Tensor]:
     """Tell the lead, and the days off around the target at its first and its last hour."""
     targets, leads = queries.targets, queries.leads[:, None, None].expand_as(like[..., :1])
 
-    def ends(feature: int, days_before: int) -> Tensor:
-        return calendar[feature, (targets - days_before).clamp(min=0)][..., [0, -1]]
+    def ends(feature: int, back: int) -> Tensor:
+        return calendar[feature, (targets - back).clamp(min=0)][..., [0, -1]]
 
     christmas = [
-        torch.stack([ends(5, back) for back in days]).sum(0) for days in ((1, 2, 3, 4), (5, 6, 7, 8, 9))
+        torch.stack([ends(IS_CHRISTMAS, back) for back in days]).sum(0)
+        for days in ((1, 2, 3, 4), (5, 6, 7, 8, 9))
     ]
-    flags = [ends(2, 1), ends(3, 1), ends(3, 2), ends(3, 7), *(days / 4 for days in christmas)]
+    flags = [ends(IS_WORKDAY, 1), *(ends(IS_HOLIDAY, back) for back in (1, 2, 7))]
+    flags += [days / 4 for days in christmas]
     return [
         *flags,
         *((leads == lead).float() for lead in (1, 2, 7)),
@@ -197,7 +203,7 @@ def _dates(calendar: Tensor, queries: Queries, like: Tensor) -> list[Tensor]:
 
 def _memory(history: History, record: Record) -> Tensor:
     days = len(history.load)
-    flags = history.calendar[2:4, :days, :, [0, -1]]
+    flags = history.calendar[IS_WORKDAY : IS_HOLIDAY + 1, :days, :, [0, -1]]
     shape = (history.load - record.level) * history.observed / record.spread
     sizes = [(record.unit / record.spread).log() / 2, _daily(history.observed), _daily(record.counts)]
     return torch.cat([squash(record.errors / record.unit), squash(shape), *flags, *sizes], dim=-1)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from lightning_modules.networks.day_transformer.days import (
     HOURS,
     History,
     Queries,
+    days_before,
     fading,
     nonzero,
     squash,
@@ -111,8 +111,7 @@ class Weather:
 
 def _lagged(celsius: Tensor, known: Tensor) -> Tensor:
     """Return a running mean that forgets in LAG_HOURS. A day with none before it stands in for that too."""
-    before = functional.pad(celsius, (0, 0, 0, 0, 1, 0))[:-1]
-    before = torch.where(functional.pad(known, (0, 0, 0, 0, 1, 0))[:-1] > 0, before, celsius)
+    before = torch.where(days_before(known, 1) > 0, days_before(celsius, 1), celsius)
     age = (
         HOURS
         + torch.arange(HOURS, device=celsius.device)

@@ -6,13 +6,20 @@ from statistics import NormalDist
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from datamodules.batch import DAY_FEATURES, Batch, Dimensions
-from lightning_modules.networks.day_transformer.days import DAYS, HOURS, LEVELS, History, Queries
+from lightning_modules.networks.day_transformer.days import (
+    DAYS,
+    HOURS,
+    IS_HOLIDAY,
+    IS_WORKDAY,
+    LEVELS,
+    NEXT_IS_WORKDAY,
+    History,
+    Queries,
+    days_before,
+)
 from lightning_modules.networks.day_transformer.network import DayNetwork
-
-WORKDAY, HOLIDAY, NEXT_WORKDAY = 2, 3, 4
 
 
 class ForMeans(Batch):
@@ -65,7 +72,7 @@ class DaysOfWindows(nn.Module):
         ]
         # The last day is filled up from the day before it.
         later = [values[:, -HOURS:][:, :rest] for values in calendar]
-        later[WORKDAY], later[HOLIDAY] = later[NEXT_WORKDAY], 0 * later[HOLIDAY]
+        later[IS_WORKDAY], later[IS_HOLIDAY] = later[NEXT_IS_WORKDAY], 0 * later[IS_HOLIDAY]
         whole = [
             torch.cat(parts, dim=1)[:, None].expand(-1, size.channels, -1)
             for parts in zip(calendar, later, strict=True)
@@ -78,9 +85,7 @@ class DaysOfWindows(nn.Module):
         change = swing[..., -1:] - swing[..., -HOURS - 1 : -HOURS]
         swing = _by_day(torch.cat([swing, swing[..., -HOURS:][..., :rest] + change], dim=-1))
         # A gap in the weather comes as the day before it, or as the mean, which is 0 here.
-        moves = (swing - functional.pad(swing, (0, 0, 0, 0, 1, 0))[:-1]).abs().amax(
-            dim=-1, keepdim=True
-        ) > 1e-3
+        moves = (swing - days_before(swing, 1)).abs().amax(dim=-1, keepdim=True) > 1e-3
         is_known = moves & ((swing == 0).sum(dim=-1, keepdim=True) < 3)
         return History(*history, swing + weights[..., -1:].flatten(0, 1), is_known.float())
 
