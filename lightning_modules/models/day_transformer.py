@@ -109,13 +109,10 @@ class DayTransformer(NeuralForecaster):
     def attach(self, data: WindowedData) -> None:
         super().attach(data)
         if self.weights and not self.ready.any():
-            weights = read_weights(self.weights)
-            if (weights.width, weights.blocks) != (self.width, self.blocks):
-                sizes = f"--model.width {weights.width} --model.blocks {weights.blocks}"
-                raise InputError(f"The weights {self.weights} have another size. Add {sizes}.")
+            state = read_weights(self.weights).state_for(self.width, self.blocks, "--model.")
             for network in self.networks.modules():
                 if isinstance(network, DayNetwork):
-                    network.load_state_dict(weights.state)
+                    network.load_state_dict(state)
             self.ready.fill_(True)
 
     def own_means(self, located: LocatedBatch) -> Tensor:

@@ -24,6 +24,13 @@ class Weights:
     blocks: int
     state: Mapping[str, Tensor]
 
+    def state_for(self, width: int, blocks: int, prefix: str = "--") -> Mapping[str, Tensor]:
+        """Return the state, unless the network has another size. `prefix` leads the flags that set that."""
+        if (self.width, self.blocks) != (width, blocks):
+            sizes = f"{prefix}width {self.width} {prefix}blocks {self.blocks}"
+            raise InputError(f"The weights {self.name} have another size. Add {sizes}.")
+        return self.state
+
     def content(self, **facts: object) -> dict[str, Any]:
         state = {name: tensor.cpu() for name, tensor in self.state.items()}
         sizes = {"width": self.width, "blocks": self.blocks}

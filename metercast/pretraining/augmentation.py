@@ -1,4 +1,4 @@
-"""Made-up changes to real windows, for what a corpus lacks: climates, solar power, charging and gaps."""
+"""Made-up changes to real windows, for what a corpus lacks: climates, solar power, charging, steps, gaps."""
 
 from dataclasses import replace
 
@@ -14,6 +14,8 @@ def augment(window: Window, corpus: Corpus, random: Generator) -> Window:
     def happens(share: float) -> bool:
         return random.random() < share
 
+    if happens(0.15):
+        window = _with_other_peaks(window, random)
     if happens(0.04):
         window = _as_sessions(window, random)
     elif window.celsius is None and happens(0.35):
@@ -21,7 +23,8 @@ def augment(window: Window, corpus: Corpus, random: Generator) -> Window:
         window = _with_response(window, random) if happens(0.9) else window
     elif window.celsius is not None and happens(0.2):
         window = _with_response(window, random)
-    for share, change in ((0.07, _with_solar), (0.15, _with_gaps), (0.3, _with_forecast_errors)):
+    changes = ((0.07, _with_solar), (0.06, _with_step), (0.15, _with_gaps), (0.35, _with_forecast_errors))
+    for share, change in changes:
         window = change(window, random) if happens(share) else window
     if happens(0.15):
         window = replace(window, celsius=None)
@@ -87,10 +90,27 @@ def _with_response(window: Window, random: Generator) -> Window:
     response = mix * heating + (1 - mix) * cooling
     activity = np.nan_to_num((window.load.mean(axis=1) - np.nanmean(window.load)) / np.nanstd(window.load))
     rhythm = random.uniform(0, 0.5) * np.cos(_clock(window) + random.uniform(0, 2 * np.pi))
-    unexplained = random.uniform(0.01, 0.08) * _wandering(WINDOW_HOURS, 24, random)
+    unexplained = _between(0.02, 0.2, random) * _wandering(WINDOW_HOURS, _between(8, 72, random), random)
     response *= np.exp(random.uniform(0, 0.4) * activity.clip(-2, 2) + rhythm + unexplained)
     size = _between(0.3, 4, random) * _daily_change(window.load) / (_daily_change(response) + 0.1)
     return replace(window, load=window.load + size * _at_steps(response, window))
+
+
+def _with_other_peaks(window: Window, random: Generator) -> Window:
+    """Sharpen or flatten the peaks, as other appliances would."""
+    above = (window.load - np.nanmin(window.load)) / np.nanstd(window.load)
+    return replace(window, load=(above + 0.1) ** _between(0.6, 1.5, random))
+
+
+def _with_step(window: Window, random: Generator) -> Window:
+    """Change the level for good, as a new tenant, machine or switching state would."""
+    load, later = window.load.copy(), slice(random.integers(WINDOW_HOURS), None)
+    size = _between(0.3, 4, random) * np.nanstd(load)
+    if random.random() < 0.5:
+        load[later] += random.choice([-1, 1]) * size
+    else:
+        load[later] *= (1 + size / np.nanmean(np.abs(load))) ** random.choice([-1, 1])
+    return replace(window, load=load)
 
 
 def _with_solar(window: Window, random: Generator) -> Window:

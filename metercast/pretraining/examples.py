@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD, History, Queries
 from metercast.pretraining.augmentation import augment
@@ -28,6 +29,16 @@ class Examples:
     @property
     def inputs(self) -> tuple[History, Queries]:
         return History(**self.history), Queries(**self.queries)
+
+
+@dataclass(frozen=True)
+class Batches(Dataset[Examples]):
+    corpus: Corpus
+    windows: int
+    seed: list[int]
+
+    def __getitem__(self, number: int) -> Examples:
+        return draw_examples(self.corpus, self.windows, number, self.seed)
 
 
 def draw_examples(

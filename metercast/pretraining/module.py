@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.fabric.utilities import suggested_max_num_workers
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.nn import functional
@@ -14,8 +15,9 @@ from torch.utils.data import DataLoader
 
 from lightning_modules.networks.day_transformer.days import LEVELS, MEDIAN
 from lightning_modules.networks.day_transformer.network import DayNetwork
+from lightning_modules.pretrained.weights import read_weights
 from metercast.pretraining.corpus import Corpus
-from metercast.pretraining.examples import Examples, draw_examples
+from metercast.pretraining.examples import Batches, Examples, draw_examples
 from metercast.pretraining.optimiser import MuonWithAdam
 from metercast.pretraining.recipe import Recipe
 
@@ -30,11 +32,18 @@ class Pretraining(LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(recipe.seed_everything)
             self.network = DayNetwork(recipe.width, recipe.blocks)
+        if recipe.init_from:
+            self.network.load_state_dict(
+                read_weights(recipe.init_from).state_for(recipe.width, recipe.blocks)
+            )
 
     def train_dataloader(self) -> Iterator[Examples]:
-        seed = [self.recipe.seed_everything, self.global_rank]
-        for number in count(self.global_step):
-            yield draw_examples(self.corpus, self.recipe.batch_size, number, seed)
+        """One process cannot draw windows as fast as a GPU learns from them."""
+        batches = Batches(
+            self.corpus, self.recipe.batch_size, [self.recipe.seed_everything, self.global_rank]
+        )
+        workers = 0 if self.device.type == "cpu" else suggested_max_num_workers(self.trainer.num_devices)
+        yield from DataLoader(batches, None, sampler=count(self.global_step), num_workers=workers)
 
     def val_dataloader(self) -> DataLoader[Any]:
         """Every run and rank has the same, so that their scores can be compared."""

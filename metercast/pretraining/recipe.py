@@ -15,6 +15,7 @@ class Recipe:
 
     Args:
         corpus: A list of fleets. Each has --data.* settings, such as path and country, and a weight.
+        init_from: Go on from these weights: a shipped set's name, or a file. At random by default.
         steps: The steps to train for.
         batch_size: Windows of nine weeks, per step and device.
         learning_rate: The rate after the warm-up.
@@ -25,6 +26,7 @@ class Recipe:
     """
 
     corpus: list[dict[str, Any]] = field(default_factory=list)
+    init_from: str | None = None
     steps: int = 15_000
     batch_size: int = 32
     learning_rate: float = 4e-3
