@@ -32,11 +32,18 @@ def as_trained(preparation: Preparation) -> Expectations:
 
 
 def read_for(
-    settings: DataSettings, preparation: Preparation, is_covered: Callable[[Panel], bool] = lambda _: False
+    settings: DataSettings,
+    preparation: Preparation,
+    is_covered: Callable[[Panel], bool] = lambda _: False,
+    recall: Callable[[Panel], Panel] = lambda panel: panel,
 ) -> Panel:
     """Read data for a trained model. A meter of the model that has vanished from them gets an empty row."""
     trained = replace(
-        as_trained(preparation), groups=preparation.groups, copy=preparation.side_files, is_covered=is_covered
+        as_trained(preparation),
+        groups=preparation.groups,
+        copy=preparation.side_files,
+        is_covered=is_covered,
+        recall=recall,
     )
     panel = read_panel(replace(settings, timezone=settings.timezone or preparation.timezone), trained)
     is_new = panel.stated_unit not in (None, panel.unit, preparation.stated_unit)

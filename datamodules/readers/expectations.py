@@ -22,3 +22,5 @@ class Expectations:
     copy: SideFileCopy = field(default=SideFileCopy(), repr=False)
     is_covered: Callable[[Panel], bool] = field(default=lambda _: False, repr=False)
     """Whether a Panel's covariates have every value that the model is about to read."""
+    recall: Callable[[Panel], Panel] = field(default=lambda panel: panel, repr=False)
+    """Fills gaps in a Panel's covariates with what earlier forecasts saw."""

@@ -37,7 +37,7 @@ def with_covariate_files(
         layers = match_covariates([*panel.covariates, *beneath, *given], trained.covariates or {}, repairs)
         stacked = stack_covariates(layers, repairs)
         joined = replace(panel, covariates=stacked, sources=(*panel.sources, *reader.sources))
-        chosen = choose(joined.noting(*dict.fromkeys(repairs)))
+        chosen = trained.recall(choose(joined.noting(*dict.fromkeys(repairs))))
         return chosen if trained.covariates is None else _only_covariates(chosen, trained.covariates)
 
     joined, copy = join_over([]), trained.copy
