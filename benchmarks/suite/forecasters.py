@@ -1,5 +1,6 @@
 """The windows of a task, and each model's forecasts of them."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,12 @@ import pandas as pd
 import torch
 
 import metercast
+from benchmarks.fleets import run
+from benchmarks.suite.exchange import Problem
 from benchmarks.suite.tasks import Task
 from datamodules.batch import WORKDAY
 from datamodules.panel.calendar import build_calendar
+from datamodules.panel.gaps import fill_from_past
 from datamodules.panel.panel import take_steps
 from datamodules.preparation.schedule import Timing
 from datamodules.preparation.splits import Part, make_split
@@ -48,7 +52,8 @@ class Trial:
                 rows.append(random.choice(whole))
         self.schedule, self.rows = every[np.array(chosen)], np.array(rows)
         self.actual = self._cut(panel.load, self.rows, 0)
-        self.scale = np.nanstd(panel.load[self.rows, : split.test_start], axis=1)
+        self.split, self.scale = split, np.nanstd(panel.load[self.rows, : split.test_start], axis=1)
+        self.calendar = build_calendar(panel.grid, np.arange(panel.steps), self.settings.country).features
 
     def first_step(self, cutoff: int) -> int:
         return max(0, cutoff - (self.task.history or 120) * self.panel.grid.steps_per_day)
@@ -63,7 +68,7 @@ class Trial:
             forecasts.append(torch.stack([low, forecast.values[0, row, : self.steps], high], dim=-1).numpy())
         return np.stack(forecasts)
 
-    def fitted(self, model: str, folder: Path) -> Model:
+    def fitted(self, model: str | None, folder: Path) -> Model:
         if not (folder / "metrics.json").exists():
             settings = {**self.given, "stride": 1 if self.task.daily else 97, "config": {"report": False}}
             metercast.fit(self.load, model=model, quantiles=[0.1, 0.9], folder=folder, **settings)
@@ -72,8 +77,7 @@ class Trial:
     def by_chronos(self) -> np.ndarray:
         """Chronos-2 gets the days off and any temperature."""
         panel, pipeline, forecasts = self.panel, _load("amazon/chronos-2", None), []
-        calendar = build_calendar(panel.grid, np.arange(panel.steps), self.settings.country)
-        covariates = {"workday": calendar.features[:, WORKDAY]} | {
+        covariates = {"workday": self.calendar[:, WORKDAY]} | {
             each.name: each.values[0] for each in panel.covariates
         }
         for row, origin, cutoff in zip(self.rows, self.schedule.origins, self.schedule.cutoffs, strict=True):
@@ -87,6 +91,33 @@ class Trial:
             (quantiles,), _ = pipeline.predict_quantiles([window], stop - int(cutoff), list(LEVELS))
             forecasts.append(quantiles[0, -self.steps :].numpy())
         return np.stack(forecasts)
+
+    def by_peer(self, module: str, python: str) -> np.ndarray:
+        """Train a peer in its own environment, on the same part as metercast's models."""
+        panel, day, starts = (
+            self.panel,
+            self.panel.grid.steps_per_day,
+            (self.split.validation_start, self.split.test_start),
+        )
+
+        def standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            mean, deviation = (
+                figure(values[:, : starts[1]], axis=1, keepdims=True) for figure in (np.nanmean, np.nanstd)
+            )
+            return np.nan_to_num((fill_from_past(values.copy(), 7 * day) - mean) / deviation), mean, deviation
+
+        (load, mean, deviation), cutoffs = standardised(panel.load), self.schedule.cutoffs
+        weather = standardised(
+            np.reshape([each.values[0, : panel.steps] for each in panel.covariates], (-1, panel.steps))
+        )[0]
+        steps = (self.schedule.origins - cutoffs)[:, None] + np.arange(self.steps)
+        known = load, panel.observed, self.calendar, self.calendar[:, WORKDAY], weather.T
+        problem = Problem(*known, day, *starts, steps.max() + 1, self.rows, cutoffs)
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(given := Path(folder, "problem.npz"), **vars(problem))
+            run(python, "-m", f"benchmarks.suite.{module}", given, answer := Path(folder, "forecasts.npy"))
+            values = np.take_along_axis(np.load(answer), steps, axis=1)
+        return _without_interval(values * deviation[self.rows] + mean[self.rows])
 
     def by_last_week(self) -> np.ndarray:
         """Or by the day before, where there is no such history."""
