@@ -27,10 +27,12 @@ class Reach:
     """The same limit, but only for data without covariates."""
     contextual_features: bool = False
     """Whether to read L'Heureux et al.'s features in place of the calendar."""
-    scoring_batches: int = 4
+    scoring_batches: float = 4
     """How many training batches' windows the network takes at once without gradients."""
     temperature: tuple[str, ...] | None = None
     """Ask for `Dimensions.celsius`: of these covariates, or of those named as temperatures if it is empty."""
+    shares_days: bool = False
+    """Ask for PlacedBatches in scoring, with windows that are whole days apart next to each other."""
 
     def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
         """Return how many steps of past load and of past covariates are read."""
@@ -82,12 +84,27 @@ class Batch:
     def __getitem__(self, windows: slice | Tensor) -> Self:
         return type(self)(**{name: tensor[windows] for name, tensor in vars(self).items()})
 
+    def take(self, windows: Tensor) -> Self:
+        """Return the windows at these positions, far faster than indexing would."""
+        return type(self)(**{name: tensor.index_select(0, windows) for name, tensor in vars(self).items()})
+
     def in_parts(self, count: int) -> "Batch":
         """Return the Batch with a first dimension for `count` equal runs of windows."""
         return Batch(**{name: tensor.unflatten(0, (count, -1)) for name, tensor in vars(self).items()})
 
     def to(self, device: torch.device) -> Self:
         return type(self)(**{name: tensor.to(device) for name, tensor in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class PlacedBatch(Batch):
+    places: Tensor
+    """int64 [windows]. If two differ by less than a lookback, their windows are that many steps apart in the
+    same series, and agree wherever they overlap."""
+
+
+class AskingForMeans(PlacedBatch):
+    """Has a network that can give the means add them as its last output."""
 
 
 @dataclass(frozen=True)

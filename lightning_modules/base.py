@@ -5,6 +5,7 @@ import os
 from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
@@ -15,7 +16,7 @@ from lightning.pytorch.utilities.parsing import collect_init_args
 from torch import Tensor, nn
 
 from datamodules import ranks
-from datamodules.batch import Batch, Dimensions, Reach
+from datamodules.batch import AskingForMeans, Batch, Dimensions, Reach
 from datamodules.errors import InputError
 from datamodules.messages import log_notes
 from datamodules.preparation.preparation import TrainedOn
@@ -53,8 +54,10 @@ class ForecastingModule(LightningModule, ABC):
     """Single-series windows per step, where --data.batch_size is not given."""
     fewest_calibration_windows: int = 20_000
     """The windows that calibrate the quantiles, however long --data.stride is. Slow models take fewer."""
-    needs_least_width: ClassVar[bool] = True
-    """Whether its intervals must be widened for a short history, as it was not trained on any."""
+    validation_share: ClassVar[float] = 1
+    """The share of --data.validation_windows that steer its training. Slow models take less."""
+    knows_distribution: bool = False
+    """Whether its networks come with quantiles and means that hold for any length of history."""
     file_arguments: ClassVar[tuple[str, ...]] = ()
     """The arguments that may name a file, which no output may overwrite."""
     is_pretrained: bool = False
@@ -104,9 +107,13 @@ class ForecastingModule(LightningModule, ABC):
         """Return 1 if the networks forecast the median, and 0 if the mean."""
         return 0.0
 
-    def own_means(self, located: LocatedBatch) -> Tensor | None:
-        """Return the standardised means, if the networks give them beside their medians."""
-        return None
+    def can_be_fine_tuned(self) -> bool:
+        return False
+
+    @property
+    def needs_least_width(self) -> bool:
+        """Whether its intervals must be widened for a short history, as it was not trained on any."""
+        return not self.knows_distribution
 
     def remarks(self) -> list[str]:
         """Return what the model has assumed about its data."""
@@ -126,7 +133,7 @@ class ForecastingModule(LightningModule, ABC):
 
     @property
     def window_needs(self) -> ModelNeeds:
-        return ModelNeeds(self.reach, self.batch_size)
+        return ModelNeeds(self.reach, self.batch_size, self.validation_share)
 
     def parameter_count(self) -> int:
         return sum(parameter.numel() for parameter in self.networks.parameters())
@@ -175,6 +182,8 @@ class ForecastingModule(LightningModule, ABC):
             located.scaling.scale.cpu(),
             batch.past_mask.cpu(),
         )
+        if has_means := with_means and self.knows_distribution:
+            located = replace(located, batch=AskingForMeans(**vars(batch)))
         outputs = self.standardised_outputs(located) * scale[..., None] + offset[..., None]
         by_rule = (
             (observed.view(torch.uint8).amax(dim=-1) == 0)  # Far faster than `any`.
@@ -184,6 +193,7 @@ class ForecastingModule(LightningModule, ABC):
         if by_rule.any():
             repeated = gatherer.repeat(located.rows, located.origins, gatherer.week)
             outputs = torch.where(by_rule[..., None, None], repeated[..., None], outputs)
+        outputs, means = (outputs[..., :-1], outputs[..., -1]) if has_means else (outputs, None)
         floor = gatherer.floor(located.rows, located.origins)
         past = batch.past_load.cpu() if self.quantiles or with_means else batch.past_load
         draft = Draft(
@@ -196,7 +206,7 @@ class ForecastingModule(LightningModule, ABC):
         elif self.quantiles:
             forecast.intervals = draft.uncalibrated(self.quantiles)
         if with_means:
-            forecast.means = self._means(located, draft, by_rule, of_totals)
+            forecast.means = self._means(located, draft, means, by_rule, of_totals)
         return forecast
 
     @torch.no_grad()
@@ -216,15 +226,17 @@ class ForecastingModule(LightningModule, ABC):
         """Whether the lookback has a say in the intervals."""
         return bool((self.mixture[:, 0] != 1).any() or self.mixture[:, 1:].any())
 
-    def _means(self, located: LocatedBatch, draft: Draft, by_rule: Tensor, of_totals: bool) -> Means:
+    def _means(
+        self, located: LocatedBatch, draft: Draft, own: Tensor | None, by_rule: Tensor, of_totals: bool
+    ) -> Means:
         gatherer, steps = located.gatherer, MOST_DAYS * draft.day
         load, observed = gatherer.actuals(located.rows, located.origins - steps, steps)
         days = Days.of(torch.where(observed, load, torch.nan).cpu(), draft.day)
         values, rough = draft.outputs[..., 0], roughness(days)
         if not of_totals:  # A total has no spikes, but a network that has learned them forecasts it too low.
             rough = rough * spikiness(days)
-        if (own := self.own_means(located)) is not None:
-            values = torch.where(by_rule[..., None], values, own * draft.scale + draft.offset)
+        if own is not None:
+            values = own
         elif share := self.share_of_median():
             covariates = self.trained_on.preparation.covariates if self.uses_covariates() else ()
             excess = skew(days, values, any(covariate.known_ahead for covariate in covariates))
@@ -235,8 +247,11 @@ class ForecastingModule(LightningModule, ABC):
     def network_for(self, model: int) -> Network | None:
         return self.networks[model] if self.ready[model] else None
 
-    def check_shape(self, output: Tensor, wanted: torch.Size) -> None:
-        if output.shape not in (wanted, (*wanted, 1 + len(self.quantiles))):
+    def outputs_for(self, batch: Batch) -> int:
+        return 1 + len(self.quantiles) + isinstance(batch, AskingForMeans)
+
+    def check_shape(self, output: Tensor, batch: Batch) -> None:
+        if output.shape not in (wanted := batch.target.shape, (*wanted, self.outputs_for(batch))):
             raise InputError(
                 f"The network of {type(self).__name__} gave the shape {list(output.shape)}. It must give "
                 f"[windows, channels, horizon], which here is {list(wanted)}."
@@ -244,11 +259,11 @@ class ForecastingModule(LightningModule, ABC):
 
     def standardised_outputs(self, located: LocatedBatch) -> Tensor:
         """Return standardised [windows, channels, horizon, 1 + quantiles]; NaN where no network serves."""
-        outputs = torch.full((*located.batch.target.shape, 1 + len(self.quantiles)), torch.nan)
+        outputs = torch.full((*located.batch.target.shape, self.outputs_for(located.batch)), torch.nan)
         for model, windows, batch in located.share_out(self.trained_on.preparation.grouping):
             if (network := self.network_for(model)) is not None:
                 output = network(batch.to(self.device)).float().cpu()
-                self.check_shape(output, batch.target.shape)
+                self.check_shape(output, batch)
                 outputs[windows] = output if output.dim() == 4 else output[..., None]
         return outputs
 

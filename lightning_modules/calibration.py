@@ -12,6 +12,7 @@ from datamodules.windows.windowed import WindowedData
 from lightning_modules.base import ForecastingModule
 from lightning_modules.checkpoints import Checkpoint
 from lightning_modules.forecasts.conformal import (
+    DAYS_FOR_HALF_TRUST,
     best_mixture,
     conformal_corrections,
     factors_by_row,
@@ -20,10 +21,10 @@ from lightning_modules.forecasts.conformal import (
 from lightning_modules.forecasts.intervals import corrected_distances, sides, with_guides
 from lightning_modules.totals import backtest_totals, corrections_of_totals
 
-MOST_WINDOWS = 50_000
+MOST_OVER_FEWEST_WINDOWS = 2.5
 MOST_SCORES = 5 * 10**6
 FEWEST_ORIGINS_FOR_TOTALS = 200
-SHARE_FOR_UNSEEN = 1 / 4
+SHARE_FOR_UNSEEN, MOST_STRANGERS = 1 / 4, 250
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Sample:
     @classmethod
     def of(cls, model: ForecastingModule, loader: ScoringLoader, is_scored: np.ndarray) -> "Sample | None":
         parts = []
-        for forecast in model.forecast_all(loader, calibrated=False):
+        for forecast in model.forecast_all(loader.in_any_order(), calibrated=False):
             assert forecast.intervals
             assert forecast.intervals.guides is not None
             unit, centre = forecast.intervals.unit, forecast.values
@@ -63,18 +64,31 @@ class Sample:
         return errors / (candidates * model.mixture.cpu()).sum(dim=-1)
 
 
+def trust_in_validation(model: ForecastingModule) -> float:
+    """Return how far validation may move a model. A pretrained one knows more than a few days can tell."""
+    days = len(model.windowed_data.split.steps("validation")) / model.trained_on.steps_per_day
+    return days / (days + DAYS_FOR_HALF_TRUST) if model.knows_distribution else 1.0
+
+
 def calibrate_quantiles(model: ForecastingModule, data: WindowedData) -> None:
     """Calibrate by the step of the horizon, by the lookback and by the meter; and each total by itself."""
     levels, is_scored = model.quantiles, ~np.isnan(data.deviation_in("validation"))
-    most = min(MOST_WINDOWS, MOST_SCORES // (data.horizon * len(levels)))
-    loader = data.calibration_loader(model.fewest_calibration_windows, most)
+    fewest, trust = model.fewest_calibration_windows, trust_in_validation(model)
+    most = min(int(MOST_OVER_FEWEST_WINDOWS * fewest), MOST_SCORES // (data.horizon * len(levels)))
+    loader = data.calibration_loader(fewest, most)
     if sample := Sample.of(model, loader, is_scored):
-        model.calibration.copy_(conformal_corrections(sample.errors[..., None] - sample.offsets, levels))
+        model.calibration.copy_(
+            trust * conformal_corrections(sample.errors[..., None] - sample.offsets, levels)
+        )
         candidates, errors = sample.candidates(model)
         for number, level in enumerate(levels):
-            model.mixture[number] = best_mixture(candidates[:, number], errors[:, number], level)
+            mixture = trust * best_mixture(candidates[:, number], errors[:, number], level)
+            mixture[0] += 1 - trust
+            model.mixture[number] = mixture
         _calibrate_meters(model, data, sample, loader)
-    if data.preparation.groups:
+    if data.preparation.groups and trust < 0.5:
+        model.total_calibration.fill_(torch.nan)  # So each total gets the interval of its own forecast.
+    elif data.preparation.groups:
         origins = max(FEWEST_ORIGINS_FOR_TOTALS, len(loader.schedule))
         schedule = data.thin(data.schedule("validation", stride=1), origins)
         total = backtest_totals(model, data, schedule, "validation").totals.forecast
@@ -109,11 +123,11 @@ def _calibrate_meters(
     factors = factors_by_row(sample.ratios(model), rows, days, model.quantiles)
     if data.preparation.grouping.serves_unseen:
         # A network knows less of a new meter. Its own, under other names, show how much less.
-        some = sample.rows.unique().numpy()[: MOST_WINDOWS // FEWEST_ORIGINS_FOR_TOTALS]
+        some = sample.rows.unique().numpy()[:MOST_STRANGERS]
         strangers = data.of_rows(some, np.array(data.panel.load[some]), as_strangers=True)
         schedule = data.thin(loader.schedule, max(1, SHARE_FOR_UNSEEN * len(sample.rows) / len(some)))
         if unseen := Sample.of(model, strangers.every_window(schedule), np.ones(len(some), dtype=bool)):
             is_unseen = torch.from_numpy(np.append(~data.seen, True))
             factors[is_unseen] = needed_factors(unseen.ratios(model), model.quantiles)
     trained = np.append(rows_of(model.trained_on.preparation.series, data.panel.series), -1)
-    model.meter_factors.copy_(factors[trained])
+    model.meter_factors.copy_(factors[trained] ** trust_in_validation(model))

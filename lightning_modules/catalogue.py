@@ -11,7 +11,8 @@ import lightning_modules.models
 from datamodules.errors import InputError, suggest
 from lightning_modules.forecaster import Forecaster
 
-DEFAULT_MODEL, PRETRAINED_MODEL = "ProfileMLP", "DayTransformer"
+GENERAL_MODEL, PRETRAINED_MODEL = "ProfileMLP", "DayTransformer"
+"""The default blends them. The first serves every setting, so it stands in where the second cannot."""
 Catalogue = dict[str, type[Forecaster]]
 
 

@@ -156,6 +156,9 @@ class NeuralForecaster(Forecaster):
     def default_steps(self, steps_per_epoch: int) -> int:
         return min(self.most_steps, max(FEWEST_DEFAULT_STEPS, self.most_epochs * steps_per_epoch))
 
+    def can_be_fine_tuned(self) -> bool:
+        return True
+
     def share_of_median(self) -> float:
         return float(bool(self.quantiles) or self.loss != "mse")
 
@@ -283,7 +286,7 @@ class NeuralForecaster(Forecaster):
             batch = group.batch(step).to(self.device)
             output = group.learner(batch)
             if not step.number and len(group.models) == 1 and not self.iterate:
-                self.check_shape(output, batch.target.shape)
+                self.check_shape(output, batch)
             model_losses = self.masked_loss(output, batch).view(-1)
             for model, loss in zip(group.models, model_losses.tolist(), strict=True):
                 if running[model] and math.isfinite(loss):

@@ -138,16 +138,20 @@ def backtest_totals(
     schedule = data.thin(schedule, max(1, MOST_POINTS / (len(data.panel.groups) * data.horizon)))
     left_out = data.left_out_of(part)
     reconciler, parts = Reconciler(model, data, left_out), []
-    for chunk in row_chunks(len(schedule), len(data.panel.series) * max(data.span, data.history)):
-        loader = replace(data.every_window(schedule[chunk]), shared=shared)
+    order = schedule.by_time_of_day(data.panel.grid.steps_per_day if data.reach.shares_days else 1)
+    sizes = row_chunks(len(schedule), len(data.panel.series) * max(data.span, data.history))
+    chunks = [np.sort(order[size]) for size in sizes]
+    for chunk in chunks:
+        loader = replace(data.every_window(schedule[chunk]).in_any_order(), shared=shared)
         meters = in_order(list(model.forecast_all(loader, with_means=True)))
         meters.observed[:, left_out] = False
         parts.append(reconciler.add_up(meters, schedule[chunk], scored=True))
+    in_time = torch.from_numpy(np.concatenate(chunks).argsort())
     joined = {
-        name: torch.cat([getattr(each, name) for each in parts])
+        name: torch.cat([getattr(each, name) for each in parts])[in_time]
         for name in ("meters", "floor", "multipliers")
     }
-    rules = {name: torch.cat([each.rules[name] for each in parts]) for name in parts[0].rules}
+    rules = {name: torch.cat([each.rules[name] for each in parts])[in_time] for name in parts[0].rules}
     return Backtest(reconciler, Totals(in_order([each.forecast for each in parts]), rules=rules, **joined))
 
 

@@ -13,6 +13,9 @@ from datamodules.panel.panel import rows_of
 from datamodules.preparation.preparation import Preparation
 from lightning_modules.forecaster import Forecaster
 
+FINE_TUNING_SHARE = 0.25
+"""Fine-tuning takes this share of the usual steps, and of the source's learning rate."""
+
 
 def take_over_weights(model: Forecaster, source: Preparation, state: Mapping[str, Tensor]) -> None:
     """Start each network from the one that served most of its series, with their rows of its tables."""

@@ -36,6 +36,10 @@ class Schedule:
     def at(self, cutoffs: Tensor) -> "Schedule":
         return self[self.cutoffs.searchsorted(cutoffs.numpy())]
 
+    def by_time_of_day(self, day: int) -> np.ndarray:
+        """Return the order in which forecasts that are whole days apart follow each other."""
+        return np.argsort(self.cutoffs % day, kind="stable")
+
     def has_readings(self, observed: np.ndarray, _: np.ndarray) -> np.ndarray:
         return any_within(observed, self.origins, 0, self.lengths)
 

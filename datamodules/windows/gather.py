@@ -145,6 +145,12 @@ class Gatherer:
         )
         return batch, scaling
 
+    def places(self, rows: Tensor, origins: Tensor, may_overlap: bool) -> Tensor:
+        """Return a PlacedBatch's. A window stands alone if its scale or its weather depends on its origin."""
+        is_fixed = may_overlap and not any(block.issued for block in self._blocks)
+        overlaps = self._deviation.cpu()[rows].isfinite().all(dim=1) & is_fixed
+        return torch.where(overlaps, rows[:, 0], -1 - torch.arange(len(rows))) * 2**32 + origins
+
     def actuals(self, rows: Tensor, first: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """Return the load in real units, and where it was observed."""
         return self._cut(self._load, rows, first, steps), self._cut(self._observed, rows, first, steps)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from datamodules import ranks
-from datamodules.batch import Batch
+from datamodules.batch import Batch, PlacedBatch
 from datamodules.errors import InputError
 from datamodules.preparation.preparation import derive_seed
 from datamodules.preparation.schedule import Schedule
@@ -171,6 +171,7 @@ class ScoringLoader:
     schedule: Schedule
     batch_size: int
     calendar_features: int
+    shares_days: bool
     shared: bool = True
 
     def __len__(self) -> int:
@@ -186,6 +187,13 @@ class ScoringLoader:
         """Return a loader that gives this process all batches, whatever the ranks."""
         return replace(self, shared=False)
 
+    def in_any_order(self) -> "ScoringLoader":
+        """Return a loader of the same windows, in the order that is fastest for the model."""
+        if not (self.shares_days and self.windows):
+            return self
+        order = self.schedule.by_time_of_day(self.windows[0].gatherer.day)
+        return replace(self, windows=[windows.reordered(order) for windows in self.windows])
+
     def _cut(self, windows: Windows, positions: np.ndarray) -> LocatedBatch:
         located = windows.cut(positions)
         timed, covariates = self.schedule.at(located.origins), located.batch.future_covariates
@@ -195,4 +203,8 @@ class ScoringLoader:
         for end in np.unique(ends[ends < covariates.shape[1]]).tolist():
             chosen = torch.from_numpy(ends == end).to(covariates.device)
             covariates[chosen, end:, weather] = covariates[chosen, end - 1 : end, weather]
+        if self.shares_days:
+            may_overlap = bool((ends >= covariates.shape[1]).all())
+            places = located.gatherer.places(located.rows, located.origins, may_overlap)
+            located = replace(located, batch=PlacedBatch(**vars(located.batch), places=places))
         return replace(located, timed=timed)

@@ -1,5 +1,6 @@
 """A Panel that is split, scaled and grouped for one model, and the loaders of its windows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -36,6 +37,8 @@ class ModelNeeds:
     """What the model reads, given the steps per day."""
     batch_size: int = 256
     """The single-series windows that the model takes per step by default."""
+    validation_share: float = 1
+    """The share of --data.validation_windows that a slow model is checked on."""
 
 
 class WindowedData:
@@ -199,7 +202,8 @@ class WindowedData:
 
     def val_dataloader(self) -> ScoringLoader:
         """Return the thinned validation windows that steer training."""
-        return self.thinned_validation(self.settings.validation_windows)
+        most = self.settings.validation_windows
+        return self.thinned_validation(most and math.ceil(most * self.needs.validation_share))
 
     def thinned_validation(self, most: int | None) -> ScoringLoader:
         """Return about this many validation windows per model."""
@@ -245,8 +249,8 @@ class WindowedData:
         observed, rule = self.panel.observed, rule or schedule.has_readings
         filled = [group for group in groups if group.rows.size]
         windows = [Windows(self._gatherer, observed, group, schedule.cutoffs, rule) for group in filled]
-        batch_size = self.reach.scoring_batches * self.batch_size
-        return ScoringLoader(windows, schedule, batch_size, self.calendar_features)
+        batch_size = math.ceil(self.reach.scoring_batches * self.batch_size)
+        return ScoringLoader(windows, schedule, batch_size, self.calendar_features, self.reach.shares_days)
 
 
 def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:

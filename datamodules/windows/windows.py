@@ -120,6 +120,14 @@ class Windows:
         group = self.group[:: math.ceil(len(self) / stride / most)]
         return Windows(self.gatherer, self._observed, group, self.origins[::stride], self._rule, self.span)
 
+    def reordered(self, order: np.ndarray) -> "Windows":
+        """Return the same windows, with each row's origins in this order."""
+
+        def rule(observed: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return self._rule(observed, self.origins)[..., order]
+
+        return Windows(self.gatherer, self._observed, self.group, self.origins[order], rule, self.span)
+
     def where_target_mask_flips(self, step: int) -> "Windows":
         """Return the windows in which just one of the horizon's steps `step - 1` and `step` is observed."""
 

@@ -14,7 +14,7 @@ from datamodules.windows.opening import Reader
 from datamodules.windows.windowed import WindowedData
 from hpo.spaces.space import Space, read_space
 from lightning_modules.arguments import default_arguments
-from lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, is_built_in
+from lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, is_built_in
 from metercast.config.layers import (
     HELP_FLAGS,
     FlatSettings,
@@ -76,7 +76,7 @@ def search_parser(command: str) -> ShortErrors:
     return parser
 
 
-def read_search(parser: ShortErrors, args: Sequence[str], model: str = DEFAULT_MODEL) -> Search:
+def read_search(parser: ShortErrors, args: Sequence[str], model: str = GENERAL_MODEL) -> Search:
     """Read a search. Its base stacks the space's command, the configs, the fixed values and the flags."""
     files, flags, rest = split_arguments(args, switches=[])
     search_flags = Layer()

@@ -1,7 +1,7 @@
 """A weighted mean of other models."""
 
 from collections.abc import Iterator
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from datetime import timedelta
 from itertools import repeat
@@ -21,14 +21,16 @@ from datamodules.datamodule import LoadDataModule
 from datamodules.errors import InputError, suggest
 from datamodules.messages import log
 from lightning_modules.arguments import default_arguments, require
-from lightning_modules.catalogue import DEFAULT_MODEL, find_model, models
+from lightning_modules.calibration import trust_in_validation
+from lightning_modules.catalogue import GENERAL_MODEL, find_model, models
 from lightning_modules.checkpoints import Checkpoint
 from lightning_modules.forecaster import Forecaster, Refit, StepPlan
 from lightning_modules.networks.ensembles import Weighted
-from lightning_modules.transfer import handed_down
+from lightning_modules.neural import NeuralForecaster
+from lightning_modules.transfer import FINE_TUNING_SHARE, handed_down
 
 MOST_POINTS = 2 * 10**7
-DEFAULT_MEMBERS = (DEFAULT_MODEL, "LinearRegression")
+MEMBERS_OF_NULL = (GENERAL_MODEL, "LinearRegression")
 LIMITS_OF_MEMBERS = ("max_steps", "max_epochs", "precision", "limit_train_batches")
 SETTINGS_OF_MEMBERS: dict[str, dict[str, int]] = {
     "Chronos": {"context": 1024},
@@ -40,8 +42,9 @@ class Blend(Forecaster):
     """Trains several models, and weighs their forecasts so as to err least on the validation part.
 
     Args:
-        members: Their names, such as [ProfileMLP,LinearRegression,Chronos]. The first two by default. An
-            entry like {model: ProfileMLP, width: 64} has settings of its own.
+        members: Their names, such as [ProfileMLP,DayTransformer,Chronos]. An entry like {model: ProfileMLP,
+            width: 64} has settings of its own. `fit` takes the first two, and null means ProfileMLP and
+            LinearRegression.
     """
 
     source = "metercast"
@@ -54,9 +57,17 @@ class Blend(Forecaster):
         wanted = "two models or more, such as [ProfileMLP,LinearRegression]"
         require(members is None or len(members) >= 2, "members", wanted)
         # No submodules: only their networks are part of this model.
-        self._members = [_member(entry) for entry in members or DEFAULT_MEMBERS]
+        self._members = [_member(entry) for entry in members or MEMBERS_OF_NULL]
         self.fewest_calibration_windows = min(member.fewest_calibration_windows for member in self._members)
         self.is_pretrained = any(member.is_pretrained for member in self._members)
+        self._guide = next((at for at, member in enumerate(self._members) if member.knows_distribution), None)
+        self.knows_distribution = self._guide is not None
+
+    def can_be_fine_tuned(self) -> bool:
+        return all(member.can_be_fine_tuned() for member in self._members)
+
+    def remarks(self) -> list[str]:
+        return [remark for member in self._members for remark in self._as_part(member).remarks()]
 
     def labels(self) -> dict[str, str]:
         return {label: why for member in self._members for label, why in member.labels().items()}
@@ -80,7 +91,8 @@ class Blend(Forecaster):
             covariates=max(filter(None, covariates)) if all(covariates) else None,
             calendar=max(filter(None, calendar)) if all(calendar) else None,
             temperature=next((reach.temperature for reach in reaches if reach.temperature is not None), None),
-            scoring_batches=max(1, min(windows) // self.batch_size),
+            scoring_batches=min(windows) / self.batch_size,
+            shares_days=any(reach.shares_days for reach in reaches),
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
@@ -88,9 +100,9 @@ class Blend(Forecaster):
         lookback, networks, reaches = self.trained_on.settings.window[0], [], []
         for member in self._members:
             load, covariates = member.reach(dimensions.steps_per_day).steps(lookback, has_covariates)
-            networks.append(member.assemble(replace(dimensions, lookback=load)))
+            networks.append(self._as_part(member).assemble(replace(dimensions, lookback=load)))
             reaches.append((load, covariates))
-        return Weighted(networks, reaches)
+        return Weighted(networks, reaches, self._guide)
 
     def start_training(self) -> None:
         """Train each member as a run of its own would, and then weigh them on the validation part."""
@@ -130,10 +142,22 @@ class Blend(Forecaster):
     def _weighted(self) -> list[Weighted]:
         return [network for network in self.networks if isinstance(network, Weighted)]
 
+    def _as_part(self, member: Forecaster) -> Forecaster:
+        """Return a member as the Blend holds it. It is trained without quantiles, which add no weights."""
+        part = copy(member)
+        part.trained_on, part.quantiles = self.trained_on, self.quantiles if member.knows_distribution else ()
+        return part
+
     def _fitting_members(self) -> Iterator[tuple[int, Forecaster]]:
         """Yield each member with its data, and take its networks over once the caller has trained it."""
+        is_fine_tuned = self.ready.any() and self.can_be_fine_tuned()
         for number, member in enumerate(deepcopy(self._members)):
             member.attach(self.windowed_data.for_member(member.window_needs))
+            if is_fine_tuned and isinstance(member, NeuralForecaster):
+                member.learning_rate *= FINE_TUNING_SHARE
+                member.ready.fill_(True)
+                for network, own in zip(self._weighted, member.networks, strict=True):
+                    own.load_state_dict(network.members[number].state_dict())
             yield number, member
             for network, trained in zip(self._weighted, member.networks, strict=True):
                 network.members[number].load_state_dict(trained.state_dict())
@@ -167,6 +191,9 @@ class Blend(Forecaster):
             weights = np.zeros(errors.shape[1])
             if ready[model].any():
                 weights[ready[model]] = best_weights(by_model[model][:, ready[model]])
+            if self._guide is not None:
+                weights *= trust_in_validation(self)
+                weights[self._guide] += 1 - weights.sum()
             network.weights.copy_(torch.from_numpy(weights))
         self.ready.copy_(torch.from_numpy(ready.any(axis=1)))
 

@@ -1,24 +1,32 @@
 """metercast's own pretrained model."""
 
-from dataclasses import replace
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from datamodules.batch import Dimensions, Reach
 from datamodules.errors import InputError, list_names
 from datamodules.preparation.temperature import air_temperatures
 from datamodules.windows.windowed import WindowedData
-from datamodules.windows.windows import LocatedBatch
 from lightning_modules.arguments import require, require_sizes
 from lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
 from lightning_modules.networks.day_transformer.network import DayNetwork
-from lightning_modules.networks.day_transformer.windows import DaysOfWindows, ForMeans
+from lightning_modules.networks.day_transformer.windows import DaysOfWindows
 from lightning_modules.networks.wrappers import WithCovariates
 from lightning_modules.neural import NeuralForecaster
 from lightning_modules.pretrained.weights import NEWEST, read_weights
 
 FINEST_MINUTES = 5
+
+
+class OutOfRange(InputError):
+    """The data's step or horizon is none that the network serves."""
+
+    def __init__(self, problem: str, other_remedy: str = "") -> None:
+        self.problem = f"DayTransformer {problem}"
+        super().__init__(
+            f"{self.problem}. Train a model with `metercast fit --model ProfileMLP`{other_remedy}."
+        )
 
 
 class DayTransformer(NeuralForecaster):
@@ -34,11 +42,12 @@ class DayTransformer(NeuralForecaster):
     source = "metercast, pretrained"
     reads_covariates = "all"
     mixes_channels = False
-    needs_least_width = False
+    knows_distribution = True
     file_arguments = ("weights",)
-    batch_size = 128
-    most_steps = 300
+    batch_size = 64
+    most_steps = 120
     fewest_calibration_windows = 5000
+    validation_share = 0.125
 
     def __init__(
         self,
@@ -46,9 +55,9 @@ class DayTransformer(NeuralForecaster):
         temperature: list[str] | None = None,
         width: int = 128,
         blocks: int = 3,
-        learning_rate: float = 3e-4,
+        learning_rate: float = 4e-4,
         weight_decay: float = 0.01,
-        validate_every: int | None = 75,
+        validate_every: int | None = 40,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -63,7 +72,8 @@ class DayTransformer(NeuralForecaster):
         self.weights, self.temperature, self.width, self.blocks = weights, temperature or [], width, blocks
 
     def reach(self, steps_per_day: int) -> Reach:
-        return Reach(load=DAYS * steps_per_day, temperature=tuple(self.temperature), scoring_batches=1)
+        batches, temperature = max(2, 5 * HOURS / steps_per_day), tuple(self.temperature)
+        return Reach(DAYS * steps_per_day, scoring_batches=batches, temperature=temperature, shares_days=True)
 
     def labels(self) -> dict[str, str]:
         why = f"{self.weights} has learned from other meters, which must not be these for the scores to hold."
@@ -96,14 +106,12 @@ class DayTransformer(NeuralForecaster):
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        day, remedy = dimensions.steps_per_day, "Train a model with `metercast fit --model ProfileMLP`"
+        day = dimensions.steps_per_day
         if not HOURS <= day <= HOURS * 60 // FINEST_MINUTES:
             problem = f"serves steps of {FINEST_MINUTES} to 60 minutes, not of {HOURS * 60 / day:g}"
-            resample = ", or add --data.resolution 15min" if day > HOURS else ""
-            raise InputError(f"DayTransformer {problem}. {remedy}{resample}.")
+            raise OutOfRange(problem, ", or add --data.resolution 15min" if day > HOURS else "")
         if (days := dimensions.horizon / day) > MOST_LEAD:
-            problem = f"forecasts up to {MOST_LEAD} days after the last reading, not {days:.1f}"
-            raise InputError(f"DayTransformer {problem}. {remedy}.")
+            raise OutOfRange(f"forecasts up to {MOST_LEAD} days after the last reading, not {days:.1f}")
         return DaysOfWindows(DayNetwork(self.width, self.blocks), dimensions, self.quantiles)
 
     def attach(self, data: WindowedData) -> None:
@@ -114,6 +122,3 @@ class DayTransformer(NeuralForecaster):
                 if isinstance(network, DayNetwork):
                     network.load_state_dict(state)
             self.ready.fill_(True)
-
-    def own_means(self, located: LocatedBatch) -> Tensor:
-        return self.standardised_outputs(replace(located, batch=ForMeans(**vars(located.batch))))[..., 0]

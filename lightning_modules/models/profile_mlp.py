@@ -1,4 +1,4 @@
-"""The default model."""
+"""The model that serves every setting, and half of the default."""
 
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,7 +12,7 @@ from lightning_modules.neural import NeuralForecaster
 
 
 class ProfileMLP(NeuralForecaster):
-    """The default model: a learned weekly profile per meter, and a residual MLP on the normalised window.
+    """A learned weekly profile per meter, and a residual MLP on the normalised window.
 
     Args:
         width: The width of the hidden layers.

@@ -52,16 +52,23 @@ class Weighted(nn.Module):
     budgets: Tensor
     """The steps of each member's training, which a refit repeats."""
 
-    def __init__(self, members: Sequence[nn.Module], reaches: Sequence[tuple[int, int]]) -> None:
-        """`reaches` are how many steps of past load and of past covariates each member reads."""
+    def __init__(
+        self, members: Sequence[nn.Module], reaches: Sequence[tuple[int, int]], guide: int | None
+    ) -> None:
+        """
+        Args:
+            reaches: How many steps of past load and of past covariates each member reads.
+            guide: A member that knows the distribution. The blend takes its quantiles and its mean, and it
+                stands in for the others as far as their lookback lacks readings.
+        """
         super().__init__()
-        self.members, self.reaches = nn.ModuleList(members), reaches
+        self.members, self.reaches, self.guide = nn.ModuleList(members), reaches, guide
         self.register_buffer("weights", torch.full((len(members),), 1 / len(members)))
         for name in ("best_steps", "budgets"):
             self.register_buffer(name, torch.zeros(len(members), dtype=torch.int64))
 
     def forward(self, batch: Batch) -> Tensor:
-        forecasts = []
+        outputs, knowns = [], []
         for member, (load, covariates) in zip(self.members, self.reaches, strict=True):
             cropped = replace(
                 batch,
@@ -70,6 +77,12 @@ class Weighted(nn.Module):
                 past_covariates=batch.past_covariates[:, -covariates:],
                 week_slot=batch.week_slot[:, batch.past_load.shape[-1] - load :],
             )
-            forecast = member(cropped).to(self.weights)
-            forecasts.append(forecast if forecast.dim() == 3 else forecast[..., 0])
-        return (torch.stack(forecasts, dim=-1) * self.weights).sum(dim=-1)
+            output = member(cropped).to(self.weights)
+            outputs.append(output if output.dim() == 4 else output[..., None])
+            knowns.append(cropped.past_mask)
+        forecasts = torch.stack([output[..., 0] for output in outputs], dim=-1)
+        if self.guide is None:
+            return (forecasts * self.weights).sum(dim=-1)
+        trust = torch.stack([known.float().mean(dim=-1, keepdim=True).square() for known in knowns], dim=-1)
+        guided = outputs[self.guide]
+        return guided + ((forecasts - guided[..., :1]) * self.weights * trust).sum(dim=-1, keepdim=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lightning_modules.catalogue import DEFAULT_MODEL, abilities, models
+from lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, abilities, models
 from metercast.config.layers import read_arguments
 from metercast.config.parsing import command_parser
 from metercast.config.plugins import import_plugin, take_plugins
@@ -18,8 +18,8 @@ def main(command: str, args: Sequence[str]) -> int:
     parser.parse_layer(layer, rest)
     table = abilities(models([import_plugin(plugin) for plugin in plugins]))
     print(format_table(table, text_columns=len(table[0])))
-    print(f"\n{DEFAULT_MODEL} is the default. Each runs under every --data.strategy.", end=" ")
-    print("A model that mixes meters reads")
+    print(f"\nThe default is a Blend of {GENERAL_MODEL} and {PRETRAINED_MODEL}.")
+    print("Each runs under every --data.strategy. A model that mixes meters reads")
     print("the others under multivariate, and one that stacks trains its local models together.")
     print("`metercast fit --model NAME --help` lists its settings.")
     return 0

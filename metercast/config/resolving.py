@@ -9,10 +9,12 @@ from datamodules.errors import InputError, list_names
 from datamodules.messages import log_notes
 from datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use, settings_under
 from datamodules.settings import DataSettings, Trait, absolute
-from lightning_modules.catalogue import DEFAULT_MODEL, PRETRAINED_MODEL, Catalogue, models
+from lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, Catalogue, models
 from lightning_modules.checkpoints import Checkpoint, read_checkpoint
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.pretrained.weights import LATEST, names_weights, read_weights
+from lightning_modules.transfer import FINE_TUNING_SHARE
+from metercast.config.default_model import choose_model
 from metercast.config.layers import HELP_FLAGS, Layer, layer_from, read_arguments
 from metercast.config.lightning_cli import CommandLine
 from metercast.config.memory import check_model_fits
@@ -22,8 +24,6 @@ from metercast.config.sweep_runs import current_sweep
 from metercast.config.variants import drop_foreign_settings
 from metercast.storage.run_folder import RunFolder, dump_config
 
-FINE_TUNING_SHARE = 0.25
-"""Fine-tuning takes this share of the usual steps, and of the source's learning rate."""
 NAMING_CLASSES = ("callbacks", "logger", "plugins", "strategy", "profiler", "accelerator")
 """The Trainer's arguments that may name a class to import."""
 SCORED_PARTS = {"validate": "validation", "test": "test"}
@@ -61,8 +61,11 @@ def resolve(
     # A Trainer's checkpoint may list an argument that its class fixes.
     ignored = ["wandb", "init_from", "refit", "report", *(layer.values.keys() - given.values.keys())]
     layer.stack(given)
-    layer.model = layer.model or DEFAULT_MODEL
-    if command == "fit" and (sweep := current_sweep()) and "model" in sweep.parameters:
+    sweep = current_sweep() if command == "fit" else None
+    if command == "fit" and not (stored or sweep or set(HELP_FLAGS) & set(rest)):
+        choose_model(layer)
+    layer.model = layer.model or GENERAL_MODEL
+    if sweep and "model" in sweep.parameters:
         dropped = drop_foreign_settings(layer, known)
         log_notes(f"{layer.model} has no setting --{key}, so this run ignores it." for key in dropped)
     parsed = CommandLine(command, layer, rest, known, ignored)

@@ -39,8 +39,9 @@ def assess(
         backtest = backtest_totals(model.to(device_of(given)), data, loader.schedule, part)
     if point == "mean":
         model.as_means = backtest.as_means if backtest else Forecast.as_means
-    started = time.perf_counter()
-    (trainer.test if part == "test" else trainer.validate)(model, loader, verbose=False)
+    is_whole = not (callbacks or given.get("limit_test_batches") or limits["limit_val_batches"])
+    started, in_turn = time.perf_counter(), loader.in_any_order() if is_whole else loader
+    (trainer.test if part == "test" else trainer.validate)(model, in_turn, verbose=False)
     model.as_means = None
     alone = Assessment(model.scores, time.perf_counter() - started)
     if sum(trainer.num_test_batches if part == "test" else trainer.num_val_batches) < len(loader):

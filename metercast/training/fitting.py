@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,15 +17,15 @@ from datamodules.preparation.splits import Part
 from datamodules.readers.source import read_panel
 from datamodules.screening.quality import describe_doubts
 from datamodules.windows.covariate_coverage import announce_covariates
-from datamodules.windows.opening import Reader, open_for_training
+from datamodules.windows.opening import Reader, RememberingReader, open_for_training
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.callbacks import log_figures
 from lightning_modules.checkpoints import read_for_all_ranks
 from lightning_modules.forecaster import Forecaster
-from lightning_modules.neural import NeuralForecaster
-from lightning_modules.transfer import take_over_weights
+from lightning_modules.models.day_transformer import OutOfRange
+from lightning_modules.transfer import FINE_TUNING_SHARE, take_over_weights
+from metercast.config.default_model import without_the_pretrained
 from metercast.config.memory import check_model_fits
-from metercast.config.resolving import FINE_TUNING_SHARE
 from metercast.config.run_config import RunConfig
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
@@ -42,6 +42,8 @@ from metercast.training.tracking import open_loggers
 from metercast.training.trainers import build_trainer, final_scoring_settings
 from metercast.training.training import Training, default_budget, train
 
+MOST_QUICK_WINDOWS = 10**6
+
 
 @dataclass(frozen=True)
 class RunContext:
@@ -49,7 +51,7 @@ class RunContext:
 
     trial: bool = False
     """A trial never scores the test part."""
-    read: Reader = read_panel
+    read: Reader = field(default_factory=RememberingReader)
     callbacks: Sequence[Callback] = ()
     wandb_group: str | None = None
 
@@ -75,7 +77,7 @@ class Fitted:
 def open_data(config: RunConfig, read: Reader = read_panel) -> WindowedData:
     """Read the data of a training, and refuse all that can be known to fail before it."""
     build_trainer(config.trainer)
-    if config.source and not issubclass(config.model.kind, NeuralForecaster):
+    if config.source and not config.model.build().can_be_fine_tuned():
         raise InputError(f"{config.model.name} has no weights to fine-tune. Leave out --init_from.")
     # An interrupted fine-tuning holds what it inherited.
     source = config.source or (config.checkpoint if config.init_from else None)
@@ -92,7 +94,13 @@ def fit(config: RunConfig, context: RunContext | None = None) -> Fitted:
     config = replace(config, seed=ranks.from_first(config.seed))  # Each rank may have drawn its own.
     context, folder = context or RunContext(), _choose_folder(config)
     if not ranks.from_first(folder.finished):
-        return _train_and_score(config, context, folder)
+        try:
+            return _train_and_score(config, context, folder)
+        except OutOfRange as error:
+            if config.source or not (model := without_the_pretrained(config.model)):
+                raise
+            log_notes([f"{error.problem}, so {model.name} is trained alone."])
+            return fit(replace(config, model=model), context)
     with _claimed(config, folder, for_training=False):
         return Fitted(config, folder, _refit(config, open_data(config, context.read), folder), {})
 
@@ -190,7 +198,10 @@ def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> N
     if data.stride > 1 and given.stride is None:
         flag = f"--data.stride {data.stride}"
         notes.append(f"To keep the test below 10^8 points, origins are scored with {flag}.")
-    if model.is_pretrained and given.stride is None:
+    is_long = (
+        model.knows_distribution and len(data.schedule("test")) * len(data.panel.series) > MOST_QUICK_WINDOWS
+    )
+    if (model.is_pretrained or is_long) and given.stride is None:
         notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
     if data.preparation.covariates and not model.uses_covariates():
         notes.append(f"{name} reads no covariates.")

@@ -18,6 +18,7 @@ from lightning_modules.callbacks import TrainingLog, ValidationSchedule
 from lightning_modules.checkpoints import Checkpoint, StoredConfig, read_for_all_ranks
 from lightning_modules.forecaster import Forecaster, StepPlan
 from lightning_modules.neural import NeuralForecaster
+from lightning_modules.transfer import FINE_TUNING_SHARE
 from metercast.config.run_config import TrainerArguments
 from metercast.storage.run_folder import RunFolder
 from metercast.training.saving import SaveCheckpoints
@@ -116,7 +117,8 @@ class MemberTraining:
     def __call__(self, member: Forecaster, number: int) -> StepPlan:
         folder, given = self.training.folder.member(number), self.training.trainer
         resumed = read_for_all_ranks(folder.last) if ranks.from_first(folder.last.exists()) else None
-        limits = {**given, **default_budget(member, given)}
+        share = FINE_TUNING_SHARE if self.training.config.get("init_from") else 1
+        limits = {**given, **default_budget(member, given, share)}
         steps = train(member, replace(self.training, trainer=limits, folder=folder, resumed=resumed)).steps
         best_steps = resumed.best_steps if resumed and resumed.finished else member.best_steps
         if best_steps:

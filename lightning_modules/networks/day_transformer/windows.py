@@ -7,7 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor, nn
 
-from datamodules.batch import DAY_FEATURES, Batch, Dimensions
+from datamodules.batch import DAY_FEATURES, AskingForMeans, Batch, Dimensions, PlacedBatch
 from lightning_modules.networks.day_transformer.days import (
     DAYS,
     HOURS,
@@ -20,10 +20,7 @@ from lightning_modules.networks.day_transformer.days import (
     days_before,
 )
 from lightning_modules.networks.day_transformer.network import DayNetwork
-
-
-class ForMeans(Batch):
-    """Asks for the means in place of the medians."""
+from lightning_modules.networks.day_transformer.weeks import WEEK, Weeks, weekdays
 
 
 class DaysOfWindows(nn.Module):
@@ -45,15 +42,36 @@ class DaysOfWindows(nn.Module):
             return self._forecast(batch)
 
     def _forecast(self, batch: Batch) -> Tensor:
-        size, device = self.dimensions, batch.past_load.device
-        leads = 1 + torch.arange(self.leads, device=device)
-        outlook = self.days(self._history(batch), Queries(torch.full_like(leads, DAYS - 1), leads))
-        if isinstance(batch, ForMeans) or not self.has_levels:
-            values = (outlook.mean if isinstance(batch, ForMeans) else outlook.median)[..., None]
+        size, weeks = self.dimensions, None
+        # The network reads whole days, so it would find more of the last one in a later window.
+        if isinstance(batch, PlacedBatch) and size.horizon % size.steps_per_day == 0:
+            weeks = Weeks.of(batch, size.steps_per_day)
+        if weeks:
+            values = self._on_last_days(batch.take(weeks.latest), WEEK)[weeks.days_earlier, weeks.of_window]
         else:
-            values = outlook.quantiles.movedim(0, -1) @ self.between_levels
-        values = values.transpose(0, 1).flatten(1, 2)[:, : size.horizon].unflatten(0, (-1, size.channels))
+            values = self._on_last_days(batch, 1)[0]
         return values if values.shape[-1] > 1 else values[..., 0]
+
+    def _on_last_days(self, batch: Batch, days: int) -> Tensor:
+        """Return [days earlier, windows, channels, horizon, outputs]."""
+        size, history, device = self.dimensions, self._history(batch), batch.past_load.device
+        last_days, queries = (
+            DAYS - 1 - torch.arange(days, device=device),
+            torch.arange(days * self.leads, device=device),
+        )
+        outlook = self.days(history, Queries(last_days[queries // self.leads], 1 + queries % self.leads))
+        values = (
+            outlook.quantiles.movedim(0, -1) @ self.between_levels
+            if self.has_levels
+            else outlook.median[..., None]
+        )
+        if isinstance(batch, AskingForMeans):
+            values = torch.cat([values, outlook.mean[..., None]], dim=-1)
+        values = values.unflatten(0, (days, self.leads)).transpose(1, 2).flatten(2, 3)[:, :, : size.horizon]
+        if not self.training:
+            has_readings = history.observed.amax(dim=-1).cumsum(0)[last_days] > 0
+            values = torch.where(has_readings[..., None, None], values, torch.nan)
+        return values.unflatten(1, (-1, size.channels))
 
     def _history(self, batch: Batch) -> History:
         size, day = self.dimensions, self.dimensions.steps_per_day
@@ -61,6 +79,11 @@ class DaysOfWindows(nn.Module):
             past[..., -DAYS * day :].flatten(0, 1).unflatten(1, (DAYS, day)).transpose(0, 1).contiguous()
             for past in (batch.past_load.float(), batch.past_mask.float())
         )
+        ages = torch.arange(DAYS, -self.leads, -1, device=load.device)[:, None, None]
+        read = (
+            ages <= DAYS - WEEK + weekdays(batch)[:, None].expand(-1, size.channels).reshape(-1, 1)
+        ).float()
+        observed = observed * read[:DAYS]
         hours = torch.arange((DAYS + self.leads) * HOURS) * day // HOURS - DAYS * day
         given = DAYS * HOURS + sum(hour * day // HOURS < size.horizon for hour in range(self.leads * HOURS))
         past = batch.past_covariates[:, -DAYS * day :, : size.future_features]
@@ -87,7 +110,7 @@ class DaysOfWindows(nn.Module):
         # A gap in the weather comes as the day before it, or as the mean, which is 0 here.
         moves = (swing - days_before(swing, 1)).abs().amax(dim=-1, keepdim=True) > 1e-3
         is_known = moves & ((swing == 0).sum(dim=-1, keepdim=True) < 3)
-        return History(*history, swing + weights[..., -1:].flatten(0, 1), is_known.float())
+        return History(*history, swing + weights[..., -1:].flatten(0, 1), is_known * read)
 
 
 def _by_day(values: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
+from lightning_modules.pretrained.weights import read_weights
 from metercast.pretraining import module
 from metercast.pretraining.corpus import Corpus, Fleet
 
@@ -56,6 +57,14 @@ def test_it_learns_resumes_to_the_same_weights_and_they_forecast(metercast):
     )
     Path("cut/weights.pt").unlink()
     assert metercast.predict(run)["forecast"].notna().all()
+
+
+def test_it_goes_on_from_given_weights(metercast):
+    flags = ["--config", "corpus.yaml", "--batch_size", 2, "--steps", 1, "--init_from", "pretrained"]
+    assert "Add --width 128" in metercast.refuses("pretrain", *flags, "--width", 48, "--output", "narrow")
+    metercast.ok("pretrain", *flags, "--learning_rate", 1e-5, "--output", "later")
+    shipped = dict(read_weights("pretrained").state)
+    torch.testing.assert_close(weights_in("later")["state_dict"], shipped, rtol=0, atol=1e-3)
 
 
 def test_training_never_draws_what_validation_scores():
