@@ -1,4 +1,4 @@
-# The default model. For `wandb agent`, put your data and flags in the command; `tune` takes them as flags.
+# ProfileMLP. For `wandb agent`, put your data and flags in the command; `tune` takes them as flags.
 program: cli.py
 command: ["${env}", "${interpreter}", "${program}", fit, --data.path, demo, "${args}"]
 method: bayes

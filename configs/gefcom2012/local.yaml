@@ -1,4 +1,4 @@
-# The default model on GEFCom2012: a model per zone, a day ahead, no weather.
+# ProfileMLP on GEFCom2012: a model per zone, a day ahead, no weather.
 # Add --data.path Load_history.csv.
 data:
   strategy: local
