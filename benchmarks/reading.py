@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from datamodules.readers.source import read_panel
-from datamodules.settings import SourceSettings
+from datamodules.settings import NO_CACHE, SourceSettings
 from metercast.reports.terminal import format_table
 
 METERS, HOURS = 321, 26_304
@@ -25,7 +25,10 @@ SHAPES = [
     ("wide", 10 * METERS, HOURS),
     ("long", METERS, HOURS),
 ]
-READERS = {"metercast": lambda path: read_panel(SourceSettings(path=path)), "pandas": pd.read_csv}
+READERS = {
+    "metercast": lambda path: read_panel(SourceSettings(path=path, cache=NO_CACHE)),
+    "pandas": pd.read_csv,
+}
 
 
 def write_fleet(path: Path, layout: str, meters: int, hours: int) -> None:

@@ -1,7 +1,9 @@
 """Progress and notes. They go to the logger `metercast`, which is silent until it is given a handler."""
 
+import json
 import logging
 import re
+import shlex
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,6 +11,8 @@ from contextlib import contextmanager
 FLAG = re.compile(r"`metercast [^`]*`|(?<![\w'-])--(?:data\.|model\.)?([a-z_]+(?:\.[a-z_]+)?)")
 """A flag with its name as the group, or a whole command, which stays as it is."""
 PYTHON_NAMES = {"path": "`data`", "trainer.default_root_dir": "`folder`", "ckpt_path": "the path"}
+WARNING = "warning: "
+"""Starts a note on a guess: the data allow another reading, and the note names the flag for it."""
 
 log = logging.getLogger("metercast")
 log.addHandler(logging.NullHandler())
@@ -18,8 +22,9 @@ class TerminalHandler(logging.Handler):
     """Writes to whatever `sys.stderr` is at that moment, so that a run's messages can be redirected."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "note: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        message = record.getMessage()
+        is_note = record.levelno >= logging.WARNING and not message.startswith(WARNING)
+        print("note: " * is_note + message, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -65,3 +70,12 @@ def log_notes(notes: Iterable[str]) -> None:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def flag(name: str, value: str | Iterable[str]) -> str:
+    """Return a --data.* flag with a text or a list as its value, ready to paste into a shell."""
+    if not isinstance(value, str):
+        is_plain = re.compile(r"-?\w[\w .()/=!+-]*(?<! )").fullmatch
+        entries = (entry if is_plain(entry) else json.dumps(entry, ensure_ascii=False) for entry in value)
+        value = f"[{','.join(entries)}]"
+    return f"--data.{name} {shlex.quote(value)}"

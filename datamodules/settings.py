@@ -77,10 +77,24 @@ class SourceSettings:
     end: str | None = setting("Leave out the readings from this time on.", AFTER_CACHE, WINDOWS, EXTENT)
     time_column: str | None = setting("The column with the timestamps.", READINGS, LAYOUT)
     series_column: str | None = setting("The column that names each row's meter.", READINGS, LAYOUT)
-    load_columns: list[str] | None = setting("The columns that hold load.", READINGS, LAYOUT)
-    channels: list[str] | None = setting(
-        "The channels to add up as a meter's load, such as [E1,E2]. Consumption by default.", READINGS, LAYOUT
+    load_columns: list[str] | None = setting(
+        "The columns that hold load, by name or by position from 1.", READINGS, LAYOUT
     )
+    where: list[str] | None = setting(
+        "Keep the rows that match, such as [Type=Electricity] or [Status!=Estimated].", READINGS, LAYOUT
+    )
+    channels: list[str] | None = setting(
+        "The channels or columns that add up to one meter; a leading - subtracts, as in [E1,-B1]. "
+        "Consumption by default.",
+        READINGS,
+        LAYOUT,
+    )
+    cumulative: bool | None = setting(
+        "Whether the values are running totals, whose differences are the load. Recognised by default.",
+        READINGS,
+        LAYOUT,
+    )
+    encoding: str | None = setting("Of a text file, such as cp1250. Recognised by default.", READINGS, LAYOUT)
     date_order: Literal["dmy", "mdy", "ymd"] | None = setting("Where the dates do not show it.", READINGS)
     first_timestamp: str | None = setting(
         "The true time of the first row, for a file with invented times or none.", READINGS, LAYOUT
@@ -127,6 +141,11 @@ class SourceSettings:
     @property
     def named_covariates(self) -> list[str]:
         return [*(self.future_covariates or ()), *(self.past_covariates or ())]
+
+    @property
+    def is_by_day(self) -> bool:
+        """Whether the load is wanted in steps of a day."""
+        return bool(re.fullmatch(r"1?d|24h|1440m(in)?", (self.resolution or "").lower().replace(" ", "")))
 
     def with_absolute_paths(self) -> Self:
         """Return settings that find their files from any folder."""

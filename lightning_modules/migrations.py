@@ -8,7 +8,7 @@ from statistics import NormalDist
 from typing import Any
 
 CHECKPOINT_VERSION = 6
-CONFIG_VERSION = 2
+CONFIG_VERSION = 3
 SETTINGS_BEFORE_CHECKPOINT_3 = {
     "ProfileMLP": {"most_profiles": None},
     "LinearRegression": {"most_windows": None},
@@ -44,12 +44,21 @@ def upgrade_checkpoint(content: Any) -> None:
             covariate["measure"] = {"quantity": None, "unit": None}
         preparation["exporters"], preparation["side_files"]["likes"] = [], {}
         _upgrade_intervals(content)
+    _keep_face_values(content["config"]["data"])
     content["format_version"] = CHECKPOINT_VERSION
 
 
 def upgrade_config(config: Any, version: int) -> None:
     if version < 2:
         _keep_plain_form(config.get("model"))
+    if version < 3:
+        _keep_face_values(config.get("data"))
+
+
+def _keep_face_values(data: Any) -> None:
+    """Settings from before --data.cumulative took running totals as they stood, and so did their models."""
+    if isinstance(data, dict):
+        data.setdefault("cumulative", False)
 
 
 def _upgrade_intervals(content: Any) -> None:

@@ -12,6 +12,8 @@ from datamodules.panel.mapped import derive
 from datamodules.panel.quantities import Measure, convert
 from datamodules.panel.timegrid import TimeGrid
 
+NOT_USED = "not used"
+
 
 @dataclass(frozen=True)
 class Covariate:
@@ -96,7 +98,7 @@ class Panel:
     unit: str | None = None
     covariates: tuple[Covariate, ...] = ()
     repairs: tuple[str, ...] = ()
-    """Sentences on what reading changed, assumed or left out."""
+    """Sentences on what reading changed, assumed or left out. Those on a guess start with `warning:`."""
     synthetic: bool = False
     sources: tuple[str, ...] = ()
     """How each file was understood."""
@@ -109,8 +111,13 @@ class Panel:
     stations: Mapping[str, str] = field(default_factory=dict)
     """The weather station of each meter."""
     likes: Mapping[str, Likeness] = field(default_factory=dict)
-    unused_columns: tuple[str, ...] = ()
-    """Those that are neither load nor a covariate in use. A missing covariate may be among them."""
+    columns: tuple[tuple[str, str], ...] = ()
+    """Each column of the files, and what it was taken for."""
+
+    @property
+    def unused_columns(self) -> tuple[str, ...]:
+        """Those that are neither load nor a covariate in use. A missing covariate may be among them."""
+        return tuple(name for name, role in self.columns if role == NOT_USED)
 
     @property
     def steps(self) -> int:

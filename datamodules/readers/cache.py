@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,15 @@ from datamodules.panel.mapped import digest, open_array, row_chunks, write_array
 from datamodules.panel.panel import Covariate, Panel
 from datamodules.panel.quantities import Measure
 from datamodules.panel.timegrid import TimeGrid
-from datamodules.readers.conventions import read_each
 from datamodules.readers.formats.documents import find_files
 from datamodules.readers.load_file import LoadFile
-from datamodules.readers.table import NotReadings, Table
+from datamodules.readers.table import NotReadings, Table, read_each
 from datamodules.settings import NO_CACHE, Frame, SourceSettings, Trait, absolute, settings_with
 
 FORMAT_VERSION = 1
+READERS_VERSION = 2
+"""Raised when files come to be read differently, so that an earlier reading of them is made again."""
+DESCRIBED = ("series", "unit", "stated_unit", "repairs", "sources", "columns")
 FEWEST_BYTES = 2**28
 """A smaller source is read into memory, unless --data.cache is given."""
 LOAD_FILE, MANIFEST = "load.npy", "manifest.json"
@@ -67,7 +70,7 @@ def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Loa
     with FileLock(entry.with_suffix(".lock")):
         if load := _open(entry, files):
             return load
-        why = "The data have changed, or their cache is not whole. " if entry.exists() else ""
+        why = "The data or the readers have changed, or the cache is not whole. " if entry.exists() else ""
         log.info(f"{why}Converting {settings.path} to the cache {entry}")
         shutil.rmtree(entry, ignore_errors=True)
         entry.mkdir()
@@ -87,7 +90,9 @@ def _entry(folder: Path, settings: SourceSettings) -> Path:
     ignored = Trait.AFTER_CACHE if Path(str(settings.path)).is_dir() else Trait.AFTER_CACHE | Trait.SIDE_FILE
     values = vars(settings.with_absolute_paths())
     names = [name for name in settings_with(kind=SourceSettings) if name not in settings_with(ignored)]
-    key = [(name, values[name]) for name in names if values[name]]
+    key = [(name, values[name]) for name in names if values[name] not in (None, [], "")]
+    if settings.is_by_day:
+        key.append(("by day", True))  # Days' totals among finer readings are kept only then.
     if settings.named_covariates and not settings.screen:
         key.append(("screen", False))  # Covariates are screened as they are read.
     return folder / f"v{FORMAT_VERSION}-{digest(key)}"
@@ -104,16 +109,12 @@ def _describe(entry: Path, files: str, load: Load) -> None:
     panel = load.panel
     for number, covariate in enumerate(panel.covariates):
         np.save(entry / f"covariate-{number}.npy", covariate.values)
-    manifest = {
+    manifest = {name: getattr(panel, name) for name in (*DESCRIBED, "steps")} | {
         "format_version": FORMAT_VERSION,
+        "readers_version": READERS_VERSION,
         "files": files,
-        **{name: getattr(panel, name) for name in ("series", "unit", "stated_unit", "repairs", "sources")},
-        "steps": panel.steps,
         "grid": [panel.grid.start.isoformat(), panel.grid.resolution.isoformat(), panel.grid.timezone],
-        "covariates": [
-            [covariate.name, covariate.per_series, vars(covariate.measure)] for covariate in panel.covariates
-        ],
-        "unused_columns": panel.unused_columns,
+        "covariates": [[part.name, part.per_series, vars(part.measure)] for part in panel.covariates],
         "meter_column": load.meter_column,
         "longest_interval": load.longest_interval.isoformat(),
     }
@@ -122,33 +123,29 @@ def _describe(entry: Path, files: str, load: Load) -> None:
 
 def _open(entry: Path, files: str) -> Load | None:
     """Return the entry's load, or None unless it is whole and was made from the files as they are now."""
+
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
     try:
         manifest = json.loads((entry / MANIFEST).read_text(encoding="utf-8"))
-        load = open_array(entry / f"{files}-{LOAD_FILE}")
-        shape = (len(manifest["series"]), manifest["steps"])
-        if manifest["format_version"] != FORMAT_VERSION or load is None or load.shape != shape:
+        load, shape = open_array(entry / f"{files}-{LOAD_FILE}"), (len(manifest["series"]), manifest["steps"])
+        is_current = (manifest["format_version"], manifest["readers_version"]) == (
+            FORMAT_VERSION,
+            READERS_VERSION,
+        )
+        if not is_current or load is None or load.shape != shape:
             return None
+        covariates = tuple(
+            Covariate(
+                name, np.load(entry / f"covariate-{at}.npy"), True, per_series, measure=Measure(**measure)
+            )
+            for at, (name, per_series, measure) in enumerate(manifest["covariates"])
+        )
         start, resolution, timezone = manifest["grid"]
+        grid = TimeGrid(pd.Timestamp(start), pd.Timedelta(resolution), timezone)
         panel = Panel(
-            load,
-            grid=TimeGrid(pd.Timestamp(start), pd.Timedelta(resolution), timezone),
-            covariates=tuple(
-                Covariate(
-                    name,
-                    np.load(entry / f"covariate-{number}.npy"),
-                    True,
-                    per_series,
-                    measure=Measure(**measure),
-                )
-                # An earlier entry's covariates have no measure and were not screened, so it is made again.
-                for number, (name, per_series, measure) in enumerate(manifest["covariates"])
-            ),
-            series=tuple(manifest["series"]),
-            unit=manifest["unit"],
-            stated_unit=manifest["stated_unit"],
-            repairs=tuple(manifest["repairs"]),
-            sources=tuple(manifest["sources"]),
-            unused_columns=tuple(manifest.get("unused_columns", ())),
+            load, grid=grid, covariates=covariates, **{name: frozen(manifest[name]) for name in DESCRIBED}
         )
         return Load(panel, manifest["meter_column"], pd.Timedelta(manifest["longest_interval"]))
     except (FileNotFoundError, ValueError, EOFError, LookupError, TypeError):

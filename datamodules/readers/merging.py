@@ -130,10 +130,10 @@ def merge_files(
         return files[0].panel
     names, by_file = name_series(files)
     series = tuple(dict.fromkeys(name for meters in names for name in meters))
-    repairs = summarise([repair for file in files for repair in file.panel.repairs], files)
+    repairs = [repair for file in files for repair in file.panel.repairs]
     if by_file:
         repairs.append(f"Named the meters after their files or sheets: {list_names(series, 5)}.")
-    elif len(series) < sum(map(len, names)) and (joined := len({file.source for file in files})) > 1:
+    elif len(series) < sum(map(len, names)) and (joined := len({file.source.path for file in files})) > 1:
         repairs.append(f"Joined {joined:,} files or sheets as periods of the same meters.")
     grid, steps = _common_grid(files, repairs)
     size = sum(file.panel.load.size for file in files)
@@ -157,17 +157,9 @@ def merge_files(
     notes = tuple(summarise(repairs, files))
     sources = tuple(summarise([line for file in files for line in file.panel.sources], files))
     stated = next((file.panel.stated_unit for file in files if file.panel.stated_unit), None)
-    unused = tuple(dict.fromkeys(name for file in files for name in file.panel.unused_columns))
+    columns = tuple(dict.fromkeys(column for file in files for column in file.panel.columns))
     return Panel(
-        load,
-        series,
-        grid,
-        unit,
-        covariates,
-        notes,
-        sources=sources,
-        stated_unit=stated,
-        unused_columns=unused,
+        load, series, grid, unit, covariates, notes, sources=sources, stated_unit=stated, columns=columns
     )
 
 
@@ -265,7 +257,7 @@ def _merge_covariates(
     for file, meters in zip(files, names, strict=True):
         for covariate in islice(matched, len(file.panel.covariates)):
             pieces.setdefault(covariate.name, []).append((covariate, file.panel.grid, meters))
-    own_meters = len(series) == sum(map(len, names)) and len({file.source for file in files}) > 1
+    own_meters = len(series) == sum(map(len, names)) and len({file.source.path for file in files}) > 1
     merged = []
     for parts in pieces.values():
         per_series = by_file or own_meters or any(covariate.per_series for covariate, _, _ in parts)

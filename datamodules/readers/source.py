@@ -16,9 +16,9 @@ from datamodules.panel.panel import Panel
 from datamodules.panel.timegrid import describe_duration, parse_resolution, parse_timezone
 from datamodules.readers import demo
 from datamodules.readers.cache import Load, cache_folder, cached, empty_load, read_to_disk, store_load
-from datamodules.readers.conventions import Conventions, read_each
+from datamodules.readers.conventions import Conventions
 from datamodules.readers.expectations import Expectations
-from datamodules.readers.formats.detection import read_in_pieces, read_tables
+from datamodules.readers.formats.detection import read_tables
 from datamodules.readers.grid.resampling import resample
 from datamodules.readers.load_file import read_load_table
 from datamodules.readers.merging import merge_files
@@ -26,6 +26,7 @@ from datamodules.readers.side_files.covariate_files import CovariateReader
 from datamodules.readers.side_files.covariate_joining import with_checked_covariates, with_covariate_files
 from datamodules.readers.side_files.holiday_file import read_holidays
 from datamodules.readers.side_files.meters_file import Meters, read_meters
+from datamodules.readers.table import read_each
 from datamodules.screening.impossible import mask_impossible
 from datamodules.screening.quality import Quality, assess, mask_faults
 from datamodules.settings import DEMO, SourceSettings
@@ -85,6 +86,7 @@ def _conventions(settings: SourceSettings) -> Conventions:
         settings.stamps,
         settings.date_order,
         settings.decimal,
+        settings.encoding,
     )
 
 
@@ -100,19 +102,14 @@ def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path |
     """Read the load into memory, or into the `target` file if there is one."""
     assert settings.path
     path, skipped = settings.path, list[str]()
-    others = [file for file in settings.files if file != path]
-    read = partial(read_load_table, settings=settings, conventions=_conventions(settings), trained=trained)
-    if target:
-        pieces = read_in_pieces(path, "--data.path", others, settings.named_covariates)
-        files = read_to_disk(pieces, read, skipped, target.parent)
-    else:
-        files = read_each(read_tables(path, "--data.path", others), read, skipped)
-    found = {column.lower() for file in files for column in file.columns}
-    for name in settings.load_columns or ():
-        if name.strip().lower() not in found and found:
-            raise InputError(
-                f"{path} has no column '{name}' (--data.load_columns). Check it with `metercast inspect`."
-            )
+    read = partial(read_load_table, settings=settings, trained=trained)
+    tables = read_tables(path, "--data.path", settings, _conventions(settings), in_pieces=bool(target))
+    files = read_to_disk(tables, read, skipped, target.parent) if target else read_each(tables, read, skipped)
+    found = {name for file in files for name in file.named}
+    if absent := [name for name in settings.load_columns or () if name not in found]:
+        raise InputError(
+            f"{path} has no column '{absent[0]}' (--data.load_columns). See `metercast inspect`."
+        )
     panel = merge_files(files, path, partial(empty_load, target) if target else None)
     if target:
         store_load(target, panel.load)
@@ -142,7 +139,7 @@ def _with_meters(panel: Panel, settings: SourceSettings, trained: Expectations) 
     # An earlier checkpoint has the groups of its file, but not the stations.
     lacks_stations = not trained.copy.fingerprints and settings.covariates
     if path and (lacks_stations or not _is_copied(path, settings, trained)):
-        meters = read_meters(path, panel.series, repairs, trained.series)
+        meters = read_meters(path, _conventions(settings), panel.series, repairs, trained.series)
         repairs += _look_alikes(meters.groups, "groups")
     grouped = {name for names in meters.groups.values() for name in names}
     if grouped and (outside := [name for name in panel.series if name not in grouped]):

@@ -1,97 +1,136 @@
 """The Table: named columns of cells, whatever file they came from."""
 
+import re
 import unicodedata
-from collections import Counter
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import dropwhile
 from pathlib import PurePath
+from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, list_names, suggest
-from datamodules.readers.columns import headers
+from datamodules.errors import InputError, suggest
+from datamodules.messages import WARNING
+from datamodules.readers.conventions import Conventions, Undecided
 
+Result = TypeVar("Result")
 LONGEST_QUOTE = 60
+MOST_SKIPS_NAMED = 20
 
 
 class NotReadings(InputError):
     """A file or sheet holds something else. Among several, it is skipped."""
 
 
-@dataclass(frozen=True)
-class Provenance:
-    """Where a table is from, for messages and for naming its meter."""
+@dataclass
+class Source:
+    """A file or a sheet: where it is, how it is to be read, and what reading it has to report."""
 
     path: str
     label: str
-    """The table's path within the folder, archive or workbook, without suffixes."""
+    """Its path within the folder, archive or workbook, without suffixes."""
+    conventions: Conventions = field(default_factory=Conventions)
     kind: str = "text"
+    encoding: str | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
         return PurePath(self.path).name
 
-    def place(self, line: int) -> str:
-        return f"{self.path}, {'row' if self.kind in ('Parquet', 'Excel', 'DataFrame') else 'line'} {line}"
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes += (sentence,)
+
+    def warn(self, sentence: str) -> None:
+        """Report a guess. The sentence names the flag for the other reading."""
+        self.note(WARNING + sentence)
 
     def refusal(self, line: int, text: object, problem: str) -> InputError:
         """Return an error that gives the file, the line and the offending text."""
+        place = f"{self.path}, {'row' if self.kind in ('Parquet', 'Excel', 'DataFrame') else 'line'} {line}"
         shown = " ".join(("" if pd.isna(text) else str(text)).split())
         cut = "..." if len(shown) > LONGEST_QUOTE else ""
-        return InputError(f"{self.place(line)}: '{shown[:LONGEST_QUOTE]}{cut}' {problem}")
+        return InputError(f"{place}: '{shown[:LONGEST_QUOTE]}{cut}' {problem}")
 
 
 @dataclass(frozen=True)
 class Table:
-    source: Provenance
+    source: Source
     cells: pd.DataFrame
     """Text unless the format has types, and null where empty. The index is the line, counted from 1."""
+    header: list[str]
+    """The names of the file's columns in their order, empty ones too."""
     separator: str | None = None
     titles: tuple[str, ...] = ()
     """The lines above the header."""
     units: dict[str, str] = field(default_factory=dict)
     """What a second header row says of each column."""
-    repairs: tuple[str, ...] = ()
 
     @cached_property
-    def typed_numbers(self) -> frozenset[str]:
-        """The columns that are numbers already."""
-        return frozenset(name for name, kind in self.cells.dtypes.items() if kind.kind in "iuf")
+    def kinds(self) -> dict[str, str]:
+        """NumPy's letter for each column's type, such as f for floats and O for text."""
+        return {name: dtype.kind for name, dtype in self.cells.dtypes.items()}
+
+    @cached_property
+    def namesakes(self) -> dict[str, str]:
+        """The columns that repeat an earlier one's name, and that name."""
+        stems = {name: name.removesuffix(f" {at}") for at, name in enumerate(self.header, start=1)}
+        return {name: stem for name, stem in stems.items() if stem != name and stem in stems}
+
+    @cached_property
+    def sample(self) -> Callable[[str], list[str]]:
+        """Gives filled cells from all over a column."""
+        cells = self.cells
+        return cache(lambda name: spread_sample(cells[name]))
 
     def column(self, name: str, setting: str) -> str:
-        """Return the column that a setting names, whatever its case."""
-        found = self.find(name)
-        if found is None:
-            raise NotReadings(
-                f"{self.source.path} has no column '{name}' ({setting}). {suggest(name, self.cells.columns)}"
-            )
-        return found
+        """Return the column that a setting names."""
+        if found := self.find(name):
+            return found
+        raise NotReadings(
+            f"{self.source.path} has no column '{name}' ({setting}). {suggest(name, self.cells)}"
+        )
 
     def find(self, name: str) -> str | None:
+        """Return the column of this name in any case, or else at this position from 1."""
         if name in self.cells:
             return name
-        return next((column for column in self.cells if column.lower() == name.strip().lower()), None)
+        placed = self.header[int(name) - 1 : int(name)] if re.fullmatch(r"[1-9]\d{0,5}", name) else []
+        alike = [column for column in self.header if column.lower() == name.strip().lower()]
+        # Where columns are named by numbers, a number is a name.
+        found = alike or ([] if any(map(str.isdigit, self.header)) else placed)
+        return next((column for column in found if column in self.cells), None)
+
+    def beside(self, column: str, among: list[str]) -> str | None:
+        """Return which of several columns, such as those of units, is about this one: the next to follow."""
+        following = (name for name in dropwhile(column.__ne__, self.header) if name in among)
+        return among[0] if len(among) == 1 else next(following, None)
 
     def heading(self, column: str) -> str:
         """Return all that the header says of a column."""
-        return f"{column} [{self.units[column]}]" if column in self.units else column
+        name = self.namesakes.get(column, column)
+        return f"{name} [{self.units[column]}]" if column in self.units else name
+
+    def only(self, rows: np.ndarray) -> "Table":
+        return replace(self, cells=self.cells.iloc[rows])
 
     def refusal(self, column: pd.Series, row: int, problem: str) -> InputError:
         return self.source.refusal(column.index[row], column.iloc[row], problem)
 
 
-def column_names(source: Provenance, header: list[str]) -> list[str]:
-    names = [
-        unicodedata.normalize("NFC", " ".join(name.strip().splitlines())) or f"unnamed {number}"
-        for number, name in enumerate(header, start=1)
-    ]
-    doubled = {name for name, count in Counter(names).items() if count > 1}
-    # A status or unit column may follow every meter's.
-    if meters := sorted(name for name in doubled if not headers.is_not_load(name)):
-        raise InputError(
-            f"{source.path} has several columns named {list_names(meters, 5)}. Give each its own name."
-        )
-    return [f"{name} {number}" if name in doubled else name for number, name in enumerate(names, start=1)]
+def column_names(header: Iterable[str]) -> list[str]:
+    """Return tidy names. A name that comes again gets its position."""
+    names: dict[str, None] = {}
+    for position, cell in enumerate(header, start=1):
+        name = unicodedata.normalize("NFC", " ".join(cell.strip().splitlines())) or f"unnamed {position}"
+        while name in names:
+            name += f" {position}"
+        names[name] = None
+    return list(names)
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -101,10 +140,63 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("str").fillna("").str.strip()
 
 
+def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Return each row's index into the distinct cells, and those in the order of their first rows."""
+    if isinstance(cells := column.array, pd.Categorical):
+        if np.array_equal(pd.unique(cells.codes), np.arange(len(cells.categories))):
+            return cells.codes, pd.Series(cells.categories)
+        codes, used = pd.factorize(cells.codes)
+        return codes, pd.Series(cells.categories).reindex(used).reset_index(drop=True)
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return codes, pd.Series(distinct)
+
+
+def from_codes(texts: pd.Series, codes: np.ndarray, lines: pd.Index) -> pd.Series:
+    """Return `texts[codes]` as a column of categories."""
+    merged, categories = pd.factorize(texts)
+    codes = codes if len(categories) == len(texts) else merged[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, categories, validate=False), lines)
+
+
+def labels_of(column: pd.Series) -> pd.Series:
+    """Return a column as text, with the categories in the order of their first rows."""
+    codes, distinct = factorize(column)
+    texts = as_text(distinct).str.normalize("NFC")
+    texts = texts.str.replace(r'^=?"([^"]*)"$|^\'(\d+)$', r"\1\2", regex=True)  # how spreadsheets keep text
+    return from_codes(texts, codes, column.index)
+
+
 def spread_sample(column: pd.Series, size: int = 200) -> list[str]:
     """Return filled cells from all over a column."""
-    filled = column.dropna() if column.hasnans else column
-    stride = len(filled) // size | 1  # It is odd, as two kinds of rows may alternate.
-    values = filled.array  # One by one, as Arrow would join all chunks of a column before it took from them.
-    cells = (str(values[row]).strip() for row in range(0, len(filled), stride))
+    values = column.array
+    rows = np.flatnonzero(~values.isna()) if column.hasnans else range(len(values))
+    # The stride is odd, as two kinds of rows may alternate. Arrow would join a column's chunks to take many.
+    cells = (str(values[row]).strip() for row in rows[:: len(rows) // size | 1])
     return [cell for cell in cells if cell]
+
+
+def read_each(
+    tables: Iterable[Table | NotReadings], read: Callable[[Table], Result], repairs: list[str]
+) -> list[Result]:
+    """Read the tables in order. Those without readings are skipped and reported, unless all are so."""
+    results: dict[int, Result] = {}
+    undecided: dict[int, Table] = {}
+    skipped: list[NotReadings] = []
+    for position, table in enumerate(tables):
+        if isinstance(table, NotReadings):
+            skipped.append(table)
+            continue
+        try:
+            results[position] = read(table)
+        except NotReadings as refusal:
+            causes = [note.removeprefix(WARNING) for note in table.source.notes if note.startswith(WARNING)]
+            skipped.append(NotReadings(" ".join([*refusal.args, *causes])))  # Without the traceback's table.
+        except Undecided:
+            undecided[position] = table
+    results.update({position: read(table) for position, table in undecided.items()})
+    if not results:
+        raise skipped[0]
+    repairs += [f"Skipped: {refusal}" for refusal in skipped[:MOST_SKIPS_NAMED]]
+    if len(skipped) > MOST_SKIPS_NAMED:
+        repairs.append(f"Skipped {len(skipped) - MOST_SKIPS_NAMED:,} more files or sheets without readings.")
+    return [results[position] for position in sorted(results)]

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from jsonargparse import Namespace
 
-from datamodules.messages import log
+from datamodules.messages import WARNING, log, log_notes
 from datamodules.panel.panel import Panel
 from datamodules.readers.source import read_and_assess
 from datamodules.settings import DataSettings
@@ -39,6 +39,7 @@ def main(command: str, args: Sequence[str]) -> int:
             draw_panel(panel, qualities, title, file, plot.suffix.lower()[1:] or "png")
         log.info(f"Drew the data in {options.plot}")
     print(json.dumps(facts(panel, qualities), indent=2) if options.json else description(panel, qualities))
+    log_notes(note for note in panel.repairs if note.startswith(WARNING))
     return 0
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from datamodules.errors import list_names
+from datamodules.messages import WARNING
 from datamodules.panel.panel import Covariate, Panel
 from datamodules.panel.timegrid import MINUTE
 from datamodules.screening.quality import Quality, describe_doubts
@@ -26,6 +28,8 @@ def facts(panel: Panel, qualities: list[Quality]) -> dict[str, Any]:
         "observed": int(panel.observed.sum()),
         "covariates": [covariate.name for covariate in panel.covariates],
         "repairs": list(panel.repairs),
+        "warnings": [note.removeprefix(WARNING) for note in panel.repairs if note.startswith(WARNING)],
+        "columns": [{"name": name, "role": role} for name, role in panel.columns],
         "synthetic": panel.synthetic,
         "sources": list(panel.sources),
         "doubts": describe_doubts(panel),
@@ -37,15 +41,17 @@ def facts(panel: Panel, qualities: list[Quality]) -> dict[str, Any]:
 
 
 def description(panel: Panel, qualities: list[Quality]) -> str:
+    repairs = [note for note in panel.repairs if not note.startswith(WARNING)]
     lines = [
         describe_panel(panel),
         *(f"Read as:    {source}" for source in panel.sources),
+        *_columns(panel),
         f"Observed:   {panel.observed.sum():,} values ({panel.observed.mean():.1%})",
         f"Unit:       {panel.unit or 'unknown (set it with --data.unit)'}",
         f"Time zone:  {panel.grid.timezone or 'none: plain clock time'}",
         f"Covariates: {', '.join(map(_covariate, panel.covariates)) or 'none'}",
-        f"Repairs:    {len(panel.repairs) or 'none'}",
-        *(f"  {repair}" for repair in panel.repairs),
+        f"Repairs:    {len(repairs) or 'none'}",
+        *(f"  {repair}" for repair in repairs),
         *(f"Check:      {doubt}" for doubt in describe_doubts(panel)),
     ]
     flat = sum(quality.flat_steps for quality in qualities)
@@ -56,6 +62,15 @@ def description(panel: Panel, qualities: list[Quality]) -> str:
             f"--data.mask [{faults}] makes them gaps."
         )
     return "\n".join([*lines, "", _meter_table(panel, qualities)])
+
+
+def _columns(panel: Panel) -> list[str]:
+    """Say what each column was taken for, a line for each role."""
+    by_role: dict[str, list[str]] = {}
+    for name, role in panel.columns:
+        by_role.setdefault(role, []).append(repr(name))
+    lines = [f"  {role}: {list_names(names, MOST_METERS_LISTED)}" for role, names in by_role.items()]
+    return ["Columns:", *lines] if lines else []
 
 
 def _covariate(covariate: Covariate) -> str:

@@ -1,7 +1,7 @@
 """What a covariate's name says of its quantity and unit, and which names mean the same covariate."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 
 from datamodules.panel.quantities import WEATHER_UNITS, Measure, Quantity, weather_unit
@@ -62,6 +62,10 @@ def find_name(name: str, among: Collection[str]) -> str | None:
     stem = split_unit(name)[0]
     alike = [other for other in among if _stem(other, measure_in(other, among)) == stem]
     return alike[0] if len(alike) == 1 else None
+
+
+def find_names(names: Iterable[str], among: Collection[str]) -> list[str]:
+    return list(dict.fromkeys(filter(None, (find_name(name, among) for name in names))))
 
 
 def find_namesake(name: str, measure: Measure, known: Mapping[str, Measure]) -> str | None:

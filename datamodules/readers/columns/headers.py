@@ -21,16 +21,16 @@ def words(name: str) -> tuple[str, ...]:
 
 
 @cache
-def _entries(*lists: str) -> frozenset[str]:
-    return frozenset(" ".join(lists).split())
+def _entries(*lists: str) -> tuple[frozenset[str], re.Pattern[str]]:
+    """Return the listed words, and a pattern of those that also count inside a longer one."""
+    entries = frozenset(" ".join(lists).split())
+    return entries, re.compile("|".join(entry[:-1] for entry in entries if entry[-1] == "*") or "$^")
 
 
 @lru_cache(maxsize=2**16)
 def _is_among(word: str, *lists: str) -> bool:
-    entries = _entries(*lists)
-    if word in entries or word.rstrip("0123456789") in entries:
-        return True
-    return any(entry[:-1] in word for entry in entries if entry[-1] == "*")
+    entries, inside = _entries(*lists)
+    return word in entries or word.rstrip("0123456789") in entries or bool(inside.search(word))
 
 
 def mentions(name: str, *lists: str) -> bool:
@@ -39,7 +39,7 @@ def mentions(name: str, *lists: str) -> bool:
 
 def is_just(name: str, *lists: str) -> bool:
     """Return whether the whole name is one of the listed words."""
-    return "".join(words(name)) in _entries(*lists)
+    return "".join(words(name)) in _entries(*lists)[0]
 
 
 def says_only(name: str, *lists: str) -> bool:
@@ -58,12 +58,12 @@ def marks_end(name: str) -> bool:
 
 def is_not_load(name: str) -> bool:
     v = vocabulary
-    commodity_words = (v.OTHER_COMMODITY, v.CONSUMPTION, v.QUANTITY, "natural")
     return (
         mentions(name, v.NOT_LOAD)
         or is_just(name, v.NOT_LOAD_ALONE, v.YEAR, v.MONTH, v.DAY, v.HOUR, v.MINUTE, v.PERIOD, v.UNIT)
         or bool(OTHER_UNIT.search(name))
-        or (mentions(name, v.OTHER_COMMODITY) and says_only(name, *commodity_words))
+        or is_just(name, v.TARIFF)
+        or _names_only(name, v.OTHER_COMMODITY)
     )
 
 
@@ -79,8 +79,12 @@ def is_only_load(name: str) -> bool:
 
 def is_only_not_load(label: str) -> bool:
     """Return whether a label names only another quantity: "Temperature", but not "Solar Street 5"."""
-    v = vocabulary
-    return mentions(label, v.NOT_LOAD) and says_only(label, v.NOT_LOAD, v.CONSUMPTION, v.QUANTITY, "air c f")
+    return _names_only(label, vocabulary.NOT_LOAD, vocabulary.OTHER_COMMODITY)
+
+
+def _names_only(name: str, *lists: str) -> bool:
+    general = (vocabulary.CONSUMPTION, vocabulary.QUANTITY, "air c f natural district meter total to")
+    return mentions(name, *lists) and says_only(name, *lists, *general)
 
 
 def is_unit(text: str) -> bool:
@@ -90,5 +94,6 @@ def is_unit(text: str) -> bool:
 
 
 def unit_in(name: str) -> str | None:
+    name = re.sub(r"(?i)(kilo|mega)?watt[- ]?hours?", lambda unit: f" {(unit[1] or ' ')[0]}Wh ", name)
     found = [UNITS[word] for word in words(name) if word in UNITS and word != "w"]
-    return found[-1] if found else "W" if re.search(r"[(\[]W[)\]]|^W$", name) else None
+    return found[-1] if found else "W" if re.search(r"[(\[]W[)\]]|(^|: )W$", name) else None

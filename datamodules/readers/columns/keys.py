@@ -1,17 +1,17 @@
-"""The columns that tell apart the rows of one time (meter, channel), and the sum of a meter's channels."""
+"""The columns that tell apart the rows of one time: the meter, the channel and the unit."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import list_names
 from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.columns.numbers import is_numeric
-from datamodules.readers.table import Table, as_text, spread_sample
+from datamodules.readers.columns.numbers import MISSING, holds_codes, is_numeric
+from datamodules.readers.table import Table, factorize, labels_of
 
 MOST_CHANNELS = 24
+SAMPLED_ROWS, FEWEST_SAMPLED_TIMES = 100_000, 20
 IMPORT_CODE = re.compile(r"E\d|A\+|(1-\d:)?1\.(8|29)\.\d")
 """NEM12's suffixes and OBIS codes."""
 OTHER_CODE = re.compile(r"[BQK]\d|A-|R[+-]|(1-\d:)?[2-8]\.(8|29)\.\d")
@@ -21,17 +21,16 @@ OTHER_CODE = re.compile(r"[BQK]\d|A-|R[+-]|(1-\d:)?[2-8]\.(8|29)\.\d")
 class Keys:
     series: list[str]
     """The columns that name a series: several where it takes both a site and its meter."""
-    channel: str | None = None
+    channel: str | None
     """The column that says what a row measures, such as import or export."""
-    unit: str | None = None
-
-    @property
-    def columns(self) -> list[str]:
-        return [name for name in (*self.series, self.channel, self.unit) if name]
+    units: list[str]
+    owner: list[str] = field(default_factory=list)
+    """A constant identifier beside the column of `series`, whose labels may then be parts of one meter."""
 
 
 def is_load_channel(label: str) -> bool:
-    return bool(IMPORT_CODE.fullmatch(label)) or headers.is_load(label)
+    is_electricity = headers.is_just(label, vocabulary.ELECTRICITY)
+    return bool(IMPORT_CODE.fullmatch(label)) or headers.is_load(label) or is_electricity
 
 
 def is_other_channel(label: str) -> bool:
@@ -42,80 +41,86 @@ def find_keys(
     table: Table, moments: np.ndarray, candidates: list[str], named: str | None, day_rows: bool
 ) -> Keys:
     """Find the key columns. `moments` number the rows' times, and `named` is the user's series column."""
-    cells = table.cells
+    if (stride := min(len(moments) // SAMPLED_ROWS, (int(moments.max()) + 1) // FEWEST_SAMPLED_TIMES)) > 1:
+        rows = np.flatnonzero(moments % (stride | 1) == 0)
+        table, moments = table.only(rows), moments[rows]
+    cells, moments = table.cells, pd.factorize(moments)[0]
     repeated = len(moments) > 1.05 * (moments.max() + 1)
     numeric = {name for name in candidates if is_numeric(table, name)}
     texts = [name for name in candidates if name not in numeric and name != named]
-    unit = next((name for name in texts if _holds_units(cells[name])), None)
-    texts = [
-        name
-        for name in texts
-        if _names_both_directions(name)
-        or not headers.mentions(name, vocabulary.NOT_LOAD)
-        or headers.is_just(name, "pricearea weatherzone weatherstation")
-    ]
-    channels = [name for name in texts if _could_be_channel(name, cells[name])]
+    units = [name for name in texts if _holds_units(table, name)]
+    texts = [name for name in texts if _may_be_a_key(name)]
+    channels = [name for name in texts if _could_be_channel(name, _labels(cells[name]))]
+    # A flag may differ between a time's import and export, and so must tell more apart than they do.
+    known = [name for name in channels if all(map(_is_channel, _labels(cells[name])))]
+    groups = _subgroups(moments, cells[known[0]]) if known else moments
 
     def could_name_series(name: str) -> bool:
         is_named = headers.mentions(name, vocabulary.SERIES) and not headers.is_load(name)
         if name not in numeric:
-            is_free = name in texts and name not in (unit, *channels)
-            return is_free and (is_named or _tells_apart(moments, cells[name])) and repeats(name)
-        if (
-            headers.mentions(name, vocabulary.NOT_LOAD)
-            or headers.is_load(name)
-            or not (len(numeric) > 1 or day_rows or repeated)
+            if name not in texts or name in units + channels:
+                return False
+            return _tells_apart(groups, cells[name]) or (
+                is_named and not _flickers(groups, moments, cells[name])
+            )
+        if not (is_named or repeated or holds_codes(table, name)) or not (
+            len(numeric) > 1 or day_rows or repeated
         ):
             return False
-        if is_named and (day_rows or (_names_an_identifier(name) and _holds_identifiers(cells[name]))):
-            return repeats(name)
-        return repeated and _numbers_the_rows(moments, cells[name])
+        if headers.mentions(name, vocabulary.NOT_LOAD) or headers.is_load(name):
+            return False
+        if any(re.fullmatch(r"-[\d.,]+|\d*[.,]0*[1-9][\d.,]*", cell) for cell in table.sample(name)):
+            return is_named and day_rows
+        if holds_codes(table, name) or (is_named and (day_rows or _names_an_identifier(name))):
+            return True
+        # Meters' numbers are about as many as one time has rows.
+        return (
+            repeated
+            and cells[name].nunique() <= 2 * np.bincount(moments).max()
+            and _tells_apart(groups, cells[name])
+        )
 
     def repeats(name: str) -> bool:
         """Return whether values repeat, unlike row numbers. One day of rows per day is enough, though."""
-        first_rows = cells[name].iloc[:100_000]
-        return first_rows.nunique() <= max(1, len(first_rows) // 2) or (day_rows and not moments.any())
+        return cells[name].nunique() <= max(1, len(cells) // 2) or (day_rows and not moments.any())
 
-    found = [named] if named else [name for name in candidates if could_name_series(name)]
-    if len(found) > 1:
-        # The column that best tells rows of one time apart; among equals, the one that is named for it.
-        found.sort(
-            key=lambda name: (
-                -round((_subgroups(moments, cells[name]).max() + 1) / len(cells), 2),
-                not headers.mentions(name, vocabulary.SERIES),
-                cells[name].nunique(),
-            )
-        )
+    def rank(name: str) -> tuple[float, bool, int, int]:
+        """Put first the column that best tells rows of one time apart, then the one that is named for it."""
+        apart = round((_subgroups(groups, cells[name]).max() + 1) / len(cells), 2)
+        digits = len(table.sample(name)[0]) if holds_codes(table, name) else 0
+        is_named = headers.mentions(name, vocabulary.SERIES)
+        return -apart, not is_named, cells[name].nunique(), 0 if is_named else -digits
+
+    found = (
+        [named]
+        if named
+        else sorted((name for name in candidates if could_name_series(name) and repeats(name)), key=rank)
+    )
     series = found[:1]
-    if series and set(texts) - set(series):
-        moments = _subgroups(moments, cells[series[0]])
-    channel = next((name for name in channels if _acts_as_channel(moments, cells[name])), None)
-    if channel:
-        moments = _subgroups(moments, cells[channel])
-    further = [name for name in texts if name not in (*series, channel, unit)]
-    series += [name for name in further if _tells_apart(moments, cells[name])][:1]
-    return Keys(series, channel, unit)
+    within = _subgroups(moments, cells[series[0]]) if series else moments
+    channel = next((name for name in channels if name in known or _tells_apart(within, cells[name])), None)
+    within = _subgroups(within, cells[channel]) if channel else within
+    series += [
+        name for name in texts if name not in (*series, channel) and _tells_apart(within, cells[name])
+    ][:1]
+    unnamed = [name for name in series if name != named and not headers.mentions(name, vocabulary.SERIES)]
+    unnamed = [name for name in unnamed if name in texts and cells[name].nunique() <= MOST_CHANNELS]
+    if unnamed and not channel and (len(series) == 2 or unnamed[-1] in units):
+        series.remove(channel := unnamed[-1])
+    constant = [name for name in found[1:] if cells[name].nunique() == 1]
+    owner = [name for name in constant if name in numeric or _names_an_identifier(name)]
+    return Keys(series, channel, units, owner[:1] if unnamed == series else [])
 
 
-def read_labels(table: Table, column: str) -> pd.Categorical:
-    """Return a column's labels, with the categories in the order of their first rows."""
-    codes, distinct = pd.factorize(table.cells[column], use_na_sentinel=False)
-    names = as_text(pd.Series(distinct)).str.normalize("NFC")
-    names = names.str.replace(r'^=?"([^"]*)"$|^\'(\d+)$', r"\1\2", regex=True)  # how spreadsheets keep text
-    if (blank := (names == "").to_numpy()).any():
-        row = int(np.argmax(blank[codes]))
-        raise table.source.refusal(
-            table.cells.index[row],
-            ",".join(table.cells.iloc[row, :8].astype("str").fillna("")),
-            f"names no meter in column '{column}'. Fill it in, or delete the row.",
-        )
-    merged, categories = pd.factorize(names)
-    return pd.Categorical.from_codes(merged[codes], categories)
+def _labels(column: pd.Series) -> list[str]:
+    """Return a column's distinct labels, or none if they are more than a meter has channels."""
+    labels = labels_of(column).cat.categories
+    return list(filter(None, labels)) if len(labels) <= MOST_CHANNELS else []
 
 
 def _subgroups(groups: np.ndarray, column: pd.Series) -> np.ndarray:
     """Number the distinct pairs of a group and a label."""
-    codes, labels = pd.factorize(column, use_na_sentinel=False)
+    codes, labels = factorize(column)
     return pd.factorize(groups * len(labels) + codes)[0]
 
 
@@ -124,85 +129,49 @@ def _tells_apart(groups: np.ndarray, column: pd.Series) -> bool:
     return bool(len(groups) > 1.05 * count and _subgroups(groups, column).max() + 1 > 1.05 * count)
 
 
+def _flickers(groups: np.ndarray, moments: np.ndarray, column: pd.Series) -> bool:
+    """Return whether labels come and go as a flag does. Meters on different clocks change at most rows."""
+    codes, labels = factorize(column)
+    changes = np.count_nonzero(np.diff(codes[moments.argsort()]))
+    return bool(
+        2 * len(labels) < changes < 0.4 * len(codes) and _subgroups(groups, column).max() == groups.max()
+    )
+
+
 def _names_an_identifier(name: str) -> bool:
     """Return whether a column is named as an identifier: "meter_id" is, but "meter_1" is a meter."""
     if headers.words(name)[-1] in ("id", "series"):
         return True
-    if re.search(r"\d", name):
-        return False
-    return headers.mentions(name, vocabulary.IDENTIFIER) or headers.says_only(name, vocabulary.METER, "zone")
+    is_named = headers.mentions(name, vocabulary.IDENTIFIER) or headers.says_only(
+        name, vocabulary.METER, "zone"
+    )
+    return is_named and not re.search(r"\d", name)
 
 
-def _holds_identifiers(column: pd.Series) -> bool:
-    return not any(re.fullmatch(r"-[\d.,]+|\d*[.,]0*[1-9][\d.,]*", cell) for cell in spread_sample(column))
-
-
-def _numbers_the_rows(moments: np.ndarray, column: pd.Series) -> bool:
-    """Return whether a column has about as many values as one time has rows, as meters' numbers do."""
-    if not _holds_identifiers(column) or column.nunique() > 2 * np.bincount(moments).max():
-        return False
-    return _tells_apart(moments, column)
-
-
-def _holds_units(column: pd.Series) -> bool:
-    labels = set(spread_sample(column))
-    if headers.is_just(str(column.name), vocabulary.UNIT):
+def _holds_units(table: Table, name: str) -> bool:
+    labels = {label for label in table.sample(name) if label.lower() not in MISSING}
+    if headers.is_just(table.namesakes.get(name, name), vocabulary.UNIT):
         return any(headers.unit_in(label) or headers.is_not_load(label) for label in labels)
-    return all(map(headers.is_unit, labels)) and any(map(headers.unit_in, labels))
+    return any(map(headers.unit_in, labels)) and all(
+        headers.is_unit(label) or headers.is_only_not_load(label) for label in labels
+    )
 
 
 def _names_both_directions(name: str) -> bool:
     """Return whether a name is like "Import/Export"."""
-    return headers.mentions(name, vocabulary.CONSUMPTION) and headers.mentions(name, vocabulary.NOT_LOAD)
+    return headers.mentions(name, vocabulary.CONSUMPTION) and headers.mentions(name, vocabulary.GENERATION)
 
 
-def _could_be_channel(name: str, column: pd.Series) -> bool:
-    if len(set(spread_sample(column))) > MOST_CHANNELS:
-        return False
-    labels = spread_sample(pd.Series(column.unique()), MOST_CHANNELS + 1)
-    if len(labels) > MOST_CHANNELS:
-        return False
+def _may_be_a_key(name: str) -> bool:
+    is_place = headers.is_just(name, "pricearea weatherzone weatherstation")
+    return is_place or _names_both_directions(name) or not headers.mentions(name, vocabulary.NOT_LOAD)
+
+
+def _is_channel(label: str) -> bool:
+    return is_load_channel(label) or is_other_channel(label)
+
+
+def _could_be_channel(name: str, labels: list[str]) -> bool:
     if headers.mentions(name, vocabulary.CHANNEL) or _names_both_directions(name):
-        return any(is_load_channel(label) or is_other_channel(label) for label in labels)
-    return any(map(headers.is_load, labels)) and any(map(headers.is_only_not_load, labels))
-
-
-def _acts_as_channel(groups: np.ndarray, column: pd.Series) -> bool:
-    """Return whether a column holds channels, and not a meter's attribute such as its building type."""
-    labels = spread_sample(pd.Series(column.unique()), MOST_CHANNELS)
-    all_known = all(is_load_channel(label) or is_other_channel(label) for label in labels)
-    return all_known or _tells_apart(groups, column)
-
-
-def combine_channels(
-    names: list[tuple[str, str]], values: np.ndarray, channels: list[str], asked: bool, repairs: list[str]
-) -> tuple[tuple[str, ...], np.ndarray]:
-    """Add up each meter's `channels` where they are parts of one supply, and else keep them apart.
-
-    `names` give the meter and channel of each row of `values`. Other channels are dropped.
-    """
-    if not channels:
-        return tuple(meter for meter, _ in names), values
-    rows_by_meter: dict[str, list[int]] = {}
-    for row, (meter, channel) in enumerate(names):
-        if channel in channels:
-            rows_by_meter.setdefault(meter, []).append(row)
-    several = [rows for rows in rows_by_meter.values() if len(rows) > 1]
-    # Registers for day and night take turns.
-    take_turns = all(np.mean((~np.isnan(values[rows])).sum(axis=0) > 1) < 0.01 for rows in several)
-    if not (take_turns or asked or all(map(IMPORT_CODE.fullmatch, channels))):
-        rows = [row for rows in rows_by_meter.values() for row in rows]
-        return tuple("/".join(filter(None, names[row])) for row in rows), values[rows]
-    if several:
-        repairs.append(f"Added up each meter's channels {list_names(channels)}.")
-    totals = [_total(values[rows], take_turns) for rows in rows_by_meter.values()]
-    return tuple(rows_by_meter), np.stack(totals)
-
-
-def _total(parts: np.ndarray, take_turns: bool) -> np.ndarray:
-    """Add up channels. A gap in one is a gap in the total, unless it has not started yet or has ended."""
-    observed = ~np.isnan(parts)
-    started = np.logical_or.accumulate(observed, axis=1)
-    goes_on = np.logical_or.accumulate(observed[:, ::-1], axis=1)[:, ::-1]
-    complete = take_turns | (observed | ~(started & goes_on)).all(axis=0)
-    return np.where(observed.any(axis=0) & complete, np.nansum(parts, axis=0), np.nan).astype(np.float32)
+        return any(map(_is_channel, labels))
+    return any(map(is_load_channel, labels)) and any(map(headers.is_only_not_load, labels))

@@ -6,130 +6,134 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError
-from datamodules.readers.columns.keys import Keys, find_keys, read_labels
-from datamodules.readers.columns.numbers import parse_numbers
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.table import Provenance, Table
+from datamodules.panel.panel import NOT_USED
+from datamodules.readers.columns.keys import Keys, find_keys
+from datamodules.readers.table import Source, Table, as_text, labels_of
 from datamodules.readers.times.day_rows import DayColumns, find_day_columns
 from datamodules.readers.times.stamps import Stamps
 from datamodules.readers.times.time_columns import StampedTable
 
-DAY_ROW_VALUE = "value"
 METER_FORMATS = ("NEM12", "Green Button XML")
 """The formats whose columns are named by their readers, not by the file."""
-
-
-@dataclass(frozen=True)
-class Readings:
-    source: Provenance
-    lines: np.ndarray
-    written: pd.DataFrame
-    """The table's time columns by line, to quote in errors."""
-    stamps: Stamps
-    series: np.ndarray
-    """int64 [rows]: an index into `names`."""
-    names: list[tuple[str, str]]
-    """The meter and the channel, each empty where the table has none."""
-    values: np.ndarray
-    """float32 [rows, columns]"""
-    issued: Stamps | None = None
-
-    def take(self, rows: np.ndarray) -> "Readings":
-        taken = replace(self, lines=self.lines[rows], series=self.series[rows], values=self.values[rows])
-        return replace(taken, stamps=self.stamps.take(rows), issued=self.issued and self.issued.take(rows))
-
-    def with_stamps(self, stamps: Stamps) -> "Readings":
-        """Return the readings with other stamps, for errors about another column of times."""
-        return replace(self, stamps=stamps, written=self.written[[]])
-
-    def refusal(self, row: int, problem: str) -> Exception:
-        """Return an error that quotes the row's time as the file has it."""
-        line = self.lines[row]
-        cells = self.written.loc[[line]]
-        text = " ".join(map(str, cells.iloc[0].dropna())) if len(cells) == 1 else ""
-        return self.source.refusal(line, text or self.stamps.times[row], problem)
 
 
 @dataclass(frozen=True)
 class Layout:
     """A table's layout: long if it has keys, a row per day if it has day columns, and otherwise wide."""
 
-    stamped: StampedTable
+    table: Table
+    stamps: Stamps
+    times: list[str]
+    """The columns that the stamps come from."""
     keys: Keys
     day_columns: DayColumns | None
     other_columns: list[str]
 
     @property
-    def table(self) -> Table:
-        return self.stamped.table
+    def is_long(self) -> bool:
+        return bool(self.keys.series or self.keys.channel)
 
-    def only_rows(self, chosen: np.ndarray) -> "Layout":
-        rows, stamps, issued = np.flatnonzero(chosen), self.stamped.stamps, self.stamped.issued
-        table = replace(self.table, cells=self.table.cells[chosen])
-        stamped = replace(self.stamped, stamps=stamps.take(rows), issued=issued and issued.take(rows))
-        return replace(self, stamped=replace(stamped, table=table))
+    def with_labels(self, column: str | None, wanted: list[str]) -> "Layout":
+        """Return the rows that have one of these labels in a column."""
+        rows = np.flatnonzero(labels_of(self.table.cells[column]).isin(wanted))
+        return replace(self, table=self.table.only(rows), stamps=self.stamps.take(rows))
 
-    def read(self, columns: list[str], conventions: Conventions, repairs: list[str]) -> Readings:
-        """Read the values in `columns`. A row per day has one kind of value, and ignores them."""
-        table, stamped, days = self.table, self.stamped, self.day_columns
-        series, names = self._series()
-        values = parse_numbers(table, days.names if days else columns, conventions, repairs)
-        lines, written = table.cells.index.to_numpy(), table.cells[stamped.columns]
-        stamps, issued = stamped.stamps, stamped.issued
-        readings = Readings(table.source, lines, written, stamps, series, names, values, issued)
+    def readings(self, values: np.ndarray) -> "Readings":
+        """Return the rows with their `values`. A row per day becomes a row per interval."""
+        source, days = self.table.source, self.day_columns
+        readings = Readings(self, self.table.cells.index, self.stamps, *self._series(), values)
         if days is None:
             return readings
-        if not (side := days.side or conventions.stamps):
+        if not (side := days.side or source.conventions.stamps):
             raise InputError(
-                f"The columns of {table.source.path} are out of order, so midnight may open or close the "
+                f"The columns of {source.path} are out of order, so midnight may open or close the "
                 "day. Add --data.stamps start or --data.stamps end."
             )
-        cells = replace(readings, values=values[:, :1]).take(np.arange(len(lines)).repeat(len(days.names)))
-        return replace(cells, stamps=days.stamps(stamps, side), values=values.reshape(-1, 1))
+        lines, series = readings.lines.repeat(len(days.names)), readings.series.repeat(len(days.names))
+        return Readings(
+            self, lines, days.stamps(self.stamps, side), series, readings.names, values.reshape(-1, 1)
+        )
 
     def describe(self) -> str:
-        keys = self.keys
-        if self.table.source.kind in METER_FORMATS:
-            return self.table.source.kind
-        kind = f"a row per day of {self.day_columns.per_day} intervals" if self.day_columns else None
-        parts = [self.table.source.kind, kind or ("long" if keys.series or keys.channel else "wide")]
-        roles = {"time": self.stamped.columns, "meter": keys.series}
-        roles |= {"channel": [keys.channel or ""], "unit": [keys.unit or ""]}
-        for role, names in roles.items():
-            if any(names):
-                parts.append(f"{role} from {' + '.join(map(repr, names))}")
-        return ", ".join(parts)
+        source, days = self.table.source, self.day_columns
+        kind = f"a row per day of {days.per_day} intervals" if days else "long" if self.is_long else "wide"
+        form = source.kind if source.kind in METER_FORMATS else f"{source.kind}, {kind}"
+        return f"{source.name}: {form}" + (f", encoded in {source.encoding}" if source.encoding else "")
+
+    def roles(self, found: dict[str, list[str]]) -> tuple[tuple[str, str], ...]:
+        """Return what each column is taken for, given the columns that were `found` for further roles."""
+        keys, header = self.keys, self.table.header
+        known = {"further time": list(self.table.cells), NOT_USED: self.other_columns, "time": self.times}
+        known |= {"unit": keys.units, "meter": keys.series, "channel": [keys.channel or ""]} | found
+        roles = {name: role for role, names in known.items() for name in names}
+        return tuple(
+            (name, roles.get(name, NOT_USED)) for name in header if name in roles or "unnamed" not in name
+        )
 
     def _series(self) -> tuple[np.ndarray, list[tuple[str, str]]]:
-        codes, names = np.zeros(len(self.table.cells), np.int64), [("", "")]
+        codes, names = np.zeros(len(self.table.cells), np.int8), [("", "")]
         for column in filter(None, (*self.keys.series, self.keys.channel)):
-            labels = read_labels(self.table, column)
-            count = len(labels.categories)
-            codes, pairs = (
-                pd.factorize(codes * count + labels.codes) if len(names) > 1 else (labels.codes, range(count))
-            )
-            extended = [(names[pair // count][0], labels.categories[pair % count]) for pair in pairs]
-            is_channel = column == self.keys.channel
-            names = [
-                (meter, label) if is_channel else (f"{meter}/{label}" if meter else label, "")
-                for meter, label in extended
-            ]
-        return codes.astype(np.int64, copy=False), names
+            labels, is_channel = labels_of(self.table.cells[column]).array, column == self.keys.channel
+            texts = labels.categories.tolist()
+            if "" in texts and not is_channel:
+                row = self.table.cells.iloc[int(np.argmax(labels == "")), :8]
+                problem = f"names no meter in column '{column}'. Fill it in, or delete the row."
+                raise self.table.source.refusal(row.name, ",".join(as_text(row)), problem)
+            if len(names) > 1:
+                codes, pairs = pd.factorize(codes.astype(np.int64) * len(texts) + labels.codes)
+            else:
+                codes, pairs = labels.codes, np.arange(len(texts))
+            extended = [(names[pair // len(texts)][0], texts[pair % len(texts)]) for pair in pairs]
+            names = extended if is_channel else [("/".join(filter(None, pair)), "") for pair in extended]
+        return codes, names
 
 
-def recognise_layout(stamped: StampedTable, series_column: str | None, value_columns: list[str]) -> Layout:
+@dataclass(frozen=True)
+class Readings:
+    layout: Layout
+    lines: pd.Index
+    stamps: Stamps
+    series: np.ndarray
+    """[rows]: an index into `names`."""
+    names: list[tuple[str, str]]
+    """The meter and the channel, each empty where the table has none."""
+    values: np.ndarray
+    """[rows, columns]"""
+    issued: Stamps | None = None
+
+    @property
+    def source(self) -> Source:
+        return self.layout.table.source
+
+    def only(self, chosen: np.ndarray) -> "Readings":
+        if chosen.all():
+            return self
+        rows = np.flatnonzero(chosen)
+        taken = replace(self, lines=self.lines[rows], series=self.series[rows], values=self.values[rows])
+        return replace(taken, stamps=self.stamps.take(rows), issued=self.issued and self.issued.take(rows))
+
+    def refusal(self, row: int, problem: str) -> Exception:
+        """Return an error that quotes the row's time as the file has it."""
+        cells = self.layout.table.cells.loc[[self.lines[row]], self.layout.times]
+        text = " ".join(map(str, cells.iloc[0].dropna())) if len(cells) == 1 else ""
+        return self.source.refusal(self.lines[row], text or self.stamps.times[row], problem)
+
+
+def recognise_layout(
+    stamped: StampedTable, series_column: str | None, value_columns: list[str], issued: Stamps | None = None
+) -> Layout:
     """Recognise the layout of a table. `value_columns` are known to hold values, so they are no keys."""
-    table, times = stamped.table, stamped.stamps.times
+    table, stamps = stamped.table, stamped.stamps
     if table.source.kind in METER_FORMATS:
-        return Layout(stamped, Keys(["meter"], "channel", "unit"), None, ["load"])
+        return Layout(table, stamps, stamped.columns, Keys(["meter"], "channel", ["unit"]), None, ["load"])
     rest = [name for name in table.cells if name not in stamped.columns + stamped.others]
-    free = [name for name in rest if name not in value_columns]
-    days = find_day_columns(free) if stamped.stamps.are_dates else None
-    taken = set(days.names if days else ())
-    moments = stamped.stamps.moments[0]
-    if stamped.issued:
-        moments = pd.factorize(moments * len(times) + pd.factorize(stamped.issued.times)[0])[0]
+    known = set(value_columns)
+    days = find_day_columns([name for name in rest if name not in known]) if stamps.are_dates else None
+    rest = [name for name in rest if not days or name not in days.names]
+    moments = stamps.codes
+    if issued:
+        moments = pd.factorize(moments.astype(np.int64) * len(issued.moments) + issued.codes)[0]
     named = series_column and table.column(series_column, "--data.series_column")
-    keys = find_keys(table, moments, [name for name in free if name not in taken], named, days is not None)
-    taken.update(keys.columns)
-    return Layout(stamped, keys, days, [name for name in rest if name not in taken])
+    keys = find_keys(table, moments, [name for name in rest if name not in known], named, days is not None)
+    taken = {*keys.series, keys.channel, *keys.units}
+    return Layout(table, stamps, stamped.columns, keys, days, [name for name in rest if name not in taken])

@@ -1,123 +1,194 @@
-"""Which columns and channels of a table hold load, and in what unit."""
+"""Which columns and channels of a table may hold load, by the flags and by their names."""
 
 import re
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import dataclass, replace
 from string import digits
 
-import numpy as np
-import pandas as pd
-
 from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel.units import conversion_factor, parse_unit
+from datamodules.messages import flag
+from datamodules.panel.units import is_energy
 from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.columns.keys import is_load_channel, is_other_channel
+from datamodules.readers.columns.covariate_names import find_names, quantity_in
+from datamodules.readers.columns.keys import Keys, is_load_channel, is_other_channel
 from datamodules.readers.columns.layouts import Layout
-from datamodules.readers.columns.numbers import UNIT_SUFFIX, is_numeric
-from datamodules.readers.table import NotReadings, Table, as_text, spread_sample
+from datamodules.readers.columns.numbers import holds_codes, is_numeric
+from datamodules.readers.table import NotReadings, Table, labels_of
+from datamodules.settings import SourceSettings
+
+MOST_PARTS = 16
+"""More series than these are a fleet, not what one meter measures."""
+LOAD_FILES = "load consumption demand export"
+PHASE = re.compile(r"\bL[123]\b|[Pp]hase")
 
 
-def choose_load_columns(
-    layout: Layout, covariates: list[str], trained: Collection[str], repairs: list[str]
-) -> list[str]:
-    """Choose the columns of load. One that a model was `trained` on stays a meter, whatever its name."""
-    table, is_long = layout.table, bool(layout.keys.series or layout.keys.channel)
-    offered = [name for name in layout.other_columns if name not in covariates]
-    numeric = [name for name in offered if is_numeric(table, name)]
-    loads = [name for name in numeric if not headers.is_not_load(table.heading(name))]
-    loads += _numbered_like(loads, numeric)
-    if is_long:
-        loads = [name for name in loads if table.cells[name].notna().any()]
-    named = [name for name in loads if headers.is_load(table.heading(name))]
-    # One "demand" among weather columns is one series, not a fleet.
-    has_others = bool(covariates) or len(loads) < len(numeric)
-    among_covariates = len(named) == 1 and (
-        headers.is_only_load(named[0]) or (has_others and headers.mentions(named[0], vocabulary.CONSUMPTION))
+@dataclass(frozen=True)
+class Choice:
+    """What to read of a table. The values may yet show that these series are parts of one meter."""
+
+    layout: Layout
+    """Without the rows that are not read."""
+    columns: list[str]
+    channels: list[str]
+    covariate_channels: list[str]
+    signs: dict[str, int]
+    """The channels or columns that the user adds up or subtracts."""
+    key: str | None
+    """The column whose labels are the parts. Without one, the `columns` are."""
+
+
+def choose_load(
+    layout: Layout, settings: SourceSettings, named: list[str], trained: Collection[str]
+) -> Choice:
+    """Choose the channels and the columns. `named` are the columns that the user has named as load."""
+    table, keys, given = layout.table, layout.keys, settings.channels or []
+    key = keys.channel or next(reversed(keys.series), None)
+    labels = labels_of(table.cells[key]).cat.categories.tolist() if key else []
+    signs, channels, wanted = _signs(table, given, labels), list[str](), list[str]()
+    if signs or keys.channel:
+        keys = keys if keys.channel else Keys(keys.series[:-1] or keys.owner, key, keys.units)
+        layout, wanted = replace(layout, keys=keys), find_names(settings.named_covariates, labels)
+        channels = list(signs) or _choose_channels(layout, [name for name in labels if name not in wanted])
+        layout = layout.with_labels(key, channels + wanted)
+    elif key and not settings.series_column:
+        meters = [name for name in labels if name in trained or not headers.is_only_not_load(name)]
+        if 0 < len(meters) < len(labels):
+            left_out = f"Left out {list_names(sorted({*labels} - {*meters}), 5)}, which is named as no load."
+            table.source.warn(f"{left_out} {flag('series_column', key)} reads each as a meter.")
+            layout = layout.with_labels(key, meters)
+    if given and not signs:
+        named = list(signs := _signs(table, given, layout.other_columns, labels))
+    name = table.source.name  # No column says what a row per day holds.
+    if layout.day_columns and headers.is_not_load(name) and not headers.mentions(name, LOAD_FILES):
+        table.source.warn(f"Took {name} for load. If it is not, {flag('covariates', [name])} is its place.")
+    columns = ["load"] if layout.day_columns else named or _choose_columns(layout, settings, trained)
+    if len(columns) > 1 and len(channels) > 1:
+        problem = "has several channels, so one column must hold the load"
+        raise InputError(f"{table.source.path} {problem}. {flag('load_columns', columns[:1])} picks one.")
+    are_labels = len(keys.series) == len(columns) == 1 < len(labels) <= MOST_PARTS and not (channels or signs)
+    is_keyed = (
+        len(channels) > 1
+        or (are_labels and not settings.series_column)
+        or (channels and channels[0] in signs and len(columns) == 1)
     )
-    if named and (is_long or among_covariates):
+    return Choice(layout, columns, channels, wanted, signs, key if is_keyed else None)
+
+
+def is_generic(name: str) -> bool:
+    """Return whether a name gives the quantity and no meter, not even by a number."""
+    return headers.is_only_load(name) and not re.search(r"\d", name)
+
+
+def describes_one_meter(layout: Layout) -> bool:
+    """Return whether the columns are what one meter measures, rather than a meter each."""
+    names = list(map(layout.table.heading, layout.other_columns))
+    words = (vocabulary.GENERATION, vocabulary.TARIFF)
+    signs = (is_generic(name) or headers.mentions(name, *words) or PHASE.search(name) for name in names)
+    return layout.is_long or (len(names) <= 3 * MOST_PARTS and any(signs))
+
+
+def _choose_columns(layout: Layout, settings: SourceSettings, trained: Collection[str]) -> list[str]:
+    """Choose the columns of load. One that a model was `trained` on stays a meter, whatever its name."""
+    table, heading, is_one_meter = layout.table, layout.table.heading, describes_one_meter(layout)
+    covariates = find_names(settings.named_covariates, layout.other_columns)
+    offered = [name for name in layout.other_columns if name not in covariates]
+    numeric = [name for name in offered if is_numeric(table, name) and not holds_codes(table, name)]
+    likely = {name for name in numeric if not headers.is_not_load(heading(name))}
+    # Beside m1 and m2, m3 is no volume.
+    stems = Counter(name.rstrip(digits) for name in likely - table.namesakes.keys())
+    likely |= {name for name in numeric if name[-1].isdigit() and stems[name.rstrip(digits)] > 1}
+    loads = [name for name in numeric if name in likely and (not layout.is_long or table.sample(name))]
+    named = [name for name in loads if headers.is_load(heading(name))]
+    # One "demand" among weather columns is one series, not a fleet.
+    is_alone = len(named) == 1 and (len(loads) < len(numeric) or bool(covariates))
+    is_alone = is_alone and headers.mentions(named[0], vocabulary.CONSUMPTION)
+    if named and (layout.is_long or is_alone or all(is_generic(heading(name)) for name in named)):
         loads = named
-    kept = {*loads, *(() if is_long else trained)}
-    loads = [name for name in numeric if name in kept]
-    if not loads:
-        raise NotReadings(
-            f"{table.source.path} has no column that looks like load among {list_names(table.cells, 8)}. "
-            "Name it with --data.load_columns."
+    if is_one_meter:
+        beside = {name: table.beside(name, layout.keys.units) for name in loads if layout.keys.units[1:]}
+        loads = _energy_first(
+            {
+                name: " ".join(table.sample(own)) if (own := beside.get(name)) else heading(name)
+                for name in loads
+            }
         )
-    if unused := [name for name in offered if name not in kept]:
-        repairs.append(
-            f"Left out columns that do not look like load: {list_names(unused)}. To use one, list it in "
-            "--data.load_columns, --data.past_covariates or --data.future_covariates."
-        )
-    if named and (unsure := [name for name in loads if name not in named]):
-        repairs.append(
-            f"Took {list_names(unsure, 10)} for meters too, beside {list_names(named, 3)}. If they are not, "
-            "name the load with --data.load_columns."
-        )
+    kept = {*loads, *(() if layout.is_long else trained)}
+    if not (loads := [name for name in numeric if name in kept]):
+        problem = f"has no column that looks like load among {list_names(table.cells, 8)}."
+        remedy = f" If it is {numeric[0]}, {flag('load_columns', numeric[:1])} says so." if numeric else ""
+        raise NotReadings(f"{table.source.path} {problem}{remedy}")
+    if not is_one_meter and (doubled := [table.namesakes[name] for name in loads if name in table.namesakes]):
+        problem = f"has several columns named {doubled[0]}. Each later one has its position added"
+        raise InputError(f"{table.source.path} {problem}, so {flag('load_columns', loads)} reads them all.")
+    _report(table, loads, [name for name in offered if name not in kept], likely)
     return loads
 
 
-def _numbered_like(loads: list[str], columns: list[str]) -> list[str]:
-    """Return other columns that two loads differ from only by number: beside m1 and m2, m3 is no volume."""
-    stems, taken = Counter(name.rstrip(digits) for name in loads), set(loads)
-    numbered = [name for name in columns if name not in taken and name[-1:].isdigit()]
-    return [name for name in numbered if stems[name.rstrip(digits)] > 1]
-
-
-def choose_channels(
-    table: Table, labels: list[str], given: list[str] | None, repairs: list[str]
-) -> list[str]:
-    if given:
-        wanted = {name.lower() for name in given}
-        if chosen := [label for label in labels if label.lower() in wanted]:
-            return chosen
-        raise NotReadings(
-            f"{table.source.path} has no channel '{given[0]}' (--data.channels). {suggest(given[0], labels)}"
+def _report(table: Table, loads: list[str], unused: list[str], likely: set[str]) -> None:
+    source, named = table.source, [name for name in loads if headers.is_load(table.heading(name))]
+    if unused:
+        source.note(
+            f"Left out columns that do not look like load: {list_names(unused)}. To use one, list it in "
+            "--data.load_columns, --data.past_covariates or --data.future_covariates."
         )
-    chosen = [label for label in labels if is_load_channel(label)]
-    chosen = chosen or [label for label in labels if not is_other_channel(label)]
+    if unknown := [name for name in unused if name in likely and len(set(table.sample(name))) > 2]:
+        took = f"Took {list_names(loads, 3)} for the load of {source.name}, not {list_names(unknown, 5)}."
+        source.warn(f"{took} {flag('load_columns', unknown[:1])} reads that one; list more to read more.")
+    if 0 < len(named) < len(loads):
+        unsure = list_names((name for name in loads if name not in named), 10)
+        source.warn(f"Took {unsure} for load too. If that is wrong, {flag('load_columns', named)} says so.")
+    # In a fleet, "Solar Street" and "NO" may well be meters. A column of the calendar has few values.
+    maybe = [name for name in unused if not (named or quantity_in(name) or headers.is_only_not_load(name))]
+    maybe = [name for name in maybe if is_numeric(table, name) and len(set(table.sample(name))) > 60]
+    if maybe and len(loads) > 1:
+        source.warn(
+            f"Left out {list_names(maybe, 5)} by name. {flag('load_columns', loads + maybe)} reads all."
+        )
+
+
+def _choose_channels(layout: Layout, labels: list[str]) -> list[str]:
+    source, cells, keys = layout.table.source, layout.table.cells, layout.keys
+    chosen = list(filter(is_load_channel, labels)) or [name for name in labels if not is_other_channel(name)]
     if not chosen:
-        raise NotReadings(
-            f"{table.source.path} has no channel that looks like load among {list_names(labels, 8)}. "
-            "Name it with --data.channels."
-        )
+        problem = f"has no channel that looks like load among {list_names(labels, 8)}"
+        raise NotReadings(f"{source.path} {problem}. {flag('channels', labels[:1])} reads the first.")
+    units = (
+        labels_of(cells[keys.units[0]]).groupby(labels_of(cells[keys.channel])).first() if keys.units else {}
+    )
+    chosen = _energy_first({label: units.get(label, label) for label in chosen})
     if unused := [label for label in labels if label not in chosen]:
-        repairs.append(
-            f"Read the channel {list_names(chosen)}, and left out {list_names(unused)}. "
-            "--data.channels names those to add up."
-        )
+        read = f"Read the channel {list_names(chosen)}, and left out {list_names(unused)}."
+        if unknown := [label for label in unused if not is_other_channel(label)]:
+            source.warn(f"{read} {flag('channels', chosen + unknown)} adds those that may be load too.")
+        else:
+            source.note(f"{read} --data.channels names those to add up.")
     return chosen
 
 
-def stated_unit(table: Table, loads: list[str], channels: list[str], given: str | None) -> set[str]:
-    """Return the units that the header states, or else the channels' names, the cells or the titles."""
-    units = {unit for name in loads if (unit := headers.unit_in(table.heading(name)))}
-    units = units or {unit for label in channels if (unit := headers.unit_in(label))}
-    if not units and loads and loads[0] not in table.typed_numbers:
-        sample = spread_sample(table.cells[loads[0]])
-        suffixes = (re.search(rf"\d{UNIT_SUFFIX}", cell.lower()) for cell in sample)
-        units = {unit for suffix in suffixes if suffix and (unit := headers.unit_in(suffix[1].upper()))}
-    if len(units) > 1 and not given:
-        raise InputError(
-            f"The load in {table.source.path} is in different units ({list_names(sorted(units))}). "
-            f"Choose what is in one unit with --data.{'channels' if channels else 'load_columns'}."
-        )
-    # "12 kW" in a title is a rating, not the unit of the readings.
-    titles = (re.sub(r"\d\s*[kMG]?Wh?p?\b", "", title) for title in table.titles)
-    titled = {unit for title in titles if (unit := headers.unit_in(title))}
-    return units or (titled if len(titled) == 1 else set())
+def _energy_first(texts: dict[str, str]) -> list[str]:
+    """Keep those with a unit of energy, beside which a power is a peak, a limit or the same again."""
+    return [name for name, text in texts.items() if is_energy(headers.unit_in(text))] or list(texts)
 
 
-def unit_factors(table: Table, column: str, is_load: np.ndarray) -> tuple[str | None, np.ndarray]:
-    """Return the commonest unit in a column of units, and the factor that takes each row of load to it."""
-    codes, labels = pd.factorize(as_text(table.cells[column]).where(is_load, ""))
-    units = [headers.unit_in(label) or parse_unit(label) for label in labels]
-    counts = np.bincount(codes) * np.array([bool(unit) for unit in units])
-    wanted = units[int(counts.argmax())]
-    factors = [conversion_factor(unit or wanted, wanted) for unit in units]
-    if None in factors:
-        raise table.refusal(
-            table.cells[column],
-            int(np.argmax(codes == factors.index(None))),
-            f"cannot be converted to {wanted}, the unit of the other rows. Keep the rows of one unit.",
+def _signs(
+    table: Table, given: list[str], choices: list[str], labels: list[str] | None = None
+) -> dict[str, int]:
+    """Return the signs of --data.channels. Columns, which are tried after the `labels`, must all exist."""
+    signs, absent = dict[str, int](), []
+    for entry in given:
+        name = entry.removeprefix("-")
+        found = [choice for choice in choices if choice.lower() == name.lower()]
+        if labels is not None:  # A position or a word of the name will do.
+            partly = [choice for choice in choices if {*headers.words(name)} <= {*headers.words(choice)}]
+            found = [choice for choice in choices if choice == table.find(name)] or partly
+        signs |= {found[0]: 1 if name == entry else -1} if len(found) == 1 else {}
+        absent += [name] if len(found) != 1 else []
+    if absent and (signs or labels is not None):
+        problem = (
+            f"has no channel '{absent[0]}' (--data.channels). {suggest(absent[0], (labels or []) + choices)}"
         )
-    return wanted or None, np.array(factors, dtype=np.float32)[codes]
+        if labels is not None:
+            raise NotReadings(f"{table.source.path} {problem}")
+        table.source.warn(f"{table.source.name} {problem}")
+    return signs

@@ -36,44 +36,47 @@ CHANNEL = """channel register category type kind direction flow variable measure
     suffix stream kanal art richtung obis canal sens tipo canale richting"""
 UNIT = "unit units uom einheit unite unidad unidade unita eenheid enhed enhet yksikko jednostka"
 
-CONSUMPTION = """load demand* consumption* usage import imported delivered offtake last lastgang* netzlast*
-    gesamtlast verbrauch* bezug* consommation* conso charge soutirage consumo demanda carga procura carico
-    fabbisogno prelievo verbruik* afname belasting forbrug* forbruk* kulutus* zuzycie pobor zapotrzebowanie
-    gc"""
+CONSUMPTION = """load demand* consumption* consumed consumo usage import imported delivered offtake last
+    lastgang* netzlast* gesamtlast verbrauch* bezug* consommation* conso charge soutirage demanda carga
+    procura carico fabbisogno prelievo verbruik* afname belasting forbrug* forbruk* kulutus* zuzycie pobor
+    zapotrzebowanie gc"""
 QUANTITY = """energy power value y reading target leistung* energie* wert messwert valeur puissance energia
     potencia potenza valor valore volume vermogen waarde effekt teho moc"""
-QUALIFIER = """actual real measured metered electric electricity electrical active net gross average avg mean
-    per half hour hourly interval in hh system strom elektrisch totale electrique electrica reel nat
-    national"""
+ELECTRICITY = "electric electricity electrical strom elektri* electrique electricite electrica el sahko"
+QUALIFIER = f"""actual real measured metered active net gross average avg mean per half hour hourly interval
+    in hh system totale reel nat national from grid {ELECTRICITY}"""
+TARIFF = "tariff tarif tarifa tariffa tarief"
+GENERATION = """generation generated production produced export exported exports returned solar pv photovolta*
+    feedin injection injectie injected received surplus* erzeugung* einspeis* produktion* generacion
+    produccion vertida excedente* geracao producao generazione produzione immissione opwek* productie
+    terugleve* produksjon tuotanto* produkcja generacja oddanie gg"""
+STATUS = "status* statut estado quality qualitat qualite kvalitet kwaliteit calidad laatu flag validity"
+NO_READING = """invalid* missing unavailable error failed faulty bad ungultig* fehl* manquant* ongeldig
+    ontbre* mangler saknas ugyldig ogiltig puuttu* virhe* mancante ausente brak"""
 
-NOT_LOAD = """temperat* temp tmp tamb tair t2m qv2m tql w2m lampotila* drybulb wetbulb bulb dew dewpoint degc
+NOT_LOAD = f"""temperat* temp tmp tamb tair t2m qv2m tql w2m lampotila* drybulb wetbulb bulb dew dewpoint degc
     degf celsius fahrenheit hdd cdd humid* feuchte* humedad umidita umidade vochtig* rh wind windspeed*
     windgeschw* windsnelheid* vent viento vento irradia* radiation* radiacion strahlung* straling* rayonnement
     ghi dni dhi sunshine cloud cloudcover bewolkung precip* rainfall niederschlag* neerslag pluie lluvia
     pioggia snowfall pressure luftdruck pression presion weather wetter meteo price prices preis* prix precio
-    preco prezzo prijs* pris spotpris* elpris* hinta cena cost costs kosten* cout coste costo custo tariff
-    tarif tarifa tariffa tarief rrp lmp lbmp eur usd gbp aud chf pence cents holiday* feiertag* ferien ferie
-    festivo feriado festivita feestdag* helligdag* helgdag* swieto weekend weekday workday dayofweek wochentag
-    wochenende season forecast* predicted prediction yhat expected scheduled prognos* prognoz* vorhersage*
-    prevision* prevista previsto previsao voorspel* ennuste* programada lag lagged generation generated
-    production export exported exports solar pv photovolta* feedin injection injectie injected received
-    surplus* erzeugung* einspeis* produktion* generacion produccion vertida excedente* geracao producao
-    generazione produzione immissione opwek* productie terugleve* produksjon tuotanto* produkcja generacja
-    oddanie gg eolien* eolica solaire nucleaire hydraulique residual* pumped pumpspeicher* pompage bombeo
-    reactive reactiva reattiva blindleistung* kvar kvarh mvar mvarh varh voltage spannung* volts amps ampere
-    frequency frequenz co2 therm therms ccf m3 pct percent quality qualitat qualite calidad flag status statut
-    estado weight unnamed latitude longitude lat lon postcode postal zip plz ptid serial capacity note notes
-    comment comments bemerkung* kommentar* version"""
-OTHER_COMMODITY = (
-    "gas gaz water wasser eau agua acqua steam heat warme oil coal hydro nuclear biomass rain snow sun"
-)
+    preco prezzo prijs* pris spotpris* elpris* hinta cena cost costs kosten* cout coste costo custo rrp lmp
+    lbmp eur usd gbp aud chf pence cents holiday* feiertag* ferien ferie festivo feriado festivita feestdag*
+    helligdag* helgdag* swieto weekend weekday workday dayofweek wochentag wochenende season forecast*
+    predicted prediction yhat expected scheduled prognos* prognoz* vorhersage* prevision* prevista previsto
+    previsao voorspel* ennuste* programada lag lagged eolien* eolica solaire nucleaire hydraulique residual*
+    pumped pumpspeicher* pompage bombeo reactive reactiva reattiva blindleistung* kvar kvarh mvar mvarh varh
+    voltage spannung* volts amps ampere frequency frequenz co2 therm therms ccf m3 pct percent weight unnamed
+    latitude longitude lat lon postcode postal zip plz ptid serial capacity contracted contratada souscrite
+    note notes comment comments bemerkung* kommentar* version {GENERATION} {STATUS}"""
+OTHER_COMMODITY = """gas gasverb* gaz water wasser eau agua acqua steam heat warme fernwarme oil coal hydro
+    nuclear biomass rain snow sun"""
 """Not load where the name says nothing else: "Gas usage" is not, but "Water heater" is."""
 NOT_LOAD_ALONE = """id index idx row no nr number key week dow doy hourofday dayofyear weekofyear duration
     current school t ta tavg tmin tmax"""
 
 WEATHER: dict[Quantity, str] = {
     "temperature": """temperat* temperaat* temp tmp tamb tair t2m oat lampotila* drybulb wetbulb bulb dew
-        dewpoint taupunkt* windchill chill feelslike""",
+        dewpoint taupunkt* windchill chill feelslike 気温""",
     "humidity": "humid* feuchte* feuchtig* humedad umidita umidade vochtig* rh qv2m",
     "wind": "wind windspeed* windgeschw* windsnelheid* gust vent viento vento w2m",
     "pressure": "pressure luftdruck pression presion",

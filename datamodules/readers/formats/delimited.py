@@ -4,24 +4,31 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
+from pyarrow.csv import ConvertOptions, InvalidRow, ParseOptions, ReadOptions, read_csv
 
 from datamodules.readers.columns import headers, vocabulary
+from datamodules.readers.formats.blocks import table_below
 from datamodules.readers.formats.documents import Document
-from datamodules.readers.formats.header_row import NUMBER, Header, Row, find_header
-from datamodules.readers.table import NotReadings, Provenance, Table
+from datamodules.readers.formats.header_row import NUMBER, Header, Row, find_header, has_values
+from datamodules.readers.table import NotReadings, Source, Table, column_names
 from datamodules.readers.times.dates import is_stamp
 
 SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
 SAMPLE_LINES = 100
 KEY_COLUMNS = 8
 """How many leading columns may hold names that look like whole numbers."""
+KEYS = (vocabulary.TIME, vocabulary.HOUR, vocabulary.IDENTIFIER, "unnamed")
+MOST_NARROW_COLUMNS = 20
+LABELS = pa.dictionary(pa.int32(), pa.string())
+"""The text of a narrow table, in which each meter and time is stored and parsed once."""
+BLOCK = 2**23
+SPLIT_NUMBER = re.compile(r",-?\d+,\d+(,[^\d,]*)*$")
 PLAIN_NUMBERS = re.compile(r"(?:(?:-?(?:0|[1-9]\d{0,6})(?:\.\d+)?(?:e-?\d+)?)?(?:;|$))*")
 SAMPLE_CHARACTERS = 300
 """How much of each line is sampled: enough to tell the separator, however wide the table."""
@@ -69,15 +76,17 @@ def all_rows(document: Document) -> list[Row]:
 
 
 def read_delimited(document: Document, separator: str, sample: list[Row]) -> Table:
-    source = replace(document.source, kind=f"text with {SEPARATORS[separator]}")
+    source, content = replace(document.source, kind=f"text with {SEPARATORS[separator]}"), document.content
     if separator == " ":
-        document = replace(document, content="".join(map(_spaces_to_tabs, _lines(document))).encode())
+        content = "".join(map(_spaces_to_tabs, _lines(document))).encode()
         sample = _join_date_and_time(sample)
-    header = find_header(source, sample)
-    document, delimiter = replace(document, source=source), separator.replace(" ", "\t")
-    cells = _parse_clean(document, delimiter, header, _plain_columns(header, sample, separator))
-    cells, repairs = _parse_any(document, delimiter, header) if cells is None else (cells, [])
-    return header.table(source, cells, separator, repairs)
+    document, header = Document(source, content), find_header(source, sample)
+    if separator == "," and (split := _split_number(header, sample)):
+        document, header = _with_numbers_joined(document, header, split)
+    types = _types(header, sample, separator) if source.conventions.decimal != "comma" else {}
+    return table_below(
+        source, header, _parse(document, separator.replace(" ", "\t"), header, types), separator
+    )
 
 
 def _lines(document: Document) -> Iterator[str]:
@@ -96,83 +105,87 @@ def _join_date_and_time(sample: list[Row]) -> list[Row]:
     return [replace(row, cells=both.sub(r"\1 \2\t", "\t".join(row.cells)).split("\t")) for row in sample]
 
 
-def _plain_columns(header: Header, sample: list[Row], separator: str) -> set[str]:
+def _split_number(header: Header, sample: list[Row]) -> Row | None:
+    """Return a row that outgrows the header, if all that do end in two whole numbers, as 7,23 would."""
+    width = len([name for name in header.names if not name.startswith("unnamed ") or name == header.names[0]])
+    long = [row for row in sample if row.line > header.last_line and any(row.cells[width:])]
+    are_split = all(SPLIT_NUMBER.search(",".join(row.cells)) for row in long)
+    return long[0] if are_split and {row.cells[-1] for row in long} - {"0", "1"} else None
+
+
+def _with_numbers_joined(document: Document, header: Header, row: Row) -> tuple[Document, Header]:
+    """Quote the numbers that their own commas have split, if the user has said what those commas are."""
+    names = [name for name in header.names if not name.startswith("unnamed ") or name == header.names[0]]
+    if not document.source.conventions.decimal:
+        problem = (
+            f"has {len(row.cells)} cells under a header of {len(names)}, as if commas split its numbers. "
+            "--data.decimal comma reads them as decimal commas, and --data.decimal point as thousands marks."
+        )
+        raise document.source.refusal(row.line, ",".join(row.cells), problem)
+    lines = list(_lines(document))
+    for at, line in enumerate(lines[header.last_line :], start=header.last_line):
+        if (surplus := len(next(csv.reader([line]), [])) - len(names)) > 0:
+            pairs = rf"(?:,-?\d+,\d+){{{surplus}}}(?=(?:,[^\d,]*)*$)"
+            lines[at] = re.sub(pairs, lambda run: re.sub(r"(-?\d+,\d+)", r'"\1"', run[0]), line, count=1)
+    return replace(document, content="".join(lines).encode()), replace(header, names=names)
+
+
+def _types(header: Header, sample: list[Row], separator: str) -> dict[str, pa.DataType]:
     """Return the columns that pyarrow may parse as numbers, as they hold no names or unclear marks."""
-    body = [row.cells for row in sample if row.line > header.last_line]
-    rows = [cells for cells in body if len(cells) == len(header.names)]
-    plain, shows_point = set(), False
+    rows = [
+        row.cells for row in sample if row.line > header.last_line and len(row.cells) == len(header.names)
+    ]
+    types, shows_point = {}, separator == ","
     for column, (name, *cells) in enumerate(zip(header.names, *rows[:12], strict=True)):
         joined = ";".join(cells)
         could_be_a_key = column < KEY_COLUMNS and (not column or not re.search(r"\.0*[1-9]", joined))
-        if rows and not could_be_a_key and PLAIN_NUMBERS.fullmatch(joined) and not _names_a_key(name):
-            plain.add(name)
+        if (
+            rows
+            and not could_be_a_key
+            and PLAIN_NUMBERS.fullmatch(joined)
+            and not headers.mentions(name, *KEYS)
+        ):
+            numbers = [float(cell) for cell in cells if cell]
+            # The differences of running totals need more digits than float32 has.
+            is_exact = len(header.names) <= MOST_NARROW_COLUMNS or numbers == sorted(numbers)
+            types[name] = pa.float64() if is_exact else pa.float32()
             shows_point = shows_point or bool(re.search(r"\.(?!\d{3}(;|$))", joined))
-    return plain if shows_point or separator == "," else set()
+    return types if shows_point else {}
 
 
-def _names_a_key(name: str) -> bool:
-    return headers.mentions(name, vocabulary.TIME, vocabulary.HOUR, vocabulary.IDENTIFIER, "unnamed")
-
-
-def _body(document: Document, header: Header) -> tuple[pa.Buffer, bool]:
-    """Return what follows the header, and whether it has quotes."""
+def _parse(document: Document, separator: str, header: Header, types: dict[str, pa.DataType]) -> pd.DataFrame:
+    """Parse the body. Only `types` become numbers, so that 007 and 1,234 reach their own parsers."""
     above = re.match(rb"(?:[^\r\n]*(?:\r\n?|\n|$)){%d}" % header.last_line, document.content)
-    start = above.end() if above else 0
-    return pa.py_buffer(document.content)[start:], document.content.find(b'"', start) >= 0
+    start, names, uneven = above.end() if above else 0, header.names, dict[int, str]()
+    body, has_quotes = pa.py_buffer(document.content)[start:], document.content.find(b'"', start) >= 0
 
-
-def _read(
-    body: pa.Buffer, names: list[str], numbers: set[str], options: pyarrow.csv.ParseOptions, threads: bool
-) -> pd.DataFrame:
-    """Parse `numbers`. The rest stays text, so that 007 and 1,234 reach their own parsers."""
-    block_size = max(1 << 22, len(names) << 12)
-    types = {name: pa.float32() if name in numbers else pa.large_string() for name in names}
-    reading = pyarrow.csv.ReadOptions(column_names=names, block_size=block_size, use_threads=threads)
-    conversion = pyarrow.csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True)
-    return pyarrow.csv.read_csv(pa.BufferReader(body), reading, options, conversion).to_pandas()
-
-
-def _parse_clean(
-    document: Document, separator: str, header: Header, numbers: set[str]
-) -> pd.DataFrame | None:
-    """Parse the body the fast way. Return None if a row is uneven, or one of `numbers` holds text."""
-    body, has_quotes = _body(document, header)
-    options = pyarrow.csv.ParseOptions(
-        delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=False
-    )
-    try:
-        cells = _read(body, header.names, numbers, options, threads=True)
-    except pa.ArrowInvalid:
-        return None if body.size else pd.DataFrame(columns=header.names)
-    if has_quotes:
-        _check_quotes(document, rows=header.last_line + len(cells))
-    return cells.set_axis(pd.RangeIndex(len(cells)) + header.last_line + 1)
-
-
-def _parse_any(document: Document, separator: str, header: Header) -> tuple[pd.DataFrame, list[str]]:
-    body, has_quotes = _body(document, header)
-    uneven: dict[int, str] = {}
-
-    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+    def set_aside(row: InvalidRow) -> str:
         uneven[header.last_line + row.number] = row.text
         return "skip"
 
-    options = pyarrow.csv.ParseOptions(
-        delimiter=separator,
-        newlines_in_values=has_quotes,
-        ignore_empty_lines=False,
-        invalid_row_handler=set_aside,
-    )
-    try:
-        cells = _read(body, header.names, set(), options, threads=False)  # Threads would not number the rows.
-    except pa.ArrowInvalid:
-        _check_quotes(document, rows=0)
-        raise NotReadings(f"{document.source.path} is not a table of readings. Export it as CSV.") from None
-    lines = header.last_line + 1 + np.arange(len(cells) + len(uneven))
-    if has_quotes:
-        _check_quotes(document, rows=header.last_line + len(lines))
-    cells.index = lines[~np.isin(lines, list(uneven))]
-    return _with_uneven_rows(document.source, cells, uneven, separator) if uneven else (cells, [])
+    def read(types: dict[str, pa.DataType], is_tidy: bool) -> pd.DataFrame:
+        text = LABELS if is_tidy and len(names) <= MOST_NARROW_COLUMNS else pa.large_string()
+        # Threads would not number the uneven rows.
+        reading = ReadOptions(
+            column_names=names, block_size=max(BLOCK, len(names) << 12), use_threads=is_tidy
+        )
+        parsing = ParseOptions(delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=False)
+        if not is_tidy:
+            parsing.invalid_row_handler = set_aside
+        conversion = ConvertOptions(check_utf8=False, null_values=[""], strings_can_be_null=True)
+        conversion.column_types = dict.fromkeys(names, text) | types
+        return read_csv(pa.BufferReader(body), reading, parsing, conversion).to_pandas()
+
+    for attempt in ((types, True), ({}, False)):
+        with suppress(pa.ArrowInvalid):
+            cells = read(*attempt) if body.size else pd.DataFrame(columns=names)
+            lines = pd.RangeIndex(len(cells) + len(uneven)) + header.last_line + 1
+            if has_quotes:
+                _check_quotes(document, rows=header.last_line + len(lines))
+            cells.index = lines.drop(list(uneven)) if uneven else lines
+            return _with_uneven_rows(document.source, cells, uneven, separator) if uneven else cells
+    _check_quotes(document, rows=0)
+    raise NotReadings(f"{document.source.path} is not a table of readings. Export it as CSV.")
 
 
 def _check_quotes(document: Document, rows: int) -> None:
@@ -189,25 +202,26 @@ def _check_quotes(document: Document, rows: int) -> None:
         raise _unclosed_quote(document.source, *opened)
 
 
-def _unclosed_quote(source: Provenance, line: int, text: str) -> Exception:
+def _unclosed_quote(source: Source, line: int, text: str) -> Exception:
     return source.refusal(line, text, "opens a quote that is not closed. Close it, or remove it.")
 
 
-def _with_uneven_rows(
-    source: Provenance, cells: pd.DataFrame, uneven: dict[int, str], separator: str
-) -> tuple[pd.DataFrame, list[str]]:
-    """Add the uneven rows. Short ones are padded; long ones may end in empty cells, or be prose."""
+def _with_uneven_rows(source: Source, cells: pd.DataFrame, uneven: dict[int, str], mark: str) -> pd.DataFrame:
+    """Add the uneven rows. Short ones are padded; long ones end in prose, or follow a wider header."""
     width, rows, short = cells.shape[1], [], []
     for line, text in uneven.items():
-        row = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-        is_data = len(row) != width and any(NUMBER.fullmatch(cell) or is_stamp(cell.strip()) for cell in row)
-        if is_data and "".join(row[width:]).strip():
-            raise source.refusal(
-                line, text, f"has {len(row)} cells under a header of {width}. Quote cells with '{separator}'."
-            )
-        if is_data and len(row) < width:
+        row = [cell.strip() for cell in next(csv.reader([text], delimiter=mark, skipinitialspace=True), [])]
+        if not has_values(row):
+            width = len(row) if len(list(filter(None, row))) > 1 else width
+        elif any(row[width:]) and has_values(row[width - 1 :]) and any(map(is_stamp, row)):
+            problem = f"has {len(row)} cells under a header of {width}. Quote cells with '{mark}'."
+            raise source.refusal(line, text, problem)
+        elif len(row) < width and any(map(is_stamp, row)):
             short.append(line)
-        rows.append([cell or None for cell in row[:width]] + [None] * (width - len(row)))
-    added = pd.DataFrame(rows, index=list(uneven), columns=cells.columns, dtype="str")
-    note = f"Rows of {source.name} with too few cells, whose other columns count as empty: {len(short):,}"
-    return pd.concat([cells, added]).sort_index(), [f"{note}, the first on line {short[0]}."] if short else []
+        rows.append([cell or None for cell in row[: max(width, cells.shape[1])]])
+    if short:
+        note = f"Rows of {source.name} with too few cells, whose other columns count as empty: {len(short):,}"
+        source.note(f"{note}, the first on line {short[0]}.")
+    added = pd.DataFrame(rows, index=list(uneven), dtype="str")
+    added.columns = column_names([*cells, *[""] * added.shape[1]][: added.shape[1]])
+    return pd.concat([cells, added]).sort_index()

@@ -1,135 +1,114 @@
 """Tell a file's format from its content, and hand it to that format's reader."""
 
-import codecs
-from collections.abc import Collection, Iterator
-from dataclasses import replace
-from itertools import accumulate
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain, pairwise
 from pathlib import Path
 
 from datamodules.errors import InputError
-from datamodules.readers.formats import delimited, green_button, nem12, workbooks
-from datamodules.readers.formats.documents import CHUNK, Document, find_sources, open_documents, open_file
-from datamodules.readers.formats.frames import read_frame
+from datamodules.readers.conventions import Conventions
+from datamodules.readers.formats import delimited, green_button, nem12, parquet, workbooks
+from datamodules.readers.formats.documents import Document, find_sources, open_file
+from datamodules.readers.formats.encodings import as_utf8
 from datamodules.readers.formats.header_row import Row
-from datamodules.readers.formats.parquet import read_parquet, read_pieces
-from datamodules.readers.table import NotReadings, Provenance, Table, as_text
-from datamodules.settings import Frame
+from datamodules.readers.table import NotReadings, Source, Table, as_text
+from datamodules.settings import Frame, SourceSettings
 
 PARQUET = b"PAR1"
 WORKBOOKS = (b"PK", b"\xd0\xcf\x11\xe0")
 ALWAYS_ALLOWED_LINES = 1_100_000
 """A spreadsheet may export all of its rows, however few are filled."""
 FEWEST_CHARACTERS_PER_LINE = 4
+STRETCH = 4096
 BLANKS = b' \t\r\n,;|"'
 
 
-def read_tables(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Table | NotReadings]:
-    """Yield every table under a path: one per file, member of an archive, or sheet."""
-    if isinstance(path, Frame):
-        return iter([read_frame(path)])
-    return _tables_of(open_documents(path, setting, others))
-
-
-def read_in_pieces(
-    path: str, setting: str, others: Collection[str], covariates: Collection[str]
+def read_tables(
+    path: str, setting: str, settings: SourceSettings, conventions: Conventions, in_pieces: bool = False
 ) -> Iterator[Table | NotReadings]:
-    """Yield the tables under a path as `read_tables` does, but several for a large Parquet file."""
-    for source in find_sources(path, setting, others):
+    """Yield a table per file, member of an archive, or sheet. A large Parquet file may come `in_pieces`."""
+    if isinstance(path, Frame):
+        yield parquet.read_frame(path, conventions)
+        return
+    for source in find_sources(path, setting, conventions, settings.files):
         if isinstance(source, NotReadings):
             yield source
-            continue
-        with Path(source.path).open("rb") as file:
-            is_parquet = file.read(len(PARQUET)) == PARQUET
-        try:
-            if is_parquet:
-                yield from read_pieces(source, Path(source.path), covariates)
-            else:
-                yield from _tables_of(open_file(source))
-        except NotReadings as refusal:
-            yield refusal
+        elif in_pieces and _is_parquet(source):
+            yield from parquet.read_pieces(source, settings.named_covariates)
+        else:
+            parsed = map(partial(_tables, is_load=setting == "--data.path"), open_file(source))
+            # One ahead, so that a file's bytes are let go before its table is read.
+            for tables, _ in pairwise(chain(parsed, [[]])):
+                yield from tables
 
 
-def _tables_of(documents: Iterator[Document | NotReadings]) -> Iterator[Table | NotReadings]:
-    for document in documents:
-        if isinstance(document, NotReadings):
-            yield document
-            continue
-        try:
-            tables = _tables(document)
-        except NotReadings as refusal:
-            tables = [refusal]
-        del document  # Its bytes need not stay while the table is parsed.
-        while tables:
-            yield tables.pop(0)
-
-
-def read_list(path: str, setting: str) -> tuple[Provenance, list[Row]]:
+def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source, list[Row]]:
     """Return the filled rows of one small file that is a list, not a time series."""
     if isinstance(path, Frame):
-        return _rows_of(read_frame(path))
-    documents = [found for found in open_documents(path, setting) if isinstance(found, Document)]
+        return _rows_of(parquet.read_frame(path, conventions))
+    sources = [source for source in find_sources(path, setting, conventions) if isinstance(source, Source)]
+    documents = [found for source in sources for found in open_file(source) if isinstance(found, Document)]
     if len(documents) != 1:
-        raise InputError(
-            f"{setting} takes one file, but {path} holds {len(documents)}. Name the file itself."
-        )
+        raise InputError(f"{setting} takes one file, but {path} holds {len(documents)}. Name the file.")
     source, content = documents[0].source, documents[0].content
     if content.startswith(PARQUET):
-        return _rows_of(read_parquet(source, content))
+        return _rows_of(parquet.read_parquet(source, content))
     if content.startswith(WORKBOOKS):
-        source, rows = next(iter(workbooks.sheets(documents[0])), (source, []))
+        source, rows = next(workbooks.sheets(documents[0]), (source, []))
     else:
-        rows = delimited.all_rows(_as_utf8(documents[0]))
+        document = _text(documents[0], is_load=False)
+        source, rows = document.source, delimited.all_rows(document)
     if not rows:
         raise InputError(f"{path} is empty. Fill it in, or leave out {setting}.")
     return source, rows
 
 
-def _rows_of(table: Table) -> tuple[Provenance, list[Row]]:
+def _is_parquet(source: Source) -> bool:
+    with Path(source.path).open("rb") as file:
+        return file.read(len(PARQUET)) == PARQUET
+
+
+def _rows_of(table: Table) -> tuple[Source, list[Row]]:
     lines = table.cells.apply(as_text).itertuples()
     return table.source, [Row(0, list(table.cells)), *(Row(line, cells) for line, *cells in lines)]
 
 
-def _tables(document: Document) -> list[Table | NotReadings]:
-    if document.content.startswith(PARQUET):
-        return [read_parquet(document.source, document.content)]
-    if document.content.startswith(WORKBOOKS) and b"\0" in document.content[:4096]:
-        return workbooks.read_workbook(document)
-    document = _as_utf8(document)
-    if document.content[:4096].lstrip().startswith(b"<"):
-        return [green_button.read_green_button(document)]
-    separator, sample = delimited.split_sample(document)
-    if nem12.is_meter_data_file(sample):
-        return [nem12.read_nem12(document.source, delimited.split_rows(document, separator))]
-    return [delimited.read_delimited(document, separator, sample)]
+def _tables(document: Document | NotReadings, is_load: bool) -> list[Table | NotReadings]:
+    if isinstance(document, NotReadings):
+        return [document]
+    try:
+        if document.content.startswith(PARQUET):
+            return [parquet.read_parquet(document.source, document.content)]
+        if document.content.startswith(WORKBOOKS) and b"\0" in document.content[:4096]:
+            return workbooks.read_workbook(document)
+        document = _text(document, is_load)
+        if document.content[:4096].lstrip().startswith(b"<"):
+            return [green_button.read_green_button(document)]
+        separator, sample = delimited.split_sample(document)
+        if nem12.is_meter_data_file(sample):
+            return [nem12.read_nem12(document.source, delimited.split_rows(document, separator))]
+        return [delimited.read_delimited(document, separator, sample)]
+    except NotReadings as refusal:
+        return [refusal]
 
 
-def _as_utf8(document: Document) -> Document:
-    content = document.content
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    elif b"\0" in content[:4096] or content[:4096].lstrip().startswith((b"{", b"[{", b"%PDF")):
+def _text(document: Document, is_load: bool) -> Document:
+    """Decode a text. Refuse a flood of empty lines, each of which would cost as much as a reading."""
+    document = as_utf8(document, is_load)
+    path, content = document.source.path, document.content
+    if b"\0" in content[:4096] or content[:4096].lstrip().startswith((b"{", b"[{", b"%PDF")):
         raise NotReadings(
-            f"{document.source.path} is not CSV, Excel, Parquet, Green Button XML, gzip or zip. "
-            "Save it as one of these."
+            f"{path} is not CSV, Excel, Parquet, Green Button XML, gzip or zip. Save it as one of these, or "
+            "name its encoding, as in --data.encoding utf-16-le."
         )
-    elif not content.isascii():
-        try:
-            content = content.decode("utf-8-sig").encode()
-        except UnicodeDecodeError:
-            content = content.decode("cp1252", errors="replace").encode()
-    _check_lines(document.source, content)
-    return replace(document, content=content)
-
-
-def _check_lines(source: Provenance, content: bytes) -> None:
-    """Refuse a flood of empty lines, each of which would cost as much as a reading."""
-    lines = max(content.count(b"\n"), content.count(b"\r"))
-    if lines <= ALWAYS_ALLOWED_LINES:
-        return
-    chunks = (content[start : start + CHUNK] for start in range(0, len(content), CHUNK))
-    filled = accumulate(len(chunk.translate(None, BLANKS)) for chunk in chunks)
-    if all(characters < FEWEST_CHARACTERS_PER_LINE * lines for characters in filled):
+    # A large file is judged by a thousand stretches from all over it.
+    stride = max(STRETCH, len(content) // 1000)
+    sample = b"".join(content[start : start + STRETCH] for start in range(0, len(content), stride))
+    lines = max(sample.count(b"\n"), sample.count(b"\r"))
+    is_flood = len(sample.translate(None, BLANKS)) < FEWEST_CHARACTERS_PER_LINE * lines
+    if is_flood and lines * len(content) > ALWAYS_ALLOWED_LINES * len(sample):
         raise InputError(
-            f"{source.path} has {lines:,} lines that are mostly empty, above the limit of "
-            f"{ALWAYS_ALLOWED_LINES:,} for such a file. Delete the empty lines, or export it again."
+            f"The lines of {path} are mostly empty, above the limit of {ALWAYS_ALLOWED_LINES:,} for such a "
+            "file. Delete the empty lines, or export it again."
         )
+    return document

@@ -12,10 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath
 
 from datamodules.errors import InputError
-from datamodules.readers.table import NotReadings, Provenance
+from datamodules.readers.conventions import Conventions
+from datamodules.readers.table import NotReadings, Source
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xml")
 SUFFIXES = [*TEXT_SUFFIXES, ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods", ".gz", ".zip"]
+WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 MOST_UNPACKED_BYTES = 8 * 2**30
 MOST_UNPACKED_PER_PACKED = 200
 ALWAYS_UNPACKED_BYTES = 32 * 2**20
@@ -26,7 +28,7 @@ CHUNK = 2**24
 
 @dataclass(frozen=True)
 class Document:
-    source: Provenance
+    source: Source
     content: bytes
 
 
@@ -60,17 +62,13 @@ def find_files(path: str) -> list[Path]:
     return sorted(found, key=_natural_order)
 
 
-def open_documents(path: str, setting: str, others: Collection[str] = ()) -> Iterator[Document | NotReadings]:
-    """Yield the documents at a path one at a time."""
-    for source in find_sources(path, setting, others):
-        yield from [source] if isinstance(source, NotReadings) else open_file(source)
-
-
-def find_sources(path: str, setting: str, others: Collection[str] = ()) -> list[Provenance | NotReadings]:
+def find_sources(
+    path: str, setting: str, conventions: Conventions, others: Collection[str] = ()
+) -> list[Source | NotReadings]:
     """List the files at a path, except those at `others`: the paths that other settings name."""
     files = find_files(path)
     if len(files) > 1:
-        taken = {file.resolve() for other in others for file in find_files(other)}
+        taken = {file.resolve() for other in others if other != path for file in find_files(other)}
         files = [file for file in files if file.resolve() not in taken] or files
     if not files:
         what = f"The folder {path} is empty" if Path(path).is_dir() else f"There is no file {path}"
@@ -78,17 +76,13 @@ def find_sources(path: str, setting: str, others: Collection[str] = ()) -> list[
     root = os.path.commonpath([file.absolute().parent for file in files])
     unknown = dict.fromkeys(file for file in files if len(files) > 1 and not _has_table_suffix(file))
     known = [file for file in files if file not in unknown]
-    sources = [Provenance(str(file), _label(file.absolute().relative_to(root))) for file in known]
+    sources = [Source(str(file), _label(file.absolute().relative_to(root)), conventions) for file in known]
     return [*sources, *(_unknown_kind(str(file)) for file in unknown)]
 
 
-def open_file(source: Provenance) -> Iterator[Document | NotReadings]:
+def open_file(source: Source) -> Iterator[Document | NotReadings]:
     content = Path(source.path).read_bytes()
     return _unpack(Document(source, content), Allowance(source.path, len(content)), depth=0)
-
-
-def is_workbook(archive: zipfile.ZipFile) -> bool:
-    return not {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}.isdisjoint(archive.namelist())
 
 
 def _unpack(document: Document, allowance: Allowance, depth: int) -> Iterator[Document | NotReadings]:
@@ -97,9 +91,7 @@ def _unpack(document: Document, allowance: Allowance, depth: int) -> Iterator[Do
         yield document
         return
     if depth >= DEEPEST_NESTING:
-        raise InputError(
-            f"{source.path} lies within {depth} archives, which is the limit. Unpack them first."
-        )
+        raise InputError(f"{source.path} lies within {depth} archives, the limit. Unpack them first.")
     try:
         if is_gzip:
             content = _read_within(gzip.GzipFile(fileobj=io.BytesIO(document.content)), allowance)
@@ -114,7 +106,7 @@ def _unpack_zip(document: Document, allowance: Allowance, depth: int) -> Iterato
     source, archive = document.source, zipfile.ZipFile(io.BytesIO(document.content))
     # zipfile never returns more than a member's stated size, so the statement can be trusted.
     allowance.spend(sum(member.file_size for member in archive.infolist()), len(archive.infolist()))
-    if is_workbook(archive):
+    if not WORKBOOK_PARTS.isdisjoint(archive.namelist()):
         yield document
         return
     files = [member for member in archive.infolist() if not member.is_dir()]
@@ -129,7 +121,8 @@ def _unpack_zip(document: Document, allowance: Allowance, depth: int) -> Iterato
             yield _unknown_kind(path)
             continue
         label = f"{source.label}/{_label(name)}" if len(members) > 1 else source.label
-        yield from _unpack(Document(Provenance(path, label), archive.read(member)), allowance, depth + 1)
+        inner = Document(Source(path, label, source.conventions), archive.read(member))
+        yield from _unpack(inner, allowance, depth + 1)
 
 
 def _read_within(stream: gzip.GzipFile, allowance: Allowance) -> bytes:

@@ -1,13 +1,11 @@
 """DataFrames as sources: they are read as a Parquet file of them would be, without that file."""
 
 from collections.abc import Mapping
-from pathlib import PurePath
 
 import pandas as pd
 
 from datamodules.limits import check_nesting
-from datamodules.readers.formats.parquet import typed_table
-from datamodules.readers.table import Provenance, Table, column_names
+from datamodules.readers.table import column_names
 from datamodules.settings import Frame, Trait, settings_with
 
 
@@ -33,10 +31,8 @@ def as_frame(data: pd.DataFrame | pd.Series, name: str) -> Frame:
     cells = data.to_frame("load" if data.name is None else data.name) if isinstance(data, pd.Series) else data
     if isinstance(cells.index, pd.PeriodIndex):
         cells = cells.to_timestamp()
-    names = [
-        "/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in cells.columns.tolist()
-    ]
-    cells = cells.set_axis(column_names(Provenance(name, name), names), axis=1).infer_objects()
+    names = ("/".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in cells.columns)
+    cells = cells.set_axis(column_names(names), axis=1).infer_objects()
     for column, kind in cells.dtypes.items():
         if isinstance(kind, pd.PeriodDtype):
             cells[column] = cells[column].dt.to_timestamp()
@@ -46,8 +42,3 @@ def as_frame(data: pd.DataFrame | pd.Series, name: str) -> Frame:
         cells = cells.reset_index(drop=True)
     cells.attrs = {}
     return Frame.of(cells, name)
-
-
-def read_frame(frame: Frame) -> Table:
-    source = Provenance(str(frame), PurePath(frame).stem, "DataFrame")
-    return typed_table(source, frame.cells.copy(deep=False))

@@ -1,14 +1,12 @@
 """Find the header among the first rows of a text or a sheet."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import groupby
-
-import pandas as pd
+from itertools import groupby, pairwise
 
 from datamodules.readers.columns import headers
-from datamodules.readers.table import NotReadings, Provenance, Table, column_names
+from datamodules.readers.table import NotReadings, Source, column_names
 from datamodules.readers.times.dates import is_stamp
 
 NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
@@ -37,38 +35,11 @@ class Header:
     """The line below which the data start."""
     titles: tuple[str, ...]
     units: dict[str, str]
-    repairs: tuple[str, ...]
-
-    def table(
-        self,
-        source: Provenance,
-        cells: pd.DataFrame,
-        separator: str | None = None,
-        repairs: Sequence[str] = (),
-    ) -> Table:
-        """Build a Table without empty rows, repeated headers, and columns with no name or content."""
-        cells = _without_idle_rows(cells) if len(cells) else cells
-        if cells.empty:
-            raise NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
-        empty = [name for name in cells if name.startswith("unnamed ") and cells[name].isna().all()]
-        cells = cells.drop(columns=empty) if empty else cells
-        return Table(source, cells, separator, self.titles, self.units, (*self.repairs, *repairs))
+    key: int
+    """The column whose dates or numbers tell the rows of data from others."""
 
 
-def _without_idle_rows(cells: pd.DataFrame) -> pd.DataFrame:
-    first = cells.iloc[:, 0]
-    is_suspect = first.isna() | (first == first.name) | (first < "!")  # That is: starts with a space.
-    if not is_suspect.any():
-        return cells
-    idle = cells[is_suspect]
-    for name in cells:
-        idle = idle[idle[name].astype("str").fillna("").str.strip(" \t\x1a").isin(["", name])]
-        if idle.empty:
-            return cells
-    return cells.drop(index=idle.index)
-
-
-def find_header(source: Provenance, rows: list[Row]) -> Header:
+def find_header(source: Source, rows: list[Row]) -> Header:
     if all(len(row.cells) < 2 for row in rows):
         raise NotReadings(
             f"{source.path} has only one column. It needs a time and a load column, separated by commas, "
@@ -85,16 +56,31 @@ def find_header(source: Provenance, rows: list[Row]) -> Header:
     if position and _is_second_row(row, rows[position - 1], key):
         position, row, below = position - 1, rows[position - 1], [row, *below]
     cells = max(len(row.cells), min((len(record.cells) for record in data), default=0))
-    names = column_names(source, [row.cell(column) for column in range(cells)])
+    names = column_names(map(row.cell, range(cells)))
     units: dict[str, str] = {}
     for lower in below:
-        if _has_date(lower) or any(NUMBER.fullmatch(cell) for cell in lower.cells):
+        if has_values(lower.cells):
             break  # A faulty row of data, which must not vanish.
         last = lower
         units |= {name: cell for name, cell in zip(names, lower.cells, strict=False) if cell}
-    titles = tuple(" ".join(title.filled) for title in rows[:position])
-    notes = [f"Skipped the titles of {source.name}: the header is on line {row.line}."] if titles else []
-    return Header(names, max(last.line, last.last_line), titles, units, tuple(notes))
+    if position:
+        source.note(f"Skipped the titles of {source.name}: the header is on line {row.line}.")
+    return Header(names, max(last.line, last.last_line), _titles(rows[:position]), units, key)
+
+
+def _titles(rows: list[Row]) -> tuple[str, ...]:
+    """Return the lines above the header. A row of names over a row of facts gives "name: fact" for each."""
+    titles: list[str] = []
+    for above, row in pairwise([Row(0, []), *rows]):
+        if len(above.filled) >= len(row.filled) > 2 and not has_values(above.cells):
+            titles[-1:] = map(": ".join, zip(above.cells, row.cells, strict=False))
+        else:
+            titles.append(" ".join(row.filled))
+    return tuple(titles)
+
+
+def has_values(cells: list[str]) -> bool:
+    return any(NUMBER.fullmatch(cell) or is_stamp(cell) for cell in cells)
 
 
 def _first_data_row(rows: list[Row]) -> tuple[int, int] | None:
@@ -137,7 +123,8 @@ def _has_date(row: Row) -> bool:
 
 def _header_rank(row: Row, key: int, width: int) -> tuple[bool, int, bool, int]:
     """Rank a row as a header. The time column's name may be blank, so a header may be one cell short."""
-    names_the_time = not row.cell(key) or headers.is_time(row.cell(key))
+    are_distinct = len(set(row.filled)) == len(row.filled)
+    names_the_time = headers.is_time(row.cell(key)) if row.cell(key) else are_distinct
     numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in row.cells)
     return not _has_date(row), min(len(row.filled), width - 1), names_the_time, -numbers
 
@@ -148,13 +135,12 @@ def _is_second_row(row: Row, above: Row, key: int) -> bool:
     is_adjacent = row.line == max(above.line, above.last_line) + 1
     if not is_adjacent or len(above.filled) < len(values) or _has_date(above):
         return False
-    only_units = all(cell == "-" or headers.is_unit(cell) for cell in values) and not headers.is_time(
-        row.cell(key)
-    )
-    return only_units or (len(set(values)) < len(values) and len(set(above.filled)) >= len(values))
+    only_units = all(cell == "-" or headers.is_unit(cell) for cell in values)
+    repeats = len(set(values)) < len(values) <= len(set(above.filled))
+    return repeats or (only_units and not headers.is_time(row.cell(key)))
 
 
-def _no_header(source: Provenance, rows: list[Row], first: int, key: int) -> Header:
+def _no_header(source: Source, rows: list[Row], first: int, key: int) -> Header:
     width = len(rows[min(first, len(rows) - 1)].cells)
     # Rows above the run that are as wide are faulty data, not titles.
     start = next((at for at in range(first) if len(rows[at].filled) >= width), first)
@@ -162,6 +148,5 @@ def _no_header(source: Provenance, rows: list[Row], first: int, key: int) -> Hea
     if width == 2 and _has_date(rows[start]):
         names = ["time", "load"] if key == 0 else ["load", "time"]
     note = f"{source.name} has no header, so its columns are named {', '.join(names[:2])}"
-    note += " and so on." if width > 2 else "."
-    titles = tuple(" ".join(row.filled) for row in rows[:start])
-    return Header(names, rows[start].line - 1, titles, {}, (note,))
+    source.note(note + (" and so on." if width > 2 else "."))
+    return Header(names, rows[start].line - 1, _titles(rows[:start]), {}, key)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from datamodules.panel.timegrid import MINUTE
 from datamodules.readers.formats.header_row import Row
-from datamodules.readers.table import NotReadings, Provenance, Table
+from datamodules.readers.table import NotReadings, Source, Table
 
 MARKET_TIME = "UTC+10:00"
 MINUTES_PER_DAY = 1440
@@ -45,7 +45,7 @@ def is_meter_data_file(sample: list[Row]) -> bool:
     return named or (kinds[:2] == ["200", "300"] and bool(re.fullmatch(r"\d{8}", sample[1].cell(1))))
 
 
-def read_nem12(source: Provenance, rows: Iterable[Row]) -> Table:
+def read_nem12(source: Source, rows: Iterable[Row]) -> Table:
     source = replace(source, kind="NEM12")
     days, closed = _read_days(source, rows)
     if not days:
@@ -53,37 +53,26 @@ def read_nem12(source: Provenance, rows: Iterable[Row]) -> Table:
     by_age = sorted(days, key=lambda day: day.updated)
     latest = list({(day.stream.meter, day.stream.channel, day.date): day for day in by_age}.values())
     latest.sort(key=lambda day: day.line)
-    counts = [len(day.values) for day in latest]
-
-    def per_day(values: list[str]) -> pd.Categorical:
-        return pd.Categorical(values).repeat(counts)
-
-    minutes = np.concatenate([np.arange(0, MINUTES_PER_DAY, day.stream.minutes) for day in latest])
-    starts = pd.DatetimeIndex([day.date for day in latest]).repeat(counts) + minutes * MINUTE.to_timedelta64()
-    starts = starts.tz_localize(MARKET_TIME)
-    lengths = np.repeat([day.stream.minutes for day in latest], counts) * MINUTE.to_timedelta64()
-    columns = {
-        "meter": per_day([day.stream.meter for day in latest]),
-        "channel": per_day([day.stream.channel for day in latest]),
-        "start": starts,
-        "end": starts + lengths,
-        "load": pd.array([value for day in latest for value in day.values], dtype="str"),
-        "unit": per_day([day.stream.unit for day in latest]),
-    }
-    cells = pd.DataFrame(columns, index=np.repeat([day.line for day in latest], counts))
-    notes = []
     if revised := len(days) - len(latest):
-        notes.append(
-            f"Days that {source.name} gives again, of which the latest version is kept: {revised:,}."
-        )
+        source.note(f"Days that {source.name} gives again, of which the latest version is kept: {revised:,}.")
     if unmeasured := sum(day.quality[0] in "ESFV" for day in latest):
-        notes.append(f"Days of {source.name} with estimated or substituted values, kept: {unmeasured:,}.")
+        source.note(f"Days of {source.name} with estimated or substituted values, kept: {unmeasured:,}.")
     if not closed:
-        notes.append(f"{source.name} does not end with a 900 record, so it may be cut short.")
-    return Table(source, cells, repairs=tuple(notes))
+        source.note(f"{source.name} does not end with a 900 record, so it may be cut short.")
+    by_day = pd.DataFrame([day.stream for day in latest], [day.line for day in latest], dtype="category")
+    counts = [len(day.values) for day in latest]
+    cells = by_day.iloc[np.arange(len(latest)).repeat(counts)]
+    lengths = cells.pop("minutes").to_numpy(int) * MINUTE.to_timedelta64()
+    elapsed = np.concatenate([np.arange(count) for count in counts]) * lengths
+    starts = (pd.DatetimeIndex([day.date for day in latest]).repeat(counts) + elapsed).tz_localize(
+        MARKET_TIME
+    )
+    load = pd.array([value for day in latest for value in day.values], dtype="str")
+    cells = cells.assign(start=starts, end=starts + lengths, load=load)
+    return Table(source, cells, list(cells))
 
 
-def _read_days(source: Provenance, rows: Iterable[Row]) -> tuple[list[Day], bool]:
+def _read_days(source: Source, rows: Iterable[Row]) -> tuple[list[Day], bool]:
     days: list[Day] = []
     stream, closed = None, False
     for row in rows:
@@ -105,7 +94,7 @@ def _read_days(source: Provenance, rows: Iterable[Row]) -> tuple[list[Day], bool
     return days, closed
 
 
-def _stream(source: Provenance, row: Row) -> Stream:
+def _stream(source: Source, row: Row) -> Stream:
     minutes = int(row.cell(8)) if row.cell(8).isdecimal() else 0
     if not minutes or MINUTES_PER_DAY % minutes:
         problem = "needs an interval length such as 30 as its ninth field. Correct it."
@@ -113,7 +102,7 @@ def _stream(source: Provenance, row: Row) -> Stream:
     return Stream(row.cell(1), row.cell(4).upper(), row.cell(7), minutes)
 
 
-def _day(source: Provenance, row: Row, stream: Stream) -> Day:
+def _day(source: Source, row: Row, stream: Stream) -> Day:
     count = MINUTES_PER_DAY // stream.minutes
     date = pd.to_datetime(row.cell(1), format="%Y%m%d", errors="coerce")
     if pd.isna(date):
@@ -126,7 +115,7 @@ def _day(source: Provenance, row: Row, stream: Stream) -> Day:
     return Day(stream, row.line, date, values, quality, row.cell(count + 5))
 
 
-def _blank_missing_intervals(source: Provenance, row: Row, day: Day) -> None:
+def _blank_missing_intervals(source: Source, row: Row, day: Day) -> None:
     """Apply a 400 record, which gives the quality of a range of the day's intervals."""
     first, last = (int(cell) if cell.isdecimal() else 0 for cell in (row.cell(1), row.cell(2)))
     if not 1 <= first <= last <= len(day.values):

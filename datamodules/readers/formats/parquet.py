@@ -1,4 +1,4 @@
-"""Parquet files as Tables: whole, or in pieces that each fit in memory."""
+"""Parquet files and DataFrames as Tables: whole, or in pieces that each fit in memory."""
 
 import io
 import math
@@ -9,10 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet
+from pyarrow.parquet import FileMetaData, ParquetFile, read_metadata
 
 from datamodules.errors import InputError
-from datamodules.readers.table import NotReadings, Provenance, Table, column_names
+from datamodules.readers.conventions import Conventions
+from datamodules.readers.table import NotReadings, Source, Table, column_names
+from datamodules.settings import Frame
 
 CELLS_PER_PIECE = 2**23
 FEWEST_COLUMNS_OF_METERS = 200
@@ -20,26 +22,29 @@ ALWAYS_UNPACKED_CELLS = 50_000_000
 MOST_CELLS_PER_BYTE = 100
 
 
-def read_parquet(source: Provenance, content: bytes) -> Table:
+def read_frame(frame: Frame, conventions: Conventions) -> Table:
+    return _table(
+        Source(str(frame), Path(frame).stem, conventions), frame.cells.copy(deep=False), "DataFrame"
+    )
+
+
+def read_parquet(source: Source, content: bytes) -> Table:
     with _refusing_damage(source):
-        _check_size(source, pyarrow.parquet.read_metadata(pa.BufferReader(content)), len(content))
-        return _table(source, pd.read_parquet(io.BytesIO(content)), 1)
+        _check_size(source, read_metadata(pa.BufferReader(content)), len(content))
+        return _table(source, pd.read_parquet(io.BytesIO(content)))
 
 
-def read_pieces(source: Provenance, path: Path, covariates: Collection[str]) -> Iterator[Table]:
+def read_pieces(source: Source, covariates: Collection[str]) -> Iterator[Table | NotReadings]:
     """Cut a wide file by columns, with the `covariates` in the first piece, and any other by rows."""
-    with (
-        _refusing_damage(source),
-        pyarrow.parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file,
-    ):
-        _check_size(source, file.metadata, path.stat().st_size)
+    with _refusing_damage(source), ParquetFile(source.path, pre_buffer=False, buffer_size=2**20) as file:
+        _check_size(source, file.metadata, Path(source.path).stat().st_size)
         schema, rows = file.schema_arrow, file.metadata.num_rows
         pieces = math.ceil(rows * len(schema) / CELLS_PER_PIECE)
         numbers = (pa.types.is_floating, pa.types.is_integer)
         times = [field.name for field in schema if not any(is_kind(field.type) for is_kind in numbers)]
-        if pieces <= 1:
-            yield _table(source, file.read().to_pandas(), 1)
-        elif len(times) == 1 and len(schema) > FEWEST_COLUMNS_OF_METERS:
+        if not rows:
+            yield NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
+        elif pieces > 1 and len(times) == 1 and len(schema) > FEWEST_COLUMNS_OF_METERS:
             wanted = {name.strip().lower() for name in covariates}
             first = [name for name in schema.names if name.lower() in wanted]
             meters = [name for name in schema.names if name not in (*times, *first)]
@@ -47,45 +52,38 @@ def read_pieces(source: Provenance, path: Path, covariates: Collection[str]) -> 
             for number in range(pieces):
                 own = meters[number * len(meters) // pieces : (number + 1) * len(meters) // pieces]
                 columns = file.read([*times, *(first if not number else ()), *own])
-                yield _table(source, columns.replace_schema_metadata().to_pandas(), 1)
+                yield _table(source, columns.replace_schema_metadata().to_pandas())
         else:
             line = 1
             for batch in file.iter_batches(math.ceil(rows / pieces)):
-                yield _table(source, batch.to_pandas(), line)
+                yield _table(source, batch.to_pandas(), first_line=line)
                 line += len(batch)
 
 
-def _check_size(source: Provenance, metadata: pyarrow.parquet.FileMetaData, size: int) -> None:
+def _check_size(source: Source, metadata: FileMetaData, size: int) -> None:
     """Refuse a small file that unpacks to a huge table, as Parquet stores a repeated value only once."""
-    cells, limit = (
-        metadata.num_rows * metadata.num_columns,
-        max(ALWAYS_UNPACKED_CELLS, MOST_CELLS_PER_BYTE * size),
-    )
-    if cells > limit:
+    cells = metadata.num_rows * metadata.num_columns
+    if cells > (limit := max(ALWAYS_UNPACKED_CELLS, MOST_CELLS_PER_BYTE * size)):
         raise InputError(
             f"{source.path} unpacks to {cells:,} cells, more than the limit for its size: {limit:,}. "
             "Export it without its empty or repeated rows."
         )
 
 
-def _table(source: Provenance, cells: pd.DataFrame, first_line: int) -> Table:
-    return typed_table(replace(source, kind="Parquet"), cells, first_line)
-
-
-def typed_table(source: Provenance, cells: pd.DataFrame, first_line: int = 1) -> Table:
+def _table(source: Source, cells: pd.DataFrame, kind: str = "Parquet", first_line: int = 1) -> Table:
     """Make a Table of columns that have their types already. A named index becomes columns."""
     if cells.empty:
         raise NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
     if not pd.api.types.is_integer_dtype(cells.index) or any(cells.index.names):
         cells = cells.reset_index(allow_duplicates=True)
     # As objects, which pandas looks up faster than its own strings.
-    cells.columns = pd.Index(column_names(source, list(map(str, cells.columns.tolist()))), dtype=object)
+    cells.columns = pd.Index(column_names(map(str, cells.columns.tolist())), dtype=object)
     cells.index = pd.RangeIndex(first_line, first_line + len(cells))
-    return Table(source, cells)
+    return Table(replace(source, kind=kind), cells, list(cells))
 
 
 @contextmanager
-def _refusing_damage(source: Provenance) -> Iterator[None]:
+def _refusing_damage(source: Source) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError):

@@ -6,18 +6,22 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, list_names
-from datamodules.messages import count
-from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
+from datamodules.messages import count, flag
+from datamodules.panel.timegrid import DAY, HOUR, TimeGrid, describe_duration
 from datamodules.readers.columns.layouts import Readings
-from datamodules.readers.conventions import Conventions
+from datamodules.readers.columns.numbers import is_numeric
+from datamodules.readers.columns.rows import MOST_STATUSES
 from datamodules.readers.grid.local_time import interval_starts
 from datamodules.readers.grid.spacing import find_step, refuse_strays, snap_to_steps
-from datamodules.readers.table import NotReadings
+from datamodules.readers.table import NotReadings, Source, labels_of
 
 MOST_GRID_CELLS = 2_000_000_000
 ALWAYS_ALLOWED_CELLS = 50_000_000
 MOST_CELLS_PER_READING = 1000
 MOST_CONFLICTS = 0.05
+LARGEST = np.finfo(np.float32).max
+TOTAL_RATIO = 10
+"""Of two readings at one time, one that is so many times the other and the usual one is a total."""
 PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
 
 
@@ -27,70 +31,75 @@ class Placed:
 
     readings: Readings
     steps: np.ndarray
+    present: np.ndarray
+    """The distinct steps, in order."""
     grid: TimeGrid
     moved: bool
     """Whether irregular stamps were moved, so that several readings in a step are to be expected."""
 
 
-def place(
-    readings: Readings, conventions: Conventions, repairs: list[str], irregular: bool = False
-) -> Placed:
+def place(readings: Readings, irregular: bool = False) -> Placed:
     """Place each reading at a step. Weather may be `irregular`: at any time, or weekly or monthly."""
-    name = readings.source.name
-    readings = replace(readings, values=_without_placeholders(readings.values, name, repairs))
-    has_value = ~np.isnan(readings.values[:, 0])
-    has_value[~has_value] = ~np.isnan(readings.values[~has_value]).all(axis=1)
-    if not has_value.any():
-        raise NotReadings(f"{readings.source.path} holds no readings: every value is empty. Export it again.")
-    refuse_strays(readings, np.flatnonzero(has_value))
-    if not has_value.all():
+    source = readings.source
+    readings = replace(readings, values=_without_placeholders(readings.values, source))
+    if not (has_value := has_values(readings.values)).any():
+        raise NotReadings(f"{source.path} holds no readings: every value is empty. Export it again.")
+    refuse_strays(filled := readings.only(has_value))
+    if filled is not readings:
         # Empty rows among the others stay for now: their order tells the two halves of a doubled hour apart.
-        times = readings.stamps.times
-        near = (times > times[has_value].min() - DAY) & (times < times[has_value].max() + DAY)
-        readings, has_value = readings.take(np.flatnonzero(near)), has_value[near]
-    rows = np.flatnonzero(has_value)
-    step = find_step(readings, rows, conventions)
+        times, span = readings.stamps.moments, filled.stamps.moments
+        near = ((times > span.min() - DAY) & (times < span.max() + DAY))[readings.stamps.codes]
+        readings, has_value = readings.only(near), has_value[near]
+    step = find_step(filled)
     if irregular and DAY % step:
         step = min(DAY, DAY / (DAY // step + 1))
-    snapped = snap_to_steps(readings, rows, step, repairs, irregular)
-    times, timezone = interval_starts(snapped, step, conventions, repairs)
-
-    if skipped := int((times.isna() & has_value).sum()):
-        example = readings.stamps.times[np.argmax(times.isna() & has_value)]
-        repairs.append(
-            f"Dropped {skipped:,} rows of {name} at times that a clock change skips, such as {example}."
-        )
-    kept = np.flatnonzero(times.notna() & has_value)
-    if not len(kept):
-        raise readings.refusal(int(rows[0]), "is a time that the clock skips. Check --data.timezone.")
-    moved = irregular and snapped is not readings
-    if len(kept) < len(times):
-        readings, times = readings.take(kept), times[kept]
-    steps, remainder = np.divmod((times - times.min()).to_numpy(), step.to_timedelta64())
+    snapped = snap_to_steps(readings, filled, step, irregular)
+    starts, timezone = interval_starts(snapped, step)
+    if starts.moments.hasnans and (skipped := has_value & starts.times.isna()).any():
+        if not (has_value := has_value & ~skipped).any():
+            raise filled.refusal(0, "is a time that the clock skips. Check --data.timezone.")
+        dropped = f"Dropped {skipped.sum():,} rows of {source.name} at times that a clock change skips"
+        source.note(f"{dropped}, such as {readings.stamps.times[skipped][0]}.")
+        filled = readings.only(has_value)
+    starts = starts if has_value.all() else starts.take(np.flatnonzero(has_value))
+    steps, remainder = np.divmod((starts.moments - starts.moments.min()).to_numpy(), step.to_timedelta64())
     if remainder.any() and not irregular:
-        raise readings.refusal(
-            int(np.argmax(remainder != pd.Series(remainder).mode().iloc[0])),
+        raise filled.refusal(
+            int(np.argmax((remainder != pd.Series(remainder).mode().iloc[0])[starts.codes])),
             f"is off the file's grid of {describe_duration(step)} steps in UTC. If clock changes shift it, "
             "leave out --data.timezone; else correct or delete that row.",
         )
-    return Placed(readings, steps, TimeGrid(times.min(), step, timezone), moved)
+    grid = TimeGrid(starts.moments.min(), step, timezone)
+    return Placed(filled, steps[starts.codes], np.unique(steps), grid, irregular and snapped is not readings)
 
 
-def put_on_grid(placed: Placed, repairs: list[str]) -> np.ndarray:
-    """Return the readings as float32 [columns, series, steps]."""
-    readings, length = placed.readings, int(placed.steps.max()) + 1
-    columns, series = readings.values.shape[1], len(readings.names)
-    check_grid_size(readings.source.path, columns * series, placed.grid, length, readings.values.size)
-    cells, values = merge_duplicates(placed, readings.series * length + placed.steps, repairs)
-    if len(cells) == series * length and (np.diff(cells) == 1).all():
-        gridded = np.ascontiguousarray(values.T)
-    else:
-        gridded = np.full((columns, series * length), np.nan, dtype=np.float32)
-        for row, column in zip(gridded, values.T, strict=True):
-            row[cells] = column
+def has_values(values: np.ndarray) -> np.ndarray:
+    """Flag the rows with any value. Most have one in their first column, which spares the others."""
+    found = ~np.isnan(values[:, 0])
+    if not found.all():
+        found[~found] = ~np.isnan(values[~found]).all(axis=1)
+    return found
+
+
+def put_on_grid(placed: Placed) -> np.ndarray:
+    """Return the readings as [columns, series, steps]."""
+    readings, length = placed.readings, int(placed.present[-1]) + 1
+    values, series = readings.values, len(readings.names)
+    check_grid_size(readings.source.path, values.shape[1] * series, placed.grid, length, values.size)
+    cells = np.multiply(readings.series, length, dtype=np.int64)
+    cells += placed.steps
     if placed.grid.timezone is None:
-        repairs += _skipped_hours(readings.source.name, placed.grid, placed.steps)
-    return gridded.reshape(columns, series, length)
+        _note_skipped_hours(placed)
+    if len(cells) == series * length and (cells[1:] > cells[:-1]).all():
+        return np.array(values.T, order="C").reshape(-1, series, length)
+    is_taken = np.zeros(series * length, bool)
+    is_taken[cells] = True
+    if np.count_nonzero(is_taken) < len(cells):
+        cells, values = merge_duplicates(placed, cells)
+    gridded = np.full((values.shape[1], series * length), np.nan, values.dtype)
+    for row, column in zip(gridded, values.T, strict=True):
+        row[cells] = column
+    return gridded.reshape(-1, series, length)
 
 
 def check_grid_size(
@@ -106,60 +115,72 @@ def check_grid_size(
         )
 
 
-def merge_duplicates(placed: Placed, cells: np.ndarray, repairs: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def merge_duplicates(placed: Placed, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct cells of the grid and their values, averaging duplicates."""
-    readings, values = placed.readings, placed.readings.values
-    if (np.diff(cells) > 0).all() or not (repeated := pd.Index(cells).duplicated(keep=False)).any():
-        return cells, values
+    readings, values, source = placed.readings, placed.readings.values, placed.readings.source
+    repeated = pd.Index(cells).duplicated(keep=False)
     by_cell = pd.DataFrame(values[repeated]).groupby(cells[repeated])
-    merged = by_cell.mean()
-    conflicts = merged.index[(by_cell.max() > by_cell.min()).any(axis=1)]
-    name = readings.source.name
-    if len(conflicts):
+    merged, lowest, highest = by_cell.mean(), by_cell.min(), by_cell.max()
+    if len(conflicts := merged.index[(highest > lowest).any(axis=1)]):
         rows = np.flatnonzero(cells == conflicts[0])
+        remedy = "" if placed.moved else _telling_flag(readings, rows)
         if len(conflicts) > MOST_CONFLICTS * (len(merged) + (~repeated).sum()) and not placed.moved:
-            raise readings.refusal(
-                int(rows[0]),
-                "has several different readings, as do many other times. Name the column that tells them "
-                "apart with --data.series_column, or give each reading its full time.",
+            remedy = (
+                remedy
+                or "Name the column that tells them apart with --data.series_column, or give full times."
             )
-        repairs.append(
-            f"Averaged different readings at {len(conflicts):,} doubled timestamps of {name}, such as "
-            f"{readings.stamps.times[rows[0]]} (lines {list_names(dict.fromkeys(readings.lines[rows]), 3)})."
-            + ("" if placed.grid.timezone else " If clock changes doubled them, add --data.timezone.")
+            raise readings.refusal(
+                int(rows[0]), f"has several different readings, as do many other times. {remedy}"
+            )
+        is_total = highest > TOTAL_RATIO * np.maximum(lowest, np.nanmedian(np.abs(values)) or np.inf)
+        merged = merged.mask(is_total, lowest)
+        (source.warn if remedy else source.note)(
+            f"Averaged different readings at {len(conflicts):,} doubled timestamps of {source.name}, such as "
+            f"{readings.stamps.times[rows[0]]} (lines {list_names(readings.lines[rows].unique(), 3)})"
+            + (", less those that are as large as a total. " if is_total.any(axis=None) else ". ")
+            + (
+                remedy
+                or ("" if placed.grid.timezone else "If clock changes doubled them, add --data.timezone.")
+            )
         )
     if equal := len(merged) - len(conflicts):
-        repairs.append(f"Merged equal readings at {equal:,} doubled timestamps of {name}.")
+        source.note(f"Merged equal readings at {equal:,} doubled timestamps of {source.name}.")
     return np.append(cells[~repeated], merged.index), np.concatenate([values[~repeated], merged.to_numpy()])
 
 
-def _without_placeholders(values: np.ndarray, name: str, repairs: list[str]) -> np.ndarray:
+def _telling_flag(readings: Readings, rows: np.ndarray) -> str:
+    """Return a sentence with the --data.where that tells apart the `rows` of a time, if any does."""
+    table = readings.layout.table
+    for name in (name for name in readings.layout.other_columns if not is_numeric(table, name)):
+        labels = labels_of(table.cells[name])
+        own, counts = labels.loc[readings.lines[rows].unique()], labels.value_counts()
+        if len(counts) <= MOST_STATUSES and own.nunique() > 1:
+            rarest = counts[counts.index.isin(own)].idxmin()
+            return f"They differ in '{name}': {flag('where', [f'{name}!={rarest}'])} leaves out one kind."
+    return ""
+
+
+def _without_placeholders(values: np.ndarray, source: Source) -> np.ndarray:
     """Turn infinity into NaN, and -999 or the like too where no true reading comes near it."""
-    if np.fmin.reduce(values, axis=None) > max(PLACEHOLDERS) and np.fmax.reduce(values, axis=None) < np.inf:
+    if np.fmin.reduce(values, axis=None) > max(PLACEHOLDERS) and np.fmax.reduce(values, axis=None) < LARGEST:
         return values
-    void = np.isinf(values)
+    void = np.abs(values) > LARGEST
     if (low := values < max(PLACEHOLDERS) / 2).any():
-        placeholder = np.isin(values, np.array(PLACEHOLDERS, dtype=np.float32))
+        placeholder = np.isin(values, np.array(PLACEHOLDERS, values.dtype))
         void |= placeholder & ~(low & ~placeholder & ~void).any(axis=0)
-    if not void.any():
-        return values
-    repairs.append(
-        f"Took {count(int(void.sum()), 'value')} such as {values[void][0]:g} in {name} as missing."
-    )
+    if void.any():
+        source.note(
+            f"Took {count(int(void.sum()), 'value')} such as {values[void][0]:g} in {source.name} as missing."
+        )
     return np.where(void, np.nan, values)
 
 
-def _skipped_hours(name: str, grid: TimeGrid, steps: np.ndarray) -> list[str]:
+def _note_skipped_hours(placed: Placed) -> None:
     """Report single night hours without a reading, as a clock change leaves in a file without a zone."""
-    present = np.flatnonzero(np.bincount(steps))
-    hour_gap = (np.diff(present) - 1) * grid.resolution.to_timedelta64() == np.timedelta64(1, "h")
-    if not hour_gap.any():
-        return []
-    starts = grid.clock(present[:-1][hour_gap] + 1)
-    starts = starts[(starts.hour < 4) & (starts.minute == 0)]
-    if starts.empty:
-        return []
-    return [
-        f"{name} skips the hour at {list_names(starts, 3)}, which stays a gap. "
-        "If clock changes skipped it, add --data.timezone."
-    ]
+    present, grid, source = placed.present, placed.grid, placed.readings.source
+    starts = grid.clock(present[:-1][np.diff(present) - 1 == HOUR / grid.resolution] + 1)
+    if len(starts := starts[(starts.hour < 4) & (starts.minute == 0)]):
+        source.note(
+            f"{source.name} skips the hour at {list_names(starts, 3)}, which stays a gap. "
+            "If clock changes skipped it, add --data.timezone."
+        )

@@ -5,8 +5,8 @@ import pandas as pd
 
 from datamodules.messages import count
 from datamodules.panel.timegrid import DAY
-from datamodules.readers.conventions import Conventions, Undecided
-from datamodules.readers.grid.gridding import Placed
+from datamodules.readers.conventions import Undecided
+from datamodules.readers.grid.gridding import Placed, has_values
 from datamodules.settings import SourceSettings
 
 MOST_LONE_STAMPS = 5
@@ -19,18 +19,17 @@ HARMLESS_LEAD = 0.05
 SAMPLED_SERIES = 10
 
 
-def refuse_lone_rows(placed: Placed, loads: int, settings: SourceSettings, conventions: Conventions) -> None:
+def refuse_lone_rows(placed: Placed, loads: int, settings: SourceSettings) -> None:
     """Refuse lone rows at either end of a table whose first `loads` columns are load.
 
     They are not alone if another file has readings then, so the refusal waits until all files are read.
     """
-    values, grid = placed.readings.values, placed.grid
-    has_load = ~np.isnan(values[:, 0])
-    has_load[~has_load] = ~np.isnan(values[~has_load, :loads]).all(axis=1)
+    grid, conventions = placed.grid, placed.readings.source.conventions
+    has_load = has_values(placed.readings.values[:, :loads])
     if not settings.screen or not has_load.any():
         return
     steps, near = placed.steps, max(grid.steps_per_day, 3)
-    present = np.flatnonzero(np.bincount(steps if has_load.all() else steps[has_load]))
+    present = placed.present if has_load.all() else np.flatnonzero(np.bincount(steps[has_load]))
     last = _last_of_the_rest(placed, has_load, present, 1, near)
     first = _last_of_the_rest(placed, has_load, present[present <= last], -1, near)
     conventions.learn("period", tuple(grid.clock(np.array([first, last]))))

@@ -8,21 +8,21 @@ import pandas as pd
 from datamodules.errors import InputError
 from datamodules.panel.timegrid import DAY, HOUR, MINUTE, YEARS, TimeGrid, describe_duration
 from datamodules.readers.columns.layouts import Readings
-from datamodules.readers.conventions import Conventions
+from datamodules.readers.columns.rows import SHORTEST_STRETCH
+from datamodules.readers.times.stamps import Stamps
 
-SECOND = pd.Timedelta(seconds=1)
+SECOND, MICROSECOND = pd.Timedelta(seconds=1), pd.Timedelta(microseconds=1)
 USUAL_STEPS = [SECOND * seconds for seconds in (1, 2, 5, 10, 15, 30)]
 USUAL_STEPS += [MINUTE * minutes for minutes in (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 720, 1440)]
 MOST_JITTER = 5 * MINUTE
 MOST_JITTER_SHARE = 0.2
 LONGEST_GAP_TO_STRAYS = 366 * DAY
 MOST_EMPTY_STEPS_PER_READING = 20
-SHORTEST_STRETCH = 12 * HOUR
 
 
-def refuse_strays(readings: Readings, rows: np.ndarray) -> None:
+def refuse_strays(readings: Readings) -> None:
     """Refuse a few stamps far from the rest: they are typos or placeholders, and make the grid huge."""
-    distinct = readings.stamps.distinct(rows)
+    distinct = readings.stamps.moments.sort_values()
     years = distinct.year.to_numpy()
     stray = (years < YEARS[0]) | (years > YEARS[1])
     if not stray.any() and np.diff(distinct.asi8, n=2).any():
@@ -35,70 +35,61 @@ def refuse_strays(readings: Readings, rows: np.ndarray) -> None:
         is_far = gaps[widest] > max(LONGEST_GAP_TO_STRAYS, span / 2) or span > longest_span
         stray = fewer & is_far & (fewer.sum() <= max(2, len(distinct) // 100))
     if stray.any():
-        row = rows[np.argmax(readings.stamps.times[rows].isin(distinct[stray]))]
+        row = int(np.argmax(readings.stamps.times.isin(distinct[stray])))
         raise readings.refusal(row, "lies far from the other timestamps. Correct or delete that row.")
 
 
-def find_step(readings: Readings, rows: np.ndarray, conventions: Conventions) -> pd.Timedelta:
-    """Return the step between the `rows` that have values: the finest, if it changes within the file."""
+def find_step(readings: Readings) -> pd.Timedelta:
+    """Return the step between the readings: the finest, if it changes within the file."""
+    distinct, source = readings.stamps.moments.sort_values(), readings.source
     if readings.stamps.step is not None:
         return readings.stamps.step
-    distinct = readings.stamps.distinct(rows)
     if len(distinct) < 2:
-        refusal = f"{readings.source.path} has only one timestamp. It needs a history of readings."
-        return conventions.recall("step", refusal)
-    step = distinct[1] - distinct[0]
-    if step >= MINUTE and not DAY % step and not np.diff(distinct.asi8, 2).any():
-        conventions.learn("step", step)
-        return step
+        return source.conventions.recall("step", f"{source.path} has only one timestamp. It needs a history.")
     counts = pd.Series(distinct[1:] - distinct[:-1]).value_counts().sort_index()
     step = counts.idxmax()
-    if DAY % step or counts[counts.index % step != pd.Timedelta(0)].sum() > 0 or step < MINUTE:
-        step = _step_despite_jitter(readings.stamps.times[rows], readings.series[rows])
-    for finer in counts.index[counts.index < step]:
-        if finer in USUAL_STEPS and finer >= MINUTE and not step % finer and _is_a_stretch(distinct, finer):
-            step = finer
-            break
-    conventions.learn("step", step)
+    if DAY % step or (counts.index % step != pd.Timedelta(0)).any() or step < MINUTE:
+        step = _step_despite_jitter(readings.stamps.times, readings.series)
+    finer = (
+        size for size in counts.index if MINUTE <= size < step and size in USUAL_STEPS and not step % size
+    )
+    source.conventions.learn(
+        "step", step := next((size for size in finer if _is_a_stretch(distinct, size)), step)
+    )
     return step
 
 
-def snap_to_steps(
-    readings: Readings, rows: np.ndarray, step: pd.Timedelta, repairs: list[str], irregular: bool
-) -> Readings:
-    """Move jittered stamps onto the grid. Only in an `irregular` file may they lie further off."""
+def snap_to_steps(readings: Readings, filled: Readings, step: pd.Timedelta, irregular: bool) -> Readings:
+    """Move jittered stamps onto the grid of the `filled` rows. Only `irregular` ones may lie far off."""
+    source, size = readings.source, step // MICROSECOND
     if DAY % step:
         raise InputError(
-            f"The timestamps of {readings.source.path} are mostly {describe_duration(step)} apart, "
+            f"The timestamps of {source.path} are mostly {describe_duration(step)} apart, "
             "which does not divide a day. Export daily or finer readings, or check --data.time_column."
         )
-    stamps, size = readings.stamps, step // pd.Timedelta(microseconds=1)
-    if step == DAY or not (stamps.moments[1].tz_localize(None).as_unit("us").asi8 % size).any():
-        return readings
-    clock = stamps.times.tz_localize(None).as_unit("us").asi8
-    tolerance = min(MOST_JITTER, MOST_JITTER_SHARE * step) // pd.Timedelta(microseconds=1)
 
-    def offsets(phase: int) -> np.ndarray:
-        return (clock - phase + size // 2) % size - size // 2
+    def offsets(stamps: Stamps, phase: int) -> np.ndarray:
+        return (stamps.moments.tz_localize(None).as_unit("us").asi8 - phase + size // 2) % size - size // 2
 
-    off = offsets(0)
-    if np.median(np.abs(off[rows])) > tolerance:
+    phase, tolerance = 0, min(MOST_JITTER, MOST_JITTER_SHARE * step) // MICROSECOND
+    if np.median(np.abs(off := offsets(filled.stamps, 0))) > tolerance:
         # The grid itself is shifted, as are India's hours in UTC.
-        off = offsets(int(pd.Series(np.round(clock[rows] % size / 6e7) * 6e7).mode().iloc[0]))
-    if not off.any():
+        phase = int(pd.Series(np.round(off % size / 6e7) * 6e7).mode().iloc[0])
+    if step == DAY or not offsets(readings.stamps, phase).any():
         return readings
-    if not irregular and (stray := np.abs(off[rows]) > tolerance).any():
+    off, stamps = offsets(filled.stamps, phase)[filled.stamps.codes], readings.stamps
+    if not irregular and (stray := np.abs(off) > tolerance).any():
         problem = f"is off the file's grid of {describe_duration(step)} steps. Correct or delete that row."
-        raise readings.refusal(rows[np.argmax(stray)], problem)
-    if moved := int(np.count_nonzero(off[rows])):
-        repairs.append(
-            f"Moved {moved:,} timestamps of {readings.source.name} onto the grid of "
-            f"{describe_duration(step)}, by up to {np.abs(off[rows]).max() / 1e6:g} seconds."
+        raise filled.refusal(int(np.argmax(stray)), problem)
+    if moved := int(np.count_nonzero(off)):
+        source.note(
+            f"Moved {moved:,} timestamps of {source.name} onto the grid of "
+            f"{describe_duration(step)}, by up to {np.abs(off).max() / 1e6:g} seconds."
         )
     # Stamps such as 00:14:59 or 00:59 are the last moment of their interval.
-    closing = set(np.unique(off[rows])) in ({-(10**6)}, {-6 * 10**7})
-    times = stamps.times - off.astype("timedelta64[us]")
-    return replace(readings, stamps=replace(stamps, times=times, side="end" if closing else stamps.side))
+    side = "end" if set(np.unique(off)) in ({-(10**6)}, {-6 * 10**7}) else stamps.side
+    times = stamps.moments - offsets(stamps, phase).astype("timedelta64[us]")
+    return replace(readings, stamps=stamps.at(times, stamps.codes, side=side))
 
 
 def _step_despite_jitter(times: pd.DatetimeIndex, series: np.ndarray) -> pd.Timedelta:
@@ -134,9 +125,7 @@ def spread_long_intervals(load: np.ndarray, grid: TimeGrid, energy: bool) -> pd.
         return grid.resolution
     clock = grid.clock(np.arange(1))[0]
     lead = (clock - clock.floor("h")) // grid.resolution
-    for row in load:
-        if not np.isnan(row).any():
-            continue
+    for row in (row for row in load if np.isnan(row).any()):
         hours = np.pad(row, (lead, -(lead + len(row)) % per_hour), constant_values=np.nan)
         for factor in reversed(factors):
             blocks = hours.reshape(-1, factor)

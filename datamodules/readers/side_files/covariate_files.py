@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,23 @@ from datamodules.panel.panel import Covariate, Panel, rows_of, take_rows
 from datamodules.panel.quantities import Measure
 from datamodules.panel.timegrid import DAY, TimeGrid
 from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.columns.covariate_names import find_name, split_unit
-from datamodules.readers.columns.layouts import DAY_ROW_VALUE, Layout, recognise_layout
-from datamodules.readers.columns.numbers import is_numeric
-from datamodules.readers.conventions import Conventions, read_each
-from datamodules.readers.covariate_values import CovariateCells, without_units
+from datamodules.readers.columns.covariate_names import find_name, find_names, split_unit
+from datamodules.readers.columns.layouts import Layout, recognise_layout
+from datamodules.readers.columns.numbers import holds_codes, is_numeric, parse_numbers
+from datamodules.readers.conventions import Conventions, Undecided
+from datamodules.readers.covariate_values import settle_covariate, without_units
+from datamodules.readers.formats import noaa
 from datamodules.readers.formats.detection import read_tables
 from datamodules.readers.grid.gridding import Placed, merge_duplicates, place, put_on_grid
 from datamodules.readers.grid.local_time import localise_plainly, written_zone
 from datamodules.readers.grid.resampling import align, hold_long_intervals
 from datamodules.readers.grid.spacing import refuse_strays
-from datamodules.readers.table import NotReadings, Table
-from datamodules.readers.times.stamps import Stamps
-from datamodules.readers.times.time_columns import read_times
+from datamodules.readers.table import NotReadings, Table, read_each
+from datamodules.readers.times.stamps import Stamps, parse_stamps
+from datamodules.readers.times.time_columns import read_times, with_named_zone
 from datamodules.settings import SourceSettings
 
-STATION_VALUE = "weather"
+STATION_VALUE, DAY_ROW_VALUE = "weather", "value"
 
 
 @dataclass(frozen=True)
@@ -40,51 +41,56 @@ class CovariateReader:
     conventions: Conventions
     repairs: list[str] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
+    columns: list[tuple[str, str]] = field(default_factory=list)
     expected: tuple[str, ...] = ()
     """The covariates of a trained model."""
 
     def read(self, paths: Iterable[str]) -> list[Covariate]:
         """Read covariates onto the Panel's grid. Several may share a name, if a folder has it in parts."""
-        found = []
-        for path in paths:
-            others = [file for file in self.settings.files if file != path]
-            found += read_each(read_tables(path, "--data.covariates", others), self._read_table, self.repairs)
-        return [covariate for covariates in found for covariate in covariates]
+        tables = (read_tables(path, "--data.covariates", self.settings, self.conventions) for path in paths)
+        return [*chain(*chain(*(read_each(found, self._read_table, self.repairs) for found in tables)))]
 
     def _read_table(self, table: Table) -> list[Covariate]:
-        layout = self._layout(without_units(table, table.cells))
-        columns = [DAY_ROW_VALUE] if layout.day_columns else self._columns(layout)
-        stamps, name = layout.stamped.stamps, table.source.name
+        source, target = table.source, self.panel.grid
+        if noaa.are_station_reports(table):
+            table = noaa.routine_reports(table, [*self.settings.named_covariates, *self.expected])
+        layout, issued = self._layout(without_units(table, table.cells))
+        columns, stamps = [DAY_ROW_VALUE] if layout.day_columns else self._columns(layout), layout.stamps
         # Weather for one day has no step of its own, and a file's own header beats the load's flag.
-        alone = DAY if stamps.times[0] == stamps.times[0].normalize() else self.panel.grid.resolution
-        conventions = replace(
-            self.conventions,
-            stamps=stamps.side or self.conventions.stamps,
-            shown={**self.conventions.shown, "step": {alone}},
+        alone = DAY if stamps.moments[0] == stamps.moments[0].normalize() else target.resolution
+        shown = {**source.conventions.shown, "step": {alone}}
+        source.conventions = replace(
+            source.conventions, stamps=stamps.side or source.conventions.stamps, shown=shown
         )
-        readings = layout.read(columns, conventions, self.repairs)
-        cells, measures = CovariateCells(table, layout, self.settings.screen, self.repairs), {}
-        channels = [channel for _, channel in readings.names]
+        parsed = layout.day_columns.names if layout.day_columns else columns
+        readings = layout.readings(parse_numbers(layout.table, parsed))
+        if issued:
+            readings = replace(
+                readings, issued=issued.take(np.arange(len(issued.codes)).repeat(len(parsed) // len(columns)))
+            )
+        channels, measures = [channel for _, channel in readings.names], {}
         for (position, column), channel in product(enumerate(columns), dict.fromkeys(channels)):
-            readings, measures[column, channel] = cells.settle(readings, position, column, channel)
-        placed = place(readings, conventions, self.repairs, irregular=True)
-        if placed.grid.timezone and not self.panel.grid.timezone and self.panel.grid.resolution < DAY:
-            self.repairs.append(
-                f"{name} is in {placed.grid.timezone}, but the load names no zone, so they are joined by "
-                "what their clocks show. Add --data.timezone."
+            readings, measures[column, channel] = settle_covariate(
+                readings, table, position, column, channel, self.settings.screen
+            )
+        placed = place(readings, irregular=True)
+        if placed.grid.timezone and not target.timezone and target.resolution < DAY:
+            source.note(
+                f"{source.name} is in {placed.grid.timezone}, but the load names no zone, so they are joined "
+                "by what their clocks show. Add --data.timezone."
             )
         labels = tuple("/".join(filter(None, pair)) for pair in readings.names)
         blocks: list[tuple[np.ndarray, IssuedValues | None]]
-        if readings.issued:
-            issues = issued_values(placed, self.panel.grid, conventions, self.repairs)
-            blocks = [(issue.latest(len(labels)), issue) for issue in issues]
+        if issued:
+            blocks = [(issue.latest(len(labels)), issue) for issue in issued_values(placed, target)]
         else:
-            gridded = hold_long_intervals(put_on_grid(placed, self.repairs), placed.grid)
-            blocks = [(align(values, placed.grid, self.panel.grid), None) for values in gridded]
-        issued = ", each origin sees those issued before it" if readings.issued else ""
+            gridded = hold_long_intervals(put_on_grid(placed), placed.grid)
+            blocks = [(align(values, placed.grid, target), None) for values in gridded]
         self.sources.append(
-            f"{name}: {layout.describe()}, covariates from {list_names(map(repr, columns), 4)}{issued}"
+            layout.describe() + ("; each origin sees what was issued before it" if issued else "")
         )
+        self.columns.extend(layout.roles({"covariate": parsed}))
+        self.repairs.extend(source.notes)
         return [
             covariate
             for column, (values, issue) in zip(columns, blocks, strict=True)
@@ -93,30 +99,46 @@ class CovariateReader:
             )
         ]
 
-    def _layout(self, table: Table) -> Layout:
-        settings = self.settings
-        named = [column for name in settings.named_covariates if (column := find_name(name, table.cells))]
-        time_column = settings.time_column and table.find(settings.time_column)
-        stamped = read_times(table, time_column, named, self.conventions)
-        key = table.find(self.meter_column) if self.meter_column else None
-        return recognise_layout(stamped, key, named)
+    def _layout(self, table: Table) -> tuple[Layout, Stamps | None]:
+        """Return the layout, and when each row was issued."""
+        named = find_names(self.settings.named_covariates, table.cells)
+        time_column = self.settings.time_column
+        stamped, issued = read_times(table, time_column and table.find(time_column), named), None
+        if stamped.issued:
+            issued = with_named_zone(
+                table, parse_stamps(table.source, stamped.table.cells[stamped.issued]), [stamped.issued]
+            )
+        return recognise_layout(
+            stamped, self.meter_column and table.find(self.meter_column), named, issued
+        ), issued
 
     def _columns(self, layout: Layout) -> list[str]:
-        table = layout.table
-        named = [find_name(name, layout.other_columns) for name in self.settings.named_covariates]
+        """Choose the named columns, and the others with numbers. A repeated name holds codes."""
+        table, source = layout.table, layout.table.source
+        named, faults = find_names(self.settings.named_covariates, layout.other_columns), []
 
         def holds_numbers(name: str) -> bool:
-            is_named = not name.startswith("unnamed ")
-            return is_numeric(table, name) and table.cells[name].notna().any() and is_named
+            is_own = not name.startswith("unnamed ") and name not in table.namesakes
+            if not (is_own and is_numeric(table, name) and table.sample(name)) or holds_codes(table, name):
+                return False
+            try:
+                return parse_numbers(table, [name]).size > 0
+            except Undecided:
+                return True
+            except InputError as fault:
+                faults.append(fault)
+                return False
 
         columns = [name for name in layout.other_columns if name in named or holds_numbers(name)]
         if not columns:
             problem = "has no column of numbers to use as a covariate. Check --data.covariates."
-            raise NotReadings(f"{table.source.path} {problem}")
-        if unused := [name for name in layout.other_columns if name not in columns]:
-            self.repairs.append(
-                f"Left out columns of {table.source.name} that hold no covariate: {list_names(unused)}."
+            raise faults[0] if faults else NotReadings(f"{source.path} {problem}")
+        for fault in faults:
+            source.warn(
+                f"Left out a column, as --data.future_covariates does not ask for it. {fault.args[0]}"
             )
+        if unused := [name for name in layout.other_columns if name not in columns]:
+            source.note(f"Left out columns of {source.name} that hold no covariate: {list_names(unused)}.")
         return columns
 
     def _assign(
@@ -179,20 +201,18 @@ def _station_in(column: str, stations: set[str]) -> tuple[str, str] | None:
     return None
 
 
-def issued_values(
-    placed: Placed, target: TimeGrid, conventions: Conventions, repairs: list[str]
-) -> list[IssuedValues]:
+def issued_values(placed: Placed, target: TimeGrid) -> list[IssuedValues]:
     """Put each column's forecasts on the load's steps: averaged where finer, and held where coarser."""
-    readings, grid = placed.readings, placed.grid
+    readings, grid, conventions = placed.readings, placed.grid, placed.readings.source.conventions
     assert readings.issued is not None
-    refuse_strays(readings.with_stamps(readings.issued), np.arange(len(readings.lines)))
+    refuse_strays(replace(readings, stamps=readings.issued, layout=replace(readings.layout, times=[])))
     zone = written_zone(readings.issued, conventions, pd.Timedelta(0))
     zone = zone or written_zone(readings.stamps, conventions, pd.Timedelta(0))
     issue, issue_times = pd.factorize(_on_timeline(_aware(readings.issued, zone), target), sort=True)
 
     length = int(placed.steps.max()) + 1
     cells = (issue * len(readings.names) + readings.series) * length + placed.steps
-    cells, values = merge_duplicates(placed, cells, repairs)
+    cells, values = merge_duplicates(placed, cells)
     issue, rest = np.divmod(cells, len(readings.names) * length)
     row, own_step = np.divmod(rest, length)
     starts, ends = (_on_timeline(grid.times(own_step + shift), target) - target.start for shift in (0, 1))
@@ -208,8 +228,8 @@ def issued_values(
     row, step, issue = (means.index.get_level_values(level).to_numpy() for level in range(3))
     made = np.asarray((issue_times - target.start) // target.resolution)[issue]
     if late := int((made > step).sum()):
-        repairs.append(
-            f"Values in {readings.source.name} that were issued after their time, and are not used: {late:,}."
+        readings.source.note(
+            f"Values in {readings.source.name} that were issued too late to be used: {late:,}."
         )
     return [IssuedValues.of(row, step, made, means[column].to_numpy()) for column in means]
 

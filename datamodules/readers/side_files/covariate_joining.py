@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel.panel import Covariate, Panel
+from datamodules.panel.panel import NOT_USED, Covariate, Panel
 from datamodules.readers.columns.covariate_names import find_name
 from datamodules.readers.covariate_matching import describe_columns, match_covariates
 from datamodules.readers.expectations import Expectations
@@ -37,6 +37,7 @@ def with_covariate_files(
         layers = match_covariates([*panel.covariates, *beneath, *given], trained.covariates or {}, repairs)
         stacked = stack_covariates(layers, repairs)
         joined = replace(panel, covariates=stacked, sources=(*panel.sources, *reader.sources))
+        joined = replace(joined, columns=tuple(dict.fromkeys([*panel.columns, *reader.columns])))
         chosen = trained.recall(choose(joined.noting(*dict.fromkeys(repairs))))
         return chosen if trained.covariates is None else _only_covariates(chosen, trained.covariates)
 
@@ -62,7 +63,7 @@ def _only_covariates(panel: Panel, names: Collection[str]) -> Panel:
     if unused := [covariate.name for covariate in panel.covariates if covariate.name not in names]:
         note = f"The model was trained without {list_names(unused, 10)}, and does not read them."
         panel = panel.noting(note)
-    return replace(panel, covariates=kept, unused_columns=(*unused, *panel.unused_columns))
+    return replace(panel, covariates=kept, columns=(*((name, NOT_USED) for name in unused), *panel.columns))
 
 
 def with_checked_covariates(panel: Panel, settings: SourceSettings) -> Panel:

@@ -7,7 +7,7 @@ import pandas as pd
 from datamodules.readers.conventions import Conventions
 from datamodules.readers.formats.detection import read_list
 from datamodules.readers.formats.header_row import Row
-from datamodules.readers.table import Provenance, Table
+from datamodules.readers.table import Source
 from datamodules.readers.times import dates
 from datamodules.readers.times.stamps import parse_stamps
 
@@ -18,14 +18,14 @@ LONGEST_CLOSURE_DAYS = 366
 
 def read_holidays(path: str, conventions: Conventions) -> tuple[str, ...]:
     """Return ISO dates. A row gives a date, a first and a last day, or a date under each header year."""
-    source, rows = read_list(path, "--data.holidays")
+    source, rows = read_list(path, "--data.holidays", conventions)
     spans = _written_spans(source, _without_flagged_off(rows))
     if not spans:
         line, text = rows[-1].line, ",".join(rows[-1].cells)
         raise source.refusal(line, text, "is not a date. List dates like 2024-12-24.")
     lines = [line for line, _, _ in spans for _ in range(2)]
     written = pd.Series([day for _, *days in spans for day in days], lines)
-    stamps = parse_stamps(Table(source, written.to_frame()), written, conventions, consecutive=False)
+    stamps = parse_stamps(source, written, consecutive=False)
     days = stamps.times.tz_localize(None).normalize()
     found: set[str] = set()
     for (line, *ends), first, last in zip(spans, days[::2], days[1::2], strict=True):
@@ -45,7 +45,7 @@ def _without_flagged_off(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _written_spans(source: Provenance, rows: list[Row]) -> list[tuple[int, str, str]]:
+def _written_spans(source: Source, rows: list[Row]) -> list[tuple[int, str, str]]:
     """Return the line, the first day and the last day of each holiday, as written."""
     spans: list[tuple[int, str, str]] = []
     years: dict[int, str] = {}

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from datamodules.errors import InputError, list_names, suggest
 from datamodules.panel.panel import Likeness
 from datamodules.readers.columns import headers, vocabulary
+from datamodules.readers.conventions import Conventions
 from datamodules.readers.formats.detection import read_list
 from datamodules.readers.formulas import unescape_formula
 
@@ -26,9 +27,14 @@ class Meters:
 
 
 def read_meters(
-    path: str, series: tuple[str, ...], repairs: list[str], trained: Collection[str] = ()
+    path: str,
+    conventions: Conventions,
+    series: tuple[str, ...],
+    repairs: list[str],
+    trained: Collection[str] = (),
 ) -> Meters:
-    source, rows = read_list(path, "--data.meters")
+    source, rows = read_list(path, "--data.meters", conventions)
+    repairs += source.notes
     meters = set(series)
     width = max(len(row.cells) for row in rows)
     first = next(at for at, row in enumerate(rows) if len(row.filled) > 1 or width == 1 or row is rows[-1])

@@ -2,16 +2,15 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Literal
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from datamodules.readers.columns import vocabulary
 from datamodules.readers.columns.headers import words
+from datamodules.readers.conventions import DateOrder
 
-DateOrder = Literal["dmy", "mdy", "ymd"]
 Test = Callable[[pd.DatetimeIndex], bool]
 WORD = r"[^\W\d_]"
 CLOCK = (
@@ -44,13 +43,19 @@ CENTURY_PIVOT = 69
 
 def match_stamp(text: str) -> re.Match[str] | None:
     match = STAMP.fullmatch(re.sub("[ \xa0\u202f]+", " ", text)) if len(text) < 100 else None
-    if match is None or (match["weekday"] and not _is_weekday(match["weekday"])):
+    if match is None or (
+        match["weekday"] and f" {words(match['weekday'])[0]}" not in f" {vocabulary.WEEKDAYS}"
+    ):
         return None
     return match if match["mark"] or _split_date(match["date"]) else None
 
 
 def is_stamp(text: str) -> bool:
     return match_stamp(text) is not None
+
+
+def is_clock(text: str) -> bool:
+    return CLOCK_ALONE.fullmatch(text) is not None
 
 
 def seconds_of_day(match: re.Match[str]) -> float:
@@ -63,10 +68,11 @@ def seconds_of_day(match: re.Match[str]) -> float:
     return seconds if minute < 60 and second < 61 and seconds <= 86_400 else np.nan
 
 
+@lru_cache(maxsize=2**10)
 def month_number(word: str) -> int | None:
     """Return the number of the month that a name or its first letters stand for."""
-    months = _months_starting(word) if len(word) >= 3 else []
-    return months[0] if len(months) == 1 else None
+    months = [number for number, names in enumerate(vocabulary.MONTHS, start=1) if f" {word}" in f" {names}"]
+    return months[0] if len(months) == 1 and len(word) >= 3 else None
 
 
 def read_dates(dates: Sequence[str]) -> dict[DateOrder, pd.DatetimeIndex]:
@@ -102,17 +108,6 @@ def possible_orders(
         orders = narrow(is_dense)
     orders = narrow(lambda order: order != "ymd")  # Years of two digits hardly ever come first.
     return narrow(lambda order: fits(readings[order])) if len(orders) > 1 else orders
-
-
-@cache
-def _months_starting(word: str) -> list[int]:
-    months = enumerate(map(str.split, vocabulary.MONTHS), start=1)
-    return [number for number, names in months if any(name.startswith(word) for name in names)]
-
-
-@cache
-def _is_weekday(word: str) -> bool:
-    return any(name.startswith("".join(words(word))) for name in vocabulary.WEEKDAYS.split())
 
 
 def _split_date(date: str) -> tuple[int, int, int, bool] | None:

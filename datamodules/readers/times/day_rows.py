@@ -1,7 +1,7 @@
 """A row per day: columns such as h1..h24, 0..47, 0:30..0:00 or 00:00-00:15."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from datamodules.readers.times.numeric_times import INTERVALS_PER_DAY
 from datamodules.readers.times.stamps import Stamps
 
 NUMBERED = re.compile(r"(\D*?)[ _]?(\d{1,3})(?:\.0)?h?")
+AROUND_A_CLOCK = re.compile(r"^[^\W\d]*[ _]?| ?[(\[]\w+[)\]]$")
 PREFIXES = "p q v t i qh hour ending int kwh kw mw mwh value"
 
 
@@ -30,10 +31,12 @@ class DayColumns:
     def stamps(self, days: Stamps, side: Side) -> Stamps:
         """Return the stamps of the cells, row by row."""
         positions = (self.positions - 1) % self.per_day if side == "end" else self.positions
-        step, rows = DAY / self.per_day, len(days.times)
+        step, rows = DAY / self.per_day, len(days.codes)
         days = days.take(np.arange(rows).repeat(len(self.names)))
         times = days.times + np.tile(positions, rows) * step.to_timedelta64()
-        return replace(days, times=times, settled=True, step=step, days=days.times if self.numbered else None)
+        return days.at(
+            times, settled=True, step=step, days=days.times if self.numbered else None, lengths=None
+        )
 
 
 def find_day_columns(names: list[str]) -> DayColumns | None:
@@ -41,7 +44,7 @@ def find_day_columns(names: list[str]) -> DayColumns | None:
 
 
 def _clock_columns(names: list[str]) -> DayColumns | None:
-    labels = {name: re.sub(r"^[^\W\d]*[ _]?| ?[(\[]\w+[)\]]$", "", name) for name in names}
+    labels = {name: AROUND_A_CLOCK.sub("", name) for name in names}
     clocks = {name: match for name, label in labels.items() if (match := dates.CLOCK_ALONE.fullmatch(label))}
     if (count := len(clocks)) not in INTERVALS_PER_DAY:
         return None

@@ -1,13 +1,11 @@
 """Times that are written as plain numbers."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from datamodules.panel.timegrid import DAY, HOUR, MINUTE
 from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.table import Table, as_text, spread_sample
+from datamodules.readers.table import Table, as_text, factorize, from_codes
 from datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps
 
 INTERVALS_PER_DAY = (24, 48, 96, 144, 288)
@@ -19,7 +17,12 @@ COMPACT = r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)((?:[0-2]\d(?:[0-5]\d){0,2})?
 
 def stamps_from_numbers(column: pd.Series) -> pd.Series | None:
     """Write 20240301, Unix time or a spreadsheet's days as timestamps. Other cells stay as they are."""
-    text = as_text(column)
+    codes, distinct = factorize(column)
+    stamps = _as_stamps(as_text(distinct))
+    return None if stamps is None else from_codes(stamps, codes, column.index)
+
+
+def _as_stamps(text: pd.Series) -> pd.Series | None:
     if text.str.fullmatch(COMPACT).mean() > 0.9:
         return text.str.replace(f"^{COMPACT}$", r"\1-\2-\3 \4", regex=True).str.strip()
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
@@ -36,8 +39,8 @@ def stamps_from_numbers(column: pd.Series) -> pd.Series | None:
 
 def clock_from_numbers(column: pd.Series) -> pd.Series:
     """Return a column as text, with 1330, 13.30 and fractions of a day written like 13:30."""
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    text = as_text(pd.Series(distinct)).str.replace(r"^(0 days|1899-12-3\d|1900-01-01) ", "", regex=True)
+    codes, distinct = factorize(column)
+    text = as_text(distinct).str.replace(r"^(0 days|1899-12-3\d|1900-01-01) ", "", regex=True)
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
     minutes = None
     if text.str.fullmatch(r"\d\d?\.\d\d(\.\d\d)?").mean() > 0.9 and not numbers.max() <= 1:
@@ -49,32 +52,23 @@ def clock_from_numbers(column: pd.Series) -> pd.Series:
     if minutes is not None:
         clocks = minutes.dropna().astype(int).map(lambda minute: f"{minute // 60:02d}:{minute % 60:02d}")
         text = clocks.combine_first(text)
-    return text.astype("str").take(codes).set_axis(column.index)
-
-
-def intervals_per_day(numbers: np.ndarray) -> int | None:
-    """Return the fewest intervals that hold nearly all the numbers, with an hour spare for the long day."""
-    return next((count for count in INTERVALS_PER_DAY if np.mean(numbers <= count + count // 24) > 0.9), None)
+    return from_codes(text, codes, column.index)
 
 
 def numbered_intervals(table: Table, days: Stamps, candidates: list[str]) -> tuple[Stamps, list[str]] | None:
     """Return stamps from dates and numbered hours or shorter intervals, and the numbers' columns."""
-    if days.times.is_unique:
-        return None
     named = [name for name in candidates if _names_an_interval(name) and _holds_counts(table.cells[name])]
-    if not named:
+    if not named or len(days.moments) == len(days.codes):
         return None
     hours = [name for name in named if headers.mentions(name, vocabulary.HOUR)]
     column = max(named, key=lambda name: (table.cells[name].nunique() // 20, name in hours))
     numbers, repeated = _whole_numbers(table, column)
-    count = intervals_per_day(numbers)
+    # The fewest intervals that hold nearly all the numbers, with an hour spare for the long day.
+    count = next((count for count in INTERVALS_PER_DAY if np.mean(numbers <= count * 25 // 24) > 0.9), None)
     if count is None or (numbers.max() < 23 and column not in hours):
-        raise table.refusal(
-            table.cells[column],
-            int(numbers.argmax()),
-            f"is the highest number in '{column}', so the length of its intervals is unknown. "
-            "Export whole days, or give clock times.",
-        )
+        problem = f"is the highest number in '{column}', so the length of its intervals is unknown."
+        remedy = "Export whole days, or give clock times."
+        raise table.refusal(table.cells[column], int(numbers.argmax()), f"{problem} {remedy}")
     first = int(numbers.min() > 0)
     if (beyond := numbers - first >= count + count // 24).any():
         problem = f"is not one of a day's {count} intervals. Correct it."
@@ -90,12 +84,13 @@ def numbered_intervals(table: Table, days: Stamps, candidates: list[str]) -> tup
             # A clock time, unless its hours run from 1 to 24.
             hour = numbers - (first and numbers.max() >= 24)
             times = days.times + hour * HOUR.to_timedelta64() + within * MINUTE.to_timedelta64()
-            return replace(days, times=times), columns
+            return days.at(times), columns
         step = HOUR / len(set(within))
         elapsed = elapsed + (within - within.min()) * step.to_timedelta64()
     season = np.where(repeated, STANDARD, SUMMER) if repeated.any() else None
-    stamps = replace(days, times=days.times + elapsed, days=days.times, step=step, season=season)
-    return replace(stamps, settled=bool(first)), columns
+    return days.at(
+        days.times + elapsed, days=days.times, step=step, season=season, settled=bool(first)
+    ), columns
 
 
 def _names_an_interval(name: str) -> bool:
@@ -105,14 +100,14 @@ def _names_an_interval(name: str) -> bool:
 
 
 def _holds_counts(column: pd.Series) -> bool:
-    labels = pd.Series(spread_sample(pd.Series(column.unique())), dtype="str")
+    labels = as_text(factorize(column)[1].dropna())
     return len(labels) > 1 and labels.str.fullmatch(r"[A-Za-z]{0,2} ?\d{1,3}(\.0)?[A-Za-z*]?").mean() > 0.5
 
 
 def _whole_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Parse numbers such as 7, HE07 and 02X, and flag where a letter marks the repeated hour."""
-    codes, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
-    parts = as_text(pd.Series(distinct)).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})(?:\.0)?([A-Za-z*]?)$")
+    codes, distinct = factorize(table.cells[name])
+    parts = as_text(distinct).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})(?:\.0)?([A-Za-z*]?)$")
     if (wrong := parts[0].isna().to_numpy()).any():
         problem = f"in column '{name}' is not a whole number. Correct it."
         raise table.refusal(table.cells[name], int(wrong[codes].argmax()), problem)

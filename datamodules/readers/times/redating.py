@@ -6,43 +6,38 @@ import pandas as pd
 
 from datamodules.errors import InputError
 from datamodules.panel.timegrid import DAY, parse_resolution, parse_time
-from datamodules.readers.conventions import Conventions
 from datamodules.readers.table import NotReadings, Table
 from datamodules.readers.times.stamps import Stamps
 from datamodules.readers.times.time_columns import StampedTable, read_times
 from datamodules.settings import SourceSettings
 
 
-def redated(
-    table: Table, settings: SourceSettings, value_columns: list[str], conventions: Conventions
-) -> StampedTable:
-    first = parse_time(str(settings.first_timestamp), "--data.first_timestamp")
+def read_or_redate(table: Table, settings: SourceSettings, value_columns: list[str]) -> StampedTable:
+    if not settings.first_timestamp:
+        return read_times(table, settings.time_column, value_columns)
+    first, source = parse_time(settings.first_timestamp, "--data.first_timestamp"), table.source
     try:
-        stamped = read_times(table, settings.time_column, value_columns, conventions)
+        stamped = read_times(table, settings.time_column, value_columns)
     except NotReadings:
         if settings.time_column:
             raise
-        return _dated_in_order(table, first, settings, conventions)
-    times = stamped.stamps.times.tz_localize(None)
-    note = f"Moved the timestamps of {table.source.name} from {times.min()} to start at {first}."
-    shifted = times + (first.tz_localize(None) - times.min())
-    stamps = Stamps(shifted.tz_localize(first.tz) if first.tz else shifted)
-    return replace(
-        stamped, stamps=stamps, table=replace(stamped.table, repairs=(*stamped.table.repairs, note))
-    )
+        return _dated_in_order(table, first, settings.resolution)
+    times = stamped.stamps.moments.tz_localize(None)
+    source.note(f"Moved the timestamps of {source.name} from {times.min()} to start at {first}.")
+    shifted = (times + (first.tz_localize(None) - times.min())).tz_localize(first.tz)
+    return replace(stamped, stamps=Stamps.of(shifted, stamped.stamps.codes))
 
 
-def _dated_in_order(
-    table: Table, first: pd.Timestamp, settings: SourceSettings, conventions: Conventions
-) -> StampedTable:
-    if not settings.resolution:
+def _dated_in_order(table: Table, first: pd.Timestamp, resolution: str | None) -> StampedTable:
+    source, conventions = table.source, table.source.conventions
+    if not resolution:
         raise InputError(
-            f"{table.source.path} has no timestamps. Give the step between its rows with --data.resolution."
+            f"{source.path} has no timestamps. Give the step of its rows with --data.resolution."
         )
-    step, zone = parse_resolution(settings.resolution), conventions.file_timezone or conventions.timezone
+    step, zone = parse_resolution(resolution), conventions.file_timezone or conventions.timezone
     if first.tz is None and zone and step < DAY:
         first = first.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     # By line, so that an empty row is a gap and does not shift all that follows.
     times = pd.DatetimeIndex(first + (table.cells.index - table.cells.index[0]) * step).as_unit("us")
-    note = f"Dated the rows of {table.source.name} from {first} on."
-    return StampedTable(replace(table, repairs=(*table.repairs, note)), Stamps(times, step=step), [], [])
+    source.note(f"Dated the rows of {source.name} from {first} on.")
+    return StampedTable(table, Stamps.of(times, step=step), [], [])

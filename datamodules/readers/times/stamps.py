@@ -3,14 +3,15 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from datamodules.panel.timegrid import MINUTE, offset_name
+from datamodules.panel.timegrid import DAY, MINUTE, offset_name
 from datamodules.readers.conventions import Conventions, Side
-from datamodules.readers.table import Table, as_text
+from datamodules.readers.table import Source, as_text, factorize
 from datamodules.readers.times import dates
 from datamodules.readers.times.zones import NamedZone, find_zone, offset_minutes
 
@@ -25,10 +26,14 @@ NOT_A_TIME = (
 
 @dataclass(frozen=True)
 class Stamps:
-    times: pd.DatetimeIndex
-    """They have a zone if the file says which instants it means, and else are clock times."""
+    """The times of a table's rows. Many rows share a time, so most work is done on the distinct ones."""
+
+    moments: pd.DatetimeIndex
+    """The distinct times. They have a zone if the file says which instants it means."""
+    codes: np.ndarray
+    """Each row's index into `moments`."""
     varying_offsets: bool = False
-    """Whether the offsets change and fit no named zone. The zone of `times` is then the smallest."""
+    """Whether the offsets change and fit no named zone. The zone of `moments` is then the smallest."""
     zone: NamedZone | None = None
     """What the file says that its clock times are in."""
     season: np.ndarray | None = None
@@ -41,27 +46,36 @@ class Stamps:
     """The length of an interval, where the layout gives it."""
     days: pd.DatetimeIndex | None = None
     """Each row's midnight, where intervals are numbered within the local day. `times` count on from it."""
+    lengths: pd.TimedeltaIndex | None = None
+    """How long each row says that its interval is."""
+
+    @classmethod
+    def of(cls, times: pd.DatetimeIndex, codes: np.ndarray | None = None, **facts: Any) -> "Stamps":
+        """Return the stamps of `times[codes]`."""
+        codes, is_used = np.arange(len(times)) if codes is None else codes, np.zeros(len(times), bool)
+        is_used[codes] = True
+        numbers, moments = pd.factorize(times[is_used], use_na_sentinel=False)
+        return cls(
+            moments, codes if len(moments) == len(times) else numbers[is_used.cumsum() - 1][codes], **facts
+        )
 
     @cached_property
-    def moments(self) -> tuple[np.ndarray, pd.DatetimeIndex]:
-        """Each row's index into the distinct times, and those times."""
-        return pd.factorize(self.times)
+    def times(self) -> pd.DatetimeIndex:
+        return self.moments.take(self.codes)
 
     @property
     def are_dates(self) -> bool:
-        return self.moments[1].equals(self.moments[1].normalize())
+        return self.moments.equals(self.moments.normalize())
 
-    def distinct(self, rows: np.ndarray) -> pd.DatetimeIndex:
-        """Return the distinct times of these rows, sorted."""
-        codes, times = self.moments
-        if len(rows) != len(codes):
-            times = times[np.bincount(codes[rows], minlength=len(times)) > 0]
-        return times.sort_values()
+    def at(self, times: pd.DatetimeIndex, codes: np.ndarray | None = None, **facts: Any) -> "Stamps":
+        """Return these stamps moved to `times[codes]`."""
+        moved = self.of(times, codes)
+        return replace(self, moments=moved.moments, codes=moved.codes, **facts)
 
     def take(self, rows: np.ndarray) -> "Stamps":
-        season = None if self.season is None else self.season[rows]
-        days = None if self.days is None else self.days.take(rows)
-        return replace(self, times=self.times.take(rows), season=season, days=days)
+        by_row = {"season": self.season, "days": self.days, "lengths": self.lengths}
+        taken = {name: values[rows] for name, values in by_row.items() if values is not None}
+        return self.at(self.moments, self.codes[rows], **taken)
 
 
 class _Fault(Exception):
@@ -69,22 +83,22 @@ class _Fault(Exception):
         self.wrong, self.problem = wrong, problem
 
 
-def parse_stamps(
-    table: Table, column: pd.Series, conventions: Conventions, consecutive: bool = True
-) -> Stamps:
+def parse_stamps(source: Source, column: pd.Series, consecutive: bool = True) -> Stamps:
     """Parse each distinct cell once. Days that are not `consecutive` say less about their order."""
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    codes, distinct = factorize(column)
     try:
-        if pd.api.types.is_datetime64_any_dtype(column):
-            stamps = Stamps(_clip_years(pd.DatetimeIndex(distinct).as_unit("us")))
+        if pd.api.types.is_datetime64_any_dtype(distinct):
+            stamps = Stamps.of(_clip_years(pd.DatetimeIndex(distinct).as_unit("us")))
         else:
-            text = as_text(pd.Series(distinct))
-            stamps = _parse_iso(text) or _parse_text(table, text.tolist(), conventions, consecutive)
-        if stamps.times.hasnans:
+            stamps = _parse_iso(text := as_text(distinct)) or _parse_text(source, text.tolist(), consecutive)
+        if stamps.moments.hasnans:
             raise _Fault(stamps.times.isna(), NOT_A_TIME)
     except _Fault as fault:
-        raise table.refusal(column, int(np.argmax(fault.wrong[codes])), fault.problem) from None
-    return stamps.take(codes)
+        row = int(np.argmax(fault.wrong[codes]))
+        raise source.refusal(column.index[row], column.iloc[row], fault.problem) from None
+    stamps = _with_dates_mended(source, stamps) if consecutive else stamps
+    is_plain = len(stamps.moments) == len(distinct) and stamps.season is None
+    return replace(stamps, codes=codes) if is_plain else stamps.take(codes)
 
 
 def _parse_iso(text: pd.Series) -> Stamps | None:
@@ -92,7 +106,23 @@ def _parse_iso(text: pd.Series) -> Stamps | None:
         times = pa.array(text).cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
-    return Stamps(_clip_years(pd.DatetimeIndex(times)))
+    return Stamps.of(_clip_years(pd.DatetimeIndex(times)))
+
+
+def _with_dates_mended(source: Source, stamps: Stamps) -> Stamps:
+    """Swap day and month back where a spreadsheet has swapped them: in the first 12 days of each month."""
+    if stamps.moments.tz:
+        return stamps
+    codes, days = pd.factorize(stamps.moments.normalize())
+    swapped = pd.to_datetime(days.strftime("%Y-%d-%m"), format="%Y-%m-%d", errors="coerce")
+    mended = days.where(days.day > 12, swapped)
+    before, after = (int((np.diff(dates.sort_values()) > DAY).sum()) for dates in (days, mended))
+    if days.day.max() <= 12 or before <= 2 * after or after > len(days) / 10:
+        return stamps
+    source.note(
+        f"Swapped day and month back in days 1 to 12 of {source.name}, where they broke the sequence."
+    )
+    return stamps.at(stamps.moments + (mended - days)[codes], stamps.codes)
 
 
 def _clip_years(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -103,7 +133,7 @@ def _clip_years(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.clip(times.to_numpy(), earliest, latest))
 
 
-def _parse_text(table: Table, texts: list[str], conventions: Conventions, consecutive: bool) -> Stamps:
+def _parse_text(source: Source, texts: list[str], consecutive: bool) -> Stamps:
     found = [dates.match_stamp(text) for text in texts]
     matches = [match for match in found if match]
     if len(matches) < len(found):
@@ -119,7 +149,7 @@ def _parse_text(table: Table, texts: list[str], conventions: Conventions, consec
     if as_intervals:
         offsets[:] = np.nan
     names = pd.Series([(match["zone"] or match["half"] or "").lower() for match in matches])
-    zones = _zones(names.where(np.isnan(offsets) | names.str.contains("/"), ""), conventions)
+    zones = _zones(names.where(np.isnan(offsets) | names.str.contains("/"), ""), source.conventions)
 
     day_codes, written_days = pd.factorize(pd.Series([match["date"] for match in matches]))
     within_day = pd.to_timedelta(seconds, unit="s").as_unit("us")
@@ -131,18 +161,16 @@ def _parse_text(table: Table, texts: list[str], conventions: Conventions, consec
         """Return whether abbreviations such as EDT agree with their region's clock on these dates."""
         return not stamps_on(days).varying_offsets
 
-    days = _choose_days(table, list(written_days), conventions, consecutive, fits)
+    days = _choose_days(source, list(written_days), consecutive, fits)
     if days.hasnans:
         raise _Fault(days.isna()[day_codes], NOT_A_TIME)
-    settled = as_intervals or 2 * sum(bool(match["until"]) for match in matches) > len(matches)
+    settled = bool(as_intervals) or 2 * sum(bool(match["until"]) for match in matches) > len(matches)
     closes_days = (seconds == 86_400).any() and not (seconds == 0).any()
-    return replace(stamps_on(days), settled=bool(settled), side="end" if closes_days else None)
+    return replace(stamps_on(days), settled=settled, side="end" if closes_days else None)
 
 
-def _choose_days(
-    table: Table, written: list[str], conventions: Conventions, consecutive: bool, fits: dates.Test
-) -> pd.DatetimeIndex:
-    readings = dates.read_dates(written)
+def _choose_days(source: Source, written: list[str], consecutive: bool, fits: dates.Test) -> pd.DatetimeIndex:
+    readings, conventions = dates.read_dates(written), source.conventions
     if conventions.date_order:
         return readings[conventions.date_order]
     orders = dates.possible_orders(readings, consecutive, fits)
@@ -153,7 +181,7 @@ def _choose_days(
         return readings[orders[0]]
     example = written[int(np.argmax(readings[orders[0]] != readings[orders[1]]))]
     refusal = (
-        f"In {table.source.path}, dates such as '{example}' could have the day or the month first. "
+        f"In {source.path}, dates such as '{example}' could have the day or the month first. "
         "Add --data.date_order dmy or --data.date_order mdy."
     )
     return readings[conventions.recall("date order", refusal)]
@@ -164,10 +192,8 @@ def _zones(names: pd.Series, conventions: Conventions) -> dict[str, NamedZone]:
     for name in sorted(set(names) - {"", "a", *REPEAT_MARKS}):
         zone = find_zone(name, conventions.file_timezone or conventions.timezone)
         if zone is None:
-            problem = (
-                f"is in an unknown or ambiguous zone, {name.upper()}. Name it with --data.file_timezone."
-            )
-            raise _Fault((names == name).to_numpy(), problem)
+            problem = f"is in an unknown or ambiguous zone, {name.upper()}."
+            raise _Fault((names == name).to_numpy(), f"{problem} Name it with --data.file_timezone.")
         zones[name] = zone
     return zones
 
@@ -191,12 +217,13 @@ def _with_zones(
     season = season.astype(float).mask(names == "a", SUMMER).fillna(UNMARKED).to_numpy(np.int8, copy=True)
     if (marked := names.isin(REPEAT_MARKS).to_numpy()).any():
         season = np.where(marked == (marked.mean() < 0.2), STANDARD, SUMMER).astype(np.int8)
-    return Stamps(clock, zone=NamedZone(regions[0]) if regions else None, season=season)
+    zone = NamedZone(regions[0]) if regions else None
+    return Stamps.of(clock, zone=zone, season=season if (season != UNMARKED).any() else None)
 
 
 def _instants(clock: pd.DatetimeIndex, minutes: np.ndarray, region: str | None) -> Stamps:
     instants = (clock - minutes * MINUTE.to_timedelta64()).tz_localize("UTC")
     if region and instants.tz_convert(region).tz_localize(None).equals(clock):
-        return Stamps(instants.tz_convert(region))
+        return Stamps.of(instants.tz_convert(region))
     least = int(minutes.min())
-    return Stamps(instants.tz_convert(offset_name(least)), varying_offsets=bool(minutes.max() > least))
+    return Stamps.of(instants.tz_convert(offset_name(least)), varying_offsets=bool(minutes.max() > least))

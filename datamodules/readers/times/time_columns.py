@@ -1,6 +1,7 @@
 """Which columns say when a reading was taken, and what they say together."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +10,10 @@ import pandas as pd
 from datamodules.errors import list_names
 from datamodules.panel.timegrid import DAY, HOUR
 from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.table import NotReadings, Table, as_text, spread_sample
+from datamodules.readers.table import NotReadings, Table, as_text, factorize, from_codes, spread_sample
 from datamodules.readers.times import dates
 from datamodules.readers.times.day_rows import find_day_columns
+from datamodules.readers.times.lengths import stated_lengths
 from datamodules.readers.times.numeric_times import (
     clock_from_numbers,
     numbered_intervals,
@@ -23,6 +24,7 @@ from datamodules.readers.times.zones import find_zone, zone_in_heading
 
 MIDNIGHT = r"[ T]+(0?0:00(:00(\.0+)?)?|12:00(:00)? ?[Aa][Mm])$"
 YES, NO = ["y", "yes", "true", "1", "x", "j", "ja"], ["n", "no", "false", "0", "", "nein"]
+ZONE_WORDS = "timezone zone times zeitzone fuseau offset"
 FOOTER_ROWS = 50
 WIDEST_SEARCH = 24
 """How many columns at each end of a table are searched for times."""
@@ -37,103 +39,89 @@ class StampedTable:
     """The columns that the stamps come from."""
     others: list[str]
     """Further columns about time, which hold no values either."""
-    issued: Stamps | None = None
+    issued: str | None = None
+    """The column that says when each row was made."""
 
 
-def read_times(
-    table: Table, named: str | None, value_columns: list[str], conventions: Conventions
-) -> StampedTable:
+def read_times(table: Table, named: str | None, value_columns: list[str]) -> StampedTable:
     """Find and parse a table's time columns. `value_columns` are known to hold something else."""
     day_columns = find_day_columns(list(table.cells))
     taken = {*value_columns, *(day_columns.names if day_columns else ())}
     free = [name for name in table.cells if name not in taken]
     named = named and table.column(named, "--data.time_column")
-    outer = {name for at, name in enumerate(free) if min(at, len(free) - at) < WIDEST_SEARCH}
-    searched = [name for name in free if name in outer or name == named]
-    texts = [name for name in searched if not _holds_numbers(table, name)]
-    dated = [name for name in texts if _holds_dates(table.cells[name])]
+    searched = [
+        name for at, name in enumerate(free) if min(at, len(free) - at) < WIDEST_SEARCH or name == named
+    ]
+    texts = [name for name in searched if table.kinds[name] not in "iuf"]
+    dated = [name for name in texts if table.kinds[name] == "M" or _holds(dates.is_stamp, table.sample(name))]
     issues = [name for name in dated if name != named and headers.mentions(name, vocabulary.ISSUED)]
     issued = issues[0] if issues and len(dated) > 1 else None
-    clocks = [name for name in texts if name not in dated and _holds_clock(table.cells[name])]
+    clocks = [name for name in texts if name not in dated and _holds(dates.is_clock, table.sample(name))]
 
-    candidates = [name for name in dated if name != issued]
-    columns, written = _date_source(table, named, candidates, searched, conventions)
+    columns, written = _date_source(table, named, [name for name in dated if name != issued], searched)
     table = _without_footer(table, written)
-    written = written.loc[table.cells.index] if len(written) > len(table.cells) else written
-    dates_only = _dates_only(written)
-    if not clocks and dates_only and not written.is_unique:
+    written, cells = written.iloc[: len(table.cells)], table.cells
+    if _dates_only(written):
         timely = [name for name in searched if name not in columns + dated and _names_a_clock(name)]
-        clocks = [name for name in timely if _holds_clock(clock_from_numbers(table.cells[name]))]
-    if clocks and dates_only:
-        columns.append(named if named and named in clocks else min(clocks, key=headers.marks_end))
-        days = as_text(written).str.replace(MIDNIGHT, "", regex=True)
-        # A spreadsheet's merged cells give the date once for each day.
-        days = days.where(days != "").ffill().fillna("")
-        written = days + " " + clock_from_numbers(table.cells[columns[-1]])
+        if not clocks and not written.is_unique:
+            samples = {name: spread_sample(clock_from_numbers(cells[name])) for name in timely}
+            clocks = [name for name in timely if _holds(dates.is_clock, samples[name])]
+        if clocks:
+            columns.append(named if named and named in clocks else min(clocks, key=headers.marks_end))
+            # A spreadsheet's merged cells give the date once for each day.
+            written = _joined(written.ffill(), clock_from_numbers(cells[columns[-1]]), MIDNIGHT, "")
     rest = [name for name in searched if name not in (*columns, *dated, *clocks)]
-    zones = (name for name in rest if name in texts and _holds_zones(table, name, conventions))
-    if zone := next(zones, None):
+    if zone := next((name for name in rest if name in texts and _holds_zones(table, name)), None):
         columns.append(zone)
         if not _dates_only(written) and not _has_offsets(written):
-            text = as_text(written)  # A spreadsheet gives midnight as a bare date.
-            written = text.where(text.str.contains(":"), text + " 00:00") + " " + as_text(table.cells[zone])
+            written = _joined(written, cells[zone], r"^([^:]*)$", r"\1 00:00")  # A bare date is midnight.
 
-    stamps = parse_stamps(table, written, conventions)
+    stamps = parse_stamps(table.source, written)
     if stamps.are_dates and (numbered := numbered_intervals(table, stamps, rest)):
         stamps, columns = numbered[0], columns + numbered[1]
     others = [name for name in dated + clocks if name not in columns]
     stamps = _with_side(stamps, columns, others)
     if flag := next((name for name in rest if _holds_summer_flags(table, name)), None):
-        stamps, others = _with_summer_flag(stamps, table.cells[flag]), [*others, flag]
-    stamps = _with_named_zone(table, stamps, columns, conventions)
-    made = None
-    if issued:
-        made = parse_stamps(table, table.cells[issued], conventions)
-        made = _with_named_zone(table, made, [issued], conventions)
-    return StampedTable(table, stamps, columns, others, made)
+        stamps, others = _with_summer_flag(stamps, cells[flag]), [*others, flag]
+    stamps = replace(stamps, lengths=stated_lengths(table, stamps, written, others, rest))
+    return StampedTable(table, with_named_zone(table, stamps, columns), columns, others, issued)
 
 
-def _holds_numbers(table: Table, name: str) -> bool:
-    """Check a few cells for plain numbers, to spare the columns of load the other tests."""
-    if name in table.typed_numbers:
-        return True
-    column = table.cells[name]
-    is_time = column.dtype.kind == "M" and not column.hasnans
-    return not is_time and all(re.fullmatch(r"-?\d+[.,]?\d*", cell) for cell in spread_sample(column, 5))
+def _holds(test: Callable[[str], bool], sample: list[str]) -> bool:
+    """Return whether most cells pass a test."""
+    cells = sample[:: len(sample) // 40 | 1]
+    return 2 * sum(map(test, cells)) >= len(cells) > 0
 
 
-def _holds_dates(column: pd.Series) -> bool:
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return True
-    sample = spread_sample(column, 40)
-    return 2 * sum(map(dates.is_stamp, sample)) >= len(sample) > 0
+def _joined(first: pd.Series, second: pd.Series, pattern: str, replacement: str) -> pd.Series:
+    """Join the texts of two columns by a space, with a pattern replaced in the first."""
+    (codes, texts), (other_codes, others) = factorize(first), factorize(second)
+    codes, pairs = pd.factorize(codes.astype(np.int64) * len(others) + other_codes)
+    left = as_text(texts).str.replace(pattern, replacement, regex=True).array[pairs // len(others)]
+    return from_codes(pd.Series(left + " " + as_text(others).array[pairs % len(others)]), codes, first.index)
 
 
 def _names_a_clock(name: str) -> bool:
-    return headers.says_only(name, vocabulary.TIME, vocabulary.HOUR, "hhmm") and not re.search(r"\d", name)
+    words = (vocabulary.TIME, vocabulary.HOUR, "hhmm")
+    return headers.says_only(name, *words) and headers.mentions(name, *words) and not re.search(r"\d", name)
 
 
-def _holds_clock(column: pd.Series) -> bool:
-    sample = spread_sample(column, 40)
-    return 2 * sum(bool(dates.CLOCK_ALONE.fullmatch(cell)) for cell in sample) >= len(sample) > 0
-
-
-def _holds_zones(table: Table, name: str, conventions: Conventions) -> bool:
-    labels = set(spread_sample(table.cells[name]))
+def _holds_zones(table: Table, name: str) -> bool:
+    labels = set(table.sample(name))
     if not 0 < len(labels) <= 3:
         return False
     if headers.is_just(name, "timezone tz zeitzone tijdzone fuseau utcoffset offset"):
         return all(re.fullmatch(r"[A-Za-z_/]+|(UTC|GMT)?[+-]\d\d?(:?\d\d)?", label) for label in labels)
     # WEST and PT may well be areas, so a column that is not named for zones needs both seasons.
-    zones = [find_zone(label, conventions.timezone) for label in labels]
+    zones = [find_zone(label, table.source.conventions.timezone) for label in labels]
     return {zone and zone.summer for zone in zones} == {True, False}
 
 
 def _date_source(
-    table: Table, named: str | None, dated: list[str], free: list[str], conventions: Conventions
+    table: Table, named: str | None, dated: list[str], free: list[str]
 ) -> tuple[list[str], pd.Series]:
     """Find the dates: in a column of stamps, as year, month and day, or as a number such as Unix time."""
-    cells = table.cells
+    cells, conventions = table.cells, table.source.conventions
     if named in dated:
         return [named], cells[named]
     if named and (converted := stamps_from_numbers(cells[named])) is not None:
@@ -182,13 +170,11 @@ def _without_footer(table: Table, written: pd.Series) -> Table:
     if not dated.any() or dated.iloc[-1]:
         return table
     line = dated.index[dated][-1]
-    note = f"Skipped what follows line {line} of {table.source.name}: it has no timestamp."
-    return replace(table, cells=table.cells.loc[:line], repairs=(*table.repairs, note))
+    table.source.note(f"Skipped what follows line {line} of {table.source.name}: it has no timestamp.")
+    return replace(table, cells=table.cells.loc[:line])
 
 
 def _dates_only(written: pd.Series) -> bool:
-    if any(isinstance(stamp, pd.Timestamp) and stamp.hour for stamp in written.array[:2]):
-        return False
     sample = spread_sample(written.iloc[:5000].drop_duplicates()) + spread_sample(written, 40)
     return not any(match and dates.seconds_of_day(match) for match in map(dates.match_stamp, sample))
 
@@ -212,20 +198,18 @@ def _with_side(stamps: Stamps, columns: list[str], others: list[str]) -> Stamps:
 
 def _with_days_closed(stamps: Stamps) -> Stamps | None:
     """Read a day's last stamp as 24:00, where its rows run from 00:15 to 00:00."""
-    codes, distinct = stamps.moments
+    codes, distinct = stamps.codes, stamps.moments
     if distinct.is_monotonic_increasing:
         return None
     changes = np.flatnonzero(np.diff(codes, prepend=-1))
     midnights = np.flatnonzero((distinct == distinct.normalize())[codes[changes]])
-    times, before, after = (
-        stamps.times[changes[np.clip(midnights + shift, 0, len(changes) - 1)]] for shift in (0, -1, 1)
-    )
+    times, before, after = (distinct[codes[changes.take(midnights + way, mode="clip")]] for way in (0, -1, 1))
     late_on_same_day = (before - times >= 22 * HOUR) & (before - times < DAY)
     closing = late_on_same_day & ((after - times > DAY) | (after == times))
     if 2 * closing.sum() <= len(midnights):
         return None
     closes = np.isin(np.arange(len(changes)), midnights[closing]).repeat(np.diff(changes, append=len(codes)))
-    return replace(stamps, times=stamps.times + closes * DAY.to_timedelta64(), side="end")
+    return stamps.at(stamps.times + closes * DAY.to_timedelta64(), side="end")
 
 
 def _holds_summer_flags(table: Table, name: str) -> bool:
@@ -238,16 +222,16 @@ def _with_summer_flag(stamps: Stamps, flags: pd.Series) -> Stamps:
     is_set = as_text(flags).str.lower().isin(YES).to_numpy()
     if not is_set.any():
         return stamps
-    is_rare = stamps.times[is_set].nunique() / stamps.times.nunique() < 0.05
+    is_rare = stamps.times[is_set].nunique() / len(stamps.moments) < 0.05
     return replace(stamps, season=np.where(is_set == is_rare, STANDARD, SUMMER))
 
 
-def _with_named_zone(table: Table, stamps: Stamps, columns: list[str], conventions: Conventions) -> Stamps:
-    if stamps.times.tz is not None or stamps.zone:
+def with_named_zone(table: Table, stamps: Stamps, columns: list[str]) -> Stamps:
+    """Give clock times the zone that their header or a title names."""
+    if stamps.moments.tz is not None or stamps.zone:
         return stamps
-    zone_words = "timezone zone times zeitzone fuseau"
-    titles = [title for title in table.titles if headers.mentions(title, zone_words)]
-    for heading in [*map(table.heading, columns), *titles]:
-        if zone := zone_in_heading(heading, conventions.timezone):
-            return replace(stamps, zone=zone)
-    return stamps
+    titles = [title for title in table.titles if headers.mentions(title, ZONE_WORDS)]
+    headings, users_zone = [*map(table.heading, columns), *titles], table.source.conventions.timezone
+    return replace(
+        stamps, zone=next(filter(None, (zone_in_heading(text, users_zone) for text in headings)), None)
+    )

@@ -3,38 +3,19 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cache
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from datamodules.panel.timegrid import iana_names, offset_name
 
-REGIONS = {
-    # The standard offset in hours, then the names for standard, summer and prevailing time.
-    "America/St_Johns": (-3.5, "NST", "NDT", ""),
-    "America/Halifax": (-4, "AST", "ADT", ""),
-    "America/New_York": (-5, "EST", "EDT", "EPT ET"),
-    "America/Chicago": (-6, "CST", "CDT", "CPT CT"),
-    "America/Denver": (-7, "MST", "MDT", "MPT MT"),
-    "America/Los_Angeles": (-8, "PST", "PDT", "PPT PT"),
-    "America/Anchorage": (-9, "AKST", "AKDT", ""),
-    "Pacific/Honolulu": (-10, "HST", "", ""),
-    "UTC": (0, "UTC Z UT GMT", "", ""),
-    "Europe/London": (0, "", "BST", ""),
-    "Europe/Lisbon": (0, "WET", "WEST", ""),
-    "Europe/Berlin": (1, "CET MEZ", "CEST MESZ", ""),
-    "Europe/Helsinki": (2, "EET OEZ", "EEST OESZ", ""),
-    "Africa/Johannesburg": (2, "SAST", "", ""),
-    "Europe/Moscow": (3, "MSK", "", ""),
-    "Asia/Singapore": (8, "SGT", "", ""),
-    "Asia/Hong_Kong": (8, "HKT", "", ""),
-    "Australia/Perth": (8, "AWST", "", ""),
-    "Asia/Tokyo": (9, "JST", "", ""),
-    "Asia/Seoul": (9, "KST", "", ""),
-    "Australia/Adelaide": (9.5, "ACST", "ACDT", ""),
-    "Australia/Sydney": (10, "AEST", "AEDT", "AET"),
-    "Pacific/Auckland": (12, "NZST", "NZDT", ""),
-}
+REGIONS = """America/St_Johns America/Halifax America/New_York America/Chicago America/Denver
+    America/Los_Angeles America/Anchorage Pacific/Honolulu Europe/London Europe/Lisbon Europe/Berlin
+    Europe/Helsinki Africa/Johannesburg Europe/Moscow Asia/Hong_Kong Australia/Perth Asia/Tokyo Asia/Seoul
+    Australia/Adelaide Australia/Sydney Pacific/Auckland"""
+"""The usual region of each abbreviation."""
+GERMAN = {"MEZ": "CET", "MESZ": "CEST", "OEZ": "EET", "OESZ": "EEST"}
 
 
 @dataclass(frozen=True)
@@ -45,24 +26,30 @@ class NamedZone:
     summer: bool = False
 
 
+@cache
+def abbreviations(regions: str = REGIONS) -> dict[str, NamedZone]:
+    """Return what the regions call their standard and their summer time."""
+    zones = {"SGT": NamedZone("Asia/Singapore", 480)}  # The database has only a number for it.
+    for region in regions.split():
+        seasons = [datetime(2020, month, 1, tzinfo=ZoneInfo(region)) for month in (1, 7)]
+        offsets = {str(time.tzname()): offset_minutes(f"{time:%z}") for time in seasons}
+        zones |= {
+            name: NamedZone(region, size, size > min(offsets.values())) for name, size in offsets.items()
+        }
+    return zones
+
+
 def find_zone(name: str, users_zone: str | None) -> NamedZone | None:
     """Look up an abbreviation or an IANA name. The user's zone says which CST or IST is meant."""
     if "/" in name:
         region = iana_names().get(name.lower())
         return NamedZone(region) if region else None
-    name = name.upper()
-    if users_zone in iana_names().values() and name not in ("UTC", "GMT"):
-        seasons = [datetime(2020, month, 1, tzinfo=ZoneInfo(str(users_zone))) for month in (1, 7)]
-        offsets = [(time.utcoffset() or timedelta()) // timedelta(minutes=1) for time in seasons]
-        for time, minutes in zip(seasons, offsets, strict=True):
-            if time.tzname() == name:
-                return NamedZone(str(users_zone), minutes, summer=minutes > min(offsets))
-    for region, (hours, standard, summer, prevailing) in REGIONS.items():
-        if name in prevailing.split():
-            return NamedZone(region)
-        if name in f"{standard} {summer}".split():
-            return NamedZone(region, int(60 * hours) + 60 * (name in summer.split()), name in summer.split())
-    return None
+    if (name := GERMAN.get(name.upper(), name.upper())) in ("UTC", "Z", "UT", "GMT"):
+        return NamedZone("UTC", 0)
+    if prevailing := re.fullmatch(r"([ECMP])P?T|(AE)T", name):
+        return NamedZone(abbreviations()[f"{prevailing[1] or prevailing[2]}ST"].region)
+    own = abbreviations(str(users_zone)) if str(users_zone).lower() in iana_names() else {}
+    return own.get(name) or abbreviations().get(name)
 
 
 def zone_in_heading(heading: str, users_zone: str | None) -> NamedZone | None:
@@ -70,6 +57,8 @@ def zone_in_heading(heading: str, users_zone: str | None) -> NamedZone | None:
     if offset := re.search(r"(?:UTC|GMT) ?([+-]\d{1,2}(?::?[0-5]\d)?)(?!\d)", heading, re.IGNORECASE):
         minutes = offset_minutes(offset[1])
         return NamedZone(offset_name(minutes)) if abs(minutes) <= 14 * 60 else None
+    if seconds := re.fullmatch(r"utc_offset_seconds: (-?\d{1,5})", heading):  # Open-Meteo keeps it all year.
+        return NamedZone(offset_name(int(seconds[1]) // 60))
     paths = re.findall(r"[A-Z][a-z]+/[A-Za-z_/-]+", heading)
     tokens = re.findall(r"[A-Z]{2,}(?![a-z])|[A-Z]?[a-z]+", heading)
     # In lower case, "est" and "west" are ordinary words.

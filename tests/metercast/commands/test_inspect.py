@@ -16,9 +16,10 @@ def test_json_and_tidy_output(metercast, fleet):
     )
     facts = json.loads(result.out)
     assert facts.pop("sources") == [
-        "data0.csv: text with commas, wide, time from 'timestamp', load from 'a', 'b'; "
-        "a stamp marks the start of its interval"
+        "data0.csv: text with commas, wide, encoded in ascii; a stamp marks the start of its interval"
     ]
+    roles = [(column["name"], column["role"]) for column in facts.pop("columns")]
+    assert roles == [("timestamp", "time"), ("a", "load"), ("b", "load"), ("c", "covariate")]
     assert [(each["gaps"], each["missing"]) for each in facts.pop("quality").values()] == [(0, 0), (1, 4)]
     assert facts == {
         "series": ["a", "b"],
@@ -31,6 +32,7 @@ def test_json_and_tidy_output(metercast, fleet):
         "observed": 1996,
         "covariates": ["c"],
         "repairs": [],
+        "warnings": [],
         "synthetic": False,
         "doubts": [],
     }

@@ -58,7 +58,7 @@ def test_split_dates_need_no_quotes(resolve):
         ("data: [", "line 1"),
         ("- a", "not a config"),
         ("data: {lookbak: 3}", "lookback?"),
-        ("format_version: 3", "newer"),
+        ("format_version: 99", "newer"),
     ],
 )
 def test_a_bad_config_is_refused(metercast, text, expected):
