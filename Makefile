@@ -3,11 +3,13 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 WITH_CHRONOS := .venv/installed-chronos
 QUICKSTART := runs/quickstart
+DEMO := runs/demo
+PORT ?= 8000
 
 PEERS := .venv-peers
 DATA ?= ../shared/data
 
-.PHONY: help install quickstart test test-all test-gpu test-wheel benchmark lint format
+.PHONY: help install quickstart demo test test-all test-gpu test-wheel benchmark lint format
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
@@ -28,6 +30,12 @@ quickstart: install ## Train, test and forecast on the synthetic demo fleet
 	rm -rf $(QUICKSTART)
 	$(BIN)/metercast fit --config configs/demo/quickstart.yaml --trainer.default_root_dir $(QUICKSTART)
 	$(BIN)/metercast predict --ckpt_path $(QUICKSTART)/checkpoints/best.ckpt --output $(QUICKSTART)/forecast.csv
+
+demo: install ## Replay five weeks of the synthetic fleet, and serve them on PORT
+	rm -rf $(DEMO)
+	$(BIN)/python examples/daily_demo.py $(DEMO)
+	$(BIN)/metercast monitor --archive $(DEMO)/archive --data.path $(DEMO)/load.csv --output $(DEMO)/monitor
+	$(BIN)/metercast serve --archive $(DEMO)/archive --data.path $(DEMO)/load.csv --data.covariates $(DEMO)/weather.csv --port $(PORT)
 
 test: lint $(WITH_CHRONOS) ## Run the linters, the type checker and the tests
 	$(BIN)/pytest --numprocesses 2

@@ -17,15 +17,12 @@ except ImportError as shadowed:
 
 from datamodules.errors import InputError, hide_passwords, suggest
 from datamodules.messages import command_line
-from metercast.config.usage import overview, short_help
+from metercast.config.usage import SUMMARIES, overview, short_help
 from metercast.training.signals import exiting_on_sigterm
 
 # Imported on demand, so that --help and inspect do not wait for torch.
 COMMAND_MODULES = {
-    **{
-        name: f"metercast.commands.{name}"
-        for name in ("inspect", "fit", "predict", "pretrain", "grid", "compare", "export", "models")
-    },
+    **{name: f"metercast.commands.{name}" for name in SUMMARIES},
     **dict.fromkeys(("validate", "test"), "metercast.commands.evaluate"),
     "tune": "hpo.commands.tune",
     "rl-search": "hpo.commands.rl_search",

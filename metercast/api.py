@@ -163,28 +163,43 @@ def predict(
     day: str | date | None = None,
     max_age: str | None = None,
     point: Point = "median",
+    archive: Location | None = None,
+    adapt: bool = True,
+    what_if: str | None = None,
+    daily: bool = False,
     plugin: Plugin = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """Return the table that the command writes, from a Model or from whatever `load` takes.
 
     `attrs` has the rows of the groups' `totals`, a row of `notes` for each finding against a meter, and
-    the `repairs` as sentences.
+    the `repairs` as sentences. With `daily` it also has the rows of each day's energy and peak.
     """
     from datamodules.windows.opening import Request
+    from metercast.forecasting.daily import daily_figures
+    from metercast.forecasting.issuing import add_to_archive
+    from metercast.forecasting.what_if import parse_changes
+    from metercast.storage.archive import Archive
 
     if point not in get_args(Point):
         raise InputError(f"`point` is '{point}'. Give 'median', or 'mean' for forecasts that add up.")
     predictor = (model if isinstance(model, Model) else load(model, plugin=plugin))._predictor
     given = predictor.settings_for(with_frames(settings if data is None else {"path": data, **settings}))
     request = Request(None if origin is None else str(origin), None if day is None else str(day), max_age)
-    prediction = predictor.predict(predictor.read(given, request), given, request, point)
-    log_notes(prediction.sentences)
+    changes, issued = parse_changes(what_if), None if archive is None else Archive(Path(archive))
+    if issued:
+        issued.check_usable(given.files, [])
+    panel = predictor.read(given, request, predictor.weather_from(issued, given, request))
+    prediction = predictor.predict(panel, given, request, point, False, changes, issued if adapt else None)
+    days = daily_figures(prediction) if daily else None
+    log_notes(prediction.sentences + (days.remarks if days else []))
+    if issued and not changes:
+        add_to_archive(issued, predictor, prediction)
     prediction.table.attrs = {
         "totals": _rows(prediction.totals),
         "notes": _rows(prediction.notes.assign(reason=lambda notes: notes["reason"].map(for_caller))),
-        "repairs": list(map(for_caller, prediction.remarks)),
-    }
+        "repairs": list(map(for_caller, prediction.remarks + (days.remarks if days else []))),
+    } | ({"daily": _rows(days.table)} if days else {})
     return prediction.table
 
 

@@ -133,9 +133,13 @@ def open_for_scoring(
 
 
 def read_for_forecast(
-    settings: DataSettings, needs: ModelNeeds, trained_on: TrainedOn, request: Request
+    settings: DataSettings,
+    needs: ModelNeeds,
+    trained_on: TrainedOn,
+    request: Request,
+    recall: Callable[[Panel], Panel] = lambda panel: panel,
 ) -> Panel:
-    """Read the data. The training's covariates are consulted only if the given ones leave a gap."""
+    """Read the data. The training's covariates serve only where the given ones and `recall` leave a gap."""
     preparation = trained_on.preparation
     history = trained_on.dimensions(0, needs.reach(trained_on.steps_per_day)).lookback
 
@@ -143,12 +147,12 @@ def read_for_forecast(
         if panel.grid.resolution != preparation.resolution:
             return False
         timing = Timing.of(settings, panel.grid)
-        wanted = _wanted_forecast(panel, timing, request)
+        wanted = wanted_forecast(panel, timing, request)
         cutoff, end = int(wanted.cutoffs[0]), int(wanted.origins[0] + wanted.lengths[0])
         needed = range(cutoff - history, end)
         return has_all_covariates(panel, preparation, needed, cutoff, timing.delay_steps)
 
-    return _read_checked(settings, preparation, is_covered)
+    return _read_checked(settings, preparation, is_covered, recall)
 
 
 def open_for_forecast(
@@ -157,7 +161,7 @@ def open_for_forecast(
     """Locate the requested forecast, and refuse one that the data cannot serve."""
     timing, preparation = Timing.of(settings, panel.grid), trained_on.preparation
     origin, day = request.origin, request.day
-    wanted = _wanted_forecast(panel, timing, request)
+    wanted = wanted_forecast(panel, timing, request)
     cutoff = int(wanted.cutoffs[0])
     asked = f"--day {day}" if day else f"--origin {origin}" if origin else "The forecast"
     if not 0 < cutoff <= panel.steps + MOST_DAYS_PAST_THE_DATA * panel.grid.steps_per_day:
@@ -180,7 +184,7 @@ def open_without_training(
     panel: Panel, settings: DataSettings, needs: ModelNeeds, request: Request
 ) -> WindowedData:
     """Prepare the readings that a forecast may know, for weights that need no training."""
-    cutoff = int(_wanted_forecast(panel, Timing.of(settings, panel.grid), request).cutoffs[0])
+    cutoff = int(wanted_forecast(panel, Timing.of(settings, panel.grid), request).cutoffs[0])
     end = cutoff if 0 < cutoff < panel.steps else panel.steps
     lookback, split = settings.lookback or LOOKBACK_DAYS * panel.grid.steps_per_day, Split(end, end, end)
     settings = complete_settings(replace(settings, lookback=lookback), panel, split, needs.batch_size)
@@ -201,7 +205,7 @@ def _check_age(panel: Panel, timing: Timing, cutoff: int | None, limit: str) -> 
         )
 
 
-def _wanted_forecast(panel: Panel, timing: Timing, request: Request) -> Schedule:
+def wanted_forecast(panel: Panel, timing: Timing, request: Request) -> Schedule:
     origin, day = request.origin, request.day
     if request.inside and not origin and not day and (last := timing.within(range(panel.steps))[-1:]):
         return last
@@ -255,9 +259,12 @@ def _trained_split(panel: Panel, preparation: Preparation) -> Split:
 
 
 def _read_checked(
-    settings: DataSettings, preparation: Preparation, is_covered: Callable[[Panel], bool] = lambda _: False
+    settings: DataSettings,
+    preparation: Preparation,
+    is_covered: Callable[[Panel], bool] = lambda _: False,
+    recall: Callable[[Panel], Panel] = lambda panel: panel,
 ) -> Panel:
-    panel = read_for(settings, preparation, is_covered)
+    panel = read_for(settings, preparation, is_covered, recall)
     if (needed := Timing.of(settings, panel.grid).span) > preparation.span:
         raise InputError(
             f"That needs {needed} steps after the last known reading, but the model forecasts "

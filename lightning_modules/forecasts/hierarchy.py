@@ -15,7 +15,7 @@ from datamodules.panel.panel import rows_of
 class Hierarchy:
     def __init__(self, groups: Mapping[str, Sequence[str]], series: tuple[str, ...]) -> None:
         self.names = list(groups)
-        self.sizes = np.array([len(members) for members in groups.values()])
+        self.sizes = np.array([len(members) for members in groups.values()], dtype=int)
         rows = rows_of(tuple(name for members in groups.values() for name in members), series)
         owners = np.arange(len(groups)).repeat(self.sizes)[rows >= 0]
         shape = (len(series), len(groups))

@@ -21,7 +21,7 @@ from metercast.forecasting.untrained import open_predictor
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
 from metercast.storage.files import check_output
-from metercast.storage.forecast_files import backtest_file, totals_path
+from metercast.storage.forecast_files import backtest_file, beside
 from metercast.storage.run_folder import RunFolder
 from metercast.training.backtest import assess
 from metercast.training.callbacks import OnForecast
@@ -65,7 +65,7 @@ def _evaluate(part: Part, config: RunConfig) -> None:
         else:
             assessment = assess(model, part, config.trainer, callbacks, point=config.point)
         if output and assessment.totals:
-            write = writer(totals_path(output), "group", list(data.panel.groups))
+            write = writer(beside(output, "totals"), "group", list(data.panel.groups))
             for totals in assessment.totals:
                 write(totals.forecast)
         cost = meter.stop(model, None, assessment.seconds)

@@ -9,11 +9,16 @@ from datamodules.messages import count, log, log_notes
 from datamodules.windows.opening import Request
 from metercast.config.resolving import parse_command
 from metercast.config.run_config import RunConfig
-from metercast.forecasting.predictor import Prediction
+from metercast.forecasting.daily import DailyFigures, daily_figures
+from metercast.forecasting.issuing import add_to_archive
+from metercast.forecasting.prediction import Prediction, with_a_total
 from metercast.forecasting.untrained import open_predictor
+from metercast.forecasting.what_if import parse_changes
 from metercast.reports.terminal import describe_panel
+from metercast.storage.archive import Archive
 from metercast.storage.files import PICTURES, check_output, replacing
-from metercast.storage.forecast_files import notes_path, totals_path, write_forecast, write_notes
+from metercast.storage.forecast_files import beside
+from metercast.storage.tables import write_table
 from metercast.training.processes import run_on_devices
 from metercast.training.trainers import device_of
 
@@ -33,40 +38,65 @@ def _predict(config: RunConfig) -> int:
     check_output(output, inputs)
     if config.plot:
         check_output(Path(config.plot), inputs, "--plot", PICTURES)
+    changes, archive = (
+        parse_changes(config.what_if),
+        Archive(Path(config.archive)) if config.archive else None,
+    )
+    if archive:
+        archive.check_usable(inputs, [output, *([Path(config.plot)] if config.plot else [])])
     predictor = open_predictor(config, device_of(config.trainer))
     request = Request(config.origin, config.day, config.max_age)
-    panel = predictor.read(config.data, request)
-    check_output(notes_path(output), inputs)
-    if panel.groups:
-        check_output(totals_path(output), inputs)
+    panel = predictor.read(config.data, request, predictor.weather_from(archive, config.data, request))
+    for kind in ("notes", *["totals"] * bool(panel.groups), *["daily"] * config.daily):
+        check_output(beside(output, kind), inputs)
     log.info(f"Read {describe_panel(panel)}")
-    prediction = predictor.predict(panel, config.data, request, config.point, shared=True)
+    if archive:
+        archive.check_fits(panel.grid.resolution, panel.grid.timezone, panel.unit)
+    earlier = archive if config.adapt else None
+    prediction = predictor.predict(panel, config.data, request, config.point, True, changes, earlier)
     log_notes(prediction.sentences)
     if ranks.is_first():
-        _write(prediction, output, config.plot)
+        _write(prediction, daily_figures(prediction) if config.daily else None, output, config.plot)
+        if archive and changes:
+            print(f"Added nothing to {archive.path}, as a --what_if is no issued forecast")
+        elif archive and add_to_archive(archive, predictor, prediction):
+            print(f"Added the forecast of {predictor.name} to {archive.path}")
+        elif archive:
+            print(f"Added nothing to {archive.path}, which has this forecast already")
     return int(config.strict and (prediction.status != "ok").any())
 
 
-def _write(prediction: Prediction, output: Path, plot: str | None) -> None:
+def _write(prediction: Prediction, daily: DailyFigures | None, output: Path, plot: str | None) -> None:
     panel, wanted = prediction.data.panel, prediction.data.wanted
-    write_forecast(output, prediction.table)
+    write_table(output, prediction.table)
     steps, unit = int(wanted.lengths[0]), f" in {panel.unit}" if panel.unit else ""
     meters, origin = count(len(panel.series), "meter"), panel.grid.label(int(wanted.origins[0]))
     lines = [f"Wrote {count(steps, 'step')} from {origin} for {meters}{unit} to {output}"]
+    totals, notes = beside(output, "totals"), beside(output, "notes")
     if prediction.totals is not None:
-        write_forecast(totals_path(output), prediction.totals)
-        lines.append(f"Wrote {count(len(panel.groups), 'total')} to {totals_path(output)}")
-    if len(notes := prediction.notes):
-        write_notes(notes_path(output), notes)
-        lines.append(f"Wrote {count(len(notes), 'note')} to {notes_path(output)}")
+        write_table(totals, prediction.totals)
+        lines.append(f"Wrote {count(len(panel.groups), 'total')} to {totals}")
+    if daily:
+        log_notes(daily.remarks)
+        write_table(beside(output, "daily"), daily.table)
+        lines.append(f"Wrote each day's energy and peak to {beside(output, 'daily')}")
+    if len(findings := prediction.notes):
+        write_table(notes, findings)
+        lines.append(f"Wrote {count(len(findings), 'note')} to {notes}")
     else:
-        notes_path(output).unlink(missing_ok=True)  # Yesterday's would seem to be about this forecast.
+        notes.unlink(missing_ok=True)  # Yesterday's would seem to be about this forecast.
     if plot:
-        from metercast.reports.drawing import save_figure  # matplotlib takes a second to import.
-        from metercast.reports.forecast_pictures import draw_forecast
-
-        figure = draw_forecast(panel, prediction.forecast, steps, prediction.status)
-        with replacing(Path(plot)) as draft:
-            save_figure(figure, draft, Path(plot).suffix.lower()[1:] or "png")
+        _plot(prediction, Path(plot))
         lines.append(f"Drew the forecast in {plot}")
     print(*lines, sep="\n")
+
+
+def _plot(prediction: Prediction, path: Path) -> None:
+    from metercast.reports.drawing import save_figure  # matplotlib takes a second to import.
+    from metercast.reports.forecast_pictures import draw_forecast
+
+    grouped = with_a_total(prediction)
+    totals = (grouped.data.panel.groups, grouped.groups.forecast) if grouped.groups else None
+    figure = draw_forecast(prediction.data, prediction.forecast, prediction.status, totals)
+    with replacing(path) as draft:
+        save_figure(figure, draft, path.suffix.lower()[1:] or "png")

@@ -16,7 +16,7 @@ TrainerArguments: TypeAlias = Mapping[str, Any]
 """Keyword arguments of Lightning's Trainer, as far as the user gave them."""
 WandbMode = Literal["offline", "online"]
 Point = Literal["median", "mean"]
-MODEL_COMMANDS = "fit validate test predict export"
+MODEL_COMMANDS = "fit validate test predict explain serve export"
 PLUGIN_HELP = "A Python file or module with your own models."
 
 
@@ -63,13 +63,26 @@ class RunConfig:
     init_from: str | None = option("fit", "A checkpoint to fine-tune, or pretrained.")
     refit: bool = option("fit", "Then train again on all the data, for daily use.", False)
     refit_every: str | None = option("test", "Train again at this interval, such as 30d.")
-    output: str | None = option("validate test predict export", "The file to write.")
-    origin: str | None = option("predict export", "The first time to forecast, if not the data's end.")
-    day: str | None = option("predict", "The local day to forecast: a date, today or tomorrow.")
+    output: str | None = option("validate test predict explain export", "The file or folder to write.")
+    series: str | None = option("explain", "The meter or the group to explain.")
+    origin: str | None = option(
+        "predict explain export", "The first time to forecast, if not the data's end."
+    )
+    day: str | None = option("predict explain", "The local day to forecast: a date, today or tomorrow.")
     max_age: str | None = option("predict", "Refuse readings that end longer ago, such as 36h.")
+    archive: str | None = option("predict explain serve", "The folder of the issued forecasts.")
+    adapt: bool = option("predict", "false keeps the intervals from following the archive.", True)
+    what_if: str | None = option("predict", "Change a covariate, as in temperature+5.")
+    daily: bool = option("predict", "Also write each day's energy and peak.", False)
     plot: str | None = option("predict", "Draw the forecast in a .png, .svg or .pdf file.")
     point: Point = option("validate test predict", "median, or mean for forecasts that add up.", "median")
     strict: bool = option("predict", "Exit with 1 unless every meter is ok.", False)
+    host: str = option(
+        "serve", "The address to listen on. Any but loopback needs METERCAST_TOKEN.", "127.0.0.1"
+    )
+    port: int = option("serve", "The port to listen on: 8000 by default, and a free one with 0.", 8000)
+    max_upload_mb: int = option("serve", "Refuse larger requests: 64 by default.", 64)
+    max_requests: int = option("serve", "Refuse more forecasts than this at once: 32 by default.", 32)
     report: bool = option("fit validate test", "false skips report.html and the energy estimate.", True)
     wandb: WandbMode | None = option("fit validate test", "Also log to W&B: offline or online.")
     print_config: bool = option(MODEL_COMMANDS, "Print the settings and exit.", False)
@@ -110,7 +123,7 @@ class RunConfig:
 
 
 OPTIONS = {entry.name: entry for entry in fields(RunConfig) if entry.metadata}
-SWITCHES = ("print_config", "strict")
+SWITCHES = ("print_config", "strict", "daily")
 """The options that take no value."""
 
 

@@ -1,30 +1,43 @@
 """The totals of one forecast, and how much of each is in doubt."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import torch
 
 from datamodules.errors import list_names
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.base import ForecastingModule
 from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.tables import forecast_table
 from lightning_modules.statuses import Screening
 from lightning_modules.totals import Reconciler, calibrated_totals
+from metercast.forecasting.adaptation import Adaptation
+
+
+@dataclass(frozen=True)
+class GroupTotals:
+    forecast: Forecast
+    """With a channel per group."""
+    counts: dict[str, np.ndarray]
+    """How many `meters` each total has, how many are `missing` from it, and how many are `not_ok`."""
+
+    @property
+    def status(self) -> np.ndarray:
+        is_in_doubt = self.counts["missing"] + self.counts["not_ok"] > 0
+        return np.select([self.counts["meters"] == 0, is_in_doubt], ["none", "suspect"], "ok")
 
 
 def add_up(
     model: ForecastingModule,
-    data: WindowedData,
     meters: Forecast,
     screening: Screening,
     stood_in: np.ndarray,
     status: np.ndarray,
+    adaptation: Adaptation | None,
     remarks: list[str],
-) -> tuple[pd.DataFrame, Forecast]:
-    """Return the table of totals and the meters' reconciled means, and add to the remarks."""
+) -> tuple[GroupTotals, Forecast]:
+    """Return the totals and the meters' reconciled means, and add to the remarks."""
+    data = model.windowed_data
     reconciler = Reconciler(model, data, apart=np.append(screening.broken, stood_in))
     counted, groups = _with_trusted(meters, screening), reconciler.hierarchy
     counted = _with_doubt(counted, screening.doubted, data)
@@ -54,7 +67,10 @@ def add_up(
     remark(is_broken, "The totals take {} as they were before the readings in doubt.", data.panel.series)
     bare = totals.forecast.quantiles[0, :, 0].isnan().any(dim=-1).numpy() & (number > 0)
     remark(bare, "No interval was calibrated for {}. Fit with this --data.meters.")
-    return forecast_table("group", groups.names, totals.forecast, data, model.quantiles, facts), means
+    forecast = totals.forecast
+    if adaptation:
+        forecast = adaptation.applied(forecast, adaptation.totals, groups.names, totals.floor[0].numpy())
+    return GroupTotals(forecast, facts), means
 
 
 def _with_doubt(meters: Forecast, rows: np.ndarray, data: WindowedData) -> Forecast:

@@ -1,78 +1,95 @@
 """The Predictor: a loaded checkpoint that turns a Panel into a Prediction."""
 
-from collections.abc import Mapping
-from contextlib import closing
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 
 from datamodules.errors import MOST_NAMED, list_names
 from datamodules.panel.panel import Panel
 from datamodules.preparation.inheritance import settings_for_use
+from datamodules.preparation.schedule import Timing
 from datamodules.preparation.splits import Part
-from datamodules.progress import ProgressBar
-from datamodules.screening.findings import Finding, statuses, without_rows
 from datamodules.settings import DataSettings
-from datamodules.windows.opening import Request, open_for_forecast, open_for_scoring, read_for_forecast
+from datamodules.windows.opening import (
+    Request,
+    open_for_forecast,
+    open_for_scoring,
+    read_for_forecast,
+    wanted_forecast,
+)
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.forecast import Forecast, in_order
-from lightning_modules.forecasts.tables import meters_table
-from lightning_modules.statuses import forecast_findings, screen
 from metercast.config.run_config import Point, RunConfig
-from metercast.forecasting.findings import describe_statuses, notes_table
-from metercast.forecasting.group_table import add_up
-from metercast.forecasting.stand_ins import fill_in, with_customers
+from metercast.forecasting.adaptation import Adaptation
+from metercast.forecasting.kept_weather import fill_lookback
+from metercast.forecasting.prediction import Prediction, forecast_fleet
+from metercast.forecasting.stand_ins import with_customers
+from metercast.forecasting.what_if import Change
+from metercast.storage.archive import Archive
 
-
-@dataclass(frozen=True)
-class Prediction:
-    data: WindowedData
-    forecast: Forecast
-    """With a channel for each row of the Panel."""
-    status: np.ndarray
-    table: pd.DataFrame
-    totals: pd.DataFrame | None
-    findings: list[Finding]
-    remarks: list[str]
-    """Sentences on what was repaired or assumed, beside the statuses."""
-
-    @property
-    def notes(self) -> pd.DataFrame:
-        return notes_table(self.findings, self.data.panel.series)
-
-    @property
-    def sentences(self) -> list[str]:
-        """The remarks, and the meters that are not ok."""
-        return self.remarks + describe_statuses(self.status, self.findings, self.data.panel.series)
+Recall = Callable[[Panel], Panel]
+"""Completes a Panel's covariates while it is read."""
 
 
 class Predictor:
     """It keeps nothing of one forecast for the next, and needs no file of the training."""
+
+    checkpoint_path: Path | None = None
 
     def __init__(self, config: RunConfig, device: torch.device) -> None:
         assert config.checkpoint
         self.model = config.model.build()
         self.model.restore(config.checkpoint)
         self.model.to(device)
-        self._is_cut_short = config.checkpoint.cut_short
+        self._is_cut_short, self._arguments = config.checkpoint.cut_short, config.model.arguments
+        self.checkpoint_path = config.checkpoint.path.resolve()
+
+    @cached_property
+    def name(self) -> str:
+        """The model's name, with a digest that tells it from any other training."""
+        preparation = self.model.trained_on.preparation
+        digest = hashlib.sha256(repr((sorted(self._arguments.items()), preparation.test_start)).encode())
+        for tensor in self.model.networks.state_dict().values():
+            digest.update(tensor.cpu().numpy().tobytes())
+        return f"{type(self.model).__name__}-{digest.hexdigest()[:8]}"
 
     def settings_for(self, given: Mapping[str, object]) -> DataSettings:
         return settings_for_use(self.model.trained_on, given, calibrated=bool(self.model.quantiles))
 
-    def read(self, settings: DataSettings, request: Request) -> Panel:
-        return read_for_forecast(settings, self.model.window_needs, self.model.trained_on, request)
+    def read(self, settings: DataSettings, request: Request, recall: Recall = lambda panel: panel) -> Panel:
+        return read_for_forecast(settings, self.model.window_needs, self.model.trained_on, request, recall)
+
+    def weather_from(self, archive: Archive | None, settings: DataSettings, request: Request) -> Recall:
+        """Return what fills the gaps in the lookback's covariates from an archive, if there is one."""
+
+        def recall(panel: Panel) -> Panel:
+            if not archive or not panel.covariates:
+                return panel
+            wanted = wanted_forecast(panel, Timing.of(settings, panel.grid), request)
+            history = max(settings.lookback or 0, self.model.reach(panel.grid.steps_per_day).load)
+            return fill_lookback(panel, archive, wanted, history)
+
+        return recall
 
     def open(self, panel: Panel, settings: DataSettings, request: Request) -> WindowedData:
         return open_for_forecast(panel, settings, self.model.window_needs, self.model.trained_on, request)
 
-    def for_forecast(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
+    def _on_data(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
         """Return the model on these data. It shares the Predictor's weights."""
         model = copy(self.model)
         model.windowed_data = self.open(panel, settings, request)
+        return model
+
+    def prepare(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
+        """Return the model on these data and their new customers, ready for the requested forecast."""
+        model = self._on_data(with_customers(panel, settings), settings, request)
+        model.windowed_data.move_to(model.device)
         return model
 
     def for_scoring(self, settings: DataSettings, part: Part) -> Forecaster:
@@ -92,36 +109,26 @@ class Predictor:
         request: Request,
         point: Point = "median",
         shared: bool = False,
+        changes: Sequence[Change] = (),
+        archive: Archive | None = None,
     ) -> Prediction:
-        """Forecast every meter from one origin. With `shared`, all ranks call it and divide the work."""
-        model = self.for_forecast(with_customers(panel, settings), settings, request)
-        data, levels = model.windowed_data, model.quantiles
-        data.move_to(model.device)
-        forecast = _forecast(model, bool(panel.groups or panel.likes or point == "mean"), shared)
-        screening = screen(model, data, forecast)
-        findings, stood_in = screening.findings + forecast_findings(forecast), np.zeros(0, dtype=int)
-        if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
-            stood_in = np.concatenate([finding.rows for finding in stand_ins])
-            findings = [*without_rows(findings, stood_in), *stand_ins]
-        status, totals = statuses(findings, len(data.panel.series)), None
-        is_forecast = (status != "none") & ~np.isin(np.arange(len(status)), stood_in)
-        remarks = [*data.panel.repairs, *self.remarks(model, is_forecast)]
-        if panel.groups:
-            totals, means = add_up(model, data, forecast, screening, stood_in, status, remarks)
-            forecast = means if point == "mean" else forecast
-        elif point == "mean":
-            forecast = forecast.as_means()
-        table = meters_table(forecast, data, levels, status)
-        return Prediction(data, forecast, status, table, totals, findings, remarks)
+        """Forecast every meter from one origin.
 
-
-def _forecast(model: Forecaster, with_means: bool, shared: bool) -> Forecast:
-    loader, parts = model.windowed_data.predict_dataloader(), []
-    with closing(ProgressBar("Forecast batches", len(loader.alone()))) as progress:
-        for part in model.forecast_all(loader if shared else loader.alone(), with_means=with_means):
-            parts.append(part)
-            progress.advance()
-    return in_order(parts)
+        Args:
+            shared: Whether all ranks call this, and divide the work.
+            changes: What is supposed of the covariates.
+            archive: The earlier forecasts, to whose errors the intervals are adapted.
+        """
+        model = self.prepare(panel, settings, request)
+        data, adaptation = model.windowed_data, None
+        if archive and model.quantiles:
+            cutoff = int(data.wanted.cutoffs[0])
+            adaptation = Adaptation.learn(archive, self.name, model.quantiles, data.panel, cutoff)
+        prediction = forecast_fleet(model, point, shared, changes, adaptation)
+        is_forecast = prediction.status != "none"
+        is_forecast[prediction.stood_in] = False
+        remarks = [*data.panel.repairs, *self.remarks(model, is_forecast), *prediction.remarks]
+        return replace(prediction, remarks=remarks)
 
 
 def _describe_untrained(data: WindowedData, is_forecast: np.ndarray) -> list[str]:

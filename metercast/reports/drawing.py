@@ -4,7 +4,8 @@ import warnings
 from pathlib import Path
 from typing import IO, Any
 
-from matplotlib import rc_context
+import pandas as pd
+from matplotlib import dates, rc_context
 from matplotlib.figure import Figure
 
 ACCENT, SECOND, MUTED = "#1f6fb2", "#d9730d", "#8a8f98"
@@ -26,6 +27,20 @@ def style(axes: Any, across: str, up: str) -> Any:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e8eb", linewidth=0.6)
     return axes
+
+
+def label_dates(axes: Any) -> None:
+    """Let each tick name its month. matplotlib's own label in the corner is that of the last tick alone."""
+    locator, formats = dates.AutoDateLocator(minticks=3, maxticks=7), ["%Y", "%b", "%d %b", *["%H:%M"] * 3]
+    formatter = dates.ConciseDateFormatter(locator, formats=formats, show_offset=False)
+    formatter.zero_formats = ["%Y", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+    axes.tick_params(axis="x", labelsize="small")
+
+
+def describe_period(first: pd.Timestamp, last: pd.Timestamp) -> str:
+    start, end = (f"{time.day} {time:%B %Y}" for time in (first, last))
+    return start if start == end else f"{start.removesuffix(f' {last.year}')} to {end}"
 
 
 def plain(name: object) -> str:

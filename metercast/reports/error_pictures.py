@@ -8,18 +8,29 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from metercast.reports.drawing import ACCENT, HEIGHT, MUTED, SECOND, chart, plain
+from metercast.reports.drawing import (
+    ACCENT,
+    HEIGHT,
+    MUTED,
+    SECOND,
+    chart,
+    describe_period,
+    label_dates,
+    plain,
+)
 from metercast.reports.pages import Picture
 
 MOST_NAMED_METERS = 40
 MOST_BANDS = 300
 MOST_POINTS = 400
+MOST_DAYS_DRAWN = 200
+"""A longer time is drawn by weeks."""
 
 
-def breakdown_pictures(breakdowns: Mapping[str, Mapping[str, Any]]) -> list[Picture]:
+def breakdown_pictures(breakdowns: Mapping[str, Mapping[str, Any]], by_step: bool = True) -> list[Picture]:
     """Draw the error by horizon step and by hour of the day, with a line for each name."""
-    pictures = []
-    for key, label, first in (("by_step", "Step of the horizon", 1), ("by_hour", "Local hour of the day", 0)):
+    pictures, kinds = [], [("by_step", "Step of the horizon", 1), ("by_hour", "Local hour of the day", 0)]
+    for key, label, first in kinds if by_step else kinds[1:]:
         figure, axes = chart(label, "mae_scaled")
         scaled = {name: breakdown[key]["mae_scaled"] for name, breakdown in breakdowns.items()}
         lines = {name: pd.Series(values, dtype=float).dropna() for name, values in scaled.items()}
@@ -32,6 +43,33 @@ def breakdown_pictures(breakdowns: Mapping[str, Mapping[str, Any]]) -> list[Pict
                 axes.legend(fontsize="small")
             pictures.append(Picture.of(figure, f"Error by {label.lower()}."))
     return pictures
+
+
+def error_over_time(errors: pd.DataFrame, label: str) -> Figure:
+    """Draw each column over the days of the index. The first is the model's, and the others are muted."""
+    figure, axes = chart(describe_period(errors.index[0], errors.index[-1]), label)
+    days = -(-len(errors) // MOST_DAYS_DRAWN)
+    errors = errors.resample(f"{7 * -(-days // 7) if days > 1 else 1}D").mean()
+    for (name, values), colour in zip(errors.items(), (ACCENT, MUTED, SECOND), strict=False):
+        on_top, marker = 3 if colour == ACCENT else 2, "." * (len(errors) < 40)
+        axes.plot(
+            errors.index, values, color=colour, linewidth=1.2, marker=marker, label=plain(name), zorder=on_top
+        )
+    axes.set_ylim(bottom=0)
+    label_dates(axes)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    return figure
+
+
+def error_against_temperature(errors: pd.Series, temperatures: pd.Series, label: str, unit: str) -> Figure:
+    """Draw a dot per day, and the mean of each run of days with like temperatures."""
+    figure, axes = chart(f"Mean temperature ({unit})", label)
+    days = pd.DataFrame({"temperature": temperatures, "error": errors}).dropna().sort_values("temperature")
+    axes.plot(days["temperature"], days["error"], ".", color=ACCENT, alpha=0.4, markeredgewidth=0)
+    means = days.groupby(np.arange(len(days)) * min(10, len(days) // 7) // max(len(days), 1)).mean()
+    axes.plot(means["temperature"], means["error"], color=SECOND)
+    axes.set_ylim(bottom=0)
+    return figure
 
 
 def learning_curves(log: pd.DataFrame) -> Figure:

@@ -1,31 +1,55 @@
 """Forecasts beside the readings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
 from matplotlib.figure import Figure
 
 from datamodules.panel.panel import Panel, take_steps
+from datamodules.panel.timegrid import TimeGrid
+from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecasts.forecast import Forecast
-from metercast.reports.drawing import ACCENT, HEIGHT, WIDTH, chart, plain, style
+from lightning_modules.forecasts.temperature import mean_temperature
+from metercast.reports.drawing import (
+    ACCENT,
+    HEIGHT,
+    SECOND,
+    WIDTH,
+    chart,
+    describe_period,
+    label_dates,
+    plain,
+    style,
+)
+from metercast.scoring.group_load import total_load
 
-MOST_METERS_DRAWN = 12
+MOST_METERS_DRAWN, MOST_TOTALS_DRAWN = 12, 3
 DAYS_BEFORE = 3
+Totals = tuple[Mapping[str, Sequence[str]], Forecast]
+"""The meters of some groups, and a forecast with a channel for each group."""
 
 
 def draw_backtest(panel: Panel, row: int, forecasts: Sequence[Forecast], steps: range) -> Figure:
     """Draw one meter over these steps, which the forecasts cover one after another."""
-    figure, axes = chart("", plain(panel.unit or "Load"))
+    figure, axes = chart(
+        describe_period(*panel.grid.clock(np.array([steps[0], steps[-1]]))), plain(panel.unit or "Load")
+    )
     lines = np.full((3, len(steps)), np.nan)
     for forecast in forecasts:
         for window, channel in (forecast.rows == row).nonzero().tolist():
             first = int(forecast.origins[window]) - steps.start
             piece = _lines(forecast, window, channel)[:, : len(steps) - first]
             lines[:, first : first + piece.shape[1]] = piece
-    _draw(axes, panel, row, steps, steps, lines)
+    _draw(
+        axes,
+        panel.grid,
+        take_steps(panel.load[row : row + 1], steps.start, steps.stop)[0],
+        steps,
+        steps,
+        lines,
+    )
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
@@ -41,25 +65,51 @@ def draw_total(panel: Panel, group: int, totals: Forecast) -> Figure:
     return draw_backtest(replace(panel, load=actual), group, [totals], steps)
 
 
-def draw_forecast(panel: Panel, forecast: Forecast, length: int, status: np.ndarray) -> Figure:
-    """Draw a forecast that has a channel per meter. Of many meters, only the largest are drawn."""
-    sizes = forecast.values[0].abs().mean(dim=1).nan_to_num(-1)
-    rows = sorted(sizes.argsort(descending=True, stable=True)[:MOST_METERS_DRAWN].tolist())
-    columns, origin = min(3, len(rows)), int(forecast.origins[0])
-    lines = -(-len(rows) // columns)
-    figure = Figure(figsize=(max(7, WIDTH * columns), 0.8 * HEIGHT * lines + 0.8), layout="constrained")
+def draw_forecast(data: WindowedData, meters: Forecast, status: np.ndarray, totals: Totals | None) -> Figure:
+    """Draw the largest totals, the temperature and the largest meters of one forecast."""
+    panel, origin, length = data.panel, int(data.wanted.origins[0]), int(data.wanted.lengths[0])
     ahead = range(origin, origin + length)
     shown = range(origin - max(length, DAYS_BEFORE * panel.grid.steps_per_day), ahead.stop)
-    for number, row in enumerate(rows, start=1):
-        axes = style(figure.add_subplot(lines, columns, number), "", plain(panel.unit or "Load"))
-        _draw(axes, panel, row, shown, ahead, _lines(forecast, 0, row)[:, :length])
-        remark = "" if status[row] == "ok" else f" ({status[row]})"
-        axes.set_title(plain(panel.series[row]) + remark, loc="left")
-    handles, labels = figure.axes[0].get_legend_handles_labels()
+    rows, temperature = _largest(meters, MOST_METERS_DRAWN), mean_temperature(data)
+    groups = _largest(totals[1], MOST_TOTALS_DRAWN) if totals else []
+    charts = len(groups) + bool(temperature) + len(rows)
+    columns = min(3, charts)
+    lines = -(-charts // columns)
+    figure = Figure(figsize=(max(7, WIDTH * columns), 0.8 * HEIGHT * lines + 0.8), layout="constrained")
+
+    def next_chart(title: str, unit: str | None) -> Any:
+        axes = style(figure.add_subplot(lines, columns, len(figure.axes) + 1), "", plain(unit or "Load"))
+        axes.set_title(title, loc="left")
+        return axes
+
+    for group in groups:
+        assert totals
+        (name, members), forecast = list(totals[0].items())[group], _lines(totals[1], 0, group)[:, :length]
+        axes = next_chart(f"Total: {plain(name)}", panel.unit)
+        _draw(axes, panel.grid, total_load(panel, members, shown), shown, ahead, forecast)
+    if temperature:
+        axes, values = next_chart("Temperature", temperature.unit), temperature.values[None]
+        axes.plot(
+            panel.grid.clock(np.array(shown)), take_steps(values, shown.start, shown.stop)[0], color=SECOND
+        )
+        axes.axvspan(
+            *panel.grid.clock(np.array([ahead[0], ahead[-1]])), color=ACCENT, alpha=0.08, linewidth=0
+        )
+        label_dates(axes)
+    for row in rows:
+        axes = next_chart(plain(panel.series[row]) + f" ({status[row]})" * (status[row] != "ok"), panel.unit)
+        actual = take_steps(panel.load[row : row + 1], shown.start, shown.stop)[0]
+        _draw(axes, panel.grid, actual, shown, ahead, _lines(meters, 0, row)[:, :length])
+    handles, labels = figure.axes[-1].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
-    some = f": the {len(rows)} largest of {len(sizes):,} meters" if len(rows) < len(sizes) else ""
+    some = f": the {len(rows)} largest of {len(status):,} meters" if len(rows) < len(status) else ""
     figure.suptitle(f"Forecast from {panel.grid.label(origin)}{some}")
     return figure
+
+
+def _largest(forecast: Forecast, most: int) -> list[int]:
+    sizes = forecast.values[0].abs().mean(dim=1).nan_to_num(-1)
+    return sorted(sizes.argsort(descending=True, stable=True)[:most].tolist())
 
 
 def _lines(forecast: Forecast, window: int, channel: int) -> np.ndarray:
@@ -70,12 +120,12 @@ def _lines(forecast: Forecast, window: int, channel: int) -> np.ndarray:
     return np.stack([values, *forecast.intervals.values[window, channel][:, [0, -1]].T.numpy()])
 
 
-def _draw(axes: Any, panel: Panel, row: int, shown: range, ahead: range, lines: np.ndarray) -> None:
-    times, later = (panel.grid.clock(np.array(steps)) for steps in (shown, ahead))
-    actual = take_steps(panel.load[row : row + 1], shown.start, shown.stop)[0]
+def _draw(
+    axes: Any, grid: TimeGrid, actual: np.ndarray, shown: range, ahead: range, lines: np.ndarray
+) -> None:
+    times, later = (grid.clock(np.array(steps)) for steps in (shown, ahead))
     axes.plot(times, actual, color="#1c2026", linewidth=1, label="actual")
     axes.plot(later, lines[0], color=ACCENT, linewidth=1.3, label="forecast", marker="o" * (len(ahead) < 3))
     if not np.isnan(lines[1]).all():
         axes.fill_between(later, lines[1], lines[2], color=ACCENT, alpha=0.2, linewidth=0, label="interval")
-    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-    axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    label_dates(axes)

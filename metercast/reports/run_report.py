@@ -15,10 +15,17 @@ from datamodules.preparation.splits import Part
 from datamodules.windows.windowed import WindowedData
 from lightning_modules.forecaster import Forecaster
 from lightning_modules.forecasts.metrics import Scores
+from lightning_modules.forecasts.temperature import mean_temperature
 from lightning_modules.totals import backtest_totals, calibrated_totals
 from metercast.config.layers import layer_from
 from metercast.config.run_config import RunConfig
-from metercast.reports.error_pictures import breakdown_pictures, learning_curves, spread_over_meters
+from metercast.reports.error_pictures import (
+    breakdown_pictures,
+    error_against_temperature,
+    error_over_time,
+    learning_curves,
+    spread_over_meters,
+)
 from metercast.reports.forecast_pictures import draw_backtest, draw_total
 from metercast.reports.pages import Page, PageElement, Picture, Section, Text, TextTable
 from metercast.reports.score_table import (
@@ -106,7 +113,7 @@ def run_page(
     sections = [
         Section("Result", result),
         Section("Forecast against actual", pictures),
-        Section("Where the errors are", _errors(data, metrics, part)),
+        Section("Where the errors are", _errors(data, assessment, metrics, part)),
         Section("Meters", _meters(assessment.scores, data)),
         Section("Totals", _totals(model, assessment, part)),
         Section("Training and cost", _training(folder, metrics["cost"])),
@@ -122,13 +129,39 @@ def _format(name: str, value: float | None) -> str:
     return format_share(value) if name in SHARES else format_figure(value)
 
 
-def _errors(data: WindowedData, metrics: RunMetrics, part: Part) -> list[PageElement]:
+def _errors(data: WindowedData, assessment: Assessment, metrics: RunMetrics, part: Part) -> list[PageElement]:
     unit, breakdown = f" ({data.panel.unit})" if data.panel.unit else "", metrics["breakdown"][part]
     rows = [[label.format(unit=unit), _format(name, metrics[part][name])] for name, label in MEANINGS.items()]
     if breakdown["holidays"]["points"]:
         for key, days in (("holidays", "holidays"), ("other_days", "other days")):
             rows.append([f"mae_scaled on {days}", format_figure(breakdown[key]["mae_scaled"])])
-    return [*breakdown_pictures({"": breakdown}), TextTable(["Score", "Value"], rows)]
+    # Where all forecasts are for one whole day, a step of the horizon is an hour of the day.
+    is_day_ahead = bool(data.settings.issue_time) and data.settings.days_ahead == 1
+    pictures = breakdown_pictures({"": breakdown}, by_step=not is_day_ahead) + _errors_by_day(
+        data, assessment
+    )
+    return [*pictures, TextTable(["Score", "Value"], rows)]
+
+
+def _errors_by_day(data: WindowedData, assessment: Assessment) -> list[Picture]:
+    """Draw the error of each day's forecasts, over time and against the temperature of their horizons."""
+    own, grid = assessment.scores.per_origin(), data.panel.grid
+    metric, origins = "mae_scaled" if own["mae_scaled"].notna().any() else "mae", own.index.to_numpy()
+    table = pd.DataFrame({"The model": own[metric]})
+    if week := assessment.rules.get("week"):
+        table["Repeating last week"] = week.per_origin()[metric]
+    days = grid.clock(origins).normalize()
+    if len(by_day := table.groupby(days).mean()) < 2:
+        return []
+    pictures = [Picture.of(error_over_time(by_day, metric), "Error over time, by the day of the origin.")]
+    if temperature := mean_temperature(data):
+        ahead = (
+            pd.Series(temperature.values[::-1]).rolling(data.horizon, min_periods=1).mean().to_numpy()[::-1]
+        )
+        means = pd.Series(ahead[origins]).groupby(days).mean()
+        figure = error_against_temperature(by_day["The model"], means, metric, temperature.unit)
+        pictures.append(Picture.of(figure, "Error against temperature: a dot per day, and their mean."))
+    return pictures
 
 
 def _meters(scores: Scores, data: WindowedData) -> list[PageElement]:

@@ -40,6 +40,19 @@ def check_overwrites(files: Iterable[Path], inputs: Sequence[str], flag: str, ar
             raise InputError(f"{file} exists already, and would be overwritten. {remedy}")
 
 
+def check_results_folder(
+    folder: Path, names: Sequence[str], inputs: Sequence[str], ours: tuple[str, str]
+) -> None:
+    """Refuse an --output for these files. Earlier results are told by one of them, and by how it starts."""
+    nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"--output {folder} cannot be a folder, as {nearest} is a file. Choose another.")
+    if any(folder.resolve().is_relative_to(absolute(source)) for source in inputs):
+        raise InputError(f"--output {folder} would be read as data next time. Choose another folder.")
+    are_ours = starts_with(folder / ours[0], ours[1])
+    check_overwrites([folder / name for name in names], inputs, "--output", are_ours)
+
+
 def check_removable(folder: Path, inputs: Sequence[str], flag: str, is_ours: bool) -> None:
     """Refuse a folder that the command may have to delete, if it holds anything of the user's."""
     for source in inputs:

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from datamodules import ranks
@@ -15,12 +14,9 @@ from lightning_modules.forecasts.tables import quantile_columns
 from metercast.storage.tables import name_column, table_writer, time_column
 
 
-def totals_path(output: Path) -> Path:
-    return output.with_name(f"{output.stem}.totals{output.suffix}")
-
-
-def notes_path(output: Path) -> Path:
-    return output.with_name(f"{output.stem}.notes{output.suffix}")
+def beside(output: Path, kind: str) -> Path:
+    """Return where the totals, the notes or the daily figures go."""
+    return output.with_name(f"{output.stem}.{kind}{output.suffix}")
 
 
 @contextmanager
@@ -44,20 +40,3 @@ def backtest_file(
             append([*keys, *(pa.array(figure.numpy()[window, channel, step]) for figure in figures)])
 
         yield write
-
-
-def write_forecast(path: Path, table: pd.DataFrame) -> None:
-    """Write a table whose first column has the names, and whose next two have times."""
-    rows, names = pd.factorize(table.iloc[:, 0])
-    columns = [name_column(list(names), path).take(rows)]
-    for column in ("origin", "timestamp"):
-        steps, times = pd.factorize(table[column])
-        columns.append(time_column(times, path).take(steps))
-    columns += [pa.array(table[name].to_numpy(), from_pandas=True) for name in table.columns[3:]]
-    with table_writer(path, list(table), list(names)) as append:
-        append(columns)
-
-
-def write_notes(path: Path, notes: pd.DataFrame) -> None:
-    with table_writer(path, list(notes), list(pd.unique(notes.to_numpy().ravel()))) as append:
-        append([name_column(list(notes[name]), path) for name in notes])

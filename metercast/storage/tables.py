@@ -52,6 +52,24 @@ def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> I
                 writer.close()
 
 
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """Write a table of texts, times and figures. Each distinct text or time is formatted once."""
+    columns, texts = [], []
+    for _, cells in table.items():
+        if pd.api.types.is_numeric_dtype(cells):
+            columns.append(pa.array(cells.to_numpy(), from_pandas=True))
+            continue
+        positions, distinct = pd.factorize(cells)
+        if isinstance(distinct, pd.DatetimeIndex):
+            formatted = time_column(distinct, path)
+        else:
+            formatted = name_column(list(distinct), path)
+            texts += list(distinct)
+        columns.append(formatted.take(pa.array(positions, mask=positions < 0)))
+    with table_writer(path, list(table), texts) as append:
+        append(columns)
+
+
 def write_frame(path: Path, frame: pd.DataFrame) -> None:
     """Write a small table as CSV, without its index."""
 

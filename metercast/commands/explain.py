@@ -1,0 +1,51 @@
+"""`explain`: what makes up the forecast of one meter or total."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from datamodules.errors import InputError
+from datamodules.messages import log, log_notes
+from datamodules.windows.opening import Request
+from metercast.config.layers import read_arguments
+from metercast.config.run_config import SWITCHES
+from metercast.explaining.explanation import Explanation
+from metercast.explaining.report import explanation_page, parts_table
+from metercast.explaining.subject import Subject
+from metercast.forecasting.untrained import open_predictor, resolve_or_pretrained
+from metercast.reports.terminal import describe_panel, format_table
+from metercast.storage.archive import Archive
+from metercast.storage.files import write_text
+from metercast.storage.folders import check_results_folder
+from metercast.storage.run_folder import dump_config
+from metercast.storage.tables import write_table
+from metercast.training.trainers import device_of, quiet_lightning
+
+TABLE, REPORT, HEADER = "contributions.csv", "report.html", "series,timestamp,part,value"
+
+
+def main(command: str, args: Sequence[str]) -> int:
+    config = resolve_or_pretrained(command, *read_arguments(args, SWITCHES))
+    if config.print_config:
+        print(dump_config(config.to_plain()), end="")
+        return 0
+    if config.series is None or not config.output:
+        raise InputError("explain needs a meter or a group, and a folder. Add --series NAME --output DIR.")
+    folder, archive = Path(config.output), Archive(Path(config.archive)) if config.archive else None
+    check_results_folder(folder, (TABLE, REPORT), config.input_files, ours=(TABLE, HEADER))
+    if archive:
+        archive.check_usable(config.input_files, [folder])
+    with quiet_lightning():
+        predictor = open_predictor(config, device_of(config.trainer))
+    request, settings = Request(config.origin, config.day), config.data
+    panel = predictor.read(settings, request, predictor.weather_from(archive, settings, request))
+    log.info(f"Read {describe_panel(panel)}")
+    model = predictor.prepare(panel, settings, request)
+    explanation = Explanation.of(Subject.of(model, config.series))
+    remarks = [*model.windowed_data.panel.repairs, *model.remarks()]
+    log_notes(remarks + explanation.doubts)
+    page = explanation_page(explanation, predictor.name, remarks).html()
+    write_table(folder / TABLE, explanation.table)
+    write_text(folder / REPORT, page)
+    lines = [explanation.headline, format_table(parts_table(explanation)), explanation.sensitivity]
+    print("", *filter(None, lines), f"\nWrote the parts of each step and the report to {folder}", sep="\n")
+    return 0

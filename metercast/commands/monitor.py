@@ -1,0 +1,63 @@
+"""`monitor`: score an archive against the readings, and raise alerts. This command does not import torch."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from datamodules.errors import InputError
+from datamodules.messages import log, log_notes
+from datamodules.settings import DataSettings
+from metercast.config.layers import read_arguments
+from metercast.config.parsing import command_parser
+from metercast.config.plugins import take_plugins
+from metercast.monitoring.monitor import review
+from metercast.monitoring.report import monitor_page
+from metercast.monitoring.results import ALERTS_HEADER, FILES, describe, write_results
+from metercast.reports.terminal import describe_panel
+from metercast.storage.archive import Archive
+from metercast.storage.files import write_text
+from metercast.storage.folders import check_results_folder
+
+OF_OTHER_COMMANDS = [
+    "model.",
+    "trainer.",
+    "seed_everything",
+    "wandb",
+    "init_from",
+    "refit",
+    "report",
+    "ckpt_path",
+]
+
+
+def main(command: str, args: Sequence[str]) -> int:
+    parser = command_parser(
+        command, "The readings are read as those of the latest forecast were, unless flags differ."
+    )
+    parser.add_text("-c", "--config", help="A YAML file, of which the data section is used.")
+    parser.add_text("--archive", help="The folder that `predict --archive` has filled.")
+    parser.add_text("--output", help="The folder for the scores, the alerts and the report.")
+    parser.add_text(
+        "--since", help="Leave out alerts that ended before: a date, or 2d before the readings' end."
+    )
+    parser.add_argument("--strict", action="store_true", help="Exit with 1 if there is an alert.")
+    parser.add_text("--plugin", help="Accepted, as by every command, but not needed.")
+    parser.add_data_arguments()
+    layer, rest = read_arguments(args, switches=["strict"])
+    take_plugins(layer)
+    options, given = parser.parse_layer(layer, rest, OF_OTHER_COMMANDS), layer.section("data")
+    if not (options.archive and options.output and given.get("path")):
+        example = "monitor --archive archive --data.path load.csv --output monitor"
+        raise InputError(
+            f"monitor needs an archive, the readings and a folder for its results, as in `{example}`."
+        )
+    archive, folder = Archive(Path(options.archive)), Path(options.output)
+    inputs = [*DataSettings().updated(given).files, *layer.files]
+    archive.check_usable(inputs, [folder])
+    check_results_folder(folder, FILES, inputs, ours=("alerts.csv", ALERTS_HEADER))
+    found = review(archive, given, options.since)
+    log.info(f"Read {describe_panel(found.card.panel)}")
+    log_notes(found.remarks)
+    write_results(folder, found)
+    write_text(folder / "report.html", monitor_page(found).html())
+    print(f"\n{describe(found)}\n\nWrote the scores, the alerts and the report to {folder}")
+    return int(options.strict and len(found.alerts) > 0)

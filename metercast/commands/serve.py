@@ -1,0 +1,99 @@
+"""`serve`: forecasts over HTTP, and pages for a browser."""
+
+import importlib.util
+import logging
+import os
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+
+from datamodules.errors import InputError
+from datamodules.messages import log
+from datamodules.readers.formats.documents import find_files
+from datamodules.settings import DEMO
+from metercast.config.layers import read_arguments
+from metercast.config.run_config import SWITCHES, RunConfig
+from metercast.forecasting.untrained import open_predictor, resolve_or_pretrained
+from metercast.storage.archive import Archive
+from metercast.storage.run_folder import dump_config
+from metercast.training.trainers import device_of, quiet_lightning
+
+NEEDED = ("fastapi", "uvicorn", "python_multipart", "plotly", "prometheus_client")
+SHORTEST_TOKEN = 16
+
+
+def main(command: str, args: Sequence[str]) -> int:
+    layer, rest = read_arguments(args, SWITCHES)
+    config = resolve_or_pretrained(command, layer, rest)
+    if config.print_config:
+        print(dump_config(config.to_plain()), end="")
+        return 0
+    if not all(map(importlib.util.find_spec, NEEDED)):
+        raise InputError("serve needs further packages. Install them with `pip install 'metercast[serve]'`.")
+    import uvicorn
+
+    from metercast.service.app import create_app
+    from metercast.service.current_model import CurrentModel
+    from metercast.service.guards import Limits
+
+    given, token, archive = (
+        layer.section("data"),
+        _token(config.host),
+        _archive(config, layer.section("data")),
+    )
+    if min(config.max_upload_mb, config.max_requests) < 1:
+        raise InputError("--max_upload_mb and --max_requests must be 1 or more.")
+    with quiet_lightning():
+        device = device_of(config.trainer)
+    file = Path(config.ckpt_path) if config.ckpt_path else None
+    model = CurrentModel(lambda: open_predictor(resolve_or_pretrained(command, layer, rest), device), file)
+    app = create_app(model, given, archive, token, Limits(config.max_upload_mb, config.max_requests))
+    with _listen(config.host, config.port) as listener:
+        host = f"[{config.host}]" if ":" in config.host else config.host
+        print(
+            f"Serving {model.get().name} at http://{host}:{listener.getsockname()[1]}/ until Ctrl-C",
+            flush=True,
+        )
+        log.setLevel(logging.WARNING)  # Each forecast's progress would fill the log.
+        uvicorn.Server(uvicorn.Config(app, log_level="warning", ws="none")).run([listener])
+    return 0
+
+
+def _token(host: str) -> str | None:
+    from metercast.service.guards import TOKEN_VARIABLE, is_loopback
+
+    token, remedy = (
+        os.environ.get(TOKEN_VARIABLE),
+        f"Set {TOKEN_VARIABLE}, as in {TOKEN_VARIABLE}=$(openssl rand -hex 16).",
+    )
+    if not token and not is_loopback(host):
+        raise InputError(f"--host {host} is open to other machines, and so needs a token. {remedy}")
+    if token and len(token) < SHORTEST_TOKEN:
+        log.warning(f"The token has fewer than {SHORTEST_TOKEN} characters, and could be guessed. {remedy}")
+    return token or None
+
+
+def _archive(config: RunConfig, given: dict[str, object]) -> Archive | None:
+    if bool(config.archive) != bool(path := given.get("path")):
+        raise InputError(
+            "The pages score --archive against the readings of --data.path. Give both, or neither."
+        )
+    if not config.archive:
+        return None
+    if path != DEMO and not find_files(str(path)):
+        raise InputError(f"There is no file {path}. Check --data.path.")
+    archive = Archive(Path(config.archive))
+    archive.check_usable(config.input_files, [])
+    return archive
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    if not 0 <= port < 2**16:
+        raise InputError(f"--port must be from 0 to 65535, not {port}.")
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        reason = str(error.strerror).partition(" (")[0]
+        raise InputError(
+            f"Cannot listen on {host}:{port}: {reason}. Choose another --port or --host."
+        ) from None

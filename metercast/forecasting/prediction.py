@@ -1,0 +1,116 @@
+"""One forecast of a fleet: the meters with their statuses, the stand-ins and the totals."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from datamodules.progress import ProgressBar
+from datamodules.screening.findings import Finding, statuses, without_rows
+from datamodules.windows.windowed import WindowedData
+from lightning_modules.forecaster import Forecaster
+from lightning_modules.forecasts.forecast import Forecast, in_order
+from lightning_modules.forecasts.tables import forecast_table, meters_table
+from lightning_modules.statuses import Screening, forecast_findings, screen
+from metercast.config.run_config import Point
+from metercast.forecasting.adaptation import Adaptation
+from metercast.forecasting.findings import describe_statuses, notes_table
+from metercast.forecasting.group_table import GroupTotals, add_up
+from metercast.forecasting.stand_ins import fill_in
+from metercast.forecasting.what_if import Change, on_other_data, suppose
+
+
+@dataclass(frozen=True)
+class Prediction:
+    model: Forecaster
+    """On the data of this forecast."""
+    forecast: Forecast
+    """With a channel for each row of the Panel."""
+    point: Point
+    status: np.ndarray
+    groups: GroupTotals | None
+    screening: Screening
+    stood_in: np.ndarray
+    """The rows of the customers without readings."""
+    findings: list[Finding]
+    remarks: list[str]
+    """Sentences on what was repaired or assumed, beside the statuses."""
+
+    @property
+    def data(self) -> WindowedData:
+        return self.model.windowed_data
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return meters_table(self.forecast, self.data, self.model.quantiles, self.status)
+
+    @cached_property
+    def totals(self) -> pd.DataFrame | None:
+        if not (groups := self.groups):
+            return None
+        names = list(self.data.panel.groups)
+        return forecast_table("group", names, groups.forecast, self.data, self.model.quantiles, groups.counts)
+
+    @property
+    def notes(self) -> pd.DataFrame:
+        return notes_table(self.findings, self.data.panel.series)
+
+    @property
+    def sentences(self) -> list[str]:
+        """The remarks, and the meters that are not ok."""
+        return self.remarks + describe_statuses(self.status, self.findings, self.data.panel.series)
+
+
+def forecast_fleet(
+    model: Forecaster,
+    point: Point = "median",
+    shared: bool = False,
+    changes: Sequence[Change] = (),
+    adaptation: Adaptation | None = None,
+    screening: Screening | None = None,
+) -> Prediction:
+    """Forecast all of a model's data. They are screened as they are given, unless a `screening` stands."""
+    panel, levels = model.windowed_data.panel, model.quantiles
+    with_means = bool(panel.groups or panel.likes or point == "mean")
+    forecast = _forecast(model, with_means, shared)
+    screening = screening or screen(model, model.windowed_data, forecast)
+    findings, remarks = list(screening.findings), list[str]()
+    if changes:
+        model, beyond_the_range, remarks = suppose(model, changes)
+        forecast, findings = _forecast(model, with_means, shared), findings + beyond_the_range
+    data, stood_in, groups = model.windowed_data, np.zeros(0, dtype=int), None
+    findings += forecast_findings(forecast)
+    if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
+        stood_in = np.concatenate([finding.rows for finding in stand_ins])
+        findings = [*without_rows(findings, stood_in), *stand_ins]
+    status = statuses(findings, len(panel.series))
+    if adaptation:
+        forecast = adaptation.applied(forecast, adaptation.meters, list(panel.series), data.floors())
+        remarks.append(adaptation.remark)
+    if panel.groups:
+        groups, means = add_up(model, forecast, screening, stood_in, status, adaptation, remarks)
+        forecast = means if point == "mean" else forecast
+    elif point == "mean":
+        forecast = forecast.as_means()
+    return Prediction(model, forecast, point, status, groups, screening, stood_in, findings, remarks)
+
+
+def with_a_total(prediction: Prediction) -> Prediction:
+    """Return the forecast with the total of all meters, if there are several and they have no groups."""
+    panel = prediction.data.panel
+    if panel.groups or len(panel.series) == 1:
+        return prediction
+    model = on_other_data(prediction.model, replace(panel, groups={"all meters": panel.series}))
+    return forecast_fleet(model, screening=prediction.screening)
+
+
+def _forecast(model: Forecaster, with_means: bool, shared: bool) -> Forecast:
+    loader, parts = model.windowed_data.predict_dataloader(), []
+    with closing(ProgressBar("Forecast batches", len(loader.alone()))) as progress:
+        for part in model.forecast_all(loader if shared else loader.alone(), with_means=with_means):
+            parts.append(part)
+            progress.advance()
+    return in_order(parts)

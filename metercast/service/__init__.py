@@ -1,0 +1,1 @@
+"""The HTTP service and its pages. They need the extra `serve`."""

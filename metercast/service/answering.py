@@ -1,0 +1,120 @@
+"""From a request's fields to a forecast, on the one thread that runs the model."""
+
+import asyncio
+import json
+import tempfile
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar, get_args
+
+import pandas as pd
+from starlette.datastructures import FormData
+from starlette.requests import Request as HttpRequest
+
+from datamodules.errors import InputError
+from datamodules.preparation.schedule import Timing
+from datamodules.settings import MOST_DAYS_AHEAD, TRUTH
+from datamodules.windows.opening import Request
+from metercast.config.run_config import Point
+from metercast.forecasting.daily import DailyFigures, daily_figures
+from metercast.forecasting.prediction import Prediction
+from metercast.forecasting.what_if import parse_changes
+from metercast.service.current_model import CurrentModel
+from metercast.service.guards import Metrics
+from metercast.service.inputs import OPTIONS, TIMING, Fields, from_form, from_json, without_folder
+
+MOST_CELLS = 5 * 10**7
+"""Of a request's meters by steps, those up to the forecast's end included."""
+OF_THE_CONSUMERS = ("timezone", "country", "holidays", *TIMING)
+"""The service's own --data.* settings that are defaults for a request. The others describe its actuals."""
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Answer:
+    model: str
+    prediction: Prediction
+    daily: DailyFigures | None
+    sources: list[str]
+    repairs: list[str]
+
+    def tables(self) -> dict[str, pd.DataFrame | None]:
+        prediction, daily = self.prediction, {"daily": self.daily.table} if self.daily else {}
+        return {"forecast": prediction.table, "totals": prediction.totals, "notes": prediction.notes} | daily
+
+    def to_json(self) -> str:
+        facts = {"repairs": self.repairs, "model": self.model, "unit": self.prediction.data.panel.unit}
+        parts = {name: _rows(table) for name, table in self.tables().items()}
+        parts |= {name: json.dumps(fact) for name, fact in facts.items()}
+        return "{" + ",".join(f'"{name}":{text}' for name, text in parts.items()) + "}"
+
+
+class Desk:
+    """Runs the model for one request after another. More at once would only share the same cores."""
+
+    def __init__(self, model: CurrentModel, given: Mapping[str, object], metrics: Metrics) -> None:
+        self.model, self._metrics = model, metrics
+        self._defaults = {name: value for name, value in given.items() if name in OF_THE_CONSUMERS}
+        self._thread = ThreadPoolExecutor(1, "forecast")
+
+    async def in_turn(self, work: Callable[[], Result]) -> Result:
+        return await asyncio.wrap_future(self._thread.submit(work))
+
+    async def answer(self, request: HttpRequest, render: Callable[[Answer], Result]) -> Result:
+        if "form" not in request.headers.get("content-type", "").partition(";")[0]:
+            body = await request.body()
+            return await self.in_turn(lambda: render(self._forecast(from_json(body))))
+        async with request.form() as form:
+            return await self.in_turn(lambda: render(self._forecast_uploads(form)))
+
+    def _forecast_uploads(self, form: FormData) -> Answer:
+        with tempfile.TemporaryDirectory(prefix="metercast-") as name:
+            folder = Path(name).resolve()
+            try:
+                return self._forecast(from_form(form, folder), lambda text: without_folder(text, folder))
+            except InputError as error:
+                raise InputError(without_folder(error.args[0], folder)) from None
+
+    def _forecast(self, fields: Fields, tidy: Callable[[str], str] = str) -> Answer:
+        options = {name: str(fields.pop(name)) for name in OPTIONS if name in fields}
+        point, daily = options.get("point", "median"), TRUTH.get(options.get("daily", "false").lower())
+        if point not in get_args(Point) or daily is None:
+            raise InputError("`point` takes median or mean, and `daily` true or false.")
+        predictor, changes = self.model.get(), parse_changes(options.get("what_if"))
+        settings = predictor.settings_for(self._defaults | fields)
+        request = Request(options.get("origin"), options.get("day"), options.get("max_age"))
+        if (settings.horizon or 0) > MOST_DAYS_AHEAD * 24 * 60:
+            raise InputError(f"--data.horizon must be at most {MOST_DAYS_AHEAD} days.")
+        panel = predictor.read(settings, request)
+        if (cells := len(panel.series) * (panel.steps + Timing.of(settings, panel.grid).span)) > MOST_CELLS:
+            problem = (
+                f"The request has {cells:,} steps over all of its meters, and the limit is {MOST_CELLS:,}"
+            )
+            raise InputError(f"{problem}. Send fewer meters or weeks, or use `metercast predict`.")
+        prediction = predictor.predict(
+            panel, settings, request, "mean" if point == "mean" else "median", changes=changes
+        )
+        days = daily_figures(prediction) if daily else None
+        for status, meters in pd.Series(prediction.status).value_counts().items():
+            self._metrics.meters.labels(status).inc(meters)
+        repairs = prediction.remarks + (days.remarks if days else [])
+        return Answer(
+            predictor.name, prediction, days, list(map(tidy, panel.sources)), list(map(tidy, repairs))
+        )
+
+
+def with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
+    """pandas would write each time in UTC, and so lose its offset."""
+    columns = {}
+    for name, cells in table.select_dtypes(["datetime", "datetimetz"]).items():
+        positions, times = pd.factorize(cells)
+        columns[name] = pd.Categorical.from_codes(positions, [time.isoformat() for time in times])
+    return table.assign(**columns)
+
+
+def _rows(table: pd.DataFrame | None) -> str:
+    return (
+        "[]" if table is None else str(with_iso_times(table).to_json(orient="records", double_precision=12))
+    )

@@ -1,0 +1,40 @@
+"""The model that is served, which follows its checkpoint's file."""
+
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+from datamodules.errors import InputError
+from datamodules.messages import log_notes
+from metercast.forecasting.predictor import Predictor
+
+
+class CurrentModel:
+    """Loads a checkpoint again when its file has changed. Until that has worked, the earlier model serves."""
+
+    def __init__(self, load: Callable[[], Predictor], file: Path | None) -> None:
+        self._load, self._file, self._loading = load, file, threading.Lock()
+        self._seen = self._state()
+        self._predictor = load()
+        self.problem: str | None = None
+        """Why the file as it is now is not the model that serves."""
+
+    def get(self) -> Predictor:
+        if self._state() != self._seen and self._loading.acquire(blocking=False):
+            try:
+                self._seen = self._state()  # Before reading, so that a copy under way is read again.
+                self._predictor, self.problem = self._load(), None
+                log_notes([f"{self._file} has changed. Now serving {self._predictor.name}."])
+            except (InputError, OSError) as error:
+                self.problem = str(error)
+                log_notes([f"{error} Still serving {self._predictor.name}."])
+            finally:
+                self._loading.release()
+        return self._predictor
+
+    def _state(self) -> tuple[int, ...] | None:
+        try:
+            stat = self._file.stat() if self._file else None
+        except OSError:
+            return None
+        return stat and (stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)

@@ -1,0 +1,73 @@
+"""The explanation of an archived forecast, made anew by the served model with the weather that it saw."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from datamodules.errors import InputError
+from datamodules.windows.opening import Request
+from metercast.explaining.explanation import MEANINGS, Explanation
+from metercast.explaining.report import parts_table
+from metercast.explaining.subject import Subject
+from metercast.forecasting.kept_weather import as_seen_by
+from metercast.forecasting.predictor import Predictor
+from metercast.service.charts import explanation_charts
+from metercast.service.dashboard import Dashboard
+from metercast.storage.issues import Issue, IssuedForecast
+
+MOST_METERS = 200
+"""An explanation is dozens of forecasts, for which every other request would wait."""
+TOLERANCE = 0.005
+
+
+def explanation_facts(
+    dashboard: Dashboard, issues: list[Issue], predictor: Predictor, name: str, is_total: bool
+) -> dict[str, Any]:
+    """`issues` are those of one origin, by precedence."""
+    issued, row = _find(dashboard, issues, name, is_total)
+    issue, is_same_model = issued.issue, issued.issue.model == predictor.name
+    carried = dict(issue.settings) if is_same_model or not predictor.checkpoint_path else {}
+    if predictor.checkpoint_path:
+        carried.pop("future_covariates", None)  # It lists the past ones too, which a checkpoint tells apart.
+    settings, request = predictor.settings_for({**carried, **dashboard.given}), Request(issue.grid.label(0))
+    panel = predictor.read(settings, request, partial(as_seen_by, issue, dashboard.archive))
+    meters, members = issued.names[: issued.meters], issued.members
+    groups = {
+        group: tuple(meters[members[[at]].indices]) for at, group in enumerate(issued.names[issued.meters :])
+    }
+    model = predictor.prepare(replace(panel, groups=groups), settings, request)
+    subject = Subject.of(model, name, is_total)
+    if len(subject.data.panel.series) > MOST_METERS:
+        raise InputError(
+            f"This forecast rests on over {MOST_METERS} meters, too many for a page. Use `metercast explain`."
+        )
+    explanation, caveats = Explanation.of(subject), []
+    steps = min(issue.steps, len(subject.forecast))
+    then, now = issued.values[row, :steps], subject.forecast[:steps]
+    if not is_same_model:
+        caveats.append(
+            f"This explains what {predictor.name} forecasts. The issued forecast was by {issue.model}."
+        )
+    elif np.abs(now - then).sum() > TOLERANCE * np.abs(then).sum():
+        caveats.append(
+            "This forecast differs from the issued one, as the readings or the settings have changed since."
+        )
+    return {
+        "explanation": explanation,
+        "caveats": caveats + explanation.doubts,
+        "parts": parts_table(explanation),
+        "charts": explanation_charts(explanation),
+        "meanings": MEANINGS,
+    }
+
+
+def _find(dashboard: Dashboard, issues: list[Issue], name: str, is_total: bool) -> tuple[IssuedForecast, int]:
+    for issued in dashboard.archive.read(issues):
+        rows = np.flatnonzero(
+            (issued.names == name) & ((np.arange(len(issued.names)) >= issued.meters) == is_total)
+        )
+        if len(rows):
+            return issued, int(rows[0])
+    raise InputError(f"The archive has no forecast of '{name}' from that time.")

@@ -1,0 +1,138 @@
+"""What stands before every route: the token, the limits, and the counts for /metrics."""
+
+import base64
+import hmac
+import ipaddress
+import time
+from dataclasses import dataclass
+
+import anyio
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+TOKEN_VARIABLE = "METERCAST_TOKEN"
+SECONDS_FOR_AN_UPLOAD = 300
+HEADERS = {
+    # Plotly sets styles inline, and makes a chart's download from a blob.
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data: blob:",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+@dataclass(frozen=True)
+class Limits:
+    upload_mb: int = 64
+    requests: int = 32
+    """The forecasts and pages that may be at work or wait for their turn."""
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.requests = Counter(
+            "metercast_requests", "Requests answered.", ["route", "status"], registry=registry
+        )
+        self.seconds = Histogram("metercast_request_seconds", "Time to answer.", ["route"], registry=registry)
+        self.at_work = Gauge(
+            "metercast_requests_at_work", "Requests that count against the limit.", registry=registry
+        )
+        self.meters = Counter("metercast_meters_forecast", "Meters forecast.", ["status"], registry=registry)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+class Guards:
+    """ASGI middleware. It refuses a request before any of its body is read."""
+
+    def __init__(self, app: ASGIApp, token: str | None, limits: Limits, metrics: Metrics) -> None:
+        self._app, self._token, self._limits, self._metrics, self._at_work = app, token, limits, metrics, 0
+        metrics.at_work.set_function(lambda: self._at_work)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        request, started, status = Request(scope), time.perf_counter(), 500
+        is_work = request.method == "POST" or scope["path"].startswith("/pages/")
+
+        async def send_with_headers(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                MutableHeaders(scope=message).update(HEADERS)
+            await send(message)
+
+        refusal = self._refusal(request, is_work)
+        counts = int(is_work and not refusal)
+        self._at_work += counts
+        try:
+            await (refusal or self._app)(scope, self._within_limits(receive), send_with_headers)
+        finally:
+            self._at_work -= counts
+            route = getattr(scope.get("route"), "path", "other")  # Never the client's text, which is endless.
+            self._metrics.requests.labels(route, status).inc()
+            self._metrics.seconds.labels(route).observe(time.perf_counter() - started)
+
+    def _refusal(self, request: Request, is_work: bool) -> JSONResponse | None:
+        if self._token and request.scope["path"] != "/health" and not self._has_token(request):
+            detail = "Give the token as `Authorization: Bearer TOKEN`, or in a browser as the password."
+            return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": 'Basic realm="metercast"'})
+        # Otherwise any web page could read the archive, under a name of its own that leads to loopback.
+        if not self._token and not is_loopback(request.url.hostname or "localhost"):
+            detail = (
+                f"Without a token only localhost is answered. Start the service with {TOKEN_VARIABLE} set."
+            )
+            return JSONResponse({"detail": detail}, 403)
+        if int(request.headers.get("content-length", 0)) > self._limits.upload_mb * 2**20:
+            return JSONResponse({"detail": self._too_large}, 413)
+        if is_work and self._at_work >= self._limits.requests:
+            detail = (
+                f"The service is at its limit of {self._limits.requests} requests at once. Try again shortly."
+            )
+            return JSONResponse({"detail": detail}, 503, {"Retry-After": "1"})
+        return None
+
+    def _has_token(self, request: Request) -> bool:
+        scheme, _, text = request.headers.get("authorization", "").partition(" ")
+        try:
+            given = (
+                base64.b64decode(text).partition(b":")[2]
+                if scheme.lower() == "basic"
+                else text.encode("latin-1")
+            )
+        except ValueError:
+            return False
+        return hmac.compare_digest(given, str(self._token).encode())
+
+    @property
+    def _too_large(self) -> str:
+        limit = f"The request is beyond the limit of {self._limits.upload_mb} MB"
+        return f"{limit}. Send fewer meters or weeks, or start the service with a higher --max_upload_mb."
+
+    def _within_limits(self, receive: Receive) -> Receive:
+        """A body that does not state its size is counted, and one that stalls gives up its place."""
+        size, deadline = 0, anyio.current_time() + SECONDS_FOR_AN_UPLOAD
+
+        async def counting() -> Message:
+            nonlocal size
+            with anyio.CancelScope(deadline=deadline):
+                message = await receive()
+                size += len(message.get("body", b""))
+                if size > self._limits.upload_mb * 2**20:
+                    raise HTTPException(413, self._too_large)
+                return message
+            raise HTTPException(
+                408, f"The upload took over {SECONDS_FOR_AN_UPLOAD} seconds. Send a smaller one."
+            )
+
+        return counting

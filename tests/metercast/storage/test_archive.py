@@ -1,0 +1,199 @@
+import errno
+import json
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+import pyarrow.parquet
+import pytest
+
+import metercast as library
+from metercast.storage import archive as storage
+from metercast.storage.archive import Archive
+
+STORED = Path(__file__).parents[2] / "stored"
+DAY = ("2024-03-05", "2024-03-05")
+KILLED = """
+import os, sys, pyarrow.parquet
+from pathlib import Path
+from metercast.storage.archive import Archive
+source, written, write = Archive(Path(sys.argv[1])), [], pyarrow.parquet.write_table
+def die_in_the_last_file(table, file, **options):
+    if "forecast" in table.column_names:
+        file.write(b"PAR1 half a file"), file.flush(), os._exit(9)
+    write(table, file, **options)
+pyarrow.parquet.write_table = die_in_the_last_file
+Archive(Path("archive")).add(next(source.read(source.issues()[-1:])))
+"""
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in Path(folder).rglob("*.parquet")}
+
+
+def test_it_holds_what_was_issued_and_other_programs_read_it(metercast, known):
+    flags = ["--ckpt_path", known.checkpoint, "--day", "2024-03-31", "--archive", "archive"]
+    before = pd.Timestamp.now("UTC")
+    assert (
+        "Added the forecast of LinearRegression-"
+        in metercast.ok("predict", *flags, "--output", "f.parquet").out
+    )
+    table, issued = pd.read_parquet("archive"), pd.read_parquet("f.parquet")
+    assert list(table) == ["issued", "model", *issued, "kind"]
+    assert table["issued"].between(before, pd.Timestamp.now("UTC")).all()
+    pd.testing.assert_frame_equal(table.query("kind == 'meter'")[list(issued)], issued, check_dtype=False)
+    totals = pd.read_parquet("f.totals.parquet").rename(columns={"group": "series"}).iloc[:, :6]
+    kept = table.query("kind == 'total'").reset_index()[list(totals)]
+    pd.testing.assert_frame_equal(kept, totals, check_dtype=False)
+    assert duckdb.sql("select count(*), count(distinct series) from 'archive/*.parquet'").fetchall()[0] == (
+        8 * 23,
+        8,
+    )
+
+
+def test_the_same_again_adds_nothing_and_a_reissue_lies_beside_the_first(metercast, known):
+    known.replay("archive", DAY)
+    first = contents("archive")
+    known.replay("archive", DAY)
+    assert contents("archive") == first
+    known.replay("archive", DAY, covariates=[known.weather + 1])
+    assert first.items() < contents("archive").items()
+    assert pd.read_parquet("archive").groupby("issued").size().tolist() == [8 * 24] * 2
+
+
+def test_models_with_other_quantiles_keep_their_columns(metercast, known):
+    settings = {"issue_time": "10:00", "unit": "kW", "config": {"report": False}}
+    plain = library.fit(known.load["2024-01-01":], model="Persistence", **settings)
+    known.replay("archive", ("2024-03-06", "2024-03-06"))
+    known.replay("archive", DAY, model=library.load(plain), covariates=None)
+    table = pd.read_parquet("archive")
+    assert list(table)[5:] == ["forecast", "q0.1", "q0.9", "status", "kind"]
+    assert table.groupby("model")["q0.9"].count().tolist() == [8 * 24, 0]
+
+
+def test_a_kill_leaves_no_half_file(metercast, known, known_archive):
+    known.replay("archive", DAY)
+    before = pd.read_parquet("archive")
+    root = {"PYTHONPATH": str(Path(library.__file__).parents[1])}
+    assert subprocess.run([sys.executable, "-c", KILLED, known_archive], env=root).returncode == 9
+    pd.testing.assert_frame_equal(pd.read_parquet("archive"), before)
+    known.replay("archive", ("2024-04-08", "2024-04-08"))
+    assert len(Archive(Path("archive")).issues()) == 2
+    assert not list(Path("archive").rglob("*.partial"))
+
+
+def test_a_full_disk_loses_nothing(metercast, known, monkeypatch):
+    known.replay("archive", DAY)
+    before, write = pd.read_parquet("archive"), pyarrow.parquet.write_table
+
+    def fill_up(table, file, **options):
+        if "forecast" in table.column_names:
+            file.write(b"PAR1")
+            raise OSError(errno.ENOSPC, "full")
+        write(table, file, **options)
+
+    flags = [
+        "--ckpt_path",
+        known.checkpoint,
+        "--day",
+        "2024-03-06",
+        "--archive",
+        "archive",
+        "--output",
+        "f.csv",
+    ]
+    with monkeypatch.context() as patch:
+        patch.setattr(pyarrow.parquet, "write_table", fill_up)
+        assert "No space left" in metercast.refuses("predict", *flags)
+    assert Path("f.csv").exists()
+    pd.testing.assert_frame_equal(pd.read_parquet("archive"), before)
+    metercast.ok("predict", *flags)
+    assert len(pd.read_parquet("archive")) == 2 * len(before)
+
+
+def test_writers_at_once_add_each_forecast_once(tmp_path, known_archive):
+    source, target = Archive(known_archive), Archive(tmp_path / "archive")
+    forecasts = list(source.read(source.issues()[:6]))
+    with ThreadPoolExecutor(6) as pool:
+        added = list(pool.map(target.add, sorted(forecasts * 3, key=lambda forecast: forecast.issue.origin)))
+    assert sum(added) == 6
+    assert target.names() == source.names()[:6]
+    assert len(pd.read_parquet(target.path)) == 6 * 8 * 24
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"unit": "MW"}, "have the unit kW, but this one has the unit MW"),
+        ({"timezone": None}, "have the zone Europe/Berlin, but this one has no zone"),
+        ({"resolution": pd.Timedelta("15min")}, "have steps of 1h, but this one has steps of 15min"),
+    ],
+)
+def test_forecasts_that_could_not_be_scored_together_are_refused(known_archive, change, expected):
+    archive = Archive(known_archive)
+    forecast = next(archive.read(archive.issues()[:1]))
+    with pytest.raises(library.InputError, match=expected):
+        archive.add(replace(forecast, issue=replace(forecast.issue, **change)))
+
+
+@pytest.mark.parametrize(
+    ("archive", "output", "expected"),
+    [
+        ("mine", "f.csv", "mine holds notes.txt, which is no part of an archive"),
+        ("mine/notes.txt", "f.csv", "cannot be a folder"),
+        ("archive", "archive/f.csv", "lies within the archive"),
+        ("exports/archive", "f.csv", "lies among the data"),
+    ],
+)
+def test_a_folder_that_is_not_its_own_is_refused(metercast, known, archive, output, expected):
+    Path("mine").mkdir(), Path("mine/notes.txt").touch(), Path("exports").mkdir()
+    flags = [
+        "--ckpt_path",
+        known.checkpoint,
+        "--data.path",
+        "exports",
+        "--archive",
+        archive,
+        "--output",
+        output,
+    ]
+    assert expected in metercast.refuses("predict", *flags)
+
+
+def test_a_damaged_or_newer_archive_is_named(metercast, known, known_archive, monkeypatch):
+    shutil.copytree(known_archive, "archive")
+    flags = [
+        "--archive",
+        "archive",
+        "--data.path",
+        metercast.save(known.load["2024-03-01":]),
+        "--output",
+        "out",
+    ]
+    first = Archive(Path("archive")).names()[0]
+    Path("archive/_series", first).unlink()
+    assert first in metercast.refuses("monitor", *flags)
+    Path("archive", first).write_bytes(b"PAR1")
+    assert f"{first} is damaged" in metercast.refuses("monitor", *flags)
+    Path("archive", first).unlink()
+    monkeypatch.setattr(storage, "FORMAT_VERSION", 0)
+    assert "newer metercast" in metercast.refuses("monitor", *flags)
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("archive-*")), ids=lambda folder: folder.name)
+def test_a_stored_archive_is_scored_recalled_and_added_to(metercast, folder):
+    shutil.copytree(folder / "archive", "archive")
+    flags = ["--archive", "archive", "--data.path", STORED / "load.csv"]
+    metercast.ok("monitor", *flags, "--output", "out")
+    now, then = (json.loads((path / "metrics.json").read_text()) for path in (Path("out"), folder))
+    assert {name: now["issued"][name] for name in then["issued"]} == pytest.approx(then["issued"])
+    assert now["totals"]["issued"]["all"]["mae"] == pytest.approx(then["totals"]["issued"]["all"]["mae"])
+    flags += ["--data.meters", STORED / "run-4" / "meters.csv", "--data.covariates", folder / "weather.csv"]
+    result = metercast.ok("predict", *flags, "--day", "2021-01-28", "--output", "f.csv")
+    assert "The archive fills gaps" in result.err
+    assert pd.read_parquet("archive")["origin"].nunique() == 3
