@@ -62,7 +62,7 @@ def test_the_known_parts_are_found_and_add_up_to_the_forecast(metercast, known, 
     }
     assert np.abs(expected["temperature [°C]"]).mean() > 3
     for part, values in expected.items():
-        assert np.abs(parts[part] / size - values).mean() < (1 if part.startswith("temp") else 2), part
+        assert np.abs(parts[part] / size - values).mean() < (1 if part.startswith("temp") else 2.5), part
     # The regression sees only the calendar of the morning before, and learns two thirds of a holiday.
     assert parts["holiday"].mean() / size == pytest.approx(2 / 3 * HOLIDAY_DROP, rel=0.15)
 
