@@ -184,6 +184,9 @@ class DataSettings(SourceSettings):
         "Score only windows whose lookback lies in their own part too.", WINDOWS, default=False
     )
     calendar_features: Literal[9, 11] = setting("Which calendar of Hertel et al. to use.", SHAPE, default=11)
+    fixed_weekends: bool = setting(
+        "Know no changed weekends or working Saturdays, as older checkpoints do.", FIXED, default=False
+    )
     batch_size: int | None = setting("Windows per step and model. Chosen by the model by default.", ONE_RUN)
     validation_windows: int | None = setting(
         "While training, check each model on about this many validation windows, evenly spread, or on all "

@@ -45,6 +45,7 @@ def upgrade_checkpoint(content: Any) -> None:
         preparation["exporters"], preparation["side_files"]["likes"] = [], {}
         _upgrade_intervals(content)
     _keep_face_values(content["config"]["data"])
+    _keep_fixed_weekends(content["config"]["data"])
     content["format_version"] = CHECKPOINT_VERSION
 
 
@@ -53,12 +54,18 @@ def upgrade_config(config: Any, version: int) -> None:
         _keep_plain_form(config.get("model"))
     if version < 3:
         _keep_face_values(config.get("data"))
+        _keep_fixed_weekends(config.get("data"))
 
 
 def _keep_face_values(data: Any) -> None:
     """Settings from before --data.cumulative took running totals as they stood, and so did their models."""
     if isinstance(data, dict):
         data.setdefault("cumulative", False)
+
+
+def _keep_fixed_weekends(data: Any) -> None:
+    if isinstance(data, dict):
+        data.setdefault("fixed_weekends", bool(data.get("country")))
 
 
 def _upgrade_intervals(content: Any) -> None:

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import holidays
 import numpy as np
+import pandas as pd
 
 from datamodules.errors import InputError, list_names
 from datamodules.panel.timegrid import DAY, TimeGrid
@@ -38,6 +39,9 @@ _CONTEXTUAL = {
 }
 FEATURES, CONTEXTUAL, MEANINGS = tuple(_FEATURES), tuple(_CONTEXTUAL), _FEATURES | _CONTEXTUAL
 HOLIDAY_ROW = 7
+ROWS_OF_WORKDAYS, ROWS_OF_DAYS_OFF = (0, 1, 2, 3, 4, 3, 4), (6, 6, 6, 5, 6, 5, 6)
+"""By weekday. Workdays keep to the first five rows of the week, wherever a country has its weekend."""
+REGIONS_SAMPLED, MOST_REGIONAL_SHARE = 5, 0.4
 CONTEXTUAL_FEATURES = len(CONTEXTUAL)
 
 
@@ -46,11 +50,15 @@ class Calendar:
     features: np.ndarray
     """float32 [steps, FEATURES]."""
     week_slot: np.ndarray
-    """int32 [steps]: the step of the local week from Monday 00:00, with holidays as an eighth day."""
+    """int32 [steps]: the step of the local week from Monday 00:00. Days off are its last, then holidays."""
 
 
 def build_calendar(
-    grid: TimeGrid, steps: np.ndarray, country: str | None, own_holidays: Sequence[str] = ()
+    grid: TimeGrid,
+    steps: np.ndarray,
+    country: str | None,
+    own_holidays: Sequence[str] = (),
+    fixed_weekends: bool = False,
 ) -> Calendar:
     clock = grid.clock(steps)
     year, month, day, weekday = map(np.asarray, (clock.year, clock.month, clock.day, clock.day_of_week))
@@ -61,9 +69,18 @@ def build_calendar(
     known = holiday_calendar(country, years) if country else holidays.HolidayBase()
     holiday_dates = np.array([*map(str, known), *own_holidays], "datetime64[D]")
 
+    days = np.arange(dates.min() - 1, dates.max() + 2)
+    if fixed_weekends:
+        works = ~(
+            np.isin(pd.DatetimeIndex(days).day_of_week, [*known.weekend]) | np.isin(days, holiday_dates)
+        )
+    else:
+        works = np.array([*map(known.is_working_day, days.tolist())]) & ~np.isin(
+            days, np.array(own_holidays, days.dtype)
+        )
+
     def is_workday(later: int) -> np.ndarray:
-        is_weekend = np.isin((weekday + later) % 7, [*known.weekend])
-        return ~(is_weekend | np.isin(dates + np.timedelta64(later, "D"), holiday_dates))
+        return works[(dates - days[0]).astype(int) + later]
 
     holiday = np.isin(dates, holiday_dates)
     turns = (time_of_day / DAY.to_timedelta64(), weekday / 7, (month - 1) / 12)
@@ -71,7 +88,12 @@ def build_calendar(
     columns += [is_workday(0), holiday, is_workday(1), is_workday(-1)]
     columns.append((month == 12) & (day >= 24) & (day <= 27))
     step_of_day = time_of_day // grid.resolution.to_timedelta64()
-    week_slot = np.where(holiday, HOLIDAY_ROW, weekday) * grid.steps_per_day + step_of_day
+    row = (
+        weekday
+        if fixed_weekends
+        else np.where(is_workday(0), np.take(ROWS_OF_WORKDAYS, weekday), np.take(ROWS_OF_DAYS_OFF, weekday))
+    )
+    week_slot = np.where(holiday, HOLIDAY_ROW, row) * grid.steps_per_day + step_of_day
     return Calendar(np.stack(columns, axis=1).astype(np.float32), week_slot.astype(np.int32))
 
 
@@ -110,3 +132,19 @@ def holiday_calendar(country: str, years: range) -> holidays.HolidayBase:
             f"Use {code} alone" + (f", or one of its regions: {list_names(regions)}." if regions else ".")
         )
     return holidays.country_holidays(code, subdiv=spelled.get(region.upper()), years=years)
+
+
+@lru_cache(maxsize=8)
+def regional_holidays_note(country: str, year: int) -> str | None:
+    """Return a note if a country is given without its region, and most regions have many more holidays."""
+    years = range(year, year + 1)
+    national = holiday_calendar(country, years)
+    regions = [f"{country.strip().upper()}-{region}" for region in national.subdivisions]
+    sampled = [] if national.subdiv else regions[:: max(1, len(regions) // REGIONS_SAMPLED)]
+    more = sorted(len(holiday_calendar(region, years).keys() - national.keys()) for region in sampled)
+    if not more or more[len(more) // 2] <= MOST_REGIONAL_SHARE * len(national):
+        return None
+    return (
+        f"--data.country {country} lacks about {more[len(more) // 2]} holidays a year that only its regions "
+        f"have. Name the region: {list_names(regions, 4)}."
+    )

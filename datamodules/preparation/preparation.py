@@ -218,7 +218,8 @@ def _group(panel: Panel, span: range, rows: np.ndarray, settings: DataSettings) 
         raise InputError(
             f"--data.clusters is {settings.clusters}, but only {len(rows)} meters are trained. Lower it."
         )
-    calendar = build_calendar(panel.grid, np.arange(span.start, span.stop), settings.country, panel.holidays)
+    steps = np.arange(span.start, span.stop)
+    calendar = build_calendar(panel.grid, steps, settings.country, panel.holidays, settings.fixed_weekends)
     load = panel.load[rows, span.start : span.stop]
     shapes = load_shapes(load, calendar.week_slot, panel.grid.steps_per_day)
     return group_series("clustered", rows, shapes, settings.clusters)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel.calendar import holiday_calendar
+from datamodules.panel.calendar import regional_holidays_note
 from datamodules.panel.panel import Panel
 from datamodules.panel.timegrid import describe_duration, parse_resolution, parse_timezone
 from datamodules.readers import demo
@@ -69,12 +69,12 @@ def read_panel(settings: SourceSettings, trained: Expectations | None = None) ->
         days = read_holidays(settings.holidays, _conventions(settings))
         summary = f"{settings.holidays}: {len(days):,} holidays from {days[0]} to {days[-1]}"
         panel = replace(panel, holidays=days, sources=(*panel.sources, summary))
+    if settings.country and (hint := regional_holidays_note(settings.country, panel.grid.start.year)):
+        panel = panel.noting(hint)
     return mask_impossible(panel) if settings.screen and not is_resampled else panel
 
 
 def read_and_assess(settings: SourceSettings) -> tuple[Panel, list[Quality]]:
-    if settings.country:
-        holiday_calendar(settings.country, range(0))
     panel = read_panel(settings)
     return panel, [assess(row, panel.grid.steps_per_day) for row in panel.load]
 

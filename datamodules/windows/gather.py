@@ -59,6 +59,7 @@ class Gatherer:
         calendar_features: int,
         contextual: bool,
         country: str | None,
+        fixed_weekends: bool,
         last_origin: int,
         delay: int,
     ) -> None:
@@ -90,7 +91,7 @@ class Gatherer:
         self._mean = torch.tensor(scaler.mean, dtype=torch.float32)
         self._deviation = torch.tensor(scaler.deviation, dtype=torch.float32)
 
-        calendar = build_calendar(panel.grid, np.arange(start, stop), country, panel.holidays)
+        calendar = build_calendar(panel.grid, np.arange(start, stop), country, panel.holidays, fixed_weekends)
         self._week_slot = torch.from_numpy(calendar.week_slot)
         self.day = panel.grid.steps_per_day
         features = calendar.features[:, :calendar_features]

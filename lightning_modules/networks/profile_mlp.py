@@ -76,7 +76,7 @@ def _ordered(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
 def like_days(load: Tensor, week_slot: Tensor, day: int) -> Tensor:
     """Forecast each step as its time of day's mean over the days of its kind, weighing later ones more.
 
-    Monday to Friday are one kind. Saturdays, Sundays and holidays are the other.
+    Workdays are one kind. Days off, which `week_slot` has from Saturday on, are the other.
     """
     lookback = load.shape[-1]
     if not (count := lookback // day):

@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import metercast
 from datamodules import batch
 from datamodules.panel.calendar import FEATURES, build_calendar
 from datamodules.panel.timegrid import TimeGrid
+from lightning_modules.migrations import upgrade_config
 
 
 def calendar_at(time, country=None, zone=None):
@@ -52,3 +54,35 @@ def test_local_time_follows_summer_time():
 @pytest.mark.parametrize(("day", "expected"), [(23, 0), (24, 1), (27, 1), (28, 0)])
 def test_christmas(day, expected):
     assert calendar_at(f"2021-12-{day}")[0]["christmas"] == expected
+
+
+@pytest.mark.parametrize(
+    ("country", "day", "workday", "row"),
+    [
+        ("CN", "2023-10-07", 1, 3),  # A Saturday that makes up for a holiday.
+        ("AE", "2021-06-04", 0, 6),  # A Friday, before the weekend moved.
+        ("AE", "2021-06-06", 1, 4),
+        ("AE", "2023-06-02", 1, 4),
+        ("AE", "2023-06-04", 0, 6),
+        ("DE", "2023-06-03", 0, 5),
+    ],
+)
+def test_workdays_follow_the_country_at_that_date(country, day, workday, row):
+    grid = TimeGrid(pd.Timestamp("2020-01-01"), pd.Timedelta("1D"), None)
+    step = (pd.Timestamp(day) - grid.start).days
+    calendar, fixed = (build_calendar(grid, np.arange(1500), country, (), each) for each in (False, True))
+    assert (calendar.features[step, batch.WORKDAY], calendar.week_slot[step]) == (workday, row)
+    assert fixed.week_slot[step] == pd.Timestamp(day).day_of_week
+
+
+def test_an_older_config_keeps_its_calendar():
+    config = {"data": {"country": "AE"}}
+    upgrade_config(config, 2)
+    assert config["data"]["fixed_weekends"]
+
+
+def test_a_country_whose_holidays_are_regional_gets_a_note(fleet):
+    def noted(country):
+        return "Name the region" in " ".join(metercast.read(fleet, country=country).attrs["repairs"])
+
+    assert [country for country in ("GB", "ch", "GB-SCT", "US", "DE", "NL") if noted(country)] == ["GB", "ch"]
