@@ -92,7 +92,18 @@ def test_fine_tuning(metercast, load):
 
 def test_the_agents_search(metercast, load):
     metercast.ok(
-        *("rl-search", "--data.path", load, "--data.lookback", 24, "--data.horizon", 2, *COMMON),
+        *(
+            "rl-search",
+            "--warmup",
+            0,
+            "--data.path",
+            load,
+            "--data.lookback",
+            24,
+            "--data.horizon",
+            2,
+            *COMMON,
+        ),
         *("--space", "sweeps/rlidt.yaml", "--model.d_model", 8, "--model.feedforward", 8, "--episodes", 3),
         *("--episode.steps", 3, "--episode.actions", 2, "--episode.windows", 32, "--trainer.max_steps", 2),
         *("--report", "false", "--output", "search"),

@@ -13,6 +13,7 @@ from datamodules.panel.panel import Panel
 from datamodules.panel.timegrid import TimeGrid
 
 Part = Literal["training", "validation", "test"]
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 MOST_TEST_POINTS = 10**8
 
 
@@ -56,6 +57,12 @@ def make_split(setting: list[float | str], grid: TimeGrid, steps: int) -> Split:
     if min(training, validation, test) <= 0 or abs(training + validation + test - 1) > 1e-9:
         raise InputError(f"The fractions of --data.split must be above 0 and add up to 1, unlike {setting}.")
     return Split(math.floor(training * steps), steps - math.floor(test * steps), steps)
+
+
+def even_sample(count: int, size: float, per_day: int = 1) -> np.ndarray:
+    """Return this many of 0..count-1 in order, spread evenly over the whole and over the times of day."""
+    by_time_of_day = np.argsort(np.arange(count) % per_day, kind="stable")
+    return np.sort(by_time_of_day[np.argsort(np.arange(count) * GOLDEN_SECTION % 1)[: math.ceil(size)]])
 
 
 def coprime_stride(at_least: float, steps_per_week: int) -> int:

@@ -14,9 +14,9 @@ from datamodules.batch import Batch, PlacedBatch
 from datamodules.errors import InputError
 from datamodules.preparation.preparation import derive_seed
 from datamodules.preparation.schedule import Schedule
+from datamodules.preparation.splits import GOLDEN_SECTION
 from datamodules.windows.windows import LocatedBatch, Windows
 
-GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 VALUES_PER_CUT = 2**21
 MOST_STEPS_PER_CUT = 8
 STEPS_LOCATED_AT_ONCE = 16

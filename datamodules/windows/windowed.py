@@ -17,7 +17,7 @@ from datamodules.preparation.defaults import origins_per_batch
 from datamodules.preparation.preparation import Preparation, TrainedOn, learnable
 from datamodules.preparation.scaling import without_outgrown
 from datamodules.preparation.schedule import Schedule, Timing
-from datamodules.preparation.splits import Part, Split, coprime_stride
+from datamodules.preparation.splits import Part, Split, even_sample
 from datamodules.windows.gather import Gatherer
 from datamodules.windows.loaders import Augmentation, ScoringLoader, TrainingLoader
 from datamodules.windows.windows import Group, WindowRule, Windows
@@ -80,6 +80,7 @@ class WindowedData:
             calendar_features=settings.calendar_features,
             contextual=reach.contextual_features,
             country=settings.country,
+            fixed_weekends=settings.fixed_weekends,
             last_origin=int(self.wanted.origins[0]),
             delay=self.timing.delay_steps,
         )
@@ -228,17 +229,17 @@ class WindowedData:
         return self._scoring(self.groups, schedule, always)
 
     def thin(self, schedule: Schedule, most: float) -> Schedule:
-        """Thin a schedule to about this many forecasts, which still visit every time of the week."""
-        return schedule[:: coprime_stride(len(schedule) / most, self.timing.origins_per_week)]
+        """Thin a schedule to this many forecasts, spread evenly over its period and the times of day."""
+        return schedule[even_sample(len(schedule), most, self.timing.origins_per_week // 7)]
 
     def _thinned(self, schedule: Schedule, series: int, most: int | None) -> ScoringLoader:
         if not most:
             return self._scoring(self._trained_groups(), schedule)
         # A large fleet is thinned by meters too, or a few origins would have to stand for the whole part.
-        origins = max(most / series, FEWEST_THINNED_ORIGINS)
-        every = max(1, int(series * min(origins, len(schedule)) / most))
-        groups = [group[::every] for group in self._trained_groups()]
-        return self._scoring(groups, self.thin(schedule, origins if every > 1 else most / series))
+        schedule = self.thin(schedule, max(most / series, min(most, FEWEST_THINNED_ORIGINS)))
+        rows = most / max(1, len(schedule))
+        groups = [group[even_sample(len(group.rows), rows)] for group in self._trained_groups()]
+        return self._scoring(groups, schedule)
 
     def _trained_groups(self) -> list[Group]:
         return self.groups[: len(self.preparation.grouping.groups)]

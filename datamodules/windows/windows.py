@@ -1,6 +1,5 @@
 """The windows of one model, numbered without being stored, and the batches that are cut from them."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -12,7 +11,7 @@ from datamodules.batch import Batch
 from datamodules.panel.gaps import runs
 from datamodules.panel.mapped import row_chunks
 from datamodules.preparation.schedule import Schedule
-from datamodules.preparation.splits import coprime_stride
+from datamodules.preparation.splits import even_sample
 from datamodules.windows.gather import Gatherer, Scaling
 from strategies.clustering import load_shapes, nearest
 from strategies.grouping import Grouping
@@ -115,10 +114,12 @@ class Windows:
         """Return about `most` windows: fewer origins, which still cover the week, and then fewer rows."""
         if len(self) <= most:
             return self
-        week = self.gatherer.week
-        stride = coprime_stride(min(len(self) / most, len(self.origins) / week), week)
-        group = self.group[:: math.ceil(len(self) / stride / most)]
-        return Windows(self.gatherer, self._observed, group, self.origins[::stride], self._rule, self.span)
+        count, rows = len(self.origins), len(self.group.rows)
+        wanted = most * count * rows / len(self)  # Gaps take their share of these.
+        size = max(wanted / rows, min(wanted, self.gatherer.week))
+        origins = self.origins[even_sample(count, size, self.gatherer.day)]
+        group = self.group[even_sample(rows, wanted / len(origins))]
+        return Windows(self.gatherer, self._observed, group, origins, self._rule, self.span)
 
     def reordered(self, order: np.ndarray) -> "Windows":
         """Return the same windows, with each row's origins in this order."""

@@ -13,7 +13,6 @@ model:
   dropout: 0.0
   trees: 10
   feature_share: 0.3
-  most_windows: 8000
   learning_rate: 3.0e-3
   schedule: cosine
   warmup_steps: 10
