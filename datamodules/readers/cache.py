@@ -4,7 +4,9 @@ import json
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +33,7 @@ READERS_VERSION = 2
 DESCRIBED = ("series", "unit", "stated_unit", "repairs", "sources", "columns")
 FEWEST_BYTES = 2**28
 """A smaller source is read into memory, unless --data.cache is given."""
+KEPT_UNUSED = pd.Timedelta(days=14)
 LOAD_FILE, MANIFEST = "load.npy", "manifest.json"
 
 
@@ -73,6 +76,7 @@ def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Loa
         why = "The data or the readers have changed, or the cache is not whole. " if entry.exists() else ""
         log.info(f"{why}Converting {settings.path} to the cache {entry}")
         shutil.rmtree(entry, ignore_errors=True)
+        _evict_unused(folder)
         entry.mkdir()
         try:
             # Named after the source's state, so that nothing derived from an earlier one passes for its own.
@@ -83,6 +87,14 @@ def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Loa
             shutil.rmtree(entry, ignore_errors=True)
             raise
         return load
+
+
+def _evict_unused(folder: Path) -> None:
+    """Delete the entries that no command has opened for long. The folder may hold other things too."""
+    for manifest in folder.glob(f"v{FORMAT_VERSION}-*/{MANIFEST}"):
+        with suppress(OSError), FileLock(manifest.parent.with_suffix(".lock"), blocking=False):
+            if time.time() - manifest.stat().st_mtime > KEPT_UNUSED.total_seconds():
+                shutil.rmtree(manifest.parent)
 
 
 def _entry(folder: Path, settings: SourceSettings) -> Path:
@@ -147,6 +159,8 @@ def _open(entry: Path, files: str) -> Load | None:
         panel = Panel(
             load, grid=grid, covariates=covariates, **{name: frozen(manifest[name]) for name in DESCRIBED}
         )
+        with suppress(OSError):  # A cache that is only readable is not evicted from either.
+            os.utime(entry / MANIFEST)
         return Load(panel, manifest["meter_column"], pd.Timedelta(manifest["longest_interval"]))
     except (FileNotFoundError, ValueError, EOFError, LookupError, TypeError):
         return None

@@ -118,3 +118,20 @@ def test_a_run_from_the_cache_equals_one_from_memory_and_converts_once(metercast
     files = set(Path("cache").rglob("*"))
     pd.testing.assert_frame_equal(metercast.predict(mapped), metercast.predict(plain))
     assert set(Path("cache").rglob("*")) == files
+
+
+def test_a_conversion_evicts_what_has_long_been_unused(fleet):
+    def entries_after_reading(name):
+        read_panel(SourceSettings(path=f"data/{name}.parquet", cache="cache"))
+        return set(Path("cache").glob("*/manifest.json"))
+
+    for name in ("unused", "used", "new"):
+        fleet.to_parquet(f"data/{name}.parquet")
+    (unused,) = entries_after_reading("unused")
+    (used,) = entries_after_reading("used") - {unused}
+    (foreign := Path("cache/mine/manifest.json")).parent.mkdir()
+    foreign.touch()
+    for manifest in (unused, used, foreign):
+        os.utime(manifest, (0, 0))
+    entries_after_reading("used")
+    assert entries_after_reading("new") & {unused, used, foreign} == {used, foreign}
