@@ -57,6 +57,8 @@ def main(command: str, args: Sequence[str]) -> int:
             check_unchanged(stored["identity"], identity)
             rlidt.resume(stored)
             log.info(f"Continuing after {count(rlidt.history.finished_episodes, 'episode')}")
+        else:
+            rlidt.warm_up(options.warmup, data.trained_on.seed)
         started, earlier = time.monotonic(), rlidt.history.finished_episodes
         with closing(ProgressBar("Episodes", options.episodes, earlier)) as progress:
             while rlidt.history.finished_episodes < options.episodes:
@@ -77,12 +79,15 @@ def main(command: str, args: Sequence[str]) -> int:
 def _read(args: Sequence[str]) -> Search:
     parser = search_parser("rl-search")
     parser.add_argument("--episodes", type=int, default=60, help="For the whole search.")
+    parser.add_argument("--warmup", type=int, default=48, help="Random actions before the agent's first.")
     parser.add_text("--agent_from", help="An earlier agent.pt, whose policy is the start.")
     parser.add_class_arguments(AgentSettings, "agent")
     parser.add_class_arguments(EpisodeSettings, "episode")
     search = read_search(parser, args, RLIDTTransformer.__name__)
     if search.options.episodes < 1:
         raise InputError("--episodes must be 1 or more.")
+    if search.options.warmup < 0:
+        raise InputError("--warmup must be 0 or more.")
     return replace(search, space=replace(search.space, score="mse_scaled"))
 
 

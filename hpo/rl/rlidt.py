@@ -1,12 +1,16 @@
 """RLIDT (Jalali et al.): the agent picks a Transformer's settings while it trains."""
 
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 
 from datamodules.errors import InputError, list_names
+from datamodules.preparation.preparation import derive_seed
+from datamodules.progress import ProgressBar
 from hpo.rl.agent import Agent, AgentSettings
 from hpo.rl.environment import SharedWeights
 from hpo.spaces.identity import Identity
@@ -47,6 +51,14 @@ class Rlidt:
 
     def settings_of(self, numbers: list[int]) -> FlatSettings:
         return {name: self.choices[name][number] for name, number in zip(self.choices, numbers, strict=True)}
+
+    def warm_up(self, actions: int, seed: int) -> None:
+        """Train under each choice alike, or a reward would mostly measure the cost of switching to it."""
+        random = np.random.default_rng(derive_seed(seed, "warm-up"))
+        with closing(ProgressBar("Actions of the warm-up", actions)) as progress:
+            for _ in range(actions):
+                self.weights.act(self.settings_of(random.integers(self.agent.policy.counts).tolist()))
+                progress.advance()
 
     def play_episode(self, actions: int) -> None:
         history, episode = self.history, self.history.finished_episodes

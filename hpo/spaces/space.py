@@ -1,5 +1,6 @@
 """A search space: W&B's sweep YAML, which all tuners read."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,15 @@ METRICS = tuple(f"validation/{score}" for score in SCORES)
 
 
 @dataclass(frozen=True)
+class Hyperband:
+    """A trial may be stopped at the `first` validation, and at every `factor` times that up to the `last`."""
+
+    first: int
+    factor: int
+    last: float
+
+
+@dataclass(frozen=True)
 class Space:
     parameters: dict[str, Parameter]
     """The searched parameters by dotted key. The model is first, as it decides which others apply."""
@@ -29,7 +39,7 @@ class Space:
     flags: list[str]
     """The flags that the file's `command` passes to `fit`."""
     run_cap: int | None
-    hyperband: dict[str, Any] | None
+    hyperband: Hyperband | None
 
 
 def read_space(path: Path) -> Space:
@@ -95,11 +105,24 @@ def _flags(command: Any) -> list[str]:
     return [word for word in words[words.index("fit") + 1 :] if word != "${args}"] if "fit" in words else []
 
 
-def _hyperband(entry: Any) -> dict[str, Any] | None:
+def _hyperband(entry: Any) -> Hyperband | None:
+    """W&B's bands are min_iter times the powers of eta, or else max_iter over its first s powers."""
     if entry is None:
         return None
-    is_hyperband = isinstance(entry, dict) and entry.get("type") == "hyperband"
-    first, factor = (entry.get("min_iter", 1), entry.get("eta", 3)) if is_hyperband else (None, None)
-    if not (isinstance(first, int) and isinstance(factor, int) and first >= 1 and factor >= 2):
-        raise InputError("early_terminate must be like {type: hyperband, min_iter: 3, eta: 3}.")
-    return {"min_resource": first, "reduction_factor": factor}
+    numbers = dict(entry) if isinstance(entry, dict) else {}
+    is_hyperband, factor = numbers.pop("type", None) == "hyperband", numbers.pop("eta", 3)
+    numbers.pop("strict", None)
+    are_whole = all(isinstance(number, int) and number >= 1 for number in (factor, *numbers.values()))
+    if not (
+        is_hyperband
+        and are_whole
+        and factor >= 2
+        and (numbers.keys() >= {"max_iter", "s"} or "max_iter" not in numbers)
+    ):
+        raise InputError(
+            "early_terminate must be like {type: hyperband, min_iter: 3, eta: 3}, or have max_iter and s."
+        )
+    if "max_iter" not in numbers or "min_iter" in numbers:
+        return Hyperband(numbers.get("min_iter", 1), factor, math.inf)
+    most = numbers["max_iter"]
+    return Hyperband(max(1, most // factor ** min(numbers["s"], most.bit_length())), factor, most // factor)

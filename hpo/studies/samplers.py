@@ -2,17 +2,30 @@
 
 import math
 
-from optuna import pruners, samplers
+from optuna import Study, pruners, samplers
 from optuna.distributions import CategoricalDistribution, IntDistribution
+from optuna.trial import FrozenTrial
 
 from datamodules.errors import InputError
 from hpo.rl.sampler import ReinforceSampler
 from hpo.spaces.distributions import Parameter
 from hpo.spaces.search import Search
+from hpo.spaces.space import Hyperband
 
 RANDOM_TRIALS_FIRST = 8
 VALIDATIONS_BEFORE_PRUNING = 4
 """A run usually has ten validations. Before this many, a low learning rate looks worse than it will end."""
+
+
+class BandsPruner(pruners.SuccessiveHalvingPruner):
+    """Successive halving that lets a trial finish once it has passed the last band."""
+
+    def __init__(self, bands: Hyperband) -> None:
+        super().__init__(bands.first, bands.factor)
+        self._last = bands.last
+
+    def prune(self, study: Study, trial: FrozenTrial) -> bool:
+        return (trial.last_step or 0) <= self._last and super().prune(study, trial)
 
 
 def build_sampler(search: Search, seed: int) -> samplers.BaseSampler:
@@ -32,7 +45,7 @@ def sampler_name(search: Search) -> str:
 def build_pruner(search: Search) -> pruners.BasePruner:
     name = search.options.pruner or ("halving" if search.space.hyperband else "median")
     if name == "halving":
-        return pruners.SuccessiveHalvingPruner(**(search.space.hyperband or {"min_resource": 3}))
+        return BandsPruner(search.space.hyperband or Hyperband(3, 4, math.inf))
     if name == "median":
         return pruners.MedianPruner(n_startup_trials=5, n_warmup_steps=VALIDATIONS_BEFORE_PRUNING)
     return pruners.NopPruner()

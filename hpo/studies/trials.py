@@ -1,5 +1,6 @@
 """One trial of a study: draw its settings, fit it, and record how it ended."""
 
+import json
 import shutil
 
 import optuna
@@ -14,7 +15,7 @@ from metercast.config.layers import FlatSettings
 from metercast.storage.run_folder import RunFolder
 from metercast.training.fitting import RunContext, describe_failure, fit_subrun
 
-COUNTED = ("scored", "pruned", "failed")
+COUNTED = ("scored", "pruned", "failed", "repeated")
 """The outcomes that count towards --trials. The others are `impossible` and `interrupted`."""
 
 
@@ -65,11 +66,23 @@ def draw_settings(trial: optuna.Trial, search: Search) -> FlatSettings:
     return settings
 
 
+def _earlier_with(settings: FlatSettings, study: optuna.Study) -> FrozenTrial | None:
+    """Return the first trial that was trained with these settings."""
+    stored = json.loads(json.dumps(settings))
+    ended = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE, TrialState.PRUNED))
+    return next((past for past in ended if is_counted(past) and past.user_attrs["settings"] == stored), None)
+
+
 def run_trial(trial: optuna.Trial, settings: FlatSettings, search: Search, read: Reader) -> float:
     def end(outcome: str, note: str = "") -> None:
         trial.set_user_attr("note", note)
         trial.set_user_attr("outcome", outcome)
 
+    if earlier := _earlier_with(settings, trial.study):
+        end("repeated", f"The settings of trial {earlier.number}, so it was not trained again.")
+        if earlier.state == TrialState.PRUNED or earlier.value is None:
+            raise optuna.TrialPruned
+        return earlier.value
     try:
         config = search.config(settings)
     except Exception as error:

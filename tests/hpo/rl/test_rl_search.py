@@ -1,9 +1,13 @@
 import json
 from pathlib import Path
+from unittest import mock
 
+import pandas as pd
 import pytest
 import torch
 import yaml
+
+from hpo.rl.environment import SharedWeights
 
 ROOT = Path(__file__).parents[3]
 SPACE = {
@@ -13,7 +17,7 @@ SPACE = {
     "model.dropout": {"values": [0.0, 0.2]},
 }
 SMALL = ["--model.d_model", 8, "--model.feedforward", 8, "--trainer.max_steps", 2, "--data.horizon", 1]
-SMALL += ["--episode.steps", 2, "--episode.actions", 2, "--episode.windows", 32]
+SMALL += ["--episode.steps", 2, "--episode.actions", 2, "--episode.windows", 32, "--warmup", 2]
 
 
 def stored(folder):
@@ -33,6 +37,14 @@ def test_it_writes_an_ordinary_run_of_the_favoured_settings(metercast, search):
     metercast.ok(
         "predict", "--ckpt_path", search.output / "run/checkpoints/best.ckpt", "--output", "forecast.csv"
     )
+
+
+def test_the_warm_up_trains_every_choice_before_the_agent_acts(metercast, search):
+    with mock.patch.object(SharedWeights, "act", autospec=True, return_value=1.0) as act:
+        metercast.ok("rl-search", *search.flags(SPACE), *SMALL, "--episodes", 1, "--warmup", 40)
+    drawn = pd.DataFrame(call.args[1] for call in act.call_args_list)
+    assert (len(drawn), len(search.trials)) == (42, 2)
+    assert all(drawn[name].value_counts().min() >= 12 and drawn[name].nunique() == 2 for name in SPACE)
 
 
 @pytest.mark.parametrize("strategy", ["global", "local"])

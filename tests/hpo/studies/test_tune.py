@@ -7,6 +7,8 @@ import pytest
 import yaml
 
 from datamodules.windows import opening
+from hpo.spaces.space import read_space
+from hpo.studies.samplers import BandsPruner
 from hpo.studies.worker import gpu_of
 from lightning_modules.models.baselines import LinearRegression
 
@@ -110,6 +112,36 @@ def test_a_weak_trial_is_pruned_early(metercast, search):
     pruned = search.trials[search.trials["state"] == "PRUNED"]
     assert pruned["model.learning_rate"].min() < search.trials["model.learning_rate"].median()
     assert not (search.output / "trials" / str(pruned["number"].iloc[0]) / "metrics.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("entry", "bands"), [({"max_iter": 27, "s": 2}, [3, 9]), ({"min_iter": 2, "eta": 3}, [2, 6, 18])]
+)
+def test_hyperband_stops_trials_only_at_the_bands_that_wandb_has(search, entry, bands):
+    search.flags(RIDGE, early_terminate={"type": "hyperband", **entry})
+    study = optuna.create_study(pruner=BandsPruner(read_space(Path("space.yaml")).hyperband))
+
+    def stopped_at(falls_behind):
+        trial = study.ask()
+        for step in range(1, 28):
+            trial.report(float(step >= falls_behind), step)
+            if trial.should_prune():
+                study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+                return step
+        study.tell(trial, 0.0)
+        return None
+
+    for _ in range(30):
+        stopped_at(99)
+    assert {stopped_at(step) for step in (1, 4, 7, 10, 20)} == {*bands, None}
+
+
+def test_settings_that_were_scored_are_not_trained_again(metercast, search):
+    space = {"model": {"value": "LinearRegression"}, "model.ridge": {"values": [1, 1000]}}
+    metercast.ok("tune", *search.flags(space), "--sampler", "random", "--trials", 6)
+    assert search.trials["state"].tolist() == ["COMPLETE"] * 6
+    assert (search.trials.groupby("model.ridge")["value"].nunique() == 1).all()
+    assert len(list((search.output / "trials").iterdir())) == search.trials["value"].nunique() == 2
 
 
 def test_a_time_limit_alone_ends_a_study(metercast, search):
