@@ -1,6 +1,8 @@
 """The Transformers for long sequences: Informer, Autoformer and FEDformer."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
 
 from torch import nn
 
@@ -14,6 +16,7 @@ from lightning_modules.networks.transformers.autoformer import (
 )
 from lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
 from lightning_modules.networks.transformers.informer import InformerNetwork
+from lightning_modules.networks.transformers.wavelets import WaveletBlock
 
 
 class LongSequenceForecaster(PublishedForecaster):
@@ -97,23 +100,29 @@ class FEDformer(LongSequenceForecaster):
     Args:
         modes: The frequencies that each block keeps.
         kernels: The steps of the moving averages that are mixed.
+        form: Whether the blocks work on the whole sequence's frequencies, or on those of each wavelet scale.
     """
 
     source = "Zhou et al., 2022"
     reads_covariates = "all"
 
     def __init__(
-        self, modes: int = 64, kernels: tuple[int, ...] = (7, 12, 14, 24, 48), **kwargs: Any
+        self,
+        modes: int = 64,
+        kernels: tuple[int, ...] = (7, 12, 14, 24, 48),
+        form: Literal["fourier", "wavelets"] = "fourier",
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         require_sizes(modes=modes, kernels=min(kernels, default=0))
-        self.modes, self.kernels = modes, kernels
+        self.modes, self.kernels, self.form = modes, kernels, form
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         settings = self.layer_settings
-        blocks = Blocks(
-            within=lambda steps: FrequencyBlock(settings, steps, self.modes),
-            across=lambda steps, memory: FrequencyAttention(settings, steps, memory, self.modes),
-            kernels=self.kernels,
-        )
+
+        def block(kind: type[nn.Module]) -> Callable[..., nn.Module]:
+            fourier = partial(kind, settings, modes=self.modes)
+            return partial(WaveletBlock, fourier, settings.d_model) if self.form == "wavelets" else fourier
+
+        blocks = Blocks(within=block(FrequencyBlock), across=block(FrequencyAttention), kernels=self.kernels)
         return DecompositionTransformer(dimensions, self.layers, self.decoder_layers, settings, blocks)

@@ -7,6 +7,7 @@ from torch import nn
 from datamodules.batch import Dimensions, Reach
 from lightning_modules.arguments import require_rates, require_sizes
 from lightning_modules.models.published import LHEUREUX, RLIDT, TRAINING_STRATEGIES, PublishedForecaster
+from lightning_modules.networks.parts import Decoding
 from lightning_modules.networks.recurrent import EncoderDecoderGRU, Recurrent
 
 
@@ -76,18 +77,28 @@ class Seq2Seq(PublishedForecaster):
     Args:
         width: The size of the state.
         contextual_features: Read the paper's nine contextual features in place of the calendar.
+        teacher_forcing: Train on the true load of each step before, and not on its own forecast of that.
+        future_calendar: Read the calendar of the step to forecast, and not that of the step before.
     """
 
     source = LHEUREUX
     reads_covariates = "all"
 
-    def __init__(self, width: int = 128, contextual_features: bool = True, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        width: int = 128,
+        contextual_features: bool = True,
+        teacher_forcing: bool = False,
+        future_calendar: bool = True,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         require_sizes(width=width)
         self.width, self.contextual_features = width, contextual_features
+        self.decoding = Decoding(teacher_forcing, future_calendar)
 
     def reach(self, steps_per_day: int) -> Reach:
         return Reach(contextual_features=self.contextual_features)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        return EncoderDecoderGRU(dimensions, self.width)
+        return EncoderDecoderGRU(dimensions, self.width, self.decoding)

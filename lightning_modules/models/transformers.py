@@ -14,6 +14,7 @@ from lightning_modules.models.published import (
     PublishedForecaster,
     layer_settings,
 )
+from lightning_modules.networks.parts import Decoding
 from lightning_modules.networks.transformers.autoregressive import StepByStep
 from lightning_modules.networks.transformers.encoder_decoder import ContextTransformer, EncoderDecoder
 from lightning_modules.networks.transformers.patch_tst import PatchTransformer
@@ -83,7 +84,7 @@ class BuildingTransformer(Transformer):
 
 
 class AutoregressiveTransformer(PublishedForecaster):
-    """Trained with teacher forcing, and run step by step on its own forecasts. At the paper's size.
+    """An encoder-decoder that runs step by step on its own forecasts. At the paper's size.
 
     Args:
         d_model: The width of the N-space.
@@ -92,6 +93,8 @@ class AutoregressiveTransformer(PublishedForecaster):
         feedforward: The width inside the feed-forward blocks.
         dropout: The rate of dropout.
         contextual_features: Read the paper's nine contextual features in place of the calendar.
+        teacher_forcing: Train on the true load of each step before, and not on its own forecast of that.
+        future_calendar: Read the calendar of the step to forecast, and not that of the step before.
     """
 
     source = LHEUREUX
@@ -104,18 +107,21 @@ class AutoregressiveTransformer(PublishedForecaster):
         feedforward: int = 512,
         dropout: float = 0.3,
         contextual_features: bool = True,
+        teacher_forcing: bool = True,
+        future_calendar: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         require_sizes(layers=layers)
         self.layer_settings = layer_settings(d_model, heads, feedforward, dropout)
         self.layers, self.contextual_features = layers, contextual_features
+        self.decoding = Decoding(teacher_forcing, future_calendar)
 
     def reach(self, steps_per_day: int) -> Reach:
         return Reach(contextual_features=self.contextual_features)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        return StepByStep(dimensions, self.layers, self.layer_settings)
+        return StepByStep(dimensions, self.layers, self.layer_settings, self.decoding)
 
 
 class RLIDTTransformer(PublishedForecaster):

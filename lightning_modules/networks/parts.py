@@ -1,6 +1,7 @@
 """Parts that several networks share. A sequence is [windows, steps, features], with the load first."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -73,6 +74,30 @@ def starting_at_zero(layer: nn.Linear) -> nn.Linear:
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)
     return layer
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """What a decoder reads when it forecasts step by step."""
+
+    teacher_forcing: bool
+    """In training, the true load of the step before, and not its own forecast of that."""
+    future_calendar: bool
+    """The calendar and covariates of the step to forecast, and not those of the step before."""
+
+    def contexts(self, batch: Batch) -> Tensor:
+        """Return [windows, horizon, future_features]."""
+        future = batch.future_covariates
+        if self.future_calendar:
+            return future
+        return torch.cat([batch.past_covariates[:, -1:, : future.shape[-1]], future[:, :-1]], dim=1)
+
+
+def true_loads(batch: Batch) -> Tensor:
+    """Return the target, with the latest reading in each gap."""
+    load = torch.cat([batch.past_load[..., -1:], batch.target], dim=-1)
+    steps = torch.arange(1, load.shape[-1], device=load.device)
+    return load.gather(-1, (steps * batch.target_mask).cummax(dim=-1).values)
 
 
 def past_steps(batch: Batch, columns: slice = slice(None)) -> Tensor:

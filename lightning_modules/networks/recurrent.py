@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import past_steps, recur
+from lightning_modules.networks.parts import Decoding, past_steps, recur, true_loads
 
 
 class Recurrent(nn.Module):
@@ -34,17 +34,20 @@ class Recurrent(nn.Module):
 
 
 class EncoderDecoderGRU(nn.Module):
-    """The decoder starts from the encoder's state, and reads its own last forecast, in training too."""
+    """The decoder starts from the encoder's state, and reads the load of the step before."""
 
-    def __init__(self, dimensions: Dimensions, width: int) -> None:
+    def __init__(self, dimensions: Dimensions, width: int, decoding: Decoding) -> None:
         super().__init__()
+        self.decoding = decoding
         self.encoder = nn.GRU(dimensions.channels + dimensions.past_features, width, batch_first=True)
         self.decoder = nn.GRUCell(dimensions.channels + dimensions.future_features, width)
         self.head = nn.Linear(width, dimensions.channels)
 
     def forward(self, batch: Batch) -> Tensor:
-        state, forecasts = self.encoder(past_steps(batch))[1][0], [batch.past_load[..., -1]]
-        for context in batch.future_covariates.unbind(dim=1):
-            state = self.decoder(torch.cat([forecasts[-1], context], dim=-1), state)
+        state, load, forecasts = self.encoder(past_steps(batch))[1][0], batch.past_load[..., -1], []
+        truth = true_loads(batch) if self.training and self.decoding.teacher_forcing else None
+        for step, context in enumerate(self.decoding.contexts(batch).unbind(dim=1)):
+            state = self.decoder(torch.cat([load, context], dim=-1), state)
             forecasts.append(self.head(state))
-        return torch.stack(forecasts[1:], dim=-1)
+            load = forecasts[-1] if truth is None else truth[..., step]
+        return torch.stack(forecasts, dim=-1)

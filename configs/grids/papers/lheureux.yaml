@@ -1,6 +1,7 @@
 # The nine pairs of window and horizon of L'Heureux et al., with a model per zone. It is sized for a GPU.
 # Add --data.path Load_history.csv. pairs.csv has their Wilcoxon tests.
-base: [configs/gefcom2012/lheureux.yaml]
+# Both models are trained alike: on their own forecasts, and with the calendar of the step to forecast.
+base: [configs/gefcom2012/lheureux.yaml, {model.teacher_forcing: false, model.future_calendar: true}]
 cross:
   model:
     - {name: Transformer, config: configs/lheureux/transformer.yaml}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import past_steps
+from lightning_modules.networks.parts import Decoding, past_steps, true_loads
 from lightning_modules.networks.transformers.attention import (
     DecoderLayer,
     LayerSettings,
@@ -39,9 +39,11 @@ class LayerCache:
 class StepByStep(nn.Module):
     positions: Tensor
 
-    def __init__(self, dimensions: Dimensions, layers: int, settings: LayerSettings) -> None:
+    def __init__(
+        self, dimensions: Dimensions, layers: int, settings: LayerSettings, decoding: Decoding
+    ) -> None:
         super().__init__()
-        self.context = slice(dimensions.calendar_features)
+        self.context, self.decoding = slice(dimensions.calendar_features), decoding
         inputs = dimensions.channels + dimensions.calendar_features
         self.n_space = nn.Linear(inputs, settings.d_model, bias=False)
         self.core = Core(layers, settings, causal=True)
@@ -51,37 +53,33 @@ class StepByStep(nn.Module):
         initialise_as_xavier(self)
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.teacher_forced(batch, _without_gaps(batch)) if self.training else self.generate(batch)
+        if not self.training:
+            return self.generate(batch)
+        return self.teacher_forced(
+            batch, true_loads(batch) if self.decoding.teacher_forcing else self.generate(batch)
+        )
 
     def teacher_forced(self, batch: Batch, load: Tensor) -> Tensor:
-        """Forecast each step from the true `load` [windows, channels, horizon] of the steps before it."""
-        past = past_steps(batch, self.context)
-        future = torch.cat([load.transpose(1, 2), batch.future_covariates[..., self.context]], dim=-1)
-        shifted = torch.cat([past[:, -1:], future[:, :-1]], dim=1)
+        """Forecast each step from the given `load` [windows, channels, horizon] of the steps before it."""
+        past, context = past_steps(batch, self.context), self.decoding.contexts(batch)[..., self.context]
+        earlier = torch.cat([batch.past_load[..., -1:], load[..., :-1]], dim=-1)
+        shifted = torch.cat([earlier.transpose(1, 2), context], dim=-1)
         return self.head(self.core(self._embed(past), self._embed(shifted))).transpose(1, 2)
 
     @torch.no_grad()
     def generate(self, batch: Batch) -> Tensor:
-        """Forecast step by step. Each forecast is given its step's context, and becomes the next input."""
-        past, context = past_steps(batch, self.context), batch.future_covariates[..., self.context]
+        """Forecast step by step. Each forecast becomes the next input."""
+        past, context = past_steps(batch, self.context), self.decoding.contexts(batch)[..., self.context]
         memory = self.core.encoder(self._embed(past))
         caches = [LayerCache(layer, memory, context.shape[1]) for layer in self.core.decoder]
-        row, forecasts = past[:, -1:], []
+        forecasts = [batch.past_load[:, None, :, -1]]
         for step in range(context.shape[1]):
-            token = self._embed(row, step)
+            token = self._embed(torch.cat([forecasts[-1], context[:, step : step + 1]], dim=-1), step)
             for cache in caches:
                 token = cache(token, step)
             forecasts.append(self.head(self.core.decoder_norm(token)))
-            row = torch.cat([forecasts[-1], context[:, step : step + 1]], dim=-1)
-        return torch.cat(forecasts, dim=1).transpose(1, 2)
+        return torch.cat(forecasts[1:], dim=1).transpose(1, 2)
 
     def _embed(self, rows: Tensor, first: int = 0) -> Tensor:
         # No dropout here: with the load as one input of ten, it drowns the signal.
         return self.n_space(rows) + self.positions[first : first + rows.shape[1]]
-
-
-def _without_gaps(batch: Batch) -> Tensor:
-    """Return the target, with the latest reading in each gap."""
-    load = torch.cat([batch.past_load[..., -1:], batch.target], dim=-1)
-    steps = torch.arange(1, load.shape[-1], device=load.device)
-    return load.gather(-1, (steps * batch.target_mask).cummax(dim=-1).values)

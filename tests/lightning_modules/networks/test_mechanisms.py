@@ -3,6 +3,7 @@
 import cmath
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,7 +17,8 @@ from datamodules.batch import Dimensions
 from lightning_modules.models.random_forest import as_tensors
 from lightning_modules.networks.baselines import Forest
 from lightning_modules.networks.feedforward import LinearMap, TemporalConvolutions
-from lightning_modules.networks.parts import Decomposition, moving_average
+from lightning_modules.networks.parts import Decoding, Decomposition, moving_average
+from lightning_modules.networks.recurrent import EncoderDecoderGRU
 from lightning_modules.networks.transformers.attention import LayerSettings
 from lightning_modules.networks.transformers.autoformer import AutoCorrelation
 from lightning_modules.networks.transformers.autoregressive import StepByStep
@@ -25,6 +27,7 @@ from lightning_modules.networks.transformers.fedformer import FrequencyAttention
 from lightning_modules.networks.transformers.informer import Distilling, ProbSparseAttention
 from lightning_modules.networks.transformers.patch_tst import cut_patches
 from lightning_modules.networks.transformers.tft import InterpretableAttention, VariableSelection
+from lightning_modules.networks.transformers.wavelets import Multiwavelets, WaveletBlock
 from lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithWeeklyProfile
 
 SETTINGS = LayerSettings(d_model=6, heads=2, feedforward=8, dropout=0.0, attention_dropout=0.0)
@@ -145,16 +148,51 @@ def test_patches():
     assert patches.tolist() == [[0, 1, 2, 3], [2, 3, 4, 5], [4, 5, 6, 7], [6, 7, 7, 7]]
 
 
-def test_cached_generation_equals_running_the_whole_decoder_at_each_step(make_batch):
-    network, batch = StepByStep(SIZE, 2, SETTINGS).eval(), make_batch(SIZE)
+def test_multiwavelets_lose_nothing_and_find_no_detail_in_a_polynomial():
+    wavelets, tokens = Multiwavelets(4), torch.randn(3, 7, 4)
+    assert_close(wavelets.join(*wavelets.split(tokens), 7), tokens, **CLOSE)
+    # The line y = x over two steps, in each step's orthonormal Legendre polynomials.
+    line = torch.tensor([[[0.5, 12**-0.5, 0, 0], [1.5, 12**-0.5, 0, 0]]])
+    smooth, detail = wavelets.split(line)
+    assert_close(smooth, 2**0.5 * torch.tensor([[[1, 3**-0.5, 0, 0]]]), **CLOSE)
+    assert_close(detail, torch.zeros(1, 1, 4), **CLOSE)
+
+
+@pytest.mark.parametrize(("fourier", "steps"), [(FrequencyBlock, [13]), (FrequencyAttention, [13, 3])])
+def test_a_wavelet_block_keeps_the_length_and_uses_all_its_weights(fourier, steps):
+    block = WaveletBlock(lambda *lengths: fourier(SETTINGS, *lengths, 4), SETTINGS.d_model, *steps)
+    output = block(*(torch.randn(2, count, SETTINGS.d_model) for count in steps))
+    output.square().sum().backward()
+    assert output.shape == (2, 13, SETTINGS.d_model)
+    assert all(weight.grad.any() for weight in block.parameters())
+
+
+@pytest.mark.parametrize("future_calendar", [False, True])
+def test_cached_generation_equals_running_the_whole_decoder_at_each_step(make_batch, future_calendar):
+    network, batch = StepByStep(SIZE, 2, SETTINGS, Decoding(True, future_calendar)).eval(), make_batch(SIZE)
     load = torch.zeros_like(batch.target)
     for step in range(SIZE.horizon):
         load[..., step] = network.teacher_forced(batch, load)[..., step].detach()
     assert_close(network(batch), load, **CLOSE)
 
 
-def test_teacher_forcing_shows_a_step_only_the_readings_before_it(make_batch):
-    network, batch = StepByStep(SIZE, 2, SETTINGS), make_batch(SIZE)
+DECODERS = [partial(StepByStep, SIZE, 2, SETTINGS), partial(EncoderDecoderGRU, SIZE, 8)]
+
+
+@pytest.mark.parametrize("decoder", DECODERS)
+@pytest.mark.parametrize("future_calendar", [False, True])
+def test_a_decoder_on_its_own_forecasts_trains_as_it_runs(make_batch, decoder, future_calendar):
+    network, batch = decoder(Decoding(False, future_calendar)), make_batch(SIZE)
+    changed = replace(batch, future_covariates=batch.future_covariates + (torch.arange(7) == 3)[:, None])
+    trained = network(batch)
+    assert trained.requires_grad
+    assert (trained != network(changed)).any(dim=0).any(dim=0).tolist().index(True) == 4 - future_calendar
+    assert_close(trained, network.eval()(batch), **CLOSE)
+
+
+@pytest.mark.parametrize("decoder", DECODERS)
+def test_teacher_forcing_shows_a_step_only_the_readings_before_it(make_batch, decoder):
+    network, batch = decoder(Decoding(True, False)), make_batch(SIZE)
     changed = replace(batch, target=batch.target + (torch.arange(7) == 3))
     assert (network(batch) != network(changed)).any(dim=0).any(dim=0).tolist() == [False] * 4 + [True] * 3
     gap = {"target_mask": (torch.arange(7) != 3).expand(2, 2, 7)}
