@@ -2,7 +2,7 @@
 # Stack it on a data set's config.
 data:
   strategy: global
-  lookback: 336
+  lookback: 168
   calendar_features: 9
   batch_size: 128
   validation_windows: null

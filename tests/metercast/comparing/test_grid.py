@@ -166,3 +166,9 @@ def test_every_cell_of_a_shipped_grid_is_a_valid_job(metercast, path):
         flags.values["data.path"] = "demo"
         cells = list({cell.layer.model: cell for cell in read_grid(path, flags, Layer()).cells}.values())
         assert grid._runnable_cells(cells, [])[0] == cells
+
+
+def test_the_papers_persistence_lags_a_month_at_a_horizon_of_a_month():
+    cells = read_grid(ROOT / "configs/grids/papers/training-strategies.yaml", Layer(), Layer()).cells
+    lagged = [cell.layer for cell in cells if "model.lag" in cell.layer.values]
+    assert [(layer.model, layer.values["data.horizon"]) for layer in lagged] == [("Persistence", 720)]
