@@ -1,4 +1,4 @@
-"""The time and memory that reading a clean CSV takes, beside pandas.read_csv, at two sizes."""
+"""The time and memory that reading a clean CSV takes, beside pandas.read_csv, in several shapes."""
 
 import argparse
 import json
@@ -24,6 +24,8 @@ SHAPES = [
     ("wide", METERS, 10 * HOURS),
     ("wide", 10 * METERS, HOURS),
     ("long", METERS, HOURS),
+    ("long", 3_000, 8_760),
+    ("wide", 10_000, 4),
 ]
 READERS = {
     "metercast": lambda path: read_panel(SourceSettings(path=path, cache=NO_CACHE)),
@@ -62,14 +64,14 @@ def in_a_new_process(reader: str, path: Path) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--shapes", type=int, default=len(SHAPES), help="Only the first so many.")
+    parser.add_argument("--shapes", type=int, nargs="+", default=range(len(SHAPES)), help="Their numbers from 0.")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.one:
         print(json.dumps(measure(*options.one)))
         return
     table = [["file", "MB", "seconds", "pandas", "ratio", "peak MB", "pandas"]]
-    for layout, meters, hours in SHAPES[: options.shapes]:
+    for layout, meters, hours in (SHAPES[number] for number in options.shapes):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "load.csv"
             write_fleet(path, layout, meters, hours)

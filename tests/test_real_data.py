@@ -110,6 +110,43 @@ def test_exports_read_to_their_published_facts(shared_data, file, flags, first, 
     assert [panel.grid.label(0), panel.grid.label(panel.steps - 1), panel.unit] == [*span, unit]
     assert panel.observed.sum() == panel.load.size == values
     assert panel.load.sum(dtype=np.float64) == pytest.approx(total, rel=1e-7)
+    assert not [note for note in panel.repairs if note.startswith("warning:")]
+
+
+@pytest.mark.parametrize(
+    ("file", "zone", "first", "values", "total"),
+    [
+        ("fingrid-datahub", "Europe/Helsinki", "2025-02-17T00:00", 288, 38.561),
+        ("fluvius-nl", "Europe/Brussels", "2022-02-14T02:30", 374, 49.871),
+        ("eloverblik-quarter-totals", "Europe/Copenhagen", "2022-06-27T00:00", 240, 159.87),
+        ("enedis-courbe-de-charge", "Europe/Paris", "2023-10-27T00:00", 242, 161_245),
+        ("enphase-report", "America/Denver", "2024-05-13T00:00", 120, 78_807),
+        ("status-invalid-zeros", "Europe/Helsinki", "2024-02-12T00:00", 172, 233.9),
+        ("sce-green-button", "America/Los_Angeles", "2025-02-17T00:00", 288, 51.77),
+        ("dsmr-reader-hours", "Europe/Amsterdam", "2025-02-13T00:00", 144, 63.949),
+        ("homewizard-registers", "Europe/Amsterdam", "2025-02-13T00:00", 383, 51.075),
+        ("ameren-two-usages", "America/Chicago", "2025-02-17T00:00", 288, 128.73),
+        ("smart-meter-texas-autumn", "America/Chicago", "2023-11-04T00:00", 292, 65.028),
+    ],
+)
+def test_portals_exports_give_one_meter(shared_data, file, zone, first, values, total):
+    path, stamps = shared_data / "cases" / "exports" / f"{file}.csv", "end" if "enedis" in file else None
+    panel = read_panel(SourceSettings(path=str(path), timezone=zone, stamps=stamps))
+    assert (panel.grid.label(0)[:16], panel.load.shape) == (first, (1, values))
+    assert panel.load.sum(dtype=np.float64) == pytest.approx(total, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("file", "zone", "total"),
+    [("weather-noaa-lcd.csv", "America/New_York", 3938), ("weather-jma-shift-jis.csv", "Asia/Tokyo", 626.6)],
+)
+def test_agencies_weather(shared_data, tmp_path, file, zone, total):
+    pd.Series(1.0, pd.date_range("2025-02-17", periods=96, freq="h"), name="kWh").to_csv(tmp_path / "l.csv")
+    weather = [str(shared_data / "cases" / "exports" / file)]
+    air = read_panel(
+        SourceSettings(path=str(tmp_path / "l.csv"), timezone=zone, covariates=weather)
+    ).covariates[0]
+    assert (np.isfinite(air.values).sum(), np.nansum(air.values)) == (96, pytest.approx(total))
 
 
 def test_ausgrids_generation_is_not_load(shared_data):

@@ -17,6 +17,7 @@ from datamodules.messages import WARNING
 from datamodules.readers.conventions import Conventions, Undecided
 
 Result = TypeVar("Result")
+SAMPLE_SIZE = 200
 LONGEST_QUOTE = 60
 MOST_SKIPS_NAMED = 20
 
@@ -85,7 +86,9 @@ class Table:
     def sample(self) -> Callable[[str], list[str]]:
         """Gives filled cells from all over a column."""
         cells = self.cells
-        return cache(lambda name: spread_sample(cells[name]))
+        # In a short table, looking up each of thousands of columns would take longer than reading it.
+        short = dict(zip(cells, cells.to_numpy(object).T, strict=True)) if len(cells) < SAMPLE_SIZE else {}
+        return cache(lambda name: _filled(short[name]) if short else spread_sample(cells[name]))
 
     def column(self, name: str, setting: str) -> str:
         """Return the column that a setting names."""
@@ -166,13 +169,17 @@ def labels_of(column: pd.Series) -> pd.Series:
     return from_codes(texts, codes, column.index)
 
 
-def spread_sample(column: pd.Series, size: int = 200) -> list[str]:
+def spread_sample(column: pd.Series, size: int = SAMPLE_SIZE) -> list[str]:
     """Return filled cells from all over a column."""
     values = column.array
-    rows = np.flatnonzero(~values.isna()) if column.hasnans else range(len(values))
-    # The stride is odd, as two kinds of rows may alternate. Arrow would join a column's chunks to take many.
-    cells = (str(values[row]).strip() for row in rows[:: len(rows) // size | 1])
-    return [cell for cell in cells if cell]
+    spread = range(0, len(values), len(values) // size | 1)  # Odd, as two kinds of rows may alternate.
+    cells = [values[row] for row in spread]  # One by one, as Arrow would first join a column's chunks.
+    is_sparse = len(spread) < len(values) and 2 * pd.isna(cells).sum() > len(cells)
+    return spread_sample(column.dropna(), size) if is_sparse else _filled(cells)
+
+
+def _filled(cells: Iterable[object]) -> list[str]:
+    return [text for cell in cells if not pd.isna(cell) and (text := str(cell).strip())]
 
 
 def read_each(

@@ -8,6 +8,8 @@ from datamodules.panel.quantities import weather_unit
 from datamodules.panel.units import UNITS
 from datamodules.readers.columns import vocabulary
 
+EXPORT_CODE = re.compile(r"(?<![\d.])[2-8]\.(8|29)\.\d\b")
+"""OBIS codes of export and of reactive energy."""
 OTHER_UNIT = re.compile(r"°|º[CF]|[$€£]|/\s*[kM]Wh|[(\[]\s*(%|[CFKVA]|m/s|km/h|h?Pa|W/m[2²]|mm|Hz)\s*[)\]]")
 PLAIN_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})
 
@@ -56,17 +58,19 @@ def marks_end(name: str) -> bool:
     return mentions(name, vocabulary.END) and not mentions(name, vocabulary.START)
 
 
+@lru_cache(maxsize=2**14)
 def is_not_load(name: str) -> bool:
     v = vocabulary
     return (
         mentions(name, v.NOT_LOAD)
         or is_just(name, v.NOT_LOAD_ALONE, v.YEAR, v.MONTH, v.DAY, v.HOUR, v.MINUTE, v.PERIOD, v.UNIT)
-        or bool(OTHER_UNIT.search(name))
+        or bool(OTHER_UNIT.search(name) or EXPORT_CODE.search(name))
         or is_just(name, v.TARIFF)
         or _names_only(name, v.OTHER_COMMODITY)
     )
 
 
+@lru_cache(maxsize=2**14)
 def is_load(name: str) -> bool:
     named = mentions(name, vocabulary.CONSUMPTION, vocabulary.QUANTITY) or unit_in(name) is not None
     return named and not is_not_load(name)

@@ -14,7 +14,7 @@ MOST_CHANNELS = 24
 SAMPLED_ROWS, FEWEST_SAMPLED_TIMES = 100_000, 20
 IMPORT_CODE = re.compile(r"E\d|A\+|(1-\d:)?1\.(8|29)\.\d")
 """NEM12's suffixes and OBIS codes."""
-OTHER_CODE = re.compile(r"[BQK]\d|A-|R[+-]|(1-\d:)?[2-8]\.(8|29)\.\d")
+OTHER_CODE = re.compile(r"[BQK]\d|A-|R[+-]")
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,12 @@ def find_keys(
         series.remove(channel := unnamed[-1])
     constant = [name for name in found[1:] if cells[name].nunique() == 1]
     owner = [name for name in constant if name in numeric or _names_an_identifier(name)]
-    return Keys(series, channel, units, owner[:1] if unnamed == series else [])
+    return Keys(
+        series,
+        channel,
+        units,
+        owner[:1] if series and not headers.mentions(series[0], vocabulary.SERIES) else [],
+    )
 
 
 def _labels(column: pd.Series) -> list[str]:
@@ -132,10 +137,13 @@ def _tells_apart(groups: np.ndarray, column: pd.Series) -> bool:
 def _flickers(groups: np.ndarray, moments: np.ndarray, column: pd.Series) -> bool:
     """Return whether labels come and go as a flag does. Meters on different clocks change at most rows."""
     codes, labels = factorize(column)
-    changes = np.count_nonzero(np.diff(codes[moments.argsort()]))
-    return bool(
-        2 * len(labels) < changes < 0.4 * len(codes) and _subgroups(groups, column).max() == groups.max()
+    fewest = (
+        2 * len(labels)
+        if headers.says_only(str(column.name), vocabulary.SERIES, vocabulary.IDENTIFIER)
+        else 0
     )
+    changes = np.count_nonzero(np.diff(codes[moments.argsort()]))
+    return bool(fewest < changes < 0.4 * len(codes) and _subgroups(groups, column).max() == groups.max())
 
 
 def _names_an_identifier(name: str) -> bool:

@@ -20,7 +20,8 @@ from datamodules.settings import SourceSettings
 MOST_PARTS = 16
 """More series than these are a fleet, not what one meter measures."""
 LOAD_FILES = "load consumption demand export"
-PHASE = re.compile(r"\bL[123]\b|[Pp]hase")
+PART = re.compile(r"(?i)\b(L[123]|[HN]T|1\.8\.\d)\b|phase|off.?peak")
+"""Names a phase or a register."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def describes_one_meter(layout: Layout) -> bool:
     """Return whether the columns are what one meter measures, rather than a meter each."""
     names = list(map(layout.table.heading, layout.other_columns))
     words = (vocabulary.GENERATION, vocabulary.TARIFF)
-    signs = (is_generic(name) or headers.mentions(name, *words) or PHASE.search(name) for name in names)
+    signs = (is_generic(name) or headers.mentions(name, *words) or PART.search(name) for name in names)
     return layout.is_long or (len(names) <= 3 * MOST_PARTS and any(signs))
 
 
@@ -92,7 +93,7 @@ def _choose_columns(layout: Layout, settings: SourceSettings, trained: Collectio
     """Choose the columns of load. One that a model was `trained` on stays a meter, whatever its name."""
     table, heading, is_one_meter = layout.table, layout.table.heading, describes_one_meter(layout)
     covariates = find_names(settings.named_covariates, layout.other_columns)
-    offered = [name for name in layout.other_columns if name not in covariates]
+    offered = [name for name in layout.other_columns if name not in covariates + layout.keys.owner]
     numeric = [name for name in offered if is_numeric(table, name) and not holds_codes(table, name)]
     likely = {name for name in numeric if not headers.is_not_load(heading(name))}
     # Beside m1 and m2, m3 is no volume.
@@ -160,7 +161,7 @@ def _choose_channels(layout: Layout, labels: list[str]) -> list[str]:
     if unused := [label for label in labels if label not in chosen]:
         read = f"Read the channel {list_names(chosen)}, and left out {list_names(unused)}."
         if unknown := [label for label in unused if not is_other_channel(label)]:
-            source.warn(f"{read} {flag('channels', chosen + unknown)} adds those that may be load too.")
+            source.warn(f"{read} {flag('channels', unknown[:1])} reads that one; list more to add them up.")
         else:
             source.note(f"{read} --data.channels names those to add up.")
     return chosen

@@ -35,7 +35,7 @@ TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 LIKE_A_NUMBER = re.compile(
     rf"""[-+\u2212\u2013(="'$€£]*[\d.,][\d.,{SPACERS}]*(e[-+]?\d+)?(\s*([kmg]?wh?|°[cf]|%))?[-)"]*"""
 )
-CODE = re.compile(r"""[="']*(\d{9,}|0\d{3,}|\d[.,]\d+[eE]\+[1-3]\d)"?""")
+CODE = re.compile(r"""[="']*(\d{8,}|0\d{3,}|\d[.,]\d+[eE]\+[1-3]\d)"?""")
 """The last is what a spreadsheet makes of a long one."""
 
 
@@ -50,7 +50,7 @@ def is_numeric(table: Table, name: str) -> bool:
 def holds_codes(table: Table, name: str) -> bool:
     """Return whether a column repeats long strings of digits, which name something and measure nothing."""
     sample = [] if table.kinds[name] == "f" else table.sample(name)
-    return bool(sample) and all(map(CODE.fullmatch, sample)) and 2 * len(set(sample)) <= len(sample)
+    return bool(sample) and all(map(CODE.fullmatch, sample)) and len(set(sample)) <= max(1, len(sample) // 8)
 
 
 def parse_numbers(table: Table, columns: list[str], dtype: type = np.float32) -> np.ndarray:
@@ -85,13 +85,13 @@ def parse_numbers(table: Table, columns: list[str], dtype: type = np.float32) ->
 
 def _distinct_cells(table: Table, names: list[str]) -> tuple[np.ndarray, pa.Array]:
     """Return the codes of the columns' cells, one column after another, and their tidied text."""
-    columns = [
-        as_text(table.cells[name]).str.lower().replace(TRUTH)
-        if {*map(str.lower, table.sample(name))} <= TRUTH.keys()
-        else table.cells[name]
-        for name in names
-    ]
-    codes, distinct = factorize(pd.concat(columns, ignore_index=True))
+    truths = [name for name in names if {*map(str.lower, table.sample(name))} <= TRUTH.keys()]
+    cells = table.cells[names].assign(
+        **{name: as_text(table.cells[name]).str.lower().replace(TRUTH) for name in truths}
+    )
+    codes, distinct = factorize(
+        pd.Series(cells.to_numpy(object).ravel("F")) if names[1:] else cells[names[0]]
+    )
     text = pc.utf8_lower(pa.array(as_text(distinct), pa.large_string()))
     text = pc.if_else(pc.is_in(text, pa.array(sorted(MISSING))), None, text)
     if _count(text, r"[^-\d.,]|\d-$"):

@@ -64,7 +64,7 @@ def with_gaps_by_status(
 ) -> tuple[Readings, list[str]]:
     """Make gaps of the load that is marked as no reading, and return the columns of statuses.
 
-    A status says so by its name, or else by standing beside zeros alone. The `tested` columns are the user's.
+    A status says so by its name, or by standing beside zeros alone. The `tested` columns are the user's.
     """
     layout, table, values, source = readings.layout, readings.layout.table, readings.values, readings.source
     others = [] if layout.day_columns else list(pd.Index(layout.other_columns).difference(loads + tested))
@@ -77,9 +77,9 @@ def with_gaps_by_status(
         for label in labels.categories if len(labels.categories) <= MOST_STATUSES else ():
             rows, rest = is_read & (labels == label), is_read & (labels != label)
             says_so = rows.any() and headers.mentions(NO_DATA.sub("missing", label), vocabulary.NO_READING)
-            shows_it = rows.sum() > 2 and is_zero[rows].all() and 2 * is_zero[rest].sum() < rest.sum()
+            shows_it = rows.sum() > 2 and is_zero[rows].all() and is_zero[rest].sum() < 0.8 * rest.sum()
             marked = f"{count(rows.sum(), 'reading')} of {source.name} whose {name} is '{label}'"
-            if says_so or (shows_it and named):
+            if says_so or (shows_it and (named or not rest[rows.argmax() :].any())):
                 values = np.require(values, requirements="W")
                 values[np.ix_(rows, own)] = np.nan
                 keep = flag("where", [f"{name}={other}" for other in labels.categories])

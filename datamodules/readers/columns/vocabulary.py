@@ -50,7 +50,7 @@ GENERATION = """generation generated production produced export exported exports
     feedin injection injectie injected received surplus* erzeugung* einspeis* produktion* generacion
     produccion vertida excedente* geracao producao generazione produzione immissione opwek* productie
     terugleve* produksjon tuotanto* produkcja generacja oddanie gg"""
-STATUS = "status* statut estado quality qualitat qualite kvalitet kwaliteit calidad laatu flag validity"
+STATUS = "status* statut estado quality qualitat qualite kvalitet kwaliteit calidad laatu flag valid validity"
 NO_READING = """invalid* missing unavailable error failed faulty bad ungultig* fehl* manquant* ongeldig
     ontbre* mangler saknas ugyldig ogiltig puuttu* virhe* mancante ausente brak"""
 

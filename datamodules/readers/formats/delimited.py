@@ -27,7 +27,7 @@ KEYS = (vocabulary.TIME, vocabulary.HOUR, vocabulary.IDENTIFIER, "unnamed")
 MOST_NARROW_COLUMNS = 20
 LABELS = pa.dictionary(pa.int32(), pa.string())
 """The text of a narrow table, in which each meter and time is stored and parsed once."""
-BLOCK = 2**23
+BLOCK = 2**24
 SPLIT_NUMBER = re.compile(r",-?\d+,\d+(,[^\d,]*)*$")
 PLAIN_NUMBERS = re.compile(r"(?:(?:-?(?:0|[1-9]\d{0,6})(?:\.\d+)?(?:e-?\d+)?)?(?:;|$))*")
 SAMPLE_CHARACTERS = 300
@@ -174,11 +174,12 @@ def _parse(document: Document, separator: str, header: Header, types: dict[str, 
             parsing.invalid_row_handler = set_aside
         conversion = ConvertOptions(check_utf8=False, null_values=[""], strings_can_be_null=True)
         conversion.column_types = dict.fromkeys(names, text) | types
-        return read_csv(pa.BufferReader(body), reading, parsing, conversion).to_pandas()
+        return read_csv(pa.BufferReader(body), reading, parsing, conversion).to_pandas(self_destruct=True)
 
     for attempt in ((types, True), ({}, False)):
         with suppress(pa.ArrowInvalid):
             cells = read(*attempt) if body.size else pd.DataFrame(columns=names)
+            pa.default_memory_pool().release_unused()
             lines = pd.RangeIndex(len(cells) + len(uneven)) + header.last_line + 1
             if has_quotes:
                 _check_quotes(document, rows=header.last_line + len(lines))
@@ -218,7 +219,7 @@ def _with_uneven_rows(source: Source, cells: pd.DataFrame, uneven: dict[int, str
             raise source.refusal(line, text, problem)
         elif len(row) < width and any(map(is_stamp, row)):
             short.append(line)
-        rows.append([cell or None for cell in row[: max(width, cells.shape[1])]])
+        rows.append(dict(enumerate(cell or None for cell in row[: max(width, cells.shape[1])])))
     if short:
         note = f"Rows of {source.name} with too few cells, whose other columns count as empty: {len(short):,}"
         source.note(f"{note}, the first on line {short[0]}.")

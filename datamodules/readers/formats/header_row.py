@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 
 from datamodules.readers.columns import headers
 from datamodules.readers.table import NotReadings, Source, column_names
-from datamodules.readers.times.dates import is_stamp
+from datamodules.readers.times.dates import is_clock, is_stamp
 
 NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 COLUMNS_SEARCHED = 16
@@ -65,7 +65,7 @@ def find_header(source: Source, rows: list[Row]) -> Header:
         units |= {name: cell for name, cell in zip(names, lower.cells, strict=False) if cell}
     if position:
         source.note(f"Skipped the titles of {source.name}: the header is on line {row.line}.")
-    return Header(names, max(last.line, last.last_line), _titles(rows[:position]), units, key)
+    return Header(names, max(last.line, last.last_line), _titles(rows[:position]), units, min(key, cells - 1))
 
 
 def _titles(rows: list[Row]) -> tuple[str, ...]:
@@ -85,7 +85,7 @@ def has_values(cells: list[str]) -> bool:
 
 def _first_data_row(rows: list[Row]) -> tuple[int, int] | None:
     """Return the first row of the longest run of dates in a column, or else of numbers, and the column."""
-    tests: tuple[Callable[[str], object], ...] = (is_stamp, NUMBER.fullmatch)
+    tests: tuple[Callable[[str], object], ...] = (is_stamp, is_clock, NUMBER.fullmatch)
     for test in tests:
         runs: list[tuple[int, int, int]] = []
         for column in range(COLUMNS_SEARCHED):
@@ -99,7 +99,7 @@ def _first_data_row(rows: list[Row]) -> tuple[int, int] | None:
         # A date in a title is no run, unless the table is as short.
         if length and (length >= 5 or 3 * length >= len(rows) - first):
             first = min([first, *_earlier_data(rows[: first + 1], -column, test)])
-            if test is not is_stamp and not first and len(rows) > 1 and not NUMBER.fullmatch(rows[0].cell(0)):
+            if test is tests[-1] and not first and len(rows) > 1 and not NUMBER.fullmatch(rows[0].cell(0)):
                 first = 1  # A header of numbers, such as meters' names.
             return first, -column
     return None

@@ -1,6 +1,7 @@
 """From the gridded rows of one table to its meters, whose parts are added up, kept apart or left out."""
 
 from collections.abc import Collection
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,19 @@ from datamodules.readers.columns import headers, vocabulary
 from datamodules.readers.columns.keys import IMPORT_CODE
 from datamodules.readers.columns.load_columns import (
     MOST_PARTS,
-    PHASE,
+    PART,
     Choice,
     describes_one_meter,
     is_generic,
 )
-from datamodules.readers.grid.parts import add_up, find_contained, find_fixed, find_sunlit, take_turns
+from datamodules.readers.grid.parts import (
+    add_up,
+    find_contained,
+    find_copies,
+    find_settings,
+    find_sunlit,
+    take_turns,
+)
 from datamodules.readers.table import labels_of
 
 SAMPLED_METERS = 10
@@ -78,8 +86,16 @@ def _judge(choice: Choice, values: pd.DataFrame, meters: int, was_one: bool) -> 
         return names, True
     are_labels = choice.key and not choice.channels
     is_one_meter = bool(layout.keys.owner) if are_labels else was_one or describes_one_meter(layout)
-    for find in (find_fixed, find_sunlit, find_contained) if is_one_meter else (find_sunlit,):
-        if len(found := find(values)) < values.shape[1]:
+    is_named = not choice.key and all(map(headers.is_load, names))
+    for find in (find_sunlit, find_copies, find_settings, find_contained):
+        if (find is find_contained and not is_one_meter) or not 0 < len(found := find(values)) < values.shape[
+            1
+        ]:
+            continue
+        if find is find_settings and not (is_one_meter or is_named or reasons):
+            doubt = f"Took all in {source.name} for meters, although {_clauses(found)}."
+            source.warn(f"{doubt} {flag('exclude', found)} leaves out what is no meter.")
+        else:
             values, reasons = values.drop(columns=list(found)), reasons | found
     kept = list(values)
     is_sum = len(kept) > 1 and take_turns(values, is_one_meter)
@@ -95,7 +111,7 @@ def _judge(choice: Choice, values: pd.DataFrame, meters: int, was_one: bool) -> 
     each = f" {each} reads each as a meter." if meters == 1 else ""
     took = f"Took {list_names(kept)} in {source.name} for"
     if reasons:
-        why, other = "; ".join(map(" ".join, reasons.items())), flag("channels", list(reasons)[:1])
+        why, other = _clauses(reasons), flag("channels", list(reasons)[:1])
         source.warn(
             f"{took} the load, as {why}."
             + (f" {other} reads that one instead." if is_one_meter else "")
@@ -103,10 +119,14 @@ def _judge(choice: Choice, values: pd.DataFrame, meters: int, was_one: bool) -> 
         )
     if is_sum:
         source.warn(f"{took} registers of one meter, as they take turns.{each}")
-    elif (
-        kept[1:]
-        and is_one_meter
-        and (layout.is_long or all(headers.is_load(name) or PHASE.search(name) for name in kept))
-    ):
-        source.warn(f"{took} separate meters. If they are one, {flag('channels', kept)} adds them up.")
+    are_alike = layout.is_long or all(headers.is_load(name) or PART.search(name) for name in kept)
+    has_turns = any(take_turns(values[[*pair]], False) for pair in combinations(kept, 2))
+    if kept[1:] and not is_sum and (has_turns or (is_one_meter and are_alike)):
+        source.warn(
+            f"{took} separate meters. {flag('channels', kept)} adds them up, and a shorter list picks."
+        )
     return kept, is_sum
+
+
+def _clauses(reasons: dict[str, str]) -> str:
+    return "; ".join(map(" ".join, reasons.items()))

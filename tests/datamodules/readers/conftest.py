@@ -1,9 +1,14 @@
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
 import pytest
 
 from datamodules.errors import InputError
 from datamodules.messages import command_line
 from datamodules.readers.source import read_panel
-from datamodules.settings import SourceSettings
+from datamodules.settings import SourceSettings, convert_setting
 
 
 @pytest.fixture(autouse=True)
@@ -41,3 +46,32 @@ def refusal(read):
         return str(error.value)
 
     return message
+
+
+@pytest.fixture
+def suggestions():
+    def find(message):
+        """Return the settings that a message offers, each as a shell and the flag parser would take it."""
+        offered = re.findall(r"--data\.(\w+) ('(?:[^']|'\"'\"')*'|\S+)", message)
+        settings = ((name, shlex.split(value)[0]) for name, value in offered)
+        return [{name: convert_setting(name, value)} for name, value in settings]
+
+    return find
+
+
+@pytest.fixture
+def warnings_of():
+    return lambda panel: [note for note in panel.repairs if note.startswith("warning: ")]
+
+
+@pytest.fixture
+def home():
+    """Six days of one home by the hour, with solar panels, gas, and a day tariff."""
+    random, times = np.random.default_rng(0), pd.date_range("2024-05-13", periods=144, freq="h", name="time")
+    hour = times.hour.to_numpy()
+    load = 0.3 + 0.5 * np.exp(-(((hour - 19) / 3) ** 2)) + 0.3 * random.random(144)
+    sun = np.sin((hour.clip(6, 19) - 6) / 13 * np.pi) * (1 + random.random(144))
+    home = pd.DataFrame({"load": load, "sun": sun, "gas": 0.2 * random.random(144)}, times).round(3)
+    net, is_day = home["load"] - home["sun"], (hour >= 7) & (hour < 22)
+    parts = {"day": home["load"] * is_day, "night": home["load"] * ~is_day}
+    return home.assign(drawn=net.clip(lower=0), fed=(-net).clip(lower=0), **parts).round(3)

@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -97,6 +98,19 @@ def test_a_changed_source_or_a_damaged_cache_is_noticed(gappy, capsys):
         assert converts()
     with pytest.raises(InputError, match="lies among the data"):
         read_panel(replace(settings, cache="data/cache"))
+
+
+def test_an_entry_of_earlier_readers_or_of_other_flags_is_not_served(home):
+    home["load"].cumsum().to_csv("data/all.csv")
+    settings = SourceSettings(path="data", cache="cache")
+    first = read_panel(settings)
+    (manifest,) = Path("cache").glob("*/manifest.json")
+    earlier = json.loads(manifest.read_text()) | {"series": ["misread"]}
+    del earlier["readers_version"]
+    manifest.write_text(json.dumps(earlier))
+    again = read_panel(settings)
+    assert (again.series, again.repairs, again.columns) == (first.series, first.repairs, first.columns)
+    assert read_panel(replace(settings, cumulative=False)).load.max() > 50 * first.load.max()
 
 
 def test_a_full_disk_leaves_no_entry(metercast, gappy, monkeypatch):

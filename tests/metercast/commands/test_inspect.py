@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colors, image
 
+from lightning_modules.checkpoints import read_checkpoint
 from metercast.reports.data_picture import FLAT, SPIKE
 
 
@@ -45,6 +46,28 @@ def test_json_and_tidy_output(metercast, fleet):
         "2021-01-04T00:00:00+01:00",
         1996,
     )
+
+
+def test_a_guess_is_a_line_of_its_own_and_each_column_has_its_role(metercast, fleet):
+    path = metercast.save(fleet[["a"]].cumsum().assign(Status="ok", price=2))
+    shown = metercast.ok("inspect", "--data.path", path)
+    assert "  running total of load: 'a'\n  status: 'Status'\n  not used: 'price'\n" in shown.out
+    for result in (
+        shown,
+        metercast.ok("fit", "--data.path", path, "--model", "Persistence", "--report", "false"),
+    ):
+        assert "\nwarning: The values of a only rise" in f"\n{result.err}"
+
+
+def test_settings_from_before_running_totals_were_recognised_keep_them(metercast, fleet):
+    fleet.cumsum().to_csv("load.csv")
+    for version, observed in ((2, 3000), (3, 2997)):
+        Path("run.yaml").write_text(f"format_version: {version}\ndata:\n  path: load.csv\n")
+        assert (
+            json.loads(metercast.ok("inspect", "--config", "run.yaml", "--json").out)["observed"] == observed
+        )
+    earlier = read_checkpoint(Path(__file__).parents[2] / "stored" / "version-4" / "best.ckpt")
+    assert earlier.trained_on.settings.cumulative is False
 
 
 def test_the_description_marks_bad_meters_and_synthetic_data(metercast, fleet):
