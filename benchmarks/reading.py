@@ -64,7 +64,9 @@ def in_a_new_process(reader: str, path: Path) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--shapes", type=int, nargs="+", default=range(len(SHAPES)), help="Their numbers from 0.")
+    parser.add_argument(
+        "--shapes", type=int, nargs="+", default=range(len(SHAPES)), help="Their numbers from 0."
+    )
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.one:

@@ -48,7 +48,9 @@ def write(draw, home):
     pieces = {name: labels.assign(**{words["value"]: parts[name]}) for name in parts}
     text = {
         "columns": lambda: labels.join(parts).to_csv(**dialect),
-        "rows": lambda: pd.concat(pieces, names=[words["kind"], words["time"]]).swaplevel().sort_index().to_csv(**dialect),
+        "rows": lambda: (
+            pd.concat(pieces, names=[words["kind"], words["time"]]).swaplevel().sort_index().to_csv(**dialect)
+        ),
         "blocks": lambda: "\n".join(f"{name}\n{piece.to_csv(**dialect)}" for name, piece in pieces.items()),
     }[draw.choice(["columns", "rows", "blocks"])]()
     return text.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16", words["encoding"]])), truth
