@@ -144,7 +144,7 @@ def describe_doubts(panel: Panel) -> list[str]:
     if registers:
         notes.append(
             f"Meters whose readings only rise, as a register's do: {list_names(registers, 10)}. If so, "
-            "export the consumption per interval."
+            "add --data.cumulative true."
         )
     return notes
 
