@@ -101,7 +101,7 @@ def _past_forecasts(prediction: Prediction) -> list[Forecast]:
     model, data = prediction.model, prediction.data
     schedule, with_means = _past_schedule(data), bool(prediction.groups) or prediction.point == "mean"
     meters = in_order(list(model.forecast_all(data.every_window(schedule).alone(), with_means=with_means)))
-    meters.observed &= ~meters.by_rule[..., None]
+    meters.observed &= (meters.by_rule == meters.by_rule[-1])[..., None]  # A rule errs unlike the model.
     forecasts = [meters.as_means() if prediction.point == "mean" else meters]
     if prediction.groups:
         reconciler = Reconciler(

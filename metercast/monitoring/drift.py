@@ -86,7 +86,7 @@ def _advice(gain: float) -> str:
     if gain < WORTH_A_REFIT:
         reason = "the errors do not repeat from day to day"
         return f"A refit would gain little so far, as {reason}. Check the weather and the export."
-    return f"A refit would gain about {gain:.0%}: so much of the error repeats from day to day."
+    return f"A refit would gain about {gain:.0%}, if it learns the errors that repeat from day to day."
 
 
 def _typical(ratios: np.ndarray) -> np.ndarray:

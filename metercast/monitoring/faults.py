@@ -12,23 +12,25 @@ from metercast.forecasting.outcomes import step_of
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert, describe_length
 from metercast.monitoring.scorecard import Scorecard
 
-NO_READINGS_EXPECTED = ("fallback", "none")
+
+def reading_alerts(card: Scorecard, chooses_meters: bool = False) -> Iterator[Alert]:
+    """Yield the faults of a day or longer, and any jump, for as long as their meters are forecast.
+
+    Unless the user `chooses_meters`, one that the actuals lack is dead.
+    """
+    until = card.roster.meters["until"].dropna()
+    for alert in (*_silences(card), *_doubts(card), *(() if chooses_meters else _absences(card))):
+        if alert.series in until:
+            alert = replace(alert, stop=min(alert.stop, step_of(until[alert.series], card.panel)))
+        if (alert.series in until or not alert.series) and alert.stop > max(alert.first, card.steps.start):
+            yield alert
 
 
-def reading_alerts(card: Scorecard) -> list[Alert]:
-    """Return the faults of a day or longer, and any jump, in the time that the archive covers."""
-    return [*_silences(card), *_doubts(card)]
-
-
-def absent_meters(card: Scorecard) -> Iterator[Alert]:
-    """Name the meters that were forecast from their readings, and of which the actuals have none."""
-    meters, panel = card.roster.meters, card.panel
-    has_readings = np.append(panel.observed.any(axis=1), False)[card.panel_rows]
-    for name, last in meters["last"][~has_readings & ~meters["status"].isin(NO_READINGS_EXPECTED)].items():
-        end = card.steps.stop if last == meters["last"].max() else step_of(last, panel) + 1
-        if end > card.steps.start:
-            message = "It was forecast, but the actuals have no reading of it."
-            yield Alert("dead", str(name), card.steps.start, min(end, card.steps.stop), message)
+def _absences(card: Scorecard) -> Iterator[Alert]:
+    meters, has_readings = card.roster.meters, np.append(card.panel.observed.any(axis=1), False)
+    for name in meters.index[meters["had_readings"] & ~has_readings[card.panel_rows]]:
+        message = "It was forecast, but the actuals have no reading of it."
+        yield Alert("dead", name, card.steps.start, card.steps.stop, message)
 
 
 def _silences(card: Scorecard) -> Iterator[Alert]:

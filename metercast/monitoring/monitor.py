@@ -17,7 +17,7 @@ from metercast.monitoring.alerts import Alert, alerts_table, merged
 from metercast.monitoring.bands import band_alerts
 from metercast.monitoring.challengers import compare_models
 from metercast.monitoring.drift import drift_alerts
-from metercast.monitoring.faults import absent_meters, reading_alerts
+from metercast.monitoring.faults import reading_alerts
 from metercast.monitoring.mornings import missed_mornings
 from metercast.monitoring.scorecard import Roster, Scorecard
 from metercast.storage.archive import Archive
@@ -58,7 +58,6 @@ def review_panel(
     since: str | None = None,
     chooses_meters: bool = False,
 ) -> Review:
-    """Unless the user `chooses_meters`, one that the Panel lacks is dead."""
     earliest = _first_step(since, panel)
     if not roster.meters.index.isin(panel.series).any():
         raise InputError(
@@ -73,7 +72,7 @@ def review_panel(
             f"forecasts, from {issues[0].grid.label(0)} to {issues[-1].grid.label(issues[-1].steps)}. "
             "Give --data.path readings of that time."
         )
-    faults = [*reading_alerts(card), *([] if chooses_meters else absent_meters(card))]
+    faults = list(reading_alerts(card, chooses_meters))
     week = panel.grid.steps_per_week
     alerts = [*faults, *merged(_unexplained(list(band_alerts(card)), faults, week), week)]
     alerts += [*drift_alerts(card, faults), *missed_mornings(issues, panel)]

@@ -21,6 +21,9 @@ from metercast.storage.issues import Issue
 
 BY_STEP = ("points", "absolute", "signed", "coverable", "above", "below", "week_points", "week_absolute")
 BY_DAY = (*BY_STEP, "actual", "week_own", "backtest_points", "backtest_absolute")
+WITHOUT_READINGS = ("fallback", "none")
+OVER_THE_ISSUES = {"scale": "first", "status": "last", "until": "max", "had_readings": "any"}
+ISSUES_AT_ONCE = 20
 
 
 @dataclass(frozen=True)
@@ -28,23 +31,21 @@ class Roster:
     """Every series that was ever forecast. Its rows are the meters, and then the totals."""
 
     meters: pd.DataFrame
-    """By name: the `scale` of its first forecast, the `status` of its last, and the `last` one's origin."""
+    """By name: the first `scale`, the last `status`, `until` when it is forecast, and `had_readings`."""
     totals: pd.Index
 
     @classmethod
     def of(cls, archive: Archive, issues: Sequence[Issue]) -> "Roster":
-        meters, totals = pd.DataFrame(), dict[str, None]()
+        recent, totals = list[pd.DataFrame](), dict[str, None]()
         for issue, facts in zip(issues, archive.series(issues), strict=True):
-            table, count = (
-                facts.drop_columns("members").to_pandas().set_index("series"),
-                facts["members"].null_count,
-            )
-            latest = table.iloc[:count].assign(last=issue.origin)[["scale", "status", "last"]]
-            if len(meters):
-                latest["scale"] = meters["scale"].reindex(latest.index).fillna(latest["scale"])
-            meters = pd.concat([latest, meters[~meters.index.isin(latest.index)]]) if len(meters) else latest
-            totals |= dict.fromkeys(table.index[count:])
-        return cls(meters, pd.Index(totals))
+            table = facts.select(["series", "scale", "status"]).to_pandas().set_index("series")
+            meters = table.iloc[: facts["members"].null_count]
+            until = pd.Series(issue.end, meters.index).where(meters["status"] != "none")
+            recent.append(meters.assign(until=until, had_readings=~meters["status"].isin(WITHOUT_READINGS)))
+            if len(recent) > ISSUES_AT_ONCE or issue is issues[-1]:
+                recent = [pd.concat(recent).groupby(level=0, sort=False).agg(OVER_THE_ISSUES)]
+            totals |= dict.fromkeys(table.index[len(meters) :])
+        return cls(recent[0], pd.Index(totals))
 
     def __len__(self) -> int:
         return len(self.meters) + len(self.totals)

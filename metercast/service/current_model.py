@@ -4,7 +4,6 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from datamodules.errors import InputError
 from datamodules.messages import log_notes
 from metercast.forecasting.predictor import Predictor
 
@@ -25,7 +24,7 @@ class CurrentModel:
                 self._seen = self._state()  # Before reading, so that a copy under way is read again.
                 self._predictor, self.problem = self._load(), None
                 log_notes([f"{self._file} has changed. Now serving {self._predictor.name}."])
-            except (InputError, OSError) as error:
+            except Exception as error:  # Whatever is wrong with the new file, the request has a model.
                 self.problem = str(error)
                 log_notes([f"{error} Still serving {self._predictor.name}."])
             finally:

@@ -75,6 +75,16 @@ def test_a_meter_that_the_actuals_lack_is_dead_unless_it_was_left_out(known, kno
     assert alerts_of(known_archive, known.load, exclude=["m5"]).empty
 
 
+@pytest.mark.parametrize("vanishes", [False, True])
+def test_a_meter_is_dead_only_as_long_as_it_is_forecast(tmp_path, known, vanishes):
+    load, archive = known.load[:"2024-03-06"].copy(), tmp_path / "archive"
+    load.loc["2024-03-02":, "m5"] = np.nan
+    known.replay(archive, ("2024-03-01", "2024-03-03"), load)
+    known.replay(archive, ("2024-03-04", "2024-03-06"), load, exclude=["m5"])
+    (alert,) = alerts_of(archive, load.drop(columns=["m5"] * vanishes)).itertuples()
+    assert (alert.kind, alert.series, f"{alert.end:%m-%d %H}") == ("dead", "m5", "03-04 00")
+
+
 def test_a_gap_in_the_whole_export_is_one_alert(known, known_archive):
     (alert,) = alerts_of(
         known_archive, with_fault(known.load, lambda load: np.nan, slice(None), days=2)
