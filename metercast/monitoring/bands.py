@@ -23,7 +23,7 @@ FEWEST_METERS_TO_SHARE = 5
 def band_alerts(card: Scorecard) -> Iterator[Alert]:
     """Yield an alert for each such day. Only earlier days decide it, so later ones never change it."""
     sums = {name: values[card.meters] for name, values in card.by_day.items()}
-    points = np.where(sums["points"] >= card.panel.grid.steps_per_day / 2, sums["points"], 0)
+    points = np.where(card.share_scored >= 0.5, sums["points"], 0)
     earlier_errors, earlier_load = _before_the_archive(card)
     errors = np.hstack([earlier_errors, ratio(sums["signed"], points)], dtype=np.float32)
     load = np.hstack([earlier_load, ratio(sums["actual"], points)], dtype=np.float32)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.panel.gaps import runs
-from metercast.forecasting.outcomes import outcomes, step_of
+from metercast.forecasting.outcomes import outcomes
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert
 from metercast.monitoring.scorecard import Scorecard, in_service
 from metercast.monitoring.sums import ratio
@@ -23,21 +23,24 @@ def drift_alerts(card: Scorecard, faults: Sequence[Alert]) -> Iterator[Alert]:
     """Hold the typical meter's last week against its backtest, or else against its earlier weeks."""
     is_sound = _days_without(faults, card)
 
-    def lately_and_before(name: str) -> tuple[np.ndarray, np.ndarray]:
-        sums = np.cumsum(card.by_day[name][card.meters] * is_sound, axis=1, dtype=np.float32)
+    def lately_and_before(by_day: np.ndarray) -> np.ndarray:
+        """Return [2, meters, days]: the sums over the week up to each day, and over the days before."""
+        sums = np.cumsum(by_day[card.meters] * is_sound, axis=1, dtype=np.float32)
         before = np.pad(sums, ((0, 0), (WINDOW_DAYS, 0)))[:, :-WINDOW_DAYS]
-        return sums - before, before
+        return np.stack([sums - before, before])
 
-    day = card.panel.grid.steps_per_day
-    (errors, errors_before), (points, points_before) = map(lately_and_before, ("absolute", "points"))
-    error = ratio(errors, points * (points >= FEWEST_DAYS * day))
-    tested = ratio(lately_and_before("backtest_absolute")[0], lately_and_before("backtest_points")[0])
-    expected = np.where(
-        np.isnan(tested), ratio(errors_before, points_before * (points_before >= 7 * day)), tested
+    def mean(above: str, below: str) -> np.ndarray:
+        return np.asarray(ratio(*(lately_and_before(card.by_day[name]) for name in (above, below))))
+
+    day, (days, days_before) = card.panel.grid.steps_per_day, lately_and_before(card.share_scored)
+    (error, error_before), tested = (
+        mean("absolute", "points"),
+        mean("backtest_absolute", "backtest_points")[0],
     )
-    (own, own_before), (rule, rule_before) = map(lately_and_before, ("week_own", "week_absolute"))
-    growth, share = _typical(ratio(error, expected)), _typical(ratio(own, rule))
-    usual_share = _tested_share(card).fillna(pd.Series(_typical(ratio(own_before, rule_before)))).to_numpy()
+    expected = np.where(np.isnan(tested), np.where(days_before >= WINDOW_DAYS, error_before, np.nan), tested)
+    growth = _typical(np.where(days >= FEWEST_DAYS, ratio(error, expected), np.nan))
+    share, share_before = map(_typical, mean("week_own", "week_absolute"))
+    usual_share = _tested_share(card).fillna(pd.Series(share_before)).to_numpy()
     is_behind = (share > TIMES_THE_SHARE_OF_THE_RULE * usual_share) & (growth > TIMES_THE_ERROR)
     for first, stop in runs(is_behind | (growth > TIMES_THE_ERROR_ALONE)).tolist():
         last, span = stop - 1, range(card.day_start(max(0, first - WINDOW_DAYS + 1)), card.day_start(stop))
@@ -59,16 +62,11 @@ def refit_gain(card: Scorecard, steps: range) -> float:
     """
     panel, day, meters = card.panel, card.panel.grid.steps_per_day, len(card.roster.meters)
     sums, counts = np.zeros((2, meters, -(-len(steps) // day) * day), dtype=np.float32)
-    issues = [
-        i
-        for i in card.issues
-        if step_of(i.origin, panel) < steps.stop and step_of(i.end, panel) > steps.start
-    ]
+    start, stop = (panel.grid.start + step * panel.grid.resolution for step in (steps.start, steps.stop))
+    issues = [issue for issue in card.issues if issue.origin < stop and issue.end > start]
     for outcome, serves, _ in in_service(outcomes(card.archive, issues, panel)):
-        rows, at = (
-            card.roster.rows_of(outcome),
-            outcome.origin - steps.start + np.arange(outcome.actual.shape[1]),
-        )
+        rows = card.roster.rows_of(outcome)
+        at = outcome.origin - steps.start + np.arange(outcome.actual.shape[1])
         chosen, inside = serves & (rows < meters), (at >= 0) & (at < len(steps))
         errors = (outcome.forecast.values - outcome.actual)[np.ix_(chosen, inside)]
         sums[np.ix_(rows[chosen], at[inside])] += np.nan_to_num(errors)

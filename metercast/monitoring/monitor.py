@@ -11,7 +11,7 @@ import pandas as pd
 from datamodules.errors import InputError, list_names
 from datamodules.panel.panel import Panel
 from datamodules.panel.timegrid import parse_duration
-from metercast.forecasting.outcomes import by_precedence, step_of
+from metercast.forecasting.outcomes import by_precedence
 from metercast.monitoring.actuals import read_actuals
 from metercast.monitoring.alerts import Alert, alerts_table, merged
 from metercast.monitoring.bands import band_alerts
@@ -64,7 +64,7 @@ def review_panel(
             f"The readings are of {list_names(panel.series, 3)}, but the forecasts of "
             f"{list_names(roster.meters.index, 3)}. Give --data.path the same meters."
         )
-    scored = [i for i in issues if step_of(i.origin, panel) < panel.steps and step_of(i.end, panel) > 0]
+    scored = [issue for issue in issues if issue.origin < panel.end and issue.end > panel.grid.start]
     card = Scorecard(archive, scored, roster, panel) if scored else None
     if not card or not card.overall["points"]:
         raise NothingToScore(
@@ -76,7 +76,8 @@ def review_panel(
     week = panel.grid.steps_per_week
     alerts = [*faults, *merged(_unexplained(list(band_alerts(card)), faults, week), week)]
     alerts += [*drift_alerts(card, faults), *missed_mornings(issues, panel)]
-    alerts = sorted((a for a in alerts if a.stop > earliest), key=lambda a: (-a.stop, a.series, a.first))
+    alerts = [alert for alert in alerts if alert.stop > earliest]
+    alerts.sort(key=lambda alert: (-alert.stop, alert.series, alert.first))
     comparisons = compare_models(card.challenges.values())
     return Review(issues, card, alerts_table(alerts, panel.grid), comparisons, _remarks(card))
 

@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 FILES = ("metrics.json", "per_series.csv", "alerts.csv", "report.html")
 ALERTS_HEADER = "kind,series,start,end,message"
 MOST_ALERTS_PRINTED, MOST_TOTALS_PRINTED = 20, 10
+ALL_BUT_A_FEW = 0.99
 Rows = list[list[str]]
 
 
@@ -59,7 +60,7 @@ def describe(review: Review) -> str:
         lines += ["", format_table(totals[: 1 + MOST_TOTALS_PRINTED])]
     if len(review.comparisons):
         lines += ["", *describe_comparisons(review.comparisons)]
-    lines += ["", count(len(review.alerts), "alert").replace("0 alerts", "No alerts", not len(review.alerts))]
+    lines += ["", count(len(review.alerts), "alert") if len(review.alerts) else "No alerts"]
     for alert in review.alerts.head(MOST_ALERTS_PRINTED).itertuples():
         lines.append(
             f"  {alert.start:%Y-%m-%d %H:%M}  {alert.kind}  {alert.series or 'the fleet'}: {alert.message}"
@@ -99,8 +100,8 @@ def verdicts(card: Scorecard) -> list[str]:
     ):
         if np.isfinite(share := scores[f"error_over_{name}"]):
             lines.append(f"The error is {abs(1 - share):.0%} {'below' if share <= 1 else 'above'} {other}.")
-    if np.isnan(scores["error_over_week"]):
-        lines.append("The readings do not reach back far enough to score the simple rules.")
+    if (reached := card.sums["week_points"][card.meters].sum() / scores["points"]) < ALL_BUT_A_FEW:
+        lines.append(f"The readings have the week before for only {reached:.0%} of the points.")
     if any("weather known" in (issue.backtest or {}).get("labels", ()) for issue in card.issues):
         lines.append("The backtest saw the observed weather, which flatters it.")
     if np.isfinite(scores["coverage"]):

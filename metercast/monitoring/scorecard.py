@@ -135,6 +135,18 @@ class Scorecard:
         }
         return {model: overall(table, self.scale) for model, table in tables.items()}
 
+    @cached_property
+    def share_scored(self) -> np.ndarray:
+        """[meters, days]: the share of a day's steps that are scored, however many forecasts cover each."""
+        lengths = {issue.origin: issue.steps for issue in reversed(self.issues)}
+        forecasts = np.zeros(len(self.steps))
+        for origin, length in lengths.items():
+            start = step_of(origin, self.panel) - self.steps.start
+            forecasts[max(start, 0) : start + length] += 1
+        depth = np.bincount(self._day_of, forecasts) / np.maximum(np.bincount(self._day_of, forecasts > 0), 1)
+        whole_day = np.maximum(depth, 1).astype(np.float32) * self.panel.grid.steps_per_day
+        return np.asarray(self.by_day["points"][self.meters] / whole_day)
+
     @property
     def metric(self) -> str:
         """The score that ranks: the scaled one, unless no meter has a scale."""

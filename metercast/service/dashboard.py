@@ -125,10 +125,10 @@ class Dashboard:
 
 
 def _last_whole_day(card: Scorecard) -> int:
-    """Return the last day that has at least nine tenths of the points of the day before."""
-    points = card.per_day["points"].to_numpy()
-    days = np.flatnonzero(points)
-    return int(days[-2] if len(days) > 1 and points[days[-1]] < 0.9 * points[days[-2]] else days[-1])
+    """Return the last scored day, or the one before it if the readings end within it."""
+    shares = card.share_scored.max(axis=0)
+    days = np.flatnonzero(shares)
+    return int(days[-2] if len(days) > 1 and shares[days[-1]] < 0.9 * shares[days[-2]] else days[-1])
 
 
 def _fleet_chart(found: Review, day: int) -> Facts:

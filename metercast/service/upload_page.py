@@ -44,7 +44,7 @@ CHOICES = {
     "true": "yes",
     "false": "no",
 }
-FLAG = re.compile(r"(?<![\w'-])--(?:data\.)?([a-z_]+)\b(?!\.[a-z])")
+FLAG = re.compile(rf"(?<![\w'-])--(?:data\.)?([a-z_]+)\b(?!\.[a-z])(?: ({'|'.join(CHOICES)})\b)?")
 
 
 def form_fields() -> list[dict[str, Any]]:
@@ -68,13 +68,18 @@ def form_fields() -> list[dict[str, Any]]:
 
 def in_the_pages_words(message: str) -> str:
     """Name the form's fields in place of the command line's flags."""
-    known = {*SETTINGS, *OPTIONS, *LABELS}
-    return FLAG.sub(lambda flag: f"“{_label(flag[1])}”" if flag[1] in known else flag[0], message)
+
+    def words(flag: re.Match[str]) -> str:
+        if flag[1] not in (*SETTINGS, *OPTIONS, *LABELS):
+            return flag[0]
+        return f"“{_label(flag[1])}: {CHOICES[flag[2]]}”" if flag[2] else f"“{_label(flag[1])}”"
+
+    return FLAG.sub(words, message)
 
 
 def asked_for(message: str) -> list[str]:
     """Return the settings that a refusal names."""
-    return [name for name in dict.fromkeys(FLAG.findall(message)) if name in (*SETTINGS, *OPTIONS)]
+    return [name for name in dict(FLAG.findall(message)) if name in (*SETTINGS, *OPTIONS)]
 
 
 def result_facts(answer: Answer) -> dict[str, Any]:

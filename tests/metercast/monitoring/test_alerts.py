@@ -85,6 +85,15 @@ def test_a_meter_is_dead_only_as_long_as_it_is_forecast(tmp_path, known, vanishe
     assert (alert.kind, alert.series, f"{alert.end:%m-%d %H}") == ("dead", "m5", "03-04 00")
 
 
+def test_a_few_hours_are_no_day_however_many_forecasts_cover_them(metercast, make_fleet):
+    fleet = make_fleet(steps=24 * 60 + 4)
+    model = library.load(metercast.fit(fleet, "--data.horizon", 96, model="Persistence").best)
+    for days in range(52, 61):
+        model.predict(fleet[: 24 * days], archive="archive")
+    fleet.iloc[-4:, 0] *= 2
+    assert review(Archive(Path("archive")), library.api.with_frames({"path": fleet})).alerts.empty
+
+
 def test_a_gap_in_the_whole_export_is_one_alert(known, known_archive):
     (alert,) = alerts_of(
         known_archive, with_fault(known.load, lambda load: np.nan, slice(None), days=2)

@@ -66,7 +66,7 @@ def test_an_export_is_dropped_asked_about_drawn_and_downloaded(page, address, tm
 
     page.set_input_files("[name=load]", tmp_path / "one day.csv")
     page.get_by_role("button", name="Forecast", exact=True).click()
-    expect(page.get_by_role("alert")).to_contain_text("“Order of the dates”")
+    expect(page.get_by_role("alert")).to_contain_text("“Order of the dates: month, day, year”")
     expect(page.locator("#asked [name=date_order]")).to_be_focused()
     page.select_option("[name=date_order]", "mdy")
     page.fill("[name=timezone]", "America/New_York")
