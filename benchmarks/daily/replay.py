@@ -19,6 +19,7 @@ import cli
 import metercast
 from benchmarks.fleets import FLEETS, ROOT, fleet_flags
 from datamodules.panel.panel import Panel
+from datamodules.panel.timegrid import DAY
 from datamodules.screening.impossible import mask_impossible
 from datamodules.windows.opening import Request
 from metercast.config.layers import read_config
@@ -65,14 +66,14 @@ class Replay:
         readings = metercast.read(data / fleet / FLEETS[fleet], **settings, end=end)
         last = readings["timestamp"].max() + pd.Timedelta(hours=1)
         days = pd.date_range(end=last.tz_localize(None).normalize(), periods=MORNINGS + 1)[:-1]
-        split = f"[{days[0] - pd.Timedelta(days=120):%Y-%m-%d},{days[0]:%Y-%m-%d}]"
+        split = f"[{days[0] - 120 * DAY:%Y-%m-%d},{days[0]:%Y-%m-%d}]"
         timing = ["--data.issue_time=10:00", "--model.quantiles=[0.1,0.9]", f"--data.split={split}"]
         command(
             "fit", *fleet_flags(data, fleet), *flags, *timing, f"--data.end={last.isoformat()}",
             "--report=false", f"--trainer.default_root_dir={folder / 'run'}",
         )  # fmt: skip
         clock = readings["timestamp"].dt.tz_localize(None)
-        recent = readings[clock >= days[0] - pd.Timedelta(days=DAYS_OF_HISTORY)]
+        recent = readings[(clock >= days[0] - DAYS_OF_HISTORY * DAY) & (clock < days[-1] + DAY)]
         recent.pivot(index="timestamp", columns="series", values="load").to_parquet(folder / "recent.parquet")
         return cls(folder, days, folder / "recent.parquet")
 

@@ -14,9 +14,11 @@ from metercast.reports.terminal import format_figure
 REFERENCE_DAYS, FEWEST_DAYS = 56, 7
 USUAL = 0.9
 """The quantile of a meter's daily errors that counts as its usual one."""
-TIMES_THE_USUAL_APART = 3.5
+TIMES_THE_USUAL_APART = 3
 """How many usual errors a day's must exceed, once what the fleet shares is taken from both."""
-LEAST_SHARE_OF_LOAD = 0.2
+UNEVENNESS = 0.5
+"""A heat wave hits some meters harder than others, so this share of the fleet's error is allowed on top."""
+LEAST_SHARE_OF_LOAD = 0.3
 FEWEST_METERS_TO_SHARE = 5
 
 
@@ -28,9 +30,12 @@ def band_alerts(card: Scorecard) -> Iterator[Alert]:
     errors = np.hstack([earlier_errors, ratio(sums["signed"], points)], dtype=np.float32)
     load = np.hstack([earlier_load, ratio(sums["actual"], points)], dtype=np.float32)
     usual = _trailing(np.abs(errors), USUAL)
-    apart = errors - _shared(errors, usual)
+    shared = _shared(errors, usual)
+    apart = errors - shared
     is_out = (np.abs(errors) > usual) & (errors * apart > 0)
-    is_out &= np.abs(apart) > TIMES_THE_USUAL_APART * _trailing(np.abs(apart), USUAL)
+    is_out &= np.abs(apart) > TIMES_THE_USUAL_APART * _trailing(np.abs(apart), USUAL) + UNEVENNESS * np.abs(
+        shared
+    )
     is_out &= np.abs(errors) > LEAST_SHARE_OF_LOAD * _trailing(load, 0.5)
     errors, usual = errors[:, REFERENCE_DAYS:], usual[:, REFERENCE_DAYS:]
     outside = np.where(errors > 0, sums["below"], sums["above"])

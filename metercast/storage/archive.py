@@ -31,6 +31,7 @@ from metercast.storage.issues import Issue, IssuedForecast
 FORMAT_VERSION = 1
 VERSION_KEY, ISSUE_KEY = b"metercast.format_version", b"metercast.issue"
 SERIES_FOLDER, WEATHER_FOLDER = "_series", "_weather"
+FILES_PER_SCAN = 8
 STAMP = "%Y%m%dT%H%M%S"
 ISSUE_FILE = re.compile(r"\d{8}T\d{6}-.+-[0-9a-f]{16}\.parquet")
 COLUMNS_FILE = re.compile(r"0-columns-\d+\.parquet")
@@ -117,7 +118,7 @@ class Archive:
         return True
 
     def read(self, issues: Sequence[Issue]) -> Iterator[IssuedForecast]:
-        """Yield the figures of these issues from one scan, which holds only a few in memory."""
+        """Yield the figures of these issues, of which only a few are in memory at once."""
         columns = {column for issue in issues for column in _figure_columns(issue)}
         figures = self._scan(self.path, issues, pa.schema(dict.fromkeys(columns, pa.float32())))
         for issue, table, facts in zip(issues, figures, self.series(issues), strict=True):
@@ -149,9 +150,12 @@ class Archive:
             return Issue.of(json.loads(stored[ISSUE_KEY]) | {"name": name})
 
     def _scan(self, folder: Path, issues: Sequence[Issue], schema: pa.Schema) -> Iterator[pa.Table]:
-        with _refusing_damage(f"A file in {folder}"):
-            files = pyarrow.dataset.dataset([str(folder / issue.name) for issue in issues], schema)
-            batches = files.scanner(fragment_readahead=1, batch_readahead=2).scan_batches()
+        """Scan some files at a time, as a scanner reads on however slow its consumer is."""
+        files = [str(folder / issue.name) for issue in issues]
+        for first in range(0, len(files), FILES_PER_SCAN):
+            with _refusing_damage(f"A file in {folder}"):
+                scanner = pyarrow.dataset.dataset(files[first : first + FILES_PER_SCAN], schema).scanner()
+                batches = list(scanner.scan_batches())
             for _, tagged in groupby(batches, lambda batch: batch.fragment.path):
                 yield pa.Table.from_batches([batch.record_batch for batch in tagged])
 

@@ -39,8 +39,8 @@ def without_issues(source, target, chosen):
         (lambda load: np.nan, "dead", "no readings for 4 days"),
         (lambda load: 0.0, "dead", "zero for 4 days. In the week before, they ranged from"),
         (lambda load: 171.5, "stuck", "stuck at 171.5 kW for 4 days"),
-        (lambda load: load * 1.4, "out_of_band", "above the forecast on average"),
-        (lambda load: load * 0.6, "out_of_band", "100% of them lie below the interval"),
+        (lambda load: load * 1.5, "out_of_band", "above the forecast on average"),
+        (lambda load: load * 0.5, "out_of_band", "100% of them lie below the interval"),
         (lambda load: load * 1000, "out_of_band", "times its earlier highest"),
         (lambda load: -load, "out_of_band", "the other sign for 4 days"),
     ],
@@ -57,7 +57,7 @@ def test_a_fault_is_one_alert_with_its_evidence_within_two_days(known, known_arc
 
 def test_a_day_on_which_all_meters_miss_alike_is_no_fault_of_theirs(known, known_archive):
     load = known.load.copy()
-    load.loc["2024-03-20"] *= 1.25
+    load.loc["2024-03-20"] *= np.linspace(1.4, 1.6, 6)
     assert set(alerts_of(known_archive, load)["series"]) <= {""}
 
 
