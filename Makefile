@@ -51,7 +51,7 @@ test-wheel: install ## Build the wheel, and use it outside the checkout
 	.ci/check-wheel
 
 benchmark: $(WITH_CHRONOS) $(PEERS)/installed ## Measure metercast beside its peers, on the fleets in DATA
-	$(BIN)/python -m benchmarks.suite $(DATA)
+	$(BIN)/python -m benchmarks.suite $(DATA) --python $(CURDIR)/$(PEERS)/bin/python
 	$(BIN)/python -m benchmarks.peers $(DATA) --python $(CURDIR)/$(PEERS)/bin/python
 
 $(PEERS)/installed: benchmarks/peers/requirements.txt

@@ -49,7 +49,10 @@ def make_fleet(folder: Path, meters: int, days: int) -> None:
                 pa.table([times, np.repeat(names, 24), load.ravel().astype(np.float32)], schema=schema)
             )
             values = np.vstack([values, members @ values]).astype(np.float32)
-            quantiles, status = values[..., None] * np.float32([0.87, 1.13]), np.full(len(every), "ok")
+            quantiles, status = (
+                values[..., None] * np.array([0.87, 1.13], np.float32),
+                np.full(len(every), "ok"),
+            )
             issue = Issue(
                 "",
                 pd.Timestamp.now("UTC"),

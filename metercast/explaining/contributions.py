@@ -39,6 +39,7 @@ class UsualWeek:
         slots = build_calendar(grid, self.steps, data.settings.country, data.panel.holidays).week_slot
         self.is_holiday = slots >= grid.steps_per_week
         self._slots = build_calendar(grid, self.steps, None).week_slot
+        self.has_another_weekend = bool((slots != self._slots)[~self.is_holiday].any())
         self._start = max(0, self._cutoff - USUAL_WEEKS * grid.steps_per_week)
         self._statistic = "mean" if subject.is_total else "median"  # As the forecast itself is.
 
@@ -83,10 +84,10 @@ def contributions(subject: Subject) -> pd.DataFrame:
     holiday = _holiday(subject, week, list(neutral.values()))
     covariates = [replace(covariate, values=week.history(covariate.values)) for covariate in neutral.values()]
     usual_panel = replace(with_covariates(panel, covariates), load=week.history(panel.load), holidays=())
-    is_near = week.is_holiday[max(0, subject.cutoff - subject.data.history) :].any()
-    usual = subject.forecast_from(
-        usual_panel, replace(subject.data.settings, country=None) if is_near else None
-    )
+    # Leaving the country out removes its holidays, but would move a weekend that is not Saturday and Sunday.
+    keeps_country = week.has_another_weekend and not holiday.any()
+    settings = None if keeps_country else replace(subject.data.settings, country=None)
+    usual = subject.forecast_from(usual_panel, settings)
     level = _usual_level(subject, week)
     own = [np.full(len(usual), level), usual - level, in_usual_weather - holiday - usual, holiday]
     parts = dict(zip(OWN_PARTS, own, strict=True))

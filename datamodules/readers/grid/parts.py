@@ -35,7 +35,9 @@ def find_settings(values: pd.DataFrame) -> dict[str, str]:
     kinds = {
         "counts the rows": (changes.iloc[1:] == 1).all(),
         "is a flag": is_whole & values.nunique().between(2, 4) & (not is_whole.all()),
-        "is constant": ((changes.abs() > 0).sum() <= 2) & (values != 0).all() & (values.count() >= FEWEST_VALUES),
+        "is constant": ((changes.abs() > 0).sum() <= 2)
+        & (values != 0).all()
+        & (values.count() >= FEWEST_VALUES),
     }
     return {name: kind for kind, is_so in kinds.items() for name in values.columns[is_so]}
 

@@ -80,7 +80,6 @@ def test_an_export_is_dropped_asked_about_drawn_and_downloaded(page, address, tm
     expect(page.locator("dl")).to_contain_text("export.csv: text with commas")
     assert page.locator("[data-shows] option").all_inner_texts() == [AWKWARD, "=1+1"]
     page.select_option("[data-shows]", "=1+1")
-    check_both_widths(page, charts=1)
 
     chart = page.locator(".chart:visible")
     assert chart.locator(".legendtext").all_text_contents() == ["interval", "actual", "forecast"]
@@ -92,6 +91,7 @@ def test_an_export_is_dropped_asked_about_drawn_and_downloaded(page, address, tm
     page.mouse.move(box["x"] + box["width"] * 0.8, box["y"] + box["height"] * 0.7, steps=3)
     page.mouse.up()
     assert chart.evaluate("chart => chart.layout.xaxis.range")[0] > whole[0]
+    check_both_widths(page, charts=1)
 
     with page.expect_download() as download:
         page.get_by_text("Download forecast.csv").click()
