@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
-from lightning.fabric.utilities import suggested_max_num_workers
+from lightning.fabric.utilities import move_data_to_device, suggested_max_num_workers
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.nn import functional
@@ -23,6 +23,7 @@ from metercast.pretraining.recipe import Recipe
 
 LEVEL_WEIGHTS = (0.5, 0.5, 0.25, 2.0, 0.25, 0.5, 0.5)
 VALIDATION_BATCHES, WARMUP_STEPS, SHARE_OF_DECAY = 40, 100, 0.7
+MOST_WIDENING = 2
 
 
 class Pretraining(LightningModule):
@@ -36,6 +37,7 @@ class Pretraining(LightningModule):
             self.network.load_state_dict(
                 read_weights(recipe.init_from).state_for(recipe.width, recipe.blocks)
             )
+            self.network.widening.fill_(1)
 
     def train_dataloader(self) -> Iterator[Examples]:
         """One process cannot draw windows as fast as a GPU learns from them."""
@@ -72,6 +74,22 @@ class Pretraining(LightningModule):
             "coverage": (inside & counted).sum() / points,
         }
         self.log_dict({f"validation/{name}": score for name, score in scores.items()}, batch_size=1)
+
+    @torch.no_grad()
+    def calibrate(self) -> None:
+        """Widen the intervals until they cover their share of the held-out windows, which are harder."""
+        ratios, are_warm = [], []
+        for examples in self.val_dataloader():
+            examples = move_data_to_device(examples, self.device)
+            (history, queries), counted = examples.inputs, examples.weight > 0
+            quantiles = self.network(history, queries).quantiles
+            errors = examples.target - quantiles[MEDIAN]
+            distances = torch.where(errors > 0, quantiles[-2], quantiles[1]) - quantiles[MEDIAN]
+            ratios.append((errors / distances)[counted].nan_to_num())
+            are_warm.append(examples.history["has_celsius"][queries.targets].expand_as(errors)[counted])
+        for is_warm in (0, 1):
+            if len(own := torch.cat(ratios)[torch.cat(are_warm) == is_warm]):
+                self.network.widening[is_warm] *= own.quantile(LEVELS[-2] - LEVELS[1]).clamp(1, MOST_WIDENING)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         recipe = self.recipe

@@ -97,6 +97,7 @@ def pretrain(job: Job) -> None:
         if recipe.steps % interval:
             trainer.validate(module, verbose=False)
         if ranks.is_first():
+            module.calibrate()
             weights = Weights(str(job.weights), recipe.width, recipe.blocks, module.network.state_dict())
             facts = {
                 name: value

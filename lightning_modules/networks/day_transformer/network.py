@@ -81,6 +81,9 @@ class Block(nn.Module):
 
 
 class DayNetwork(nn.Module):
+    widening: Tensor
+    """What held-out windows showed the intervals to lack: a factor without a temperature, and one with."""
+
     def __init__(self, width: int, blocks: int) -> None:
         super().__init__()
         inner = HEADS * HEAD_WIDTH
@@ -98,12 +101,19 @@ class DayNetwork(nn.Module):
         self.output = starting_at_zero(nn.Linear(HOUR_WIDTH, CHANGES + LOOKUPS + len(LEVELS)))
         self.excess = starting_at_zero(nn.Linear(HOUR_WIDTH, 1))
         self.within_hours = WithinHours()
+        self.register_buffer("widening", torch.ones(2))
 
     def forward(self, history: History, queries: Queries) -> Outlook:
         if history.load.shape[-1] == HOURS:
-            return self._by_hours(history, queries)
-        hours = hourly(history)
-        return self.within_hours(self._by_hours(hours, queries), history, hours, queries)
+            outlook = self._by_hours(history, queries)
+        else:
+            hours = hourly(history)
+            outlook = self.within_hours(self._by_hours(hours, queries), history, hours, queries)
+        has_celsius = 0 if history.has_celsius is None else history.has_celsius[queries.targets]
+        without, warm = self.widening
+        return Outlook(
+            outlook.median, outlook.gaps * (without + (warm - without) * has_celsius), outlook.mean
+        )
 
     def _by_hours(self, history: History, queries: Queries) -> Outlook:
         like = LikeDays(history.calendar, len(history.load))

@@ -5,10 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 
 from lightning_modules.pretrained.weights import read_weights
-from metercast.pretraining import module
+from metercast.pretraining import module, running
 from metercast.pretraining.corpus import Corpus, Fleet
+from metercast.pretraining.recipe import Recipe
 
 SMALL = ["--config", "corpus.yaml", "--width", 48, "--blocks", 1, "--batch_size", 3, "--steps", 10]
 
@@ -63,8 +65,30 @@ def test_it_goes_on_from_given_weights(metercast):
     flags = ["--config", "corpus.yaml", "--batch_size", 2, "--steps", 1, "--init_from", "pretrained"]
     assert "Add --width 128" in metercast.refuses("pretrain", *flags, "--width", 48, "--output", "narrow")
     metercast.ok("pretrain", *flags, "--learning_rate", 1e-5, "--output", "later")
-    shipped = dict(read_weights("pretrained").state)
-    torch.testing.assert_close(weights_in("later")["state_dict"], shipped, rtol=0, atol=1e-3)
+    later = weights_in("later")["state_dict"]
+    shipped = {**read_weights("pretrained").state, "widening": later["widening"]}
+    torch.testing.assert_close(later, shipped, rtol=0, atol=1e-3)
+
+
+def test_intervals_that_are_too_narrow_are_widened_to_their_coverage():
+    recipe = Recipe(
+        yaml.safe_load(Path("corpus.yaml").read_text().replace("NO", "DE"))["corpus"], "pretrained"
+    )
+    training = module.Pretraining(recipe, running._read_corpus(recipe))
+    training.network.output.bias.data[-6:] -= 0.4
+
+    def coverage():
+        (examples,) = training.val_dataloader()
+        quantiles = training.network(*examples.inputs).quantiles
+        return (
+            ((quantiles[1] <= examples.target) & (examples.target <= quantiles[-2]))[examples.weight > 0]
+            .float()
+            .mean()
+        )
+
+    assert coverage() < 0.75
+    training.calibrate()
+    assert coverage().item() == pytest.approx(0.8, abs=0.01)
 
 
 def test_training_never_draws_what_validation_scores():
