@@ -55,9 +55,7 @@ def cache_folder(settings: SourceSettings) -> Path | None:
     default = os.environ.get("METERCAST_CACHE") or platformdirs.user_cache_dir("metercast", appauthor=False)
     folder = Path(absolute(settings.cache or default))
     if folder.is_file() or folder.is_relative_to(absolute(str(settings.path))):
-        raise InputError(
-            f"The cache {folder} is a file, or lies among the data. Give --data.cache another folder."
-        )
+        raise InputError(f"The cache {folder} is a file, or lies among the data. Change --data.cache.")
     return folder
 
 
@@ -142,23 +140,17 @@ def _open(entry: Path, files: str) -> Load | None:
     try:
         manifest = json.loads((entry / MANIFEST).read_text(encoding="utf-8"))
         load, shape = open_array(entry / f"{files}-{LOAD_FILE}"), (len(manifest["series"]), manifest["steps"])
-        is_current = (manifest["format_version"], manifest["readers_version"]) == (
-            FORMAT_VERSION,
-            READERS_VERSION,
-        )
-        if not is_current or load is None or load.shape != shape:
+        versions = manifest["format_version"], manifest["readers_version"]
+        if versions != (FORMAT_VERSION, READERS_VERSION) or load is None or load.shape != shape:
             return None
-        covariates = tuple(
-            Covariate(
-                name, np.load(entry / f"covariate-{at}.npy"), True, per_series, measure=Measure(**measure)
-            )
-            for at, (name, per_series, measure) in enumerate(manifest["covariates"])
-        )
+        covariates = []
+        for number, (name, per_series, measure) in enumerate(manifest["covariates"]):
+            values = np.load(entry / f"covariate-{number}.npy")
+            covariates.append(Covariate(name, values, True, per_series, measure=Measure(**measure)))
         start, resolution, timezone = manifest["grid"]
         grid = TimeGrid(pd.Timestamp(start), pd.Timedelta(resolution), timezone)
-        panel = Panel(
-            load, grid=grid, covariates=covariates, **{name: frozen(manifest[name]) for name in DESCRIBED}
-        )
+        facts = {name: frozen(manifest[name]) for name in DESCRIBED}
+        panel = Panel(load, grid=grid, covariates=tuple(covariates), **facts)
         with suppress(OSError):  # A cache that is only readable is not evicted from either.
             os.utime(entry / MANIFEST)
         return Load(panel, manifest["meter_column"], pd.Timedelta(manifest["longest_interval"]))

@@ -37,9 +37,7 @@ def match_covariates(
             wanted = trained[name].degrees if name in trained else _degrees_of(first[name])
             other += ", to judge by its values"
         if unit and not wanted:
-            changes[f"Took {{}} to be in the same unit, {unit}, as in {other}, which named none."].append(
-                name
-            )
+            changes[f"Took {{}} to be in {unit}, as in {other}, which named no unit."].append(name)
         elif unit and wanted and unit != wanted:
             if WEATHER_UNITS[unit].quantity != WEATHER_UNITS[wanted].quantity:
                 raise InputError(

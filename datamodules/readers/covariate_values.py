@@ -15,6 +15,7 @@ from datamodules.readers.columns.layouts import Layout, Readings
 from datamodules.readers.table import Table, as_text, spread_sample
 from datamodules.screening.sentinels import find_sentinels
 
+DEGREES_IN_TITLE = re.compile(r"(?i)[°º] ?[CF]\b|celsius|fahrenheit")
 UNIT_IN_CELL = r"^\s*([-+\u2212]?[\d.,]*\d)\s*([^\d\s.,:+-].{0,18}?)\s*$"
 
 
@@ -57,9 +58,7 @@ def _in_header(table: Table, layout: Layout, column: str, channel: str | None) -
         measure = Measure(quantity_in(table.source.name))
     unit = unit_for(measure.quantity or channel or column, table.units.get(column, "")) or measure.unit
     if measure.quantity == "temperature" and not unit:
-        titled = {
-            *map(weather_unit, re.findall(r"(?i)[°º] ?[CF]\b|celsius|fahrenheit", " ".join(table.titles)))
-        }
+        titled = set(map(weather_unit, DEGREES_IN_TITLE.findall(" ".join(table.titles))))
         unit = titled.pop() if len(titled) == 1 else None
     return Measure(measure.quantity or (WEATHER_UNITS[unit].quantity if unit else None), unit)
 
@@ -72,11 +71,8 @@ def _row_units(table: Table, layout: Layout, column: str, name: str) -> pd.Serie
     beside += [other for other in table.cells if headers.is_just(other, vocabulary.UNIT)]
     if not (in_cells := _has_units(table, column, name)) and not beside:
         return pd.Series([], dtype="str")
-    texts = (
-        as_text(table.cells[column]).str.extract(UNIT_IN_CELL)[1]
-        if in_cells
-        else as_text(table.cells[beside[0]])
-    )
+    texts = as_text(table.cells[column if in_cells else beside[0]])
+    texts = texts.str.extract(UNIT_IN_CELL)[1] if in_cells else texts
     known = {text: unit for text in texts.dropna().unique() if (unit := unit_for(name, text))}
     if not in_cells and len(set(layout.other_columns) - set(beside)) > 1:
         # Among several columns, one of units serves only those that are named for its quantity.

@@ -13,7 +13,7 @@ from datamodules.panel.timegrid import DAY, HOUR
 from datamodules.panel.units import is_energy, parse_unit
 from datamodules.readers.columns import rows
 from datamodules.readers.columns.covariate_names import find_names
-from datamodules.readers.columns.layouts import Readings, recognise_layout
+from datamodules.readers.columns.layouts import Layout, Readings, recognise_layout
 from datamodules.readers.columns.load_columns import MOST_PARTS, Choice, choose_load
 from datamodules.readers.columns.load_units import in_one_unit, stated_unit
 from datamodules.readers.columns.numbers import parse_numbers
@@ -49,20 +49,17 @@ def read_load_table(table: Table, settings: SourceSettings, trained: Collection[
     if both := set(named := list(dict.fromkeys(named))) & set(covariates):
         raise InputError(f"{list_names(both)} cannot be both load and a covariate. Remove it from one list.")
     stamped = read_or_redate(without_units(table, covariates), settings, named + covariates)
-    choice = choose_load(
-        recognise_layout(stamped, settings.series_column, named + covariates), settings, named, trained
-    )
-    layout, count = choice.layout, len(choice.columns)
+    layout = recognise_layout(stamped, settings.series_column, named + covariates)
+    choice = choose_load(layout, settings, named, trained)
+    layout, count, columns = choice.layout, len(choice.columns), choice.columns + covariates
 
-    values, units = in_one_unit(choice, _parse(choice, covariates))
+    values, units = in_one_unit(choice, _parse(layout, columns))
     readings, statuses = rows.with_gaps_by_status(layout.readings(values), choice.columns, tested)
-    readings, embedded = rows.without_totals(readings), []
-    for name in covariates + choice.covariate_channels:
-        at, label = (count + covariates.index(name), None) if name in covariates else (0, name)
-        readings, measure = settle_covariate(
-            readings, table, at, (choice.columns + covariates)[at], label, settings.screen
-        )
-        embedded.append((name, at, [label] if label else choice.channels, measure))
+    readings, measures = rows.without_totals(readings), {}
+    embedded = [(name, columns.index(name), "") for name in covariates]
+    embedded += [(label, 0, label) for label in choice.covariate_channels]
+    for name, at, label in embedded:
+        readings, measures[name] = settle_covariate(readings, table, at, columns[at], label, settings.screen)
     placed = place(readings)
     refuse_lone_rows(placed, count, settings)
     values, grid = put_on_grid(placed), placed.grid
@@ -75,7 +72,7 @@ def read_load_table(table: Table, settings: SourceSettings, trained: Collection[
     names, load = _rows_of_load(choice, readings, values[:count])
     if not (are_totals := take_differences(load, names, readings, grid, settings.cumulative)):
         warn_of_side(readings, placed.grid.clock(placed.present[[0, -1]]), grid.resolution)
-    series, load, parts = as_meters(choice, names, load, grid, {*trained, *named[1:]})
+    series, load, parts = as_meters(choice, names, load, grid, named if named[1:] else trained)
     used, channels = (choice.columns, parts) if choice.key else (parts, choice.channels)
     stated = stated_unit(layout.table, used, channels if choice.channels else [], units, settings.unit)
     unit = parse_unit(settings.unit) if settings.unit else stated
@@ -85,32 +82,25 @@ def read_load_table(table: Table, settings: SourceSettings, trained: Collection[
         raise NotReadings(f"{source.path} holds no load: every value is empty. Check --data.load_columns.")
 
     per_series = bool(layout.keys.series) and (len(series) == 1 or series != used)
-    own = tuple(
-        Covariate(
-            name,
-            _covariate_rows(readings, values[at], labels, series if per_series else [""]),
-            True,
-            per_series,
-            measure=measure,
-        )
-        for name, at, labels, measure in embedded
-    )
-    roles = {"status": statuses, "tested by --data.where": tested, "covariate": covariates}
-    roles["running total of load" if are_totals else "load"] = (
-        layout.day_columns.names if layout.day_columns else used
-    )
+    own = []
+    for name, at, label in embedded:
+        labels = [label] if label else choice.channels
+        found = _covariate_rows(readings, values[at], labels, series if per_series else [""])
+        own.append(Covariate(name, found, True, per_series, measure=measures[name]))
+    used = layout.day_columns.names if layout.day_columns else used
+    roles = {"running total of load" if are_totals else "load": used, "covariate": covariates}
+    roles |= {"status": statuses, "tested by --data.where": tested}
     side = f"; a stamp marks the {'end' if marks_ends(readings) else 'start'} of its interval"
     series = list(map(unescape_formula, series)) if table.separator else series
-    panel = Panel(load.astype(np.float32, copy=False), tuple(series), grid, unit, own, source.notes)
+    panel = Panel(load.astype(np.float32, copy=False), tuple(series), grid, unit, tuple(own), source.notes)
     description = layout.describe() + ("" if readings.stamps.settled else side)
     panel = replace(panel, sources=(description,), stated_unit=stated, columns=layout.roles(roles))
     return LoadFile(source, panel.trimmed(), longest, entries, next(iter(layout.keys.series), None))
 
 
-def _parse(choice: Choice, covariates: list[str]) -> np.ndarray:
+def _parse(layout: Layout, columns: list[str]) -> np.ndarray:
     """Parse the values. A wide table takes half the memory, unless running totals need every digit."""
-    table, days = choice.layout.table, choice.layout.day_columns
-    columns = days.names if days else choice.columns + covariates
+    table, columns = layout.table, layout.day_columns.names if layout.day_columns else columns
     if len(columns) > MOST_PARTS:
         values = parse_numbers(table, columns)
         if len(values) < 2 or np.mean(np.diff(values[:50], axis=0) < 0) > 0.01:
@@ -123,11 +113,11 @@ def _rows_of_load(
 ) -> tuple[list[tuple[str, str]], np.ndarray]:
     """Return the meter and the part of each row of load in [columns, series, steps], and those rows."""
     is_load = [label not in choice.covariate_channels for _, label in readings.names]
-    pairs = [
-        pair if choice.channels or not choice.key else pair[::-1]
-        for pair in compress(readings.names, is_load)
-    ]
-    names = pairs if choice.key else [(meter, column) for column in choice.columns for meter, _ in pairs]
+    names = list(compress(readings.names, is_load))
+    if not choice.key:
+        names = [(meter, column) for column in choice.columns for meter, _ in names]
+    elif not choice.channels:
+        names = [("", meter) for meter, _ in names]
     return names, (values if all(is_load) else values[:, is_load]).reshape(len(names), -1)
 
 

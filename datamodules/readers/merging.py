@@ -36,9 +36,8 @@ def name_series(files: list[LoadFile]) -> tuple[list[tuple[str, ...]], bool]:
     uses = Counter(name for series in names for name in series)
 
     def is_generic(series: tuple[str, ...]) -> bool:
-        return all(uses[name] > 1 for name in series) or (
-            len(series) == 1 and headers.is_only_load(series[0])
-        )
+        is_just_load = len(series) == 1 and headers.is_only_load(series[0])
+        return is_just_load or all(uses[name] > 1 for name in series)
 
     nameless = [at for at, file in enumerate(files) if file.meter_column is None and is_generic(names[at])]
     if len(nameless) < 2:
@@ -158,9 +157,8 @@ def merge_files(
     sources = tuple(summarise([line for file in files for line in file.panel.sources], files))
     stated = next((file.panel.stated_unit for file in files if file.panel.stated_unit), None)
     columns = tuple(dict.fromkeys(column for file in files for column in file.panel.columns))
-    return Panel(
-        load, series, grid, unit, covariates, notes, sources=sources, stated_unit=stated, columns=columns
-    )
+    panel = Panel(load, series, grid, unit, covariates, notes)
+    return replace(panel, sources=sources, stated_unit=stated, columns=columns)
 
 
 def summarise(sentences: list[str], files: list[LoadFile]) -> list[str]:

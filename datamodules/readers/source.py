@@ -107,9 +107,7 @@ def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path |
     files = read_to_disk(tables, read, skipped, target.parent) if target else read_each(tables, read, skipped)
     found = {name for file in files for name in file.named}
     if absent := [name for name in settings.load_columns or () if name not in found]:
-        raise InputError(
-            f"{path} has no column '{absent[0]}' (--data.load_columns). See `metercast inspect`."
-        )
+        raise InputError(f"{path} has no column '{absent[0]}'. Check --data.load_columns.")
     panel = merge_files(files, path, partial(empty_load, target) if target else None)
     if target:
         store_load(target, panel.load)

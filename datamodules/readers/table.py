@@ -18,6 +18,8 @@ from datamodules.readers.conventions import Conventions, Undecided
 
 Result = TypeVar("Result")
 SAMPLE_SIZE = 200
+KEPT_AS_TEXT = r'^=?"([^"]*)"$|^\'(\d+)$'
+"""How spreadsheets keep a number as text."""
 LONGEST_QUOTE = 60
 MOST_SKIPS_NAMED = 20
 
@@ -94,9 +96,8 @@ class Table:
         """Return the column that a setting names."""
         if found := self.find(name):
             return found
-        raise NotReadings(
-            f"{self.source.path} has no column '{name}' ({setting}). {suggest(name, self.cells)}"
-        )
+        remedy = suggest(name, self.cells)
+        raise NotReadings(f"{self.source.path} has no column '{name}' ({setting}). {remedy}")
 
     def find(self, name: str) -> str | None:
         """Return the column of this name in any case, or else at this position from 1."""
@@ -118,11 +119,17 @@ class Table:
         name = self.namesakes.get(column, column)
         return f"{name} [{self.units[column]}]" if column in self.units else name
 
+    def labels(self, column: str | None) -> pd.Categorical:
+        """Return a column as text, with the categories in the order of their first rows."""
+        codes, distinct = factorize(self.cells[column])
+        texts = as_text(distinct).str.normalize("NFC").str.replace(KEPT_AS_TEXT, r"\1\2", regex=True)
+        return from_codes(texts, codes)
+
     def only(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells.iloc[rows])
 
-    def refusal(self, column: pd.Series, row: int, problem: str) -> InputError:
-        return self.source.refusal(column.index[row], column.iloc[row], problem)
+    def refusal(self, column: str, row: int, problem: str) -> InputError:
+        return self.source.refusal(self.cells.index[row], self.cells[column].iloc[row], problem)
 
 
 def column_names(header: Iterable[str]) -> list[str]:
@@ -154,19 +161,11 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     return codes, pd.Series(distinct)
 
 
-def from_codes(texts: pd.Series, codes: np.ndarray, lines: pd.Index) -> pd.Series:
-    """Return `texts[codes]` as a column of categories."""
+def from_codes(texts: pd.Series, codes: np.ndarray) -> pd.Categorical:
+    """Return `texts[codes]` as categories."""
     merged, categories = pd.factorize(texts)
     codes = codes if len(categories) == len(texts) else merged[codes]
-    return pd.Series(pd.Categorical.from_codes(codes, categories, validate=False), lines)
-
-
-def labels_of(column: pd.Series) -> pd.Series:
-    """Return a column as text, with the categories in the order of their first rows."""
-    codes, distinct = factorize(column)
-    texts = as_text(distinct).str.normalize("NFC")
-    texts = texts.str.replace(r'^=?"([^"]*)"$|^\'(\d+)$', r"\1\2", regex=True)  # how spreadsheets keep text
-    return from_codes(texts, codes, column.index)
+    return pd.Categorical.from_codes(codes, categories, validate=False)
 
 
 def spread_sample(column: pd.Series, size: int = SAMPLE_SIZE) -> list[str]:

@@ -66,7 +66,7 @@ def is_not_load(name: str) -> bool:
         or is_just(name, v.NOT_LOAD_ALONE, v.YEAR, v.MONTH, v.DAY, v.HOUR, v.MINUTE, v.PERIOD, v.UNIT)
         or bool(OTHER_UNIT.search(name) or EXPORT_CODE.search(name))
         or is_just(name, v.TARIFF)
-        or _names_only(name, v.OTHER_COMMODITY)
+        or names_only(name, v.OTHER_COMMODITY)
     )
 
 
@@ -81,13 +81,19 @@ def is_only_load(name: str) -> bool:
     return is_load(name) and says_only(name, vocabulary.CONSUMPTION, vocabulary.QUANTITY)
 
 
+def is_generic(name: str) -> bool:
+    """Return whether a name gives no meter even by a number, as load1 does."""
+    return is_only_load(name) and not re.search(r"\d", name)
+
+
 def is_only_not_load(label: str) -> bool:
     """Return whether a label names only another quantity: "Temperature", but not "Solar Street 5"."""
-    return _names_only(label, vocabulary.NOT_LOAD, vocabulary.OTHER_COMMODITY)
+    return names_only(label, vocabulary.NOT_LOAD, vocabulary.OTHER_COMMODITY)
 
 
-def _names_only(name: str, *lists: str) -> bool:
-    general = (vocabulary.CONSUMPTION, vocabulary.QUANTITY, "air c f natural district meter total to")
+def names_only(name: str, *lists: str) -> bool:
+    """Return whether a name has a listed word, and else only general ones."""
+    general = (vocabulary.CONSUMPTION, vocabulary.QUANTITY, "air c f natural district meter total to data")
     return mentions(name, *lists) and says_only(name, *lists, *general)
 
 
@@ -98,6 +104,6 @@ def is_unit(text: str) -> bool:
 
 
 def unit_in(name: str) -> str | None:
-    name = re.sub(r"(?i)(kilo|mega)?watt[- ]?hours?", lambda unit: f" {(unit[1] or ' ')[0]}Wh ", name)
+    name = re.sub(r"(?i)\b(?:([km])(?:ilo|ega)? ?)?w(?:att[- ]?)?h(?:ours?)?\b", r"\1Wh", name)
     found = [UNITS[word] for word in words(name) if word in UNITS and word != "w"]
     return found[-1] if found else "W" if re.search(r"[(\[]W[)\]]|(^|: )W$", name) else None

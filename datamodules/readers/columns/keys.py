@@ -8,12 +8,13 @@ import pandas as pd
 
 from datamodules.readers.columns import headers, vocabulary
 from datamodules.readers.columns.numbers import MISSING, holds_codes, is_numeric
-from datamodules.readers.table import Table, factorize, labels_of
+from datamodules.readers.table import Table, factorize
 
 MOST_CHANNELS = 24
 SAMPLED_ROWS, FEWEST_SAMPLED_TIMES = 100_000, 20
 IMPORT_CODE = re.compile(r"E\d|A\+|(1-\d:)?1\.(8|29)\.\d")
 """NEM12's suffixes and OBIS codes."""
+MEASUREMENT = re.compile(r"-[\d.,]+|\d*[.,]0*[1-9][\d.,]*")
 OTHER_CODE = re.compile(r"[BQK]\d|A-|R[+-]")
 
 
@@ -37,90 +38,66 @@ def is_other_channel(label: str) -> bool:
     return bool(OTHER_CODE.fullmatch(label)) or headers.is_not_load(label)
 
 
-def find_keys(
-    table: Table, moments: np.ndarray, candidates: list[str], named: str | None, day_rows: bool
-) -> Keys:
-    """Find the key columns. `moments` number the rows' times, and `named` is the user's series column."""
+def find_keys(table: Table, moments: np.ndarray, free: list[str], named: str | None, day_rows: bool) -> Keys:
+    """Find the keys among the `free` columns. `moments` number the rows' times, and `named` is the user's."""
     if (stride := min(len(moments) // SAMPLED_ROWS, (int(moments.max()) + 1) // FEWEST_SAMPLED_TIMES)) > 1:
         rows = np.flatnonzero(moments % (stride | 1) == 0)
         table, moments = table.only(rows), moments[rows]
     cells, moments = table.cells, pd.factorize(moments)[0]
-    repeated = len(moments) > 1.05 * (moments.max() + 1)
-    numeric = {name for name in candidates if is_numeric(table, name)}
-    texts = [name for name in candidates if name not in numeric and name != named]
-    units = [name for name in texts if _holds_units(table, name)]
-    texts = [name for name in texts if _may_be_a_key(name)]
-    channels = [name for name in texts if _could_be_channel(name, _labels(cells[name]))]
+    numeric = {name for name in free if is_numeric(table, name)}
+    texts = [name for name in free if name not in numeric and name != named]
+    units, texts = [name for name in texts if _holds_units(table, name)], list(filter(_may_be_a_key, texts))
+    labels = {name: list(filter(None, table.labels(name).categories)) for name in texts}
+    few = [name for name in texts if len(labels[name]) <= MOST_CHANNELS]
+    channels = [name for name in few if _could_be_channel(name, labels[name])]
+    known = [name for name in channels if all(map(_is_channel, labels[name]))]
     # A flag may differ between a time's import and export, and so must tell more apart than they do.
-    known = [name for name in channels if all(map(_is_channel, _labels(cells[name])))]
     groups = _subgroups(moments, cells[known[0]]) if known else moments
+    repeated = len(moments) > 1.05 * (moments.max() + 1)
 
     def could_name_series(name: str) -> bool:
-        is_named = headers.mentions(name, vocabulary.SERIES) and not headers.is_load(name)
-        if name not in numeric:
-            if name not in texts or name in units + channels:
-                return False
-            return _tells_apart(groups, cells[name]) or (
-                is_named and not _flickers(groups, moments, cells[name])
-            )
-        if not (is_named or repeated or holds_codes(table, name)) or not (
-            len(numeric) > 1 or day_rows or repeated
-        ):
+        if name in texts and name not in units + channels:
+            is_named = _is_named(name) and not headers.is_load(name)
+            is_steady = is_named and not _flickers(groups, moments, cells[name])
+            return is_steady or _tells_apart(groups, cells[name])
+        could_be = _is_named(name) or repeated or holds_codes(table, name)
+        if name not in numeric or not could_be or not (len(numeric) > 1 or day_rows or repeated):
             return False
         if headers.mentions(name, vocabulary.NOT_LOAD) or headers.is_load(name):
             return False
-        if any(re.fullmatch(r"-[\d.,]+|\d*[.,]0*[1-9][\d.,]*", cell) for cell in table.sample(name)):
-            return is_named and day_rows
-        if holds_codes(table, name) or (is_named and (day_rows or _names_an_identifier(name))):
+        if any(map(MEASUREMENT.fullmatch, table.sample(name))):
+            return _is_named(name) and day_rows
+        if holds_codes(table, name) or (_is_named(name) and (day_rows or _names_an_identifier(name))):
             return True
         # Meters' numbers are about as many as one time has rows.
-        return (
-            repeated
-            and cells[name].nunique() <= 2 * np.bincount(moments).max()
-            and _tells_apart(groups, cells[name])
-        )
-
-    def repeats(name: str) -> bool:
-        """Return whether values repeat, unlike row numbers. One day of rows per day is enough, though."""
-        return cells[name].nunique() <= max(1, len(cells) // 2) or (day_rows and not moments.any())
+        are_few = repeated and cells[name].nunique() <= 2 * np.bincount(moments).max()
+        return bool(are_few) and _tells_apart(groups, cells[name])
 
     def rank(name: str) -> tuple[float, bool, int, int]:
         """Put first the column that best tells rows of one time apart, then the one that is named for it."""
         apart = round((_subgroups(groups, cells[name]).max() + 1) / len(cells), 2)
-        digits = len(table.sample(name)[0]) if holds_codes(table, name) else 0
-        is_named = headers.mentions(name, vocabulary.SERIES)
-        return -apart, not is_named, cells[name].nunique(), 0 if is_named else -digits
+        digits = len(table.sample(name)[0]) if holds_codes(table, name) and not _is_named(name) else 0
+        return -apart, not _is_named(name), cells[name].nunique(), -digits
 
-    found = (
-        [named]
-        if named
-        else sorted((name for name in candidates if could_name_series(name) and repeats(name)), key=rank)
-    )
-    series = found[:1]
+    # Names repeat, unlike row numbers. One day of rows per day is enough, though.
+    most = len(cells) if day_rows and not moments.any() else max(1, len(cells) // 2)
+    found = [name for name in free if not named and could_name_series(name) and cells[name].nunique() <= most]
+    series = [named] if named else sorted(found, key=rank)[:1]
     within = _subgroups(moments, cells[series[0]]) if series else moments
     channel = next((name for name in channels if name in known or _tells_apart(within, cells[name])), None)
     within = _subgroups(within, cells[channel]) if channel else within
-    series += [
-        name for name in texts if name not in (*series, channel) and _tells_apart(within, cells[name])
-    ][:1]
-    unnamed = [name for name in series if name != named and not headers.mentions(name, vocabulary.SERIES)]
-    unnamed = [name for name in unnamed if name in texts and cells[name].nunique() <= MOST_CHANNELS]
+    further = [name for name in texts if name not in (*series, channel) and _tells_apart(within, cells[name])]
+    series += further[:1]
+    unnamed = [name for name in series if name in few and not _is_named(name)]
     if unnamed and not channel and (len(series) == 2 or unnamed[-1] in units):
         series.remove(channel := unnamed[-1])
-    constant = [name for name in found[1:] if cells[name].nunique() == 1]
-    owner = [name for name in constant if name in numeric or _names_an_identifier(name)]
-    return Keys(
-        series,
-        channel,
-        units,
-        owner[:1] if series and not headers.mentions(series[0], vocabulary.SERIES) else [],
-    )
+    constant = [name for name in found if name not in series and cells[name].nunique() == 1]
+    owners = sorted((name for name in constant if name in numeric or _names_an_identifier(name)), key=rank)
+    return Keys(series, channel, units, owners[:1] if series and not _is_named(series[0]) else [])
 
 
-def _labels(column: pd.Series) -> list[str]:
-    """Return a column's distinct labels, or none if they are more than a meter has channels."""
-    labels = labels_of(column).cat.categories
-    return list(filter(None, labels)) if len(labels) <= MOST_CHANNELS else []
+def _is_named(name: str) -> bool:
+    return headers.mentions(name, vocabulary.SERIES)
 
 
 def _subgroups(groups: np.ndarray, column: pd.Series) -> np.ndarray:
@@ -137,32 +114,25 @@ def _tells_apart(groups: np.ndarray, column: pd.Series) -> bool:
 def _flickers(groups: np.ndarray, moments: np.ndarray, column: pd.Series) -> bool:
     """Return whether labels come and go as a flag does. Meters on different clocks change at most rows."""
     codes, labels = factorize(column)
-    fewest = (
-        2 * len(labels)
-        if headers.says_only(str(column.name), vocabulary.SERIES, vocabulary.IDENTIFIER)
-        else 0
-    )
+    is_named = headers.says_only(str(column.name), vocabulary.SERIES, vocabulary.IDENTIFIER)
+    fewest = 2 * len(labels) if is_named else 0  # One meter may follow another.
     changes = np.count_nonzero(np.diff(codes[moments.argsort()]))
     return bool(fewest < changes < 0.4 * len(codes) and _subgroups(groups, column).max() == groups.max())
 
 
 def _names_an_identifier(name: str) -> bool:
     """Return whether a column is named as an identifier: "meter_id" is, but "meter_1" is a meter."""
-    if headers.words(name)[-1] in ("id", "series"):
-        return True
-    is_named = headers.mentions(name, vocabulary.IDENTIFIER) or headers.says_only(
-        name, vocabulary.METER, "zone"
-    )
-    return is_named and not re.search(r"\d", name)
+    is_meter = headers.says_only(name, vocabulary.METER, "zone")
+    is_named = is_meter or headers.mentions(name, vocabulary.IDENTIFIER)
+    return headers.words(name)[-1] in ("id", "series") or (is_named and not re.search(r"\d", name))
 
 
 def _holds_units(table: Table, name: str) -> bool:
     labels = {label for label in table.sample(name) if label.lower() not in MISSING}
     if headers.is_just(table.namesakes.get(name, name), vocabulary.UNIT):
         return any(headers.unit_in(label) or headers.is_not_load(label) for label in labels)
-    return any(map(headers.unit_in, labels)) and all(
-        headers.is_unit(label) or headers.is_only_not_load(label) for label in labels
-    )
+    are_units = (headers.is_unit(label) or headers.is_only_not_load(label) for label in labels)
+    return any(map(headers.unit_in, labels)) and all(are_units)
 
 
 def _names_both_directions(name: str) -> bool:

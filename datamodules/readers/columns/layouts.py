@@ -8,7 +8,7 @@ import pandas as pd
 from datamodules.errors import InputError
 from datamodules.panel.panel import NOT_USED
 from datamodules.readers.columns.keys import Keys, find_keys
-from datamodules.readers.table import Source, Table, as_text, labels_of
+from datamodules.readers.table import Source, Table, as_text
 from datamodules.readers.times.day_rows import DayColumns, find_day_columns
 from datamodules.readers.times.stamps import Stamps
 from datamodules.readers.times.time_columns import StampedTable
@@ -35,24 +35,20 @@ class Layout:
 
     def with_labels(self, column: str | None, wanted: list[str]) -> "Layout":
         """Return the rows that have one of these labels in a column."""
-        rows = np.flatnonzero(labels_of(self.table.cells[column]).isin(wanted))
+        rows = np.flatnonzero(self.table.labels(column).isin(wanted))
         return replace(self, table=self.table.only(rows), stamps=self.stamps.take(rows))
 
     def readings(self, values: np.ndarray) -> "Readings":
         """Return the rows with their `values`. A row per day becomes a row per interval."""
         source, days = self.table.source, self.day_columns
-        readings = Readings(self, self.table.cells.index, self.stamps, *self._series(), values)
-        if days is None:
-            return readings
-        if not (side := days.side or source.conventions.stamps):
-            raise InputError(
-                f"The columns of {source.path} are out of order, so midnight may open or close the "
-                "day. Add --data.stamps start or --data.stamps end."
-            )
-        lines, series = readings.lines.repeat(len(days.names)), readings.series.repeat(len(days.names))
-        return Readings(
-            self, lines, days.stamps(self.stamps, side), series, readings.names, values.reshape(-1, 1)
-        )
+        lines, stamps, (series, names) = self.table.cells.index, self.stamps, self._series()
+        if days:
+            if not (side := days.side or source.conventions.stamps):
+                doubt = f"The columns of {source.path} are out of order, so midnight may open or close a day."
+                raise InputError(f"{doubt} Add --data.stamps start or --data.stamps end.")
+            lines, series = lines.repeat(len(days.names)), series.repeat(len(days.names))
+            stamps, values = days.stamps(stamps, side), values.reshape(-1, 1)
+        return Readings(self, lines, stamps, series, names, values)
 
     def describe(self) -> str:
         source, days = self.table.source, self.day_columns
@@ -66,14 +62,13 @@ class Layout:
         known = {"further time": list(self.table.cells), NOT_USED: self.other_columns, "time": self.times}
         known |= {"unit": keys.units, "meter": keys.series, "channel": [keys.channel or ""]} | found
         roles = {name: role for role, names in known.items() for name in names}
-        return tuple(
-            (name, roles.get(name, NOT_USED)) for name in header if name in roles or "unnamed" not in name
-        )
+        names = (name for name in header if name in roles or not name.startswith("unnamed "))
+        return tuple((name, roles.get(name, NOT_USED)) for name in names)
 
     def _series(self) -> tuple[np.ndarray, list[tuple[str, str]]]:
         codes, names = np.zeros(len(self.table.cells), np.int8), [("", "")]
         for column in filter(None, (*self.keys.series, self.keys.channel)):
-            labels, is_channel = labels_of(self.table.cells[column]).array, column == self.keys.channel
+            labels, is_channel = self.table.labels(column), column == self.keys.channel
             texts = labels.categories.tolist()
             if "" in texts and not is_channel:
                 row = self.table.cells.iloc[int(np.argmax(labels == "")), :8]

@@ -6,6 +6,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from string import digits
 
+import pandas as pd
+
 from datamodules.errors import InputError, list_names, suggest
 from datamodules.messages import flag
 from datamodules.panel.units import is_energy
@@ -14,7 +16,7 @@ from datamodules.readers.columns.covariate_names import find_names, quantity_in
 from datamodules.readers.columns.keys import Keys, is_load_channel, is_other_channel
 from datamodules.readers.columns.layouts import Layout
 from datamodules.readers.columns.numbers import holds_codes, is_numeric
-from datamodules.readers.table import NotReadings, Table, labels_of
+from datamodules.readers.table import NotReadings, Table
 from datamodules.settings import SourceSettings
 
 MOST_PARTS = 16
@@ -45,7 +47,7 @@ def choose_load(
     """Choose the channels and the columns. `named` are the columns that the user has named as load."""
     table, keys, given = layout.table, layout.keys, settings.channels or []
     key = keys.channel or next(reversed(keys.series), None)
-    labels = labels_of(table.cells[key]).cat.categories.tolist() if key else []
+    labels = table.labels(key).categories.tolist() if key else []
     signs, channels, wanted = _signs(table, given, labels), list[str](), list[str]()
     if signs or keys.channel:
         keys = keys if keys.channel else Keys(keys.series[:-1] or keys.owner, key, keys.units)
@@ -68,25 +70,17 @@ def choose_load(
         problem = "has several channels, so one column must hold the load"
         raise InputError(f"{table.source.path} {problem}. {flag('load_columns', columns[:1])} picks one.")
     are_labels = len(keys.series) == len(columns) == 1 < len(labels) <= MOST_PARTS and not (channels or signs)
-    is_keyed = (
-        len(channels) > 1
-        or (are_labels and not settings.series_column)
-        or (channels and channels[0] in signs and len(columns) == 1)
-    )
+    is_keyed = are_labels and not settings.series_column
+    is_keyed |= len(channels) > 1 or (len(columns) == 1 and any(name in signs for name in channels))
     return Choice(layout, columns, channels, wanted, signs, key if is_keyed else None)
-
-
-def is_generic(name: str) -> bool:
-    """Return whether a name gives the quantity and no meter, not even by a number."""
-    return headers.is_only_load(name) and not re.search(r"\d", name)
 
 
 def describes_one_meter(layout: Layout) -> bool:
     """Return whether the columns are what one meter measures, rather than a meter each."""
     names = list(map(layout.table.heading, layout.other_columns))
     words = (vocabulary.GENERATION, vocabulary.TARIFF)
-    signs = (is_generic(name) or headers.mentions(name, *words) or PART.search(name) for name in names)
-    return layout.is_long or (len(names) <= 3 * MOST_PARTS and any(signs))
+    says = (headers.is_generic(name) or headers.mentions(name, *words) or PART.search(name) for name in names)
+    return layout.is_long or (len(names) <= 3 * MOST_PARTS and any(says))
 
 
 def _choose_columns(layout: Layout, settings: SourceSettings, trained: Collection[str]) -> list[str]:
@@ -104,16 +98,12 @@ def _choose_columns(layout: Layout, settings: SourceSettings, trained: Collectio
     # One "demand" among weather columns is one series, not a fleet.
     is_alone = len(named) == 1 and (len(loads) < len(numeric) or bool(covariates))
     is_alone = is_alone and headers.mentions(named[0], vocabulary.CONSUMPTION)
-    if named and (layout.is_long or is_alone or all(is_generic(heading(name)) for name in named)):
+    if named and (layout.is_long or is_alone or all(headers.is_generic(heading(name)) for name in named)):
         loads = named
     if is_one_meter:
-        beside = {name: table.beside(name, layout.keys.units) for name in loads if layout.keys.units[1:]}
-        loads = _energy_first(
-            {
-                name: " ".join(table.sample(own)) if (own := beside.get(name)) else heading(name)
-                for name in loads
-            }
-        )
+        units = {name: layout.keys.units[1:] and table.beside(name, layout.keys.units) for name in loads}
+        texts = {name: " ".join(table.sample(own)) if own else heading(name) for name, own in units.items()}
+        loads = _energy_first(texts)
     kept = {*loads, *(() if layout.is_long else trained)}
     if not (loads := [name for name in numeric if name in kept]):
         problem = f"has no column that looks like load among {list_names(table.cells, 8)}."
@@ -143,20 +133,18 @@ def _report(table: Table, loads: list[str], unused: list[str], likely: set[str])
     maybe = [name for name in unused if not (named or quantity_in(name) or headers.is_only_not_load(name))]
     maybe = [name for name in maybe if is_numeric(table, name) and len(set(table.sample(name))) > 60]
     if maybe and len(loads) > 1:
-        source.warn(
-            f"Left out {list_names(maybe, 5)} by name. {flag('load_columns', loads + maybe)} reads all."
-        )
+        every = flag("load_columns", loads + maybe)
+        source.warn(f"Left out {list_names(maybe, 5)} for the name alone. {every} reads all as meters.")
 
 
 def _choose_channels(layout: Layout, labels: list[str]) -> list[str]:
-    source, cells, keys = layout.table.source, layout.table.cells, layout.keys
+    source, table, keys = layout.table.source, layout.table, layout.keys
     chosen = list(filter(is_load_channel, labels)) or [name for name in labels if not is_other_channel(name)]
     if not chosen:
         problem = f"has no channel that looks like load among {list_names(labels, 8)}"
         raise NotReadings(f"{source.path} {problem}. {flag('channels', labels[:1])} reads the first.")
-    units = (
-        labels_of(cells[keys.units[0]]).groupby(labels_of(cells[keys.channel])).first() if keys.units else {}
-    )
+    units = pd.Series(table.labels(keys.units[0]), table.labels(keys.channel)) if keys.units else pd.Series()
+    units = units[~units.index.duplicated()].to_dict()
     chosen = _energy_first({label: units.get(label, label) for label in chosen})
     if unused := [label for label in labels if label not in chosen]:
         read = f"Read the channel {list_names(chosen)}, and left out {list_names(unused)}."
@@ -186,9 +174,8 @@ def _signs(
         signs |= {found[0]: 1 if name == entry else -1} if len(found) == 1 else {}
         absent += [name] if len(found) != 1 else []
     if absent and (signs or labels is not None):
-        problem = (
-            f"has no channel '{absent[0]}' (--data.channels). {suggest(absent[0], (labels or []) + choices)}"
-        )
+        remedy = suggest(absent[0], [*(labels or ()), *choices])
+        problem = f"has no channel '{absent[0]}' (--data.channels). {remedy}"
         if labels is not None:
             raise NotReadings(f"{table.source.path} {problem}")
         table.source.warn(f"{table.source.name} {problem}")

@@ -10,25 +10,21 @@ from datamodules.panel.units import conversion_factor, parse_unit
 from datamodules.readers.columns import headers
 from datamodules.readers.columns.load_columns import Choice
 from datamodules.readers.columns.numbers import MISSING, UNIT_SUFFIX
-from datamodules.readers.table import Table, labels_of
+from datamodules.readers.table import Table
 
 
 def in_one_unit(choice: Choice, values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
     """Convert the rows of load to the commonest unit in their column of units, and return each load's."""
     layout, table, loads, stated = choice.layout, choice.layout.table, choice.columns, dict[str, str]()
-    for column in layout.keys.units:
+    owners = [table.beside(name, layout.keys.units) for name in loads]
+    for column in filter(None, dict.fromkeys(owners)):
+        labels, own = table.labels(column), [at for at, owner in enumerate(owners) if owner == column]
         is_load = np.ones(len(values), bool)
         if choice.covariate_channels:
-            is_load = labels_of(table.cells[layout.keys.channel]).isin(choice.channels).to_numpy()
-        own = [
-            at
-            for at, name in enumerate(loads)
-            if layout.day_columns or table.beside(name, layout.keys.units) == column
-        ]
-        labels = labels_of(table.cells[column]).array
+            is_load = table.labels(layout.keys.channel).isin(choice.channels)
         counts = np.bincount(labels.codes[is_load], minlength=len(labels.categories))
         is_stated = (counts > 0) & ~labels.categories.str.lower().isin(MISSING)
-        if not own or not is_stated.any():
+        if not is_stated.any():
             continue
         units = [headers.unit_in(label) or parse_unit(label) for label in labels.categories]
         wanted = units[int((counts * is_stated).argmax())]
@@ -39,12 +35,10 @@ def in_one_unit(choice: Choice, values: np.ndarray) -> tuple[np.ndarray, dict[st
             if np.isnan(by_row).any():
                 keep = flag("where", [f"{column}={labels.categories[units.index(wanted)]}"])
                 problem = f"cannot be converted to {wanted}, the unit of the other rows. {keep} keeps those."
-                raise table.refusal(table.cells[column], int(np.isnan(by_row).argmax()), problem)
+                raise table.refusal(column, int(np.isnan(by_row).argmax()), problem)
             values = values.copy()
             values[:, slice(None) if layout.day_columns else own] *= by_row[:, None]
-            table.source.note(
-                f"Converted {int((by_row != 1).sum()):,} rows of {table.source.name} to {wanted}."
-            )
+            table.source.note(f"Converted {(by_row != 1).sum():,} rows of {table.source.name} to {wanted}.")
     return values, stated
 
 

@@ -1,6 +1,7 @@
 """Columns of text to numbers, with one decimal mark for the whole table."""
 
 import re
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,9 @@ from datamodules.panel.mapped import row_chunks
 from datamodules.readers.conventions import Decimal
 from datamodules.readers.table import Table, as_text, factorize
 
-PLACEHOLDER_MARKS = {"", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "..", "...", "x", "*"}
-ABBREVIATIONS = {"na", "n/a", "n.a.", "n.a", "n/e", "nd", "n/d", "n.d.", "nc", "n.v.", "k.a.", "n/b"}
-NULLS = {"\\n", "<na>", "nan", "null", "none", "nil", "missing", "no data"}
-SPREADSHEET_ERRORS = {"#n/a", "#na", "#nv", "#n/d", "#n/b", "#value!", "#wert!", "#div/0!", "#ref!"}
-MISSING = PLACEHOLDER_MARKS | ABBREVIATIONS | NULLS | SPREADSHEET_ERRORS
+MARKS = "- -- --- \N{EN DASH} \N{EM DASH} ? . .. ... x * #n/a #na #nv #n/d #n/b #value! #wert! #div/0! #ref!"
+NULLS = "na n/a n.a. n.a n/e nd n/d n.d. nc n.v. k.a. n/b \\n <na> nan null none nil missing unavailable"
+MISSING = {"", "no data", "unknown", *MARKS.split(), *NULLS.split()}
 SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 THOUSANDS: dict[Decimal, str] = {"point": "," + SPACERS, "comma": "." + SPACERS}
 NUMBER = r"^[-+]?((\d+|[1-9]\d{0,2}([THOUSANDS]\d{3})+)([MARK]\d*)?|[MARK]\d+)(e[-+]?\d+)?$"
@@ -35,7 +34,7 @@ TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 LIKE_A_NUMBER = re.compile(
     rf"""[-+\u2212\u2013(="'$€£]*[\d.,][\d.,{SPACERS}]*(e[-+]?\d+)?(\s*([kmg]?wh?|°[cf]|%))?[-)"]*"""
 )
-CODE = re.compile(r"""[="']*(\d{8,}|0\d{3,}|\d[.,]\d+[eE]\+[1-3]\d)"?""")
+CODE = re.compile(r"""[="']*(\d{8,}(\.0)?|0\d{3,}|\d[.,]\d+[eE]\+[1-3]\d)"?""")
 """The last is what a spreadsheet makes of a long one."""
 
 
@@ -53,45 +52,38 @@ def holds_codes(table: Table, name: str) -> bool:
     return bool(sample) and all(map(CODE.fullmatch, sample)) and len(set(sample)) <= max(1, len(sample) // 8)
 
 
+@np.errstate(over="ignore")
 def parse_numbers(table: Table, columns: list[str], dtype: type = np.float32) -> np.ndarray:
     """Parse the columns as [rows, columns], with NaN where missing. The array may be read-only."""
-    textual = [at for at, name in enumerate(columns) if table.kinds[name] not in "iufb"]
-    with np.errstate(over="ignore"):
-        if not textual:
-            return table.cells[columns].to_numpy(dtype, na_value=np.nan)  # Often without a copy.
-        values: np.ndarray = np.empty((len(table.cells), len(columns)), dtype, order="F")
-        typed = np.delete(np.arange(len(columns)), textual)
-        values[:, typed] = table.cells[[columns[at] for at in typed]].to_numpy(dtype, na_value=np.nan)
-        # Many short columns are parsed as one, and each distinct cell once.
-        batches = [textual[chunk] for chunk in row_chunks(len(textual), 4 * len(values))]
-        parts = [_distinct_cells(table, [columns[at] for at in batch]) for batch in batches]
-        decimal = table.source.conventions.decimal or _decimal_mark(
-            table, pa.chunked_array(text for _, text in parts)
-        )
-        for batch, (codes, text) in zip(batches, parts, strict=True):
-            wrong = pc.invert(pc.match_substring_regex(text, PATTERNS[decimal] + "|^[-+]?inf(inity)?$"))
-            if pc.any(wrong).as_py():
-                at, row = divmod(int(wrong.fill_null(False).to_numpy(False)[codes].argmax()), len(values))
-                problem = f"in column '{columns[batch[at]]}' is not a number with a decimal {decimal}."
-                raise table.refusal(
-                    table.cells[columns[batch[at]]], row, f"{problem} Correct it, or leave it empty."
-                )
-            text = pc.replace_substring(
-                pc.replace_substring_regex(text, f"[{THOUSANDS[decimal]}]", ""), ",", "."
-            )
-            values[:, batch] = text.cast(pa.float64()).to_numpy(False)[codes].reshape(len(batch), -1).T
+    is_typed = np.array([table.kinds[name] in "iufb" for name in columns])
+    typed = table.cells[list(compress(columns, is_typed))].to_numpy(dtype, na_value=np.nan)
+    if is_typed.all():
+        return typed  # Often without a copy.
+    values: np.ndarray = np.empty((len(table.cells), len(columns)), dtype, order="F")
+    values[:, is_typed], textual = typed, np.flatnonzero(~is_typed)
+    # Many short columns are parsed as one, and each distinct cell once.
+    batches = [textual[chunk] for chunk in row_chunks(len(textual), 4 * len(values))]
+    codes, texts = zip(*(_distinct_cells(table, [columns[at] for at in own]) for own in batches), strict=True)
+    decimal = table.source.conventions.decimal or _decimal_mark(table, pa.chunked_array(texts))
+    for batch, cells, text in zip(batches, codes, texts, strict=True):
+        is_number = pc.match_substring_regex(text, PATTERNS[decimal] + "|^[-+]?inf(inity)?$").fill_null(True)
+        if is_number.false_count:
+            at, row = divmod(int(is_number.to_numpy(False)[cells].argmin()), len(values))
+            problem = f"in column '{columns[batch[at]]}' is not a number with a decimal {decimal}."
+            raise table.refusal(columns[batch[at]], row, f"{problem} Correct it, or leave it empty.")
+        text = pc.replace_substring_regex(text, f"[{THOUSANDS[decimal]}]", "")
+        numbers = pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy(False)
+        values[:, batch] = numbers[cells].reshape(len(batch), -1).T
     return values
 
 
 def _distinct_cells(table: Table, names: list[str]) -> tuple[np.ndarray, pa.Array]:
     """Return the codes of the columns' cells, one column after another, and their tidied text."""
-    truths = [name for name in names if {*map(str.lower, table.sample(name))} <= TRUTH.keys()]
-    cells = table.cells[names].assign(
-        **{name: as_text(table.cells[name]).str.lower().replace(TRUTH) for name in truths}
-    )
-    codes, distinct = factorize(
-        pd.Series(cells.to_numpy(object).ravel("F")) if names[1:] else cells[names[0]]
-    )
+    cells = table.cells[names]
+    for name in (name for name in names if {*map(str.lower, table.sample(name))} <= TRUTH.keys()):
+        cells[name] = as_text(cells[name]).str.lower().replace(TRUTH)
+    stacked = pd.Series(cells.to_numpy(object).ravel("F")) if names[1:] else cells[names[0]]
+    codes, distinct = factorize(stacked)
     text = pc.utf8_lower(pa.array(as_text(distinct), pa.large_string()))
     text = pc.if_else(pc.is_in(text, pa.array(sorted(MISSING))), None, text)
     if _count(text, r"[^-\d.,]|\d-$"):
@@ -119,13 +111,9 @@ def _decimal_mark(table: Table, text: pa.ChunkedArray) -> Decimal:
     # A program that writes 16,450 for 16.45 would write 528,000 for 528.
     if _count(text, r"[.,]\d\d0$") and _count(text, r"^[1-9]\d\d$"):
         return "point" if "," in example else "comma"
+    doubt = f"In {source.name}, numbers such as {example} could have a decimal or a thousands mark."
     if not has_commas:
-        doubt = f"In {source.path}, numbers such as {example} could have a decimal or a thousands mark."
-        return source.conventions.recall(
-            "decimal", f"{doubt} Add --data.decimal point or --data.decimal comma."
-        )
-    source.warn(
-        f"Read the commas in {source.name}, as in {example}, as thousands marks. --data.decimal comma reads "
-        "them as decimal marks."
-    )
+        refusal = f"{doubt} Add --data.decimal point or --data.decimal comma."
+        return source.conventions.recall("decimal", refusal)
+    source.warn(f"{doubt} Took it for thousands; --data.decimal comma reads decimals.")
     return "point"

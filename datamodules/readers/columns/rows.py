@@ -12,7 +12,7 @@ from datamodules.panel.timegrid import DAY, HOUR, describe_duration
 from datamodules.readers.columns import headers, vocabulary
 from datamodules.readers.columns.layouts import Readings
 from datamodules.readers.columns.numbers import is_numeric
-from datamodules.readers.table import NotReadings, Table, labels_of
+from datamodules.readers.table import NotReadings, Table
 
 MOST_STATUSES = 12
 NO_DATA = re.compile(r"(?i)no[ _]?(data|read\w*)|not[ _](valid|available|received)")
@@ -29,7 +29,7 @@ def matching_rows(table: Table, where: list[str]) -> tuple[Table, list[str]]:
             raise InputError(f"--data.where cannot test '{condition}'. Write it like [Type=Electricity].")
         tests.setdefault((table.column(parts[1], "--data.where"), parts[2]), []).append(parts[3].strip())
     for (column, relation), values in tests.items():
-        labels = labels_of(table.cells[column]).array
+        labels = table.labels(column)
         matches = labels.categories.str.casefold().isin([value.casefold() for value in values])
         if not len(rows := np.flatnonzero((matches == (relation == "="))[labels.codes])):
             raise NotReadings(
@@ -53,9 +53,7 @@ def without_totals(readings: Readings) -> Readings:
     is_a_step = goes_on & ((lengths <= HOUR) | (abs(lengths - DAY) <= HOUR)) & ~np.isin(cells, cells[~longer])
     if (totals := longer & ~is_a_step).any():
         example = f"line {readings.lines[totals][0]} covers {describe_duration(lengths[totals][0])}"
-        source.note(
-            f"Left out {count(totals.sum(), 'total')} of several intervals in {source.name}: {example}."
-        )
+        source.note(f"Left out {count(totals.sum(), 'total')} in {source.name}: {example}.")
     return readings.only(~totals)
 
 
@@ -71,12 +69,12 @@ def with_gaps_by_status(
     named = [name for name in others if headers.mentions(name, vocabulary.STATUS)]
     named = [name for name in named if not headers.mentions(name, *ABOUT_OTHER_THINGS)]
     for name in named or [name for name in others if not is_numeric(table, name)]:
-        labels = labels_of(table.cells[name]).array
+        labels = table.labels(name)
         own = [at for at, load in enumerate(loads) if not named or table.beside(load, named) == name]
         is_read, is_zero = ~np.isnan(values[:, own]).all(axis=1), ~np.nan_to_num(values[:, own]).any(axis=1)
         for label in labels.categories if len(labels.categories) <= MOST_STATUSES else ():
             rows, rest = is_read & (labels == label), is_read & (labels != label)
-            says_so = rows.any() and headers.mentions(NO_DATA.sub("missing", label), vocabulary.NO_READING)
+            says_so = rows.any() and _says_no_reading(label)
             shows_it = rows.sum() > 2 and is_zero[rows].all() and is_zero[rest].sum() < 0.8 * rest.sum()
             marked = f"{count(rows.sum(), 'reading')} of {source.name} whose {name} is '{label}'"
             if says_so or (shows_it and (named or not rest[rows.argmax() :].any())):
@@ -87,3 +85,8 @@ def with_gaps_by_status(
             elif shows_it:
                 source.warn(f"The {marked} are zero. {flag('where', [f'{name}!={label}'])} makes them gaps.")
     return replace(readings, values=values), named
+
+
+def _says_no_reading(label: str) -> bool:
+    """Tell "invalid value" from "no error" and "Bad Homburg"."""
+    return headers.names_only(NO_DATA.sub("missing", label), vocabulary.NO_READING)

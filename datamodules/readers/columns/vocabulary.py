@@ -51,8 +51,8 @@ GENERATION = """generation generated production produced export exported exports
     produccion vertida excedente* geracao producao generazione produzione immissione opwek* productie
     terugleve* produksjon tuotanto* produkcja generacja oddanie gg"""
 STATUS = "status* statut estado quality qualitat qualite kvalitet kwaliteit calidad laatu flag valid validity"
-NO_READING = """invalid* missing unavailable error failed faulty bad ungultig* fehl* manquant* ongeldig
-    ontbre* mangler saknas ugyldig ogiltig puuttu* virhe* mancante ausente brak"""
+NO_READING = """invalid* missing unavailable error failed faulty bad ungultig* fehlt fehlend manquant*
+    ongeldig ontbre* mangler saknas ugyldig ogiltig puuttu* virhe* mancante ausente brak"""
 
 NOT_LOAD = f"""temperat* temp tmp tamb tair t2m qv2m tql w2m lampotila* drybulb wetbulb bulb dew dewpoint degc
     degf celsius fahrenheit hdd cdd humid* feuchte* humedad umidita umidade vochtig* rh wind windspeed*

@@ -1,15 +1,15 @@
 """The rows below a header as one Table, although they may come in blocks with their own titles and header."""
 
 import re
-from itertools import chain
+from itertools import chain, starmap
 
 import numpy as np
 import pandas as pd
 
 from datamodules.panel.gaps import runs
 from datamodules.readers.columns import headers
-from datamodules.readers.formats.header_row import Header, has_values
-from datamodules.readers.table import NotReadings, Source, Table, as_text, column_names, labels_of
+from datamodules.readers.formats.header_row import NUMBER, Header, has_values
+from datamodules.readers.table import NotReadings, Source, Table, as_text, column_names, factorize
 from datamodules.readers.times import dates
 
 DATE = re.compile(rf"\b{dates.DATE}\b")
@@ -24,8 +24,7 @@ def table_below(source: Source, header: Header, cells: pd.DataFrame, separator: 
     key = cells.iloc[:, header.key]
     texts = as_text(pd.Series(key.cat.categories) if key.dtype == "category" else key.drop_duplicates())
     if key.hasnans or not texts.str.match(r"\D{0,11}\d").all():
-        is_dated = labels_of(key).map(lambda cell: dates.is_stamp(cell) or dates.is_clock(cell))
-        cells = _without_other_rows(source, header, cells, is_dated.to_numpy(bool))
+        cells = _without_other_rows(source, header, cells)
     if cells.empty:
         raise NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
     empty = [name for name in cells if name.startswith("unnamed ") and cells[name].isna().all()]
@@ -33,10 +32,10 @@ def table_below(source: Source, header: Header, cells: pd.DataFrame, separator: 
     return Table(source, filled, list(cells), separator, header.titles, header.units)
 
 
-def _without_other_rows(
-    source: Source, header: Header, cells: pd.DataFrame, dated: np.ndarray
-) -> pd.DataFrame:
-    """Take the titles and headers from between the `dated` rows. Faulty rows stay, to be refused."""
+def _without_other_rows(source: Source, header: Header, cells: pd.DataFrame) -> pd.DataFrame:
+    """Take the titles and headers from between the dated rows. Faulty rows stay, to be refused."""
+    codes, keys = factorize(cells.iloc[:, header.key])
+    dated = np.array([bool(NUMBER.fullmatch(key)) or _is_time(key) for key in as_text(keys)], bool)[codes]
     others, names, kept = np.flatnonzero(~dated).tolist(), list(cells), np.ones(len(cells), bool)
     texts = cells.iloc[others].astype("str").fillna("").to_numpy().tolist()
     rows = {at: [cell.strip(" \t\x1a") for cell in row] for at, row in zip(others, texts, strict=True)}
@@ -59,54 +58,48 @@ def _without_other_rows(
 
 def _joined(source: Source, blocks: list[Block]) -> pd.DataFrame:
     """Put blocks of one header below each other, and those of different headers side by side."""
-    blocks = [(titles, _dated(titles, cells)) for titles, cells in blocks]
-    times, by_header = (
-        _times(max((cells for _, cells in blocks), key=len)),
-        dict[tuple[str, ...], list[Block]](),
-    )
+    blocks, by_header = list(starmap(_dated, blocks)), dict[tuple[str, ...], list[Block]]()
+    times = _times(max((cells for _, cells in blocks), key=len))
     for titles, cells in blocks:
         if list((own := _times(cells)).values()) == list(times.values()):
             cells = cells.rename(columns=dict(zip(own, times, strict=True)))
             by_header.setdefault(tuple(cells), []).append((titles, cells))
         else:
             source.note(f"Skipped the block from line {cells.index[0]} of {source.name}: it has other times.")
-    parts, keys = list(map(_titled, by_header.values())), [*times, "title"]
+    parts, keys = [_stacked(alike, list(times)) for alike in by_header.values()], [*times, "title"]
     # The count keeps the two halves of a doubled hour apart.
     cells = pd.concat(part.assign(_count=part.groupby(keys, dropna=False).cumcount()) for part in parts)
-    by_time = (
-        cells.sort_index().reset_index(names="_line").groupby([*keys, "_count"], sort=False, dropna=False)
-    )
-    cells = by_time.first().reset_index().set_index("_line").rename_axis(None)
+    cells = cells.sort_index().reset_index(names="_line")
+    cells = cells.groupby([*keys, "_count"], sort=False, dropna=False).first().reset_index()
     source.note(f"Joined the blocks of {source.name}, without their titles and what follows the last.")
-    return cells[
-        [name for name in dict.fromkeys(chain(*parts)) if name != "title" or cells[name].nunique() > 1]
-    ]
+    names = [name for name in dict.fromkeys(chain(*parts)) if name != "title" or cells[name].nunique() > 1]
+    return cells.set_index("_line")[names]
+
+
+def _is_time(cell: str) -> bool:
+    return dates.is_stamp(cell) or dates.is_clock(cell)
 
 
 def _times(cells: pd.DataFrame) -> dict[str, bool]:
     """Return the columns of dates and clock times, and whether each has a time of day."""
-    first = as_text(cells.iloc[0]).items()
-    return {name: ":" in cell for name, cell in first if dates.is_stamp(cell) or dates.is_clock(cell)}
+    return {name: ":" in cell for name, cell in as_text(cells.iloc[0]).items() if _is_time(cell)}
 
 
-def _dated(titles: list[str], cells: pd.DataFrame) -> pd.DataFrame:
+def _dated(titles: list[str], cells: pd.DataFrame) -> Block:
     """Give rows that have only a clock time the date in their title."""
     days = [day[0] for day in DATE.finditer(" | ".join(titles)) if dates.is_stamp(day[0])]
-    return (
-        cells.assign(date=days[-1])
-        if days and not any(map(dates.is_stamp, as_text(cells.iloc[0])))
-        else cells
-    )
+    has_date = any(map(dates.is_stamp, as_text(cells.iloc[0])))
+    return titles, cells.assign(date=days[-1]) if days and not has_date else cells
 
 
-def _titled(blocks: list[Block]) -> pd.DataFrame:
-    """Stack blocks, with a column for the words of their last titles that not all share, less any period."""
-    lines = min(len(titles) for titles, _ in blocks)
+def _stacked(blocks: list[Block], times: list[str]) -> pd.DataFrame:
+    """Stack blocks. Where their times repeat, a column has the words in which their last titles differ."""
+    stacked, lines = pd.concat(cells for _, cells in blocks), min(len(titles) for titles, _ in blocks)
     texts = (COUNTER.sub("", " | ".join(titles[len(titles) - lines :])) for titles, _ in blocks)
     texts = (DATE.sub(lambda day: "" if dates.is_stamp(day[0]) else day[0], text) for text in texts)
     words = [[word for word in text.split() if not dates.month_number(word.lower())] for text in texts]
     shared = set(words[0]).intersection(*words)
     labels = [" ".join(word for word in title if word not in shared).strip(":,") for title in words]
-    return pd.concat(
-        cells.assign(title=label) for (_, cells), label in zip(blocks, labels, strict=True)
-    ).astype("str")
+    by_row = np.repeat([label or "untitled" for label in labels], [len(cells) for _, cells in blocks])
+    are_periods = not times or stacked.duplicated(times).mean() < 0.05
+    return stacked.assign(title="untitled" if are_periods else by_row).astype("str")

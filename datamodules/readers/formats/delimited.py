@@ -81,12 +81,11 @@ def read_delimited(document: Document, separator: str, sample: list[Row]) -> Tab
         content = "".join(map(_spaces_to_tabs, _lines(document))).encode()
         sample = _join_date_and_time(sample)
     document, header = Document(source, content), find_header(source, sample)
-    if separator == "," and (split := _split_number(header, sample)):
-        document, header = _with_numbers_joined(document, header, split)
+    if separator == ",":
+        document, header = _with_numbers_joined(document, header, sample)
     types = _types(header, sample, separator) if source.conventions.decimal != "comma" else {}
-    return table_below(
-        source, header, _parse(document, separator.replace(" ", "\t"), header, types), separator
-    )
+    cells = _parse(document, separator.replace(" ", "\t"), header, types)
+    return table_below(source, header, cells, separator)
 
 
 def _lines(document: Document) -> Iterator[str]:
@@ -105,23 +104,17 @@ def _join_date_and_time(sample: list[Row]) -> list[Row]:
     return [replace(row, cells=both.sub(r"\1 \2\t", "\t".join(row.cells)).split("\t")) for row in sample]
 
 
-def _split_number(header: Header, sample: list[Row]) -> Row | None:
-    """Return a row that outgrows the header, if all that do end in two whole numbers, as 7,23 would."""
-    width = len([name for name in header.names if not name.startswith("unnamed ") or name == header.names[0]])
-    long = [row for row in sample if row.line > header.last_line and any(row.cells[width:])]
-    are_split = all(SPLIT_NUMBER.search(",".join(row.cells)) for row in long)
-    return long[0] if are_split and {row.cells[-1] for row in long} - {"0", "1"} else None
-
-
-def _with_numbers_joined(document: Document, header: Header, row: Row) -> tuple[Document, Header]:
-    """Quote the numbers that their own commas have split, if the user has said what those commas are."""
+def _with_numbers_joined(document: Document, header: Header, sample: list[Row]) -> tuple[Document, Header]:
+    """Quote numbers such as 7,23 where they make rows outgrow the header, if the user says what they are."""
     names = [name for name in header.names if not name.startswith("unnamed ") or name == header.names[0]]
+    long = [row for row in sample if row.line > header.last_line and any(row.cells[len(names) :])]
+    are_flags = {row.cells[-1] for row in long} <= {"0", "1"}
+    if are_flags or not all(SPLIT_NUMBER.search(",".join(row.cells)) for row in long):
+        return document, header
     if not document.source.conventions.decimal:
-        problem = (
-            f"has {len(row.cells)} cells under a header of {len(names)}, as if commas split its numbers. "
-            "--data.decimal comma reads them as decimal commas, and --data.decimal point as thousands marks."
-        )
-        raise document.source.refusal(row.line, ",".join(row.cells), problem)
+        cause = f"has {len(long[0].cells)} cells under a header of {len(names)}: commas split its numbers."
+        remedy = "--data.decimal comma reads them as decimal commas, and --data.decimal point as thousands."
+        raise document.source.refusal(long[0].line, ",".join(long[0].cells), f"{cause} {remedy}")
     lines = list(_lines(document))
     for at, line in enumerate(lines[header.last_line :], start=header.last_line):
         if (surplus := len(next(csv.reader([line]), [])) - len(names)) > 0:
@@ -132,19 +125,13 @@ def _with_numbers_joined(document: Document, header: Header, row: Row) -> tuple[
 
 def _types(header: Header, sample: list[Row], separator: str) -> dict[str, pa.DataType]:
     """Return the columns that pyarrow may parse as numbers, as they hold no names or unclear marks."""
-    rows = [
-        row.cells for row in sample if row.line > header.last_line and len(row.cells) == len(header.names)
-    ]
+    body = (row.cells for row in sample if row.line > header.last_line)
+    rows = [cells for cells in body if len(cells) == len(header.names)]
     types, shows_point = {}, separator == ","
     for column, (name, *cells) in enumerate(zip(header.names, *rows[:12], strict=True)):
         joined = ";".join(cells)
         could_be_a_key = column < KEY_COLUMNS and (not column or not re.search(r"\.0*[1-9]", joined))
-        if (
-            rows
-            and not could_be_a_key
-            and PLAIN_NUMBERS.fullmatch(joined)
-            and not headers.mentions(name, *KEYS)
-        ):
+        if rows and PLAIN_NUMBERS.fullmatch(joined) and not (could_be_a_key or headers.mentions(name, *KEYS)):
             numbers = [float(cell) for cell in cells if cell]
             # The differences of running totals need more digits than float32 has.
             is_exact = len(header.names) <= MOST_NARROW_COLUMNS or numbers == sorted(numbers)
@@ -165,13 +152,10 @@ def _parse(document: Document, separator: str, header: Header, types: dict[str, 
 
     def read(types: dict[str, pa.DataType], is_tidy: bool) -> pd.DataFrame:
         text = LABELS if is_tidy and len(names) <= MOST_NARROW_COLUMNS else pa.large_string()
-        # Threads would not number the uneven rows.
-        reading = ReadOptions(
-            column_names=names, block_size=max(BLOCK, len(names) << 12), use_threads=is_tidy
-        )
+        reading = ReadOptions(column_names=names, block_size=max(BLOCK, len(names) << 12))
         parsing = ParseOptions(delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=False)
         if not is_tidy:
-            parsing.invalid_row_handler = set_aside
+            parsing.invalid_row_handler, reading.use_threads = set_aside, False  # to number the rows
         conversion = ConvertOptions(check_utf8=False, null_values=[""], strings_can_be_null=True)
         conversion.column_types = dict.fromkeys(names, text) | types
         return read_csv(pa.BufferReader(body), reading, parsing, conversion).to_pandas(self_destruct=True)

@@ -64,9 +64,8 @@ def read_nem12(source: Source, rows: Iterable[Row]) -> Table:
     cells = by_day.iloc[np.arange(len(latest)).repeat(counts)]
     lengths = cells.pop("minutes").to_numpy(int) * MINUTE.to_timedelta64()
     elapsed = np.concatenate([np.arange(count) for count in counts]) * lengths
-    starts = (pd.DatetimeIndex([day.date for day in latest]).repeat(counts) + elapsed).tz_localize(
-        MARKET_TIME
-    )
+    midnights = pd.DatetimeIndex([day.date for day in latest], tz=MARKET_TIME)
+    starts = midnights.repeat(counts) + elapsed
     load = pd.array([value for day in latest for value in day.values], dtype="str")
     cells = cells.assign(start=starts, end=starts + lengths, load=load)
     return Table(source, cells, list(cells))

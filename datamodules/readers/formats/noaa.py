@@ -31,9 +31,8 @@ def routine_reports(table: Table, wanted: list[str]) -> Table:
             numbers[name] = pd.to_numeric(text.replace("T", "0").str.rstrip("sV"), errors="coerce")
     zone = "UTC" if "TMP" in cells else source.conventions.timezone
     if zone:
-        zone = offset_name(
-            min(pd.Timestamp(day, tz=zone).utcoffset() for day in ("2020-01", "2020-07")) // MINUTE
-        )
+        offsets = [pd.Timestamp(month, tz=zone).utcoffset() for month in ("2020-01", "2020-07")]
+        zone = offset_name(min(offsets) // MINUTE)
     source.conventions = replace(source.conventions, file_timezone=zone, stamps="start")
     source.note(f"Read the routine reports of {source.name}, in {zone or 'standard time'} all year.")
     keys = ["STATION", "DATE"] if "STATION" in cells and cells["STATION"].nunique() > 1 else ["DATE"]

@@ -23,9 +23,8 @@ MOST_CELLS_PER_BYTE = 100
 
 
 def read_frame(frame: Frame, conventions: Conventions) -> Table:
-    return _table(
-        Source(str(frame), Path(frame).stem, conventions), frame.cells.copy(deep=False), "DataFrame"
-    )
+    source = Source(str(frame), Path(frame).stem, conventions)
+    return _table(source, frame.cells.copy(deep=False), "DataFrame")
 
 
 def read_parquet(source: Source, content: bytes) -> Table:

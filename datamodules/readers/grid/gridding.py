@@ -13,7 +13,7 @@ from datamodules.readers.columns.numbers import is_numeric
 from datamodules.readers.columns.rows import MOST_STATUSES
 from datamodules.readers.grid.local_time import interval_starts
 from datamodules.readers.grid.spacing import find_step, refuse_strays, snap_to_steps
-from datamodules.readers.table import NotReadings, Source, labels_of
+from datamodules.readers.table import NotReadings, Source
 
 MOST_GRID_CELLS = 2_000_000_000
 ALWAYS_ALLOWED_CELLS = 50_000_000
@@ -125,23 +125,16 @@ def merge_duplicates(placed: Placed, cells: np.ndarray) -> tuple[np.ndarray, np.
         rows = np.flatnonzero(cells == conflicts[0])
         remedy = "" if placed.moved else _telling_flag(readings, rows)
         if len(conflicts) > MOST_CONFLICTS * (len(merged) + (~repeated).sum()) and not placed.moved:
-            remedy = (
-                remedy
-                or "Name the column that tells them apart with --data.series_column, or give full times."
-            )
-            raise readings.refusal(
-                int(rows[0]), f"has several different readings, as do many other times. {remedy}"
-            )
+            remedy = remedy or "Name the column that tells them apart with --data.series_column."
+            raise readings.refusal(rows[0], f"has several different readings, as many times do. {remedy}")
         is_total = highest > TOTAL_RATIO * np.maximum(lowest, np.nanmedian(np.abs(values)) or np.inf)
         merged = merged.mask(is_total, lowest)
+        totals = ", less those as large as a total" if is_total.any(axis=None) else ""
+        hint = "" if placed.grid.timezone else " If clock changes doubled them, add --data.timezone."
         (source.warn if remedy else source.note)(
             f"Averaged different readings at {len(conflicts):,} doubled timestamps of {source.name}, such as "
             f"{readings.stamps.times[rows[0]]} (lines {list_names(readings.lines[rows].unique(), 3)})"
-            + (", less those that are as large as a total. " if is_total.any(axis=None) else ". ")
-            + (
-                remedy
-                or ("" if placed.grid.timezone else "If clock changes doubled them, add --data.timezone.")
-            )
+            f"{totals}.{f' {remedy}' if remedy else hint}"
         )
     if equal := len(merged) - len(conflicts):
         source.note(f"Merged equal readings at {equal:,} doubled timestamps of {source.name}.")
@@ -152,7 +145,7 @@ def _telling_flag(readings: Readings, rows: np.ndarray) -> str:
     """Return a sentence with the --data.where that tells apart the `rows` of a time, if any does."""
     table = readings.layout.table
     for name in (name for name in readings.layout.other_columns if not is_numeric(table, name)):
-        labels = labels_of(table.cells[name])
+        labels = pd.Series(table.labels(name), table.cells.index)
         own, counts = labels.loc[readings.lines[rows].unique()], labels.value_counts()
         if len(counts) <= MOST_STATUSES and own.nunique() > 1:
             rarest = counts[counts.index.isin(own)].idxmin()
@@ -169,9 +162,8 @@ def _without_placeholders(values: np.ndarray, source: Source) -> np.ndarray:
         placeholder = np.isin(values, np.array(PLACEHOLDERS, values.dtype))
         void |= placeholder & ~(low & ~placeholder & ~void).any(axis=0)
     if void.any():
-        source.note(
-            f"Took {count(int(void.sum()), 'value')} such as {values[void][0]:g} in {source.name} as missing."
-        )
+        examples = f"{count(void.sum(), 'value')} such as {values[void][0]:g}"
+        source.note(f"Took {examples} in {source.name} as missing.")
     return np.where(void, np.nan, values)
 
 
@@ -180,7 +172,5 @@ def _note_skipped_hours(placed: Placed) -> None:
     present, grid, source = placed.present, placed.grid, placed.readings.source
     starts = grid.clock(present[:-1][np.diff(present) - 1 == HOUR / grid.resolution] + 1)
     if len(starts := starts[(starts.hour < 4) & (starts.minute == 0)]):
-        source.note(
-            f"{source.name} skips the hour at {list_names(starts, 3)}, which stays a gap. "
-            "If clock changes skipped it, add --data.timezone."
-        )
+        skips = f"{source.name} skips the hour at {list_names(starts, 3)}, which stays a gap."
+        source.note(f"{skips} If clock changes skipped it, add --data.timezone.")

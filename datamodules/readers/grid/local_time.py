@@ -18,9 +18,8 @@ CHANGE_MONTHS = (3, 4, 9, 10, 11)
 
 
 def marks_ends(readings: Readings) -> bool:
-    return (
-        not readings.stamps.settled and (readings.source.conventions.stamps or readings.stamps.side) == "end"
-    )
+    side = readings.source.conventions.stamps or readings.stamps.side
+    return side == "end" and not readings.stamps.settled
 
 
 def warn_of_side(readings: Readings, local: pd.DatetimeIndex, step: pd.Timedelta) -> None:
@@ -32,10 +31,8 @@ def warn_of_side(readings: Readings, local: pd.DatetimeIndex, step: pd.Timedelta
     clocks = [local, written, written + HOUR] if stamps.varying_offsets else [local, written]
     opening = [first for first, _ in clocks if first - step == first.normalize()]
     if opening and any(last == last.normalize() for _, last in clocks):
-        run = f"The stamps of {source.name} run from {opening[0]:%H:%M} to midnight"
-        source.warn(
-            f"{run}, yet were taken as starts. If they end their intervals, --data.stamps end says so."
-        )
+        run = f"The stamps of {source.name} run from {opening[0]:%H:%M} to midnight, yet count as starts."
+        source.warn(f"{run} If they end their intervals, --data.stamps end says so.")
 
 
 def interval_starts(readings: Readings, step: pd.Timedelta) -> tuple[Stamps, str | None]:
@@ -55,9 +52,8 @@ def interval_starts(readings: Readings, step: pd.Timedelta) -> tuple[Stamps, str
                 f"The offsets in {source.name} change, and name no zone. The calendar uses {timezone} all "
                 "year; add --data.timezone to follow the local clock."
             )
-        return Stamps(
-            (stamps.moments.tz_convert(None) if zone else stamps.moments) - back, stamps.codes
-        ), timezone
+        times = stamps.moments.tz_convert(None) if zone else stamps.moments
+        return Stamps(times - back, stamps.codes), timezone
     if stamps.zone and not conventions.file_timezone and zone != conventions.timezone:
         source.note(
             f"Took the times in {source.name} as {zone}, going by the file. --data.file_timezone overrides "
@@ -90,18 +86,12 @@ def _local_days(stamps: Stamps, source: Source) -> pd.DatetimeIndex:
     if stamps.varying_offsets:
         return times.tz_localize(None).ceil("D")
     if not times.equals(times.normalize()):
-        times = (
-            localise_plainly(times, conventions.file_timezone).tz_localize("UTC")
-            if conventions.file_timezone and not times.tz
-            else times
-        )
+        if conventions.file_timezone and not times.tz:
+            times = localise_plainly(times, conventions.file_timezone).tz_localize("UTC")
         times = times.tz_convert(conventions.timezone or times.tz) if times.tz else times
     clock = times.tz_localize(None)
-    if (
-        zone_of(times) == "UTC"
-        and not conventions.timezone
-        and ((clock.hour > 12) & (clock.minute % 15 == 0)).any()
-    ):
+    is_evening = ((clock.hour > 12) & (clock.minute % 15 == 0)).any()
+    if is_evening and zone_of(times) == "UTC" and not conventions.timezone:
         source.warn(
             f"Took daily stamps in {source.name} such as {clock.max():%H:%M} UTC for local midnight, so each "
             "starts the next day. --data.timezone UTC keeps their dates."
@@ -117,9 +107,8 @@ def _on_the_ends_clock(stamps: Stamps, step: pd.Timedelta, zone: str) -> Stamps:
         return stamps
     times = stamps.times.to_numpy(copy=True)
     written, mended = stamps.times[rows], stamps.times[rows] + stamps.lengths[rows] - step
-    wrong = (_is_skipped(written, zone) & ~_is_skipped(mended, zone)) | (
-        _is_doubled(mended, zone) & ~_is_doubled(written, zone) & (mended < written)
-    )
+    wrong = _is_doubled(mended, zone) & ~_is_doubled(written, zone) & (mended < written)
+    wrong |= _is_skipped(written, zone) & ~_is_skipped(mended, zone)
     times[rows[wrong]] = mended[wrong]
     return stamps.at(pd.DatetimeIndex(times))
 
@@ -163,9 +152,7 @@ def localise_plainly(clock: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
 def _localise(readings: Readings, back: pd.Timedelta, zone: str) -> tuple[Stamps, np.ndarray]:
     """Return UTC, and the unmarked rows of a doubled hour. Of those, a series' first is summer time."""
     stamps, clock = readings.stamps, readings.stamps.moments - back
-    summer, standard = (
-        clock.tz_localize(zone, ambiguous=first, nonexistent="NaT") for first in (True, False)
-    )
+    summer, standard = (clock.tz_localize(zone, first, nonexistent="NaT") for first in (True, False))
     codes, unmarked = stamps.codes.astype(np.int32), _is_doubled(clock, zone)[stamps.codes]
     if len(rows := np.flatnonzero(unmarked)[:: -1 if _direction(readings) < 0 else 1]):
         issue = 0 if readings.issued is None else readings.issued.codes[rows]

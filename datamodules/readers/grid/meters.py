@@ -10,24 +10,10 @@ from datamodules.errors import InputError, list_names
 from datamodules.messages import flag
 from datamodules.panel.panel import rows_of, take_rows
 from datamodules.panel.timegrid import TimeGrid
-from datamodules.readers.columns import headers, vocabulary
+from datamodules.readers.columns import headers
 from datamodules.readers.columns.keys import IMPORT_CODE
-from datamodules.readers.columns.load_columns import (
-    MOST_PARTS,
-    PART,
-    Choice,
-    describes_one_meter,
-    is_generic,
-)
-from datamodules.readers.grid.parts import (
-    add_up,
-    find_contained,
-    find_copies,
-    find_settings,
-    find_sunlit,
-    take_turns,
-)
-from datamodules.readers.table import labels_of
+from datamodules.readers.columns.load_columns import MOST_PARTS, PART, Choice, describes_one_meter
+from datamodules.readers.grid.parts import add_up, find_others, find_settings, take_turns
 
 SAMPLED_METERS = 10
 
@@ -41,19 +27,15 @@ def as_meters(
     """
     table, keys, signs = choice.layout.table, choice.layout.keys, choice.signs
     meters, parts = (list(dict.fromkeys(column)) for column in zip(*names, strict=True))
-    side = int(len(parts) > 1 or meters == [""] or (len(meters) == 1 and parts[0] in settled))
-    apart = ["/".join(filter(None, pair)) if choice.key else pair[side] for pair in names]
-    if not signs and 1 < len(parts) <= MOST_PARTS and not any(name in settled for name in apart):
-        rows = rows_of(
-            [f"{meter}/{part}" for part in parts for meter in meters[:SAMPLED_METERS]],
-            list(map("/".join, names)),
-        )
-        values = take_rows(load, rows).reshape(len(parts), -1)
-        clock = grid.clock(np.arange(values.shape[1]) % load.shape[1])
-        parts, is_sum = _judge(
-            choice, pd.DataFrame(values.T, clock, parts), len(meters), {*settled} == {"load"}
-        )
-        signs = dict.fromkeys(parts, 1) if is_sum or (len(parts) == 1 and meters[0]) else {}
+    by_column = len(parts) > 1 or meters == [""] or (len(meters) == 1 and parts[0] in settled)
+    apart = ["/".join(filter(None, pair)) if choice.key else pair[by_column] for pair in names]
+    sure = {part for (_, part), name in zip(names, apart, strict=True) if name in settled}
+    if not signs and 1 < len(parts) <= MOST_PARTS and len(sure) < len(parts):
+        sampled = [f"{meter}/{part}" for part in parts for meter in meters[:SAMPLED_METERS]]
+        rows = take_rows(load, rows_of(sampled, list(map("/".join, names)))).reshape(len(parts), -1)
+        values = pd.DataFrame(rows.T, grid.clock(np.arange(rows.shape[1]) % load.shape[1]), parts)
+        parts, is_sum = _judge(choice, values, sure, len(meters) == 1, was_one={*settled} == {"load"})
+        signs = dict.fromkeys(parts, 1) if is_sum or (len(parts) == 1 and meters[0] and not sure) else {}
     if not signs and len(meters) > 1 and len(parts) > 1 and not choice.key:
         raise InputError(
             f"{table.source.path} names its meters in '{keys.series[0]}', so one column must hold the load. "
@@ -67,66 +49,43 @@ def as_meters(
         table.source.note(f"Added up each meter's channels: {terms}.")
     by_meter = pd.Series(kept).groupby([names[row][0] for row in kept], sort=False).agg(list)
     sums = [add_up(load[own], np.array([signs[names[row][1]] for row in own])) for own in by_meter]
-    alone = (
-        labels_of(table.cells[keys.owner[0]]).iloc[0]
-        if keys.owner
-        else choice.columns[0]
-        if choice.key
-        else "load"
-    )
-    return [meter or alone for meter in by_meter.index], np.stack(sums), list(signs)
+    unnamed = table.labels(keys.owner[0])[0] if keys.owner else choice.columns[0] if choice.key else "load"
+    return [meter or unnamed for meter in by_meter.index], np.stack(sums), list(signs)
 
 
-def _judge(choice: Choice, values: pd.DataFrame, meters: int, was_one: bool) -> tuple[list[str], bool]:
-    """Return the parts that are load and whether they add up, and warn of each guess."""
-    layout, source, names, reasons = choice.layout, choice.layout.table.source, list(values), dict[str, str]()
-    if choice.channels[1:] and (
-        all(map(IMPORT_CODE.fullmatch, names)) or (values.count(axis=1) > 1).mean() < 0.01
-    ):
+def _judge(
+    choice: Choice, values: pd.DataFrame, sure: set[str], is_alone: bool, was_one: bool
+) -> tuple[list[str], bool]:
+    """Return the parts that are load and whether they add up, and warn of each guess.
+
+    The `sure` parts are meters. The table `is_alone` if it names at most one meter beside its parts, and
+    it `was_one` meter in a model's training.
+    """
+    layout, source, names = choice.layout, choice.layout.table.source, list(values)
+    are_registers = all(map(IMPORT_CODE.fullmatch, names)) or (values.count(axis=1) > 1).mean() < 0.01
+    if choice.channels and are_registers and not sure:
         return names, True
-    are_labels = choice.key and not choice.channels
-    is_one_meter = bool(layout.keys.owner) if are_labels else was_one or describes_one_meter(layout)
-    is_named = not choice.key and all(map(headers.is_load, names))
-    for find in (find_sunlit, find_copies, find_settings, find_contained):
-        if (find is find_contained and not is_one_meter) or not 0 < len(found := find(values)) < values.shape[
-            1
-        ]:
-            continue
-        if find is find_settings and not (is_one_meter or is_named or reasons):
-            doubt = f"Took all in {source.name} for meters, although {_clauses(found)}."
-            source.warn(f"{doubt} {flag('exclude', found)} leaves out what is no meter.")
-        else:
-            values, reasons = values.drop(columns=list(found)), reasons | found
-    kept = list(values)
-    is_sum = len(kept) > 1 and take_turns(values, is_one_meter)
-    if not is_sum and all(is_generic(layout.table.heading(name)) for name in kept):
-        # The finest comes first, then what is named as consumption, then the largest.
-        fullness, sizes = values.notna().mean().round(1), values.sum()
-        best = max(
-            kept,
-            key=lambda name: (fullness[name], headers.mentions(name, vocabulary.CONSUMPTION), sizes[name]),
-        )
-        kept, reasons = [best], reasons | {name: "names no meter either" for name in kept if name != best}
+    are_meters_labels = choice.key and not choice.channels
+    is_one_meter = bool(layout.keys.owner) if are_meters_labels else was_one or describes_one_meter(layout)
+    headings = {name: layout.table.heading(name) for name in names}
+    others = find_others(values, headings, sure, is_one_meter)
+    kept = [name for name in names if name not in others]
     each = flag("series_column", choice.key) if choice.key else flag("load_columns", names)
-    each = f" {each} reads each as a meter." if meters == 1 else ""
+    each = f"{each} reads each as a meter." if is_alone else f"{flag('channels', names[:1])} reads only that."
     took = f"Took {list_names(kept)} in {source.name} for"
-    if reasons:
-        why, other = _clauses(reasons), flag("channels", list(reasons)[:1])
-        source.warn(
-            f"{took} the load, as {why}."
-            + (f" {other} reads that one instead." if is_one_meter else "")
-            + each
-        )
-    if is_sum:
-        source.warn(f"{took} registers of one meter, as they take turns.{each}")
+    if others:
+        instead = f" {flag('channels', list(others)[:1])} reads that one instead." * is_one_meter
+        source.warn(f"{took} the load, as {'; '.join(others.values())}.{instead} {each}")
+    if len(kept) == 1 or sure:
+        return kept, False
+    if take_turns(values[kept], is_one_meter):
+        source.warn(f"{took} registers of one meter, as they take turns. {each}")
+        return kept, True
     are_alike = layout.is_long or all(headers.is_load(name) or PART.search(name) for name in kept)
-    has_turns = any(take_turns(values[[*pair]], False) for pair in combinations(kept, 2))
-    if kept[1:] and not is_sum and (has_turns or (is_one_meter and are_alike)):
-        source.warn(
-            f"{took} separate meters. {flag('channels', kept)} adds them up, and a shorter list picks."
-        )
-    return kept, is_sum
-
-
-def _clauses(reasons: dict[str, str]) -> str:
-    return "; ".join(map(" ".join, reasons.items()))
+    has_turns = any(take_turns(values[[*two]], False) for two in combinations(kept, 2))
+    is_a_swap = values[kept].count(axis=1).max() == 1 and values[kept].count().all()
+    if has_turns or is_a_swap or (is_one_meter and are_alike):
+        source.warn(f"{took} separate meters. {flag('channels', kept)} adds them up; a shorter list picks.")
+    elif 0 < len(odd := find_settings(values[kept])) < len(kept):
+        source.warn(f"{took} meters, yet {'; '.join(odd.values())}. {flag('exclude', odd)} leaves it out.")
+    return kept, False

@@ -73,9 +73,8 @@ def align(values: np.ndarray, grid: TimeGrid, target: TimeGrid) -> np.ndarray:
     steps = np.arange(max(0, (end + DAY - target.start) // target.resolution))
     # Where either side has no zone, both are compared on the clock.
     if grid.timezone and target.timezone:
-        source = (
-            (target.start - grid.start).value + steps * target.resolution.value
-        ) // grid.resolution.value
+        elapsed = (target.start - grid.start).value + steps * target.resolution.value
+        source = elapsed // grid.resolution.value
     else:
         clock = grid.clock(np.arange(values.shape[1]))
         wanted = target.clock(steps)

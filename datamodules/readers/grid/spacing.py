@@ -50,12 +50,9 @@ def find_step(readings: Readings) -> pd.Timedelta:
     step = counts.idxmax()
     if DAY % step or (counts.index % step != pd.Timedelta(0)).any() or step < MINUTE:
         step = _step_despite_jitter(readings.stamps.times, readings.series)
-    finer = (
-        size for size in counts.index if MINUTE <= size < step and size in USUAL_STEPS and not step % size
-    )
-    source.conventions.learn(
-        "step", step := next((size for size in finer if _is_a_stretch(distinct, size)), step)
-    )
+    finer = (size for size in USUAL_STEPS if MINUTE <= size < step and size in counts and not step % size)
+    step = next((size for size in finer if _is_a_stretch(distinct, size)), step)
+    source.conventions.learn("step", step)
     return step
 
 

@@ -68,10 +68,8 @@ def _is_running_total(row: np.ndarray, steps_per_day: int, is_declared: bool) ->
         or rises < RISES_PER_FALL * max(falls, 1 / 2)
     ):
         return False
-    return bool(
-        np.unique(changes.round(6), return_counts=True)[1].max() < 0.9 * len(changes)
-        or 2 * rises < len(changes)
-    )
+    is_a_ramp = np.unique(changes.round(6), return_counts=True)[1].max() >= 0.9 * len(changes)
+    return not is_a_ramp or 2 * rises < len(changes)
 
 
 def _differences(totals: np.ndarray, are_ends: bool) -> tuple[np.ndarray, int]:
@@ -100,10 +98,8 @@ def settle_daily_totals(
         if len(steps := _daily_totals(load[row], days, grid)):
             shares = np.full(len(lengths), np.nan)
             shares[days[steps]] = load[row, steps] / lengths[days[steps]] if by_day else np.nan
-            load[row], found[series[row]] = (
-                np.where(np.isin(days, days[steps]), shares[days], load[row]),
-                len(steps),
-            )
+            load[row] = np.where(np.isin(days, days[steps]), shares[days], load[row])
+            found[series[row]] = len(steps)
     what = f"{count(sum(found.values()), 'day')} of {list_names(found, 5)} in {source.name}"
     if found and not by_day:
         remedy = "--data.resolution 1d" + ("" if unit else " --data.unit kWh")

@@ -58,21 +58,15 @@ class CovariateReader:
         columns, stamps = [DAY_ROW_VALUE] if layout.day_columns else self._columns(layout), layout.stamps
         # Weather for one day has no step of its own, and a file's own header beats the load's flag.
         alone = DAY if stamps.moments[0] == stamps.moments[0].normalize() else target.resolution
-        shown = {**source.conventions.shown, "step": {alone}}
-        source.conventions = replace(
-            source.conventions, stamps=stamps.side or source.conventions.stamps, shown=shown
-        )
+        side, shown = stamps.side or self.conventions.stamps, {**self.conventions.shown, "step": {alone}}
+        source.conventions = replace(source.conventions, stamps=side, shown=shown)
         parsed = layout.day_columns.names if layout.day_columns else columns
         readings = layout.readings(parse_numbers(layout.table, parsed))
-        if issued:
-            readings = replace(
-                readings, issued=issued.take(np.arange(len(issued.codes)).repeat(len(parsed) // len(columns)))
-            )
+        rows = np.arange(len(stamps.codes)).repeat(len(parsed) // len(columns))
+        readings, screen = replace(readings, issued=issued and issued.take(rows)), self.settings.screen
         channels, measures = [channel for _, channel in readings.names], {}
-        for (position, column), channel in product(enumerate(columns), dict.fromkeys(channels)):
-            readings, measures[column, channel] = settle_covariate(
-                readings, table, position, column, channel, self.settings.screen
-            )
+        for (at, column), label in product(enumerate(columns), dict.fromkeys(channels)):
+            readings, measures[column, label] = settle_covariate(readings, table, at, column, label, screen)
         placed = place(readings, irregular=True)
         if placed.grid.timezone and not target.timezone and target.resolution < DAY:
             source.note(
@@ -86,18 +80,14 @@ class CovariateReader:
         else:
             gridded = hold_long_intervals(put_on_grid(placed), placed.grid)
             blocks = [(align(values, placed.grid, target), None) for values in gridded]
-        self.sources.append(
-            layout.describe() + ("; each origin sees what was issued before it" if issued else "")
-        )
+        self.sources.append(layout.describe() + "; each origin sees what was issued before it" * bool(issued))
         self.columns.extend(layout.roles({"covariate": parsed}))
         self.repairs.extend(source.notes)
-        return [
-            covariate
-            for column, (values, issue) in zip(columns, blocks, strict=True)
-            for covariate in self._assign(
-                layout, column, labels, values, issue, [measures[column, channel] for channel in channels]
-            )
-        ]
+        found = []
+        for column, (values, issue) in zip(columns, blocks, strict=True):
+            by_label = [measures[column, channel] for channel in channels]
+            found += self._assign(layout, column, labels, values, issue, by_label)
+        return found
 
     def _layout(self, table: Table) -> tuple[Layout, Stamps | None]:
         """Return the layout, and when each row was issued."""
@@ -105,12 +95,10 @@ class CovariateReader:
         time_column = self.settings.time_column
         stamped, issued = read_times(table, time_column and table.find(time_column), named), None
         if stamped.issued:
-            issued = with_named_zone(
-                table, parse_stamps(table.source, stamped.table.cells[stamped.issued]), [stamped.issued]
-            )
-        return recognise_layout(
-            stamped, self.meter_column and table.find(self.meter_column), named, issued
-        ), issued
+            made = parse_stamps(table.source, stamped.table.cells[stamped.issued])
+            issued = with_named_zone(table, made, [stamped.issued])
+        key = self.meter_column and table.find(self.meter_column)
+        return recognise_layout(stamped, key, named, issued), issued
 
     def _columns(self, layout: Layout) -> list[str]:
         """Choose the named columns, and the others with numbers. A repeated name holds codes."""
@@ -134,9 +122,7 @@ class CovariateReader:
             problem = "has no column of numbers to use as a covariate. Check --data.covariates."
             raise faults[0] if faults else NotReadings(f"{source.path} {problem}")
         for fault in faults:
-            source.warn(
-                f"Left out a column, as --data.future_covariates does not ask for it. {fault.args[0]}"
-            )
+            source.warn(f"Left out a column that --data.future_covariates does not name. {fault.args[0]}")
         if unused := [name for name in layout.other_columns if name not in columns]:
             source.note(f"Left out columns of {source.name} that hold no covariate: {list_names(unused)}.")
         return columns
@@ -228,9 +214,7 @@ def issued_values(placed: Placed, target: TimeGrid) -> list[IssuedValues]:
     row, step, issue = (means.index.get_level_values(level).to_numpy() for level in range(3))
     made = np.asarray((issue_times - target.start) // target.resolution)[issue]
     if late := int((made > step).sum()):
-        readings.source.note(
-            f"Values in {readings.source.name} that were issued too late to be used: {late:,}."
-        )
+        readings.source.note(f"Values in {readings.source.name} issued too late to be used: {late:,}.")
     return [IssuedValues.of(row, step, made, means[column].to_numpy()) for column in means]
 
 

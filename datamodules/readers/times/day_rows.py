@@ -34,9 +34,8 @@ class DayColumns:
         step, rows = DAY / self.per_day, len(days.codes)
         days = days.take(np.arange(rows).repeat(len(self.names)))
         times = days.times + np.tile(positions, rows) * step.to_timedelta64()
-        return days.at(
-            times, settled=True, step=step, days=days.times if self.numbered else None, lengths=None
-        )
+        midnights = days.times if self.numbered else None
+        return days.at(times, settled=True, step=step, days=midnights, lengths=None)
 
 
 def find_day_columns(names: list[str]) -> DayColumns | None:

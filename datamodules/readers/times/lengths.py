@@ -22,15 +22,15 @@ def stated_lengths(
     """Return each row's length. `others` are the further columns of times, and `rest` are no times."""
     spans = [name for name in rest if table.sample(name) and all(map(LENGTH.fullmatch, table.sample(name)))]
     if len(spans) == 1:
-        codes, distinct = factorize(table.cells[spans[0]])
-        texts = as_text(distinct).str.replace(r"^P\d+[MY]$", "P31D", regex=True)
-        return pd.TimedeltaIndex(pd.to_timedelta(texts, errors="coerce"))[codes]
+        labels = table.labels(spans[0])
+        texts = labels.categories.str.replace(r"^P\d+[MY]$", "P31D", regex=True)
+        return pd.to_timedelta(texts, errors="coerce")[labels.codes]
     named = [name for name in others if headers.marks_end(name)]
     ends = [table.cells[name] for name in named or others[:1]]
     if starts.settled and not named:
         codes, distinct = factorize(written)
         until = as_text(distinct).astype(object).str.extract(END_IN_CELL)[0].fillna("")
-        ends = [from_codes(until, codes, written.index)]
+        ends = [pd.Series(from_codes(until, codes))]
     if not ends or starts.days is not None or (lengths := _until(table, starts, ends)) is None:
         return None
     # A column that is not named as the end may be another zone's clock, so only whole days count.

@@ -19,7 +19,7 @@ def stamps_from_numbers(column: pd.Series) -> pd.Series | None:
     """Write 20240301, Unix time or a spreadsheet's days as timestamps. Other cells stay as they are."""
     codes, distinct = factorize(column)
     stamps = _as_stamps(as_text(distinct))
-    return None if stamps is None else from_codes(stamps, codes, column.index)
+    return None if stamps is None else pd.Series(from_codes(stamps, codes), column.index)
 
 
 def _as_stamps(text: pd.Series) -> pd.Series | None:
@@ -52,7 +52,7 @@ def clock_from_numbers(column: pd.Series) -> pd.Series:
     if minutes is not None:
         clocks = minutes.dropna().astype(int).map(lambda minute: f"{minute // 60:02d}:{minute % 60:02d}")
         text = clocks.combine_first(text)
-    return from_codes(text, codes, column.index)
+    return pd.Series(from_codes(text, codes), column.index)
 
 
 def numbered_intervals(table: Table, days: Stamps, candidates: list[str]) -> tuple[Stamps, list[str]] | None:
@@ -68,11 +68,11 @@ def numbered_intervals(table: Table, days: Stamps, candidates: list[str]) -> tup
     if count is None or (numbers.max() < 23 and column not in hours):
         problem = f"is the highest number in '{column}', so the length of its intervals is unknown."
         remedy = "Export whole days, or give clock times."
-        raise table.refusal(table.cells[column], int(numbers.argmax()), f"{problem} {remedy}")
+        raise table.refusal(column, int(numbers.argmax()), f"{problem} {remedy}")
     first = int(numbers.min() > 0)
     if (beyond := numbers - first >= count + count // 24).any():
         problem = f"is not one of a day's {count} intervals. Correct it."
-        raise table.refusal(table.cells[column], int(beyond.argmax()), problem)
+        raise table.refusal(column, int(beyond.argmax()), problem)
     step, columns = DAY / count, [column]
     elapsed = (numbers - first) * step.to_timedelta64()
     minutes = [name for name in candidates if headers.is_just(name, vocabulary.MINUTE)]
@@ -88,15 +88,13 @@ def numbered_intervals(table: Table, days: Stamps, candidates: list[str]) -> tup
         step = HOUR / len(set(within))
         elapsed = elapsed + (within - within.min()) * step.to_timedelta64()
     season = np.where(repeated, STANDARD, SUMMER) if repeated.any() else None
-    return days.at(
-        days.times + elapsed, days=days.times, step=step, season=season, settled=bool(first)
-    ), columns
+    stamps = days.at(days.times + elapsed, days=days.times, step=step, season=season, settled=bool(first))
+    return stamps, columns
 
 
 def _names_an_interval(name: str) -> bool:
-    return headers.mentions(name, vocabulary.HOUR, vocabulary.PERIOD, "settlementperiod") and not (
-        headers.is_load(name) or headers.mentions(name, "length duration")
-    )
+    is_named = headers.mentions(name, vocabulary.HOUR, vocabulary.PERIOD, "settlementperiod")
+    return is_named and not (headers.is_load(name) or headers.mentions(name, "length duration"))
 
 
 def _holds_counts(column: pd.Series) -> bool:
@@ -106,9 +104,9 @@ def _holds_counts(column: pd.Series) -> bool:
 
 def _whole_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Parse numbers such as 7, HE07 and 02X, and flag where a letter marks the repeated hour."""
-    codes, distinct = factorize(table.cells[name])
-    parts = as_text(distinct).str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})(?:\.0)?([A-Za-z*]?)$")
+    codes, texts = (labels := table.labels(name)).codes, labels.categories
+    parts = texts.str.extract(r"^[A-Za-z]{0,2} ?(\d{1,3})(?:\.0)?([A-Za-z*]?)$")
     if (wrong := parts[0].isna().to_numpy()).any():
         problem = f"in column '{name}' is not a whole number. Correct it."
-        raise table.refusal(table.cells[name], int(wrong[codes].argmax()), problem)
+        raise table.refusal(name, int(wrong[codes].argmax()), problem)
     return parts[0].astype(int).to_numpy()[codes], ~parts[1].isin(["", "A", "a"]).to_numpy()[codes]

@@ -31,9 +31,7 @@ def read_or_redate(table: Table, settings: SourceSettings, value_columns: list[s
 def _dated_in_order(table: Table, first: pd.Timestamp, resolution: str | None) -> StampedTable:
     source, conventions = table.source, table.source.conventions
     if not resolution:
-        raise InputError(
-            f"{source.path} has no timestamps. Give the step of its rows with --data.resolution."
-        )
+        raise InputError(f"{source.path} has no timestamps. Give its step with --data.resolution.")
     step, zone = parse_resolution(resolution), conventions.file_timezone or conventions.timezone
     if first.tz is None and zone and step < DAY:
         first = first.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")

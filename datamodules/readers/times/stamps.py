@@ -55,9 +55,8 @@ class Stamps:
         codes, is_used = np.arange(len(times)) if codes is None else codes, np.zeros(len(times), bool)
         is_used[codes] = True
         numbers, moments = pd.factorize(times[is_used], use_na_sentinel=False)
-        return cls(
-            moments, codes if len(moments) == len(times) else numbers[is_used.cumsum() - 1][codes], **facts
-        )
+        codes = codes if len(moments) == len(times) else numbers[is_used.cumsum() - 1][codes]
+        return cls(moments, codes, **facts)
 
     @cached_property
     def times(self) -> pd.DatetimeIndex:
@@ -119,9 +118,7 @@ def _with_dates_mended(source: Source, stamps: Stamps) -> Stamps:
     before, after = (int((np.diff(dates.sort_values()) > DAY).sum()) for dates in (days, mended))
     if days.day.max() <= 12 or before <= 2 * after or after > len(days) / 10:
         return stamps
-    source.note(
-        f"Swapped day and month back in days 1 to 12 of {source.name}, where they broke the sequence."
-    )
+    source.note(f"Swapped day and month back in days 1 to 12 of {source.name}, as the sequence shows.")
     return stamps.at(stamps.moments + (mended - days)[codes], stamps.codes)
 
 
@@ -135,14 +132,11 @@ def _clip_years(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
 
 def _parse_text(source: Source, texts: list[str], consecutive: bool) -> Stamps:
     found = [dates.match_stamp(text) for text in texts]
-    matches = [match for match in found if match]
-    if len(matches) < len(found):
-        raise _Fault(np.array([match is None for match in found]), NOT_A_TIME)
-    seconds = np.array([dates.seconds_of_day(match) for match in matches], dtype=float)
+    seconds = np.array([dates.seconds_of_day(match) if match else np.nan for match in found], float)
     if np.isnan(seconds).any():
         raise _Fault(np.isnan(seconds), NOT_A_TIME)
-    offsets = np.array([offset_minutes(match["offset"]) if match["offset"] else np.nan for match in matches])
-    offsets = offsets.astype(float)
+    matches = list(filter(None, found))
+    offsets = np.array([match["offset"] and offset_minutes(match["offset"]) for match in matches], float)
     # In "00:00-01:00, 01:00-02:00" the second time ends the interval, and is no offset.
     lengths = (-offsets - seconds / 60) % 1440
     as_intervals = len(set(seconds)) > 1 and (offsets <= 0).all() and np.mean(lengths == lengths[0]) > 0.9
@@ -157,11 +151,8 @@ def _parse_text(source: Source, texts: list[str], consecutive: bool) -> Stamps:
     def stamps_on(days: pd.DatetimeIndex) -> Stamps:
         return _with_zones(_clip_years(days).take(day_codes) + within_day, offsets, names, zones)
 
-    def fits(days: pd.DatetimeIndex) -> bool:
-        """Return whether abbreviations such as EDT agree with their region's clock on these dates."""
-        return not stamps_on(days).varying_offsets
-
-    days = _choose_days(source, list(written_days), consecutive, fits)
+    # Abbreviations such as EDT must agree with their region's clock on these dates.
+    days = _choose_days(source, list(written_days), consecutive, lambda on: not stamps_on(on).varying_offsets)
     if days.hasnans:
         raise _Fault(days.isna()[day_codes], NOT_A_TIME)
     settled = bool(as_intervals) or 2 * sum(bool(match["until"]) for match in matches) > len(matches)
@@ -180,18 +171,15 @@ def _choose_days(source: Source, written: list[str], consecutive: bool, fits: da
     if all(readings[order].equals(readings[orders[0]]) for order in orders) or re.match(r"\d+\.", written[0]):
         return readings[orders[0]]
     example = written[int(np.argmax(readings[orders[0]] != readings[orders[1]]))]
-    refusal = (
-        f"In {source.path}, dates such as '{example}' could have the day or the month first. "
-        "Add --data.date_order dmy or --data.date_order mdy."
-    )
-    return readings[conventions.recall("date order", refusal)]
+    doubt = f"In {source.path}, dates such as '{example}' could have the day or the month first."
+    remedy = "Add --data.date_order dmy or --data.date_order mdy."
+    return readings[conventions.recall("date order", f"{doubt} {remedy}")]
 
 
 def _zones(names: pd.Series, conventions: Conventions) -> dict[str, NamedZone]:
     zones = {}
     for name in sorted(set(names) - {"", "a", *REPEAT_MARKS}):
-        zone = find_zone(name, conventions.file_timezone or conventions.timezone)
-        if zone is None:
+        if not (zone := find_zone(name, conventions.file_timezone or conventions.timezone)):
             problem = f"is in an unknown or ambiguous zone, {name.upper()}."
             raise _Fault((names == name).to_numpy(), f"{problem} Name it with --data.file_timezone.")
         zones[name] = zone

@@ -11,14 +11,9 @@ from datamodules.errors import list_names
 from datamodules.panel.timegrid import DAY, HOUR
 from datamodules.readers.columns import headers, vocabulary
 from datamodules.readers.table import NotReadings, Table, as_text, factorize, from_codes, spread_sample
-from datamodules.readers.times import dates
+from datamodules.readers.times import dates, numeric_times
 from datamodules.readers.times.day_rows import find_day_columns
 from datamodules.readers.times.lengths import stated_lengths
-from datamodules.readers.times.numeric_times import (
-    clock_from_numbers,
-    numbered_intervals,
-    stamps_from_numbers,
-)
 from datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps, parse_stamps
 from datamodules.readers.times.zones import find_zone, zone_in_heading
 
@@ -49,9 +44,7 @@ def read_times(table: Table, named: str | None, value_columns: list[str]) -> Sta
     taken = {*value_columns, *(day_columns.names if day_columns else ())}
     free = [name for name in table.cells if name not in taken]
     named = named and table.column(named, "--data.time_column")
-    searched = [
-        name for at, name in enumerate(free) if min(at, len(free) - at) < WIDEST_SEARCH or name == named
-    ]
+    searched = list(dict.fromkeys([*free[:WIDEST_SEARCH], *free[-WIDEST_SEARCH:], *filter(None, [named])]))
     texts = [name for name in searched if table.kinds[name] not in "iuf"]
     dated = [name for name in texts if table.kinds[name] == "M" or _holds(dates.is_stamp, table.sample(name))]
     issues = [name for name in dated if name != named and headers.mentions(name, vocabulary.ISSUED)]
@@ -64,12 +57,13 @@ def read_times(table: Table, named: str | None, value_columns: list[str]) -> Sta
     if _dates_only(written):
         timely = [name for name in searched if name not in columns + dated and _names_a_clock(name)]
         if not clocks and not written.is_unique:
-            samples = {name: spread_sample(clock_from_numbers(cells[name])) for name in timely}
+            samples = {name: spread_sample(numeric_times.clock_from_numbers(cells[name])) for name in timely}
             clocks = [name for name in timely if _holds(dates.is_clock, samples[name])]
         if clocks:
             columns.append(named if named and named in clocks else min(clocks, key=headers.marks_end))
             # A spreadsheet's merged cells give the date once for each day.
-            written = _joined(written.ffill(), clock_from_numbers(cells[columns[-1]]), MIDNIGHT, "")
+            clock = numeric_times.clock_from_numbers(cells[columns[-1]])
+            written = _joined(written.ffill(), clock, MIDNIGHT, "")
     rest = [name for name in searched if name not in (*columns, *dated, *clocks)]
     if zone := next((name for name in rest if name in texts and _holds_zones(table, name)), None):
         columns.append(zone)
@@ -77,11 +71,12 @@ def read_times(table: Table, named: str | None, value_columns: list[str]) -> Sta
             written = _joined(written, cells[zone], r"^([^:]*)$", r"\1 00:00")  # A bare date is midnight.
 
     stamps = parse_stamps(table.source, written)
-    if stamps.are_dates and (numbered := numbered_intervals(table, stamps, rest)):
+    if stamps.are_dates and (numbered := numeric_times.numbered_intervals(table, stamps, rest)):
         stamps, columns = numbered[0], columns + numbered[1]
     others = [name for name in dated + clocks if name not in columns]
     stamps = _with_side(stamps, columns, others)
-    if flag := next((name for name in rest if _holds_summer_flags(table, name)), None):
+    flags = (name for name in rest if headers.mentions(name, vocabulary.SUMMER_FLAG))
+    if flag := next((name for name in flags if {*map(str.lower, table.sample(name))} <= {*YES, *NO}), None):
         stamps, others = _with_summer_flag(stamps, cells[flag]), [*others, flag]
     stamps = replace(stamps, lengths=stated_lengths(table, stamps, written, others, rest))
     return StampedTable(table, with_named_zone(table, stamps, columns), columns, others, issued)
@@ -98,7 +93,8 @@ def _joined(first: pd.Series, second: pd.Series, pattern: str, replacement: str)
     (codes, texts), (other_codes, others) = factorize(first), factorize(second)
     codes, pairs = pd.factorize(codes.astype(np.int64) * len(others) + other_codes)
     left = as_text(texts).str.replace(pattern, replacement, regex=True).array[pairs // len(others)]
-    return from_codes(pd.Series(left + " " + as_text(others).array[pairs % len(others)]), codes, first.index)
+    joined = pd.Series(left + " " + as_text(others).array[pairs % len(others)])
+    return pd.Series(from_codes(joined, codes), first.index)
 
 
 def _names_a_clock(name: str) -> bool:
@@ -124,7 +120,7 @@ def _date_source(
     cells, conventions = table.cells, table.source.conventions
     if named in dated:
         return [named], cells[named]
-    if named and (converted := stamps_from_numbers(cells[named])) is not None:
+    if named and (converted := numeric_times.stamps_from_numbers(cells[named])) is not None:
         return [named], converted
     if dated:
         dated = [name for name in dated if not headers.mentions(name, vocabulary.BOOKKEEPING)] or dated
@@ -146,7 +142,7 @@ def _date_source(
         return parts, year.mask(year.str.len() == 2, "20" + year) + "-" + month + "-" + day
     likely = [name for name in free if headers.is_time(name) or name.startswith("unnamed")]
     for name in sorted(likely, key=headers.marks_end):
-        if (converted := stamps_from_numbers(cells[name])) is not None:
+        if (converted := numeric_times.stamps_from_numbers(cells[name])) is not None:
             return [name], converted
     if suspect := named or next(filter(headers.is_time, free), None):
         return [suspect], cells[suspect]  # Parsing it names the line and the text.
@@ -157,16 +153,14 @@ def _date_source(
 
 
 def _without_footer(table: Table, written: pd.Series) -> Table:
-    if pd.api.types.is_datetime64_any_dtype(written) or table.source.kind == "Parquet":
-        return table
-    if dates.is_stamp(str(written.iloc[-1]).strip()):
+    is_typed = written.dtype.kind == "M" or table.source.kind == "Parquet"
+    if is_typed or dates.is_stamp(str(written.iloc[-1]).strip()):
         return table
     last_rows = as_text(written.iloc[-FOOTER_ROWS:])
     # What merely starts like a date stays, and is refused with its line. So does a time under a merged date.
     dated = last_rows.map(dates.is_stamp) | last_rows.str.fullmatch(r"\d+[-/.]\d[^A-Za-z]*")
-    dated |= (last_rows == "") & table.cells.iloc[-FOOTER_ROWS:, :4].apply(
-        lambda column: as_text(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?")
-    ).any(axis=1)
+    has_clock = table.cells.iloc[-FOOTER_ROWS:, :4].astype(object).map(str).map(dates.is_clock).any(axis=1)
+    dated |= (last_rows == "") & has_clock
     if not dated.any() or dated.iloc[-1]:
         return table
     line = dated.index[dated][-1]
@@ -212,18 +206,11 @@ def _with_days_closed(stamps: Stamps) -> Stamps | None:
     return stamps.at(stamps.times + closes * DAY.to_timedelta64(), side="end")
 
 
-def _holds_summer_flags(table: Table, name: str) -> bool:
-    named = headers.mentions(name, vocabulary.SUMMER_FLAG)
-    return named and as_text(table.cells[name]).str.lower().isin([*YES, *NO]).all()
-
-
 def _with_summer_flag(stamps: Stamps, flags: pd.Series) -> Stamps:
     """Apply a flag that marks the repeated hour if set on a few rows, and summer time if set on many."""
     is_set = as_text(flags).str.lower().isin(YES).to_numpy()
-    if not is_set.any():
-        return stamps
-    is_rare = stamps.times[is_set].nunique() / len(stamps.moments) < 0.05
-    return replace(stamps, season=np.where(is_set == is_rare, STANDARD, SUMMER))
+    is_rare = len(np.unique(stamps.codes[is_set])) < 0.05 * len(stamps.moments)
+    return replace(stamps, season=np.where(is_set == is_rare, STANDARD, SUMMER)) if is_set.any() else stamps
 
 
 def with_named_zone(table: Table, stamps: Stamps, columns: list[str]) -> Stamps:
@@ -232,6 +219,5 @@ def with_named_zone(table: Table, stamps: Stamps, columns: list[str]) -> Stamps:
         return stamps
     titles = [title for title in table.titles if headers.mentions(title, ZONE_WORDS)]
     headings, users_zone = [*map(table.heading, columns), *titles], table.source.conventions.timezone
-    return replace(
-        stamps, zone=next(filter(None, (zone_in_heading(text, users_zone) for text in headings)), None)
-    )
+    zones = (zone_in_heading(text, users_zone) for text in headings)
+    return replace(stamps, zone=next(filter(None, zones), None))

@@ -33,9 +33,8 @@ def abbreviations(regions: str = REGIONS) -> dict[str, NamedZone]:
     for region in regions.split():
         seasons = [datetime(2020, month, 1, tzinfo=ZoneInfo(region)) for month in (1, 7)]
         offsets = {str(time.tzname()): offset_minutes(f"{time:%z}") for time in seasons}
-        zones |= {
-            name: NamedZone(region, size, size > min(offsets.values())) for name, size in offsets.items()
-        }
+        standard = min(offsets.values())
+        zones |= {name: NamedZone(region, size, size > standard) for name, size in offsets.items()}
     return zones
 
 

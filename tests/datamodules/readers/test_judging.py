@@ -6,7 +6,9 @@ import pytest
 
 from datamodules.errors import InputError
 from datamodules.messages import flag
-from datamodules.settings import convert_setting
+from datamodules.readers.expectations import Expectations
+from datamodules.readers.source import read_panel
+from datamodules.settings import SourceSettings, convert_setting
 
 EAN = "541400000000000011"
 
@@ -41,6 +43,8 @@ GUESSES = {
         home, {"Stand": 900 + home["load"].cumsum(), "Menge": "load"}
     ),
     "a peak beside the energy": lambda home: wide(home, {"Energy (kWh)": "load", "Power (kW)": "gas"}),
+    "a copy": lambda home: wide(home, {"Gemessen (kWh)": "load", "Verbrauch (kWh)": "load"}),
+    "sums of two steps": lambda home: wide(home, {"a": "load", "b": home["load"].resample("2h").sum()}),
     "sun in rows": lambda home: long(home, "Profil", {"Odběr": "load", "Dodávka": "sun"}, EAN=EAN),
     "registers in rows": lambda home: long(home, "Tariff", {"I": "day", "II": "night"}, Meter="m"),
     "numbered registers": lambda home: long(home, "Register", {1: "day", 2: "night"}, meter_id=77),
@@ -104,6 +108,12 @@ def test_a_fleet_keeps_its_meters(read, home, warnings_of, suggestions):
     for name, part in (("Q", np.resize([1, 1, 2], 144)), ("Lfd", range(144)), ("Abonnent", 4711)):
         (warning,) = warnings_of(read(content := wide(home, fleet | {name: part})))
         assert read(content, **suggestions(warning)[0]).series == tuple(fleet)
+
+
+def test_a_meter_that_follows_another_is_warned_of(read, home, warnings_of, suggestions):
+    content = wide(home, {"Meter": ["A1"] * 70 + ["B2"] * 74, "kWh": "load"})
+    assert read(content).series == ("A1", "B2")
+    assert_reads(read(content, **suggestions(warnings_of(read(content))[0])[0]), home["load"])
 
 
 def test_channels_add_and_subtract_columns_and_rows(read, refusal, home, warnings_of):
@@ -256,6 +266,25 @@ def test_a_flag_can_be_pasted_whatever_its_names(suggestions, names):
     assert suggestions(flag("load_columns", names)) == [{"load_columns": names}]
     with pytest.raises(InputError, match="true or false"):
         convert_setting("cumulative", "perhaps")
+
+
+@pytest.mark.parametrize("kind", GUESSES)
+def test_a_model_finds_its_meter_again_in_a_shorter_file(read, save, home, kind):
+    trained = Expectations(frozenset(read(GUESSES[kind](home)).series))
+    panel = read_panel(SourceSettings(path=save(GUESSES[kind](home[-48:]))), trained)
+    assert set(panel.series) == trained.series
+    assert_reads(panel, home["load"][-48:])
+
+
+def test_what_a_model_was_trained_on_stays_a_meter(save, home):
+    for columns in ({"HT": "day", "NT": "night"}, {"a": "load", "b": "sun"}):
+        panel = read_panel(SourceSettings(path=save(wide(home, columns))), Expectations(frozenset(columns)))
+        assert (panel.series, panel.repairs) == (tuple(columns), ())
+
+
+@pytest.mark.parametrize(("name", "label"), [("Status", "No error"), ("City", "Bad Homburg")])
+def test_a_word_of_a_label_makes_no_gap(read, home, name, label):
+    assert_reads(read(wide(home, {"kWh": "load", name: label})), home["load"])
 
 
 def test_a_checkpoint_keeps_the_flags(metercast, fleet):
