@@ -1,12 +1,16 @@
 """The three benchmark fleets, and the commands that benchmarks run on them."""
 
+import io
 import json
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
+
+import cli
 
 ROOT = Path(__file__).parents[1]
 FLEETS = {
@@ -30,6 +34,14 @@ def run(*command: object) -> float:
     if finished.returncode:
         sys.exit(finished.stderr[-4000:])
     return time.perf_counter() - started
+
+
+def command(*args: object) -> None:
+    """Run a command of metercast in this process, as starting one takes longer than a short training."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as messages:
+        code = cli.main([str(arg) for arg in args])
+    if code:
+        sys.exit(messages.getvalue()[-4000:])
 
 
 def run_metercast(*args: object) -> tuple[dict[str, Any], float]:

@@ -4,8 +4,6 @@ python -m benchmarks.daily.replay ../shared/data [--fleet gefcom2012] [--model L
 """
 
 import argparse
-import contextlib
-import io
 import json
 import tempfile
 from collections.abc import Callable, Iterator
@@ -15,9 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import cli
 import metercast
-from benchmarks.fleets import FLEETS, ROOT, fleet_flags
+from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags
 from datamodules.panel.panel import Panel
 from datamodules.panel.timegrid import DAY
 from datamodules.screening.impossible import mask_impossible
@@ -43,13 +40,6 @@ FAULTS: dict[str, Callable[[np.ndarray], np.ndarray | float]] = {
     "flipped sign": lambda load: -load,
 }
 FAULT_HOURS = (48, 168)
-
-
-def command(*args: object) -> None:
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as messages:
-        code = cli.main([str(arg) for arg in args])
-    if code:
-        raise SystemExit(messages.getvalue()[-2000:])
 
 
 @dataclass(frozen=True)

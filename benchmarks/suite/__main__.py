@@ -98,7 +98,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="The folder with the real fleets.")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "suite", help="Where all is kept.")
     parser.add_argument("--part", choices=("validation", "test"), default="test")
-    parser.add_argument("--windows", type=int, default=80, help="Per task, each on another day.")
+    parser.add_argument("--windows", type=int, default=40, help="Per task, each on another day.")
     parser.add_argument(
         "--models", nargs="+", choices=MODELS, default=MODELS, help="Ratios are to the first."
     )

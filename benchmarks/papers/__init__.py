@@ -1,0 +1,1 @@
+"""The central claims of the four studies, each with a verdict."""
