@@ -23,7 +23,7 @@ from metercast.storage.run_folder import RunFolder
 FLAGS = (
     "--data.path demo --data.stride 97 --data.batch_size 64 --trainer.max_steps 60 --model.validate_every 3"
 )
-FLAGS += " --model.patience 100 --model.quantiles [0.1,0.9] --report false"
+FLAGS += " --model ProfileMLP --model.patience 100 --model.quantiles [0.1,0.9] --report false"
 SIGNALS = (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
 
 

@@ -10,7 +10,7 @@ from benchmarks.fleets import run_metercast
 
 STEPS = 2 * 8760
 CASES = ((250, 168, 1), (250, 1344, 1), (250, 168, 97), (1000, 168, 97))  # meters, lookback, stride
-SHORT_TRAINING = ["--trainer.max_steps", "10", "--model.validate_every", "10"]
+SHORT_TRAINING = ["--model", "ProfileMLP", "--trainer.max_steps", "10", "--model.validate_every", "10"]
 
 
 def main() -> None:

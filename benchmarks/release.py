@@ -61,7 +61,7 @@ def measure(checkout: Path, folder: Path) -> Iterator[Mapping[str, float]]:
 
     cli, fit = (
         checkout / "cli.py",
-        ["fit", "--config=configs/cambridge-estates/global.yaml", "--report=false"],
+        ["fit", "--config=configs/cambridge-estates/global.yaml", "--model=ProfileMLP", "--report=false"],
     )
     fit += ["--data.path=load.parquet", "--data.meters=meters.csv", "--model.quantiles=[0.1,0.9]"]
     short = ["--data.covariates=short-weather.parquet", "--trainer.max_steps=1", "--data.stride=997"]

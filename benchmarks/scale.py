@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.fleets import ROOT, fleet_flags
+from benchmarks.fleets import ROOT
 
 METERS_PER_FILE = 500
+MODEL = "--model=ProfileMLP"
 
 
 def write_fleet(folder: Path, meters: int, steps: int, step: str) -> None:
@@ -58,7 +59,7 @@ def watch(*args: object) -> tuple[float, float]:
 def grow(folder: Path, meters: int) -> None:
     write_fleet(folder / "data", meters, 8760, "h")
     run, data = folder / "run", ["--data.path", folder / "data", "--data.cache", folder / "cache"]
-    fit = watch("fit", *data, "--data.stride", 24, "--trainer.default_root_dir", run)
+    fit = watch("fit", *data, MODEL, "--data.stride", 24, "--trainer.default_root_dir", run)
     predict = watch(
         "predict", "--ckpt_path", run / "checkpoints" / "best.ckpt", "--output", folder / "forecast.parquet"
     )
@@ -68,33 +69,10 @@ def grow(folder: Path, meters: int) -> None:
     print("".join(f"{each:>12,.0f}" for each in figures), flush=True)
 
 
-def without_flags(folder: Path, data: Path) -> None:
-    write_fleet(folder / "data", 2000, 2 * 365 * 96, "15min")
-    small = watch("fit", fleet_flags(data, "gefcom2012")[1], "--trainer.default_root_dir", folder / "small")[
-        0
-    ]
-    large, memory = watch(
-        "fit",
-        "--data.path",
-        folder / "data",
-        "--data.cache",
-        folder / "cache",
-        "--trainer.default_root_dir",
-        folder / "large",
-    )
-    print(
-        f"2,000 meters by two years of quarter hours: {large:.0f} s and {memory:,.0f} MB, "
-        f"{large / small:.1f} times GEFCom2012's {small:.0f} s"
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="Where the fleets may lie for a while.")
     parser.add_argument("--meters", type=int, nargs="*", default=[1000, 10_000, 100_000])
-    parser.add_argument(
-        "--data", type=Path, help="A folder with gefcom2012/, to set a fit without flags against."
-    )
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     print(
@@ -115,9 +93,6 @@ def main() -> None:
     for meters in options.meters:
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
             grow(Path(folder), meters)
-    if options.data:
-        with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-            without_flags(Path(folder), options.data)
 
 
 if __name__ == "__main__":

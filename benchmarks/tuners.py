@@ -1,70 +1,66 @@
-"""REINFORCE, RLIDT, TPE and random search at equal compute: `python -m benchmarks.tuners FILE OUTPUT`.
-
-FILE has Panama's load and weather. Each search gets the same training steps, and about the same validation
-windows. The same command continues a stopped benchmark.
-"""
+"""TPE and RLIDT beside random search and the defaults, at equal training steps. Started again, it goes on."""
 
 import argparse
-import shutil
-import statistics
-import sys
-from contextlib import redirect_stdout
+import time
+from functools import partial
+from itertools import product
 from pathlib import Path
 
-import cli
-from metercast.storage.run_folder import RunFolder
+import pandas as pd
+from scipy import stats
 
-ROOT = Path(__file__).parents[1]
-TRIALS, STEPS_PER_TRIAL, FINAL_STEPS = 16, 150, 600
-STEPS_PER_EPISODE = 40
-SETTINGS = [
-    *(f"--config={ROOT / 'configs' / name}" for name in ("panama/rlidt.yaml", "rlidt/transformer.yaml")),
-    *("--data.lookback=48", "--data.validation_windows=256", "--model.d_model=32", "--model.feedforward=64"),
-]
-METHODS = ("random", "tpe", "reinforce", "rlidt", "untuned")
+from benchmarks.papers import searches
+from benchmarks.papers.arms import Training, config, fit, settings
+from metercast.storage.run_folder import PARTS, RunFolder
+
+BUDGET = searches.Budget(trials=24, steps=60, final_steps=300, width=16)
+SPACE: searches.Space = {
+    "model.learning_rate": {"distribution": "log_uniform_values", "min": 1e-5, "max": 1e-1},
+    "model.dropout": {"distribution": "uniform", "min": 0.0, "max": 0.6},
+    "model.layers": {"values": [1, 2, 3]},
+    "model.heads": {"values": [1, 2, 4, 8]},
+}
+"""It is wide, so that most of it trains badly and a tuner has something to find."""
+ALL_STEPS = f"--trainer.max_steps={BUDGET.trials * BUDGET.steps + BUDGET.final_steps}"
+METHODS: dict[str, Training] = {
+    "random": partial(searches.tune, BUDGET, SPACE, "random"),
+    "tpe": partial(searches.tune, BUDGET, SPACE, "tpe"),
+    "rlidt": partial(searches.agent, BUDGET, space=SPACE),
+    "defaults": lambda flags, folder: fit([*flags, ALL_STEPS], folder),
+    "defaults, final steps": lambda flags, folder: fit(
+        [*flags, f"--trainer.max_steps={BUDGET.final_steps}"], folder
+    ),
+}
 
 
-def run(*args: object) -> None:
-    with redirect_stdout(sys.stderr):
-        if code := cli.main([str(each) for each in args]):
-            sys.exit(code)
-
-
-def search_and_fit(method: str, flags: list[str], folder: Path) -> None:
-    """Leaves the final model in `folder/run`."""
-    search = [*flags, f"--space={ROOT / 'sweeps/rlidt.yaml'}", f"--output={folder}"]
-    final, steps = f"--trainer.default_root_dir={folder / 'run'}", TRIALS * STEPS_PER_TRIAL
-    shutil.rmtree(folder / "run", ignore_errors=True)
-    if method == "rlidt":
-        run(
-            "rl-search", *search, "--episodes", steps // STEPS_PER_EPISODE, "--trainer.max_steps", FINAL_STEPS
-        )
-    elif method == "untuned":
-        run("fit", *flags, final, "--trainer.max_steps", steps + FINAL_STEPS)
-    else:
-        budget = ["--trials", TRIALS, "--trainer.max_steps", STEPS_PER_TRIAL, "--pruner", "none"]
-        run("tune", *search, "--sampler", method, *budget)
-        run("fit", "--config", folder / "best.yaml", final, "--trainer.max_steps", FINAL_STEPS)
+def summary(errors: pd.DataFrame) -> pd.DataFrame:
+    """Set each method's errors, a row per seed, against those of the others by Mann and Whitney's test."""
+    table = errors.agg(["median", "min", "max"]).T
+    for other in ("random", "defaults", "defaults, final steps"):
+        table[f"p, {other}"] = [stats.mannwhitneyu(errors[name], errors[other]).pvalue for name in errors]
+    return table
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", type=Path)
+    parser.add_argument("file", type=Path, help="Panama's load and weather.")
     parser.add_argument("output", type=Path)
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
-    print(f"{'mse_scaled':<12}{'validation':<40}test")
-    for method in METHODS:
-        runs = [RunFolder(options.output / f"{method}-{seed}" / "run") for seed in range(options.seeds)]
-        for seed, folder in enumerate(runs):
-            if not folder.finished:
-                flags = [*SETTINGS, f"--data.path={options.file}", f"--seed_everything={seed}"]
-                search_and_fit(method, flags, folder.path.parent)
-        cells = []
-        for part in ("validation", "test"):
-            errors = [folder.metrics[part]["mse_scaled"] for folder in runs]
-            cells.append(f"{statistics.mean(errors):.4f} ({', '.join(f'{each:.4f}' for each in errors)})")
-        print(f"{method:<12}{cells[0]:<40}{cells[1]}", flush=True)
+    parser.add_argument("--seeds", type=int, default=10)
+    options, rows = parser.parse_args(), []
+    flags = [config("panama/rlidt"), *settings("data", path=options.file.resolve(), lookback=24)]
+    for seed, (method, train) in product(range(options.seeds), METHODS.items()):
+        run, started = RunFolder(options.output.resolve() / f"{method}-{seed}" / "run"), time.process_time()
+        if not run.finished:
+            train(
+                [*flags, *BUDGET.flags_of("RLIDTTransformer"), f"--seed_everything={seed}"], run.path.parent
+            )
+            print(f"{method}, seed {seed}, took {time.process_time() - started:.0f} s of CPU", flush=True)
+        rows.append(
+            {"seed": seed, "method": method} | {part: run.metrics[part]["mse_scaled"] for part in PARTS}
+        )
+    for part in PARTS:
+        errors = pd.DataFrame(rows).pivot(index="seed", columns="method", values=part)
+        print(f"\n{part} mse_scaled", summary(errors).to_string(float_format="{:.3g}".format), sep="\n")
 
 
 if __name__ == "__main__":

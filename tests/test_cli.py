@@ -74,7 +74,7 @@ def test_the_wheel_lists_every_package():
         (["--data.horizon", 0], "--data.horizon must be 1 or more"),
         (["--data.horizon"], "--data.horizon needs a value"),
         (["--data.strategy", "best"], "one of global, local, multivariate"),
-        (["--data.load_columns", "[a,z]"], "no column 'z' (--data.load_columns)"),
+        (["--data.load_columns", "[a,z]"], "no column 'z'. Check --data.load_columns"),
         (["--data.time_column", "when"], "no column 'when' (--data.time_column)"),
         (["--data.future_covariates", "wind"], "covariate column 'wind'"),
         (["--data.series", "[z]"], "no meter 'z'"),

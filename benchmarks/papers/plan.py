@@ -115,7 +115,7 @@ def lheureux(data: Path, lookback: int, horizon: int, full: bool) -> Experiment:
         for name, flags in (("Transformer", transformer), ("Seq2Seq", seq2seq))
     ]
     arms.append(Arm("default", ["--data.strategy=global"], seeds=1))
-    claims = [Claim(f"Transformer{suffix}", f"Seq2Seq{suffix}") for suffix in ("", " on true loads")]
+    claims = [Claim(f"Transformer{how}", f"Seq2Seq{how}", over="series") for how in ("", " on true loads")]
     flags = [config("gefcom2012/lheureux"), f"--data.path={data / 'gefcom2012' / FLEETS['gefcom2012']}"]
     flags += settings("data", horizon=horizon, stride=25)
     return Experiment(f"lheureux-{lookback}-{horizon}", flags, arms, claims, "mape")

@@ -1,21 +1,17 @@
-"""metercast beside its peers: `make benchmark`. Started again, it measures only what is missing."""
+"""How fast ProfileMLP trains and backtests beside the peers. Started again, it measures what is missing."""
 
 import argparse
 import json
 import sys
 import tempfile
-from contextlib import redirect_stderr, redirect_stdout
 from functools import cached_property
-from io import StringIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import cli
-from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
-from benchmarks.peers.remembering import remembering
-from benchmarks.peers.report import BLEND, CHRONOS, DEFAULT, FULL_BLEND, TRAINED_PEERS, TREES, write_report
+from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags, run, run_metercast
+from benchmarks.peers.report import OURS, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
 from datamodules.windows.windowed import WindowedData
 from metercast.config.resolving import parse_command
@@ -27,7 +23,7 @@ SEEDS = (0, 1, 2)
 SHORTER_TRAININGS = (100, 400)
 BACKTESTS = 3
 """Ours lasts seconds, where a single timing is noisy. The median counts."""
-METHODS = (*TRAINED_PEERS, DEFAULT, BLEND, CHRONOS, FULL_BLEND)
+METHODS = (*TRAINED_PEERS, OURS)
 Result = dict[str, Any]
 
 
@@ -39,6 +35,7 @@ class Bench:
         self.flags = [
             *fleet_flags(options.data.resolve(), fleet),
             f"--data.stride={options.stride}",
+            f"--model={OURS}",
             "--report=false",
         ]
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -53,13 +50,7 @@ class Bench:
         return data
 
     def measure(self, method: str) -> Result:
-        if method in TRAINED_PEERS:
-            return self._peer(method)
-        if method == CHRONOS:
-            return self._chronos()
-        if method == BLEND:
-            return _pooled([[self._fit(seed, "--model=Blend") for seed in SEEDS]])
-        return self._default() if method == DEFAULT else self._full_blend()
+        return self._ours() if method == OURS else self._peer(method)
 
     def _peer(self, name: str) -> Result:
         data, module = self.data, TREES.get(name, "neural")
@@ -67,21 +58,7 @@ class Bench:
         result = json.loads((self.folder / f"{name}.raw.json").read_text())
         return result | {"errors": [test_error(data, each) for each in np.load(self.folder / f"{name}.npy")]}
 
-    def _chronos(self) -> Result:
-        flags = ("--model=Chronos", "--data.lookback=1024")
-        error = self._remembering(0, *flags)["test"]["mae_scaled"]
-        # Timed on one origin, with nothing remembered, in a process that has done nothing else.
-        probe, _ = run_metercast("fit", *self.flags, *flags, "--data.stride=100000")
-        seconds = probe["cost"]["score_seconds"] * len(self.data.schedule("test", stride=1))
-        return {
-            "seconds": [0.0],
-            "errors": [error],
-            "backtest_seconds": seconds,
-            "estimated": True,
-            "backtest_mb": probe["cost"]["peak_memory_mb"],
-        }
-
-    def _default(self) -> Result:
+    def _ours(self) -> Result:
         with tempfile.TemporaryDirectory() as folder:
             run(sys.executable, ROOT / "cli.py", "fit", *self.flags, "--trainer.default_root_dir", folder)
             first = json.loads(Path(folder, "metrics.json").read_text())
@@ -99,35 +76,12 @@ class Bench:
             "error_at_every_origin": backtest["test"]["mae_scaled"],
         }
 
-    def _full_blend(self) -> Result:
-        flags = ("--model=Blend", "--model.members=[ProfileMLP,LinearRegression,Chronos]")
-        result = _pooled([[self._remembering(seed, *flags) for seed in SEEDS]])
-        return result | {"untimed": True}
-
     def _fit(self, seed: int, *flags: str) -> Result:
-        """In this process, as starting one takes longer than a short training."""
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            redirect_stdout(StringIO()),
-            redirect_stderr(StringIO()) as messages,
-        ):
-            code = cli.main(
-                [
-                    "fit",
-                    *self.flags,
-                    f"--seed_everything={seed}",
-                    *flags,
-                    "--trainer.default_root_dir",
-                    folder,
-                ]
+        with tempfile.TemporaryDirectory() as folder:
+            command(
+                "fit", *self.flags, f"--seed_everything={seed}", *flags, "--trainer.default_root_dir", folder
             )
-            if code:
-                sys.exit(messages.getvalue())
             return json.loads(Path(folder, "metrics.json").read_text())
-
-    def _remembering(self, seed: int, *flags: str) -> Result:
-        with remembering(self.folder / "chronos.pt"):
-            return self._fit(seed, *flags)
 
 
 def _pooled(moments: list[list[Result]]) -> Result:

@@ -8,15 +8,15 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.fleets import FLEETS
-from metercast.reports.drawing import MUTED, save_figure, style
+from metercast.reports.drawing import save_figure, style
 from metercast.reports.pages import TextTable, markdown
 from metercast.storage.files import write_text
 
 NEURAL_PEERS = ("NHITS", "TiDE", "PatchTST")
 TREES = {"LightGBM": "trees", "LightGBM-direct": "direct_trees"}
 TRAINED_PEERS = (*NEURAL_PEERS, *TREES)
-CHRONOS, DEFAULT, BLEND, FULL_BLEND = "Chronos-2", "ProfileMLP", "Blend", "Blend+Chronos"
-ORDER = (DEFAULT, BLEND, FULL_BLEND, *TRAINED_PEERS, CHRONOS)
+OURS = "ProfileMLP"
+ORDER = (OURS, *TRAINED_PEERS)
 Results = dict[str, dict[str, Any]]
 """Of one fleet, by method."""
 
@@ -54,7 +54,7 @@ def _figures(fleets: dict[str, Results]) -> TextTable:
 
     columns: dict[str, Callable[[dict[str, Any]], str]] = {
         "Error": lambda each: f"{each['errors'][-1]:.3f}",
-        "Fit, s": lambda each: "-" if each.get("untimed") else f"{each['seconds'][-1]:.0f}",
+        "Fit, s": lambda each: f"{each['seconds'][-1]:.0f}",
         "Backtest, s": figure("backtest_seconds"),
         "Fit, MB": figure("fit_mb"),
         "Backtest, MB": figure("backtest_mb"),
@@ -68,7 +68,7 @@ def _figures(fleets: dict[str, Results]) -> TextTable:
 
 
 def _ratios(results: Results) -> dict[str, str]:
-    error, ours = {name: each["errors"][-1] for name, each in results.items()}, results[DEFAULT]
+    error, ours = {name: each["errors"][-1] for name, each in results.items()}, results[OURS]
     trained = min(error[name] for name in TRAINED_PEERS)
     fastest = results[min(TRAINED_PEERS, key=lambda name: results[name]["backtest_seconds"])]
 
@@ -80,12 +80,9 @@ def _ratios(results: Results) -> dict[str, str]:
         ]
         return f"{min(reached) / their_seconds:.3f}" if reached else "not reached"
 
-    blend = error[FULL_BLEND] / min(trained, error[CHRONOS])
     speed = fastest["backtest_seconds"] / ours["backtest_seconds"]
     return {
-        "Error over the best trained peer's": f"{error[DEFAULT] / trained:.3f}",
-        "Error over Chronos-2's": f"{error[DEFAULT] / error[CHRONOS]:.3f}",
-        "Error of the blend with Chronos-2 over the best peer's": f"{blend:.3f}",
+        "Error over the best trained peer's": f"{error[OURS] / trained:.3f}",
         "Time to the best neural peer's error over its time": time_to_reach(
             min(NEURAL_PEERS, key=error.__getitem__)
         ),
@@ -103,12 +100,7 @@ def _picture(fleets: dict[str, Results]) -> Figure:
         style(axes, "Seconds of training", "Test mae_scaled").set(title=fleet, xscale="log")
         axes.xaxis.set_major_formatter("{x:g}")
         for name, each in results.items():
-            if name == CHRONOS or each.get("untimed"):
-                axes.axhline(
-                    each["errors"][-1], color=MUTED, linestyle="--" if name == CHRONOS else ":", label=name
-                )
-            else:
-                axes.plot(each["seconds"], each["errors"], ".-", label=name)
+            axes.plot(each["seconds"], each["errors"], ".-", label=name)
         least = min((each["errors"][-1] for each in results.values()), default=1)
         axes.set_ylim(0.97 * least, 1.45 * least)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)

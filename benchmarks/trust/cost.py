@@ -20,7 +20,7 @@ REPEATS = {64: 25, 100_000: 3}
 def report(data: Path) -> None:
     homes = pd.read_parquet(data / "sgsc-households" / FLEETS["sgsc-households"]).set_index("timestamp")
     with tempfile.TemporaryDirectory() as folder:
-        fitted = metercast.fit(homes, quantiles=[0.1, 0.5, 0.9], folder=folder, stride=97)
+        fitted = metercast.fit(homes, model="ProfileMLP", quantiles=[0.1, 0.5, 0.9], folder=folder, stride=97)
         model = metercast.load(fitted)
 
         def in_memory(export: Path, screen: bool) -> None:

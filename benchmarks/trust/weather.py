@@ -56,7 +56,9 @@ def replay(folder: Path, part: Part, random: np.random.Generator) -> Iterator[di
             "timezone": FLEETS[folder.name],
             "stride": 97,
         }
-        run = metercast.fit(load.iloc[:trained], folder=runs, config={"report": False}, **settings)
+        run = metercast.fit(
+            load.iloc[:trained], model="ProfileMLP", folder=runs, config={"report": False}, **settings
+        )
         model = metercast.load(run)
 
         def predict(origin: int, fault: str | None = None) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from datamodules.messages import WARNING
 from datamodules.panel.panel import Panel
 from datamodules.readers.formulas import escape_formula
 from datamodules.settings import SETTINGS as DATA_SETTINGS
@@ -91,6 +92,8 @@ def result_facts(answer: Answer) -> dict[str, Any]:
     levels = prediction.model.quantiles
     return {
         "answer": answer,
+        "guesses": [line.removeprefix(WARNING) for line in answer.repairs if line.startswith(WARNING)],
+        "repairs": [line for line in answer.repairs if not line.startswith(WARNING)],
         "panel": panel,
         "read": describe_panel(panel),
         "start": prediction.table["origin"].iloc[0],

@@ -11,6 +11,8 @@ from datamodules.readers.columns import vocabulary
 EXPORT_CODE = re.compile(r"(?<![\d.])[2-8]\.(8|29)\.\d\b")
 """OBIS codes of export and of reactive energy."""
 OTHER_UNIT = re.compile(r"°|º[CF]|[$€£]|/\s*[kM]Wh|[(\[]\s*(%|[CFKVA]|m/s|km/h|h?Pa|W/m[2²]|mm|Hz)\s*[)\]]")
+LETTER = re.compile(r"[(\[][A-Z][)\]]")
+"""Beside a unit of load it is a phase or a block, as in "Wh (A)", and no further unit."""
 PLAIN_LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})
 
 
@@ -64,7 +66,9 @@ def is_not_load(name: str) -> bool:
     return (
         mentions(name, v.NOT_LOAD)
         or is_just(name, v.NOT_LOAD_ALONE, v.YEAR, v.MONTH, v.DAY, v.HOUR, v.MINUTE, v.PERIOD, v.UNIT)
-        or bool(OTHER_UNIT.search(name) or EXPORT_CODE.search(name))
+        or bool(
+            OTHER_UNIT.search(LETTER.sub("", name) if unit_in(name) else name) or EXPORT_CODE.search(name)
+        )
         or is_just(name, v.TARIFF)
         or names_only(name, v.OTHER_COMMODITY)
     )

@@ -132,7 +132,7 @@ def _report(table: Table, loads: list[str], unused: list[str], likely: set[str])
     # In a fleet, "Solar Street" and "NO" may well be meters. A column of the calendar has few values.
     maybe = [name for name in unused if not (named or quantity_in(name) or headers.is_only_not_load(name))]
     maybe = [name for name in maybe if is_numeric(table, name) and len(set(table.sample(name))) > 60]
-    if maybe and len(loads) > 1:
+    if maybe:
         every = flag("load_columns", loads + maybe)
         source.warn(f"Left out {list_names(maybe, 5)} for the name alone. {every} reads all as meters.")
 

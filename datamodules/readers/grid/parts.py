@@ -54,6 +54,8 @@ def _find_lesser(values: pd.DataFrame, sure: set[str]) -> dict[str, str]:
 def _find_sunlit(values: pd.DataFrame) -> dict[str, str]:
     """Find what is nil at night and peaks around noon, on weekends too."""
     size = values.abs()
+    # The readings are not screened yet, and beside one sentinel any night would look dark.
+    size = size.clip(upper=2 * size.groupby(size.index.hour).median().max(), axis=1)
     by_hour = size.groupby(size.index.hour).mean().reindex(range(24))
     peak, noon = by_hour.max(), by_hour.mul(by_hour.index, axis=0).sum() / by_hour.sum()
     is_dark = (by_hour.loc[[23, 0, 1, 2]] <= peak / 200).all()

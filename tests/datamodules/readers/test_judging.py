@@ -43,7 +43,10 @@ GUESSES = {
         home, {"Stand": 900 + home["load"].cumsum(), "Menge": "load"}
     ),
     "a peak beside the energy": lambda home: wide(home, {"Energy (kWh)": "load", "Power (kW)": "gas"}),
-    "a copy": lambda home: wide(home, {"Gemessen (kWh)": "load", "Verbrauch (kWh)": "load"}),
+    "a phase's letter": lambda home: wide(
+        home, {"Active energy Wh (A)": "load", "Returned energy Wh (A)": "fed", "Min V": 230 + home["gas"]}
+    ),
+    "a copy": lambda home: wide(home, {"Gemessen (kWh)": 1.004 * home["load"], "Verbrauch (kWh)": "load"}),
     "sums of two steps": lambda home: wide(home, {"a": "load", "b": home["load"].resample("2h").sum()}),
     "sun in rows": lambda home: long(home, "Profil", {"Odběr": "load", "Dodávka": "sun"}, EAN=EAN),
     "registers in rows": lambda home: long(home, "Tariff", {"I": "day", "II": "night"}, Meter="m"),
@@ -295,3 +298,13 @@ def test_a_checkpoint_keeps_the_flags(metercast, fleet):
     forecast = metercast.predict(run)
     last_week = (fleet["a"] - fleet["b"])[-168:][: len(forecast)]
     np.testing.assert_allclose(forecast["forecast"], last_week, atol=2e-3)
+
+
+def test_a_sentinel_at_noon_does_not_make_a_meter_follow_the_sun(read, home):
+    broken = home["load"].mask(home.index.isin(home.index[[36, 108]]), 9999999)
+    assert read(wide(home, {"a": broken, "b": "gas"})).series == ("a", "b")
+
+
+def test_one_of_two_meters_is_not_left_out_for_its_name_in_silence(read, home, warnings_of, suggestions):
+    (warning,) = warnings_of(read(content := wide(home, {"LV": "gas", "HR": "load"})))
+    assert read(content, **suggestions(warning)[0]).series == ("LV", "HR")

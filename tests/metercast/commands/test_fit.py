@@ -14,7 +14,7 @@ def test_a_file_alone_is_enough(metercast, make_fleet):
         path.name for path in folder.iterdir()
     }
     assert {path.name for path in (folder / "checkpoints").iterdir()} == {"best.ckpt", "last.ckpt"}
-    for expected in ("MAE (kW)", "ProfileMLP", "Same hour yesterday", "Same hour last week", str(folder)):
+    for expected in ("MAE (kW)", "Blend", "Same hour yesterday", "Same hour last week", str(folder)):
         assert expected in result.out
 
 

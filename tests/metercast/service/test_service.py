@@ -228,3 +228,10 @@ def test_the_command_serves_until_it_is_stopped(known, files):
         finally:
             server.send_signal(signal.SIGTERM)
         assert (answer.status_code, server.wait(), server.stderr.read()) == (200, 143, "")
+
+
+def test_the_page_shows_a_guess_above_the_forecast(client):
+    times = pd.date_range("2024-03-01", periods=200, freq="h", name="time")
+    totals = pd.Series(np.random.default_rng(0).uniform(1, 2, 200).cumsum(), times, name="Hall")
+    page = client("pretrained").post("/pages/forecast", files={"load": ("l.csv", totals.to_csv())}).text
+    assert page.index('class="warning">The values of Hall only rise') < page.index('id="charts"')
