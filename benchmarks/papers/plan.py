@@ -107,7 +107,11 @@ def lheureux(data: Path, lookback: int, horizon: int, full: bool) -> Experiment:
     """In small, one model serves all zones."""
     shared = [f"--data.lookback={lookback}", "--model.future_calendar=true"]
     shared += ["--data.strategy=global", *until_it_stops(250, 32, 1000, 3e-3)] * (not full)
-    transformer = [config("lheureux/transformer"), *shared, *["--model.feedforward=64"] * (not full)]
+    transformer = [
+        config("lheureux/transformer"),
+        *shared,
+        *settings("model", feedforward=64, dropout=0) * (not full),
+    ]
     seq2seq = [config("lheureux/seq2seq"), *shared, *["--model.width=64"] * (not full)]
     arms = [
         Arm(f"{name}{suffix}", [*flags, f"--model.teacher_forcing={forcing}"])

@@ -17,9 +17,10 @@ NULLS = "na n/a n.a. n.a n/e nd n/d n.d. nc n.v. k.a. n/b \\n <na> nan null none
 MISSING = {"", "no data", "unknown", *MARKS.split(), *NULLS.split()}
 SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 THOUSANDS: dict[Decimal, str] = {"point": "," + SPACERS, "comma": "." + SPACERS}
-NUMBER = r"^[-+]?((\d+|[1-9]\d{0,2}([THOUSANDS]\d{3})+)([MARK]\d*)?|[MARK]\d+)(e[-+]?\d+)?$"
+NUMBER = r"^[-+]?((\d+|[1-9]\d{0,2}(([OTHER]\d{3})+|([SPACERS]\d{3})+))([MARK]\d*)?|[MARK]\d+)(e[-+]?\d+)?$"
+"""A number has one kind of thousands mark, so the comma in 1 200,500 is a decimal one."""
 PATTERNS = {
-    decimal: NUMBER.replace("THOUSANDS", THOUSANDS[decimal]).replace("MARK", mark)
+    decimal: NUMBER.replace("OTHER", THOUSANDS[decimal][0]).replace("SPACERS", SPACERS).replace("MARK", mark)
     for decimal, mark in zip(THOUSANDS, ".,", strict=True)
 }
 UNIT_SUFFIX = r"\s*([kmg]?wh?|°[cf]|%)$"

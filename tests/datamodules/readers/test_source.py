@@ -98,6 +98,14 @@ def test_numbers_with_points_and_commas_are_not_dates(read):
 
 
 @pytest.mark.parametrize("mark", ".,")
+def test_spaces_between_thousands_show_that_the_other_mark_is_decimal(read, mark):
+    rows = (
+        f"2024-01-01 0{hour}:00;{cell}\n" for hour, cell in enumerate(["1 200_500", "980_250", "1 000_000"])
+    )
+    assert read("time;kWh\n" + "".join(rows).replace("_", mark)).load.tolist() == [[1200.5, 980.25, 1000]]
+
+
+@pytest.mark.parametrize("mark", ".,")
 def test_whole_numbers_below_a_thousand_show_that_marks_are_thousands(read, mark):
     content = f"time;load\n2021-01-13 00:00;1{mark}450\n2021-01-13 01:00;528\n"
     assert read(content).load.tolist() == [[1450, 528]]
