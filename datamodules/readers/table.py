@@ -112,7 +112,7 @@ class Table:
     def beside(self, column: str, among: list[str]) -> str | None:
         """Return which of several columns, such as those of units, is about this one: the next to follow."""
         following = (name for name in dropwhile(column.__ne__, self.header) if name in among)
-        return among[0] if len(among) == 1 else next(following, None)
+        return next(following if among[1:] else iter(among), None)
 
     def heading(self, column: str) -> str:
         """Return all that the header says of a column."""

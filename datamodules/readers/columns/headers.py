@@ -107,6 +107,7 @@ def is_unit(text: str) -> bool:
     return is_of_load or bool(OTHER_UNIT.search(f"[{text}]") or weather_unit(text))
 
 
+@lru_cache(maxsize=2**14)
 def unit_in(name: str) -> str | None:
     name = re.sub(r"(?i)\b(?:([km])(?:ilo|ega)? ?)?w(?:att[- ]?)?h(?:ours?)?\b", r"\1Wh", name)
     found = [UNITS[word] for word in words(name) if word in UNITS and word != "w"]
