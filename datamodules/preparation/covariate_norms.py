@@ -13,7 +13,7 @@ from datamodules.preparation.preparation import Preparation
 from datamodules.preparation.splits import checkpoint_step
 from datamodules.readers.columns import headers, vocabulary
 from datamodules.screening.climate import MONTHS, Climate
-from datamodules.screening.weather import Doubt, Stretch, range_doubts, temperature_doubts
+from datamodules.screening.weather import CovariateDoubt, Stretch, range_doubts, temperature_doubts
 
 CONTEXT_DAYS = 14
 """The days whose mean tells another unit from a warm or cold spell."""
@@ -34,7 +34,7 @@ class Norm:
     matters: np.ndarray
     """Whether the networks have learned anything from each row."""
 
-    def doubts(self, values: np.ndarray, first_step: int, read: int) -> Iterator[Doubt]:
+    def doubts(self, values: np.ndarray, first_step: int, read: int) -> Iterator[CovariateDoubt]:
         """Judge [rows, steps] from the position `read` on. A row gets only the first doubt about it."""
         stretch, open_rows = Stretch(values, first_step, read, self.grid, self.climate), self.matters.copy()
         if self.degrees:

@@ -123,7 +123,7 @@ def _without(fault: Fault, panel: Panel, rows: slice) -> np.ndarray:
     return load
 
 
-def describe_doubts(panel: Panel) -> list[str]:
+def describe_kept_faults(panel: Panel) -> list[str]:
     """Describe readings that are kept, but that would mislead a model if they are what they seem."""
     late, registers = [], []
     for name, row in zip(panel.series, np.asarray(panel.load), strict=True):

@@ -10,7 +10,7 @@ from datamodules.messages import log, log_notes
 from datamodules.panel.panel import Covariate, take_steps
 from datamodules.preparation.covariate_norms import CONTEXT_DAYS, Norm, covariate_norms
 from datamodules.preparation.splits import Part
-from datamodules.screening.weather import Doubt
+from datamodules.screening.weather import CovariateDoubt
 from datamodules.windows.covariate_doubts import describe_doubts, issue_ages
 from datamodules.windows.windowed import WindowedData
 
@@ -82,7 +82,7 @@ def _gaps(norms: list[Norm], data: WindowedData, parts: list[Part]) -> Iterator[
         yield f"There is no {list_names(names, 4)} for {lack}, so an earlier day or the average stands in."
 
 
-def _part_doubts(norm: Norm, data: WindowedData, part: Part) -> Iterator[Doubt]:
+def _part_doubts(norm: Norm, data: WindowedData, part: Part) -> Iterator[CovariateDoubt]:
     """Yield the first doubt of each kind."""
     covariate, steps, context = norm.covariate, data.split.steps(part), CONTEXT_DAYS * norm.grid.steps_per_day
     kinds = set()
@@ -97,7 +97,7 @@ def _part_doubts(norm: Norm, data: WindowedData, part: Part) -> Iterator[Doubt]:
         too_old = issue_ages(norm, data, _sampled_rows(covariate), cutoffs) > 0
         if too_old.mean() > 1 - ENOUGH:
             problem = f"has no recent issue for {_percent(too_old.mean())} of the forecasts"
-            yield Doubt("age", norm.matters, problem, "Give --data.covariates all issues.")
+            yield CovariateDoubt("age", norm.matters, problem, "Give --data.covariates all issues.")
 
 
 def _sampled_cutoffs(data: WindowedData, part: Part) -> np.ndarray:

@@ -9,7 +9,7 @@ from datamodules.panel.panel import take_steps
 from datamodules.panel.timegrid import HOUR
 from datamodules.preparation.covariate_norms import CONTEXT_DAYS, Norm, covariate_norms
 from datamodules.screening.findings import Finding
-from datamodules.screening.weather import Doubt
+from datamodules.screening.weather import CovariateDoubt
 from datamodules.windows.windowed import WindowedData
 
 MOST_LACKING = 0.25
@@ -35,9 +35,9 @@ def covariate_findings(data: WindowedData) -> list[Finding]:
     return findings
 
 
-def describe_doubts(doubts: Iterable[tuple[str, Doubt]]) -> Iterator[tuple[np.ndarray, str]]:
+def describe_doubts(doubts: Iterable[tuple[str, CovariateDoubt]]) -> Iterator[tuple[np.ndarray, str]]:
     """Yield the rows and a sentence for each kind of doubt, however many covariates share it."""
-    alike: dict[tuple[str, bytes], tuple[Doubt, dict[str, None]]] = {}
+    alike: dict[tuple[str, bytes], tuple[CovariateDoubt, dict[str, None]]] = {}
     for name, doubt in doubts:
         alike.setdefault((doubt.kind, doubt.rows.tobytes()), (doubt, {}))[1][name] = None
     for doubt, (first, *others) in alike.values():
@@ -54,7 +54,7 @@ def issue_ages(norm: Norm, data: WindowedData, rows: np.ndarray, cutoffs: np.nda
     return np.where(ages > limit, ages, 0) * (norm.grid.resolution / HOUR)
 
 
-def _forecast_doubts(norm: Norm, data: WindowedData) -> Iterator[Doubt]:
+def _forecast_doubts(norm: Norm, data: WindowedData) -> Iterator[CovariateDoubt]:
     covariate, day, wanted = norm.covariate, norm.grid.steps_per_day, data.wanted
     cutoff = int(wanted.cutoffs[0])
     # Before the first reading the load is missing too, which has a status of its own.
@@ -73,13 +73,13 @@ def _forecast_doubts(norm: Norm, data: WindowedData) -> Iterator[Doubt]:
         ages = issue_ages(norm, data, np.arange(len(values)), wanted.cutoffs)[0] * norm.matters
         if ages.any():
             problem = f"was last issued at least {ages[ages > 0].min():,.0f} hours before this forecast"
-            yield Doubt("age", ages > 0, problem, "Give --data.covariates a newer issue.")
+            yield CovariateDoubt("age", ages > 0, problem, "Give --data.covariates a newer issue.")
     yield from norm.doubts(values, first, cutoff - first - read)
 
 
 def _lack(
     norm: Norm, values: np.ndarray, first: int, where: str, remedy: str, latest: int
-) -> Iterator[Doubt]:
+) -> Iterator[CovariateDoubt]:
     """Doubt the rows that lack too much of these steps, or of the `latest` of them, which count most."""
     missing, usual = np.isnan(values), norm.climate.usual_lack
     share = np.maximum(missing.mean(axis=1), missing[:, -latest:].mean(axis=1))
@@ -88,6 +88,6 @@ def _lack(
         steps, counts = first + np.flatnonzero(missing[rows].any(axis=0)), missing[rows].sum(axis=1)
         amount = f"{'at least ' if np.ptp(counts) else ''}{counts.min():,} of the {values.shape[1]:,} steps"
         period = f"from {norm.grid.label(steps[0])} to {norm.grid.label(steps[-1])}"
-        yield Doubt(
+        yield CovariateDoubt(
             where, rows, f"is missing at {amount} of the {where} that the model reads, {period}", remedy
         )

@@ -9,7 +9,7 @@ from datamodules.errors import list_names
 from datamodules.messages import WARNING
 from datamodules.panel.panel import Covariate, Panel
 from datamodules.panel.timegrid import MINUTE
-from datamodules.screening.quality import Quality, describe_doubts
+from datamodules.screening.quality import Quality, describe_kept_faults
 from metercast.reports.terminal import describe_panel, format_figure, format_table
 
 MOST_METERS_LISTED = 40
@@ -32,7 +32,7 @@ def facts(panel: Panel, qualities: list[Quality]) -> dict[str, Any]:
         "columns": [{"name": name, "role": role} for name, role in panel.columns],
         "synthetic": panel.synthetic,
         "sources": list(panel.sources),
-        "doubts": describe_doubts(panel),
+        "doubts": describe_kept_faults(panel),
         "quality": {
             name: {**asdict(quality), **dict(zip(("first", "last"), _span(panel, quality), strict=True))}
             for name, quality in zip(panel.series, qualities, strict=True)
@@ -52,7 +52,7 @@ def description(panel: Panel, qualities: list[Quality]) -> str:
         f"Covariates: {', '.join(map(_covariate, panel.covariates)) or 'none'}",
         f"Repairs:    {len(repairs) or 'none'}",
         *(f"  {repair}" for repair in repairs),
-        *(f"Check:      {doubt}" for doubt in describe_doubts(panel)),
+        *(f"Check:      {doubt}" for doubt in describe_kept_faults(panel)),
     ]
     flat = sum(quality.flat_steps for quality in qualities)
     spikes = sum(quality.spikes for quality in qualities)

@@ -15,7 +15,7 @@ from datamodules.messages import log, log_notes
 from datamodules.preparation.exclusions import describe_clusters, describe_exclusions
 from datamodules.preparation.splits import Part
 from datamodules.readers.source import read_panel
-from datamodules.screening.quality import describe_doubts
+from datamodules.screening.quality import describe_kept_faults
 from datamodules.windows.covariate_coverage import announce_covariates
 from datamodules.windows.opening import Reader, RememberingReader, open_for_training
 from datamodules.windows.windowed import WindowedData
@@ -193,7 +193,7 @@ def _claimed(config: RunConfig, folder: RunFolder, for_training: bool = True) ->
 def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> None:
     data, given, name = model.windowed_data, config.data, config.model.name
     log.info(f"Read {describe_panel(data.panel)}")
-    notes = [*data.panel.repairs, *describe_doubts(data.panel)]
+    notes = [*data.panel.repairs, *describe_kept_faults(data.panel)]
     notes += describe_exclusions(data.panel, data.preparation)
     if data.stride > 1 and given.stride is None:
         flag = f"--data.stride {data.stride}"
