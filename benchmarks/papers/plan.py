@@ -51,7 +51,7 @@ def strategies(data: Path, name: str, horizon: int, full: bool) -> Experiment:
     arms = [
         Arm("Persistence", ["--model=Persistence"], seeds=1),
         Arm("local ridge", [config("training-strategies/linear_regression")], seeds=1),
-        Arm("local MLP", [config("training-strategies/mlp"), *small_mlp]),
+        Arm("local MLP", [config("training-strategies/mlp"), *small_mlp], seeds=1),
         Arm(
             "PatchTST", [config("training-strategies/patch_tst"), *(SMALL_TRANSFORMER + of_all) * (not full)]
         ),

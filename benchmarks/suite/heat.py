@@ -5,6 +5,7 @@ import logging
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import metercast
@@ -34,7 +35,8 @@ def main() -> None:
         )
         sums = {"load": actual, "error": errors.abs(), "bias": errors}
         days = pd.DataFrame(
-            {key: values.nansum(dim=(1, 2)) for key, values in sums.items()}, load.index[forecast.origins]
+            {key: values.nansum(dim=(1, 2)).numpy() for key, values in sums.items()},
+            load.index[np.asarray(forecast.origins)],
         )
         hottest = days.loc[warmth[days.index].nlargest(HOTTEST_DAYS).index]
         rows[name] = {
