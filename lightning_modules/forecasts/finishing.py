@@ -35,7 +35,7 @@ class Draft:
     offset: Tensor
     scale: Tensor
     day: int
-    needs_least_width: bool
+    ample_days: int
 
     @property
     def values(self) -> Tensor:
@@ -52,8 +52,9 @@ class Draft:
     def intervals(self, levels: Sequence[float], calibration: Calibration, is_guided: bool) -> Intervals:
         outputs, side, unit = self.trim(self.outputs), sides(levels), self.unit
         distances = calibration.distances(outputs, unit, self._guides(levels) if is_guided else None, side)
-        if self.needs_least_width and (torch.compiler.is_exporting() or not self.observed.all()):
-            least = least_distances(self._days, self.past.shape[-1], self.outputs[..., 0], levels)
+        if torch.compiler.is_exporting() or not self.observed.all():
+            ample = min(self.past.shape[-1], self.ample_days * self.day)
+            least = least_distances(self._days, ample, self.outputs[..., 0], levels)
             distances = torch.maximum(distances, least)
         return Intervals(quantiles_around(self.values, distances, side, self.floor), unit)
 

@@ -11,7 +11,7 @@ from lightning_modules.forecasts.days import Days, lesser, mean_of_known
 
 GUIDES = 3
 LITTLE, ENOUGH = 0.25, 0.75
-"""Between these shares of its lookback with readings, an interval's least width fades away."""
+"""Between these shares of an ample number of readings, an interval's least width fades away."""
 MISS_WEIGHT, LEVEL_WEIGHT = 0.8, 0.12
 """The parts of that width: how far the forecast is from the readings, and a share of the load itself."""
 
@@ -75,7 +75,7 @@ def with_guides(distances: Tensor, guides: Tensor) -> Tensor:
     )
 
 
-def least_distances(days: Days, lookback: int, forecast: Tensor, levels: Sequence[float]) -> Tensor:
+def least_distances(days: Days, ample: int, forecast: Tensor, levels: Sequence[float]) -> Tensor:
     """Return [windows, channels, 1, levels]. Few readings look calm, but they promise less, not more."""
     day = days.load.shape[-1]
     readings = (~days.load.isnan()).sum(dim=(2, 3))
@@ -84,7 +84,7 @@ def least_distances(days: Days, lookback: int, forecast: Tensor, levels: Sequenc
     doubt = 1 / (readings / day).clamp(min=0.5)
     from_miss = MISS_WEIGHT * torch.where(miss.isnan(), 0, miss) * (1 + doubt).sqrt()
     deviation = (from_miss**2 + (LEVEL_WEIGHT * doubt * forecast.abs().mean(dim=-1)) ** 2).sqrt()
-    share = readings / min(lookback, days.load.shape[2] * day)
+    share = readings / ample
     weight = ((ENOUGH - share) / (ENOUGH - LITTLE)).clamp(0, 1)
     normal = forecast.new_tensor([abs(NormalDist().inv_cdf(level)) for level in levels])
     return (weight * deviation)[..., None, None] * normal

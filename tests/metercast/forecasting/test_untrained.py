@@ -189,3 +189,11 @@ def test_a_checkpoint_and_a_models_argument_may_be_called_weights(fleet, tmp_pat
 def test_the_shipped_weights_are_small():
     assert "pretrained-1" in shipped()
     assert sum(path.stat().st_size for path in shipped().values()) < 5 * 10**6
+
+
+def test_a_few_calm_hours_do_not_get_a_narrow_interval(model):
+    night = pd.DataFrame(
+        {"hall": [50, 50.2, 49.9, 50.1, 50, 49.8]}, pd.date_range("2024-03-04", periods=6, freq="h")
+    )
+    forecast = model.predict(night)
+    assert (forecast["q0.9"] - forecast["q0.1"]).min() > 0.4 * 50
