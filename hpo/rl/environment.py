@@ -74,8 +74,11 @@ class SharedWeights(Callback):
         self._step = 0
         self.error, self.state = self._validate()
 
-    def act(self, settings: FlatSettings) -> float | None:
-        """Train under these settings and return the validation MSE, or undo a divergence and return None."""
+    def act(self, settings: FlatSettings, largest_setback: float = math.inf) -> float | None:
+        """Train under these settings and return the validation MSE, or None after a divergence.
+
+        The training is undone if it diverges, or multiplies the error by more than `largest_setback`.
+        """
         before = copy.deepcopy(self.snapshot())
         self._steer(settings)
         self._model.windowed_data.first_step = self._step
@@ -83,11 +86,12 @@ class SharedWeights(Callback):
             run_trainer(self._model, self._trainer, self)
         self._step += self._trainer["max_steps"]
         error, state = (math.inf, self.state) if self._model.selection.diverged.any() else self._validate()
-        if not error < DIVERGED * max(1, self.error):
+        has_diverged = not error < DIVERGED * max(1, self.error)
+        if has_diverged or error > largest_setback * self.error:
             self.restore({**before, "step": self._step})
-            return None
-        self.error, self.state = error, state
-        return error
+        else:
+            self.error, self.state = error, state
+        return None if has_diverged else error
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         trainer.optimizers[0].load_state_dict(self._optimizer_state)

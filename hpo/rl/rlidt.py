@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +23,9 @@ FORMAT = "metercast agent"
 FORMAT_VERSION = 1
 FAILURE_COST = 4
 """A diverged action is rewarded as if it had left this many times the error before it."""
+LARGEST_SETBACK = 1.25
+"""All later actions inherit the weights, so one that multiplies the error by more is judged but undone."""
+RATE = "model.learning_rate"
 StoredAgent: TypeAlias = dict[str, Any]
 """The content of agent.pt."""
 
@@ -55,9 +59,12 @@ class Rlidt:
     def warm_up(self, actions: int, seed: int) -> None:
         """Train under each choice alike, or a reward would mostly measure the cost of switching to it."""
         random = np.random.default_rng(derive_seed(seed, "warm-up"))
+        # A rate has no weights of its own to train, and a high one would wreck those of the other choices.
+        middle_rate = {RATE: geometric_mean(self.choices[RATE])} if RATE in self.choices else {}
         with closing(ProgressBar("Actions of the warm-up", actions)) as progress:
             for _ in range(actions):
-                self.weights.act(self.settings_of(random.integers(self.agent.policy.counts).tolist()))
+                drawn = self.settings_of(random.integers(self.agent.policy.counts).tolist())
+                self.weights.act(drawn | middle_rate)
                 progress.advance()
 
     def play_episode(self, actions: int) -> None:
@@ -66,7 +73,7 @@ class Rlidt:
         for _ in range(actions):
             states.append(self.weights.state)
             numbers = self.agent.choose(states[-1]).tolist()
-            error = self.weights.act(self.settings_of(numbers))
+            error = self.weights.act(self.settings_of(numbers), LARGEST_SETBACK)
             rewards.append(-FAILURE_COST * self.weights.error if error is None else -error)
             history.episodes.append(episode)
             history.choices.append(numbers)

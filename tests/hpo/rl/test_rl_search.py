@@ -1,3 +1,4 @@
+import copy
 import json
 from pathlib import Path
 from unittest import mock
@@ -7,7 +8,10 @@ import pytest
 import torch
 import yaml
 
+from datamodules.readers.source import read_panel
+from hpo.commands import rl_search
 from hpo.rl.environment import SharedWeights
+from metercast.storage.files import write_tensors
 
 ROOT = Path(__file__).parents[3]
 SPACE = {
@@ -44,15 +48,28 @@ def test_the_warm_up_trains_every_choice_before_the_agent_acts(metercast, search
         metercast.ok("rl-search", *search.flags(SPACE), *SMALL, "--episodes", 1, "--warmup", 40)
     drawn = pd.DataFrame(call.args[1] for call in act.call_args_list)
     assert (len(drawn), len(search.trials)) == (42, 2)
-    assert all(drawn[name].value_counts().min() >= 12 and drawn[name].nunique() == 2 for name in SPACE)
+    assert drawn.pop("model.learning_rate")[:40].tolist() == pytest.approx([10**-2.5] * 40)
+    assert all(drawn[name].value_counts().min() >= 12 and drawn[name].nunique() == 2 for name in drawn)
+
+
+def test_an_action_that_sets_the_weights_back_is_judged_by_its_error_and_undone(search):
+    flags = [*search.flags({"model.learning_rate": {"values": [1e-3, 1e-2]}}), *SMALL, "--model.heads", 2]
+    rlidt, _, _ = rl_search.prepare(rl_search._read([str(flag) for flag in flags]), read_panel)
+    weights = rlidt.weights
+    error, first = weights.error, copy.deepcopy(weights.snapshot()["networks"])
+    with mock.patch.object(weights, "_validate", return_value=(2 * error, weights.state)):
+        rlidt.play_episode(1)
+    assert (rlidt.history.errors, weights.error) == ([2 * error], error)
+    torch.testing.assert_close(weights.snapshot()["networks"], first, rtol=0, atol=0)
+
+    with mock.patch.object(weights, "_validate", return_value=(1.1 * error, weights.state)):
+        rlidt.play_episode(1)
+    assert weights.error == 1.1 * error
+    assert not all(map(torch.equal, weights.snapshot()["networks"].values(), first.values()))
 
 
 @pytest.mark.parametrize("strategy", ["global", "local"])
 def test_the_cut_out_network_scores_what_the_shared_weights_did(metercast, search, strategy):
-    from datamodules.readers.source import read_panel
-    from hpo.commands import rl_search
-    from metercast.storage.files import write_tensors
-
     flags = [*search.flags(SPACE), *SMALL, "--episode.windows", 1000, "--data.strategy", strategy]
     whole = rl_search._read([str(flag) for flag in flags])
     rlidt, data, _ = rl_search.prepare(whole, read_panel)
