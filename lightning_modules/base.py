@@ -35,8 +35,6 @@ from lightning_modules.forecasts.means import roughness, skew, spikiness
 from lightning_modules.migrations import CHECKPOINT_VERSION
 
 Network = Callable[[Batch], Tensor]
-DAYS_FOR_A_DISTRIBUTION = 2
-"""A model that knows its distribution has learned from short histories, but from none under a day."""
 
 
 class ForecastingModule(LightningModule, ABC):
@@ -111,11 +109,6 @@ class ForecastingModule(LightningModule, ABC):
 
     def can_be_fine_tuned(self) -> bool:
         return False
-
-    @property
-    def ample_days(self) -> int:
-        """A history that is well short of so many days gets a wider interval than the network's own."""
-        return DAYS_FOR_A_DISTRIBUTION if self.knows_distribution else MOST_DAYS
 
     def remarks(self) -> list[str]:
         """Return what the model has assumed about its data."""
@@ -199,7 +192,7 @@ class ForecastingModule(LightningModule, ABC):
         floor = gatherer.floor(located.rows, located.origins)
         past = batch.past_load.cpu() if self.quantiles or with_means else batch.past_load
         draft = Draft(
-            outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day, self.ample_days
+            outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day, self.knows_distribution
         )
         forecast = Forecast.of(gatherer, located.rows, timed, draft.values, by_rule)
         if self.quantiles and calibrated:

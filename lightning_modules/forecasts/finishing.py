@@ -7,16 +7,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_modules.forecasts.days import Days
+from lightning_modules.forecasts.days import MOST_DAYS, Days
 from lightning_modules.forecasts.forecast import Intervals
 from lightning_modules.forecasts.intervals import (
     Calibration,
     guides_from,
     least_distances,
     quantiles_around,
+    shortness,
     sides,
 )
 from lightning_modules.networks.wrappers import restlessness
+
+DAYS_FOR_A_DISTRIBUTION = 2
+"""A model that knows its distribution has learned from short histories, but from none under a day."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Draft:
     offset: Tensor
     scale: Tensor
     day: int
-    ample_days: int
+    knows_distribution: bool
 
     @property
     def values(self) -> Tensor:
@@ -53,7 +57,12 @@ class Draft:
         outputs, side, unit = self.trim(self.outputs), sides(levels), self.unit
         distances = calibration.distances(outputs, unit, self._guides(levels) if is_guided else None, side)
         if torch.compiler.is_exporting() or not self.observed.all():
-            ample = min(self.past.shape[-1], self.ample_days * self.day)
+            ample = min(self.past.shape[-1], MOST_DAYS * self.day)
+            if self.knows_distribution:
+                # The calibration has seen only long histories, so it may not narrow a short one's interval.
+                own = (outputs[..., 1:] - outputs[..., :1]) * side
+                distances = torch.maximum(distances, shortness(self._days, ample) * own)
+                ample = min(ample, DAYS_FOR_A_DISTRIBUTION * self.day)
             least = least_distances(self._days, ample, self.outputs[..., 0], levels)
             distances = torch.maximum(distances, least)
         return Intervals(quantiles_around(self.values, distances, side, self.floor), unit)

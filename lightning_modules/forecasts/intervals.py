@@ -75,6 +75,12 @@ def with_guides(distances: Tensor, guides: Tensor) -> Tensor:
     )
 
 
+def shortness(days: Days, ample: int) -> Tensor:
+    """Return [windows, channels, 1, 1], from 1 for few readings to 0 for nearly an ample number."""
+    share = (~days.load.isnan()).sum(dim=(2, 3), keepdim=True) / ample
+    return ((ENOUGH - share) / (ENOUGH - LITTLE)).clamp(0, 1)
+
+
 def least_distances(days: Days, ample: int, forecast: Tensor, levels: Sequence[float]) -> Tensor:
     """Return [windows, channels, 1, levels]. Few readings look calm, but they promise less, not more."""
     day = days.load.shape[-1]
@@ -84,7 +90,5 @@ def least_distances(days: Days, ample: int, forecast: Tensor, levels: Sequence[f
     doubt = 1 / (readings / day).clamp(min=0.5)
     from_miss = MISS_WEIGHT * torch.where(miss.isnan(), 0, miss) * (1 + doubt).sqrt()
     deviation = (from_miss**2 + (LEVEL_WEIGHT * doubt * forecast.abs().mean(dim=-1)) ** 2).sqrt()
-    share = readings / ample
-    weight = ((ENOUGH - share) / (ENOUGH - LITTLE)).clamp(0, 1)
     normal = forecast.new_tensor([abs(NormalDist().inv_cdf(level)) for level in levels])
-    return (weight * deviation)[..., None, None] * normal
+    return deviation[..., None, None] * shortness(days, ample) * normal

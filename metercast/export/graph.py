@@ -44,7 +44,7 @@ class Graph(nn.Module):
         self.serves_others = data.preparation.grouping.unseen_group is not None
         self.features = _features(data, self.rows)
         self.levels, self.day = model.quantiles, data.panel.grid.steps_per_day
-        self.horizon, self.ample_days = data.horizon, model.ample_days
+        self.horizon, self.knows_distribution = data.horizon, model.knows_distribution
 
         def with_others(table: np.ndarray, last: float) -> Tensor:
             return torch.from_numpy(np.concatenate([table, np.full_like(table[:1], last)]))
@@ -110,7 +110,7 @@ class Graph(nn.Module):
 
         floor = torch.where(load.amin(dim=-1) < 0, -torch.inf, self.floor[meter])
         draft = Draft(
-            outputs, trim, floor, batch.past_load, observed, offset, scale, self.day, self.ample_days
+            outputs, trim, floor, batch.past_load, observed, offset, scale, self.day, self.knows_distribution
         )
         if self.calibration is None:
             return (draft.values,)
