@@ -26,6 +26,12 @@ def until_it_stops(validate_every: int, batch_size: int, validation_windows: int
     ]
 
 
+def until_it_settles(validate_every: int, batch_size: int, validation_windows: int, rate: float) -> list[str]:
+    """Also stop after 12 validations. The rate is then 2% of the first, and only crumbs are gained."""
+    schedule = until_it_stops(validate_every, batch_size, validation_windows, rate)
+    return [*schedule, f"--trainer.max_steps={12 * validate_every}"]
+
+
 def strategies(data: Path, name: str, horizon: int, full: bool) -> Experiment:
     fleet = FLEET_NAMES[name]
     meters = list(pd.read_parquet(data / fleet / FLEETS[fleet]).columns.drop("timestamp"))
@@ -46,8 +52,8 @@ def strategies(data: Path, name: str, horizon: int, full: bool) -> Experiment:
         batch = ["--data.batch_size=32"] * (strategy == "multivariate")
         return [*flags, *batch, *["--data.lookback=168"] * (strategy != "global")]
 
-    of_all, of_one = until_it_stops(300, 16, 1000, 5e-3), until_it_stops(60, 16, 100, 5e-3)
-    small_mlp = ["--model.width=128", *until_it_stops(100, 32, 400, 2e-3)] * (not full)
+    of_all, of_one = until_it_settles(300, 16, 1000, 5e-3), until_it_settles(60, 16, 100, 5e-3)
+    small_mlp = ["--model.width=128", *until_it_settles(100, 32, 400, 2e-3)] * (not full)
     arms = [
         Arm("Persistence", ["--model=Persistence"], seeds=1),
         Arm("local ridge", [config("training-strategies/linear_regression")], seeds=1),
@@ -56,7 +62,7 @@ def strategies(data: Path, name: str, horizon: int, full: bool) -> Experiment:
             "PatchTST", [config("training-strategies/patch_tst"), *(SMALL_TRANSFORMER + of_all) * (not full)]
         ),
         Arm("global Transformer", transformer("global", of_all)),
-        Arm("multivariate Transformer", transformer("multivariate", until_it_stops(100, 16, 200, 5e-3))),
+        Arm("multivariate Transformer", transformer("multivariate", until_it_settles(100, 16, 200, 5e-3))),
         Arm("local Transformer", transformer("local", of_one), seeds=1),
         Arm("default", [], seeds=1),
     ]

@@ -101,12 +101,9 @@ def training_precision(model: NeuralForecaster, given: TrainerArguments) -> Any:
 
 
 def has_native_bfloat16(accelerator: str) -> bool:
-    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    if accelerator != "cpu" and torch.backends.mps.is_available():
-        return False
-    capabilities = torch.cpu.get_capabilities()
-    return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))
+    """Only a GPU counts. A CPU's own bfloat16 (AVX-512) makes a Transformer's step 1.2 to 2 times as slow."""
+    is_on_gpu = accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
+    return is_on_gpu and torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 @contextmanager
