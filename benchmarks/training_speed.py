@@ -23,7 +23,7 @@ from datamodules.windows.windowed import WindowedData
 from lightning_modules.models.profile_mlp import ProfileMLP
 from lightning_modules.models.transformers import Transformer
 from lightning_modules.neural import NeuralForecaster
-from metercast.training.trainers import has_native_bfloat16, quiet_lightning
+from metercast.training.trainers import quiet_lightning
 from metercast.training.training import run_trainer
 
 
@@ -124,16 +124,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--path", default="demo", help="The load file. The synthetic fleet by default.")
     parser.add_argument("--only", choices=["ProfileMLP", "Transformer"])
+    parser.add_argument("--precision", choices=["32-true", "bf16-mixed"], default="32-true")
     options = parser.parse_args()
     print(f"{torch.get_num_threads()} threads, torch {torch.__version__}")
     if options.only != "Transformer":
         default_model(options.path)
     if options.only != "ProfileMLP":
-        transformer(options.path, "32-true")
-        if has_native_bfloat16("cpu"):
-            transformer(options.path, "bf16-mixed")
-        else:
-            print("Transformer (bf16-mixed): not measured, as this CPU has no native bfloat16")
+        transformer(options.path, options.precision)
 
 
 if __name__ == "__main__":
