@@ -27,9 +27,12 @@ def until_it_stops(validate_every: int, batch_size: int, validation_windows: int
 
 
 def until_it_settles(validate_every: int, batch_size: int, validation_windows: int, rate: float) -> list[str]:
-    """Also stop after 12 validations. The rate is then 2% of the first, and only crumbs are gained."""
+    """Stop after 12 validations, when the rate is 2% of the first.
+
+    The patience is the paper's. A shorter one ends runs by chance, while the rate is still high.
+    """
     schedule = until_it_stops(validate_every, batch_size, validation_windows, rate)
-    return [*schedule, f"--trainer.max_steps={12 * validate_every}"]
+    return [*schedule, "--model.patience=10", f"--trainer.max_steps={12 * validate_every}"]
 
 
 def strategies(data: Path, name: str, horizon: int, full: bool) -> Experiment:
