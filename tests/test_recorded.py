@@ -38,7 +38,7 @@ EXHAUSTIVE = [
     "Blend --data.strategy local --refit",
     "ProfileMLP --trainer.val_check_interval 4 --data.augment_noise 0.1",
     "ProfileMLP --trainer.max_steps -1 --trainer.max_epochs 3 --model.validate_each_epoch true",
-    "ProfileMLP --trainer.check_val_every_n_epoch 1 --model.learning_rate 0.3 --model.patience 1",
+    "ProfileMLP --trainer.check_val_every_n_epoch 1 --model.learning_rate 0.1 --model.patience 1",
 ]
 COMMON = ["--data.clusters", 2, "--trainer.precision", 32, "--seed_everything", 7]
 
