@@ -43,6 +43,13 @@ def from_first(value: Value) -> Value:
     return gathered(value)[0]
 
 
+def leave() -> None:
+    """Wait for the others and end the groups, whose threads can abort a process that exits around them."""
+    gathered(None)
+    _cpu_group.cache_clear()
+    distributed.destroy_process_group()
+
+
 @lru_cache(maxsize=1)
 def _cpu_group(world: distributed.ProcessGroup | None) -> Any:
     """Return a Gloo group: NCCL takes no CPU tensor, and `world` may time out while a rank grows a forest."""

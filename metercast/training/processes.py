@@ -17,7 +17,6 @@ from typing import Any
 
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from torch import distributed
 from torch.multiprocessing.spawn import ProcessContext, ProcessException, start_processes
 
 from datamodules import ranks
@@ -167,5 +166,4 @@ def _as_a_rank(trainer: TrainerArguments) -> Iterator[None]:
             if not ranks.is_first() and not multiprocessing.parent_process():
                 time.sleep(SECONDS_TO_FOLLOW)
             raise
-    ranks.gathered(None)
-    distributed.destroy_process_group()
+    ranks.leave()
