@@ -15,13 +15,15 @@ FLEET_NAMES = {"buildings": "cambridge-estates", "homes": "sgsc-households"}
 SMALL_TRANSFORMER = settings("model", d_model=32, layers=1, heads=2, feedforward=64, dropout=0)
 
 
-def until_it_stops(validate_every: int, batch_size: int, validation_windows: int, rate: float) -> list[str]:
+def until_it_stops(
+    validate_every: int, batch_size: int, validation_windows: int, rate: float, patience: int = 2
+) -> list[str]:
     """Return the flags of Hertel et al.'s schedule, in short: the rate falls at each validation."""
     return [
         *settings("model", learning_rate=rate, warmup_steps=20, schedule="per_validation", decay=0.7),
         *settings("model", decay_every=1, validate_every=validate_every, validate_each_epoch="false"),
         *settings("data", batch_size=batch_size, validation_windows=validation_windows),
-        "--model.patience=2",
+        f"--model.patience={patience}",
         "--trainer.max_epochs=-1",
     ]
 
@@ -31,8 +33,8 @@ def until_it_settles(validate_every: int, batch_size: int, validation_windows: i
 
     The patience is the paper's. A shorter one ends runs by chance, while the rate is still high.
     """
-    schedule = until_it_stops(validate_every, batch_size, validation_windows, rate)
-    return [*schedule, "--model.patience=10", f"--trainer.max_steps={12 * validate_every}"]
+    schedule = until_it_stops(validate_every, batch_size, validation_windows, rate, patience=10)
+    return [*schedule, f"--trainer.max_steps={12 * validate_every}"]
 
 
 def strategies(data: Path, name: str, horizon: int, full: bool) -> Experiment:
