@@ -5,6 +5,8 @@ WITH_CHRONOS := .venv/installed-chronos
 QUICKSTART := runs/quickstart
 DEMO := runs/demo
 PORT ?= 8000
+LINKED := .linked
+PARTS := datamodules hpo lightning_modules strategies
 
 PEERS := .venv-peers
 DATA ?= ../shared/data
@@ -62,8 +64,11 @@ $(PEERS)/installed: benchmarks/peers/requirements.txt
 lint: install ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	@# Neither follows `__path__`, so they get the package as the wheel has it, made of links.
+	rm -rf $(LINKED)/metercast && mkdir -p $(LINKED)/metercast
+	cd $(LINKED) && ln -sf ../pyproject.toml ../benchmarks .
+	cd $(LINKED)/metercast && ln -s ../../metercast/[a-z]* ../../metercast/__init__.py $(PARTS:%=../../%) .
+	cd $(LINKED) && $(abspath $(BIN))/mypy && $(abspath $(BIN))/lint-imports
 
 format: install ## Format the code and sort its imports
 	$(BIN)/ruff check --fix-only .

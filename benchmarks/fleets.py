@@ -10,7 +10,7 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import cli
+from metercast import main as cli
 
 ROOT = Path(__file__).parents[1]
 FLEETS = {

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import cli
-from hpo.studies.worker import Worker
+from metercast.hpo.studies.worker import Worker
+
+from metercast import main as cli
 from metercast.training import fitting
 
 SPACE = Path(__file__).parents[1] / "sweeps" / "default.yaml"

@@ -7,16 +7,15 @@ from typing import Any, Self, TypeAlias
 
 import pandas as pd
 from lightning.pytorch import LightningDataModule
-
-from datamodules.batch import Batch, Dimensions, ScaledBatch
-from datamodules.errors import InputError
-from datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use
-from datamodules.preparation.preparation import Preparation, TrainedOn
-from datamodules.preparation.splits import Part
-from datamodules.readers.formats.frames import with_frames
-from datamodules.settings import DataSettings
-from datamodules.windows.loaders import ScoringLoader, TrainingLoader, TrainingStep
-from datamodules.windows.opening import (
+from metercast.datamodules.batch import Batch, Dimensions, ScaledBatch
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use
+from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.readers.formats.frames import with_frames
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.loaders import ScoringLoader, TrainingLoader, TrainingStep
+from metercast.datamodules.windows.opening import (
     RememberingReader,
     Request,
     open_for_forecast,
@@ -24,8 +23,8 @@ from datamodules.windows.opening import (
     open_for_training,
     read_for_forecast,
 )
-from datamodules.windows.windowed import ModelNeeds, WindowedData
-from datamodules.windows.windows import LocatedBatch
+from metercast.datamodules.windows.windowed import ModelNeeds, WindowedData
+from metercast.datamodules.windows.windows import IndexedBatch
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
@@ -95,15 +94,15 @@ class LoadDataModule(LightningDataModule):
         loader = self._data.train_dataloader()
         return loader if self._serves_forecaster else self._plain(loader, lambda step: step.batch(0))
 
-    def val_dataloader(self) -> Iterable[Batch | LocatedBatch | None]:
+    def val_dataloader(self) -> Iterable[Batch | IndexedBatch | None]:
         """Thin the windows while training, as --data.validation_windows says, and give all of them after."""
         data, thinned = self._data, self.trainer and self.trainer.state.fn == "fit"
         return self._scoring(data.val_dataloader() if thinned else data.scoring_loader("validation"))
 
-    def test_dataloader(self) -> Iterable[Batch | LocatedBatch | None]:
+    def test_dataloader(self) -> Iterable[Batch | IndexedBatch | None]:
         return self._scoring(self._data.scoring_loader("test"))
 
-    def predict_dataloader(self) -> Iterable[Batch | LocatedBatch | None]:
+    def predict_dataloader(self) -> Iterable[Batch | IndexedBatch | None]:
         data = self._data
         if not self._serves_forecaster:
             data = open_for_forecast(data.panel, data.settings, data.needs, data.trained_on, Request())
@@ -120,7 +119,7 @@ class LoadDataModule(LightningDataModule):
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
         return open_for_training(settings, needs, seed, source, self._read)
 
-    def _scoring(self, loader: ScoringLoader) -> Iterable[Batch | LocatedBatch | None]:
+    def _scoring(self, loader: ScoringLoader) -> Iterable[Batch | IndexedBatch | None]:
         if self._serves_forecaster:
             return loader
         return self._plain(

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from datamodules.messages import for_caller
+from metercast.datamodules.messages import Message, Text
 
 MOST_NAMED = 200
 """The most meters that a note names, so that a huge fleet does not flood the terminal."""
@@ -16,8 +16,12 @@ MOST_NAMED = 200
 class InputError(Exception):
     """A mistake in a file or a setting. Its message names the cause and the remedy."""
 
+    def __init__(self, message: Text) -> None:
+        super().__init__(message)
+        self.message = Message.of(message)
+
     def __str__(self) -> str:
-        return for_caller(super().__str__())
+        return str(self.message)
 
 
 class Conflict(InputError):

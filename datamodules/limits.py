@@ -5,8 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import yaml
-
-from datamodules.errors import InputError
+from metercast.datamodules.errors import InputError
 
 LARGEST_WHOLE_NUMBER = 10**12
 DEEPEST_NESTING = 32

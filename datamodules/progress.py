@@ -4,10 +4,9 @@ import logging
 import sys
 import time
 
+from metercast.datamodules.notes import log
 from rich import progress
 from rich.console import Console
-
-from datamodules.messages import log
 
 SECONDS_BETWEEN_LINES = 20
 

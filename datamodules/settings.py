@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
 
 import yaml
-
-from datamodules.errors import Conflict, InputError, suggest
-from datamodules.limits import LARGEST_WHOLE_NUMBER, check_nesting, check_whole_numbers
-from strategies.grouping import Strategy
+from metercast.datamodules.errors import Conflict, InputError, suggest
+from metercast.datamodules.limits import LARGEST_WHOLE_NUMBER, check_nesting, check_whole_numbers
+from metercast.strategies.grouping import Strategy
 
 if TYPE_CHECKING:
     import pandas as pd

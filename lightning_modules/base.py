@@ -13,26 +13,36 @@ import lightning
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.parsing import collect_init_args
+from metercast.datamodules import ranks
+from metercast.datamodules.batch import AskingForMeans, Batch, Dimensions, Reach
+from metercast.datamodules.covariates.coverage import covariate_labels
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.preparation.preparation import TrainedOn
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.windows.loaders import ScoringLoader
+from metercast.datamodules.windows.windowed import ModelNeeds, WindowedData
+from metercast.datamodules.windows.windows import IndexedBatch, Windows
+from metercast.lightning_modules.arguments import (
+    changed_arguments,
+    default_arguments,
+    plain_arguments,
+    require,
+)
+from metercast.lightning_modules.checkpoints import (
+    FORMAT,
+    Checkpoint,
+    StoredConfig,
+    forecasting_part,
+    read_checkpoint,
+)
+from metercast.lightning_modules.forecasts.days import MOST_DAYS, Days
+from metercast.lightning_modules.forecasts.finishing import RawForecast
+from metercast.lightning_modules.forecasts.forecast import Forecast, Means
+from metercast.lightning_modules.forecasts.intervals import GUIDES, Calibration
+from metercast.lightning_modules.forecasts.means import roughness, skew, spikiness
+from metercast.lightning_modules.migrations import CHECKPOINT_VERSION
 from torch import Tensor, nn
-
-from datamodules import ranks
-from datamodules.batch import AskingForMeans, Batch, Dimensions, Reach
-from datamodules.errors import InputError
-from datamodules.messages import log_notes
-from datamodules.preparation.preparation import TrainedOn
-from datamodules.preparation.splits import Part
-from datamodules.windows.covariate_coverage import covariate_labels
-from datamodules.windows.loaders import ScoringLoader
-from datamodules.windows.windowed import ModelNeeds, WindowedData
-from datamodules.windows.windows import LocatedBatch, Windows
-from lightning_modules.arguments import changed_arguments, default_arguments, plain_arguments, require
-from lightning_modules.checkpoints import FORMAT, Checkpoint, StoredConfig, forecasting_part, read_checkpoint
-from lightning_modules.forecasts.days import MOST_DAYS, Days
-from lightning_modules.forecasts.finishing import Draft
-from lightning_modules.forecasts.forecast import Forecast, Means
-from lightning_modules.forecasts.intervals import GUIDES, Calibration
-from lightning_modules.forecasts.means import roughness, skew, spikiness
-from lightning_modules.migrations import CHECKPOINT_VERSION
 
 Network = Callable[[Batch], Tensor]
 
@@ -60,7 +70,7 @@ class ForecastingModule(LightningModule, ABC):
     """Whether its networks come with quantiles and means that hold for any length of history."""
     file_arguments: ClassVar[tuple[str, ...]] = ()
     """The arguments that may name a file, which no output may overwrite."""
-    is_pretrained: bool = False
+    has_external_weights: bool = False
     """Whether it forecasts with weights that the checkpoint does not hold, and so cannot be exported."""
     ready: Tensor
     """[networks]: until a network is fitted, the fallback rule forecasts its series."""
@@ -164,7 +174,7 @@ class ForecastingModule(LightningModule, ABC):
 
     def forecast(
         self,
-        located: LocatedBatch,
+        located: IndexedBatch,
         with_means: bool = False,
         calibrated: bool = True,
         of_totals: bool = False,
@@ -191,7 +201,7 @@ class ForecastingModule(LightningModule, ABC):
         outputs, means = (outputs[..., :-1], outputs[..., -1]) if has_means else (outputs, None)
         floor = gatherer.floor(located.rows, located.origins)
         past = batch.past_load.cpu() if self.quantiles or with_means else batch.past_load
-        draft = Draft(
+        draft = RawForecast(
             outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day, self.knows_distribution
         )
         forecast = Forecast.of(gatherer, located.rows, timed, draft.values, by_rule)
@@ -222,7 +232,7 @@ class ForecastingModule(LightningModule, ABC):
         return bool((self.mixture[:, 0] != 1).any() or self.mixture[:, 1:].any())
 
     def _means(
-        self, located: LocatedBatch, draft: Draft, own: Tensor | None, by_rule: Tensor, of_totals: bool
+        self, located: IndexedBatch, draft: RawForecast, own: Tensor | None, by_rule: Tensor, of_totals: bool
     ) -> Means:
         gatherer, steps = located.gatherer, MOST_DAYS * draft.day
         load, observed = gatherer.actuals(located.rows, located.origins - steps, steps)
@@ -252,7 +262,7 @@ class ForecastingModule(LightningModule, ABC):
                 f"[windows, channels, horizon], which here is {list(wanted)}."
             )
 
-    def standardised_outputs(self, located: LocatedBatch) -> Tensor:
+    def standardised_outputs(self, located: IndexedBatch) -> Tensor:
         """Return standardised [windows, channels, horizon, 1 + quantiles]; NaN where no network serves."""
         outputs = torch.full((*located.batch.target.shape, self.outputs_for(located.batch)), torch.nan)
         for model, windows, batch in located.share_out(self.trained_on.preparation.grouping):

@@ -4,22 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
-
-from datamodules.panel.panel import rows_of
-from datamodules.windows.loaders import ScoringLoader
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.base import ForecastingModule
-from lightning_modules.checkpoints import Checkpoint
-from lightning_modules.forecasts.conformal import (
+from metercast.datamodules.panel.panel import rows_of
+from metercast.datamodules.windows.loaders import ScoringLoader
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.base import ForecastingModule
+from metercast.lightning_modules.checkpoints import Checkpoint
+from metercast.lightning_modules.forecasts.conformal import (
     DAYS_FOR_HALF_TRUST,
     best_mixture,
     conformal_corrections,
     factors_by_row,
     needed_factors,
 )
-from lightning_modules.forecasts.intervals import corrected_distances, sides, with_guides
-from lightning_modules.totals import backtest_totals, corrections_of_totals
+from metercast.lightning_modules.forecasts.intervals import corrected_distances, sides, with_guides
+from metercast.lightning_modules.totals import backtest_totals, corrections_of_totals
+from torch import Tensor
 
 MOST_OVER_FEWEST_WINDOWS = 2.5
 MOST_SCORES = 5 * 10**6

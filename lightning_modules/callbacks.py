@@ -9,11 +9,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import Logger
-
-from datamodules import ranks
+from metercast.datamodules import ranks
 
 if TYPE_CHECKING:
-    from lightning_modules.neural import NeuralForecaster
+    from metercast.lightning_modules.neural import NeuralForecaster
 
 LIGHTNINGS_EPOCHS = 1000
 """What Lightning makes `max_epochs` where it is given no limit."""

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
-import lightning_modules.models
-from datamodules.errors import InputError, suggest
-from lightning_modules.forecaster import Forecaster
+from metercast.datamodules.errors import InputError, suggest
+from metercast.lightning_modules import models as built_in
+from metercast.lightning_modules.forecaster import Forecaster
 
 GENERAL_MODEL, PRETRAINED_MODEL = "ProfileMLP", "DayTransformer"
 """The default blends them. The first serves every setting, so it stands in where the second cannot."""
@@ -18,7 +18,7 @@ Catalogue = dict[str, type[Forecaster]]
 
 def models(plugins: Sequence[ModuleType | type[Forecaster]] = ()) -> Catalogue:
     found: Catalogue = {}
-    for module in pkgutil.iter_modules(lightning_modules.models.__path__, "lightning_modules.models."):
+    for module in pkgutil.iter_modules(built_in.__path__, f"{built_in.__name__}."):
         found |= _models_in(importlib.import_module(module.name))
     for plugin in plugins:
         place = plugin.__file__ if isinstance(plugin, ModuleType) else plugin.__module__
@@ -34,7 +34,7 @@ def models(plugins: Sequence[ModuleType | type[Forecaster]] = ()) -> Catalogue:
 
 
 def is_built_in(model: type[Forecaster]) -> bool:
-    return model.__module__.startswith("lightning_modules.")
+    return model.__module__.startswith(built_in.__name__)
 
 
 def find_model(name: str, known: Catalogue) -> type[Forecaster]:

@@ -10,24 +10,23 @@ import pandas as pd
 import torch
 from lightning.pytorch.strategies import DDPStrategy, ParallelStrategy
 from lightning.pytorch.utilities.types import STEP_OUTPUT, OptimizerLRScheduler
-
-from datamodules import ranks
-from datamodules.datamodule import LoadDataModule
-from datamodules.errors import InputError
-from datamodules.messages import log_notes
-from datamodules.progress import ProgressBar
-from datamodules.screening.findings import statuses
-from datamodules.windows.loaders import ScoringLoader, TrainingStep
-from datamodules.windows.windows import LocatedBatch
-from lightning_modules import private_api
-from lightning_modules.base import ForecastingModule
-from lightning_modules.calibration import calibrate_quantiles
-from lightning_modules.checkpoints import Checkpoint
-from lightning_modules.forecasts.breakdown import LocalDays
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.metrics import ForecastErrors, Scores
-from lightning_modules.forecasts.tables import meters_table
-from lightning_modules.statuses import forecast_findings, screen
+from metercast.datamodules import ranks
+from metercast.datamodules.datamodule import LoadDataModule
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.progress import ProgressBar
+from metercast.datamodules.screening.findings import statuses
+from metercast.datamodules.windows.loaders import ScoringLoader, TrainingStep
+from metercast.datamodules.windows.windows import IndexedBatch
+from metercast.lightning_modules import private_api
+from metercast.lightning_modules.base import ForecastingModule
+from metercast.lightning_modules.calibration import calibrate_quantiles
+from metercast.lightning_modules.checkpoints import Checkpoint
+from metercast.lightning_modules.forecasts.breakdown import LocalDays
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.metrics import ForecastErrors, Scores
+from metercast.lightning_modules.forecasts.tables import meters_table
+from metercast.lightning_modules.statuses import forecast_findings, screen
 
 
 @dataclass(frozen=True)
@@ -167,17 +166,17 @@ class Forecaster(ForecastingModule):
         findings = screen(self, self.windowed_data).findings
         self._screened = statuses(findings, len(self.windowed_data.panel.series))
 
-    def validation_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
+    def validation_step(self, located: IndexedBatch | None) -> dict[str, Forecast | None]:
         assert self._errors is not None
         if forecast := self.forecast(located, with_means=bool(self.as_means)) if located else None:
             forecast = self.as_means(forecast) if self.as_means else forecast
             self._errors.update(forecast)
         return {"forecast": forecast}
 
-    def test_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
+    def test_step(self, located: IndexedBatch | None) -> dict[str, Forecast | None]:
         return self.validation_step(located)
 
-    def predict_step(self, located: LocatedBatch | None) -> pd.DataFrame | None:
+    def predict_step(self, located: IndexedBatch | None) -> pd.DataFrame | None:
         """Return some meters' rows of the table that `metercast.predict` gives."""
         if not located:
             return None

@@ -9,35 +9,34 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor, nn
-from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR
-
-from datamodules import ranks
-from datamodules.batch import Batch, Dimensions
-from datamodules.errors import InputError, list_names
-from datamodules.messages import log_notes
-from datamodules.preparation.preparation import TrainedOn, derive_seed
-from datamodules.windows.loaders import ScoringLoader, TrainingStep
-from datamodules.windows.windowed import WindowedData
-from datamodules.windows.windows import LocatedBatch
-from lightning_modules.arguments import require, require_sizes
-from lightning_modules.bank import ModelBank, ModelSelection, ParameterGroup
-from lightning_modules.base import Network
-from lightning_modules.callbacks import TrainingLog, ValidationSchedule
-from lightning_modules.checkpoints import Checkpoint, forecasting_part
-from lightning_modules.forecaster import Forecaster, Refit, StepPlan
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.metrics import ForecastErrors, Scores
-from lightning_modules.losses import Loss, masked_loss
-from lightning_modules.networks.wrappers import (
+from metercast.datamodules import ranks
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.preparation.preparation import TrainedOn, derive_seed
+from metercast.datamodules.windows.loaders import ScoringLoader, TrainingStep
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.datamodules.windows.windows import IndexedBatch
+from metercast.lightning_modules.arguments import require, require_sizes
+from metercast.lightning_modules.bank import ModelBank, ModelSelection, ParameterGroup
+from metercast.lightning_modules.base import Network
+from metercast.lightning_modules.callbacks import TrainingLog, ValidationSchedule
+from metercast.lightning_modules.checkpoints import Checkpoint, forecasting_part
+from metercast.lightning_modules.forecaster import Forecaster, Refit, StepPlan
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.metrics import ForecastErrors, Scores
+from metercast.lightning_modules.losses import Loss, masked_loss
+from metercast.lightning_modules.networks.wrappers import (
     Iterated,
     WindowNormalised,
     WithCovariates,
     WithQuantiles,
     WithWeeklyProfile,
 )
-from lightning_modules.transfer import handed_down, take_over_weights
+from metercast.lightning_modules.transfer import handed_down, take_over_weights
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 WARMUP_SHARE = 0.05
 FEWEST_DEFAULT_STEPS = 300
@@ -353,7 +352,7 @@ class NeuralForecaster(Forecaster):
             return self.bank.group_of[model].network_of(model)
         return super().network_for(model)
 
-    def validation_step(self, located: LocatedBatch | None) -> dict[str, Forecast | None]:
+    def validation_step(self, located: IndexedBatch | None) -> dict[str, Forecast | None]:
         outputs = super().validation_step(located)
         if self._validates_candidates and located and (forecast := outputs["forecast"]):
             offset, scale = located.scaling.offset.cpu(), located.scaling.scale.cpu()

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-
-from datamodules.screening.findings import Finding
-from datamodules.screening.suspects import Doubt
-from datamodules.windows.covariate_doubts import covariate_findings
-from datamodules.windows.reading_doubts import describe_doubt, gap_findings, reading_doubts
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.base import ForecastingModule
-from lightning_modules.forecasts.forecast import Forecast, in_order
+from metercast.datamodules.covariates.findings import covariate_findings
+from metercast.datamodules.screening.findings import Finding
+from metercast.datamodules.screening.suspects import Anomaly
+from metercast.datamodules.windows.reading_doubts import describe_doubt, gap_findings, reading_doubts
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.base import ForecastingModule
+from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
 
 LEAST_EFFECT = 0.03
 """A doubt that is over, or brief, counts if the forecast would differ by this share without its readings."""
@@ -71,7 +70,7 @@ def forecast_findings(forecast: Forecast) -> list[Finding]:
 
 
 def _forecast_without(
-    model: ForecastingModule, data: WindowedData, rows: np.ndarray, doubts: Iterable[Doubt] = ()
+    model: ForecastingModule, data: WindowedData, rows: np.ndarray, doubts: Iterable[Anomaly] = ()
 ) -> Forecast:
     """Forecast some meters as if the doubted readings were gaps."""
     read = np.arange(len(data.panel.series)) if data.preparation.grouping.as_channels else rows

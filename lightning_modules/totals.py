@@ -5,17 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.preparation.preparation import Preparation
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.base import ForecastingModule
+from metercast.lightning_modules.forecasts.forecast import Forecast, Intervals, in_order
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.lightning_modules.forecasts.intervals import corrected_distances, quantiles_around, sides
 from torch import Tensor
-
-from datamodules.panel.mapped import row_chunks
-from datamodules.preparation.preparation import Preparation
-from datamodules.preparation.schedule import Schedule
-from datamodules.preparation.splits import Part
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.base import ForecastingModule
-from lightning_modules.forecasts.forecast import Forecast, Intervals, in_order
-from lightning_modules.forecasts.hierarchy import Hierarchy
-from lightning_modules.forecasts.intervals import corrected_distances, quantiles_around, sides
 
 MOST_POINTS = 5 * 10**6
 """Of all totals together. Beyond it, origins are thinned."""

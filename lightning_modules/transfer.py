@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import rows_of
+from metercast.datamodules.preparation.preparation import Preparation
+from metercast.lightning_modules.forecaster import Forecaster
 from torch import Tensor
-
-from datamodules.errors import InputError
-from datamodules.panel.panel import rows_of
-from datamodules.preparation.preparation import Preparation
-from lightning_modules.forecaster import Forecaster
 
 FINE_TUNING_SHARE = 0.25
 """Fine-tuning takes this share of the usual steps, and of the source's learning rate."""

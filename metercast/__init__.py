@@ -1,32 +1,35 @@
 """metercast: train, test and run electrical load forecasters."""
 
 import importlib
-import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from datamodules.batch import Batch, Dimensions
-    from datamodules.datamodule import LoadDataModule
-    from datamodules.errors import InputError
-    from lightning_modules.forecaster import Forecaster
-    from lightning_modules.neural import NeuralForecaster
     from metercast import models
     from metercast.api import Model, Run, compare, fit, load, predict, read
+    from metercast.datamodules.batch import Batch, Dimensions
+    from metercast.datamodules.datamodule import LoadDataModule
+    from metercast.datamodules.errors import InputError
+    from metercast.lightning_modules.forecaster import Forecaster
+    from metercast.lightning_modules.neural import NeuralForecaster
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Batch", "Dimensions", "Forecaster", "InputError", "LoadDataModule", "Model", "NeuralForecaster", "Run",
     "__version__", "compare", "fit", "load", "models", "predict", "read",
 ]  # fmt: skip
 
+# In a checkout, datamodules/, lightning_modules/, strategies/ and hpo/ lie beside this folder, not inside it.
+if not Path(__file__).with_name("datamodules").exists():
+    __path__.append(str(Path(__file__).parents[1]))
+
 _HOMES = {
-    **dict.fromkeys(("Batch", "Dimensions"), "datamodules.batch"),
+    **dict.fromkeys(("Batch", "Dimensions"), "metercast.datamodules.batch"),
     **dict.fromkeys(("Model", "Run", "compare", "fit", "load", "predict", "read"), "metercast.api"),
-    "Forecaster": "lightning_modules.forecaster",
-    "InputError": "datamodules.errors",
-    "LoadDataModule": "datamodules.datamodule",
-    "NeuralForecaster": "lightning_modules.neural",
+    "Forecaster": "metercast.lightning_modules.forecaster",
+    "InputError": "metercast.datamodules.errors",
+    "LoadDataModule": "metercast.datamodules.datamodule",
+    "NeuralForecaster": "metercast.lightning_modules.neural",
 }
 
 
@@ -41,17 +44,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
-
-
-def _refuse_shadows(*packages: str) -> None:
-    """Name a file of the user's that Python finds in place of one of our other top-level packages."""
-    for name in packages:
-        spec = importlib.util.find_spec(name)
-        found = spec and Path(spec.origin or next(iter(spec.submodule_search_locations or ())))
-        if found and found.resolve() != Path(__file__).resolve().parents[1] / name / "__init__.py":
-            raise ImportError(
-                f"{found} hides metercast's own package '{name}'. Rename or move it.", name=name
-            )
-
-
-_refuse_shadows("datamodules", "lightning_modules", "strategies")

@@ -11,19 +11,20 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, suggest
-from datamodules.messages import for_caller, log, log_notes
-from datamodules.readers.formats.frames import with_frames
-from datamodules.readers.source import read_and_assess
-from datamodules.settings import DataSettings
 from metercast.config.layers import Layer, layer_from
 from metercast.config.run_config import Point, RunConfig
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.messages import for_caller
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.readers.formats.frames import with_frames
+from metercast.datamodules.readers.source import read_and_assess
+from metercast.datamodules.settings import DataSettings
 from metercast.reports.data_facts import facts
 from metercast.storage.run_folder import RunFolder, saved_inputs
 
 if TYPE_CHECKING:
-    from lightning_modules.forecaster import Forecaster
     from metercast.forecasting.predictor import Predictor
+    from metercast.lightning_modules.forecaster import Forecaster
 
 Location: TypeAlias = str | os.PathLike[str]
 Data: TypeAlias = Location | pd.DataFrame | pd.Series
@@ -175,7 +176,7 @@ def predict(
     `attrs` has the rows of the groups' `totals`, a row of `notes` for each finding against a meter, and
     the `repairs` as sentences. With `daily` it also has the rows of each day's energy and peak.
     """
-    from datamodules.windows.opening import Request
+    from metercast.datamodules.windows.opening import Request
     from metercast.forecasting.daily import daily_figures
     from metercast.forecasting.issuing import add_to_archive
     from metercast.forecasting.what_if import parse_changes

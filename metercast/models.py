@@ -1,6 +1,6 @@
 """The built-in models by their short names, such as `metercast.models.Transformer`."""
 
-from lightning_modules.catalogue import models as _models
+from metercast.lightning_modules.catalogue import models as _models
 
 _built_in = _models()
 globals().update(_built_in)

@@ -1,7 +1,6 @@
 import re
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -28,15 +27,15 @@ def test_help_fits_two_screens_and_a_flag_shows_the_rest(metercast, command):
     assert "--trainer.devices" in whole
 
 
-@pytest.mark.parametrize(
-    "name", ["strategies", "datamodules", "lightning_modules", "evaluation", "experiments"]
-)
-def test_a_users_file_that_hides_a_package_is_named(tmp_path, name):
-    (tmp_path / f"{name}.py").write_text("raise SystemExit('it ran')")
-    script = f"import sys; sys.path.append({str(ROOT)!r}); import cli, metercast; metercast.read('demo')"
+def test_a_users_files_may_have_the_names_of_our_folders(tmp_path):
+    for name in ("strategies", "datamodules", "lightning_modules", "hpo", "cli"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('it ran')")
+    script = (
+        f"import sys; sys.path.append({str(ROOT)!r}); import metercast.main, metercast.hpo; "
+        "print(metercast.read('demo')['series'].nunique())"
+    )
     result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
-    message = f"error: {tmp_path / name}.py hides metercast's own package '{name}'. Rename or move it.\n"
-    assert (result.returncode, result.stderr) == ((2, message) if (ROOT / name).is_dir() else (0, ""))
+    assert (result.stdout, result.stderr) == ("18\n", "")
 
 
 @pytest.mark.parametrize(
@@ -45,17 +44,6 @@ def test_a_users_file_that_hides_a_package_is_named(tmp_path, name):
 def test_quick_commands_do_not_import_torch(args):
     script = f"import cli, sys; sys.exit(cli.main({args}) or 'torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True)
-
-
-def test_the_wheel_lists_every_package():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    tops = {name.partition(".")[0] for name in listed}
-    found = {
-        ".".join(file.parent.relative_to(ROOT).parts)
-        for top in tops
-        for file in (ROOT / top).rglob("__init__.py")
-    }
-    assert found <= set(listed)
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-
-from lightning_modules.checkpoints import read_checkpoint
-from lightning_modules.models.profile_mlp import ProfileMLP
+from metercast.lightning_modules.checkpoints import read_checkpoint
+from metercast.lightning_modules.models.profile_mlp import ProfileMLP
 
 STORED = Path(__file__).parent / "stored"
 SEARCH = [

@@ -18,7 +18,7 @@ import pyarrow.parquet
 from scipy import sparse
 
 from metercast.storage.archive import Archive
-from metercast.storage.issues import Issue, IssuedForecast
+from metercast.storage.issues import ForecastMetadata, IssuedForecast
 
 ROOT = Path(__file__).parents[2]
 START, HOUR, METERS_PER_GROUP = pd.Timestamp("2023-01-01"), pd.Timedelta(hours=1), 100
@@ -53,7 +53,7 @@ def make_fleet(folder: Path, meters: int, days: int) -> None:
                 values[..., None] * np.array([0.87, 1.13], np.float32),
                 np.full(len(every), "ok"),
             )
-            issue = Issue(
+            issue = ForecastMetadata(
                 "",
                 pd.Timestamp.now("UTC"),
                 "made-up",

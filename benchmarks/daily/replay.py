@@ -12,19 +12,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.screening.impossible import mask_impossible
+from metercast.datamodules.windows.opening import Request
 
 import metercast
 from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import DAY
-from datamodules.screening.impossible import mask_impossible
-from datamodules.windows.opening import Request
 from metercast.config.layers import read_config
 from metercast.forecasting.issuing import add_to_archive
 from metercast.forecasting.outcomes import by_precedence
 from metercast.forecasting.predictor import Predictor
 from metercast.monitoring.monitor import review_panel
-from metercast.monitoring.scorecard import Roster
+from metercast.monitoring.scorecard import ArchivedMeters
 from metercast.storage.archive import Archive
 
 MORNINGS, DAYS_OF_HISTORY = 90, 70
@@ -119,7 +119,7 @@ def inject(panel: Panel, days: pd.DatetimeIndex, random: np.random.Generator) ->
 
 def alerts_of(archive: Archive, panel: Panel) -> pd.DataFrame:
     issues = by_precedence(archive.issues())
-    return review_panel(archive, issues, Roster.of(archive, issues), panel).alerts
+    return review_panel(archive, issues, ArchivedMeters.of(archive, issues), panel).alerts
 
 
 def alerted_in_time(archive: Archive, panel: Panel, faults: pd.DataFrame) -> list[bool]:

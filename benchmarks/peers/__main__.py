@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from metercast.datamodules.windows.windowed import WindowedData
 
 from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags, run, run_metercast
 from benchmarks.peers.report import OURS, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
-from datamodules.windows.windowed import WindowedData
 from metercast.config.resolving import parse_command
 from metercast.storage.files import write_text
 from metercast.training.fitting import open_data

@@ -6,21 +6,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from metercast.datamodules.batch import WORKDAY
+from metercast.datamodules.panel.calendar import build_calendar
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.preparation.schedule import Timing
+from metercast.datamodules.preparation.splits import Part, make_split
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import Request
+from metercast.lightning_modules.models.chronos import _load
 
 import metercast
 from benchmarks.fleets import run
 from benchmarks.suite.exchange import Problem
 from benchmarks.suite.tasks import Task
-from datamodules.batch import WORKDAY
-from datamodules.panel.calendar import build_calendar
-from datamodules.panel.gaps import fill_from_past
-from datamodules.panel.panel import take_steps
-from datamodules.preparation.schedule import Timing
-from datamodules.preparation.splits import Part, make_split
-from datamodules.readers.source import read_panel
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import Request
-from lightning_modules.models.chronos import _load
 from metercast.api import Model, with_frames
 
 LEVELS = (0.1, 0.5, 0.9)

@@ -8,9 +8,8 @@ from functools import lru_cache
 import holidays
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError, list_names
-from datamodules.panel.timegrid import DAY, TimeGrid
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.timegrid import DAY, TimeGrid
 
 _FEATURES = {
     "hour_sin": "sin(2 pi * the share of the local day that has passed)",

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from filelock import FileLock
-
-from datamodules.errors import naming
+from metercast.datamodules.errors import naming
 
 CELLS_PER_CHUNK = 2**22
 

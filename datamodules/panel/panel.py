@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-
-from datamodules.panel.issued import IssuedValues
-from datamodules.panel.mapped import derive
-from datamodules.panel.quantities import Measure, convert
-from datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.messages import WARNING, as_flag
+from metercast.datamodules.notes import Note, as_note
+from metercast.datamodules.panel.issued import IssuedValues
+from metercast.datamodules.panel.mapped import derive
+from metercast.datamodules.panel.quantities import Measure, convert
+from metercast.datamodules.panel.timegrid import TimeGrid
 
 NOT_USED = "not used"
 
@@ -79,7 +80,7 @@ class Covariate:
 
 
 @dataclass(frozen=True)
-class Likeness:
+class ProxyMeter:
     """What stands in for a customer without readings."""
 
     like: str
@@ -97,8 +98,8 @@ class Panel:
     grid: TimeGrid
     unit: str | None = None
     covariates: tuple[Covariate, ...] = ()
-    repairs: tuple[str, ...] = ()
-    """Sentences on what reading changed, assumed or left out. Those on a guess start with `warning:`."""
+    notes: tuple[Note, ...] = ()
+    """What reading changed, assumed or left out."""
     synthetic: bool = False
     sources: tuple[str, ...] = ()
     """How each file was understood."""
@@ -110,7 +111,7 @@ class Panel:
     """The meters of each total."""
     stations: Mapping[str, str] = field(default_factory=dict)
     """The weather station of each meter."""
-    likes: Mapping[str, Likeness] = field(default_factory=dict)
+    likes: Mapping[str, ProxyMeter] = field(default_factory=dict)
     columns: tuple[tuple[str, str], ...] = ()
     """Each column of the files, and what it was taken for."""
 
@@ -132,8 +133,13 @@ class Panel:
     def observed(self) -> np.ndarray:
         return np.asarray(derive(self.load, "observed", lambda rows: ~np.isnan(self.load[rows])))
 
-    def noting(self, *repairs: str) -> "Panel":
-        return replace(self, repairs=(*self.repairs, *repairs)) if repairs else self
+    def noting(self, *notes: Note | str) -> "Panel":
+        return replace(self, notes=(*self.notes, *map(as_note, notes))) if notes else self
+
+    @property
+    def repairs(self) -> tuple[str, ...]:
+        # TRANSITION: goes once every caller reads `notes`.
+        return tuple(WARNING * (note.level == "warning") + note.worded(as_flag) for note in self.notes)
 
     def mapped(self, name: str, make: Callable[[slice], np.ndarray]) -> "Panel":
         """Return the Panel with the load that `make` gives for some rows at a time. See `derive`."""

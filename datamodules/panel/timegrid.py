@@ -7,8 +7,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError
+from metercast.datamodules.errors import InputError
 
 DAY = pd.Timedelta(days=1)
 HOUR = pd.Timedelta(hours=1)

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from datamodules.errors import InputError
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import describe_duration
-from datamodules.preparation.schedule import Timing
-from datamodules.preparation.splits import MOST_TEST_POINTS, Part, Split, coprime_stride
-from datamodules.readers import demo
-from datamodules.settings import DataSettings
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import describe_duration
+from metercast.datamodules.preparation.schedule import Timing
+from metercast.datamodules.preparation.splits import MOST_TEST_POINTS, Part, Split, coprime_stride
+from metercast.datamodules.readers import demo
+from metercast.datamodules.settings import DataSettings
 
 LOOKBACK_DAYS = 14
 FEWEST_LOOKBACK_STEPS = 28

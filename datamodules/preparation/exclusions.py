@@ -3,10 +3,9 @@
 from collections import defaultdict
 
 import numpy as np
-
-from datamodules.errors import MOST_NAMED, list_names
-from datamodules.panel.panel import Panel, rows_of
-from datamodules.preparation.preparation import Preparation
+from metercast.datamodules.errors import MOST_NAMED, list_names
+from metercast.datamodules.panel.panel import Panel, rows_of
+from metercast.datamodules.preparation.preparation import Preparation
 
 
 def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:

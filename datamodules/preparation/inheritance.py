@@ -4,12 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from datamodules.errors import InputError, list_names
-from datamodules.panel.panel import Panel
-from datamodules.preparation.matching import check_covariates_present
-from datamodules.preparation.preparation import Preparation, TrainedOn
-from datamodules.preparation.splits import Split
-from datamodules.settings import DataSettings, Frame, Trait, absolute, convert_setting, settings_with
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.preparation.matching import check_covariates_present
+from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
+from metercast.datamodules.preparation.splits import Split
+from metercast.datamodules.settings import (
+    DataSettings,
+    Frame,
+    Trait,
+    absolute,
+    convert_setting,
+    settings_with,
+)
 
 
 def inherit(new: Preparation, source: Preparation, panel: Panel, split: Split) -> Preparation:

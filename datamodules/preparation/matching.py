@@ -5,30 +5,29 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-
-from datamodules.errors import InputError, list_names
-from datamodules.panel.panel import Panel, rows_of, take_steps
-from datamodules.panel.timegrid import HOUR
-from datamodules.panel.units import conversion_factor, parse_unit
-from datamodules.preparation.preparation import NOT_RECORDED, Preparation
-from datamodules.preparation.scaling import typical_size
-from datamodules.readers.columns.covariate_names import measure_in
-from datamodules.readers.covariate_matching import Expected, describe_columns
-from datamodules.readers.expectations import Expectations
-from datamodules.readers.source import read_panel
-from datamodules.settings import DataSettings
+from metercast.datamodules.covariates.matching import Expected, describe_columns
+from metercast.datamodules.covariates.names import measure_in
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.panel import Panel, rows_of, take_steps
+from metercast.datamodules.panel.timegrid import HOUR
+from metercast.datamodules.panel.units import conversion_factor, parse_unit
+from metercast.datamodules.preparation.preparation import NOT_RECORDED, Preparation
+from metercast.datamodules.preparation.scaling import typical_size
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.settings import DataSettings
 
 SUSPECT_RATIO = 200
 """A ratio of readings to the training's that is far more than load grows, and less than a unit's prefix."""
 
 
-def as_trained(preparation: Preparation) -> Expectations:
+def as_trained(preparation: Preparation) -> TrainingSchema:
     names = [scale.name for scale in preparation.covariates]
     covariates = {
         scale.name: Expected(scale.measure or measure_in(scale.name, names), scale.degrees)
         for scale in preparation.covariates
     }
-    return Expectations(frozenset(preparation.series), preparation.resolution, covariates, preparation.unit)
+    return TrainingSchema(frozenset(preparation.series), preparation.resolution, covariates, preparation.unit)
 
 
 def read_for(

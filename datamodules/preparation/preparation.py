@@ -11,27 +11,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.covariates.copies import SideFileCopy
+from metercast.datamodules.covariates.scale import CovariateScale
+from metercast.datamodules.covariates.temperature import air_temperatures
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.calendar import CONTEXTUAL_FEATURES, build_calendar
+from metercast.datamodules.panel.gaps import any_within
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import Covariate, Panel, rows_of
+from metercast.datamodules.panel.quantities import WEATHER_UNITS, convert
+from metercast.datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
+from metercast.datamodules.plain import to_plain
+from metercast.datamodules.preparation.scaling import (
+    STRAY_SHARE,
+    Scaler,
+    first_negatives,
+    naive_error,
+    typical_size,
+)
+from metercast.datamodules.preparation.schedule import Timing
+from metercast.datamodules.preparation.splits import SeenPeriod, Split
+from metercast.datamodules.settings import DataSettings
+from metercast.strategies.clustering import load_shapes
+from metercast.strategies.folds import assign_folds
+from metercast.strategies.grouping import Grouping, group_series
 from torch import Tensor
-
-from datamodules.batch import Dimensions, Reach
-from datamodules.errors import InputError, list_names
-from datamodules.panel.calendar import CONTEXTUAL_FEATURES, build_calendar
-from datamodules.panel.gaps import any_within
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import Covariate, Panel, rows_of
-from datamodules.panel.quantities import WEATHER_UNITS, convert
-from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
-from datamodules.plain import to_plain
-from datamodules.preparation.covariate_scale import CovariateScale
-from datamodules.preparation.scaling import STRAY_SHARE, Scaler, first_negatives, naive_error, typical_size
-from datamodules.preparation.schedule import Timing
-from datamodules.preparation.splits import SeenPeriod, Split
-from datamodules.preparation.temperature import air_temperatures
-from datamodules.readers.side_files.copies import SideFileCopy
-from datamodules.settings import DataSettings
-from strategies.clustering import load_shapes
-from strategies.folds import assign_folds
-from strategies.grouping import Grouping, group_series
 
 METERS_SIZED = 200
 NOT_RECORDED = ""

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import take_rows
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import take_rows
 
 STRAY_SHARE = 0.005
 """A load that leaves one value no more often than this has no deviation to speak of."""

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.gaps import any_within
+from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE, TimeGrid, parse_duration
+from metercast.datamodules.settings import DataSettings
 from torch import Tensor
-
-from datamodules.errors import InputError
-from datamodules.panel.gaps import any_within
-from datamodules.panel.timegrid import DAY, HOUR, MINUTE, TimeGrid, parse_duration
-from datamodules.settings import DataSettings
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,9 @@ from fractions import Fraction
 from typing import Literal
 
 import numpy as np
-
-from datamodules.errors import InputError
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import TimeGrid
 
 Part = Literal["training", "validation", "test"]
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2

@@ -15,22 +15,21 @@ import numpy as np
 import pandas as pd
 import platformdirs
 from filelock import FileLock
-
-from datamodules.errors import InputError
-from datamodules.messages import log
-from datamodules.panel.mapped import digest, open_array, row_chunks, write_array
-from datamodules.panel.panel import Covariate, Panel
-from datamodules.panel.quantities import Measure
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.readers.formats.documents import find_files
-from datamodules.readers.load_file import LoadFile
-from datamodules.readers.table import NotReadings, Table, read_each
-from datamodules.settings import NO_CACHE, Frame, SourceSettings, Trait, absolute, settings_with
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import Note, log
+from metercast.datamodules.panel.mapped import digest, open_array, row_chunks, write_array
+from metercast.datamodules.panel.panel import Covariate, Panel
+from metercast.datamodules.panel.quantities import Measure
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.readers.load_file import LoadFile
+from metercast.datamodules.readers.table import NotReadings, Table, read_each
+from metercast.datamodules.settings import NO_CACHE, Frame, SourceSettings, Trait, absolute, settings_with
 
 FORMAT_VERSION = 1
-READERS_VERSION = 2
+READERS_VERSION = 3
 """Raised when files come to be read differently, so that an earlier reading of them is made again."""
-DESCRIBED = ("series", "unit", "stated_unit", "repairs", "sources", "columns")
+DESCRIBED = ("series", "unit", "stated_unit", "sources", "columns")
 FEWEST_BYTES = 2**28
 """A smaller source is read into memory, unless --data.cache is given."""
 KEPT_UNUSED = pd.Timedelta(days=14)
@@ -123,6 +122,7 @@ def _describe(entry: Path, files: str, load: Load) -> None:
         "format_version": FORMAT_VERSION,
         "readers_version": READERS_VERSION,
         "files": files,
+        "notes": [note.to_plain() for note in panel.notes],
         "grid": [panel.grid.start.isoformat(), panel.grid.resolution.isoformat(), panel.grid.timezone],
         "covariates": [[part.name, part.per_series, vars(part.measure)] for part in panel.covariates],
         "meter_column": load.meter_column,
@@ -151,6 +151,7 @@ def _open(entry: Path, files: str) -> Load | None:
         grid = TimeGrid(pd.Timestamp(start), pd.Timedelta(resolution), timezone)
         facts = {name: frozen(manifest[name]) for name in DESCRIBED}
         panel = Panel(load, grid=grid, covariates=tuple(covariates), **facts)
+        panel = panel.noting(*map(Note.from_plain, manifest["notes"]))
         with suppress(OSError):  # A cache that is only readable is not evicted from either.
             os.utime(entry / MANIFEST)
         return Load(panel, manifest["meter_column"], pd.Timedelta(manifest["longest_interval"]))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from datamodules.errors import InputError
+from metercast.datamodules.errors import InputError
 
 Side = Literal["start", "end"]
 Decimal = Literal["point", "comma"]

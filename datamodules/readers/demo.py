@@ -2,11 +2,10 @@
 
 import numpy as np
 import pandas as pd
-
-from datamodules.panel.calendar import FEATURES, build_calendar
-from datamodules.panel.panel import Covariate, Panel
-from datamodules.panel.quantities import Measure
-from datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.panel.calendar import FEATURES, build_calendar
+from metercast.datamodules.panel.panel import Covariate, Panel
+from metercast.datamodules.panel.quantities import Measure
+from metercast.datamodules.panel.timegrid import TimeGrid
 
 COUNTRY = "DE"
 TIMEZONE = "Europe/Berlin"

@@ -6,28 +6,27 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError, list_names
-from datamodules.panel.panel import Covariate, Panel
-from datamodules.panel.timegrid import DAY, HOUR
-from datamodules.panel.units import is_energy, parse_unit
-from datamodules.readers.columns import rows
-from datamodules.readers.columns.covariate_names import find_names
-from datamodules.readers.columns.layouts import Layout, Readings, recognise_layout
-from datamodules.readers.columns.load_columns import MOST_PARTS, Choice, choose_load
-from datamodules.readers.columns.load_units import in_one_unit, stated_unit
-from datamodules.readers.columns.numbers import parse_numbers
-from datamodules.readers.covariate_values import settle_covariate, without_units
-from datamodules.readers.formulas import unescape_formula
-from datamodules.readers.grid.gridding import place, put_on_grid
-from datamodules.readers.grid.local_time import marks_ends, warn_of_side
-from datamodules.readers.grid.lone_rows import refuse_lone_rows
-from datamodules.readers.grid.meters import as_meters
-from datamodules.readers.grid.spacing import spread_long_intervals
-from datamodules.readers.grid.totals import settle_daily_totals, take_differences
-from datamodules.readers.table import NotReadings, Source, Table
-from datamodules.readers.times.redating import read_or_redate
-from datamodules.settings import SourceSettings
+from metercast.datamodules.covariates.names import find_names
+from metercast.datamodules.covariates.values import settle_covariate, without_units
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.panel import Covariate, Panel
+from metercast.datamodules.panel.timegrid import DAY, HOUR
+from metercast.datamodules.panel.units import is_energy, parse_unit
+from metercast.datamodules.readers.columns import rows
+from metercast.datamodules.readers.columns.layouts import Layout, Readings, recognise_layout
+from metercast.datamodules.readers.columns.load_columns import MOST_PARTS, Choice, choose_load
+from metercast.datamodules.readers.columns.load_units import in_one_unit, stated_unit
+from metercast.datamodules.readers.columns.numbers import parse_numbers
+from metercast.datamodules.readers.formulas import unescape_formula
+from metercast.datamodules.readers.grid.gridding import place, put_on_grid
+from metercast.datamodules.readers.grid.local_time import marks_ends, warn_of_side
+from metercast.datamodules.readers.grid.lone_rows import refuse_lone_rows
+from metercast.datamodules.readers.grid.meters import as_meters
+from metercast.datamodules.readers.grid.spacing import spread_long_intervals
+from metercast.datamodules.readers.grid.totals import settle_daily_totals, take_differences
+from metercast.datamodules.readers.table import NotReadings, Source, Table
+from metercast.datamodules.readers.times.redating import read_or_redate
+from metercast.datamodules.settings import SourceSettings
 
 
 @dataclass(frozen=True)
@@ -92,9 +91,11 @@ def read_load_table(table: Table, settings: SourceSettings, trained: Collection[
     roles |= {"status": statuses, "tested by --data.where": tested}
     side = f"; a stamp marks the {'end' if marks_ends(readings) else 'start'} of its interval"
     series = list(map(unescape_formula, series)) if table.separator else series
-    panel = Panel(load.astype(np.float32, copy=False), tuple(series), grid, unit, tuple(own), source.notes)
+    panel = Panel(load.astype(np.float32, copy=False), tuple(series), grid, unit, tuple(own))
     description = layout.describe() + ("" if readings.stamps.settled else side)
-    panel = replace(panel, sources=(description,), stated_unit=stated, columns=layout.roles(roles))
+    panel = replace(panel, sources=(description,), stated_unit=stated, columns=layout.roles(roles)).noting(
+        *source.notes
+    )
     return LoadFile(source, panel.trimmed(), longest, entries, next(iter(layout.keys.series), None))
 
 

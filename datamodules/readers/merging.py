@@ -8,17 +8,16 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-
-from datamodules.errors import InputError, list_names
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import Covariate, Panel, rows_of
-from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
-from datamodules.panel.units import conversion_factor, is_energy
-from datamodules.readers.columns import headers
-from datamodules.readers.covariate_matching import match_covariates
-from datamodules.readers.grid.gridding import MOST_CONFLICTS, check_grid_size
-from datamodules.readers.load_file import LoadFile
-from datamodules.readers.times.dates import month_number
+from metercast.datamodules.covariates.matching import match_covariates
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import Covariate, Panel, rows_of
+from metercast.datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
+from metercast.datamodules.panel.units import conversion_factor, is_energy
+from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.grid.gridding import MOST_CONFLICTS, check_grid_size
+from metercast.datamodules.readers.load_file import LoadFile
+from metercast.datamodules.readers.times.dates import month_number
 
 PARTS = r"part|sheet|tabelle|feuil|hoja|foglio|blad|week|kw|month|chunk|copy|q(?=[1-4]\b)"
 COUNTER = re.compile(rf"\s*\(\d+\)|(?<![a-z])(?:{PARTS})[-_ ]?\d+", re.IGNORECASE)
@@ -157,7 +156,7 @@ def merge_files(
     sources = tuple(summarise([line for file in files for line in file.panel.sources], files))
     stated = next((file.panel.stated_unit for file in files if file.panel.stated_unit), None)
     columns = tuple(dict.fromkeys(column for file in files for column in file.panel.columns))
-    panel = Panel(load, series, grid, unit, covariates, notes)
+    panel = Panel(load, series, grid, unit, covariates).noting(*notes)
     return replace(panel, sources=sources, stated_unit=stated, columns=columns)
 
 

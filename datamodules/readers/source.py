@@ -9,31 +9,37 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from metercast.datamodules.covariates.files import CovariateReader
+from metercast.datamodules.covariates.joining import with_checked_covariates, with_covariate_files
+from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.panel.calendar import regional_holidays_note
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import describe_duration, parse_resolution, parse_timezone
+from metercast.datamodules.readers import demo
+from metercast.datamodules.readers.cache import (
+    Load,
+    cache_folder,
+    cached,
+    empty_load,
+    read_to_disk,
+    store_load,
+)
+from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.formats.detection import read_tables
+from metercast.datamodules.readers.grid.resampling import resample
+from metercast.datamodules.readers.load_file import read_load_table
+from metercast.datamodules.readers.merging import merge_files
+from metercast.datamodules.readers.side_files.holiday_file import read_holidays
+from metercast.datamodules.readers.side_files.meters_file import Meters, read_meters
+from metercast.datamodules.readers.table import read_each
+from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.screening.impossible import mask_impossible
+from metercast.datamodules.screening.quality import Quality, assess, mask_faults
+from metercast.datamodules.settings import DEMO, SourceSettings
 
-from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel.calendar import regional_holidays_note
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import describe_duration, parse_resolution, parse_timezone
-from datamodules.readers import demo
-from datamodules.readers.cache import Load, cache_folder, cached, empty_load, read_to_disk, store_load
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.expectations import Expectations
-from datamodules.readers.formats.detection import read_tables
-from datamodules.readers.grid.resampling import resample
-from datamodules.readers.load_file import read_load_table
-from datamodules.readers.merging import merge_files
-from datamodules.readers.side_files.covariate_files import CovariateReader
-from datamodules.readers.side_files.covariate_joining import with_checked_covariates, with_covariate_files
-from datamodules.readers.side_files.holiday_file import read_holidays
-from datamodules.readers.side_files.meters_file import Meters, read_meters
-from datamodules.readers.table import read_each
-from datamodules.screening.impossible import mask_impossible
-from datamodules.screening.quality import Quality, assess, mask_faults
-from datamodules.settings import DEMO, SourceSettings
 
-
-def read_panel(settings: SourceSettings, trained: Expectations | None = None) -> Panel:
-    trained = trained or Expectations()
+def read_panel(settings: SourceSettings, trained: TrainingSchema | None = None) -> Panel:
+    trained = trained or TrainingSchema()
     if not settings.path:
         raise InputError("No data were given. Add --data.path FILE, or --data.path demo for synthetic data.")
     resolution = parse_resolution(settings.resolution) if settings.resolution else None
@@ -127,11 +133,11 @@ def _look_alikes(labels: Iterable[str], kind: str) -> list[str]:
     ]
 
 
-def _is_copied(path: str, settings: SourceSettings, trained: Expectations) -> bool:
+def _is_copied(path: str, settings: SourceSettings, trained: TrainingSchema) -> bool:
     return path in settings.inherited and trained.copy.stands_for(path)
 
 
-def _with_meters(panel: Panel, settings: SourceSettings, trained: Expectations) -> Panel:
+def _with_meters(panel: Panel, settings: SourceSettings, trained: TrainingSchema) -> Panel:
     path, repairs = settings.meters, list[str]()
     meters = Meters(trained.copy.stations, trained.groups, trained.copy.likes)
     # An earlier checkpoint has the groups of its file, but not the stations.
@@ -145,7 +151,7 @@ def _with_meters(panel: Panel, settings: SourceSettings, trained: Expectations) 
     return replace(panel, groups=meters.groups, stations=meters.stations, likes=meters.likes).noting(*repairs)
 
 
-def _chosen(panel: Panel, settings: SourceSettings, trained: Expectations) -> Panel:
+def _chosen(panel: Panel, settings: SourceSettings, trained: TrainingSchema) -> Panel:
     panel = _select_series(panel, settings, trained.series and trained.series | panel.likes.keys())
     if not panel.observed.any():
         raise InputError(

@@ -11,10 +11,9 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError, suggest
-from datamodules.messages import WARNING
-from datamodules.readers.conventions import Conventions, Undecided
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.messages import WARNING
+from metercast.datamodules.readers.conventions import Conventions, Undecided
 
 Result = TypeVar("Result")
 SAMPLE_SIZE = 200

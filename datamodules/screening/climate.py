@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.panel.gaps import runs
-from datamodules.panel.panel import Covariate, take_steps
-from datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.panel import Covariate, take_steps
+from metercast.datamodules.panel.timegrid import TimeGrid
 
 MONTHS = 12
 FEWEST_DAYS_OF_A_MONTH = 7
@@ -15,7 +14,7 @@ MOST_ROWS_SAMPLED = 50
 
 
 @dataclass(frozen=True)
-class Climate:
+class CovariateStats:
     """All figures are of all rows together. Durations are in steps."""
 
     low: float
@@ -35,7 +34,7 @@ class Climate:
     """Whether it moves as a temperature does, for a name such as station_1 that does not say."""
 
     @classmethod
-    def fit(cls, covariate: Covariate, steps: range, grid: TimeGrid) -> "Climate | None":
+    def fit(cls, covariate: Covariate, steps: range, grid: TimeGrid) -> "CovariateStats | None":
         """Return None if the covariate has no value in these steps."""
         values = covariate.values[:, steps.start : steps.stop]
         counts = np.count_nonzero(~np.isnan(values), axis=0)
@@ -66,7 +65,7 @@ class Climate:
             ),
         )
 
-    def after(self, earlier: "Climate | None") -> "Climate":
+    def after(self, earlier: "CovariateStats | None") -> "CovariateStats":
         """Return the climate of a model that was trained on an earlier one too."""
         if earlier is None:
             return self

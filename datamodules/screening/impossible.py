@@ -3,12 +3,11 @@
 from collections import deque
 
 import numpy as np
-
-from datamodules.errors import list_names
-from datamodules.messages import count
-from datamodules.panel.gaps import runs
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import Panel
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.messages import count
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import Panel
 
 SENTINELS = np.array(
     [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, 32768, 65535, 99999, 99999.9, 999999, 9999999],

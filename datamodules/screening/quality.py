@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-
-from datamodules.errors import list_names
-from datamodules.panel.gaps import runs
-from datamodules.panel.panel import Panel
-from datamodules.settings import Fault
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.settings import Fault
 
 FEWEST_FLAT_STEPS = 7
 SPIKE_RANGES_ABOVE, SPIKE_RANGES_BELOW = 2, 1

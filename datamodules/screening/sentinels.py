@@ -2,8 +2,7 @@
 
 import numpy as np
 import pandas as pd
-
-from datamodules.panel.quantities import DEGREES, Measure, air_limits
+from metercast.datamodules.panel.quantities import DEGREES, Measure, air_limits
 
 NINES = [10**digits - rest for digits in range(2, 10) for rest in (1, 0.1, 0.01)]
 CODES = np.array([*NINES, 6999, 7777, 8888, 32766, 32767, 32768, 65535], np.float32)

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-
-from datamodules.panel.gaps import runs
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import Panel, take_steps
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import Panel, take_steps
 
 Kind = Literal["dropout", "stuck", "jump", "sign", "register", "scale"]
 REFERENCE_DAYS = 56
@@ -26,7 +25,7 @@ FEWEST_REGISTER_STEPS = 20
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Anomaly:
     row: int
     kind: Kind
     first: int
@@ -46,7 +45,7 @@ class Doubt:
         return is_outsized or self.kind in ("sign", "register")
 
 
-def find_doubts(panel: Panel, cutoff: int, history: int) -> list[Doubt]:
+def find_doubts(panel: Panel, cutoff: int, history: int) -> list[Anomaly]:
     """Judge the `history` steps before the cutoff by the weeks before them. Nothing later is read."""
     day = panel.grid.steps_per_day
     recent_days = -(-history // day)
@@ -59,7 +58,7 @@ def find_doubts(panel: Panel, cutoff: int, history: int) -> list[Doubt]:
             load = panel.load[chunk.start + row]
             since = start + first if first > max(0, -start) else _start_of(kind, load, start)
             if since is not None:
-                doubts.append(Doubt(chunk.start + row, kind, since, start + stop, size, ongoing))
+                doubts.append(Anomaly(chunk.start + row, kind, since, start + stop, size, ongoing))
     return doubts
 
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-
-from datamodules.panel.gaps import fill_from_past
-from datamodules.panel.quantities import DEGREES, WEATHER_UNITS, air_limits, convert
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.screening.climate import Climate, month_of
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.quantities import DEGREES, WEATHER_UNITS, air_limits, convert
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.screening.climate import CovariateStats, month_of
 
 # These are in degrees Celsius.
 UNIT_JUMP, IMPOSSIBLE_JUMP = 12, 25
@@ -26,7 +25,7 @@ FIX_THE_UNIT = "Convert the values, or state their unit in the column's name, in
 
 
 @dataclass(frozen=True)
-class CovariateDoubt:
+class CovariateAnomaly:
     kind: str
     rows: np.ndarray
     """bool [rows]"""
@@ -36,7 +35,7 @@ class CovariateDoubt:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class CovariateWindow:
     """Some days of a covariate. A model reads them from the position `read` on; the rest is context."""
 
     values: np.ndarray
@@ -44,7 +43,7 @@ class Stretch:
     first_step: int
     read: int
     grid: TimeGrid
-    climate: Climate
+    climate: CovariateStats
 
     @cached_property
     def season(self) -> np.ndarray:
@@ -56,17 +55,17 @@ class Stretch:
         row, at = np.unravel_index(flags.argmax(), flags.shape)
         return int(row), int(at) + self.read, self.grid.label(self.first_step + self.read + int(at))
 
-    def outside(self, flags: np.ndarray, low: float, high: float, cause: str = "") -> CovariateDoubt:
+    def outside(self, flags: np.ndarray, low: float, high: float, cause: str = "") -> CovariateAnomaly:
         row, at, time = self.example(flags)
         seen = f"{low:.4g} to {high:.4g}"
         problem = (
             f"has values far outside the training's {seen}, such as {self.values[row, at]:.4g} at {time}"
         )
         remedy = FIX_THE_UNIT if cause else "Check the values and their unit. If they are true, fit again."
-        return CovariateDoubt("range", np.asarray(flags.any(axis=1)), problem + cause, remedy)
+        return CovariateAnomaly("range", np.asarray(flags.any(axis=1)), problem + cause, remedy)
 
 
-def range_doubts(stretch: Stretch, is_weather: bool) -> Iterator[CovariateDoubt]:
+def range_doubts(stretch: CovariateWindow, is_weather: bool) -> Iterator[CovariateAnomaly]:
     """Judge a covariate that is no temperature of the air."""
     low, high, values = stretch.climate.low, stretch.climate.high, stretch.values[:, stretch.read :]
     span = high - low
@@ -81,7 +80,7 @@ def range_doubts(stretch: Stretch, is_weather: bool) -> Iterator[CovariateDoubt]
         yield stretch.outside(far, low, high)
 
 
-def temperature_doubts(stretch: Stretch, unit: str, warmer: np.ndarray) -> Iterator[CovariateDoubt]:
+def temperature_doubts(stretch: CovariateWindow, unit: str, warmer: np.ndarray) -> Iterator[CovariateAnomaly]:
     """Judge temperatures that should be in `unit`. Each row was `warmer` in training than all together."""
     values, degree = stretch.values, 1 / WEATHER_UNITS[unit].size
     others = [other for other in DEGREES if other != unit]
@@ -100,15 +99,15 @@ def temperature_doubts(stretch: Stretch, unit: str, warmer: np.ndarray) -> Itera
         at, time = read[0], stretch.grid.label(stretch.first_step + int(steps[read[0]]))
         problem = f"has a jump such as from {earlier[at]:.4g} to {later[at]:.4g} at {time}{causes[at]}"
         remedy = FIX_THE_UNIT if causes[at] else "Correct the values."
-        yield CovariateDoubt("jump", np.asarray(jumps[:, stretch.read + 1 :].any(axis=1)), problem, remedy)
+        yield CovariateAnomaly("jump", np.asarray(jumps[:, stretch.read + 1 :].any(axis=1)), problem, remedy)
     yield from _level_doubts(stretch, unit, warmer, jumps)
     yield from _extreme_doubts(stretch, unit)
     yield from _flat_doubts(stretch, changes == 0)
 
 
 def _level_doubts(
-    stretch: Stretch, unit: str, warmer: np.ndarray, jumps: np.ndarray
-) -> Iterator[CovariateDoubt]:
+    stretch: CovariateWindow, unit: str, warmer: np.ndarray, jumps: np.ndarray
+) -> Iterator[CovariateAnomaly]:
     """Ask whether another unit explains the mean since the last jump, which a short spell hardly moves."""
     values, climate, jumped = stretch.values, stretch.climate, jumps.any(axis=1)
     counted = ~np.isnan(values)
@@ -133,10 +132,10 @@ def _level_doubts(
                 f"looks like {other}, and the training's like {unit}: its mean is about "
                 f"{mean[rows][0]:.0f} where {usual[rows][0]:.0f} is usual"
             )
-            yield CovariateDoubt(other, rows, problem, FIX_THE_UNIT)
+            yield CovariateAnomaly(other, rows, problem, FIX_THE_UNIT)
 
 
-def _extreme_doubts(stretch: Stretch, unit: str) -> Iterator[CovariateDoubt]:
+def _extreme_doubts(stretch: CovariateWindow, unit: str) -> Iterator[CovariateAnomaly]:
     climate, values, degree = stretch.climate, stretch.values[:, stretch.read :], 1 / WEATHER_UNITS[unit].size
     low, _, high = stretch.season[:, stretch.read :]
     unseen = np.isnan(low)
@@ -154,7 +153,7 @@ def _extreme_doubts(stretch: Stretch, unit: str) -> Iterator[CovariateDoubt]:
         yield stretch.outside(far, lowest, highest, f", as if in {fitting[0]}" if fitting else "")
 
 
-def _flat_doubts(stretch: Stretch, unchanged: np.ndarray) -> Iterator[CovariateDoubt]:
+def _flat_doubts(stretch: CovariateWindow, unchanged: np.ndarray) -> Iterator[CovariateAnomaly]:
     """A feed that fails writes zeros, or repeats its last value."""
     day, usual = stretch.grid.steps_per_day, max(2 * stretch.climate.long_flat, 6)
     most_zeros, most = max(usual, day * 5 // 6), max(usual, 2 * day)
@@ -166,4 +165,4 @@ def _flat_doubts(stretch: Stretch, unchanged: np.ndarray) -> Iterator[CovariateD
     if (stuck := stuck[:, stretch.read :]).any():
         row, at, time = stretch.example(stuck)
         problem = f"is stuck at one value, such as {stretch.values[row, at]:.4g} around {time}"
-        yield CovariateDoubt("stuck", np.asarray(stuck.any(axis=1)), problem, "Correct the values.")
+        yield CovariateAnomaly("stuck", np.asarray(stuck.any(axis=1)), problem, "Correct the values.")

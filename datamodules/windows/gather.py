@@ -8,16 +8,15 @@ from itertools import product
 
 import numpy as np
 import torch
+from metercast.datamodules.batch import Batch
+from metercast.datamodules.panel.calendar import build_calendar, contextual_features
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.mapped import derive, row_chunks
+from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from metercast.datamodules.preparation.preparation import Preparation
+from metercast.datamodules.preparation.scaling import Scaler, first_negatives
 from scipy import sparse
 from torch import Tensor
-
-from datamodules.batch import Batch
-from datamodules.panel.calendar import build_calendar, contextual_features
-from datamodules.panel.gaps import fill_from_past
-from datamodules.panel.mapped import derive, row_chunks
-from datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
-from datamodules.preparation.preparation import Preparation
-from datamodules.preparation.scaling import Scaler, first_negatives
 
 MOST_OF_A_GPU = 0.5
 """The share of a GPU's free memory that the data may take."""

@@ -7,15 +7,14 @@ from itertools import chain, islice, repeat
 
 import numpy as np
 import torch
+from metercast.datamodules import ranks
+from metercast.datamodules.batch import Batch, PlacedBatch
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.preparation.preparation import derive_seed
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.datamodules.preparation.splits import GOLDEN_SECTION
+from metercast.datamodules.windows.windows import IndexedBatch, Windows
 from torch import Tensor
-
-from datamodules import ranks
-from datamodules.batch import Batch, PlacedBatch
-from datamodules.errors import InputError
-from datamodules.preparation.preparation import derive_seed
-from datamodules.preparation.schedule import Schedule
-from datamodules.preparation.splits import GOLDEN_SECTION
-from datamodules.windows.windows import LocatedBatch, Windows
 
 VALUES_PER_CUT = 2**21
 MOST_STEPS_PER_CUT = 8
@@ -178,7 +177,7 @@ class ScoringLoader:
         batches = sum(math.ceil(len(windows) / self.batch_size) for windows in self.windows)
         return math.ceil(batches / ranks.count()) if self.shared else batches
 
-    def __iter__(self) -> Iterator[LocatedBatch | None]:
+    def __iter__(self) -> Iterator[IndexedBatch | None]:
         every = ((windows, chunk) for windows in self.windows for chunk in windows.in_order(self.batch_size))
         turns = islice(every, ranks.own(), None, ranks.count()) if self.shared else every
         return islice(chain((self._cut(*turn) for turn in turns), repeat(None)), len(self))
@@ -194,7 +193,7 @@ class ScoringLoader:
         order = self.schedule.by_time_of_day(self.windows[0].gatherer.day)
         return replace(self, windows=[windows.reordered(order) for windows in self.windows])
 
-    def _cut(self, windows: Windows, positions: np.ndarray) -> LocatedBatch:
+    def _cut(self, windows: Windows, positions: np.ndarray) -> IndexedBatch:
         located = windows.cut(positions)
         timed, covariates = self.schedule.at(located.origins), located.batch.future_covariates
         # The daily job has no weather beyond its day, so a backtest must not read any there either.

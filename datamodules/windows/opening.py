@@ -5,25 +5,35 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError
-from datamodules.panel.panel import Panel, rows_of, take_rows
-from datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time
-from datamodules.preparation.defaults import LOOKBACK_DAYS, check_part_fits, complete_settings
-from datamodules.preparation.inheritance import inherit
-from datamodules.preparation.matching import as_trained, check_horizon_covered, has_all_covariates, read_for
-from datamodules.preparation.preparation import Preparation, TrainedOn
-from datamodules.preparation.schedule import Schedule, Timing
-from datamodules.preparation.splits import Part, Split, checkpoint_step, first_unseen_step, make_split
-from datamodules.readers.expectations import Expectations
-from datamodules.readers.formats.documents import find_files
-from datamodules.readers.source import read_panel
-from datamodules.settings import DataSettings, SourceSettings
-from datamodules.windows.windowed import ModelNeeds, WindowedData
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
+from metercast.datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time
+from metercast.datamodules.preparation.defaults import LOOKBACK_DAYS, check_part_fits, complete_settings
+from metercast.datamodules.preparation.inheritance import inherit
+from metercast.datamodules.preparation.matching import (
+    as_trained,
+    check_horizon_covered,
+    has_all_covariates,
+    read_for,
+)
+from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
+from metercast.datamodules.preparation.schedule import Schedule, Timing
+from metercast.datamodules.preparation.splits import (
+    Part,
+    Split,
+    checkpoint_step,
+    first_unseen_step,
+    make_split,
+)
+from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.settings import DataSettings, SourceSettings
+from metercast.datamodules.windows.windowed import ModelNeeds, WindowedData
 
 MOST_DAYS_PAST_THE_DATA = 366
 MOST_REMEMBERED_PANELS = 4
-Reader = Callable[[SourceSettings, Expectations | None], Panel]
+Reader = Callable[[SourceSettings, TrainingSchema | None], Panel]
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,7 @@ class RememberingReader:
     def __init__(self) -> None:
         self._panels: dict[str, Panel] = {}
 
-    def __call__(self, settings: SourceSettings, trained: Expectations | None = None) -> Panel:
+    def __call__(self, settings: SourceSettings, trained: TrainingSchema | None = None) -> Panel:
         source = settings.with_absolute_paths()
         key = repr(([getattr(source, field.name) for field in fields(SourceSettings)], trained))
         panel = self._panels.pop(key, None) or read_panel(settings, trained)

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
-
-from datamodules.messages import count
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import Panel, take_steps
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.screening.findings import Finding
-from datamodules.screening.suspects import Doubt, Kind, find_doubts
-from datamodules.windows.windowed import WindowedData
+from metercast.datamodules.messages import count
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import Panel, take_steps
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.screening.findings import Finding
+from metercast.datamodules.screening.suspects import Anomaly, Kind, find_doubts
+from metercast.datamodules.windows.windowed import WindowedData
 
 MOST_TIMES_THE_TRAINING, LEAST_OF_THE_TRAINING = 50, 1 / 200
 """A building can be emptied, and a level can rise tenfold. Beyond these, a meter has another unit."""
@@ -36,7 +35,7 @@ def gap_findings(data: WindowedData) -> Iterator[Finding]:
         yield Finding(rows, "stale", f"Its usable readings stop at {panel.grid.label(end)}.")
 
 
-def reading_doubts(data: WindowedData) -> list[Doubt]:
+def reading_doubts(data: WindowedData) -> list[Anomaly]:
     """Return the doubts about what the model reads, and about the week that a rule would repeat."""
     cutoff, history = int(data.wanted.cutoffs[0]), max(data.history, data.panel.grid.steps_per_week)
     doubts = find_doubts(data.panel, cutoff, history)
@@ -46,7 +45,7 @@ def reading_doubts(data: WindowedData) -> list[Doubt]:
     return doubts + [doubt for doubt in _unlike_the_training(data, cutoff) if doubt.row not in explained]
 
 
-def describe_doubt(doubt: Doubt, panel: Panel) -> str:
+def describe_doubt(doubt: Anomaly, panel: Panel) -> str:
     start, end = _label(panel.grid, doubt.first), _label(panel.grid, doubt.stop)
     when = f"since {start}" if doubt.ongoing else f"from {start} to {end}"
     return {
@@ -59,7 +58,7 @@ def describe_doubt(doubt: Doubt, panel: Panel) -> str:
     }[doubt.kind]
 
 
-def _unlike_the_training(data: WindowedData, cutoff: int) -> Iterator[Doubt]:
+def _unlike_the_training(data: WindowedData, cutoff: int) -> Iterator[Anomaly]:
     """Find a scale or a sign that is wrong throughout, where a meter's own past cannot show it."""
     panel, week = data.panel, data.panel.grid.steps_per_week
     trained = data.preparation.scaler.take(data.trained_rows)
@@ -84,7 +83,9 @@ def _unlike_the_training(data: WindowedData, cutoff: int) -> Iterator[Doubt]:
                 is_normal = np.abs(past) > middle if ratio[at] < 1 else (past != 0) & (np.abs(past) < middle)
             first = int(np.flatnonzero(is_normal).max(initial=np.isnan(past).argmin() - 1)) + 1
             kind: Kind = "sign" if is_flipped[at] else "scale"
-            yield Doubt(row, kind, min(first, max(0, cutoff - week)), cutoff, float(ratio[at]), ongoing=True)
+            yield Anomaly(
+                row, kind, min(first, max(0, cutoff - week)), cutoff, float(ratio[at]), ongoing=True
+            )
 
 
 def _by_value(values: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -7,20 +7,19 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
+from metercast.datamodules.preparation.defaults import origins_per_batch
+from metercast.datamodules.preparation.preparation import Preparation, TrainedOn, learnable
+from metercast.datamodules.preparation.scaling import without_outgrown
+from metercast.datamodules.preparation.schedule import Schedule, Timing
+from metercast.datamodules.preparation.splits import Part, Split, even_sample
+from metercast.datamodules.windows.gather import Gatherer
+from metercast.datamodules.windows.loaders import Augmentation, ScoringLoader, TrainingLoader
+from metercast.datamodules.windows.windows import Group, WindowRule, Windows
 from scipy import sparse
 from torch import Tensor
-
-from datamodules.batch import Dimensions, Reach
-from datamodules.errors import InputError
-from datamodules.panel.panel import Panel, rows_of, take_rows
-from datamodules.preparation.defaults import origins_per_batch
-from datamodules.preparation.preparation import Preparation, TrainedOn, learnable
-from datamodules.preparation.scaling import without_outgrown
-from datamodules.preparation.schedule import Schedule, Timing
-from datamodules.preparation.splits import Part, Split, even_sample
-from datamodules.windows.gather import Gatherer
-from datamodules.windows.loaders import Augmentation, ScoringLoader, TrainingLoader
-from datamodules.windows.windows import Group, WindowRule, Windows
 
 FEWEST_THINNED_ORIGINS = 50
 

@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from metercast.datamodules.batch import Batch
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.datamodules.preparation.splits import even_sample
+from metercast.datamodules.windows.gather import Gatherer, Scaling
+from metercast.strategies.clustering import load_shapes, nearest
+from metercast.strategies.grouping import Grouping
 from torch import Tensor
-
-from datamodules.batch import Batch
-from datamodules.panel.gaps import runs
-from datamodules.panel.mapped import row_chunks
-from datamodules.preparation.schedule import Schedule
-from datamodules.preparation.splits import even_sample
-from datamodules.windows.gather import Gatherer, Scaling
-from strategies.clustering import load_shapes, nearest
-from strategies.grouping import Grouping
 
 WindowRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Maps a [..., channels, steps] mask of readings, and origins, to a [..., channels, origins] mask."""
@@ -60,7 +59,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class LocatedBatch:
+class IndexedBatch:
     """A Batch with what turns its forecasts into real units and files them."""
 
     batch: Batch
@@ -144,10 +143,10 @@ class Windows:
         rows, series = self.group.rows[member], self.group.series[member]
         return torch.from_numpy(rows), torch.from_numpy(origins), torch.from_numpy(series)
 
-    def cut(self, positions: np.ndarray) -> LocatedBatch:
+    def cut(self, positions: np.ndarray) -> IndexedBatch:
         rows, origins, series = self.locate(positions)
         batch, scaling = self.gatherer.batch(rows, origins, series)
-        return LocatedBatch(batch, scaling, self.group.model, rows, origins, self.gatherer)
+        return IndexedBatch(batch, scaling, self.group.model, rows, origins, self.gatherer)
 
     def in_order(self, size: int) -> Iterator[np.ndarray]:
         """Yield the numbers of all windows, in chunks of this size."""

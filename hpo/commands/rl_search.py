@@ -8,22 +8,24 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import Conflict, InputError, list_names
-from datamodules.messages import count, log, log_notes
-from datamodules.panel.timegrid import parse_duration
-from datamodules.progress import ProgressBar
-from datamodules.windows.opening import Reader, RememberingReader
-from datamodules.windows.windowed import WindowedData
-from hpo.pictures import agent_figures, agent_overview, importance_section
-from hpo.results import check_results, describe_settings, trials_table, write_results
-from hpo.rl.agent import AgentSettings
-from hpo.rl.bins import Bins
-from hpo.rl.environment import STEERED, EpisodeSettings, SharedWeights
-from hpo.rl.rlidt import Rlidt, read_agent
-from hpo.spaces.identity import Identity, check_unchanged, identity_of
-from hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
-from hpo.studies.worker import quiet_optuna
-from lightning_modules.models.transformers import RLIDTTransformer
+from metercast.datamodules.errors import Conflict, InputError, list_names
+from metercast.datamodules.messages import count
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.panel.timegrid import parse_duration
+from metercast.datamodules.progress import ProgressBar
+from metercast.datamodules.windows.opening import Reader, RememberingReader
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.hpo.pictures import agent_figures, agent_overview, importance_section
+from metercast.hpo.results import check_results, describe_settings, trials_table, write_results
+from metercast.hpo.rl.agent import AgentSettings
+from metercast.hpo.rl.bins import Bins
+from metercast.hpo.rl.environment import STEERED, EpisodeSettings, SharedWeights
+from metercast.hpo.rl.rlidt import Rlidt, read_agent
+from metercast.hpo.spaces.identity import Identity, check_unchanged, identity_of
+from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
+from metercast.hpo.studies.worker import quiet_optuna
+from metercast.lightning_modules.models.transformers import RLIDTTransformer
+
 from metercast.config.layers import FlatSettings
 from metercast.config.memory import refusing_lack_of_memory
 from metercast.config.resolving import resolve

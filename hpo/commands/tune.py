@@ -10,21 +10,22 @@ from typing import Literal
 
 import optuna
 from filelock import FileLock
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import count
+from metercast.datamodules.notes import log, silenced
+from metercast.datamodules.panel.timegrid import parse_duration
+from metercast.datamodules.preparation.preparation import derive_seed
+from metercast.datamodules.windows.opening import RememberingReader
+from metercast.hpo.pictures import history_section, importance_section
+from metercast.hpo.results import check_results, describe_settings, trials_table, write_results
+from metercast.hpo.spaces.identity import identity_of
+from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
+from metercast.hpo.studies.samplers import grid_size, sampler_name
+from metercast.hpo.studies.storage import Storage, check_identity
+from metercast.hpo.studies.trials import is_counted, note_of
+from metercast.hpo.studies.worker import Budget, Worker, extra_workers, quiet_optuna
 from optuna.trial import TrialState
 
-from datamodules.errors import InputError
-from datamodules.messages import count, log, silenced
-from datamodules.panel.timegrid import parse_duration
-from datamodules.preparation.preparation import derive_seed
-from datamodules.windows.opening import RememberingReader
-from hpo.pictures import history_section, importance_section
-from hpo.results import check_results, describe_settings, trials_table, write_results
-from hpo.spaces.identity import identity_of
-from hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
-from hpo.studies.samplers import grid_size, sampler_name
-from hpo.studies.storage import Storage, check_identity
-from hpo.studies.trials import is_counted, note_of
-from hpo.studies.worker import Budget, Worker, extra_workers, quiet_optuna
 from metercast.reports.terminal import format_figure
 from metercast.storage.folders import LOCK_FILE, starts_with
 from metercast.training.cluster import leave_cluster

@@ -9,18 +9,18 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import silenced
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.checkpoints import StoredConfig
+from metercast.lightning_modules.models.transformers import RLIDTTransformer
+from metercast.lightning_modules.networks.parts import ByteDropout
+from metercast.lightning_modules.networks.transformers.attention import Attention
+from metercast.lightning_modules.networks.transformers.encoder_decoder import Core
+from metercast.lightning_modules.neural import Diverged
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datamodules.errors import InputError
-from datamodules.messages import silenced
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.checkpoints import StoredConfig
-from lightning_modules.models.transformers import RLIDTTransformer
-from lightning_modules.networks.parts import ByteDropout
-from lightning_modules.networks.transformers.attention import Attention
-from lightning_modules.networks.transformers.encoder_decoder import Core
-from lightning_modules.neural import Diverged
 from metercast.config.layers import FlatSettings
 from metercast.config.run_config import TrainerArguments
 from metercast.training.trainers import device_of, machine_settings

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jsonargparse import Namespace
+from metercast.datamodules.errors import Conflict, InputError, suggest
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.settings import Trait, settings_with
+from metercast.datamodules.windows.opening import Reader
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.hpo.spaces.space import Space, read_space
+from metercast.lightning_modules.arguments import default_arguments
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, is_built_in
 
-from datamodules.errors import Conflict, InputError, suggest
-from datamodules.messages import log, log_notes
-from datamodules.preparation.splits import Part
-from datamodules.settings import Trait, settings_with
-from datamodules.windows.opening import Reader
-from datamodules.windows.windowed import WindowedData
-from hpo.spaces.space import Space, read_space
-from lightning_modules.arguments import default_arguments
-from lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, is_built_in
 from metercast.config.layers import (
     HELP_FLAGS,
     FlatSettings,

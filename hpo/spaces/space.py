@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import InputError, suggest
-from hpo.spaces.distributions import Parameter, read_parameter
+from metercast.datamodules.errors import InputError, suggest
+from metercast.hpo.spaces.distributions import Parameter, read_parameter
+
 from metercast.config.layers import read_yaml
 
 DESCRIPTIVE_SECTIONS = ("program", "entity", "project", "name", "description")

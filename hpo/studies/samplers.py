@@ -2,15 +2,14 @@
 
 import math
 
+from metercast.datamodules.errors import InputError
+from metercast.hpo.rl.sampler import ReinforceSampler
+from metercast.hpo.spaces.distributions import Parameter
+from metercast.hpo.spaces.search import Search
+from metercast.hpo.spaces.space import Hyperband
 from optuna import Study, pruners, samplers
 from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial
-
-from datamodules.errors import InputError
-from hpo.rl.sampler import ReinforceSampler
-from hpo.spaces.distributions import Parameter
-from hpo.spaces.search import Search
-from hpo.spaces.space import Hyperband
 
 RANDOM_TRIALS_FIRST = 8
 VALIDATIONS_BEFORE_PRUNING = 4

@@ -12,17 +12,17 @@ from multiprocessing.synchronize import Lock
 
 import optuna
 import torch
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log
+from metercast.datamodules.preparation.preparation import derive_seed
+from metercast.datamodules.windows.opening import Reader
+from metercast.hpo.results import describe_settings
+from metercast.hpo.spaces.search import Search
+from metercast.hpo.studies.samplers import build_pruner, build_sampler, grid_size
+from metercast.hpo.studies.storage import Storage
+from metercast.hpo.studies.trials import TrialFailed, draw_settings, is_counted, note_of, run_trial
 from optuna.trial import FrozenTrial, TrialState
 
-from datamodules.errors import InputError
-from datamodules.messages import log
-from datamodules.preparation.preparation import derive_seed
-from datamodules.windows.opening import Reader
-from hpo.results import describe_settings
-from hpo.spaces.search import Search
-from hpo.studies.samplers import build_pruner, build_sampler, grid_size
-from hpo.studies.storage import Storage
-from hpo.studies.trials import TrialFailed, draw_settings, is_counted, note_of, run_trial
 from metercast.reports.terminal import format_figure
 from metercast.training.cluster import visible_gpus
 from metercast.training.fitting import describe_failure

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from metercast.datamodules.panel.timegrid import HOUR, TimeGrid
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.lightning_modules.forecasts.forecast import Forecast
 from torch import Tensor
-
-from datamodules.panel.timegrid import HOUR, TimeGrid
-from datamodules.preparation.schedule import Schedule
-from lightning_modules.forecasts.forecast import Forecast
 
 SUMS = ("points", "absolute", "scaled_points", "scaled_absolute")
 PEAK_SUMS = ("peaks", "peak_absolute", "peak_hours")

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
-
-from lightning_modules.forecasts.days import MOST_DAYS, Days
-from lightning_modules.forecasts.forecast import Intervals
-from lightning_modules.forecasts.intervals import (
+from metercast.lightning_modules.forecasts.days import MOST_DAYS, Days
+from metercast.lightning_modules.forecasts.forecast import Intervals
+from metercast.lightning_modules.forecasts.intervals import (
     Calibration,
     guides_from,
     least_distances,
@@ -17,14 +15,15 @@ from lightning_modules.forecasts.intervals import (
     shortness,
     sides,
 )
-from lightning_modules.networks.wrappers import restlessness
+from metercast.lightning_modules.networks.wrappers import restlessness
+from torch import Tensor
 
 DAYS_FOR_A_DISTRIBUTION = 2
 """A model that knows its distribution has learned from short histories, but from none under a day."""
 
 
 @dataclass(frozen=True)
-class Draft:
+class RawForecast:
     """Some windows' outputs and lookbacks. `predict` and an exported model finish them alike."""
 
     outputs: Tensor

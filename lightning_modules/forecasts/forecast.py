@@ -5,10 +5,9 @@ from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import torch
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.datamodules.windows.gather import Gatherer
 from torch import Tensor
-
-from datamodules.preparation.schedule import Schedule
-from datamodules.windows.gather import Gatherer
 
 
 @dataclass

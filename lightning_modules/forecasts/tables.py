@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecasts.forecast import Forecast
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecasts.forecast import Forecast
 
 
 def meters_table(

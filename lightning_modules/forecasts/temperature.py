@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from datamodules.panel.panel import take_steps
-from datamodules.panel.quantities import convert
-from datamodules.preparation.covariate_norms import covariate_norms
-from datamodules.preparation.temperature import air_temperatures
-from datamodules.windows.windowed import WindowedData
+from metercast.datamodules.covariates.checks import covariate_norms
+from metercast.datamodules.covariates.temperature import air_temperatures
+from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.panel.quantities import convert
+from metercast.datamodules.windows.windowed import WindowedData
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from metercast.datamodules.batch import Batch, Dimensions, Reach
+from metercast.datamodules.windows.windows import Windows
+from metercast.lightning_modules.arguments import require
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.models.published import BUILDING_LOAD, TRAINING_STRATEGIES
+from metercast.lightning_modules.networks.baselines import Regression, Repeat, WeeklyMeans
 from torch import Tensor, nn
-
-from datamodules.batch import Batch, Dimensions, Reach
-from datamodules.windows.windows import Windows
-from lightning_modules.arguments import require
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.models.published import BUILDING_LOAD, TRAINING_STRATEGIES
-from lightning_modules.networks.baselines import Regression, Repeat, WeeklyMeans
 
 FEATURES_PER_CHUNK = 2**21
 

@@ -13,21 +13,20 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.datamodule import LoadDataModule
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.notes import log
+from metercast.lightning_modules.arguments import default_arguments, require
+from metercast.lightning_modules.calibration import trust_in_validation
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, find_model, models
+from metercast.lightning_modules.checkpoints import Checkpoint
+from metercast.lightning_modules.forecaster import Forecaster, Refit, StepPlan
+from metercast.lightning_modules.networks.ensembles import Weighted
+from metercast.lightning_modules.neural import NeuralForecaster
+from metercast.lightning_modules.transfer import FINE_TUNING_SHARE, handed_down
 from scipy.optimize import minimize
 from torch import nn
-
-from datamodules.batch import Dimensions, Reach
-from datamodules.datamodule import LoadDataModule
-from datamodules.errors import InputError, suggest
-from datamodules.messages import log
-from lightning_modules.arguments import default_arguments, require
-from lightning_modules.calibration import trust_in_validation
-from lightning_modules.catalogue import GENERAL_MODEL, find_model, models
-from lightning_modules.checkpoints import Checkpoint
-from lightning_modules.forecaster import Forecaster, Refit, StepPlan
-from lightning_modules.networks.ensembles import Weighted
-from lightning_modules.neural import NeuralForecaster
-from lightning_modules.transfer import FINE_TUNING_SHARE, handed_down
 
 MOST_POINTS = 2 * 10**7
 MEMBERS_OF_NULL = (GENERAL_MODEL, "LinearRegression")
@@ -59,7 +58,7 @@ class Blend(Forecaster):
         # No submodules: only their networks are part of this model.
         self._members = [_member(entry) for entry in members or MEMBERS_OF_NULL]
         self.fewest_calibration_windows = min(member.fewest_calibration_windows for member in self._members)
-        self.is_pretrained = any(member.is_pretrained for member in self._members)
+        self.has_external_weights = any(member.has_external_weights for member in self._members)
         self._guide = next((at for at, member in enumerate(self._members) if member.knows_distribution), None)
         self.knows_distribution = self._guide is not None
 
@@ -77,7 +76,7 @@ class Blend(Forecaster):
         return float(weights @ torch.tensor([member.share_of_median() for member in self._members]))
 
     def parameter_count(self) -> int:
-        pretrained = [member for member in self._members if member.is_pretrained]
+        pretrained = [member for member in self._members if member.has_external_weights]
         return super().parameter_count() + sum(member.parameter_count() for member in pretrained)
 
     def reach(self, steps_per_day: int) -> Reach:

@@ -7,12 +7,11 @@ from functools import lru_cache
 from typing import Any
 
 import torch
+from metercast.datamodules.batch import Batch, Dimensions, Reach
+from metercast.datamodules.errors import InputError
+from metercast.lightning_modules.arguments import require_sizes
+from metercast.lightning_modules.forecaster import Forecaster
 from torch import Tensor, nn
-
-from datamodules.batch import Batch, Dimensions, Reach
-from datamodules.errors import InputError
-from lightning_modules.arguments import require_sizes
-from lightning_modules.forecaster import Forecaster
 
 
 class Chronos(Forecaster):
@@ -26,7 +25,7 @@ class Chronos(Forecaster):
 
     source = "Ansari et al."
     fitted_by = "pretraining"
-    is_pretrained = True
+    has_external_weights = True
     reads_covariates = "all"
     batch_size = 16
     fewest_calibration_windows = 1000

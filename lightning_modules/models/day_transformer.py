@@ -2,19 +2,18 @@
 
 from typing import Any
 
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.covariates.temperature import air_temperatures
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.arguments import require, require_sizes
+from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
+from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
+from metercast.lightning_modules.networks.day_transformer.windows import DaysOfWindows
+from metercast.lightning_modules.networks.wrappers import WithCovariates
+from metercast.lightning_modules.neural import NeuralForecaster
+from metercast.lightning_modules.pretrained.weights import NEWEST, read_weights
 from torch import nn
-
-from datamodules.batch import Dimensions, Reach
-from datamodules.errors import InputError, list_names
-from datamodules.preparation.temperature import air_temperatures
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.arguments import require, require_sizes
-from lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
-from lightning_modules.networks.day_transformer.network import DayNetwork
-from lightning_modules.networks.day_transformer.windows import DaysOfWindows
-from lightning_modules.networks.wrappers import WithCovariates
-from lightning_modules.neural import NeuralForecaster
-from lightning_modules.pretrained.weights import NEWEST, read_weights
 
 FINEST_MINUTES = 5
 

@@ -2,12 +2,11 @@
 
 from typing import Any
 
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.lightning_modules.arguments import require, require_rates, require_sizes
+from metercast.lightning_modules.models.published import RLIDT, TRAINING_STRATEGIES, PublishedForecaster
+from metercast.lightning_modules.networks.feedforward import Form, LinearMap, Perceptron, TemporalConvolutions
 from torch import nn
-
-from datamodules.batch import Dimensions, Reach
-from lightning_modules.arguments import require, require_rates, require_sizes
-from lightning_modules.models.published import RLIDT, TRAINING_STRATEGIES, PublishedForecaster
-from lightning_modules.networks.feedforward import Form, LinearMap, Perceptron, TemporalConvolutions
 
 
 class MLP(PublishedForecaster):

@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.windows.windows import Windows
+from metercast.lightning_modules import private_api
+from metercast.lightning_modules.arguments import require, require_sizes
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.models.random_forest import sampled_batches, trees_as_tensors
+from metercast.lightning_modules.networks.boosted_trees import DAYS, BoostedTrees
 from torch import Tensor, nn
-
-from datamodules.batch import Dimensions, Reach
-from datamodules.windows.windows import Windows
-from lightning_modules import private_api
-from lightning_modules.arguments import require, require_sizes
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.models.random_forest import sampled_batches, trees_as_tensors
-from lightning_modules.networks.boosted_trees import DAYS, BoostedTrees
 
 POINTS_PER_CHUNK = 2**15
 

@@ -4,19 +4,18 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
-from torch import nn
-
-from datamodules.batch import Dimensions
-from lightning_modules.arguments import require_sizes
-from lightning_modules.models.published import PublishedForecaster, layer_settings
-from lightning_modules.networks.transformers.autoformer import (
+from metercast.datamodules.batch import Dimensions
+from metercast.lightning_modules.arguments import require_sizes
+from metercast.lightning_modules.models.published import PublishedForecaster, layer_settings
+from metercast.lightning_modules.networks.transformers.autoformer import (
     AutoCorrelation,
     Blocks,
     DecompositionTransformer,
 )
-from lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
-from lightning_modules.networks.transformers.informer import InformerNetwork
-from lightning_modules.networks.transformers.wavelets import WaveletBlock
+from metercast.lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
+from metercast.lightning_modules.networks.transformers.informer import InformerNetwork
+from metercast.lightning_modules.networks.transformers.wavelets import WaveletBlock
+from torch import nn
 
 
 class LongSequenceForecaster(PublishedForecaster):

@@ -3,12 +3,11 @@
 from dataclasses import replace
 from typing import Any, Literal
 
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.lightning_modules.arguments import require
+from metercast.lightning_modules.networks.profile_mlp import Design, ProfileNetwork, recent_steps
+from metercast.lightning_modules.neural import NeuralForecaster
 from torch import nn
-
-from datamodules.batch import Dimensions, Reach
-from lightning_modules.arguments import require
-from lightning_modules.networks.profile_mlp import Design, ProfileNetwork, recent_steps
-from lightning_modules.neural import NeuralForecaster
 
 
 class ProfileMLP(NeuralForecaster):

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from metercast.datamodules.batch import Batch, Dimensions, Reach
+from metercast.datamodules.windows.loaders import Shuffle
+from metercast.datamodules.windows.windows import Windows
+from metercast.lightning_modules.arguments import require, require_sizes
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.models.published import BUILDING_LOAD
+from metercast.lightning_modules.networks.baselines import Forest
 from torch import Tensor, nn
-
-from datamodules.batch import Batch, Dimensions, Reach
-from datamodules.windows.loaders import Shuffle
-from datamodules.windows.windows import Windows
-from lightning_modules.arguments import require, require_sizes
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.models.published import BUILDING_LOAD
-from lightning_modules.networks.baselines import Forest
 
 ROWS_PER_CHUNK = 4096
 

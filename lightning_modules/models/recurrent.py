@@ -2,13 +2,17 @@
 
 from typing import Any
 
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.lightning_modules.arguments import require_rates, require_sizes
+from metercast.lightning_modules.models.published import (
+    LHEUREUX,
+    RLIDT,
+    TRAINING_STRATEGIES,
+    PublishedForecaster,
+)
+from metercast.lightning_modules.networks.parts import Decoding
+from metercast.lightning_modules.networks.recurrent import EncoderDecoderGRU, Recurrent
 from torch import nn
-
-from datamodules.batch import Dimensions, Reach
-from lightning_modules.arguments import require_rates, require_sizes
-from lightning_modules.models.published import LHEUREUX, RLIDT, TRAINING_STRATEGIES, PublishedForecaster
-from lightning_modules.networks.parts import Decoding
-from lightning_modules.networks.recurrent import EncoderDecoderGRU, Recurrent
 
 
 class RecurrentForecaster(PublishedForecaster):

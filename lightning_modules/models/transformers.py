@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from torch import nn
-
-from datamodules.batch import Dimensions, Reach
-from lightning_modules.arguments import require, require_sizes
-from lightning_modules.models.published import (
+from metercast.datamodules.batch import Dimensions, Reach
+from metercast.lightning_modules.arguments import require, require_sizes
+from metercast.lightning_modules.models.published import (
     BUILDING_LOAD,
     LHEUREUX,
     RLIDT,
@@ -14,11 +12,15 @@ from lightning_modules.models.published import (
     PublishedForecaster,
     layer_settings,
 )
-from lightning_modules.networks.parts import Decoding
-from lightning_modules.networks.transformers.autoregressive import StepByStep
-from lightning_modules.networks.transformers.encoder_decoder import ContextTransformer, EncoderDecoder
-from lightning_modules.networks.transformers.patch_tst import PatchTransformer
-from lightning_modules.networks.transformers.tft import TemporalFusion
+from metercast.lightning_modules.networks.parts import Decoding
+from metercast.lightning_modules.networks.transformers.autoregressive import StepByStep
+from metercast.lightning_modules.networks.transformers.encoder_decoder import (
+    ContextTransformer,
+    EncoderDecoder,
+)
+from metercast.lightning_modules.networks.transformers.patch_tst import PatchTransformer
+from metercast.lightning_modules.networks.transformers.tft import TemporalFusion
+from torch import nn
 
 
 class Transformer(PublishedForecaster):

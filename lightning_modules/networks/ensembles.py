@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
+from metercast.datamodules.batch import Batch
 from torch import Tensor, nn
 from torch.func import functional_call
-
-from datamodules.batch import Batch
 
 
 class Stack(nn.Module):

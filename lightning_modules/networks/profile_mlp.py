@@ -7,11 +7,15 @@ forecasts step by step, so that it need not learn to copy a day's shape through 
 from dataclasses import dataclass
 
 import torch
+from metercast.datamodules.batch import TIME_OF_WEEK, WORKDAY, Batch, Dimensions
+from metercast.lightning_modules.networks.parts import (
+    ProfileTable,
+    starting_at_zero,
+    window_level,
+    with_some_unseen,
+)
 from torch import Tensor, nn
 from torch.nn import functional
-
-from datamodules.batch import TIME_OF_WEEK, WORKDAY, Batch, Dimensions
-from lightning_modules.networks.parts import ProfileTable, starting_at_zero, window_level, with_some_unseen
 
 KNEE = 0.15
 """As a share of the mean height above the base, for a window that moves by that height at each step."""

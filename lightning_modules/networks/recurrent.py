@@ -2,10 +2,9 @@
 the sequence-to-sequence GRU of Sehovac et al., which is L'Heureux et al.'s baseline."""
 
 import torch
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import Decoding, past_steps, recur, true_loads
 from torch import Tensor, nn
-
-from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import Decoding, past_steps, recur, true_loads
 
 
 class Recurrent(nn.Module):

@@ -4,11 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import (
+    ProfileTable,
+    starting_at_zero,
+    window_level,
+    with_some_unseen,
+)
 from torch import Tensor, nn
 from torch.nn import functional
-
-from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import ProfileTable, starting_at_zero, window_level, with_some_unseen
 
 COVARIATE_HIDDEN = 16
 QUANTILE_HIDDEN = 16

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from metercast.datamodules.errors import InputError, list_names
+from metercast.lightning_modules.checkpoints import read_checkpoint, read_tensors
 from torch import Tensor
-
-from datamodules.errors import InputError, list_names
-from lightning_modules.checkpoints import read_checkpoint, read_tensors
 
 FORMAT, FORMAT_VERSION = "metercast-weights", 1
 NEWEST, LATEST = "pretrained-1", "pretrained"

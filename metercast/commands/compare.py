@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from datamodules.errors import InputError
 from metercast.comparing.comparison import METRIC_HELP, Metric, write_comparison
 from metercast.config.parsing import command_parser
+from metercast.datamodules.errors import InputError
 
 
 def main(command: str, args: Sequence[str]) -> int:

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import torch
 
-from datamodules import ranks
-from datamodules.messages import log, log_notes
-from datamodules.preparation.exclusions import describe_exclusions
-from datamodules.preparation.splits import Part
-from datamodules.windows.covariate_coverage import announce_covariates
-from lightning_modules.callbacks import log_figures
-from lightning_modules.forecasts.forecast import Forecast
 from metercast.config.layers import Layer
 from metercast.config.resolving import parse_command, resolve
 from metercast.config.run_config import RunConfig
+from metercast.datamodules import ranks
+from metercast.datamodules.covariates.coverage import announce_covariates
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.preparation.exclusions import describe_exclusions
+from metercast.datamodules.preparation.splits import Part
 from metercast.forecasting.untrained import open_predictor
+from metercast.lightning_modules.callbacks import log_figures
+from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
 from metercast.storage.files import check_output

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from datamodules.errors import InputError
-from datamodules.messages import log, log_notes
-from datamodules.windows.opening import Request
 from metercast.config.layers import read_arguments
 from metercast.config.run_config import SWITCHES
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.windows.opening import Request
 from metercast.explaining.explanation import Explanation
 from metercast.explaining.report import explanation_page, parts_table
 from metercast.explaining.subject import Subject

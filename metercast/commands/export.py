@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from datamodules.errors import InputError
 from metercast.config.resolving import parse_command
+from metercast.datamodules.errors import InputError
 from metercast.export.exporting import export
 from metercast.forecasting.predictor import Predictor
 from metercast.storage.files import check_output, replacing

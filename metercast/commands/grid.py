@@ -9,9 +9,6 @@ from pathlib import Path
 
 from jsonargparse import Namespace
 
-from datamodules.errors import Conflict, InputError
-from datamodules.messages import count, log, log_notes
-from datamodules.panel.timegrid import parse_duration
 from metercast.comparing.cells import Cell, read_grid
 from metercast.comparing.comparison import METRIC_HELP, Metric, check_comparison_folder, write_comparison
 from metercast.comparing.runs import CELL_FILE
@@ -19,6 +16,10 @@ from metercast.comparing.worker import CellWorker
 from metercast.config.layers import HELP_FLAGS, Layer, find_shipped, split_arguments
 from metercast.config.parsing import command_parser
 from metercast.config.resolving import resolve
+from metercast.datamodules.errors import Conflict, InputError
+from metercast.datamodules.messages import count
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.reports.terminal import format_figure
 from metercast.storage.files import read_json, write_json
 from metercast.storage.folders import check_removable, locked

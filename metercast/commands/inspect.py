@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 from jsonargparse import Namespace
 
-from datamodules.messages import WARNING, log, log_notes
-from datamodules.panel.panel import Panel
-from datamodules.readers.source import read_and_assess
-from datamodules.settings import DataSettings
 from metercast.config.layers import read_arguments
 from metercast.config.parsing import command_parser
 from metercast.config.plugins import take_plugins
+from metercast.datamodules.messages import WARNING
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.readers.source import read_and_assess
+from metercast.datamodules.settings import DataSettings
 from metercast.reports.data_facts import description, facts
 from metercast.reports.terminal import describe_panel
 from metercast.storage.files import PICTURES, check_output, replacing

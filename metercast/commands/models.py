@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, abilities, models
 from metercast.config.layers import read_arguments
 from metercast.config.parsing import command_parser
 from metercast.config.plugins import import_plugin, take_plugins
 from metercast.config.run_config import PLUGIN_HELP
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, abilities, models
 from metercast.reports.terminal import format_table
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from datamodules.errors import InputError
-from datamodules.messages import log, log_notes
-from datamodules.settings import DataSettings
 from metercast.config.layers import read_arguments
 from metercast.config.parsing import command_parser
 from metercast.config.plugins import take_plugins
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.settings import DataSettings
 from metercast.monitoring.monitor import review
 from metercast.monitoring.report import monitor_page
 from metercast.monitoring.results import ALERTS_HEADER, FILES, describe, write_results

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from datamodules import ranks
-from datamodules.errors import InputError
-from datamodules.messages import count, log, log_notes
-from datamodules.windows.opening import Request
 from metercast.config.resolving import parse_command
 from metercast.config.run_config import RunConfig
+from metercast.datamodules import ranks
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import count
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.windows.opening import Request
 from metercast.forecasting.daily import DailyFigures, daily_figures
 from metercast.forecasting.issuing import add_to_archive
 from metercast.forecasting.prediction import Prediction, with_a_total

@@ -5,10 +5,10 @@ from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
-from datamodules.errors import InputError
 from metercast.config.layers import read_arguments
 from metercast.config.parsing import command_parser
 from metercast.config.run_config import OPTIONS, WandbMode
+from metercast.datamodules.errors import InputError
 from metercast.pretraining.recipe import Recipe
 from metercast.pretraining.running import Job, pretrain
 from metercast.training.processes import call_on_devices

@@ -7,12 +7,12 @@ import socket
 from collections.abc import Sequence
 from pathlib import Path
 
-from datamodules.errors import InputError
-from datamodules.messages import log
-from datamodules.readers.formats.documents import find_files
-from datamodules.settings import DEMO
 from metercast.config.layers import read_arguments
 from metercast.config.run_config import SWITCHES, RunConfig
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log
+from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.settings import DEMO
 from metercast.forecasting.untrained import open_predictor, resolve_or_pretrained
 from metercast.storage.archive import Archive
 from metercast.storage.run_folder import dump_config

@@ -9,11 +9,11 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import InputError, suggest
-from datamodules.messages import log_notes
-from datamodules.settings import DEMO, absolute
 from metercast.config.layers import Layer, layer_from, read_config, read_yaml
 from metercast.config.variants import drop_foreign_settings, for_any_model, models_for
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.settings import DEMO, absolute
 from metercast.training.trainers import MACHINE_SETTINGS
 
 KEYS = ("base", "cross", "budget", "metric")

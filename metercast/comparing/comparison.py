@@ -7,10 +7,10 @@ from typing import Literal
 
 import pandas as pd
 
-from datamodules.errors import InputError
 from metercast.comparing import summaries
 from metercast.comparing.runs import find_runs
 from metercast.comparing.tasks import Task, sort_into_tasks
+from metercast.datamodules.errors import InputError
 from metercast.reports import pages
 from metercast.reports.error_pictures import accuracy_against_cost, breakdown_pictures, heat_map
 from metercast.reports.pages import Page, PageElement, Picture, Section, Text, TextTable

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from datamodules.errors import InputError, list_names
-from datamodules.messages import log_notes
 from metercast.config.layers import FlatSettings, read_config
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.notes import log_notes
 from metercast.storage.files import read_json
 from metercast.storage.run_folder import PARTS, RunFolder, RunMetrics
 

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from datamodules.errors import InputError
-from datamodules.settings import DataSettings, Trait, settings_with
 from metercast.comparing.runs import ScoredRun
-from metercast.scoring.ranking import Contest, Losses, cheapest_adequate
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.settings import DataSettings, Trait, settings_with
+from metercast.scoring.ranking import Losses, ModelRanking, cheapest_adequate
 from metercast.storage.run_folder import PARTS
 
 REPEATS = ("seed_everything", "data.fold")
@@ -31,8 +31,8 @@ class Task:
     metric: str
 
     @cached_property
-    def contests(self) -> dict[str, Contest]:
-        return {part: Contest(self._losses(part), self.metric, self._overlap()) for part in self.parts}
+    def contests(self) -> dict[str, ModelRanking]:
+        return {part: ModelRanking(self._losses(part), self.metric, self._overlap()) for part in self.parts}
 
     @cached_property
     def ranked(self) -> list[str]:

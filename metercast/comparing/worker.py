@@ -7,9 +7,9 @@ from multiprocessing.connection import Connection
 
 from torch.multiprocessing.spawn import ProcessContext
 
-from datamodules.windows.opening import RememberingReader
 from metercast.config.layers import Layer
 from metercast.config.resolving import resolve
+from metercast.datamodules.windows.opening import RememberingReader
 from metercast.storage.run_folder import RunFolder
 from metercast.training.fitting import RunContext, describe_failure, fit_subrun
 from metercast.training.processes import spawn, stop

@@ -1,12 +1,12 @@
 """The model of a `fit` that names none: the pretrained one and ProfileMLP blended, or else the latter."""
 
-from lightning_modules.arguments import default_arguments, plain_arguments
-from lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL
-from lightning_modules.models.blend import Blend
-from lightning_modules.models.profile_mlp import ProfileMLP
-from lightning_modules.pretrained.weights import LATEST, read_weights
 from metercast.config.layers import Layer
 from metercast.config.run_config import ModelConfig
+from metercast.lightning_modules.arguments import default_arguments, plain_arguments
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL
+from metercast.lightning_modules.models.blend import Blend
+from metercast.lightning_modules.models.profile_mlp import ProfileMLP
+from metercast.lightning_modules.pretrained.weights import LATEST, read_weights
 
 OF_THE_PRETRAINED = ("model.weights", "model.temperature")
 IGNORED_BY_THE_PRETRAINED = ("lookback", "lookback_within_part")

@@ -13,12 +13,12 @@ from typing import Any, TypeAlias
 
 import yaml
 
-from datamodules.errors import InputError
-from datamodules.limits import check_nesting, check_yaml
-from datamodules.messages import log_notes
-from datamodules.settings import NULLS, SETTINGS, convert_setting
-from lightning_modules.migrations import CONFIG_VERSION, upgrade_config
 from metercast.config.run_config import OPTIONS
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.limits import check_nesting, check_yaml
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.settings import NULLS, SETTINGS, convert_setting
+from metercast.lightning_modules.migrations import CONFIG_VERSION, upgrade_config
 
 SECTIONS = ("data", "model", "trainer")
 TEXT_KEYS = {f"data.{name}" for name, entry in SETTINGS.items() if re.search(r"\bstr\b", str(entry.type))}

@@ -11,14 +11,14 @@ from jsonargparse import Namespace
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from datamodules.errors import list_names
-from datamodules.settings import DataSettings
-from lightning_modules import private_api
-from lightning_modules.arguments import changed_arguments
-from lightning_modules.catalogue import Catalogue, find_model
 from metercast.config.layers import Layer
 from metercast.config.parsing import ShortErrors, parser_settings
 from metercast.config.run_config import PLUGIN_HELP, SWITCHES, ModelConfig, RunConfig, options_of
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.settings import DataSettings
+from metercast.lightning_modules import private_api
+from metercast.lightning_modules.arguments import changed_arguments
+from metercast.lightning_modules.catalogue import Catalogue, find_model
 
 
 class Parser(ShortErrors, LightningArgumentParser):

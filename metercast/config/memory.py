@@ -9,10 +9,10 @@ import psutil
 import torch
 from torch.overrides import TorchFunctionMode
 
-from datamodules.batch import Dimensions
-from datamodules.errors import InputError
-from datamodules.preparation.preparation import TrainedOn
-from lightning_modules.forecaster import Forecaster
+from metercast.datamodules.batch import Dimensions
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.preparation.preparation import TrainedOn
+from metercast.lightning_modules.forecaster import Forecaster
 
 MOST_TENSORS = 10_000
 COPIES_IN_TRAINING = 6
@@ -41,7 +41,7 @@ class _CountingTensors(TorchFunctionMode):
 
 def check_model_fits(model: Forecaster, trained_on: TrainedOn, training: bool) -> None:
     """Size a new model's networks on torch's meta device, which stores no values."""
-    if model.is_pretrained:
+    if model.has_external_weights:
         return  # It would load its weights there, and no setting changes their size.
     model.trained_on, reach = trained_on, model.reach(trained_on.steps_per_day)
     shapes = Counter(trained_on.dimensions(number, reach) for number in range(len(trained_on.seeds)))

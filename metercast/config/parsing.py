@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
-from datamodules.errors import InputError, suggest
-from datamodules.limits import check_nesting, check_whole_numbers
-from datamodules.settings import SETTINGS, DataSettings, describe_type
-from lightning_modules import private_api
 from metercast.config.layers import HELP_FLAGS, TEXT_KEYS, Layer
 from metercast.config.usage import describe_command
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.limits import check_nesting, check_whole_numbers
+from metercast.datamodules.settings import SETTINGS, DataSettings, describe_type
+from metercast.lightning_modules import private_api
 
 
 class HelpFormatter(DefaultHelpFormatter, argparse.RawDescriptionHelpFormatter):

@@ -8,9 +8,9 @@ import traceback
 from pathlib import Path
 from types import ModuleType
 
-from datamodules.errors import InputError
-from datamodules.settings import absolute
 from metercast.config.layers import Layer
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.settings import absolute
 
 
 def take_plugins(given: Layer) -> list[str]:

@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import InputError, list_names
-from datamodules.limits import check_nesting
-from lightning_modules.arguments import changed_arguments, plain_arguments
-from lightning_modules.catalogue import is_built_in
-from lightning_modules.forecaster import Forecaster
 from metercast.config.layers import Layer, layer_from, read_config, upgraded
 from metercast.config.resolving import resolve
 from metercast.config.run_config import RunConfig
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.limits import check_nesting
+from metercast.lightning_modules.arguments import changed_arguments, plain_arguments
+from metercast.lightning_modules.catalogue import is_built_in
+from metercast.lightning_modules.forecaster import Forecaster
 
 
 def layer_of_config(config: Any) -> Layer:

@@ -5,15 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from datamodules.errors import InputError, list_names
-from datamodules.messages import log_notes
-from datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use, settings_under
-from datamodules.settings import DataSettings, Trait, absolute
-from lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, Catalogue, models
-from lightning_modules.checkpoints import Checkpoint, read_checkpoint
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.pretrained.weights import LATEST, names_weights, read_weights
-from lightning_modules.transfer import FINE_TUNING_SHARE
 from metercast.config.default_model import choose_model
 from metercast.config.layers import HELP_FLAGS, Layer, layer_from, read_arguments
 from metercast.config.lightning_cli import CommandLine
@@ -22,6 +13,19 @@ from metercast.config.plugins import import_plugin, take_plugins
 from metercast.config.run_config import SWITCHES, RunConfig
 from metercast.config.sweep_runs import current_sweep
 from metercast.config.variants import drop_foreign_settings
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.preparation.inheritance import (
+    settings_for_fine_tuning,
+    settings_for_use,
+    settings_under,
+)
+from metercast.datamodules.settings import DataSettings, Trait, absolute
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, Catalogue, models
+from metercast.lightning_modules.checkpoints import Checkpoint, read_checkpoint
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.pretrained.weights import LATEST, names_weights, read_weights
+from metercast.lightning_modules.transfer import FINE_TUNING_SHARE
 from metercast.storage.run_folder import RunFolder, dump_config
 
 NAMING_CLASSES = ("callbacks", "logger", "plugins", "strategy", "profiler", "accelerator")

@@ -6,11 +6,11 @@ from dataclasses import Field, dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
-from datamodules.settings import DataSettings, absolute
+from metercast.datamodules.settings import DataSettings, absolute
 
 if TYPE_CHECKING:
-    from lightning_modules.checkpoints import Checkpoint, StoredConfig
-    from lightning_modules.forecaster import Forecaster
+    from metercast.lightning_modules.checkpoints import Checkpoint, StoredConfig
+    from metercast.lightning_modules.forecaster import Forecaster
 
 TrainerArguments: TypeAlias = Mapping[str, Any]
 """Keyword arguments of Lightning's Trainer, as far as the user gave them."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from datamodules.limits import check_yaml
+from metercast.datamodules.limits import check_yaml
 
 
 @dataclass(frozen=True)

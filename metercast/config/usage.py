@@ -3,8 +3,8 @@
 import textwrap
 from collections.abc import Sequence
 
-from datamodules.settings import SETTINGS, Trait, settings_with
 from metercast.config.run_config import PLUGIN_HELP, options_of
+from metercast.datamodules.settings import SETTINGS, Trait, settings_with
 
 SUMMARIES = {
     "inspect": "Show what is read from a file, what is repaired, and its faults.",

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from lightning_modules.arguments import default_arguments
-from lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, models
 from metercast.config.layers import Layer, layer_from
 from metercast.config.plugins import import_plugin, take_plugins
+from metercast.lightning_modules.arguments import default_arguments
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, models
 
 
 def models_for(base: Layer) -> Catalogue:

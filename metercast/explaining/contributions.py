@@ -12,8 +12,8 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from datamodules.panel.calendar import build_calendar
-from datamodules.panel.panel import Covariate, take_steps
+from metercast.datamodules.panel.calendar import build_calendar
+from metercast.datamodules.panel.panel import Covariate, take_steps
 from metercast.explaining.subject import Subject
 from metercast.forecasting.what_if import covariates_as_read, with_covariates
 

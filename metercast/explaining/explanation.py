@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, list_names
-from datamodules.messages import silenced
-from lightning_modules.forecasts.temperature import temperature_units
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.notes import silenced
 from metercast.explaining.contributions import OWN_PARTS, USUAL_LEVEL, USUAL_WEEKS, contributions
 from metercast.explaining.precedents import PastDays, temperature_response
 from metercast.explaining.subject import Subject
+from metercast.lightning_modules.forecasts.temperature import temperature_units
 from metercast.reports.terminal import format_figure
 
 MOST_COVARIATES_SHOWN = 4

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from datamodules.panel.calendar import FEATURES, build_calendar
-from datamodules.preparation.covariate_norms import covariate_norms
-from lightning_modules.forecasts.temperature import temperature_units
+from metercast.datamodules.covariates.checks import covariate_norms
+from metercast.datamodules.panel.calendar import FEATURES, build_calendar
 from metercast.explaining.subject import Subject
 from metercast.forecasting.what_if import covariates_as_read, with_covariates
+from metercast.lightning_modules.forecasts.temperature import temperature_units
 
 MOST_DAYS_BACK, SIMILAR_DAYS = 730, 5
 SHIFTS_IN_CELSIUS = (-9, -6, -3, 0, 3, 6, 9)

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from datamodules.errors import InputError, suggest
-from datamodules.panel.panel import Panel, rows_of
-from datamodules.settings import DataSettings
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.temperature import Temperature, mean_temperature
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.panel.panel import Panel, rows_of
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.prediction import Prediction, forecast_fleet
 from metercast.forecasting.what_if import on_other_data
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.temperature import Temperature, mean_temperature
 from metercast.scoring.group_load import total_load
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from datamodules.panel.calendar import CONTEXTUAL, MEANINGS
-from datamodules.panel.timegrid import MINUTE
-from datamodules.windows.windowed import WindowedData
+from metercast.datamodules.panel.calendar import CONTEXTUAL, MEANINGS
+from metercast.datamodules.panel.timegrid import MINUTE
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.export.graph import Graph
 
 FORMAT_VERSION = 1

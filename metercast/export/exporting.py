@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.errors import InputError
-from datamodules.messages import log
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import Request
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import Request
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.export.description import describe
 from metercast.export.graph import Graph
 from metercast.forecasting.predictor import Predictor
+from metercast.lightning_modules.forecaster import Forecaster
 
 TOLERANCE = 1e-4
 """How far ONNX Runtime may be from `predict`, as a share of a meter's scale."""
@@ -39,7 +39,7 @@ class Exported:
 
 def export(predictor: Predictor, settings: DataSettings, origin: str | None) -> Exported:
     model, name = predictor.model, type(predictor.model).__name__
-    if model.is_pretrained:
+    if model.has_external_weights:
         raise _not_exportable(name, "its pretrained weights are not in the checkpoint")
     if not all(importlib.util.find_spec(package) for package in ("onnx", "onnxscript", "onnxruntime")):
         raise InputError('ONNX is an extra. Install it in a checkout with: pip install ".[onnx]"')

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from datamodules.batch import Batch
-from datamodules.errors import InputError
-from datamodules.panel.calendar import CONTEXTUAL, FEATURES
-from datamodules.windows.windowed import WindowedData
-from datamodules.windows.windows import LocatedBatch
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.finishing import Draft
+from metercast.datamodules.batch import Batch
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.calendar import CONTEXTUAL, FEATURES
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.datamodules.windows.windows import IndexedBatch
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.finishing import RawForecast
 
 MOST_NETWORKS = 16
 """The graph runs each of them on every window."""
@@ -109,7 +109,7 @@ class Graph(nn.Module):
             return flat.gather(2, index).unflatten(3, values.shape[3:])
 
         floor = torch.where(load.amin(dim=-1) < 0, -torch.inf, self.floor[meter])
-        draft = Draft(
+        draft = RawForecast(
             outputs, trim, floor, batch.past_load, observed, offset, scale, self.day, self.knows_distribution
         )
         if self.calibration is None:
@@ -117,7 +117,7 @@ class Graph(nn.Module):
         calibration = replace(self.calibration, factors=self.calibration.factors[meter])
         return draft.values, draft.intervals(self.levels, calibration, self.is_guided).values
 
-    def inputs(self, located: LocatedBatch) -> dict[str, Tensor]:
+    def inputs(self, located: IndexedBatch) -> dict[str, Tensor]:
         """Return the inputs from which the graph forecasts these windows."""
         batch, gatherer, timed = located.batch, located.gatherer, located.timed
         assert timed is not None

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import DAY
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.intervals import sides
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import DAY
 from metercast.forecasting.outcomes import by_precedence, outcomes
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.intervals import sides
 from metercast.storage.archive import Archive
 
 RATE = 0.06

@@ -12,17 +12,17 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, list_names
-from datamodules.panel.gaps import fill_from_past
-from datamodules.panel.panel import take_steps
-from datamodules.panel.timegrid import DAY, HOUR
-from datamodules.panel.units import is_energy
-from datamodules.preparation.schedule import Schedule
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecasts.forecast import Forecast, in_order
-from lightning_modules.forecasts.hierarchy import Hierarchy
-from lightning_modules.totals import Reconciler, calibrated_totals
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.panel.timegrid import DAY, HOUR
+from metercast.datamodules.panel.units import is_energy
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.prediction import Prediction
+from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.lightning_modules.totals import Reconciler, calibrated_totals
 
 COURSES, FEWEST_COURSES = 28, 7
 LEAST_OBSERVED = 0.8

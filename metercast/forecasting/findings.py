@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import MOST_NAMED, list_names
-from datamodules.screening.findings import Finding
+from metercast.datamodules.errors import MOST_NAMED, list_names
+from metercast.datamodules.screening.findings import Finding
 
 MEANINGS = {
     "short": "they have few recent readings",

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from datamodules.errors import list_names
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.base import ForecastingModule
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.statuses import Screening
-from lightning_modules.totals import Reconciler, calibrated_totals
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.adaptation import Adaptation
+from metercast.lightning_modules.base import ForecastingModule
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.statuses import Screening
+from metercast.lightning_modules.totals import Reconciler, calibrated_totals
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import torch
 
-from datamodules.readers.columns.covariate_names import find_name
-from datamodules.settings import SourceSettings, Trait, settings_with
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.settings import SourceSettings, Trait, settings_with
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.kept_weather import weather_seen
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.predictor import Predictor
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 from metercast.storage.archive import Archive
-from metercast.storage.issues import Issue, IssuedForecast
+from metercast.storage.issues import ForecastMetadata, IssuedForecast
 from metercast.storage.run_folder import RunFolder
 
 OF_ONE_FILE = {*settings_with(Trait.PLACE | Trait.EXTENT), "series", "exclude", "past_covariates"}
@@ -31,7 +31,7 @@ def add_to_archive(archive: Archive, predictor: Predictor, prediction: Predictio
         panel.grid.start + int(at[0]) * panel.grid.resolution for at in (wanted.origins, wanted.cutoffs)
     )
     backtest, errors = _backtest(predictor.checkpoint_path, prediction)
-    issue = Issue(
+    issue = ForecastMetadata(
         name="",
         issued=pd.Timestamp.now("UTC"),
         model=predictor.name,

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from datamodules.errors import list_names
-from datamodules.panel.issued import IssuedValues
-from datamodules.panel.panel import Covariate, Panel, take_rows, take_steps
-from datamodules.panel.quantities import Measure
-from datamodules.panel.timegrid import DAY
-from datamodules.preparation.schedule import Schedule
-from datamodules.readers.columns.covariate_names import find_name
-from datamodules.windows.windowed import WindowedData
+from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.panel.issued import IssuedValues
+from metercast.datamodules.panel.panel import Covariate, Panel, take_rows, take_steps
+from metercast.datamodules.panel.quantities import Measure
+from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.storage.archive import Archive
-from metercast.storage.issues import Issue
+from metercast.storage.issues import ForecastMetadata
 
 DAYS_BEYOND_THE_HORIZON = 7
 """So that a morning without a forecast leaves no gap, where the weather's forecast reached further."""
@@ -85,7 +85,7 @@ def fill_lookback(panel: Panel, archive: Archive, wanted: Schedule, history: int
     return replace(panel, covariates=tuple(covariates.values())).noting(*notes)
 
 
-def as_seen_by(issue: Issue, archive: Archive, panel: Panel) -> Panel:
+def as_seen_by(issue: ForecastMetadata, archive: Archive, panel: Panel) -> Panel:
     """Give the Panel the covariates that an issue saw. Its own stay where the issue has none."""
     covariates = {covariate.name: covariate for covariate in panel.covariates}
     for kept in _kept_by(issue, archive, panel):
@@ -94,7 +94,7 @@ def as_seen_by(issue: Issue, archive: Archive, panel: Panel) -> Panel:
     return replace(panel, covariates=tuple(covariates.values()))
 
 
-def _kept_by(issue: Issue, archive: Archive, panel: Panel) -> Iterator[Covariate]:
+def _kept_by(issue: ForecastMetadata, archive: Archive, panel: Panel) -> Iterator[Covariate]:
     """Yield an issue's covariates on the Panel's grid and rows."""
     table = archive.weather(issue) if issue.resolution == panel.grid.resolution else None
     for name, courses in table.to_pandas().groupby("covariate", sort=False) if table else ():

@@ -8,10 +8,10 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError
-from datamodules.panel.panel import Panel, take_rows, take_steps
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import Panel, take_rows, take_steps
 from metercast.storage.archive import Archive
-from metercast.storage.issues import Issue, IssuedForecast
+from metercast.storage.issues import ForecastMetadata, IssuedForecast
 
 MOST_UNREAD_SHARE = 0.1
 """Meters without a reading count in a total as they were forecast, up to this share of its load."""
@@ -85,7 +85,7 @@ class Outcome:
 
 
 def outcomes(
-    archive: Archive, issues: Sequence[Issue], panel: Panel, stop: int | None = None
+    archive: Archive, issues: Sequence[ForecastMetadata], panel: Panel, stop: int | None = None
 ) -> Iterator[Outcome]:
     """Yield an Outcome for each of the issues, which are in the order of `by_precedence`."""
     series, stop = pd.Index(panel.series), panel.steps if stop is None else stop
@@ -107,7 +107,7 @@ def is_among(forecast: IssuedForecast, others: Sequence[IssuedForecast]) -> np.n
     return found
 
 
-def by_precedence(issues: Iterable[Issue]) -> list[Issue]:
+def by_precedence(issues: Iterable[ForecastMetadata]) -> list[ForecastMetadata]:
     """Sort by origin, then by which model entered the archive first, and then by which reissue counts.
 
     That is the last one that was made before its period was over. A later one could know the weather.
@@ -115,7 +115,7 @@ def by_precedence(issues: Iterable[Issue]) -> list[Issue]:
     issues = sorted(issues, key=lambda issue: issue.issued)
     seniority = {model: rank for rank, model in enumerate(dict.fromkeys(issue.model for issue in issues))}
 
-    def precedence(issue: Issue) -> tuple[pd.Timestamp, int, bool, int]:
+    def precedence(issue: ForecastMetadata) -> tuple[pd.Timestamp, int, bool, int]:
         is_late = issue.issued.tz_localize(None) >= issue.end
         return issue.origin, seniority[issue.model], is_late, issue.issued.value * (1 if is_late else -1)
 

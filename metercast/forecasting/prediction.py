@@ -8,19 +8,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from datamodules.progress import ProgressBar
-from datamodules.screening.findings import Finding, statuses, without_rows
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.forecast import Forecast, in_order
-from lightning_modules.forecasts.tables import forecast_table, meters_table
-from lightning_modules.statuses import Screening, forecast_findings, screen
 from metercast.config.run_config import Point
+from metercast.datamodules.progress import ProgressBar
+from metercast.datamodules.screening.findings import Finding, statuses, without_rows
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.adaptation import Adaptation
 from metercast.forecasting.findings import describe_statuses, notes_table
 from metercast.forecasting.group_table import GroupTotals, add_up
 from metercast.forecasting.stand_ins import fill_in
 from metercast.forecasting.what_if import Change, on_other_data, suppose
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
+from metercast.lightning_modules.forecasts.tables import forecast_table, meters_table
+from metercast.lightning_modules.statuses import Screening, forecast_findings, screen
 
 
 @dataclass(frozen=True)

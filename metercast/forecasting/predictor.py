@@ -10,27 +10,27 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from datamodules.errors import MOST_NAMED, list_names
-from datamodules.panel.panel import Panel
-from datamodules.preparation.inheritance import settings_for_use
-from datamodules.preparation.schedule import Timing
-from datamodules.preparation.splits import Part
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import (
+from metercast.config.run_config import Point, RunConfig
+from metercast.datamodules.errors import MOST_NAMED, list_names
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.preparation.inheritance import settings_for_use
+from metercast.datamodules.preparation.schedule import Timing
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import (
     Request,
     open_for_forecast,
     open_for_scoring,
     read_for_forecast,
     wanted_forecast,
 )
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from metercast.config.run_config import Point, RunConfig
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.adaptation import Adaptation
 from metercast.forecasting.kept_weather import fill_lookback
 from metercast.forecasting.prediction import Prediction, forecast_fleet
 from metercast.forecasting.stand_ins import with_customers
 from metercast.forecasting.what_if import Change
+from metercast.lightning_modules.forecaster import Forecaster
 from metercast.storage.archive import Archive
 
 Recall = Callable[[Panel], Panel]

@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from datamodules.panel.panel import Panel, rows_of
-from datamodules.panel.timegrid import DAY, HOUR
-from datamodules.panel.units import conversion_factor
-from datamodules.screening.findings import Finding
-from datamodules.settings import DataSettings
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecasts.forecast import Forecast
+from metercast.datamodules.panel.panel import Panel, rows_of
+from metercast.datamodules.panel.timegrid import DAY, HOUR
+from metercast.datamodules.panel.units import conversion_factor
+from metercast.datamodules.screening.findings import Finding
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecasts.forecast import Forecast
 
 YEAR = 365 * DAY
 UNLIKENESS = 0.25

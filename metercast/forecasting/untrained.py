@@ -8,22 +8,22 @@ from pathlib import Path
 
 import torch
 
-from datamodules.errors import list_names
-from datamodules.messages import log
-from datamodules.panel.panel import Panel
-from datamodules.preparation.splits import Part
-from datamodules.preparation.temperature import air_temperatures_in
-from datamodules.readers.expectations import Expectations
-from datamodules.readers.source import read_panel
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import Request, open_for_training, open_without_training
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.pretrained.weights import LATEST, shipped
 from metercast.config.layers import Layer
 from metercast.config.resolving import resolve
 from metercast.config.run_config import RunConfig
+from metercast.datamodules.covariates.temperature import air_temperatures_in
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.notes import log
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import Request, open_for_training, open_without_training
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.predictor import Predictor, Recall
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.pretrained.weights import LATEST, shipped
 
 
 class UntrainedPredictor(Predictor):
@@ -44,7 +44,7 @@ class UntrainedPredictor(Predictor):
         return DataSettings().updated(given)
 
     def read(self, settings: DataSettings, request: Request, recall: Recall = lambda panel: panel) -> Panel:
-        panel = read_panel(settings, Expectations(recall=recall))
+        panel = read_panel(settings, TrainingSchema(recall=recall))
         read = air_temperatures_in(panel, self.model.reach(panel.grid.steps_per_day).temperature or ())
         if unread := [covariate.name for covariate in panel.covariates if covariate.name not in read]:
             panel = panel.noting(

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel.gaps import fill_from_past
-from datamodules.panel.panel import Covariate, Panel, take_steps
-from datamodules.preparation.covariate_norms import covariate_norms
-from datamodules.readers.columns.covariate_names import find_name
-from datamodules.screening.findings import Finding
-from datamodules.settings import DataSettings
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.temperature import temperature_units
+from metercast.datamodules.covariates.checks import covariate_norms
+from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
+from metercast.datamodules.screening.findings import Finding
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.temperature import temperature_units
 
 CHANGE = re.compile(r"\s*(.+?)\s*([-+*=])\s*([-+]?\d{1,12}(?:\.\d+)?)\s*(?:,|$)")
 EVERY_TEMPERATURE = "temperature"

@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from datamodules.errors import InputError, list_names
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import HOUR, describe_duration
-from datamodules.panel.units import conversion_factor, parse_unit
-from datamodules.readers.expectations import Expectations
-from datamodules.readers.source import read_panel
-from datamodules.settings import DataSettings, SourceSettings, Trait, settings_with
-from metercast.storage.issues import Issue
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import HOUR, describe_duration
+from metercast.datamodules.panel.units import conversion_factor, parse_unit
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.settings import DataSettings, SourceSettings, Trait, settings_with
+from metercast.storage.issues import ForecastMetadata
 
 
-def read_actuals(issue: Issue, meters: frozenset[str], given: Mapping[str, object]) -> Panel:
+def read_actuals(issue: ForecastMetadata, meters: frozenset[str], given: Mapping[str, object]) -> Panel:
     """Read the load as the issue's own was read, in its step and its unit."""
     settings, defaults = DataSettings().updated({**issue.settings, **given}), DataSettings()
     panel = read_panel(
         settings,
-        Expectations(meters, issue.resolution, unit=issue.unit),
+        TrainingSchema(meters, issue.resolution, unit=issue.unit),
     )
     if panel.grid.resolution != issue.resolution:
         found, wanted = map(describe_duration, (panel.grid.resolution, issue.resolution))

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from datamodules.panel.timegrid import HOUR, TimeGrid
+from metercast.datamodules.panel.timegrid import HOUR, TimeGrid
 
 Kind = Literal["dead", "stuck", "out_of_band", "drift", "no_forecast"]
 WHOLE_FLEET = ""

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import take_rows, take_steps
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import take_rows, take_steps
 from metercast.monitoring.alerts import Alert
 from metercast.monitoring.scorecard import Scorecard
 from metercast.monitoring.sums import ratio

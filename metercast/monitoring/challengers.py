@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from metercast.monitoring.sums import ratio
-from metercast.scoring.ranking import Contest, Losses
+from metercast.scoring.ranking import Losses, ModelRanking
 from metercast.scoring.significance import LEVEL, holm
-from metercast.storage.issues import Issue
+from metercast.storage.issues import ForecastMetadata
 
 COLUMNS = ["champion", "challenger", "metric", "origins", "points", "champion_error", "challenger_error"]
 COLUMNS += ["difference", "low", "high", "dm_p", "median_over_meters", "wilcoxon_p"]
@@ -27,7 +27,7 @@ class Challenge:
         self._by_origin: dict[pd.Timestamp, np.ndarray] = defaultdict(lambda: np.zeros(3))
         self._reach = pd.Timedelta(0)
 
-    def add(self, issue: Issue, errors: np.ndarray) -> None:
+    def add(self, issue: ForecastMetadata, errors: np.ndarray) -> None:
         """`errors` are [both models, meters, steps], and NaN where a model has none."""
         scaled = errors / self._scale[:, None]
         is_shared = ~np.isnan(scaled).any(axis=0)
@@ -55,7 +55,7 @@ class Challenge:
             for model, name in enumerate(self._models, start=1)
         }
         overlap = math.ceil(self._reach / origins.diff().median()) if len(origins) > 1 else 1
-        tests = Contest(dict(reversed(losses.items())), self._metric, overlap).pairs().iloc[0]
+        tests = ModelRanking(dict(reversed(losses.items())), self._metric, overlap).pairs().iloc[0]
         facts = [
             *self._models,
             self._metric,

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from datamodules.panel.gaps import runs
+from metercast.datamodules.panel.gaps import runs
 from metercast.forecasting.outcomes import outcomes
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert
 from metercast.monitoring.scorecard import Scorecard, in_service

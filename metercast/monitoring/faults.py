@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from datamodules.panel.gaps import runs
-from datamodules.panel.mapped import row_chunks
-from datamodules.screening.suspects import REFERENCE_DAYS, TIMES_THE_USUAL_RUN, Doubt, find_doubts
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.screening.suspects import REFERENCE_DAYS, TIMES_THE_USUAL_RUN, Anomaly, find_doubts
 from metercast.forecasting.outcomes import step_of
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert, describe_length
 from metercast.monitoring.scorecard import Scorecard
@@ -69,7 +69,7 @@ def _doubts(card: Scorecard) -> Iterator[Alert]:
     panel, week, forecast = card.panel, card.panel.grid.steps_per_week, set(card.panel_rows.tolist())
     cutoffs = [*range(card.steps.start + week, card.steps.stop, week), card.steps.stop]
     found = [doubt for cutoff in cutoffs for doubt in find_doubts(panel, cutoff, 2 * week)]
-    faults: list[Doubt] = []
+    faults: list[Anomaly] = []
     for doubt in sorted(found, key=lambda doubt: (doubt.row, doubt.kind, doubt.first)):
         last = faults[-1] if faults else None
         if last and (last.row, last.kind) == (doubt.row, doubt.kind) and doubt.first <= last.stop:
@@ -82,7 +82,7 @@ def _doubts(card: Scorecard) -> Iterator[Alert]:
             yield _describe(doubt, card)
 
 
-def _describe(doubt: Doubt, card: Scorecard) -> Alert:
+def _describe(doubt: Anomaly, card: Scorecard) -> Alert:
     panel = card.panel
     length, unit = describe_length(doubt.steps, panel.grid), f" {panel.unit}" if panel.unit else ""
     before = panel.load[doubt.row, max(0, doubt.first - panel.grid.steps_per_week) : doubt.first]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError, list_names
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import parse_duration
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.forecasting.outcomes import by_precedence
 from metercast.monitoring.actuals import read_actuals
 from metercast.monitoring.alerts import Alert, alerts_table, merged
@@ -19,9 +19,9 @@ from metercast.monitoring.challengers import compare_models
 from metercast.monitoring.drift import drift_alerts
 from metercast.monitoring.faults import reading_alerts
 from metercast.monitoring.mornings import missed_mornings
-from metercast.monitoring.scorecard import Roster, Scorecard
+from metercast.monitoring.scorecard import ArchivedMeters, Scorecard
 from metercast.storage.archive import Archive
-from metercast.storage.issues import Issue
+from metercast.storage.issues import ForecastMetadata
 
 
 class NothingToScore(InputError):
@@ -30,7 +30,7 @@ class NothingToScore(InputError):
 
 @dataclass(frozen=True)
 class Review:
-    issues: Sequence[Issue]
+    issues: Sequence[ForecastMetadata]
     """All of the archive's, by precedence, also those that have no readings yet."""
     card: Scorecard
     alerts: pd.DataFrame
@@ -43,7 +43,7 @@ def review(archive: Archive, given: Mapping[str, object], since: str | None = No
     issues = by_precedence(archive.issues())
     if not issues:
         raise NothingToScore(f"{archive.path} holds no forecast. Fill it with `metercast predict --archive`.")
-    roster = Roster.of(archive, issues)
+    roster = ArchivedMeters.of(archive, issues)
     latest = next(issue for issue in issues if issue.origin == issues[-1].origin)
     panel = read_actuals(latest, frozenset(roster.meters.index), given)
     chooses_meters = bool(given.get("series") or given.get("exclude"))
@@ -52,8 +52,8 @@ def review(archive: Archive, given: Mapping[str, object], since: str | None = No
 
 def review_panel(
     archive: Archive,
-    issues: Sequence[Issue],
-    roster: Roster,
+    issues: Sequence[ForecastMetadata],
+    roster: ArchivedMeters,
     panel: Panel,
     since: str | None = None,
     chooses_meters: bool = False,

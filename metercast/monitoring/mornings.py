@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from datamodules.messages import count
-from datamodules.panel.gaps import runs
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import DAY
+from metercast.datamodules.messages import count
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import DAY
 from metercast.forecasting.outcomes import step_of
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert
-from metercast.storage.issues import Issue
+from metercast.storage.issues import ForecastMetadata
 
 HOURS_OF_GRACE = 6
 """After the archive's last origin, a forecast is overdue once the readings reach so far into its time."""
 
 
-def missed_mornings(issues: Sequence[Issue], panel: Panel) -> Iterator[Alert]:
+def missed_mornings(issues: Sequence[ForecastMetadata], panel: Panel) -> Iterator[Alert]:
     """Find the days on which no forecast starts, although the archive's own rhythm has one."""
     origins = np.unique([step_of(issue.origin, panel) for issue in issues])
     clocks, day = panel.grid.clock(origins), panel.grid.steps_per_day

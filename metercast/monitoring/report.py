@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from datamodules.messages import count
-from datamodules.panel.timegrid import HOUR
+from metercast.datamodules.messages import count
+from metercast.datamodules.panel.timegrid import HOUR
 from metercast.forecasting.outcomes import step_of
 from metercast.monitoring.monitor import Review
 from metercast.monitoring.results import (

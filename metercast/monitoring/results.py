@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.messages import count
+from metercast.datamodules.messages import count
 from metercast.monitoring.monitor import Review
 from metercast.monitoring.scorecard import Scorecard
 from metercast.reports.terminal import format_figure, format_share, format_table

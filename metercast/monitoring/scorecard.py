@@ -10,14 +10,14 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from datamodules.panel.panel import Panel, take_rows
-from datamodules.preparation.scaling import without_outgrown
-from datamodules.progress import ProgressBar
+from metercast.datamodules.panel.panel import Panel, take_rows
+from metercast.datamodules.preparation.scaling import without_outgrown
+from metercast.datamodules.progress import ProgressBar
 from metercast.forecasting.outcomes import Outcome, is_among, outcomes, step_of
 from metercast.monitoring.challengers import Challenge
 from metercast.monitoring.sums import SUMS, overall, pooled, scores_by_row, terms
 from metercast.storage.archive import Archive
-from metercast.storage.issues import Issue
+from metercast.storage.issues import ForecastMetadata
 
 BY_STEP = ("points", "absolute", "signed", "coverable", "above", "below", "week_points", "week_absolute")
 BY_DAY = (*BY_STEP, "actual", "week_own", "backtest_points", "backtest_absolute")
@@ -27,7 +27,7 @@ ISSUES_AT_ONCE = 20
 
 
 @dataclass(frozen=True)
-class Roster:
+class ArchivedMeters:
     """Every series that was ever forecast. Its rows are the meters, and then the totals."""
 
     meters: pd.DataFrame
@@ -35,7 +35,7 @@ class Roster:
     totals: pd.Index
 
     @classmethod
-    def of(cls, archive: Archive, issues: Sequence[Issue]) -> "Roster":
+    def of(cls, archive: Archive, issues: Sequence[ForecastMetadata]) -> "ArchivedMeters":
         recent, totals = list[pd.DataFrame](), dict[str, None]()
         for issue, facts in zip(issues, archive.series(issues), strict=True):
             table = facts.select(["series", "scale", "status"]).to_pandas().set_index("series")
@@ -71,7 +71,9 @@ def in_service(
 class Scorecard:
     """The errors of the forecasts in service, and of their challengers."""
 
-    def __init__(self, archive: Archive, issues: Sequence[Issue], roster: Roster, panel: Panel) -> None:
+    def __init__(
+        self, archive: Archive, issues: Sequence[ForecastMetadata], roster: ArchivedMeters, panel: Panel
+    ) -> None:
         """`issues` are by precedence, and some of their steps lie within the Panel."""
         self.archive, self.issues, self.roster, self.panel = archive, issues, roster, panel
         first, last = step_of(issues[0].origin, panel), max(step_of(issue.end, panel) for issue in issues)

@@ -6,7 +6,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from lightning_modules.networks.day_transformer.days import HOURS, IS_HOLIDAY, IS_WORKDAY, NEXT_IS_WORKDAY
+from metercast.lightning_modules.networks.day_transformer.days import (
+    HOURS,
+    IS_HOLIDAY,
+    IS_WORKDAY,
+    NEXT_IS_WORKDAY,
+)
 from metercast.pretraining.corpus import WINDOW_HOURS, Corpus, Window
 
 

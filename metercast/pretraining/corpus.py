@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from datamodules.batch import DAY_FEATURES
-from datamodules.errors import InputError
-from datamodules.panel.calendar import build_calendar
-from datamodules.panel.panel import Panel, take_steps
-from datamodules.panel.timegrid import describe_duration
-from datamodules.preparation.temperature import celsius_of
-from lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
+from metercast.datamodules.batch import DAY_FEATURES
+from metercast.datamodules.covariates.temperature import celsius_of
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.calendar import build_calendar
+from metercast.datamodules.panel.panel import Panel, take_steps
+from metercast.datamodules.panel.timegrid import describe_duration
+from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
 
 WINDOW_HOURS = (DAYS + MOST_LEAD) * HOURS
 VALIDATION_SHARE = 0.05

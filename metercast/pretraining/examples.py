@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD, History, Queries
+from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD, History, Queries
 from metercast.pretraining.augmentation import augment
 from metercast.pretraining.corpus import WINDOW_HOURS, Corpus
 

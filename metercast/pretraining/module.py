@@ -13,9 +13,9 @@ from torch.nn import functional
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
-from lightning_modules.networks.day_transformer.days import LEVELS, MEDIAN
-from lightning_modules.networks.day_transformer.network import DayNetwork
-from lightning_modules.pretrained.weights import read_weights
+from metercast.lightning_modules.networks.day_transformer.days import LEVELS, MEDIAN
+from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
+from metercast.lightning_modules.pretrained.weights import read_weights
 from metercast.pretraining.corpus import Corpus
 from metercast.pretraining.examples import Batches, Examples, draw_examples
 from metercast.pretraining.optimiser import MuonWithAdam

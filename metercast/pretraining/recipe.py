@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from datamodules.errors import InputError
-from datamodules.settings import DataSettings
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.settings import DataSettings
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from datamodules import ranks
-from datamodules.errors import InputError
-from datamodules.messages import count, log, log_notes
-from datamodules.panel.mapped import digest
-from datamodules.progress import ProgressBar
-from datamodules.readers.source import read_panel
-from datamodules.windows.gather import keep_freed_memory
-from lightning_modules.checkpoints import read_tensors
-from lightning_modules.pretrained.weights import SUFFIX, Weights
 from metercast.config.run_config import TrainerArguments, WandbMode
+from metercast.datamodules import ranks
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import count
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.panel.mapped import digest
+from metercast.datamodules.progress import ProgressBar
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.windows.gather import keep_freed_memory
+from metercast.lightning_modules.checkpoints import read_tensors
+from metercast.lightning_modules.pretrained.weights import SUFFIX, Weights
 from metercast.pretraining.corpus import Corpus, Fleet
 from metercast.pretraining.module import Pretraining
 from metercast.pretraining.recipe import Recipe

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.errors import list_names
-from datamodules.messages import WARNING
-from datamodules.panel.panel import Covariate, Panel
-from datamodules.panel.timegrid import MINUTE
-from datamodules.screening.quality import Quality, describe_kept_faults
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.messages import WARNING
+from metercast.datamodules.panel.panel import Covariate, Panel
+from metercast.datamodules.panel.timegrid import MINUTE
+from metercast.datamodules.screening.quality import Quality, describe_kept_faults
 from metercast.reports.terminal import describe_panel, format_figure, format_table
 
 MOST_METERS_LISTED = 40

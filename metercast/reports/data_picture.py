@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from datamodules.panel.gaps import runs
-from datamodules.panel.panel import Panel
-from datamodules.screening.quality import Quality, find_flat_lines, find_spikes
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.screening.quality import Quality, find_flat_lines, find_spikes
 
 COLUMNS = 1200
 MOST_CURVES = 4

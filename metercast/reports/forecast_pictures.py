@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from datamodules.panel.panel import Panel, take_steps
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.temperature import mean_temperature
+from metercast.datamodules.panel.panel import Panel, take_steps
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.temperature import mean_temperature
 from metercast.reports.drawing import (
     ACCENT,
     HEIGHT,

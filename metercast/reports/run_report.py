@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from datamodules.preparation.exclusions import describe_exclusions
-from datamodules.preparation.schedule import Schedule
-from datamodules.preparation.splits import Part
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.metrics import Scores
-from lightning_modules.forecasts.temperature import mean_temperature
-from lightning_modules.totals import backtest_totals, calibrated_totals
 from metercast.config.layers import layer_from
 from metercast.config.run_config import RunConfig
+from metercast.datamodules.preparation.exclusions import describe_exclusions
+from metercast.datamodules.preparation.schedule import Schedule
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.metrics import Scores
+from metercast.lightning_modules.forecasts.temperature import mean_temperature
+from metercast.lightning_modules.totals import backtest_totals, calibrated_totals
 from metercast.reports.error_pictures import (
     breakdown_pictures,
     error_against_temperature,

@@ -1,10 +1,10 @@
 """A part's scores as the terminal and the report show them."""
 
-from datamodules.messages import count
-from datamodules.preparation.splits import Part
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.metrics import Scores
+from metercast.datamodules.messages import count
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.metrics import Scores
 from metercast.reports.terminal import format_figure, format_share, format_table
 from metercast.scoring.assessment import Assessment, seen_and_unseen
 

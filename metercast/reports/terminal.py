@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from datamodules.messages import count
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import describe_duration
+from metercast.datamodules.messages import count
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import describe_duration
 
 
 def describe_panel(panel: Panel) -> str:

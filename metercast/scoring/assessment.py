@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from datamodules import ranks
-from datamodules.windows.loaders import ScoringLoader
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.metrics import ForecastErrors, Scores
-from lightning_modules.totals import Totals
+from metercast.datamodules import ranks
+from metercast.datamodules.windows.loaders import ScoringLoader
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.metrics import ForecastErrors, Scores
+from metercast.lightning_modules.totals import Totals
 
 POINTS_PER_CHUNK = 2**18
 

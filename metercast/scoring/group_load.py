@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from datamodules.panel.gaps import fill_from_past
-from datamodules.panel.mapped import row_chunks
-from datamodules.panel.panel import Panel, rows_of, take_steps
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import Panel, rows_of, take_steps
 
 LEAST_READ_SHARE = 0.8
 

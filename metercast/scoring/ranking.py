@@ -23,7 +23,7 @@ class Losses:
 
 
 @dataclass(frozen=True)
-class Contest:
+class ModelRanking:
     """A comparison of named forecasters on one part."""
 
     losses: Mapping[str, Losses]
@@ -92,7 +92,7 @@ class Contest:
         return (self.losses[first].by_series[metric] - self.losses[second].by_series[metric]).to_numpy(float)
 
 
-def cheapest_adequate(validation: Contest, seconds: Mapping[str, float]) -> str:
+def cheapest_adequate(validation: ModelRanking, seconds: Mapping[str, float]) -> str:
     """Return the fastest forecaster as good as the best. Within 0.1 s of it, the lower error wins."""
     adequate = validation.as_good_as_the_best()
     least = min(seconds[name] for name in adequate)

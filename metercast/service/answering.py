@@ -13,11 +13,11 @@ import pandas as pd
 from starlette.datastructures import FormData
 from starlette.requests import Request as HttpRequest
 
-from datamodules.errors import InputError
-from datamodules.preparation.schedule import Timing
-from datamodules.settings import MOST_DAYS_AHEAD, TRUTH
-from datamodules.windows.opening import Request
 from metercast.config.run_config import Point
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.preparation.schedule import Timing
+from metercast.datamodules.settings import MOST_DAYS_AHEAD, TRUTH
+from metercast.datamodules.windows.opening import Request
 from metercast.forecasting.daily import DailyFigures, daily_figures
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.what_if import parse_changes
@@ -51,7 +51,7 @@ class Answer:
         return "{" + ",".join(f'"{name}":{text}' for name, text in parts.items()) + "}"
 
 
-class Desk:
+class ForecastWorker:
     """Runs the model for one request after another. More at once would only share the same cores."""
 
     def __init__(self, model: CurrentModel, given: Mapping[str, object], metrics: Metrics) -> None:

@@ -9,11 +9,11 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
-from datamodules.errors import InputError
-from datamodules.settings import SETTINGS as DATA_SETTINGS
 from metercast import __version__
 from metercast.config.run_config import OPTIONS as RUN_OPTIONS
-from metercast.service.answering import Answer, Desk
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.settings import SETTINGS as DATA_SETTINGS
+from metercast.service.answering import Answer, ForecastWorker
 from metercast.service.current_model import CurrentModel
 from metercast.service.dashboard import Dashboard
 from metercast.service.guards import Guards, Limits, Metrics
@@ -56,7 +56,7 @@ def create_app(
     # FastAPI's own pages of documentation would load their scripts from the internet.
     app, metrics = FastAPI(title="metercast", version=__version__, docs_url=None, redoc_url=None), Metrics()
     app.add_middleware(Guards, token=token, limits=limits, metrics=metrics)
-    desk = Desk(model, given, metrics)
+    desk = ForecastWorker(model, given, metrics)
 
     @app.exception_handler(InputError)
     async def refuse(_: Request, error: InputError) -> Response:

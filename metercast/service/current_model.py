@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from datamodules.messages import log_notes
+from metercast.datamodules.notes import log_notes
 from metercast.forecasting.predictor import Predictor
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import InputError
-from datamodules.panel.timegrid import DAY
-from datamodules.readers.cache import fingerprint
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.readers.cache import fingerprint
 from metercast.forecasting.outcomes import outcomes, step_of
 from metercast.monitoring.monitor import Review, review
 from metercast.monitoring.results import describe_comparisons, describe_period, totals_table, verdicts

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.errors import InputError
-from datamodules.windows.opening import Request
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.windows.opening import Request
 from metercast.explaining.explanation import MEANINGS, Explanation
 from metercast.explaining.report import parts_table
 from metercast.explaining.subject import Subject
@@ -15,7 +15,7 @@ from metercast.forecasting.kept_weather import as_seen_by
 from metercast.forecasting.predictor import Predictor
 from metercast.service.charts import explanation_charts
 from metercast.service.dashboard import Dashboard
-from metercast.storage.issues import Issue, IssuedForecast
+from metercast.storage.issues import ForecastMetadata, IssuedForecast
 
 MOST_METERS = 200
 """An explanation is dozens of forecasts, for which every other request would wait."""
@@ -23,7 +23,7 @@ TOLERANCE = 0.005
 
 
 def explanation_facts(
-    dashboard: Dashboard, issues: list[Issue], predictor: Predictor, name: str, is_total: bool
+    dashboard: Dashboard, issues: list[ForecastMetadata], predictor: Predictor, name: str, is_total: bool
 ) -> dict[str, Any]:
     """`issues` are those of one origin, by precedence."""
     issued, row = _find(dashboard, issues, name, is_total)
@@ -63,7 +63,9 @@ def explanation_facts(
     }
 
 
-def _find(dashboard: Dashboard, issues: list[Issue], name: str, is_total: bool) -> tuple[IssuedForecast, int]:
+def _find(
+    dashboard: Dashboard, issues: list[ForecastMetadata], name: str, is_total: bool
+) -> tuple[IssuedForecast, int]:
     for issued in dashboard.archive.read(issues):
         rows = np.flatnonzero(
             (issued.names == name) & ((np.arange(len(issued.names)) >= issued.meters) == is_total)

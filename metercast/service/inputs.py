@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 from starlette.datastructures import FormData, UploadFile
 
-from datamodules.errors import InputError, suggest
-from datamodules.readers.formats.frames import with_frames
-from datamodules.settings import NO_CACHE, SourceSettings, Trait, settings_with
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.readers.formats.frames import with_frames
+from metercast.datamodules.settings import NO_CACHE, SourceSettings, Trait, settings_with
 
 TABLES = {"load": "path", "covariates": "covariates", "meters": "meters", "holidays": "holidays"}
 """The setting that each uploaded table stands for."""

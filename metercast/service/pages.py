@@ -12,10 +12,10 @@ from fastapi.responses import FileResponse, HTMLResponse
 from fastapi.staticfiles import StaticFiles
 from starlette.concurrency import run_in_threadpool
 
-from datamodules.errors import InputError
+from metercast.datamodules.errors import InputError
 from metercast.monitoring.monitor import NothingToScore
 from metercast.reports.terminal import format_figure, format_share
-from metercast.service.answering import Desk
+from metercast.service.answering import ForecastWorker
 from metercast.service.dashboard import Dashboard
 from metercast.service.explaining import explanation_facts
 from metercast.service.upload_page import asked_for, form_fields, in_the_pages_words, result_facts
@@ -23,7 +23,7 @@ from metercast.service.upload_page import asked_for, form_fields, in_the_pages_w
 Kind = Literal["meter", "total"]
 
 
-def add_pages(app: FastAPI, desk: Desk, dashboard: Dashboard | None) -> None:
+def add_pages(app: FastAPI, desk: ForecastWorker, dashboard: Dashboard | None) -> None:
     pages, page = APIRouter(include_in_schema=False), partial(_render, has_archive=bool(dashboard))
 
     @pages.get("/plotly.js")
@@ -54,7 +54,7 @@ def add_pages(app: FastAPI, desk: Desk, dashboard: Dashboard | None) -> None:
     app.mount("/static", StaticFiles(packages=[("metercast.service", "static")]))
 
 
-def _add_dashboard(pages: APIRouter, desk: Desk, dashboard: Dashboard) -> None:
+def _add_dashboard(pages: APIRouter, desk: ForecastWorker, dashboard: Dashboard) -> None:
     @pages.get("/series")
     def series_page(name: str, kind: Kind = "meter") -> Response:
         return _render("series_page", has_archive=True, name=name, is_total=kind == "total")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.messages import WARNING
-from datamodules.panel.panel import Panel
-from datamodules.readers.formulas import escape_formula
-from datamodules.settings import SETTINGS as DATA_SETTINGS
 from metercast.config.run_config import OPTIONS as RUN_OPTIONS
+from metercast.datamodules.messages import WARNING
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.readers.formulas import escape_formula
+from metercast.datamodules.settings import SETTINGS as DATA_SETTINGS
 from metercast.reports.terminal import describe_panel
 from metercast.scoring.group_load import total_load
 from metercast.service.answering import Answer, with_iso_times

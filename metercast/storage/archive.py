@@ -21,12 +21,12 @@ import pyarrow.parquet
 from filelock import FileLock
 from scipy import sparse
 
-from datamodules.errors import InputError
-from datamodules.panel.timegrid import describe_duration
-from datamodules.settings import absolute
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.timegrid import describe_duration
+from metercast.datamodules.settings import absolute
 from metercast.storage.files import replacing
 from metercast.storage.folders import LOCK_FILE
-from metercast.storage.issues import Issue, IssuedForecast
+from metercast.storage.issues import ForecastMetadata, IssuedForecast
 
 FORMAT_VERSION = 1
 VERSION_KEY, ISSUE_KEY = b"metercast.format_version", b"metercast.issue"
@@ -70,7 +70,9 @@ class Archive:
         """Return the files of all issues, in the order of their origins."""
         return sorted(file.name for file in self.path.glob("*.parquet") if ISSUE_FILE.fullmatch(file.name))
 
-    def issues(self, start: pd.Timestamp | None = None, stop: pd.Timestamp | None = None) -> list[Issue]:
+    def issues(
+        self, start: pd.Timestamp | None = None, stop: pd.Timestamp | None = None
+    ) -> list[ForecastMetadata]:
         """Return the issues whose origins lie from `start` to before `stop`, by origin and time of issue."""
         first, last = (
             limit if time is None else f"{time:{STAMP}}" for time, limit in ((start, "0"), (stop, "A"))
@@ -117,7 +119,7 @@ class Archive:
             _write(self.path / issue.name, table)
         return True
 
-    def read(self, issues: Sequence[Issue]) -> Iterator[IssuedForecast]:
+    def read(self, issues: Sequence[ForecastMetadata]) -> Iterator[IssuedForecast]:
         """Yield the figures of these issues, of which only a few are in memory at once."""
         columns = {column for issue in issues for column in _figure_columns(issue)}
         figures = self._scan(self.path, issues, pa.schema(dict.fromkeys(columns, pa.float32())))
@@ -133,23 +135,25 @@ class Archive:
                 issue, names, stacked[..., 0], stacked[..., 1:], status, members, scale, backtest_mae
             )
 
-    def series(self, issues: Sequence[Issue]) -> Iterator[pa.Table]:
+    def series(self, issues: Sequence[ForecastMetadata]) -> Iterator[pa.Table]:
         """Yield each issue's row per meter and total. Only a total has `members`."""
         return self._scan(self.path / SERIES_FOLDER, issues, SERIES_SCHEMA)
 
-    def weather(self, issue: Issue) -> pa.Table | None:
+    def weather(self, issue: ForecastMetadata) -> pa.Table | None:
         file = self.path / WEATHER_FOLDER / issue.name
         with _refusing_damage(file):
             return pyarrow.parquet.read_table(file) if file.exists() else None
 
-    def _issue(self, name: str) -> Issue:
+    def _issue(self, name: str) -> ForecastMetadata:
         with _refusing_damage(self.path / name):
             stored = pyarrow.parquet.read_schema(self.path / name).metadata
             if int(stored[VERSION_KEY]) > FORMAT_VERSION:
                 raise InputError(f"{self.path} comes from a newer metercast. Upgrade it to use this archive.")
-            return Issue.of(json.loads(stored[ISSUE_KEY]) | {"name": name})
+            return ForecastMetadata.of(json.loads(stored[ISSUE_KEY]) | {"name": name})
 
-    def _scan(self, folder: Path, issues: Sequence[Issue], schema: pa.Schema) -> Iterator[pa.Table]:
+    def _scan(
+        self, folder: Path, issues: Sequence[ForecastMetadata], schema: pa.Schema
+    ) -> Iterator[pa.Table]:
         """Scan some files at a time, as a scanner reads on however slow its consumer is."""
         files = [str(folder / issue.name) for issue in issues]
         for first in range(0, len(files), FILES_PER_SCAN):
@@ -172,7 +176,7 @@ class Archive:
                 _write(file, pa.schema([columns[name] for name in names]).empty_table())
 
 
-def _figure_columns(issue: Issue) -> list[str]:
+def _figure_columns(issue: ForecastMetadata) -> list[str]:
     return ["forecast", *(f"q{level}" for level in issue.quantiles)]
 
 

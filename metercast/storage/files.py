@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import InputError, naming
-from datamodules.readers.formats.documents import find_files
-from datamodules.settings import absolute
+from metercast.datamodules.errors import InputError, naming
+from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.settings import absolute
 
 TABLES = (".csv", ".parquet", ".txt")
 PICTURES = (".png", ".svg", ".pdf")

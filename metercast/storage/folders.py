@@ -6,8 +6,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from datamodules.errors import InputError
-from datamodules.settings import absolute
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.settings import absolute
 
 LOCK_FILE = ".lock"
 SECONDS_FOR_A_LOOK = 1

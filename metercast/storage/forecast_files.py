@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from datamodules import ranks
-from datamodules.panel.timegrid import TimeGrid
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.tables import quantile_columns
+from metercast.datamodules import ranks
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.tables import quantile_columns
 from metercast.storage.tables import name_column, table_writer, time_column
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.panel.timegrid import TimeGrid
 
 
 @dataclass(frozen=True)
-class Issue:
+class ForecastMetadata:
     """What a file of the archive says of its forecast. Times are in the terms of a TimeGrid's start."""
 
     name: str
@@ -46,7 +46,7 @@ class Issue:
         return json.dumps(vars(self), default=lambda time: time.isoformat())
 
     @classmethod
-    def of(cls, stored: Mapping[str, Any]) -> "Issue":
+    def of(cls, stored: Mapping[str, Any]) -> "ForecastMetadata":
         times = (pd.Timestamp, pd.Timedelta)
         convert: dict[str, Any] = {field.name: field.type for field in fields(cls) if field.type in times}
         return cls(
@@ -58,7 +58,7 @@ class Issue:
 class IssuedForecast:
     """An issue's figures. Each array has a row per meter, and then one per total."""
 
-    issue: Issue
+    issue: ForecastMetadata
     names: pd.Index
     values: np.ndarray
     """[rows, steps]"""

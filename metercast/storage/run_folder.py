@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 
 import yaml
 
-from datamodules.errors import InputError
-from datamodules.settings import Frame
-from lightning_modules.migrations import CONFIG_VERSION
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.settings import Frame
+from metercast.lightning_modules.migrations import CONFIG_VERSION
 from metercast.storage.files import read_json, replacing, write_text
 from metercast.storage.folders import LOCK_FILE, FolderInUse, check_overwrites, locked, starts_with
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from datamodules.panel.panel import Panel
-from datamodules.preparation.splits import Part
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.metrics import Scores
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.metrics import Scores
 from metercast.scoring.assessment import Assessment, per_series_table, seen_and_unseen
 from metercast.storage.files import replacing, write_json
 from metercast.storage.run_folder import PARTS, RunFolder, RunMetrics

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from datamodules.readers.formulas import escape_formula
+from metercast.datamodules.readers.formulas import escape_formula
 from metercast.storage.files import replacing, write_text
 
 Append = Callable[[Sequence[pa.Array]], None]

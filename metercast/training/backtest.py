@@ -8,14 +8,15 @@ from itertools import compress
 import numpy as np
 from lightning.pytorch import Callback
 
-from datamodules.errors import list_names
-from datamodules.messages import count, log_notes
-from datamodules.preparation.splits import Part
-from datamodules.windows.loaders import ScoringLoader
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.totals import backtest_totals, calibrated_totals
 from metercast.config.run_config import Point, TrainerArguments
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.messages import count
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.windows.loaders import ScoringLoader
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.totals import backtest_totals, calibrated_totals
 from metercast.scoring.assessment import Assessment, score_repetition
 from metercast.training.trainers import build_trainer, device_of
 

@@ -6,12 +6,12 @@ from typing import Any, cast
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from datamodules import ranks
-from datamodules.messages import log
-from datamodules.progress import ProgressBar
-from lightning_modules.callbacks import TrainingLog
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.neural import NeuralForecaster
+from metercast.datamodules import ranks
+from metercast.datamodules.notes import log
+from metercast.datamodules.progress import ProgressBar
+from metercast.lightning_modules.callbacks import TrainingLog
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.reports.terminal import format_figure
 
 

@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from datamodules import ranks
-from lightning_modules.forecaster import Forecaster
+from metercast.datamodules import ranks
+from metercast.lightning_modules.forecaster import Forecaster
 
 WORLD_GRAMS_PER_KWH = 475
 """CodeCarbon's figure for an unknown grid."""

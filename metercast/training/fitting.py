@@ -9,24 +9,24 @@ from pathlib import Path
 
 from lightning.pytorch import Callback
 
-from datamodules import ranks
-from datamodules.errors import InputError, naming
-from datamodules.messages import log, log_notes
-from datamodules.preparation.exclusions import describe_clusters, describe_exclusions
-from datamodules.preparation.splits import Part
-from datamodules.readers.source import read_panel
-from datamodules.screening.quality import describe_kept_faults
-from datamodules.windows.covariate_coverage import announce_covariates
-from datamodules.windows.opening import Reader, RememberingReader, open_for_training
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.callbacks import log_figures
-from lightning_modules.checkpoints import read_for_all_ranks
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.models.day_transformer import OutOfRange
-from lightning_modules.transfer import FINE_TUNING_SHARE, take_over_weights
 from metercast.config.default_model import without_the_pretrained
 from metercast.config.memory import check_model_fits
 from metercast.config.run_config import RunConfig
+from metercast.datamodules import ranks
+from metercast.datamodules.covariates.coverage import announce_covariates
+from metercast.datamodules.errors import InputError, naming
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.preparation.exclusions import describe_clusters, describe_exclusions
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.screening.quality import describe_kept_faults
+from metercast.datamodules.windows.opening import Reader, RememberingReader, open_for_training
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.callbacks import log_figures
+from metercast.lightning_modules.checkpoints import read_for_all_ranks
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.models.day_transformer import OutOfRange
+from metercast.lightning_modules.transfer import FINE_TUNING_SHARE, take_over_weights
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
 from metercast.scoring.assessment import Assessment
@@ -201,7 +201,7 @@ def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> N
     is_long = (
         model.knows_distribution and len(data.schedule("test")) * len(data.panel.series) > MOST_QUICK_WINDOWS
     )
-    if (model.is_pretrained or is_long) and given.stride is None:
+    if (model.has_external_weights or is_long) and given.stride is None:
         notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
     if data.preparation.covariates and not model.uses_covariates():
         notes.append(f"{name} reads no covariates.")

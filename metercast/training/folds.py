@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pandas as pd
 
-from datamodules import ranks
-from datamodules.messages import log
-from lightning_modules.checkpoints import read_checkpoint, read_for_all_ranks
 from metercast.config.layers import layer_from
 from metercast.config.run_config import RunConfig
+from metercast.datamodules import ranks
+from metercast.datamodules.notes import log
+from metercast.lightning_modules.checkpoints import read_checkpoint, read_for_all_ranks
 from metercast.reports.terminal import format_figure, format_table
 from metercast.storage.run_folder import RunFolder
 from metercast.storage.tables import write_frame

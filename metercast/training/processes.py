@@ -19,12 +19,13 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.multiprocessing.spawn import ProcessContext, ProcessException, start_processes
 
-from datamodules import ranks
-from datamodules.errors import InputError
-from datamodules.messages import command_line, on_command_line, silenced
 from metercast.config.memory import refusing_lack_of_memory
 from metercast.config.plugins import import_plugin
 from metercast.config.run_config import RunConfig, TrainerArguments
+from metercast.datamodules import ranks
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import on_command_line
+from metercast.datamodules.notes import command_line, silenced
 from metercast.training.cluster import current_cluster
 from metercast.training.signals import exiting_on_sigterm, handling
 from metercast.training.trainers import build_trainer, machine_settings, quiet_lightning

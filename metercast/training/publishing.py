@@ -7,11 +7,11 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger, WandbLogger
 
-from datamodules.messages import log_notes
-from datamodules.preparation.splits import Part
-from lightning_modules.forecaster import Forecaster
 from metercast.config.run_config import RunConfig
 from metercast.config.sweep_runs import current_sweep
+from metercast.datamodules.notes import log_notes
+from metercast.datamodules.preparation.splits import Part
+from metercast.lightning_modules.forecaster import Forecaster
 from metercast.scoring.assessment import Assessment, per_series_table
 from metercast.storage.files import write_text
 from metercast.storage.run_folder import RunFolder

@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 from lightning.pytorch import Callback
 
-from datamodules.errors import InputError
-from datamodules.messages import log
-from datamodules.panel.timegrid import describe_duration, parse_duration
-from datamodules.windows.opening import open_for_refit
-from datamodules.windows.windowed import WindowedData
-from lightning_modules.calibration import take_over_calibration
-from lightning_modules.checkpoints import Checkpoint, read_checkpoint
-from lightning_modules.forecaster import Forecaster, StepPlan
-from lightning_modules.neural import NeuralForecaster
-from lightning_modules.transfer import take_over_weights
 from metercast.config.run_config import RunConfig, TrainerArguments
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import log
+from metercast.datamodules.panel.timegrid import describe_duration, parse_duration
+from metercast.datamodules.windows.opening import open_for_refit
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.calibration import take_over_calibration
+from metercast.lightning_modules.checkpoints import Checkpoint, read_checkpoint
+from metercast.lightning_modules.forecaster import Forecaster, StepPlan
+from metercast.lightning_modules.neural import NeuralForecaster
+from metercast.lightning_modules.transfer import take_over_weights
 from metercast.scoring.assessment import Assessment
 from metercast.training.backtest import assess
 from metercast.training.callbacks import StopAtBestSteps

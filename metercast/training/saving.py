@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from datamodules import ranks
-from datamodules.messages import log
-from lightning_modules import private_api
-from lightning_modules.checkpoints import Checkpoint, StoredConfig
-from lightning_modules.forecaster import Forecaster
-from lightning_modules.neural import NeuralForecaster
+from metercast.datamodules import ranks
+from metercast.datamodules.notes import log
+from metercast.lightning_modules import private_api
+from metercast.lightning_modules.checkpoints import Checkpoint, StoredConfig
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.storage.files import write_tensors
 from metercast.storage.run_folder import RunFolder
 

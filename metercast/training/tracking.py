@@ -9,11 +9,11 @@ from typing import Any
 
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
-from datamodules import ranks
-from datamodules.errors import hide_passwords
-from datamodules.messages import log_notes
 from metercast.config.layers import layer_from
 from metercast.config.sweep_runs import current_sweep
+from metercast.datamodules import ranks
+from metercast.datamodules.errors import hide_passwords
+from metercast.datamodules.notes import log_notes
 from metercast.storage.run_folder import RunFolder
 
 PROJECT = "metercast"

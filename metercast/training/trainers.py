@@ -15,11 +15,11 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 
-from datamodules import ranks
-from datamodules.errors import InputError
-from lightning_modules import private_api
-from lightning_modules.neural import NeuralForecaster
 from metercast.config.run_config import TrainerArguments
+from metercast.datamodules import ranks
+from metercast.datamodules.errors import InputError
+from metercast.lightning_modules import private_api
+from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.storage.files import write_tensors
 from metercast.training.callbacks import PassOnCtrlC, ShowProgress
 from metercast.training.cluster import current_cluster

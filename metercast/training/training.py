@@ -11,15 +11,15 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
-from datamodules import ranks
-from datamodules.datamodule import LoadDataModule
-from datamodules.errors import InputError
-from lightning_modules.callbacks import TrainingLog, ValidationSchedule
-from lightning_modules.checkpoints import Checkpoint, StoredConfig, read_for_all_ranks
-from lightning_modules.forecaster import Forecaster, StepPlan
-from lightning_modules.neural import NeuralForecaster
-from lightning_modules.transfer import FINE_TUNING_SHARE
 from metercast.config.run_config import TrainerArguments
+from metercast.datamodules import ranks
+from metercast.datamodules.datamodule import LoadDataModule
+from metercast.datamodules.errors import InputError
+from metercast.lightning_modules.callbacks import TrainingLog, ValidationSchedule
+from metercast.lightning_modules.checkpoints import Checkpoint, StoredConfig, read_for_all_ranks
+from metercast.lightning_modules.forecaster import Forecaster, StepPlan
+from metercast.lightning_modules.neural import NeuralForecaster
+from metercast.lightning_modules.transfer import FINE_TUNING_SHARE
 from metercast.storage.run_folder import RunFolder
 from metercast.training.saving import SaveCheckpoints
 from metercast.training.signals import handling

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 import torch
-
-from lightning_modules import bank
-from lightning_modules.neural import NeuralForecaster
+from metercast.lightning_modules import bank
+from metercast.lightning_modules.neural import NeuralForecaster
 
 LOCAL = [
     "--data.strategy",

@@ -14,9 +14,9 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
+from metercast.lightning_modules.catalogue import models as catalogue
 from torch import nn
 
-from lightning_modules.catalogue import models as catalogue
 from metercast import Batch, InputError, LoadDataModule, NeuralForecaster, fit, load, models
 
 pytestmark = [pytest.mark.usefixtures("metercast"), pytest.mark.filterwarnings("ignore:::lightning")]

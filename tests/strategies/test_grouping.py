@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-
-from strategies.grouping import group_series
+from metercast.strategies.grouping import group_series
 
 
 @pytest.mark.parametrize(

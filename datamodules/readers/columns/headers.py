@@ -4,9 +4,9 @@ import re
 import unicodedata
 from functools import cache, lru_cache
 
-from datamodules.panel.quantities import weather_unit
-from datamodules.panel.units import UNITS
-from datamodules.readers.columns import vocabulary
+from metercast.datamodules.panel.quantities import weather_unit
+from metercast.datamodules.panel.units import UNITS
+from metercast.datamodules.readers.columns import vocabulary
 
 EXPORT_CODE = re.compile(r"(?<![\d.])[2-8]\.(8|29)\.\d\b")
 """OBIS codes of export and of reactive energy."""

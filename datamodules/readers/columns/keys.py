@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.columns.numbers import MISSING, holds_codes, is_numeric
-from datamodules.readers.table import Table, factorize
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.columns.numbers import MISSING, holds_codes, is_numeric
+from metercast.datamodules.readers.table import Table, factorize
 
 MOST_CHANNELS = 24
 SAMPLED_ROWS, FEWEST_SAMPLED_TIMES = 100_000, 20

@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError
-from datamodules.panel.panel import NOT_USED
-from datamodules.readers.columns.keys import Keys, find_keys
-from datamodules.readers.table import Source, Table, as_text
-from datamodules.readers.times.day_rows import DayColumns, find_day_columns
-from datamodules.readers.times.stamps import Stamps
-from datamodules.readers.times.time_columns import StampedTable
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import NOT_USED
+from metercast.datamodules.readers.columns.keys import Keys, find_keys
+from metercast.datamodules.readers.table import Source, Table, as_text
+from metercast.datamodules.readers.times.day_rows import DayColumns, find_day_columns
+from metercast.datamodules.readers.times.stamps import Stamps
+from metercast.datamodules.readers.times.time_columns import StampedTable
 
 METER_FORMATS = ("NEM12", "Green Button XML")
 """The formats whose columns are named by their readers, not by the file."""

@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 from string import digits
 
 import pandas as pd
-
-from datamodules.errors import InputError, list_names, suggest
-from datamodules.messages import flag
-from datamodules.panel.units import is_energy
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.columns.covariate_names import find_names, quantity_in
-from datamodules.readers.columns.keys import Keys, is_load_channel, is_other_channel
-from datamodules.readers.columns.layouts import Layout
-from datamodules.readers.columns.numbers import holds_codes, is_numeric
-from datamodules.readers.table import NotReadings, Table
-from datamodules.settings import SourceSettings
+from metercast.datamodules.covariates.names import find_names, quantity_in
+from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.messages import flag
+from metercast.datamodules.panel.units import is_energy
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.columns.keys import Keys, is_load_channel, is_other_channel
+from metercast.datamodules.readers.columns.layouts import Layout
+from metercast.datamodules.readers.columns.numbers import holds_codes, is_numeric
+from metercast.datamodules.readers.table import NotReadings, Table
+from metercast.datamodules.settings import SourceSettings
 
 MOST_PARTS = 16
 """More series than these are a fleet, not what one meter measures."""

@@ -3,14 +3,13 @@
 import re
 
 import numpy as np
-
-from datamodules.errors import InputError, list_names
-from datamodules.messages import flag
-from datamodules.panel.units import conversion_factor, parse_unit
-from datamodules.readers.columns import headers
-from datamodules.readers.columns.load_columns import Choice
-from datamodules.readers.columns.numbers import MISSING, UNIT_SUFFIX
-from datamodules.readers.table import Table
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import flag
+from metercast.datamodules.panel.units import conversion_factor, parse_unit
+from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.columns.load_columns import Choice
+from metercast.datamodules.readers.columns.numbers import MISSING, UNIT_SUFFIX
+from metercast.datamodules.readers.table import Table
 
 
 def in_one_unit(choice: Choice, values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:

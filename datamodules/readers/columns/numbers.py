@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-
-from datamodules.panel.mapped import row_chunks
-from datamodules.readers.conventions import Decimal
-from datamodules.readers.table import Table, as_text, factorize
+from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.readers.conventions import Decimal
+from metercast.datamodules.readers.table import Table, as_text, factorize
 
 MARKS = "- -- --- \N{EN DASH} \N{EM DASH} ? . .. ... x * #n/a #na #nv #n/d #n/b #value! #wert! #div/0! #ref!"
 NULLS = "na n/a n.a. n.a n/e nd n/d n.d. nc n.v. k.a. n/b \\n <na> nan null none nil missing unavailable"

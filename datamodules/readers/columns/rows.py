@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError, list_names
-from datamodules.messages import count, flag
-from datamodules.panel.timegrid import DAY, HOUR, describe_duration
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.columns.layouts import Readings
-from datamodules.readers.columns.numbers import is_numeric
-from datamodules.readers.table import NotReadings, Table
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import count, flag
+from metercast.datamodules.panel.timegrid import DAY, HOUR, describe_duration
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.columns.layouts import Readings
+from metercast.datamodules.readers.columns.numbers import is_numeric
+from metercast.datamodules.readers.table import NotReadings, Table
 
 MOST_STATUSES = 12
 NO_DATA = re.compile(r"(?i)no[ _]?(data|read\w*)|not[ _](valid|available|received)")

@@ -4,7 +4,7 @@ English, German, French, Spanish, Portuguese, Italian, Dutch, Danish, Norwegian,
 A word that ends in * also counts inside a longer one, as in "Aussentemperatur" and "TOTALDEMAND".
 """
 
-from datamodules.panel.quantities import Quantity
+from metercast.datamodules.panel.quantities import Quantity
 
 TIME = """timestamp* datetime* time date ds day stamp start begin beginning from end ending period interval
     datum* zeit* von bis horodat* heure jour debut fecha* hora data dia giorno ora tijd* dato tid tidspunkt

@@ -5,12 +5,11 @@ from itertools import chain, starmap
 
 import numpy as np
 import pandas as pd
-
-from datamodules.panel.gaps import runs
-from datamodules.readers.columns import headers
-from datamodules.readers.formats.header_row import NUMBER, Header, has_values
-from datamodules.readers.table import NotReadings, Source, Table, as_text, column_names, factorize
-from datamodules.readers.times import dates
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.formats.header_row import NUMBER, Header, has_values
+from metercast.datamodules.readers.table import NotReadings, Source, Table, as_text, column_names, factorize
+from metercast.datamodules.readers.times import dates
 
 DATE = re.compile(rf"\b{dates.DATE}\b")
 COUNTER = re.compile(r"(?i)\d\d?:\d\d(:\d\d)?|(page|week|part) \d+")

@@ -5,14 +5,14 @@ from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 
-from datamodules.errors import InputError
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.formats import delimited, green_button, nem12, parquet, workbooks
-from datamodules.readers.formats.documents import Document, find_sources, open_file
-from datamodules.readers.formats.encodings import as_utf8
-from datamodules.readers.formats.header_row import Row
-from datamodules.readers.table import NotReadings, Source, Table, as_text
-from datamodules.settings import Frame, SourceSettings
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.formats import delimited, green_button, nem12, parquet, workbooks
+from metercast.datamodules.readers.formats.documents import Document, find_sources, open_file
+from metercast.datamodules.readers.formats.encodings import as_utf8
+from metercast.datamodules.readers.formats.header_row import Row
+from metercast.datamodules.readers.table import NotReadings, Source, Table, as_text
+from metercast.datamodules.settings import Frame, SourceSettings
 
 PARQUET = b"PAR1"
 WORKBOOKS = (b"PK", b"\xd0\xcf\x11\xe0")

@@ -11,9 +11,9 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath
 
-from datamodules.errors import InputError
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.table import NotReadings, Source
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.table import NotReadings, Source
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xml")
 SUFFIXES = [*TEXT_SUFFIXES, ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods", ".gz", ".zip"]

@@ -5,10 +5,9 @@ import re
 from dataclasses import replace
 
 from charset_normalizer import CharsetMatch, from_bytes
-
-from datamodules.errors import InputError
-from datamodules.readers.formats.documents import Document
-from datamodules.readers.table import NotReadings
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.readers.formats.documents import Document
+from metercast.datamodules.readers.table import NotReadings
 
 UNICODE = ["utf_8", "utf_16", "utf_32"]
 HANDICAPS = dict.fromkeys(UNICODE, -10.0) | {"cp1252": 0.0, "cp1250": 0.1, "cp932": 0.1}

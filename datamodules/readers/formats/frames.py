@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 import pandas as pd
-
-from datamodules.limits import check_nesting
-from datamodules.readers.table import column_names
-from datamodules.settings import Frame, Trait, settings_with
+from metercast.datamodules.limits import check_nesting
+from metercast.datamodules.readers.table import column_names
+from metercast.datamodules.settings import Frame, Trait, settings_with
 
 
 def with_frames(settings: Mapping[str, object]) -> dict[str, object]:

@@ -7,12 +7,11 @@ from typing import Any
 from xml.parsers import expat
 
 import pandas as pd
-
-from datamodules.errors import InputError
-from datamodules.panel.timegrid import offset_name
-from datamodules.readers.formats.documents import Document
-from datamodules.readers.table import NotReadings, Source, Table
-from datamodules.readers.times.zones import abbreviations
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.timegrid import offset_name
+from metercast.datamodules.readers.formats.documents import Document
+from metercast.datamodules.readers.table import NotReadings, Source, Table
+from metercast.datamodules.readers.times.zones import abbreviations
 
 MOST_XML_BYTES = 2 * 2**30
 DEEPEST_ELEMENT = 100

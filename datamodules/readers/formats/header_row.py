@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
-from datamodules.readers.columns import headers
-from datamodules.readers.table import NotReadings, Source, column_names
-from datamodules.readers.times.dates import is_clock, is_stamp
+from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.table import NotReadings, Source, column_names
+from metercast.datamodules.readers.times.dates import is_clock, is_stamp
 
 NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 COLUMNS_SEARCHED = 16

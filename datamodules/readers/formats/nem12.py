@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.panel.timegrid import MINUTE
-from datamodules.readers.formats.header_row import Row
-from datamodules.readers.table import NotReadings, Source, Table
+from metercast.datamodules.panel.timegrid import MINUTE
+from metercast.datamodules.readers.formats.header_row import Row
+from metercast.datamodules.readers.table import NotReadings, Source, Table
 
 MARKET_TIME = "UTC+10:00"
 MINUTES_PER_DAY = 1440

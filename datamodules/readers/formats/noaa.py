@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import pandas as pd
-
-from datamodules.panel.timegrid import MINUTE, offset_name
-from datamodules.readers.columns.covariate_names import find_names
-from datamodules.readers.table import Table, as_text
+from metercast.datamodules.covariates.names import find_names
+from metercast.datamodules.panel.timegrid import MINUTE, offset_name
+from metercast.datamodules.readers.table import Table, as_text
 
 ROUTINE, SUMMARIES = "FM-15", ["SOD", "SOM"]
 TENTHS = {"TMP": "°C", "DEW": "°C", "SLP": "hPa"}

@@ -7,13 +7,12 @@ import zipfile
 from collections.abc import Iterator
 
 import pandas as pd
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.readers.formats.blocks import table_below
+from metercast.datamodules.readers.formats.documents import Document
+from metercast.datamodules.readers.formats.header_row import Row, find_header
+from metercast.datamodules.readers.table import NotReadings, Source, Table
 from python_calamine import CalamineError, CalamineWorkbook
-
-from datamodules.errors import InputError
-from datamodules.readers.formats.blocks import table_below
-from datamodules.readers.formats.documents import Document
-from datamodules.readers.formats.header_row import Row, find_header
-from datamodules.readers.table import NotReadings, Source, Table
 
 MOST_SHEET_CELLS = 100_000_000
 SAMPLE_ROWS = 200

@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError, list_names
-from datamodules.messages import count, flag
-from datamodules.panel.timegrid import DAY, HOUR, TimeGrid, describe_duration
-from datamodules.readers.columns.layouts import Readings
-from datamodules.readers.columns.numbers import is_numeric
-from datamodules.readers.columns.rows import MOST_STATUSES
-from datamodules.readers.grid.local_time import interval_starts
-from datamodules.readers.grid.spacing import find_step, refuse_strays, snap_to_steps
-from datamodules.readers.table import NotReadings, Source
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import count, flag
+from metercast.datamodules.panel.timegrid import DAY, HOUR, TimeGrid, describe_duration
+from metercast.datamodules.readers.columns.layouts import Readings
+from metercast.datamodules.readers.columns.numbers import is_numeric
+from metercast.datamodules.readers.columns.rows import MOST_STATUSES
+from metercast.datamodules.readers.grid.local_time import interval_starts
+from metercast.datamodules.readers.grid.spacing import find_step, refuse_strays, snap_to_steps
+from metercast.datamodules.readers.table import NotReadings, Source
 
 MOST_GRID_CELLS = 2_000_000_000
 ALWAYS_ALLOWED_CELLS = 50_000_000

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import list_names
-from datamodules.panel.timegrid import DAY, HOUR, MINUTE, offset_name
-from datamodules.readers.columns.layouts import Readings
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.table import Source
-from datamodules.readers.times.stamps import SUMMER, UNMARKED, Stamps
-from datamodules.readers.times.zones import zone_of
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE, offset_name
+from metercast.datamodules.readers.columns.layouts import Readings
+from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.table import Source
+from metercast.datamodules.readers.times.stamps import SUMMER, UNMARKED, Stamps
+from metercast.datamodules.readers.times.zones import zone_of
 
 SUNDAY = 6
 CHANGE_MONTHS = (3, 4, 9, 10, 11)

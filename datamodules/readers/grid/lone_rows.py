@@ -2,12 +2,11 @@
 
 import numpy as np
 import pandas as pd
-
-from datamodules.messages import count
-from datamodules.panel.timegrid import DAY
-from datamodules.readers.conventions import Undecided
-from datamodules.readers.grid.gridding import Placed, has_values
-from datamodules.settings import SourceSettings
+from metercast.datamodules.messages import count
+from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.readers.conventions import Undecided
+from metercast.datamodules.readers.grid.gridding import Placed, has_values
+from metercast.datamodules.settings import SourceSettings
 
 MOST_LONE_STAMPS = 5
 """More than these are a run of readings, unless they are up to a day's worth, and out of order."""

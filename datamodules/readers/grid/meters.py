@@ -5,15 +5,14 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError, list_names
-from datamodules.messages import flag
-from datamodules.panel.panel import rows_of, take_rows
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.readers.columns import headers
-from datamodules.readers.columns.keys import IMPORT_CODE
-from datamodules.readers.columns.load_columns import MOST_PARTS, PART, Choice, describes_one_meter
-from datamodules.readers.grid.parts import add_up, find_others, find_settings, take_turns
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import flag
+from metercast.datamodules.panel.panel import rows_of, take_rows
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.columns.keys import IMPORT_CODE
+from metercast.datamodules.readers.columns.load_columns import MOST_PARTS, PART, Choice, describes_one_meter
+from metercast.datamodules.readers.grid.parts import add_up, find_others, find_settings, take_turns
 
 SAMPLED_METERS = 10
 

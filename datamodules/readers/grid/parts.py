@@ -9,8 +9,7 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
-
-from datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.columns import headers, vocabulary
 
 MOST_OVERLAP = 0.2
 """Registers that take turns both count in the interval of a switch."""

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
-from datamodules.panel.units import is_energy
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
+from metercast.datamodules.panel.units import is_energy
 
 
 def resample(panel: Panel, resolution: pd.Timedelta) -> Panel:

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError
-from datamodules.panel.timegrid import DAY, HOUR, MINUTE, YEARS, TimeGrid, describe_duration
-from datamodules.readers.columns.layouts import Readings
-from datamodules.readers.columns.rows import SHORTEST_STRETCH
-from datamodules.readers.times.stamps import Stamps
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE, YEARS, TimeGrid, describe_duration
+from metercast.datamodules.readers.columns.layouts import Readings
+from metercast.datamodules.readers.columns.rows import SHORTEST_STRETCH
+from metercast.datamodules.readers.times.stamps import Stamps
 
 SECOND, MICROSECOND = pd.Timedelta(seconds=1), pd.Timedelta(microseconds=1)
 USUAL_STEPS = [SECOND * seconds for seconds in (1, 2, 5, 10, 15, 30)]

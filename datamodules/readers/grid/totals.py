@@ -3,15 +3,14 @@
 from itertools import compress
 
 import numpy as np
-
-from datamodules.errors import InputError, list_names
-from datamodules.messages import count
-from datamodules.panel.gaps import runs
-from datamodules.panel.timegrid import DAY, HOUR, TimeGrid
-from datamodules.panel.units import is_energy
-from datamodules.readers.columns.layouts import Readings
-from datamodules.readers.grid.local_time import marks_ends
-from datamodules.readers.table import Source
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import count
+from metercast.datamodules.panel.gaps import runs
+from metercast.datamodules.panel.timegrid import DAY, HOUR, TimeGrid
+from metercast.datamodules.panel.units import is_energy
+from metercast.datamodules.readers.columns.layouts import Readings
+from metercast.datamodules.readers.grid.local_time import marks_ends
+from metercast.datamodules.readers.table import Source
 
 FEWEST_CHANGES = 20
 RISES_PER_FALL = 10

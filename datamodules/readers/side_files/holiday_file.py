@@ -3,13 +3,12 @@
 import re
 
 import pandas as pd
-
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.formats.detection import read_list
-from datamodules.readers.formats.header_row import Row
-from datamodules.readers.table import Source
-from datamodules.readers.times import dates
-from datamodules.readers.times.stamps import parse_stamps
+from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.formats.detection import read_list
+from metercast.datamodules.readers.formats.header_row import Row
+from metercast.datamodules.readers.table import Source
+from metercast.datamodules.readers.times import dates
+from metercast.datamodules.readers.times.stamps import parse_stamps
 
 RANGE = re.compile(r"\s+(?:-|\u2013|to|until|bis|au|tot)\s+|\.\.|(?<=\d{4}-\d\d-\d\d)/")
 FLAGS = {"0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}

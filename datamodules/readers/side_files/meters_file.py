@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel.panel import Likeness
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.conventions import Conventions
-from datamodules.readers.formats.detection import read_list
-from datamodules.readers.formulas import unescape_formula
+from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.panel.panel import ProxyMeter
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.formats.detection import read_list
+from metercast.datamodules.readers.formulas import unescape_formula
 
 GROUP = "group gruppe groupe grupo gruppo groep grupp ryhma grupa"
 PLAIN_NUMBER = re.compile(r"(?![1-9]\d{0,2}\.\d{3}$)\d{1,12}(\.\d+)?")
@@ -23,7 +23,7 @@ class Meters:
     """Each meter's weather station."""
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Each group's meters, whether or not the data have them."""
-    likes: Mapping[str, Likeness] = field(default_factory=dict)
+    likes: Mapping[str, ProxyMeter] = field(default_factory=dict)
 
 
 def read_meters(
@@ -79,7 +79,7 @@ def read_meters(
             kwh = row.cell(annual[0]) if annual else ""
             if kwh and not PLAIN_NUMBER.fullmatch(kwh):
                 raise source.refusal(row.line, kwh, "is no plain number of kWh. Write it like 3500.")
-            likes[meter] = Likeness(other, float(kwh) if kwh else None)
+            likes[meter] = ProxyMeter(other, float(kwh) if kwh else None)
     return Meters(found, {group: tuple(names) for group, names in members.items()}, likes)
 
 

@@ -6,10 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-
-from datamodules.readers.columns import vocabulary
-from datamodules.readers.columns.headers import words
-from datamodules.readers.conventions import DateOrder
+from metercast.datamodules.readers.columns import vocabulary
+from metercast.datamodules.readers.columns.headers import words
+from metercast.datamodules.readers.conventions import DateOrder
 
 Test = Callable[[pd.DatetimeIndex], bool]
 WORD = r"[^\W\d_]"

@@ -4,13 +4,12 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-
-from datamodules.panel.timegrid import DAY
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.conventions import Side
-from datamodules.readers.times import dates
-from datamodules.readers.times.numeric_times import INTERVALS_PER_DAY
-from datamodules.readers.times.stamps import Stamps
+from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.conventions import Side
+from metercast.datamodules.readers.times import dates
+from metercast.datamodules.readers.times.numeric_times import INTERVALS_PER_DAY
+from metercast.datamodules.readers.times.stamps import Stamps
 
 NUMBERED = re.compile(r"(\D*?)[ _]?(\d{1,3})(?:\.0)?h?")
 AROUND_A_CLOCK = re.compile(r"^[^\W\d]*[ _]?| ?[(\[]\w+[)\]]$")

@@ -4,13 +4,12 @@ import re
 from dataclasses import replace
 
 import pandas as pd
-
-from datamodules.errors import InputError
-from datamodules.panel.timegrid import DAY, HOUR
-from datamodules.readers.columns import headers
-from datamodules.readers.table import Table, as_text, factorize, from_codes
-from datamodules.readers.times import dates
-from datamodules.readers.times.stamps import Stamps, parse_stamps
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.timegrid import DAY, HOUR
+from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.table import Table, as_text, factorize, from_codes
+from metercast.datamodules.readers.times import dates
+from metercast.datamodules.readers.times.stamps import Stamps, parse_stamps
 
 LENGTH = re.compile(r"PT?\d+[SMHDY]|\d+ ?(min(ute)?s?|h|hours?|days?)")
 END_IN_CELL = r"\s(?:[-/\u2013\u2014]|to|bis|à|tot)\s+(.*?)(?: \(\D*\))?$"

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pandas as pd
-
-from datamodules.panel.timegrid import DAY, HOUR, MINUTE
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.table import Table, as_text, factorize, from_codes
-from datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps
+from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.table import Table, as_text, factorize, from_codes
+from metercast.datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps
 
 INTERVALS_PER_DAY = (24, 48, 96, 144, 288)
 SPREADSHEET_DAYS = (20_000, 80_000)

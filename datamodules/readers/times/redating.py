@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import pandas as pd
-
-from datamodules.errors import InputError
-from datamodules.panel.timegrid import DAY, parse_resolution, parse_time
-from datamodules.readers.table import NotReadings, Table
-from datamodules.readers.times.stamps import Stamps
-from datamodules.readers.times.time_columns import StampedTable, read_times
-from datamodules.settings import SourceSettings
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel.timegrid import DAY, parse_resolution, parse_time
+from metercast.datamodules.readers.table import NotReadings, Table
+from metercast.datamodules.readers.times.stamps import Stamps
+from metercast.datamodules.readers.times.time_columns import StampedTable, read_times
+from metercast.datamodules.settings import SourceSettings
 
 
 def read_or_redate(table: Table, settings: SourceSettings, value_columns: list[str]) -> StampedTable:

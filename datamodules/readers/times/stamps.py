@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-
-from datamodules.panel.timegrid import DAY, MINUTE, offset_name
-from datamodules.readers.conventions import Conventions, Side
-from datamodules.readers.table import Source, as_text, factorize
-from datamodules.readers.times import dates
-from datamodules.readers.times.zones import NamedZone, find_zone, offset_minutes
+from metercast.datamodules.panel.timegrid import DAY, MINUTE, offset_name
+from metercast.datamodules.readers.conventions import Conventions, Side
+from metercast.datamodules.readers.table import Source, as_text, factorize
+from metercast.datamodules.readers.times import dates
+from metercast.datamodules.readers.times.zones import NamedZone, find_zone, offset_minutes
 
 SUMMER, STANDARD, UNMARKED = 1, 0, -1
 REPEAT_MARKS = ("dst", "*", "x", "b")

@@ -6,16 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import list_names
-from datamodules.panel.timegrid import DAY, HOUR
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.table import NotReadings, Table, as_text, factorize, from_codes, spread_sample
-from datamodules.readers.times import dates, numeric_times
-from datamodules.readers.times.day_rows import find_day_columns
-from datamodules.readers.times.lengths import stated_lengths
-from datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps, parse_stamps
-from datamodules.readers.times.zones import find_zone, zone_in_heading
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.panel.timegrid import DAY, HOUR
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.table import (
+    NotReadings,
+    Table,
+    as_text,
+    factorize,
+    from_codes,
+    spread_sample,
+)
+from metercast.datamodules.readers.times import dates, numeric_times
+from metercast.datamodules.readers.times.day_rows import find_day_columns
+from metercast.datamodules.readers.times.lengths import stated_lengths
+from metercast.datamodules.readers.times.stamps import STANDARD, SUMMER, Stamps, parse_stamps
+from metercast.datamodules.readers.times.zones import find_zone, zone_in_heading
 
 MIDNIGHT = r"[ T]+(0?0:00(:00(\.0+)?)?|12:00(:00)? ?[Aa][Mm])$"
 YES, NO = ["y", "yes", "true", "1", "x", "j", "ja"], ["n", "no", "false", "0", "", "nein"]

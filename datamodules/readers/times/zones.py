@@ -7,8 +7,7 @@ from functools import cache
 from zoneinfo import ZoneInfo
 
 import pandas as pd
-
-from datamodules.panel.timegrid import iana_names, offset_name
+from metercast.datamodules.panel.timegrid import iana_names, offset_name
 
 REGIONS = """America/St_Johns America/Halifax America/New_York America/Chicago America/Denver
     America/Los_Angeles America/Anchorage Pacific/Honolulu Europe/London Europe/Lisbon Europe/Berlin

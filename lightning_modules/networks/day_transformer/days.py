@@ -52,7 +52,7 @@ class Queries:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class QuantileForecast:
     """A forecast of each query. Each tensor ends with [queries, windows, steps of a day]."""
 
     median: Tensor

@@ -5,12 +5,9 @@ a forecast is cheap, and one training pass over a window learns from many origin
 """
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-
-from lightning_modules.networks.day_transformer import simple_forecasts as simple
-from lightning_modules.networks.day_transformer import weather as warmth
-from lightning_modules.networks.day_transformer.days import (
+from metercast.lightning_modules.networks.day_transformer import simple_forecasts as simple
+from metercast.lightning_modules.networks.day_transformer import weather as warmth
+from metercast.lightning_modules.networks.day_transformer.days import (
     DAYS,
     HOURS,
     IS_WORKDAY,
@@ -18,14 +15,20 @@ from lightning_modules.networks.day_transformer.days import (
     MEDIAN,
     MOST_LEAD,
     History,
-    Outlook,
+    QuantileForecast,
     Queries,
     squash,
 )
-from lightning_modules.networks.day_transformer.simple_forecasts import LikeDays, Record, SimpleForecasts
-from lightning_modules.networks.day_transformer.steps import WithinHours, hourly
-from lightning_modules.networks.day_transformer.weather import Weather
-from lightning_modules.networks.parts import starting_at_zero
+from metercast.lightning_modules.networks.day_transformer.simple_forecasts import (
+    LikeDays,
+    ResidualStats,
+    SimpleForecasts,
+)
+from metercast.lightning_modules.networks.day_transformer.steps import WithinHours, hourly
+from metercast.lightning_modules.networks.day_transformer.weather import Weather
+from metercast.lightning_modules.networks.parts import starting_at_zero
+from torch import Tensor, nn
+from torch.nn import functional
 
 HEADS, HEAD_WIDTH, LOOKUPS, HOUR_WIDTH = 4, 16, 2, 32
 CHANGES = simple.CHANGES + warmth.CHANGES
@@ -103,7 +106,7 @@ class DayNetwork(nn.Module):
         self.within_hours = WithinHours()
         self.register_buffer("widening", torch.ones(2))
 
-    def forward(self, history: History, queries: Queries) -> Outlook:
+    def forward(self, history: History, queries: Queries) -> QuantileForecast:
         if history.load.shape[-1] == HOURS:
             outlook = self._by_hours(history, queries)
         else:
@@ -111,13 +114,13 @@ class DayNetwork(nn.Module):
             outlook = self.within_hours(self._by_hours(hours, queries), history, hours, queries)
         has_celsius = 0 if history.has_celsius is None else history.has_celsius[queries.targets]
         without, warm = self.widening
-        return Outlook(
+        return QuantileForecast(
             outlook.median, outlook.gaps * (without + (warm - without) * has_celsius), outlook.mean
         )
 
-    def _by_hours(self, history: History, queries: Queries) -> Outlook:
+    def _by_hours(self, history: History, queries: Queries) -> QuantileForecast:
         like = LikeDays(history.calendar, len(history.load))
-        record = Record.of(history, like)
+        record = ResidualStats.of(history, like)
         forecasts = SimpleForecasts.of(history, queries, like, record)
         is_absent = history.celsius is None
         weather = (
@@ -153,7 +156,7 @@ class DayNetwork(nn.Module):
         tilt = self.excess(hidden.detach()).view_as(median)
         below, above = gaps[:MEDIAN].detach(), gaps[MEDIAN:].detach()
         mean = median.detach() + _by_mass(above - below) + 0.1 * tilt * _by_mass(above + below)
-        return Outlook(median, gaps, mean)
+        return QuantileForecast(median, gaps, mean)
 
 
 def _by_mass(gaps: Tensor) -> Tensor:

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
-from torch.nn import functional
-
-from lightning_modules.networks.day_transformer.days import (
+from metercast.lightning_modules.networks.day_transformer.days import (
     IS_CHRISTMAS,
     IS_HOLIDAY,
     IS_WORKDAY,
@@ -20,6 +17,8 @@ from lightning_modules.networks.day_transformer.days import (
     squash,
     weigh,
 )
+from torch import Tensor
+from torch.nn import functional
 
 LIKENESS = ((1.0, 0.02, 0.02), (0.02, 1.0, 0.3), (0.02, 0.3, 1.0))
 """How much workdays, first days off, and other days off or holidays say about each other."""
@@ -53,7 +52,7 @@ class LikeDays:
 
 
 @dataclass(frozen=True)
-class Record:
+class ResidualStats:
     """How the usual forecast has done. Each tensor starts with [days, windows]."""
 
     errors: Tensor
@@ -65,7 +64,7 @@ class Record:
     """The size of the recent errors. The network sees and forecasts in this unit."""
 
     @classmethod
-    def of(cls, history: History, like: LikeDays) -> "Record":
+    def of(cls, history: History, like: LikeDays) -> "ResidualStats":
         load, observed = history.load, history.observed
         every = torch.arange(len(load), device=load.device)
         counts = observed * (observed.cumsum(0) > 1)
@@ -94,7 +93,9 @@ class SimpleForecasts:
     """[days, windows, MEMORY]: each day as later ones may look it up."""
 
     @classmethod
-    def of(cls, history: History, queries: Queries, like: LikeDays, record: Record) -> "SimpleForecasts":
+    def of(
+        cls, history: History, queries: Queries, like: LikeDays, record: ResidualStats
+    ) -> "SimpleForecasts":
         load, observed, last, days = history.load, history.observed, queries.last_days, len(history.load)
         errors, counts, calendar = record.errors, record.counts, history.calendar
         level, spread, unit = record.level[last], record.spread[last], record.unit[last]
@@ -153,7 +154,7 @@ def _ranked(load: Tensor, observed: Tensor, last_days: Tensor, otherwise: Tensor
     return list(torch.where(known > 0, ordered.gather(-1, ranks), otherwise[..., None]).unbind(-1))
 
 
-def _habits(history: History, record: Record, last: Tensor) -> list[Tensor]:
+def _habits(history: History, record: ResidualStats, last: Tensor) -> list[Tensor]:
     """Tell how foreseeable, spiky and steady the load has been, and how much of it is known."""
     load, observed, errors, counts = history.load, history.observed, record.errors, record.counts
     unit, scaled = record.unit[last], squash(errors / record.unit)
@@ -201,7 +202,7 @@ def _dates(calendar: Tensor, queries: Queries, like: Tensor) -> list[Tensor]:
     ]
 
 
-def _memory(history: History, record: Record) -> Tensor:
+def _memory(history: History, record: ResidualStats) -> Tensor:
     days = len(history.load)
     flags = history.calendar[IS_WORKDAY : IS_HOLIDAY + 1, :days, :, [0, -1]]
     shape = (history.load - record.level) * history.observed / record.spread

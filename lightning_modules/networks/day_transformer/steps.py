@@ -3,22 +3,21 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-
-from lightning_modules.networks.day_transformer.days import (
+from metercast.lightning_modules.networks.day_transformer.days import (
     HOURS,
     LEVELS,
     MEDIAN,
     History,
-    Outlook,
+    QuantileForecast,
     Queries,
     fading,
     nonzero,
     squash,
     weigh,
 )
-from lightning_modules.networks.parts import starting_at_zero
+from metercast.lightning_modules.networks.parts import starting_at_zero
+from torch import Tensor, nn
+from torch.nn import functional
 
 HIDDEN, DETAILS, OTHERS = 16, 7, 6
 FINEST_TRAINED = 4 * HOURS
@@ -54,7 +53,9 @@ class WithinHours(nn.Module):
         self.input = nn.Linear(DETAILS + OTHERS, HIDDEN)
         self.output = starting_at_zero(nn.Linear(HIDDEN, DETAILS + len(LEVELS) - 1))
 
-    def forward(self, outlook: Outlook, fine: History, hours: History, queries: Queries) -> Outlook:
+    def forward(
+        self, outlook: QuantileForecast, fine: History, hours: History, queries: Queries
+    ) -> QuantileForecast:
         (days, _, steps), last = fine.load.shape, queries.last_days
         spread_out = to_steps(steps, fine.load.device)
         counts = fine.observed * ((hours.observed @ spread_out) > 0.99)
@@ -92,4 +93,4 @@ class WithinHours(nn.Module):
         change = 0.7 * slow + (gates * details).sum(dim=0)
         scatter = 0.5 * (size + 0.3 * unit) * widening.clamp(-5, 3).exp()
         mean = outlook.mean @ spread_out + slow * known[: len(last)] / (known[: len(last)] + 3)
-        return Outlook(median + change, (gaps.square() + scatter.square()).sqrt(), mean)
+        return QuantileForecast(median + change, (gaps.square() + scatter.square()).sqrt(), mean)

@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
-
-from lightning_modules.networks.day_transformer.days import (
+from metercast.lightning_modules.networks.day_transformer.days import (
     HOURS,
     History,
     Queries,
@@ -15,12 +13,13 @@ from lightning_modules.networks.day_transformer.days import (
     squash,
     weigh,
 )
-from lightning_modules.networks.day_transformer.simple_forecasts import (
+from metercast.lightning_modules.networks.day_transformer.simple_forecasts import (
     USUAL,
     LikeDays,
-    Record,
+    ResidualStats,
     from_the_day_before,
 )
+from torch import Tensor
 
 HEATING_BELOW, COOLING_ABOVE = 15, 20
 LAG_HOURS = 12
@@ -46,7 +45,7 @@ class Weather:
     """[queries, days, windows]: how far each day's mean temperature is from the target's."""
 
     @classmethod
-    def of(cls, history: History, queries: Queries, like: LikeDays, record: Record) -> "Weather":
+    def of(cls, history: History, queries: Queries, like: LikeDays, record: ResidualStats) -> "Weather":
         celsius, known = history.celsius, history.has_celsius
         assert celsius is not None
         assert known is not None

@@ -5,10 +5,8 @@ from contextlib import nullcontext
 from statistics import NormalDist
 
 import torch
-from torch import Tensor, nn
-
-from datamodules.batch import DAY_FEATURES, AskingForMeans, Batch, Dimensions, PlacedBatch
-from lightning_modules.networks.day_transformer.days import (
+from metercast.datamodules.batch import DAY_FEATURES, AskingForMeans, Batch, Dimensions, PlacedBatch
+from metercast.lightning_modules.networks.day_transformer.days import (
     DAYS,
     HOURS,
     IS_HOLIDAY,
@@ -19,8 +17,9 @@ from lightning_modules.networks.day_transformer.days import (
     Queries,
     days_before,
 )
-from lightning_modules.networks.day_transformer.network import DayNetwork
-from lightning_modules.networks.day_transformer.weeks import WEEK, Weeks, weekdays
+from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
+from metercast.lightning_modules.networks.day_transformer.weeks import WEEK, Weeks, weekdays
+from torch import Tensor, nn
 
 
 class DaysOfWindows(nn.Module):

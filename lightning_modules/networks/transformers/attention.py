@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import torch
+from metercast.lightning_modules.networks.parts import ByteDropout
 from torch import Tensor, nn
 from torch.nn import functional
-
-from lightning_modules.networks.parts import ByteDropout
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-
-from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import ByteDropout, Decomposition, decoder_covariates, past_steps
-from lightning_modules.networks.transformers.attention import (
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import (
+    ByteDropout,
+    Decomposition,
+    decoder_covariates,
+    past_steps,
+)
+from metercast.lightning_modules.networks.transformers.attention import (
     Attention,
     LayerSettings,
     StepConvolution,
     StepEmbedding,
     feedforward,
 )
+from torch import Tensor, nn
+from torch.nn import functional
 
 
 class AutoCorrelation(Attention):

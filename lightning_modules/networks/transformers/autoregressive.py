@@ -4,17 +4,16 @@ The paper does not shift the decoder's input in training, which lets it read its
 """
 
 import torch
-from torch import Tensor, nn
-
-from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import Decoding, past_steps, true_loads
-from lightning_modules.networks.transformers.attention import (
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import Decoding, past_steps, true_loads
+from metercast.lightning_modules.networks.transformers.attention import (
     DecoderLayer,
     LayerSettings,
     initialise_as_xavier,
     sinusoids,
 )
-from lightning_modules.networks.transformers.encoder_decoder import Core
+from metercast.lightning_modules.networks.transformers.encoder_decoder import Core
+from torch import Tensor, nn
 
 
 class LayerCache:

@@ -10,18 +10,17 @@ not describe the decoder. Ours has a learned query for each forecast step.
 """
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-
-from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import ByteDropout, decoder_steps, past_steps
-from lightning_modules.networks.transformers.attention import (
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import ByteDropout, decoder_steps, past_steps
+from metercast.lightning_modules.networks.transformers.attention import (
     DecoderLayer,
     EncoderLayer,
     LayerSettings,
     initialise_as_xavier,
     sinusoids,
 )
+from torch import Tensor, nn
+from torch.nn import functional
 
 
 class Embedding(nn.Module):

@@ -3,12 +3,9 @@
 import math
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-
-from datamodules.batch import Batch, Dimensions
-from lightning_modules.networks.parts import BatchNorm, decoder_steps, past_steps
-from lightning_modules.networks.transformers.attention import (
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import BatchNorm, decoder_steps, past_steps
+from metercast.lightning_modules.networks.transformers.attention import (
     Attention,
     DecoderLayer,
     EncoderLayer,
@@ -16,6 +13,8 @@ from lightning_modules.networks.transformers.attention import (
     StepConvolution,
     StepEmbedding,
 )
+from torch import Tensor, nn
+from torch.nn import functional
 
 
 class ProbSparseAttention(Attention):

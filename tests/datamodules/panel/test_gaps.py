@@ -1,6 +1,5 @@
 import numpy as np
-
-from datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.gaps import fill_from_past
 
 NAN = np.nan
 

@@ -1,10 +1,9 @@
 import pandas as pd
 import pytest
-
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.preparation.schedule import Timing
-from datamodules.preparation.splits import Split, coprime_stride, make_split
-from datamodules.settings import DataSettings
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.preparation.schedule import Timing
+from metercast.datamodules.preparation.splits import Split, coprime_stride, make_split
+from metercast.datamodules.settings import DataSettings
 
 GRID = TimeGrid(pd.Timestamp("2020-12-31 23:00"), pd.Timedelta("1h"), "Europe/Berlin")
 

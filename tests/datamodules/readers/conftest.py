@@ -4,11 +4,10 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.errors import InputError
-from datamodules.messages import command_line
-from datamodules.readers.source import read_panel
-from datamodules.settings import SourceSettings, convert_setting
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.notes import command_line
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.settings import SourceSettings, convert_setting
 
 
 @pytest.fixture(autouse=True)

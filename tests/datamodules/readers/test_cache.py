@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-
-from datamodules.errors import InputError
-from datamodules.panel import mapped
-from datamodules.readers.formats import parquet
-from datamodules.readers.source import read_panel
-from datamodules.settings import SourceSettings
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.panel import mapped
+from metercast.datamodules.readers.formats import parquet
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.settings import SourceSettings
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-
-from datamodules.errors import InputError
+from metercast.datamodules.errors import InputError
 
 
 def block(title, header, values, form="%F %R"):

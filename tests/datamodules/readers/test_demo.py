@@ -1,6 +1,5 @@
 import numpy as np
-
-from datamodules.readers.demo import demo_panel
+from metercast.datamodules.readers.demo import demo_panel
 
 
 def test_the_fleet_is_seeded_labelled_and_has_gaps():

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.errors import InputError
-from datamodules.messages import flag
-from datamodules.readers.expectations import Expectations
-from datamodules.readers.source import read_panel
-from datamodules.settings import SourceSettings, convert_setting
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import flag
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.settings import SourceSettings, convert_setting
 
 EAN = "541400000000000011"
 
@@ -273,7 +272,7 @@ def test_a_flag_can_be_pasted_whatever_its_names(suggestions, names):
 
 @pytest.mark.parametrize("kind", GUESSES)
 def test_a_model_finds_its_meter_again_in_a_shorter_file(read, save, home, kind):
-    trained = Expectations(frozenset(read(GUESSES[kind](home)).series))
+    trained = TrainingSchema(frozenset(read(GUESSES[kind](home)).series))
     panel = read_panel(SourceSettings(path=save(GUESSES[kind](home[-48:]))), trained)
     assert set(panel.series) == trained.series
     assert_reads(panel, home["load"][-48:])
@@ -281,7 +280,7 @@ def test_a_model_finds_its_meter_again_in_a_shorter_file(read, save, home, kind)
 
 def test_what_a_model_was_trained_on_stays_a_meter(save, home):
     for columns in ({"HT": "day", "NT": "night"}, {"a": "load", "b": "sun"}):
-        panel = read_panel(SourceSettings(path=save(wide(home, columns))), Expectations(frozenset(columns)))
+        panel = read_panel(SourceSettings(path=save(wide(home, columns))), TrainingSchema(frozenset(columns)))
         assert (panel.series, panel.repairs) == (tuple(columns), ())
 
 

@@ -6,9 +6,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-
-from datamodules.errors import InputError
-from datamodules.readers.formats import detection, documents, parquet
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.readers.formats import detection, documents, parquet
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-
-from datamodules.readers.formats import green_button
+from metercast.datamodules.readers.formats import green_button
 
 MIDNIGHT = 1_615_705_200 - 2 * 3600
 """2021-03-14 00:00 in New York, a day of 23 hours."""

@@ -5,8 +5,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.errors import InputError
+from metercast.datamodules.errors import InputError
 
 SEEDS = range(120)
 WORDS = [

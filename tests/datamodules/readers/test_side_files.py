@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.errors import InputError
+from metercast.datamodules.errors import InputError
 
 TIMES = pd.date_range("2021-01-13", periods=48, freq="h", name="time")
 LOAD = pd.DataFrame({"007": 1, "b": 2, "c": 3}, TIMES).to_csv()

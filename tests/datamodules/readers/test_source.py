@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.errors import InputError
-from datamodules.readers.source import read_panel
-from datamodules.settings import SourceSettings
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.settings import SourceSettings
 
 NAN = np.nan
 WIDE = """time,007,b

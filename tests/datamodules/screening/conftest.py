@@ -1,9 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.panel.panel import Panel
-from datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import TimeGrid
 
 
 @pytest.fixture

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-
-from datamodules.readers.source import read_panel
-from datamodules.screening.quality import Quality, assess, find_spikes
-from datamodules.settings import SourceSettings
+from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.screening.quality import Quality, assess, find_spikes
+from metercast.datamodules.settings import SourceSettings
 
 
 @pytest.fixture

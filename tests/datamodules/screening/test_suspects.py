@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-
-from datamodules.screening.suspects import find_doubts
+from metercast.datamodules.screening.suspects import find_doubts
 
 FAULTS = {
     "dropout": [lambda load: 0, lambda load: load / 1000],

@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 import torch
-
-from datamodules.batch import Reach
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import open_for_training
-from datamodules.windows.windowed import ModelNeeds
+from metercast.datamodules.batch import Reach
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import open_for_training
+from metercast.datamodules.windows.windowed import ModelNeeds
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-
-from datamodules.windows.loaders import Shuffle
+from metercast.datamodules.windows.loaders import Shuffle
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 360, 1024])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import open_for_training
+from metercast.datamodules.windows.windowed import ModelNeeds
 
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import open_for_training
-from datamodules.windows.windowed import ModelNeeds
 from metercast.api import with_frames
 
 

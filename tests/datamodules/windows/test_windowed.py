@@ -2,11 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-
-from datamodules.preparation import defaults
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import open_for_training
-from datamodules.windows.windowed import ModelNeeds
+from metercast.datamodules.preparation import defaults
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import open_for_training
+from metercast.datamodules.windows.windowed import ModelNeeds
 
 
 @pytest.fixture

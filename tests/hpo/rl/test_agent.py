@@ -5,10 +5,9 @@ import numpy as np
 import optuna
 import pytest
 import torch
+from metercast.hpo.rl.agent import Agent, AgentSettings, Decisions, discounted_returns
+from metercast.hpo.rl.sampler import SETTINGS, ReinforceSampler
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
-
-from hpo.rl.agent import Agent, AgentSettings, Decisions, discounted_returns
-from hpo.rl.sampler import SETTINGS, ReinforceSampler
 
 SEEDS = range(4)
 COUNTS, BEST = [5, 5, 5, 5, 5], torch.tensor([1, 4, 0, 2, 3])

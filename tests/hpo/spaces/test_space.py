@@ -4,9 +4,8 @@ from pathlib import Path
 import numpy as np
 import optuna
 import pytest
-
-from hpo.spaces.distributions import read_parameter
-from hpo.spaces.space import read_space
+from metercast.hpo.spaces.distributions import read_parameter
+from metercast.hpo.spaces.space import read_space
 
 SWEEPS = sorted((Path(__file__).parents[3] / "sweeps").glob("*.yaml"))
 RATE = {"min": 1e-4, "max": 1e-2}

@@ -5,12 +5,11 @@ from unittest import mock
 import optuna
 import pytest
 import yaml
-
-from datamodules.windows import opening
-from hpo.spaces.space import read_space
-from hpo.studies.samplers import BandsPruner
-from hpo.studies.worker import gpu_of
-from lightning_modules.models.baselines import LinearRegression
+from metercast.datamodules.windows import opening
+from metercast.hpo.spaces.space import read_space
+from metercast.hpo.studies.samplers import BandsPruner
+from metercast.hpo.studies.worker import gpu_of
+from metercast.lightning_modules.models.baselines import LinearRegression
 
 RIDGE = {
     "model": {"value": "LinearRegression"},

@@ -1,14 +1,13 @@
 import pytest
 import torch
-
-from lightning_modules.forecasts.finishing import Draft
-from lightning_modules.forecasts.intervals import Calibration
+from metercast.lightning_modules.forecasts.finishing import RawForecast
+from metercast.lightning_modules.forecasts.intervals import Calibration
 
 
 @pytest.mark.parametrize(("days", "expected"), [(2, [6, 14]), (12, [8, 12]), (14, [8, 12])])
 def test_a_calibration_narrows_a_known_distribution_only_for_a_long_history(days, expected):
     steps = torch.arange(14 * 24)[None, None]
-    draft = Draft(
+    draft = RawForecast(
         outputs=torch.tensor([10.0, 6, 14]).expand(1, 1, 24, 3),
         trim=lambda values: values,
         floor=torch.zeros(1, 1),

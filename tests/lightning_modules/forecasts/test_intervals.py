@@ -2,9 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-
-from lightning_modules.forecasts.conformal import conformal_corrections
-from lightning_modules.forecasts.intervals import corrected_distances, pinball, quantiles_around, sides
+from metercast.lightning_modules.forecasts.conformal import conformal_corrections
+from metercast.lightning_modules.forecasts.intervals import (
+    corrected_distances,
+    pinball,
+    quantiles_around,
+    sides,
+)
 
 
 def test_the_pinball_loss_by_hand():

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 import torch
-
-from lightning_modules.forecasts.forecast import Forecast
-from lightning_modules.forecasts.metrics import ForecastErrors
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.metrics import ForecastErrors
 
 
 def scores_of(values, actual, deviation):

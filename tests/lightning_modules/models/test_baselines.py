@@ -1,11 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import open_for_training
-from datamodules.windows.windowed import ModelNeeds
-from lightning_modules.models.baselines import LinearRegression
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import open_for_training
+from metercast.datamodules.windows.windowed import ModelNeeds
+from metercast.lightning_modules.models.baselines import LinearRegression
 
 
 @pytest.mark.parametrize(("flags", "lag"), [([], 168), (["--model.lag", 5], 5), (["--model.lag", 720], 720)])

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-
-from datamodules.errors import InputError
-from lightning_modules.models.chronos import _load
+from metercast.datamodules.errors import InputError
+from metercast.lightning_modules.models.chronos import _load
 
 BOLT = "amazon/chronos-bolt-tiny"
 

@@ -1,10 +1,9 @@
 import numpy as np
 import torch
+from metercast.datamodules.batch import Dimensions
+from metercast.lightning_modules.models.gradient_boosting import as_tensors
+from metercast.lightning_modules.networks.boosted_trees import BoostedTrees
 from sklearn.ensemble import HistGradientBoostingRegressor
-
-from datamodules.batch import Dimensions
-from lightning_modules.models.gradient_boosting import as_tensors
-from lightning_modules.networks.boosted_trees import BoostedTrees
 
 
 def test_the_stored_trees_forecast_as_scikit_learns():

@@ -1,8 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from datamodules.panel.calendar import holiday_calendar
+from metercast.datamodules.panel.calendar import holiday_calendar
 
 TRAINING = [
     "--data.lookback",

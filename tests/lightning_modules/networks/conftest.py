@@ -1,7 +1,6 @@
 import pytest
 import torch
-
-from datamodules.batch import Batch
+from metercast.datamodules.batch import Batch
 
 
 @pytest.fixture

@@ -9,26 +9,25 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
+from metercast.datamodules.batch import Dimensions
+from metercast.lightning_modules.models.random_forest import as_tensors
+from metercast.lightning_modules.networks.baselines import Forest
+from metercast.lightning_modules.networks.feedforward import LinearMap, TemporalConvolutions
+from metercast.lightning_modules.networks.parts import Decoding, Decomposition, moving_average
+from metercast.lightning_modules.networks.recurrent import EncoderDecoderGRU
+from metercast.lightning_modules.networks.transformers.attention import LayerSettings
+from metercast.lightning_modules.networks.transformers.autoformer import AutoCorrelation
+from metercast.lightning_modules.networks.transformers.autoregressive import StepByStep
+from metercast.lightning_modules.networks.transformers.encoder_decoder import EncoderDecoder
+from metercast.lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
+from metercast.lightning_modules.networks.transformers.informer import Distilling, ProbSparseAttention
+from metercast.lightning_modules.networks.transformers.patch_tst import cut_patches
+from metercast.lightning_modules.networks.transformers.tft import InterpretableAttention, VariableSelection
+from metercast.lightning_modules.networks.transformers.wavelets import Multiwavelets, WaveletBlock
+from metercast.lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithWeeklyProfile
 from sklearn.ensemble import RandomForestRegressor
 from torch import nn
 from torch.testing import assert_close
-
-from datamodules.batch import Dimensions
-from lightning_modules.models.random_forest import as_tensors
-from lightning_modules.networks.baselines import Forest
-from lightning_modules.networks.feedforward import LinearMap, TemporalConvolutions
-from lightning_modules.networks.parts import Decoding, Decomposition, moving_average
-from lightning_modules.networks.recurrent import EncoderDecoderGRU
-from lightning_modules.networks.transformers.attention import LayerSettings
-from lightning_modules.networks.transformers.autoformer import AutoCorrelation
-from lightning_modules.networks.transformers.autoregressive import StepByStep
-from lightning_modules.networks.transformers.encoder_decoder import EncoderDecoder
-from lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
-from lightning_modules.networks.transformers.informer import Distilling, ProbSparseAttention
-from lightning_modules.networks.transformers.patch_tst import cut_patches
-from lightning_modules.networks.transformers.tft import InterpretableAttention, VariableSelection
-from lightning_modules.networks.transformers.wavelets import Multiwavelets, WaveletBlock
-from lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithWeeklyProfile
 
 SETTINGS = LayerSettings(d_model=6, heads=2, feedforward=8, dropout=0.0, attention_dropout=0.0)
 SIZE = Dimensions(20, 7, 4, 3, 2, 9, 9, 9)

@@ -2,13 +2,12 @@ from dataclasses import replace
 
 import pytest
 import torch
+from metercast.datamodules.batch import Dimensions
+from metercast.lightning_modules.catalogue import models
+from metercast.lightning_modules.networks.parts import ByteDropout
+from metercast.lightning_modules.networks.transformers.attention import LayerSettings
+from metercast.lightning_modules.networks.transformers.encoder_decoder import Core
 from torch import nn
-
-from datamodules.batch import Dimensions
-from lightning_modules.catalogue import models
-from lightning_modules.networks.parts import ByteDropout
-from lightning_modules.networks.transformers.attention import LayerSettings
-from lightning_modules.networks.transformers.encoder_decoder import Core
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,8 @@ import itertools
 
 import pytest
 import torch
-
-from lightning_modules.networks.parts import MOST_TABLES_AT_ONCE, ProfileTable
-from lightning_modules.networks.profile_mlp import (
+from metercast.lightning_modules.networks.parts import MOST_TABLES_AT_ONCE, ProfileTable
+from metercast.lightning_modules.networks.profile_mlp import (
     KEPT_PER_DAY,
     UNLIKE_SHARE,
     PeakScale,

@@ -5,12 +5,12 @@ from unittest import mock
 
 import pytest
 import yaml
+from metercast.datamodules.limits import check_yaml
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import open_for_training
+from metercast.lightning_modules.catalogue import models
 
 import metercast as package
-from datamodules.limits import check_yaml
-from datamodules.settings import DataSettings
-from datamodules.windows.opening import open_for_training
-from lightning_modules.catalogue import models
 from metercast.config import memory
 
 DEEP = "[" * 5000 + "]" * 5000
@@ -116,7 +116,7 @@ def test_pythons_arguments_have_the_limits(metercast):
 def test_every_model_is_sized_without_its_weights(metercast, fleet):
     settings = DataSettings(path=str(metercast.save(fleet)), lookback=48)
     for kind in models().values():
-        if not (model := kind()).is_pretrained:
+        if not (model := kind()).has_external_weights:
             data = open_for_training(settings, model.window_needs)
             model.attach(data)
             tensors = (*model.networks.parameters(), *model.networks.buffers())

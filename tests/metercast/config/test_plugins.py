@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-
-from lightning_modules.catalogue import abilities, models
+from metercast.lightning_modules.catalogue import abilities, models
 
 DOCS = Path(__file__).parents[3] / "docs"
 EXAMPLE = re.search(r"```python\n(.*?)```", (DOCS / "own-model.md").read_text(), re.DOTALL)[1]

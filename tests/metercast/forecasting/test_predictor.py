@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from metercast.datamodules.covariates import copies
 
-from datamodules.readers.side_files import copies
 from metercast import InputError, fit, load, predict
 
 pytestmark = pytest.mark.usefixtures("metercast")

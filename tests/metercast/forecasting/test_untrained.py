@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from metercast.lightning_modules.pretrained.weights import shipped
 
 import metercast as library
-from lightning_modules.pretrained.weights import shipped
 
 
 @pytest.fixture(scope="module")
@@ -69,9 +69,9 @@ def test_nothing_after_the_origin_and_no_other_meter_changes_a_forecast(fleet, m
 
 @pytest.mark.parametrize("steps", [24, 96])
 def test_no_query_of_a_pretraining_reads_a_later_day(steps):
-    from lightning_modules.networks.day_transformer.days import History, Queries
-    from lightning_modules.networks.day_transformer.network import DayNetwork
-    from lightning_modules.pretrained.weights import read_weights
+    from metercast.lightning_modules.networks.day_transformer.days import History, Queries
+    from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
+    from metercast.lightning_modules.pretrained.weights import read_weights
 
     torch.manual_seed(0)
     network, load = DayNetwork(128, 3), torch.randn(56, 2, steps)

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from metercast.lightning_modules.catalogue import models
 from torch.overrides import TorchFunctionMode
 
-from lightning_modules.catalogue import models
 from metercast.config.resolving import parse_command
 from metercast.training.fitting import open_data
 

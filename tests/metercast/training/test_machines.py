@@ -14,8 +14,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
+from metercast.lightning_modules.networks import baselines
 
-from lightning_modules.networks import baselines
 from metercast import LoadDataModule, models
 from metercast.training import cost, processes
 from metercast.training.trainers import build_trainer
@@ -117,7 +117,7 @@ def test_two_tasks_of_srun_share_a_fit_and_a_study(metercast, fleet):
 SLOW_RANK = """
 import sys, time, datetime, pathlib
 from torch import distributed
-from datamodules import ranks
+from metercast.datamodules import ranks
 rank = int(sys.argv[1])
 pathlib.Path(f"ready{rank}").touch()
 while not pathlib.Path(f"ready{1 - rank}").exists():

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-
-from datamodules.errors import InputError, suggest
-from datamodules.panel.panel import Panel
-from datamodules.panel.quantities import DEGREES, convert
-from datamodules.preparation.covariate_scale import CovariateScale
-from datamodules.readers.columns import headers
-from datamodules.readers.columns.covariate_names import find_name
+from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.covariates.scale import CovariateScale
+from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.quantities import DEGREES, convert
+from metercast.datamodules.readers.columns import headers
 
 NOT_THE_AIR = (
     "dew dewpoint taupunkt* wetbulb wet chill windchill feelslike smoothed soil ground water tmin tmax"

@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-
-from datamodules.panel.panel import Covariate, take_steps
-from datamodules.panel.quantities import Measure, likely_degrees
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.preparation.scaling import Scaler
-from datamodules.screening.climate import Climate
+from metercast.datamodules.panel.panel import Covariate, take_steps
+from metercast.datamodules.panel.quantities import Measure, likely_degrees
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.preparation.scaling import Scaler
+from metercast.datamodules.screening.climate import CovariateStats
 
 
 @dataclass(frozen=True)
@@ -19,13 +18,13 @@ class CovariateScale:
     scaler: Scaler
     measure: Measure | None
     """None before checkpoint version 6."""
-    climate: Climate | None
+    climate: CovariateStats | None
     """None before checkpoint version 6, and for a covariate that was empty."""
 
     @classmethod
     def fit(cls, covariate: Covariate, steps: range, grid: TimeGrid) -> "CovariateScale":
         scaler = Scaler.fit(take_steps(covariate.values, steps.start, steps.stop))
-        climate = Climate.fit(covariate, steps, grid)
+        climate = CovariateStats.fit(covariate, steps, grid)
         return cls(
             covariate.name, covariate.known_ahead, covariate.per_series, scaler, covariate.measure, climate
         )

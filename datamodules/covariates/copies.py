@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-
-from datamodules.panel.panel import Covariate, Likeness, Panel, rows_of, take_steps
-from datamodules.readers.cache import fingerprint
-from datamodules.readers.formats.documents import find_files
-from datamodules.settings import SourceSettings, absolute, is_in_memory
+from metercast.datamodules.panel.panel import Covariate, Panel, ProxyMeter, rows_of, take_steps
+from metercast.datamodules.readers.cache import fingerprint
+from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.settings import SourceSettings, absolute, is_in_memory
 
 MOST_VALUES = 2**19
 """The most values of all covariates together. Beyond it, only their last steps are kept."""
@@ -31,7 +30,7 @@ class SideFileCopy:
     """The time at which the covariates start."""
     covariates: tuple[tuple[Covariate, np.ndarray], ...] = ()
     """Each covariate with its distinct rows only, and the row of each series among them."""
-    likes: Mapping[str, Likeness] = field(default_factory=dict)
+    likes: Mapping[str, ProxyMeter] = field(default_factory=dict)
 
     @classmethod
     def of(cls, panel: Panel, settings: SourceSettings, fewest_steps: int) -> "SideFileCopy":

@@ -4,14 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
-
-from datamodules.panel.panel import Panel
-from datamodules.readers.covariate_matching import Expected
-from datamodules.readers.side_files.copies import SideFileCopy
+from metercast.datamodules.covariates.copies import SideFileCopy
+from metercast.datamodules.covariates.matching import Expected
+from metercast.datamodules.panel.panel import Panel
 
 
 @dataclass(frozen=True)
-class Expectations:
+class TrainingSchema:
     """What a trained model has seen, and so expects of the data that are read for it."""
 
     series: frozenset[str] = frozenset()

@@ -4,9 +4,8 @@ from dataclasses import replace
 from itertools import chain, groupby
 
 import numpy as np
-
-from datamodules.panel.issued import IssuedValues
-from datamodules.panel.panel import Covariate
+from metercast.datamodules.panel.issued import IssuedValues
+from metercast.datamodules.panel.panel import Covariate
 
 
 def stack_covariates(covariates: list[Covariate], repairs: list[str]) -> tuple[Covariate, ...]:

@@ -4,15 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-
-from datamodules.errors import list_names
-from datamodules.messages import log, log_notes
-from datamodules.panel.panel import Covariate, take_steps
-from datamodules.preparation.covariate_norms import CONTEXT_DAYS, Norm, covariate_norms
-from datamodules.preparation.splits import Part
-from datamodules.screening.weather import CovariateDoubt
-from datamodules.windows.covariate_doubts import describe_doubts, issue_ages
-from datamodules.windows.windowed import WindowedData
+from metercast.datamodules.covariates.checks import CONTEXT_DAYS, CovariateCheck, covariate_norms
+from metercast.datamodules.covariates.findings import describe_doubts, issue_ages
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.panel.panel import Covariate, take_steps
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.screening.weather import CovariateAnomaly
+from metercast.datamodules.windows.windowed import WindowedData
 
 ENOUGH = 0.9
 """The share of a part that a covariate must cover for its gaps to go unmentioned."""
@@ -66,7 +65,7 @@ def _coverage(covariate: Covariate, data: WindowedData, part: Part) -> float:
     return known / max(1, len(covariate.values) * len(steps))
 
 
-def _gaps(norms: list[Norm], data: WindowedData, parts: list[Part]) -> Iterator[str]:
+def _gaps(norms: list[CovariateCheck], data: WindowedData, parts: list[Part]) -> Iterator[str]:
     names_by_lack = defaultdict(list)
     for norm in norms:
         shares = {part: _coverage(norm.covariate, data, part) for part in parts}
@@ -82,7 +81,7 @@ def _gaps(norms: list[Norm], data: WindowedData, parts: list[Part]) -> Iterator[
         yield f"There is no {list_names(names, 4)} for {lack}, so an earlier day or the average stands in."
 
 
-def _part_doubts(norm: Norm, data: WindowedData, part: Part) -> Iterator[CovariateDoubt]:
+def _part_doubts(norm: CovariateCheck, data: WindowedData, part: Part) -> Iterator[CovariateAnomaly]:
     """Yield the first doubt of each kind."""
     covariate, steps, context = norm.covariate, data.split.steps(part), CONTEXT_DAYS * norm.grid.steps_per_day
     kinds = set()
@@ -97,7 +96,7 @@ def _part_doubts(norm: Norm, data: WindowedData, part: Part) -> Iterator[Covaria
         too_old = issue_ages(norm, data, _sampled_rows(covariate), cutoffs) > 0
         if too_old.mean() > 1 - ENOUGH:
             problem = f"has no recent issue for {_percent(too_old.mean())} of the forecasts"
-            yield CovariateDoubt("age", norm.matters, problem, "Give --data.covariates all issues.")
+            yield CovariateAnomaly("age", norm.matters, problem, "Give --data.covariates all issues.")
 
 
 def _sampled_cutoffs(data: WindowedData, part: Part) -> np.ndarray:

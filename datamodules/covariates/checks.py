@@ -4,16 +4,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-
-from datamodules.panel.panel import Covariate, Panel
-from datamodules.panel.quantities import DEGREES, air_limits
-from datamodules.panel.timegrid import TimeGrid
-from datamodules.preparation.covariate_scale import CovariateScale
-from datamodules.preparation.preparation import Preparation
-from datamodules.preparation.splits import checkpoint_step
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.screening.climate import MONTHS, Climate
-from datamodules.screening.weather import CovariateDoubt, Stretch, range_doubts, temperature_doubts
+from metercast.datamodules.covariates.scale import CovariateScale
+from metercast.datamodules.panel.panel import Covariate, Panel
+from metercast.datamodules.panel.quantities import DEGREES, air_limits
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.preparation.preparation import Preparation
+from metercast.datamodules.preparation.splits import checkpoint_step
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.screening.climate import MONTHS, CovariateStats
+from metercast.datamodules.screening.weather import (
+    CovariateAnomaly,
+    CovariateWindow,
+    range_doubts,
+    temperature_doubts,
+)
 
 CONTEXT_DAYS = 14
 """The days whose mean tells another unit from a warm or cold spell."""
@@ -21,12 +25,12 @@ DEVIATIONS_OF_A_RANGE = 3
 
 
 @dataclass(frozen=True)
-class Norm:
+class CovariateCheck:
     """A covariate of the data, and what the training knew of it."""
 
     covariate: Covariate
     grid: TimeGrid
-    climate: Climate
+    climate: CovariateStats
     degrees: str | None
     """The training's unit, if these are temperatures of the air."""
     means: np.ndarray
@@ -34,9 +38,12 @@ class Norm:
     matters: np.ndarray
     """Whether the networks have learned anything from each row."""
 
-    def doubts(self, values: np.ndarray, first_step: int, read: int) -> Iterator[CovariateDoubt]:
+    def doubts(self, values: np.ndarray, first_step: int, read: int) -> Iterator[CovariateAnomaly]:
         """Judge [rows, steps] from the position `read` on. A row gets only the first doubt about it."""
-        stretch, open_rows = Stretch(values, first_step, read, self.grid, self.climate), self.matters.copy()
+        stretch, open_rows = (
+            CovariateWindow(values, first_step, read, self.grid, self.climate),
+            self.matters.copy(),
+        )
         if self.degrees:
             found = temperature_doubts(stretch, self.degrees, self.means - self.means.mean())
         else:
@@ -47,7 +54,7 @@ class Norm:
                 yield replace(doubt, rows=rows)
 
 
-def covariate_norms(panel: Panel, preparation: Preparation) -> Iterator[Norm]:
+def covariate_norms(panel: Panel, preparation: Preparation) -> Iterator[CovariateCheck]:
     """Yield those of the covariates that the networks do not ignore."""
     scaled = preparation.scaled_covariates(panel)
     for scale, (covariate, scaler) in zip(preparation.covariates, scaled, strict=True):
@@ -61,10 +68,10 @@ def covariate_norms(panel: Panel, preparation: Preparation) -> Iterator[Norm]:
             trained = np.isin(np.array(panel.series)[rows], preparation.trained_series)
             matters[rows] &= ~(trained & np.isnan(covariate.values[rows]).all(axis=1))
         degrees = _degrees(covariate, scale, climate)
-        yield Norm(covariate, panel.grid, climate, degrees, scaler.mean, matters)
+        yield CovariateCheck(covariate, panel.grid, climate, degrees, scaler.mean, matters)
 
 
-def _degrees(covariate: Covariate, scale: CovariateScale, climate: Climate) -> str | None:
+def _degrees(covariate: Covariate, scale: CovariateScale, climate: CovariateStats) -> str | None:
     quantity, unit = covariate.measure.quantity, covariate.measure.unit
     says_otherwise = headers.mentions(scale.name, vocabulary.NOT_LOAD, vocabulary.DERIVED)
     if quantity != "temperature" and (quantity or says_otherwise or not climate.is_like_air):
@@ -74,7 +81,7 @@ def _degrees(covariate: Covariate, scale: CovariateScale, climate: Climate) -> s
     return scale.degrees
 
 
-def _from_copy(scale: CovariateScale, panel: Panel, preparation: Preparation) -> Climate | None:
+def _from_copy(scale: CovariateScale, panel: Panel, preparation: Preparation) -> CovariateStats | None:
     copy = preparation.side_files
     for covariate, _ in copy.covariates:
         if covariate.name == scale.name:
@@ -83,12 +90,12 @@ def _from_copy(scale: CovariateScale, panel: Panel, preparation: Preparation) ->
             stop = max(0, checkpoint_step(preparation.validation_start, panel) - first)
             # A copy that was cut short is not the training's range.
             if preparation.start and first <= checkpoint_step(preparation.start, panel):
-                return Climate.fit(covariate, range(stop), grid)
+                return CovariateStats.fit(covariate, range(stop), grid)
     return None
 
 
-def _from_scaler(scale: CovariateScale) -> Climate:
+def _from_scaler(scale: CovariateScale) -> CovariateStats:
     # At least 1, as a rare flag has hardly any deviation.
     mean, reach = scale.scaler.mean, np.maximum(DEVIATIONS_OF_A_RANGE * scale.scaler.deviation, 1)
     low, high = float(np.nanmin(mean - reach)), float(np.nanmax(mean + reach))
-    return Climate(low, float(np.nanmean(mean)), high, np.full((3, MONTHS), np.nan))
+    return CovariateStats(low, float(np.nanmean(mean)), high, np.full((3, MONTHS), np.nan))

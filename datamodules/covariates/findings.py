@@ -3,14 +3,13 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-
-from datamodules.errors import list_names
-from datamodules.panel.panel import take_steps
-from datamodules.panel.timegrid import HOUR
-from datamodules.preparation.covariate_norms import CONTEXT_DAYS, Norm, covariate_norms
-from datamodules.screening.findings import Finding
-from datamodules.screening.weather import CovariateDoubt
-from datamodules.windows.windowed import WindowedData
+from metercast.datamodules.covariates.checks import CONTEXT_DAYS, CovariateCheck, covariate_norms
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.panel.timegrid import HOUR
+from metercast.datamodules.screening.findings import Finding
+from metercast.datamodules.screening.weather import CovariateAnomaly
+from metercast.datamodules.windows.windowed import WindowedData
 
 MOST_LACKING = 0.25
 """The share of a lookback's or a horizon's values for which the day before may stand in."""
@@ -35,9 +34,9 @@ def covariate_findings(data: WindowedData) -> list[Finding]:
     return findings
 
 
-def describe_doubts(doubts: Iterable[tuple[str, CovariateDoubt]]) -> Iterator[tuple[np.ndarray, str]]:
+def describe_doubts(doubts: Iterable[tuple[str, CovariateAnomaly]]) -> Iterator[tuple[np.ndarray, str]]:
     """Yield the rows and a sentence for each kind of doubt, however many covariates share it."""
-    alike: dict[tuple[str, bytes], tuple[CovariateDoubt, dict[str, None]]] = {}
+    alike: dict[tuple[str, bytes], tuple[CovariateAnomaly, dict[str, None]]] = {}
     for name, doubt in doubts:
         alike.setdefault((doubt.kind, doubt.rows.tobytes()), (doubt, {}))[1][name] = None
     for doubt, (first, *others) in alike.values():
@@ -45,7 +44,7 @@ def describe_doubts(doubts: Iterable[tuple[str, CovariateDoubt]]) -> Iterator[tu
         yield doubt.rows, f"The covariate {first} {doubt.problem}.{likewise} {doubt.remedy}"
 
 
-def issue_ages(norm: Norm, data: WindowedData, rows: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
+def issue_ages(norm: CovariateCheck, data: WindowedData, rows: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
     """Return [forecasts, rows]: the age in hours of the newest issue where that is too old, and else 0."""
     day, delay = norm.grid.steps_per_day, data.timing.delay_steps
     series = np.broadcast_to(rows, (len(cutoffs), len(rows)))
@@ -54,7 +53,7 @@ def issue_ages(norm: Norm, data: WindowedData, rows: np.ndarray, cutoffs: np.nda
     return np.where(ages > limit, ages, 0) * (norm.grid.resolution / HOUR)
 
 
-def _forecast_doubts(norm: Norm, data: WindowedData) -> Iterator[CovariateDoubt]:
+def _forecast_doubts(norm: CovariateCheck, data: WindowedData) -> Iterator[CovariateAnomaly]:
     covariate, day, wanted = norm.covariate, norm.grid.steps_per_day, data.wanted
     cutoff = int(wanted.cutoffs[0])
     # Before the first reading the load is missing too, which has a status of its own.
@@ -73,13 +72,13 @@ def _forecast_doubts(norm: Norm, data: WindowedData) -> Iterator[CovariateDoubt]
         ages = issue_ages(norm, data, np.arange(len(values)), wanted.cutoffs)[0] * norm.matters
         if ages.any():
             problem = f"was last issued at least {ages[ages > 0].min():,.0f} hours before this forecast"
-            yield CovariateDoubt("age", ages > 0, problem, "Give --data.covariates a newer issue.")
+            yield CovariateAnomaly("age", ages > 0, problem, "Give --data.covariates a newer issue.")
     yield from norm.doubts(values, first, cutoff - first - read)
 
 
 def _lack(
-    norm: Norm, values: np.ndarray, first: int, where: str, remedy: str, latest: int
-) -> Iterator[CovariateDoubt]:
+    norm: CovariateCheck, values: np.ndarray, first: int, where: str, remedy: str, latest: int
+) -> Iterator[CovariateAnomaly]:
     """Doubt the rows that lack too much of these steps, or of the `latest` of them, which count most."""
     missing, usual = np.isnan(values), norm.climate.usual_lack
     share = np.maximum(missing.mean(axis=1), missing[:, -latest:].mean(axis=1))
@@ -88,6 +87,6 @@ def _lack(
         steps, counts = first + np.flatnonzero(missing[rows].any(axis=0)), missing[rows].sum(axis=1)
         amount = f"{'at least ' if np.ptp(counts) else ''}{counts.min():,} of the {values.shape[1]:,} steps"
         period = f"from {norm.grid.label(steps[0])} to {norm.grid.label(steps[-1])}"
-        yield CovariateDoubt(
+        yield CovariateAnomaly(
             where, rows, f"is missing at {amount} of the {where} that the model reads, {period}", remedy
         )

@@ -5,23 +5,22 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
-
-from datamodules.errors import InputError, list_names, suggest
-from datamodules.panel.panel import NOT_USED, Covariate, Panel
-from datamodules.readers.columns.covariate_names import find_name
-from datamodules.readers.covariate_matching import describe_columns, match_covariates
-from datamodules.readers.expectations import Expectations
-from datamodules.readers.formats.documents import find_files
-from datamodules.readers.side_files.covariate_files import CovariateReader
-from datamodules.readers.side_files.covariate_layers import stack_covariates
-from datamodules.settings import SourceSettings
+from metercast.datamodules.covariates.files import CovariateReader
+from metercast.datamodules.covariates.layers import stack_covariates
+from metercast.datamodules.covariates.matching import describe_columns, match_covariates
+from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.panel.panel import NOT_USED, Covariate, Panel
+from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.settings import SourceSettings
 
 
 def with_covariate_files(
     panel: Panel,
     reader: CovariateReader,
     settings: SourceSettings,
-    trained: Expectations,
+    trained: TrainingSchema,
     choose: Callable[[Panel], Panel],
 ) -> Panel:
     """Join the covariates and `choose` the meters.

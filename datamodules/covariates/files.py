@@ -7,28 +7,27 @@ from itertools import chain, product
 
 import numpy as np
 import pandas as pd
-
-from datamodules.errors import InputError, list_names
-from datamodules.panel.issued import IssuedValues
-from datamodules.panel.panel import Covariate, Panel, rows_of, take_rows
-from datamodules.panel.quantities import Measure
-from datamodules.panel.timegrid import DAY, TimeGrid
-from datamodules.readers.columns import headers, vocabulary
-from datamodules.readers.columns.covariate_names import find_name, find_names, split_unit
-from datamodules.readers.columns.layouts import Layout, recognise_layout
-from datamodules.readers.columns.numbers import holds_codes, is_numeric, parse_numbers
-from datamodules.readers.conventions import Conventions, Undecided
-from datamodules.readers.covariate_values import settle_covariate, without_units
-from datamodules.readers.formats import noaa
-from datamodules.readers.formats.detection import read_tables
-from datamodules.readers.grid.gridding import Placed, merge_duplicates, place, put_on_grid
-from datamodules.readers.grid.local_time import localise_plainly, written_zone
-from datamodules.readers.grid.resampling import align, hold_long_intervals
-from datamodules.readers.grid.spacing import refuse_strays
-from datamodules.readers.table import NotReadings, Table, read_each
-from datamodules.readers.times.stamps import Stamps, parse_stamps
-from datamodules.readers.times.time_columns import read_times, with_named_zone
-from datamodules.settings import SourceSettings
+from metercast.datamodules.covariates.names import find_name, find_names, split_unit
+from metercast.datamodules.covariates.values import settle_covariate, without_units
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.issued import IssuedValues
+from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_rows
+from metercast.datamodules.panel.quantities import Measure
+from metercast.datamodules.panel.timegrid import DAY, TimeGrid
+from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.columns.layouts import Layout, recognise_layout
+from metercast.datamodules.readers.columns.numbers import holds_codes, is_numeric, parse_numbers
+from metercast.datamodules.readers.conventions import Conventions, Undecided
+from metercast.datamodules.readers.formats import noaa
+from metercast.datamodules.readers.formats.detection import read_tables
+from metercast.datamodules.readers.grid.gridding import Placed, merge_duplicates, place, put_on_grid
+from metercast.datamodules.readers.grid.local_time import localise_plainly, written_zone
+from metercast.datamodules.readers.grid.resampling import align, hold_long_intervals
+from metercast.datamodules.readers.grid.spacing import refuse_strays
+from metercast.datamodules.readers.table import NotReadings, Table, read_each
+from metercast.datamodules.readers.times.stamps import Stamps, parse_stamps
+from metercast.datamodules.readers.times.time_columns import read_times, with_named_zone
+from metercast.datamodules.settings import SourceSettings
 
 STATION_VALUE, DAY_ROW_VALUE = "weather", "value"
 

@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-
-from datamodules.errors import InputError, list_names
-from datamodules.panel.panel import Covariate, Panel
-from datamodules.panel.quantities import DEGREES, WEATHER_UNITS, Measure, likely_degrees
-from datamodules.readers.columns.covariate_names import find_namesake
+from metercast.datamodules.covariates.names import find_namesake
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.panel import Covariate, Panel
+from metercast.datamodules.panel.quantities import DEGREES, WEATHER_UNITS, Measure, likely_degrees
 
 
 @dataclass(frozen=True)
