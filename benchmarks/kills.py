@@ -13,10 +13,10 @@ from io import StringIO
 from pathlib import Path
 
 import torch
-from metercast.lightning_modules.checkpoints import read_checkpoint
 
 from benchmarks.fleets import ROOT
 from metercast import main as cli
+from metercast.lightning_modules.checkpoints import read_checkpoint
 from metercast.storage.run_folder import RunFolder
 
 # It saves every few steps, so that many kills fall into a save.

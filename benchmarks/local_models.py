@@ -17,14 +17,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+
+from benchmarks.reading import memory_mb
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.models.feedforward import MLP, LTSFLinear
 from metercast.lightning_modules.neural import NeuralForecaster
-
-from benchmarks.reading import memory_mb
 from metercast.reports.terminal import format_table
 from metercast.storage.run_folder import RunFolder
 from metercast.training.trainers import quiet_lightning

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+
 from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import NO_CACHE, SourceSettings
-
 from metercast.reports.terminal import format_table
 
 METERS, HOURS = 321, 26_304

@@ -15,14 +15,14 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger
+from torch import nn
+
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.models.profile_mlp import ProfileMLP
 from metercast.lightning_modules.models.transformers import Transformer
 from metercast.lightning_modules.neural import NeuralForecaster
-from torch import nn
-
 from metercast.training.trainers import quiet_lightning
 from metercast.training.training import run_trainer
 

@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from metercast.hpo.studies.worker import Worker
-
 from metercast import main as cli
+from metercast.hpo.studies.worker import Worker
 from metercast.training import fitting
 
 SPACE = Path(__file__).parents[1] / "sweeps" / "default.yaml"

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeAlias
 
 import pandas as pd
 from lightning.pytorch import LightningDataModule
+
 from metercast.datamodules.batch import Batch, Dimensions, ScaledBatch
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import yaml
+
 from metercast.datamodules.errors import InputError
 
 LARGEST_WHOLE_NUMBER = 10**12

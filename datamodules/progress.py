@@ -4,9 +4,10 @@ import logging
 import sys
 import time
 
-from metercast.datamodules.notes import log
 from rich import progress
 from rich.console import Console
+
+from metercast.datamodules.notes import log
 
 SECONDS_BETWEEN_LINES = 20
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
+
 from metercast.datamodules.covariates.copies import SideFileCopy
 from metercast.datamodules.covariates.matching import Expected
 from metercast.datamodules.panel.panel import Panel

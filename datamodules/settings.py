@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
 
 import yaml
+
 from metercast.datamodules.errors import Conflict, InputError, suggest
 from metercast.datamodules.limits import LARGEST_WHOLE_NUMBER, check_nesting, check_whole_numbers
 from metercast.strategies.grouping import Strategy

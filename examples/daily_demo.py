@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from metercast.datamodules.readers.demo import COUNTRY, TIMEZONE, demo_panel
 
 import metercast
+from metercast.datamodules.readers.demo import COUNTRY, TIMEZONE, demo_panel
 
 MORNINGS = pd.date_range(end="2024-12-11 10:00", periods=35, tz=TIMEZONE)
 OVERSLEPT = MORNINGS[-12]

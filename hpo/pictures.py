@@ -7,10 +7,10 @@ import numpy as np
 import optuna
 import pandas as pd
 from matplotlib.figure import Figure
+
 from metercast.hpo.results import describe_value
 from metercast.hpo.rl.rlidt import History
 from metercast.hpo.spaces.distributions import Parameter
-
 from metercast.reports.drawing import ACCENT, MUTED, chart, plain
 from metercast.reports.pages import PageElement, Picture, Section, Text
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
-from metercast.hpo.spaces.search import Search
 
 from metercast.config.layers import FlatSettings
+from metercast.hpo.spaces.search import Search
 from metercast.reports.pages import Page, PageElement, Section, Text, TextTable
 from metercast.storage.files import write_text
 from metercast.storage.folders import check_overwrites

@@ -6,15 +6,16 @@ from collections.abc import Iterable, Sequence
 
 import torch
 from lightning.pytorch.utilities import move_data_to_device
+from torch import Tensor, distributed, nn
+from torch.optim import Optimizer
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+
 from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch
 from metercast.datamodules.windows.loaders import TrainingStep
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.base import Network
 from metercast.lightning_modules.networks.ensembles import Stack
-from torch import Tensor, distributed, nn
-from torch.optim import Optimizer
-from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 LARGEST_STACKED_NETWORK = 300_000
 """The most parameters of a network that is stacked. A larger one keeps the processor busy by itself."""

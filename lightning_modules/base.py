@@ -13,6 +13,8 @@ import lightning
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.parsing import collect_init_args
+from torch import Tensor, nn
+
 from metercast.datamodules import ranks
 from metercast.datamodules.batch import AskingForMeans, Batch, Dimensions, Reach
 from metercast.datamodules.covariates.coverage import covariate_labels
@@ -42,7 +44,6 @@ from metercast.lightning_modules.forecasts.forecast import Forecast, Means
 from metercast.lightning_modules.forecasts.intervals import GUIDES, Calibration
 from metercast.lightning_modules.forecasts.means import roughness, skew, spikiness
 from metercast.lightning_modules.migrations import CHECKPOINT_VERSION
-from torch import Tensor, nn
 
 Network = Callable[[Batch], Tensor]
 

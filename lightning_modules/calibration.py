@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
+
 from metercast.datamodules.panel.panel import rows_of
 from metercast.datamodules.windows.loaders import ScoringLoader
 from metercast.datamodules.windows.windowed import WindowedData
@@ -18,7 +20,6 @@ from metercast.lightning_modules.forecasts.conformal import (
 )
 from metercast.lightning_modules.forecasts.intervals import corrected_distances, sides, with_guides
 from metercast.lightning_modules.totals import backtest_totals, corrections_of_totals
-from torch import Tensor
 
 MOST_OVER_FEWEST_WINDOWS = 2.5
 MOST_SCORES = 5 * 10**6

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 import torch
+from torch import Tensor
+
 from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.plain import from_plain
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
 from metercast.datamodules.settings import DataSettings
 from metercast.lightning_modules.migrations import CHECKPOINT_VERSION, upgrade_checkpoint
-from torch import Tensor
 
 FORMAT = "metercast"
 FORECASTING_STATE = ("networks", "ready", "calibration", "total_calibration", "mixture", "meter_factors")

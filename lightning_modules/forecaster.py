@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from lightning.pytorch.strategies import DDPStrategy, ParallelStrategy
 from lightning.pytorch.utilities.types import STEP_OUTPUT, OptimizerLRScheduler
+
 from metercast.datamodules import ranks
 from metercast.datamodules.datamodule import LoadDataModule
 from metercast.datamodules.errors import InputError

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 import torch
-from metercast.datamodules.batch import Batch
-from metercast.lightning_modules.forecasts.intervals import pinball
 from torch import Tensor
 from torch.nn import functional
+
+from metercast.datamodules.batch import Batch
+from metercast.lightning_modules.forecasts.intervals import pinball
 
 Loss = Literal["l1", "huber", "mse"]
 HUBER_DELTA = 0.1

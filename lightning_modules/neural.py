@@ -9,6 +9,10 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
+
 from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.datamodules.errors import InputError, list_names
@@ -34,9 +38,6 @@ from metercast.lightning_modules.networks.wrappers import (
     WithWeeklyProfile,
 )
 from metercast.lightning_modules.transfer import handed_down, take_over_weights
-from torch import Tensor, nn
-from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR
 
 WARMUP_SHARE = 0.05
 FEWEST_DEFAULT_STEPS = 300

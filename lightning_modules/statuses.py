@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+
 from metercast.datamodules.covariates.findings import covariate_findings
 from metercast.datamodules.screening.findings import Finding
 from metercast.datamodules.screening.suspects import Anomaly

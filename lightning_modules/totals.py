@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from torch import Tensor
+
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.preparation.schedule import Schedule
@@ -14,7 +16,6 @@ from metercast.lightning_modules.base import ForecastingModule
 from metercast.lightning_modules.forecasts.forecast import Forecast, Intervals, in_order
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 from metercast.lightning_modules.forecasts.intervals import corrected_distances, quantiles_around, sides
-from torch import Tensor
 
 MOST_POINTS = 5 * 10**6
 """Of all totals together. Beyond it, origins are thinned."""

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import rows_of
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.lightning_modules.forecaster import Forecaster
-from torch import Tensor
 
 FINE_TUNING_SHARE = 0.25
 """Fine-tuning takes this share of the usual steps, and of the source's learning rate."""

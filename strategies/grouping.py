@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+
 from metercast.strategies.clustering import cluster
 
 Strategy = Literal["global", "local", "multivariate", "clustered"]

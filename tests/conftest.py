@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from metercast.lightning_modules.callbacks import TrainingLog
 
 from metercast import main as cli
+from metercast.lightning_modules.callbacks import TrainingLog
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 NO_REPORT = ["--report", "false"]

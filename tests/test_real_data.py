@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.panel.calendar import holiday_calendar
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.side_files.holiday_file import read_holidays

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+
 from metercast.lightning_modules.checkpoints import read_checkpoint
 from metercast.lightning_modules.models.profile_mlp import ProfileMLP
 

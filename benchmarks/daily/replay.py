@@ -12,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from metercast.datamodules.panel.panel import Panel
-from metercast.datamodules.panel.timegrid import DAY
-from metercast.datamodules.screening.impossible import mask_impossible
-from metercast.datamodules.windows.opening import Request
 
 import metercast
 from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags
 from metercast.config.layers import read_config
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.screening.impossible import mask_impossible
+from metercast.datamodules.windows.opening import Request
 from metercast.forecasting.issuing import add_to_archive
 from metercast.forecasting.outcomes import by_precedence
 from metercast.forecasting.predictor import Predictor

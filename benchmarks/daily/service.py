@@ -16,10 +16,10 @@ from pathlib import Path
 
 import httpx2 as httpx
 import numpy as np
-from metercast.datamodules.windows.opening import Request
 
 import metercast
 from benchmarks.fleets import ROOT
+from metercast.datamodules.windows.opening import Request
 
 REPEATS, SAMPLES = 30, 10
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from metercast.datamodules.windows.windowed import WindowedData
 
 from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags, run, run_metercast
 from benchmarks.peers.report import OURS, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
 from metercast.config.resolving import parse_command
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.storage.files import write_text
 from metercast.training.fitting import open_data
 from metercast.training.trainers import quiet_lightning

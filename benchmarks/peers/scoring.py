@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
+
+from benchmarks.peers.exchange import Fleet
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.metrics import ForecastErrors
-
-from benchmarks.peers.exchange import Fleet
 
 
 def write_fleet(data: WindowedData, path: Path) -> None:

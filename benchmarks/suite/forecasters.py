@@ -6,6 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+
+import metercast
+from benchmarks.fleets import run
+from benchmarks.suite.exchange import Problem
+from benchmarks.suite.tasks import Task
+from metercast.api import Model, with_frames
 from metercast.datamodules.batch import WORKDAY
 from metercast.datamodules.panel.calendar import build_calendar
 from metercast.datamodules.panel.gaps import fill_from_past
@@ -16,12 +22,6 @@ from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import Request
 from metercast.lightning_modules.models.chronos import _load
-
-import metercast
-from benchmarks.fleets import run
-from benchmarks.suite.exchange import Problem
-from benchmarks.suite.tasks import Task
-from metercast.api import Model, with_frames
 
 LEVELS = (0.1, 0.5, 0.9)
 CONTEXT_HOURS = 2048

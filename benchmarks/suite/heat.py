@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from metercast.lightning_modules.forecasts.forecast import in_order
 
 import metercast
 from benchmarks.suite.tasks import Task
+from metercast.lightning_modules.forecasts.forecast import in_order
 
 PERIOD, HOTTEST_DAYS = slice("2005-10-01", "2007-09-30"), 10
 MODELS = {"default": None, "ProfileMLP": "ProfileMLP", "GradientBoosting": "GradientBoosting"}

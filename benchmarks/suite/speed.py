@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 import torch
-from metercast.lightning_modules.models.chronos import _load
 
 import metercast
 from benchmarks.fleets import FLEETS, fleet_flags, run_metercast
 from benchmarks.scale import watch, write_fleet
 from benchmarks.suite.forecasters import CONTEXT_HOURS, LEVELS
 from benchmarks.suite.tasks import Task
+from metercast.lightning_modules.models.chronos import _load
 
 COPIES, LARGE_FLEET = 16, 100_000
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from metercast.datamodules.preparation.splits import Part
 
 import metercast
 from benchmarks.fleets import FLEETS, ROOT, fleet_flags, run, run_metercast
 from benchmarks.trust import cost, weather
 from benchmarks.trust.mornings import Mornings
+from metercast.datamodules.preparation.splits import Part
 from metercast.storage.run_folder import RunFolder
 
 HISTORIES = {"whole": None, "7 days": 168, "2 days": 48, "6 hours": 6}

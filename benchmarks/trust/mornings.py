@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+
+from benchmarks.trust.faults import FAULTS, inject
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.screening.impossible import mask_impossible
 from metercast.datamodules.windows.opening import Request, open_for_scoring
-
-from benchmarks.trust.faults import FAULTS, inject
 from metercast.forecasting.predictor import Prediction, Predictor
 
 MOVED = 0.05

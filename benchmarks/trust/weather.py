@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from metercast.datamodules.preparation.splits import Part
 
 import metercast
 from benchmarks.trust.mornings import MOVED
+from metercast.datamodules.preparation.splits import Part
 
 FLEETS = {
     "algeria": "Africa/Algiers",

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from metercast.datamodules.covariates.scale import CovariateScale
 from metercast.datamodules.panel.panel import Covariate, Panel
 from metercast.datamodules.panel.quantities import DEGREES, air_limits

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+
 from metercast.datamodules.panel.panel import Covariate, Panel, ProxyMeter, rows_of, take_steps
 from metercast.datamodules.readers.cache import fingerprint
 from metercast.datamodules.readers.formats.documents import find_files

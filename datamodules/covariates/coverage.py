@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+
 from metercast.datamodules.covariates.checks import CONTEXT_DAYS, CovariateCheck, covariate_norms
 from metercast.datamodules.covariates.findings import describe_doubts, issue_ages
 from metercast.datamodules.errors import list_names

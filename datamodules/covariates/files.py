@@ -7,6 +7,7 @@ from itertools import chain, product
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.covariates.names import find_name, find_names, split_unit
 from metercast.datamodules.covariates.values import settle_covariate, without_units
 from metercast.datamodules.errors import InputError, list_names

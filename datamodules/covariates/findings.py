@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+
 from metercast.datamodules.covariates.checks import CONTEXT_DAYS, CovariateCheck, covariate_norms
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.panel.panel import take_steps

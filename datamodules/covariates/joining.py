@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
+
 from metercast.datamodules.covariates.files import CovariateReader
 from metercast.datamodules.covariates.layers import stack_covariates
 from metercast.datamodules.covariates.matching import describe_columns, match_covariates

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import chain, groupby
 
 import numpy as np
+
 from metercast.datamodules.panel.issued import IssuedValues
 from metercast.datamodules.panel.panel import Covariate
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from metercast.datamodules.covariates.names import find_namesake
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.panel.panel import Covariate, Panel

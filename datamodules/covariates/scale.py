@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from metercast.datamodules.panel.panel import Covariate, take_steps
 from metercast.datamodules.panel.quantities import Measure, likely_degrees
 from metercast.datamodules.panel.timegrid import TimeGrid

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+
 from metercast.datamodules.covariates.names import find_name
 from metercast.datamodules.covariates.scale import CovariateScale
 from metercast.datamodules.errors import InputError, suggest

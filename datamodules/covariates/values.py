@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.covariates.names import measure_in, quantity_in, split_unit, unit_for
 from metercast.datamodules.messages import count
 from metercast.datamodules.panel.quantities import WEATHER_UNITS, Measure, convert, weather_unit

@@ -8,6 +8,7 @@ from functools import lru_cache
 import holidays
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.panel.timegrid import DAY, TimeGrid
 

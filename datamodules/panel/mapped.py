@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from filelock import FileLock
+
 from metercast.datamodules.errors import naming
 
 CELLS_PER_CHUNK = 2**22

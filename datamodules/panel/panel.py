@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.messages import WARNING, as_flag
 from metercast.datamodules.notes import Note, as_note
 from metercast.datamodules.panel.issued import IssuedValues

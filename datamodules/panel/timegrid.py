@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError
 
 DAY = pd.Timedelta(days=1)

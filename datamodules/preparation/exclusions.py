@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 import numpy as np
+
 from metercast.datamodules.errors import MOST_NAMED, list_names
 from metercast.datamodules.panel.panel import Panel, rows_of
 from metercast.datamodules.preparation.preparation import Preparation

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+
 from metercast.datamodules.covariates.matching import Expected, describe_columns
 from metercast.datamodules.covariates.names import measure_in
 from metercast.datamodules.errors import InputError, list_names

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.datamodules.covariates.copies import SideFileCopy
 from metercast.datamodules.covariates.scale import CovariateScale
@@ -36,7 +38,6 @@ from metercast.datamodules.settings import DataSettings
 from metercast.strategies.clustering import load_shapes
 from metercast.strategies.folds import assign_folds
 from metercast.strategies.grouping import Grouping, group_series
-from torch import Tensor
 
 METERS_SIZED = 200
 NOT_RECORDED = ""

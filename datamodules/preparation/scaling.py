@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import take_rows
 

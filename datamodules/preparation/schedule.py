@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.gaps import any_within
 from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE, TimeGrid, parse_duration
 from metercast.datamodules.settings import DataSettings
-from torch import Tensor
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Literal
 
 import numpy as np
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import TimeGrid

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import platformdirs
 from filelock import FileLock
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import Note, log
 from metercast.datamodules.panel.mapped import digest, open_array, row_chunks, write_array

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.panel.calendar import FEATURES, build_calendar
 from metercast.datamodules.panel.panel import Covariate, Panel
 from metercast.datamodules.panel.quantities import Measure

@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.covariates.names import find_names
 from metercast.datamodules.covariates.values import settle_covariate, without_units
 from metercast.datamodules.errors import InputError, list_names

@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+
 from metercast.datamodules.covariates.matching import match_covariates
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.panel.mapped import row_chunks

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.covariates.files import CovariateReader
 from metercast.datamodules.covariates.joining import with_checked_covariates, with_covariate_files
 from metercast.datamodules.errors import InputError, list_names, suggest

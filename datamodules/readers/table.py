@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.messages import WARNING
 from metercast.datamodules.readers.conventions import Conventions, Undecided

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.panel import Covariate, take_steps
 from metercast.datamodules.panel.timegrid import TimeGrid

@@ -3,6 +3,7 @@
 from collections import deque
 
 import numpy as np
+
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.messages import count
 from metercast.datamodules.panel.gaps import runs

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.panel import Panel

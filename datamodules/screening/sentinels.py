@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.panel.quantities import DEGREES, Measure, air_limits
 
 NINES = [10**digits - rest for digits in range(2, 10) for rest in (1, 0.1, 0.01)]

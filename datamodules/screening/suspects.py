@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import Panel, take_steps

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.quantities import DEGREES, WEATHER_UNITS, air_limits, convert
 from metercast.datamodules.panel.timegrid import TimeGrid

@@ -8,6 +8,9 @@ from itertools import product
 
 import numpy as np
 import torch
+from scipy import sparse
+from torch import Tensor
+
 from metercast.datamodules.batch import Batch
 from metercast.datamodules.panel.calendar import build_calendar, contextual_features
 from metercast.datamodules.panel.gaps import fill_from_past
@@ -15,8 +18,6 @@ from metercast.datamodules.panel.mapped import derive, row_chunks
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.preparation.scaling import Scaler, first_negatives
-from scipy import sparse
-from torch import Tensor
 
 MOST_OF_A_GPU = 0.5
 """The share of a GPU's free memory that the data may take."""

@@ -7,6 +7,8 @@ from itertools import chain, islice, repeat
 
 import numpy as np
 import torch
+from torch import Tensor
+
 from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch, PlacedBatch
 from metercast.datamodules.errors import InputError
@@ -14,7 +16,6 @@ from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.preparation.splits import GOLDEN_SECTION
 from metercast.datamodules.windows.windows import IndexedBatch, Windows
-from torch import Tensor
 
 VALUES_PER_CUT = 2**21
 MOST_STEPS_PER_CUT = 8

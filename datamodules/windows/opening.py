@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
 from metercast.datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+
 from metercast.datamodules.messages import count
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import Panel, take_steps

@@ -7,6 +7,9 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
+from scipy import sparse
+from torch import Tensor
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
@@ -18,8 +21,6 @@ from metercast.datamodules.preparation.splits import Part, Split, even_sample
 from metercast.datamodules.windows.gather import Gatherer
 from metercast.datamodules.windows.loaders import Augmentation, ScoringLoader, TrainingLoader
 from metercast.datamodules.windows.windows import Group, WindowRule, Windows
-from scipy import sparse
-from torch import Tensor
 
 FEWEST_THINNED_ORIGINS = 50
 

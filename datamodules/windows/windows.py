@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
+
 from metercast.datamodules.batch import Batch
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
@@ -13,7 +15,6 @@ from metercast.datamodules.preparation.splits import even_sample
 from metercast.datamodules.windows.gather import Gatherer, Scaling
 from metercast.strategies.clustering import load_shapes, nearest
 from metercast.strategies.grouping import Grouping
-from torch import Tensor
 
 WindowRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Maps a [..., channels, steps] mask of readings, and origins, to a [..., channels, origins] mask."""

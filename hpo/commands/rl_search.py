@@ -8,6 +8,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from metercast.config.layers import FlatSettings
+from metercast.config.memory import refusing_lack_of_memory
+from metercast.config.resolving import resolve
 from metercast.datamodules.errors import Conflict, InputError, list_names
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log, log_notes
@@ -25,10 +28,6 @@ from metercast.hpo.spaces.identity import Identity, check_unchanged, identity_of
 from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
 from metercast.hpo.studies.worker import quiet_optuna
 from metercast.lightning_modules.models.transformers import RLIDTTransformer
-
-from metercast.config.layers import FlatSettings
-from metercast.config.memory import refusing_lack_of_memory
-from metercast.config.resolving import resolve
 from metercast.reports.drawing import save_figure
 from metercast.reports.pages import Picture, Section
 from metercast.reports.terminal import format_figure

@@ -10,6 +10,8 @@ from typing import Literal
 
 import optuna
 from filelock import FileLock
+from optuna.trial import TrialState
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log, silenced
@@ -24,8 +26,6 @@ from metercast.hpo.studies.samplers import grid_size, sampler_name
 from metercast.hpo.studies.storage import Storage, check_identity
 from metercast.hpo.studies.trials import is_counted, note_of
 from metercast.hpo.studies.worker import Budget, Worker, extra_workers, quiet_optuna
-from optuna.trial import TrialState
-
 from metercast.reports.terminal import format_figure
 from metercast.storage.folders import LOCK_FILE, starts_with
 from metercast.training.cluster import leave_cluster

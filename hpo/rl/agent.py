@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from metercast.datamodules.errors import InputError
-from metercast.datamodules.preparation.preparation import derive_seed
 from torch import Tensor, nn
 from torch.nn import functional
+
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.preparation.preparation import derive_seed
 
 HIDDEN = 32
 NEIGHBOURHOOD = 1.0

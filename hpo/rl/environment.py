@@ -9,6 +9,11 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor, nn
+from torch.nn import functional
+
+from metercast.config.layers import FlatSettings
+from metercast.config.run_config import TrainerArguments
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import silenced
 from metercast.datamodules.windows.windowed import WindowedData
@@ -18,11 +23,6 @@ from metercast.lightning_modules.networks.parts import ByteDropout
 from metercast.lightning_modules.networks.transformers.attention import Attention
 from metercast.lightning_modules.networks.transformers.encoder_decoder import Core
 from metercast.lightning_modules.neural import Diverged
-from torch import Tensor, nn
-from torch.nn import functional
-
-from metercast.config.layers import FlatSettings
-from metercast.config.run_config import TrainerArguments
 from metercast.training.trainers import device_of, machine_settings
 from metercast.training.training import run_trainer
 

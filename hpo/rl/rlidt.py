@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+
+from metercast.config.layers import FlatSettings
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.datamodules.progress import ProgressBar
@@ -15,8 +17,6 @@ from metercast.hpo.rl.agent import Agent, AgentSettings
 from metercast.hpo.rl.environment import SharedWeights
 from metercast.hpo.spaces.identity import Identity
 from metercast.lightning_modules.checkpoints import read_tensors
-
-from metercast.config.layers import FlatSettings
 from metercast.storage.files import write_tensors
 
 FORMAT = "metercast agent"

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import optuna
 import torch
-from metercast.hpo.rl.agent import UNUSED, Agent, AgentSettings, Decisions
-from metercast.hpo.rl.bins import Bins
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 from scipy.stats import rankdata
+
+from metercast.hpo.rl.agent import UNUSED, Agent, AgentSettings, Decisions
+from metercast.hpo.rl.bins import Bins
 
 SETTINGS = AgentSettings(learning_rate=0.2, entropy=0.15, replay=128)
 TRIALS_BEFORE_LEARNING = 4

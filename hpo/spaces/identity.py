@@ -5,13 +5,13 @@ import json
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from metercast.config.layers import layer_from
+from metercast.config.run_config import RunConfig
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.settings import Trait, settings_with
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.hpo.spaces.search import Search
-
-from metercast.config.layers import layer_from
-from metercast.config.run_config import RunConfig
 from metercast.training.trainers import MACHINE_SETTINGS
 
 PLACES = (*(f"data.{name}" for name in settings_with(Trait.PLACE)), "plugin", "init_from")

@@ -5,15 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jsonargparse import Namespace
-from metercast.datamodules.errors import Conflict, InputError, suggest
-from metercast.datamodules.notes import log, log_notes
-from metercast.datamodules.preparation.splits import Part
-from metercast.datamodules.settings import Trait, settings_with
-from metercast.datamodules.windows.opening import Reader
-from metercast.datamodules.windows.windowed import WindowedData
-from metercast.hpo.spaces.space import Space, read_space
-from metercast.lightning_modules.arguments import default_arguments
-from metercast.lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, is_built_in
 
 from metercast.config.layers import (
     HELP_FLAGS,
@@ -27,6 +18,15 @@ from metercast.config.parsing import ShortErrors, command_parser
 from metercast.config.resolving import resolve
 from metercast.config.run_config import PLUGIN_HELP, RunConfig, WandbMode
 from metercast.config.variants import models_for, vary
+from metercast.datamodules.errors import Conflict, InputError, suggest
+from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.settings import Trait, settings_with
+from metercast.datamodules.windows.opening import Reader
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.hpo.spaces.space import Space, read_space
+from metercast.lightning_modules.arguments import default_arguments
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, is_built_in
 from metercast.reports.terminal import describe_panel
 from metercast.training.fitting import open_data
 from metercast.training.trainers import build_trainer

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from metercast.config.layers import read_yaml
 from metercast.datamodules.errors import InputError, suggest
 from metercast.hpo.spaces.distributions import Parameter, read_parameter
-
-from metercast.config.layers import read_yaml
 
 DESCRIPTIVE_SECTIONS = ("program", "entity", "project", "name", "description")
 SEARCH_SECTIONS = ("method", "metric", "parameters", "early_terminate", "command", "run_cap", "controller")

@@ -2,14 +2,15 @@
 
 import math
 
+from optuna import Study, pruners, samplers
+from optuna.distributions import CategoricalDistribution, IntDistribution
+from optuna.trial import FrozenTrial
+
 from metercast.datamodules.errors import InputError
 from metercast.hpo.rl.sampler import ReinforceSampler
 from metercast.hpo.spaces.distributions import Parameter
 from metercast.hpo.spaces.search import Search
 from metercast.hpo.spaces.space import Hyperband
-from optuna import Study, pruners, samplers
-from optuna.distributions import CategoricalDistribution, IntDistribution
-from optuna.trial import FrozenTrial
 
 RANDOM_TRIALS_FIRST = 8
 VALIDATIONS_BEFORE_PRUNING = 4

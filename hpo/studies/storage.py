@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import optuna
-from metercast.datamodules.errors import InputError, hide_passwords
-from metercast.hpo.spaces.identity import Identity, check_unchanged
 from optuna.storages import RDBStorage, RetryHeartbeatStaleTrialCallback
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
+
+from metercast.datamodules.errors import InputError, hide_passwords
+from metercast.hpo.spaces.identity import Identity, check_unchanged
 
 FORMAT_VERSION = 1
 MISSED_HEARTBEATS = 3

@@ -5,13 +5,13 @@ import shutil
 
 import optuna
 from lightning.pytorch import Callback, LightningModule, Trainer
+from optuna.trial import FrozenTrial, TrialState
+
+from metercast.config.layers import FlatSettings
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.windows.opening import Reader
 from metercast.hpo.spaces.search import Search
 from metercast.lightning_modules.forecaster import Forecaster
-from optuna.trial import FrozenTrial, TrialState
-
-from metercast.config.layers import FlatSettings
 from metercast.storage.run_folder import RunFolder
 from metercast.training.fitting import RunContext, describe_failure, fit_subrun
 

@@ -12,6 +12,8 @@ from multiprocessing.synchronize import Lock
 
 import optuna
 import torch
+from optuna.trial import FrozenTrial, TrialState
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log
 from metercast.datamodules.preparation.preparation import derive_seed
@@ -21,8 +23,6 @@ from metercast.hpo.spaces.search import Search
 from metercast.hpo.studies.samplers import build_pruner, build_sampler, grid_size
 from metercast.hpo.studies.storage import Storage
 from metercast.hpo.studies.trials import TrialFailed, draw_settings, is_counted, note_of, run_trial
-from optuna.trial import FrozenTrial, TrialState
-
 from metercast.reports.terminal import format_figure
 from metercast.training.cluster import visible_gpus
 from metercast.training.fitting import describe_failure

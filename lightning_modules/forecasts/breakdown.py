@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
+
 from metercast.datamodules.panel.timegrid import HOUR, TimeGrid
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.lightning_modules.forecasts.forecast import Forecast
-from torch import Tensor
 
 SUMS = ("points", "absolute", "scaled_points", "scaled_absolute")
 PEAK_SUMS = ("peaks", "peak_absolute", "peak_hours")

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from torch import Tensor
+
 from metercast.lightning_modules.forecasts.days import MOST_DAYS, Days
 from metercast.lightning_modules.forecasts.forecast import Intervals
 from metercast.lightning_modules.forecasts.intervals import (
@@ -16,7 +18,6 @@ from metercast.lightning_modules.forecasts.intervals import (
     sides,
 )
 from metercast.lightning_modules.networks.wrappers import restlessness
-from torch import Tensor
 
 DAYS_FOR_A_DISTRIBUTION = 2
 """A model that knows its distribution has learned from short histories, but from none under a day."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
+
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.windows.gather import Gatherer
-from torch import Tensor
 
 
 @dataclass

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from metercast.datamodules.panel.panel import rows_of
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
+
+from metercast.datamodules.panel.panel import rows_of
 
 
 class Hierarchy:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import torch
-from metercast.lightning_modules.forecasts.days import Days, lesser, mean_of_known
 from torch import Tensor
+
+from metercast.lightning_modules.forecasts.days import Days, lesser, mean_of_known
 
 GUIDES = 3
 LITTLE, ENOUGH = 0.25, 0.75

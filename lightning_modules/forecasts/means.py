@@ -5,8 +5,9 @@ much. It shows the same for an office's weekends, which a model foresees, so onl
 """
 
 import torch
-from metercast.lightning_modules.forecasts.days import Days, lesser, mean_of_known
 from torch import Tensor
+
+from metercast.lightning_modules.forecasts.days import Days, lesser, mean_of_known
 
 SMOOTH, ROUGH = 0.7, 1.1
 """How much an hour's change differs from day to day, in units of the load's spread about its daily shape."""

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
+from torchmetrics import Metric
+
 from metercast.datamodules import ranks
 from metercast.lightning_modules.forecasts import breakdown
 from metercast.lightning_modules.forecasts.breakdown import PEAK_SUMS, Breakdown, LocalDays
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.intervals import pinball
-from torch import Tensor
-from torchmetrics import Metric
 
 POOLED_SUMS = ("windows", "points", "absolute", "squared")
 SCALED_SUMS = ("scaled_points", "scaled_absolute", "scaled_squared")

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecasts.forecast import Forecast
 

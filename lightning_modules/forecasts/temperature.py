@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+
 from metercast.datamodules.covariates.checks import covariate_norms
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.panel.panel import take_steps

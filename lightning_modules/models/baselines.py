@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch import Tensor, nn
+
 from metercast.datamodules.batch import Batch, Dimensions, Reach
 from metercast.datamodules.windows.windows import Windows
 from metercast.lightning_modules.arguments import require
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.models.published import BUILDING_LOAD, TRAINING_STRATEGIES
 from metercast.lightning_modules.networks.baselines import Regression, Repeat, WeeklyMeans
-from torch import Tensor, nn
 
 FEATURES_PER_CHUNK = 2**21
 

@@ -13,6 +13,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from scipy.optimize import minimize
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.datamodules.datamodule import LoadDataModule
 from metercast.datamodules.errors import InputError, suggest
@@ -25,8 +28,6 @@ from metercast.lightning_modules.forecaster import Forecaster, Refit, StepPlan
 from metercast.lightning_modules.networks.ensembles import Weighted
 from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.lightning_modules.transfer import FINE_TUNING_SHARE, handed_down
-from scipy.optimize import minimize
-from torch import nn
 
 MOST_POINTS = 2 * 10**7
 MEMBERS_OF_NULL = (GENERAL_MODEL, "LinearRegression")

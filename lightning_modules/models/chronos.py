@@ -7,11 +7,12 @@ from functools import lru_cache
 from typing import Any
 
 import torch
+from torch import Tensor, nn
+
 from metercast.datamodules.batch import Batch, Dimensions, Reach
 from metercast.datamodules.errors import InputError
 from metercast.lightning_modules.arguments import require_sizes
 from metercast.lightning_modules.forecaster import Forecaster
-from torch import Tensor, nn
 
 
 class Chronos(Forecaster):

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.errors import InputError, list_names
@@ -13,7 +15,6 @@ from metercast.lightning_modules.networks.day_transformer.windows import DaysOfW
 from metercast.lightning_modules.networks.wrappers import WithCovariates
 from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.lightning_modules.pretrained.weights import NEWEST, read_weights
-from torch import nn
 
 FINEST_MINUTES = 5
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.lightning_modules.arguments import require, require_rates, require_sizes
 from metercast.lightning_modules.models.published import RLIDT, TRAINING_STRATEGIES, PublishedForecaster
 from metercast.lightning_modules.networks.feedforward import Form, LinearMap, Perceptron, TemporalConvolutions
-from torch import nn
 
 
 class MLP(PublishedForecaster):

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.datamodules.windows.windows import Windows
 from metercast.lightning_modules import private_api
@@ -11,7 +13,6 @@ from metercast.lightning_modules.arguments import require, require_sizes
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.models.random_forest import sampled_batches, trees_as_tensors
 from metercast.lightning_modules.networks.boosted_trees import DAYS, BoostedTrees
-from torch import Tensor, nn
 
 POINTS_PER_CHUNK = 2**15
 

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions
 from metercast.lightning_modules.arguments import require_sizes
 from metercast.lightning_modules.models.published import PublishedForecaster, layer_settings
@@ -15,7 +17,6 @@ from metercast.lightning_modules.networks.transformers.autoformer import (
 from metercast.lightning_modules.networks.transformers.fedformer import FrequencyAttention, FrequencyBlock
 from metercast.lightning_modules.networks.transformers.informer import InformerNetwork
 from metercast.lightning_modules.networks.transformers.wavelets import WaveletBlock
-from torch import nn
 
 
 class LongSequenceForecaster(PublishedForecaster):

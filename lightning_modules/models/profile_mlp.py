@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import Any, Literal
 
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.lightning_modules.arguments import require
 from metercast.lightning_modules.networks.profile_mlp import Design, ProfileNetwork, recent_steps
 from metercast.lightning_modules.neural import NeuralForecaster
-from torch import nn
 
 
 class ProfileMLP(NeuralForecaster):

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from torch import nn
+
 from metercast.datamodules.errors import Conflict
 from metercast.lightning_modules.arguments import require_rates, require_sizes
 from metercast.lightning_modules.losses import Loss
 from metercast.lightning_modules.networks.transformers.attention import LayerSettings
 from metercast.lightning_modules.neural import NeuralForecaster
-from torch import nn
 
 TRAINING_STRATEGIES = "Hertel et al., training strategies"
 BUILDING_LOAD = "Hertel et al., building load"

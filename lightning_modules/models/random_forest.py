@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
+
 from metercast.datamodules.batch import Batch, Dimensions, Reach
 from metercast.datamodules.windows.loaders import Shuffle
 from metercast.datamodules.windows.windows import Windows
@@ -13,7 +15,6 @@ from metercast.lightning_modules.arguments import require, require_sizes
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.models.published import BUILDING_LOAD
 from metercast.lightning_modules.networks.baselines import Forest
-from torch import Tensor, nn
 
 ROWS_PER_CHUNK = 4096
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.lightning_modules.arguments import require_rates, require_sizes
 from metercast.lightning_modules.models.published import (
@@ -12,7 +14,6 @@ from metercast.lightning_modules.models.published import (
 )
 from metercast.lightning_modules.networks.parts import Decoding
 from metercast.lightning_modules.networks.recurrent import EncoderDecoderGRU, Recurrent
-from torch import nn
 
 
 class RecurrentForecaster(PublishedForecaster):

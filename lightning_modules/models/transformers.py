@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions, Reach
 from metercast.lightning_modules.arguments import require, require_sizes
 from metercast.lightning_modules.models.published import (
@@ -20,7 +22,6 @@ from metercast.lightning_modules.networks.transformers.encoder_decoder import (
 )
 from metercast.lightning_modules.networks.transformers.patch_tst import PatchTransformer
 from metercast.lightning_modules.networks.transformers.tft import TemporalFusion
-from torch import nn
 
 
 class Transformer(PublishedForecaster):

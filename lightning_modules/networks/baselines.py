@@ -9,9 +9,10 @@ import math
 from typing import Any
 
 import torch
-from metercast.datamodules.batch import WEEKDAY_COSINE, WEEKDAY_SINE, Batch, Dimensions
 from torch import Tensor, nn
 from torch.nn import functional
+
+from metercast.datamodules.batch import WEEKDAY_COSINE, WEEKDAY_SINE, Batch, Dimensions
 
 # Features stay few however fine the steps or large the fleet, as the solver's cost is cubic in them.
 COVARIATE_BINS_PER_DAY = 8

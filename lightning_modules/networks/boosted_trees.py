@@ -1,11 +1,12 @@
 """Boosted trees that forecast each step of the horizon from a forecaster's usual features."""
 
 import torch
+from torch import Tensor
+from torch.nn import functional
+
 from metercast.datamodules.batch import WORKDAY, Batch, Dimensions
 from metercast.lightning_modules.networks.baselines import Forest
 from metercast.lightning_modules.networks.parts import window_level
-from torch import Tensor
-from torch.nn import functional
 
 DAYS = 14
 MONTH = (4, 5)

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
-from metercast.datamodules.batch import Batch
 from torch import Tensor, nn
 from torch.func import functional_call
+
+from metercast.datamodules.batch import Batch
 
 
 class Stack(nn.Module):

@@ -8,11 +8,12 @@ channels share. The convolutional network is Bai et al.'s, with a linear head on
 from typing import Literal
 
 import torch
-from metercast.datamodules.batch import Batch, Dimensions
-from metercast.lightning_modules.networks.parts import moving_average, past_steps
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.parametrizations import weight_norm
+
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import moving_average, past_steps
 
 Form = Literal["plain", "dlinear", "nlinear"]
 

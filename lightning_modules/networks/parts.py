@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from metercast.datamodules.batch import PROFILE_DAYS, Batch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from metercast.datamodules.batch import PROFILE_DAYS, Batch
 
 SMALLEST_DEVIATION = 0.1
 """A window's least deviation, in those of its series: a flat lookback must not blow its noise up."""

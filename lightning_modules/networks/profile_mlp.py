@@ -7,6 +7,9 @@ forecasts step by step, so that it need not learn to copy a day's shape through 
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.datamodules.batch import TIME_OF_WEEK, WORKDAY, Batch, Dimensions
 from metercast.lightning_modules.networks.parts import (
     ProfileTable,
@@ -14,8 +17,6 @@ from metercast.lightning_modules.networks.parts import (
     window_level,
     with_some_unseen,
 )
-from torch import Tensor, nn
-from torch.nn import functional
 
 KNEE = 0.15
 """As a share of the mean height above the base, for a window that moves by that height at each step."""

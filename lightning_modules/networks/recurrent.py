@@ -2,9 +2,10 @@
 the sequence-to-sequence GRU of Sehovac et al., which is L'Heureux et al.'s baseline."""
 
 import torch
+from torch import Tensor, nn
+
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.lightning_modules.networks.parts import Decoding, past_steps, recur, true_loads
-from torch import Tensor, nn
 
 
 class Recurrent(nn.Module):

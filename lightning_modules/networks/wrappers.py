@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.lightning_modules.networks.parts import (
     ProfileTable,
@@ -11,8 +14,6 @@ from metercast.lightning_modules.networks.parts import (
     window_level,
     with_some_unseen,
 )
-from torch import Tensor, nn
-from torch.nn import functional
 
 COVARIATE_HIDDEN = 16
 QUANTILE_HIDDEN = 16

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from metercast.datamodules.errors import InputError, list_names
 from metercast.lightning_modules.checkpoints import read_checkpoint, read_tensors
-from torch import Tensor
 
 FORMAT, FORMAT_VERSION = "metercast-weights", 1
 NEWEST, LATEST = "pretrained-1", "pretrained"

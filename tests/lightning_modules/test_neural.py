@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
+
 from metercast.lightning_modules.bank import ModelSelection
 from metercast.lightning_modules.neural import NeuralForecaster
-
 from metercast.training import trainers
 
 

@@ -9,8 +9,9 @@ import torch
 from jsonargparse import ArgumentParser
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
-from metercast.lightning_modules import private_api
 from torch.utils.data import DataLoader
+
+from metercast.lightning_modules import private_api
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")

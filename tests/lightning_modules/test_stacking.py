@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+
 from metercast.lightning_modules import bank
 from metercast.lightning_modules.neural import NeuralForecaster
 

@@ -14,10 +14,10 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
-from metercast.lightning_modules.catalogue import models as catalogue
 from torch import nn
 
 from metercast import Batch, InputError, LoadDataModule, NeuralForecaster, fit, load, models
+from metercast.lightning_modules.catalogue import models as catalogue
 
 pytestmark = [pytest.mark.usefixtures("metercast"), pytest.mark.filterwarnings("ignore:::lightning")]
 QUANTILES = [0.1, 0.9]

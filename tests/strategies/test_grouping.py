@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from metercast.strategies.grouping import group_series
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.columns.numbers import MISSING, holds_codes, is_numeric
 from metercast.datamodules.readers.table import Table, factorize

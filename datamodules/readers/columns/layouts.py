@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import NOT_USED
 from metercast.datamodules.readers.columns.keys import Keys, find_keys

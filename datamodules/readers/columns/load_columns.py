@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from string import digits
 
 import pandas as pd
+
 from metercast.datamodules.covariates.names import find_names, quantity_in
 from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.messages import flag

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import flag
 from metercast.datamodules.panel.units import conversion_factor, parse_unit

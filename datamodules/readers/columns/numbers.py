@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.readers.conventions import Decimal
 from metercast.datamodules.readers.table import Table, as_text, factorize

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import count, flag
 from metercast.datamodules.panel.timegrid import DAY, HOUR, describe_duration

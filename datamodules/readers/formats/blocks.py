@@ -5,6 +5,7 @@ from itertools import chain, starmap
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.readers.columns import headers
 from metercast.datamodules.readers.formats.header_row import NUMBER, Header, has_values

@@ -10,13 +10,14 @@ from itertools import islice
 
 import pandas as pd
 import pyarrow as pa
+from pyarrow.csv import ConvertOptions, InvalidRow, ParseOptions, ReadOptions, read_csv
+
 from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.formats.blocks import table_below
 from metercast.datamodules.readers.formats.documents import Document
 from metercast.datamodules.readers.formats.header_row import NUMBER, Header, Row, find_header, has_values
 from metercast.datamodules.readers.table import NotReadings, Source, Table, column_names
 from metercast.datamodules.readers.times.dates import is_stamp
-from pyarrow.csv import ConvertOptions, InvalidRow, ParseOptions, ReadOptions, read_csv
 
 SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
 SAMPLE_LINES = 100

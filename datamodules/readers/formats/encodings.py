@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 
 from charset_normalizer import CharsetMatch, from_bytes
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.formats.documents import Document
 from metercast.datamodules.readers.table import NotReadings

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import pandas as pd
+
 from metercast.datamodules.limits import check_nesting
 from metercast.datamodules.readers.table import column_names
 from metercast.datamodules.settings import Frame, Trait, settings_with

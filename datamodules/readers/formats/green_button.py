@@ -7,6 +7,7 @@ from typing import Any
 from xml.parsers import expat
 
 import pandas as pd
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.timegrid import offset_name
 from metercast.datamodules.readers.formats.documents import Document

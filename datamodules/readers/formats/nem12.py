@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.panel.timegrid import MINUTE
 from metercast.datamodules.readers.formats.header_row import Row
 from metercast.datamodules.readers.table import NotReadings, Source, Table

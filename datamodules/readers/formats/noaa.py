@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pandas as pd
+
 from metercast.datamodules.covariates.names import find_names
 from metercast.datamodules.panel.timegrid import MINUTE, offset_name
 from metercast.datamodules.readers.table import Table, as_text

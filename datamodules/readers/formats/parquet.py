@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
+from pyarrow.parquet import FileMetaData, ParquetFile, read_metadata
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.table import NotReadings, Source, Table, column_names
 from metercast.datamodules.settings import Frame
-from pyarrow.parquet import FileMetaData, ParquetFile, read_metadata
 
 CELLS_PER_PIECE = 2**23
 FEWEST_COLUMNS_OF_METERS = 200

@@ -7,12 +7,13 @@ import zipfile
 from collections.abc import Iterator
 
 import pandas as pd
+from python_calamine import CalamineError, CalamineWorkbook
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.formats.blocks import table_below
 from metercast.datamodules.readers.formats.documents import Document
 from metercast.datamodules.readers.formats.header_row import Row, find_header
 from metercast.datamodules.readers.table import NotReadings, Source, Table
-from python_calamine import CalamineError, CalamineWorkbook
 
 MOST_SHEET_CELLS = 100_000_000
 SAMPLE_ROWS = 200

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import count, flag
 from metercast.datamodules.panel.timegrid import DAY, HOUR, TimeGrid, describe_duration

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE, offset_name
 from metercast.datamodules.readers.columns.layouts import Readings

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.messages import count
 from metercast.datamodules.panel.timegrid import DAY
 from metercast.datamodules.readers.conventions import Undecided

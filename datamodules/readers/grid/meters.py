@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import flag
 from metercast.datamodules.panel.panel import rows_of, take_rows

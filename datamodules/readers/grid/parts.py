@@ -9,6 +9,7 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.readers.columns import headers, vocabulary
 
 MOST_OVERLAP = 0.2

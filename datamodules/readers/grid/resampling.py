@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY, TimeGrid, describe_duration

@@ -3,6 +3,7 @@
 from itertools import compress
 
 import numpy as np
+
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import count
 from metercast.datamodules.panel.gaps import runs

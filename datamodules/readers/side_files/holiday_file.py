@@ -3,6 +3,7 @@
 import re
 
 import pandas as pd
+
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats.detection import read_list
 from metercast.datamodules.readers.formats.header_row import Row

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.readers.columns import vocabulary
 from metercast.datamodules.readers.columns.headers import words
 from metercast.datamodules.readers.conventions import DateOrder

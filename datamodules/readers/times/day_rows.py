@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+
 from metercast.datamodules.panel.timegrid import DAY
 from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.conventions import Side

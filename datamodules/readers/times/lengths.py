@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 import pandas as pd
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.timegrid import DAY, HOUR
 from metercast.datamodules.readers.columns import headers

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE
 from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.table import Table, as_text, factorize, from_codes

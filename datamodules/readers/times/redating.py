@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pandas as pd
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.timegrid import DAY, parse_resolution, parse_time
 from metercast.datamodules.readers.table import NotReadings, Table

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+
 from metercast.datamodules.panel.timegrid import DAY, MINUTE, offset_name
 from metercast.datamodules.readers.conventions import Conventions, Side
 from metercast.datamodules.readers.table import Source, as_text, factorize

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.panel.timegrid import DAY, HOUR
 from metercast.datamodules.readers.columns import headers, vocabulary

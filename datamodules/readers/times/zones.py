@@ -7,6 +7,7 @@ from functools import cache
 from zoneinfo import ZoneInfo
 
 import pandas as pd
+
 from metercast.datamodules.panel.timegrid import iana_names, offset_name
 
 REGIONS = """America/St_Johns America/Halifax America/New_York America/Chicago America/Denver

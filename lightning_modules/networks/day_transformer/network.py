@@ -5,6 +5,9 @@ a forecast is cheap, and one training pass over a window learns from many origin
 """
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.lightning_modules.networks.day_transformer import simple_forecasts as simple
 from metercast.lightning_modules.networks.day_transformer import weather as warmth
 from metercast.lightning_modules.networks.day_transformer.days import (
@@ -27,8 +30,6 @@ from metercast.lightning_modules.networks.day_transformer.simple_forecasts impor
 from metercast.lightning_modules.networks.day_transformer.steps import WithinHours, hourly
 from metercast.lightning_modules.networks.day_transformer.weather import Weather
 from metercast.lightning_modules.networks.parts import starting_at_zero
-from torch import Tensor, nn
-from torch.nn import functional
 
 HEADS, HEAD_WIDTH, LOOKUPS, HOUR_WIDTH = 4, 16, 2, 32
 CHANGES = simple.CHANGES + warmth.CHANGES

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
+from torch.nn import functional
+
 from metercast.lightning_modules.networks.day_transformer.days import (
     IS_CHRISTMAS,
     IS_HOLIDAY,
@@ -17,8 +20,6 @@ from metercast.lightning_modules.networks.day_transformer.days import (
     squash,
     weigh,
 )
-from torch import Tensor
-from torch.nn import functional
 
 LIKENESS = ((1.0, 0.02, 0.02), (0.02, 1.0, 0.3), (0.02, 0.3, 1.0))
 """How much workdays, first days off, and other days off or holidays say about each other."""

@@ -3,6 +3,9 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.lightning_modules.networks.day_transformer.days import (
     HOURS,
     LEVELS,
@@ -16,8 +19,6 @@ from metercast.lightning_modules.networks.day_transformer.days import (
     weigh,
 )
 from metercast.lightning_modules.networks.parts import starting_at_zero
-from torch import Tensor, nn
-from torch.nn import functional
 
 HIDDEN, DETAILS, OTHERS = 16, 7, 6
 FINEST_TRAINED = 4 * HOURS

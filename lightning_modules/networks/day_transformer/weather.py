@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
+
 from metercast.lightning_modules.networks.day_transformer.days import (
     HOURS,
     History,
@@ -19,7 +21,6 @@ from metercast.lightning_modules.networks.day_transformer.simple_forecasts impor
     ResidualStats,
     from_the_day_before,
 )
-from torch import Tensor
 
 HEATING_BELOW, COOLING_ABOVE = 15, 20
 LAG_HOURS = 12

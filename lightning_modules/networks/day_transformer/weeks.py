@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import torch
-from metercast.datamodules.batch import WEEKDAY_COSINE, WEEKDAY_SINE, Batch, PlacedBatch
 from torch import Tensor
+
+from metercast.datamodules.batch import WEEKDAY_COSINE, WEEKDAY_SINE, Batch, PlacedBatch
 
 WEEK = 7
 FEWEST_SHARING = 2

@@ -5,6 +5,8 @@ from contextlib import nullcontext
 from statistics import NormalDist
 
 import torch
+from torch import Tensor, nn
+
 from metercast.datamodules.batch import DAY_FEATURES, AskingForMeans, Batch, Dimensions, PlacedBatch
 from metercast.lightning_modules.networks.day_transformer.days import (
     DAYS,
@@ -19,7 +21,6 @@ from metercast.lightning_modules.networks.day_transformer.days import (
 )
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
 from metercast.lightning_modules.networks.day_transformer.weeks import WEEK, Weeks, weekdays
-from torch import Tensor, nn
 
 
 class DaysOfWindows(nn.Module):

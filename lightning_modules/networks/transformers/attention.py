@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import torch
-from metercast.lightning_modules.networks.parts import ByteDropout
 from torch import Tensor, nn
 from torch.nn import functional
+
+from metercast.lightning_modules.networks.parts import ByteDropout
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.lightning_modules.networks.parts import (
     ByteDropout,
@@ -22,8 +25,6 @@ from metercast.lightning_modules.networks.transformers.attention import (
     StepEmbedding,
     feedforward,
 )
-from torch import Tensor, nn
-from torch.nn import functional
 
 
 class AutoCorrelation(Attention):

@@ -4,6 +4,8 @@ The paper does not shift the decoder's input in training, which lets it read its
 """
 
 import torch
+from torch import Tensor, nn
+
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.lightning_modules.networks.parts import Decoding, past_steps, true_loads
 from metercast.lightning_modules.networks.transformers.attention import (
@@ -13,7 +15,6 @@ from metercast.lightning_modules.networks.transformers.attention import (
     sinusoids,
 )
 from metercast.lightning_modules.networks.transformers.encoder_decoder import Core
-from torch import Tensor, nn
 
 
 class LayerCache:

@@ -10,6 +10,9 @@ not describe the decoder. Ours has a learned query for each forecast step.
 """
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.lightning_modules.networks.parts import ByteDropout, decoder_steps, past_steps
 from metercast.lightning_modules.networks.transformers.attention import (
@@ -19,8 +22,6 @@ from metercast.lightning_modules.networks.transformers.attention import (
     initialise_as_xavier,
     sinusoids,
 )
-from torch import Tensor, nn
-from torch.nn import functional
 
 
 class Embedding(nn.Module):

@@ -1,8 +1,9 @@
 """The Fourier blocks of Zhou et al., "FEDformer: Frequency Enhanced Decomposed Transformer"."""
 
 import torch
-from metercast.lightning_modules.networks.transformers.attention import Attention, LayerSettings
 from torch import Tensor, nn
+
+from metercast.lightning_modules.networks.transformers.attention import Attention, LayerSettings
 
 
 class Modes(nn.Module):

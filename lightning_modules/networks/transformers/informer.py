@@ -3,6 +3,9 @@
 import math
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.lightning_modules.networks.parts import BatchNorm, decoder_steps, past_steps
 from metercast.lightning_modules.networks.transformers.attention import (
@@ -13,8 +16,6 @@ from metercast.lightning_modules.networks.transformers.attention import (
     StepConvolution,
     StepEmbedding,
 )
-from torch import Tensor, nn
-from torch.nn import functional
 
 
 class ProbSparseAttention(Attention):

@@ -1,11 +1,12 @@
 """Nie et al., "A Time Series is Worth 64 Words". Each channel goes through the same network alone."""
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.lightning_modules.networks.parts import BatchNorm, ByteDropout
 from metercast.lightning_modules.networks.transformers.attention import EncoderLayer, LayerSettings
-from torch import Tensor, nn
-from torch.nn import functional
 
 
 def cut_patches(load: Tensor, patch: int, stride: int) -> Tensor:

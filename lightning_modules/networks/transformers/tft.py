@@ -4,10 +4,11 @@ The one static variable is the series.
 """
 
 import torch
-from metercast.datamodules.batch import Batch, Dimensions
-from metercast.lightning_modules.networks.parts import ByteDropout, past_steps, recur, with_some_unseen
 from torch import Tensor, nn
 from torch.nn import functional
+
+from metercast.datamodules.batch import Batch, Dimensions
+from metercast.lightning_modules.networks.parts import ByteDropout, past_steps, recur, with_some_unseen
 
 
 class GateAddNorm(nn.Module):

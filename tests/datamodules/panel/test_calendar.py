@@ -1,12 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+
+import metercast
 from metercast.datamodules import batch
 from metercast.datamodules.panel.calendar import FEATURES, build_calendar
 from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.lightning_modules.migrations import upgrade_config
-
-import metercast
 
 
 def calendar_at(time, country=None, zone=None):

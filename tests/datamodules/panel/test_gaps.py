@@ -1,4 +1,5 @@
 import numpy as np
+
 from metercast.datamodules.panel.gaps import fill_from_past
 
 NAN = np.nan

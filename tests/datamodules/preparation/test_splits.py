@@ -1,5 +1,6 @@
 import pandas as pd
 import pytest
+
 from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import Split, coprime_stride, make_split

@@ -4,6 +4,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import command_line
 from metercast.datamodules.readers.source import read_panel

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel import mapped
 from metercast.datamodules.readers.formats import parquet

@@ -4,6 +4,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+
 from metercast.datamodules.errors import InputError
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+
 from metercast.datamodules.readers.demo import demo_panel
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import flag
 from metercast.datamodules.readers.source import read_panel

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from metercast.datamodules.errors import InputError
 
 import metercast as package
+from metercast.datamodules.errors import InputError
 
 
 def moved(fleet, rows, days):

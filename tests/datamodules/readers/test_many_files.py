@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.formats import detection, documents, parquet
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from metercast.datamodules.readers.formats import green_button
 
 MIDNIGHT = 1_615_705_200 - 2 * 3600

@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.errors import InputError
 
 SEEDS = range(120)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.errors import InputError
 
 TIMES = pd.date_range("2021-01-13", periods=48, freq="h", name="time")

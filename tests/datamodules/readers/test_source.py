@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import SourceSettings

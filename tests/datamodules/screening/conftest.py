@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import TimeGrid
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from metercast.datamodules.screening.impossible import find_impossible, mask_impossible
 
 import metercast
+from metercast.datamodules.screening.impossible import find_impossible, mask_impossible
 
 
 def masked_steps(panel):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+
 from metercast.datamodules.batch import Reach
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training

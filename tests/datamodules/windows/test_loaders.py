@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from metercast.datamodules.windows.loaders import Shuffle
 
 

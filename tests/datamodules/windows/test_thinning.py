@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+
+from metercast.api import with_frames
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.datamodules.windows.windowed import ModelNeeds
-
-from metercast.api import with_frames
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+
 from metercast.datamodules.preparation import defaults
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training

@@ -5,9 +5,10 @@ import numpy as np
 import optuna
 import pytest
 import torch
+from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
+
 from metercast.hpo.rl.agent import Agent, AgentSettings, Decisions, discounted_returns
 from metercast.hpo.rl.sampler import SETTINGS, ReinforceSampler
-from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
 SEEDS = range(4)
 COUNTS, BEST = [5, 5, 5, 5, 5], torch.tensor([1, 4, 0, 2, 3])

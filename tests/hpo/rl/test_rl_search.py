@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import torch
 import yaml
+
 from metercast.datamodules.readers.source import read_panel
 from metercast.hpo.commands import rl_search
 from metercast.hpo.rl.environment import SharedWeights
-
 from metercast.storage.files import write_tensors
 
 ROOT = Path(__file__).parents[3]

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import optuna
 import pytest
+
 from metercast.hpo.spaces.distributions import read_parameter
 from metercast.hpo.spaces.space import read_space
 

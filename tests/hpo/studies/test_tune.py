@@ -5,6 +5,7 @@ from unittest import mock
 import optuna
 import pytest
 import yaml
+
 from metercast.datamodules.windows import opening
 from metercast.hpo.spaces.space import read_space
 from metercast.hpo.studies.samplers import BandsPruner

@@ -1,5 +1,6 @@
 import pytest
 import torch
+
 from metercast.lightning_modules.forecasts.finishing import RawForecast
 from metercast.lightning_modules.forecasts.intervals import Calibration
 

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+
 from metercast.lightning_modules.forecasts.conformal import conformal_corrections
 from metercast.lightning_modules.forecasts.intervals import (
     corrected_distances,

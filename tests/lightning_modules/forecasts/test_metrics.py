@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.metrics import ForecastErrors
 

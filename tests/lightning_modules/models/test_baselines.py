@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.datamodules.windows.windowed import ModelNeeds

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+
 from metercast.datamodules.errors import InputError
 from metercast.lightning_modules.models.chronos import _load
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+
 from metercast.lightning_modules.catalogue import models
 
 STRATEGIES = ["global", "local", "multivariate", "clustered"]

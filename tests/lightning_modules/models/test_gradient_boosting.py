@@ -1,9 +1,10 @@
 import numpy as np
 import torch
+from sklearn.ensemble import HistGradientBoostingRegressor
+
 from metercast.datamodules.batch import Dimensions
 from metercast.lightning_modules.models.gradient_boosting import as_tensors
 from metercast.lightning_modules.networks.boosted_trees import BoostedTrees
-from sklearn.ensemble import HistGradientBoostingRegressor
 
 
 def test_the_stored_trees_forecast_as_scikit_learns():

@@ -9,6 +9,10 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
+from sklearn.ensemble import RandomForestRegressor
+from torch import nn
+from torch.testing import assert_close
+
 from metercast.datamodules.batch import Dimensions
 from metercast.lightning_modules.models.random_forest import as_tensors
 from metercast.lightning_modules.networks.baselines import Forest
@@ -25,9 +29,6 @@ from metercast.lightning_modules.networks.transformers.patch_tst import cut_patc
 from metercast.lightning_modules.networks.transformers.tft import InterpretableAttention, VariableSelection
 from metercast.lightning_modules.networks.transformers.wavelets import Multiwavelets, WaveletBlock
 from metercast.lightning_modules.networks.wrappers import Iterated, WindowNormalised, WithWeeklyProfile
-from sklearn.ensemble import RandomForestRegressor
-from torch import nn
-from torch.testing import assert_close
 
 SETTINGS = LayerSettings(d_model=6, heads=2, feedforward=8, dropout=0.0, attention_dropout=0.0)
 SIZE = Dimensions(20, 7, 4, 3, 2, 9, 9, 9)

@@ -2,12 +2,13 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch import nn
+
 from metercast.datamodules.batch import Dimensions
 from metercast.lightning_modules.catalogue import models
 from metercast.lightning_modules.networks.parts import ByteDropout
 from metercast.lightning_modules.networks.transformers.attention import LayerSettings
 from metercast.lightning_modules.networks.transformers.encoder_decoder import Core
-from torch import nn
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import itertools
 
 import pytest
 import torch
+
 from metercast.lightning_modules.networks.parts import MOST_TABLES_AT_ONCE, ProfileTable
 from metercast.lightning_modules.networks.profile_mlp import (
     KEPT_PER_DAY,

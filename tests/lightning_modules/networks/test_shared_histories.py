@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+
+import metercast
+from metercast.api import with_frames
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.lightning_modules.forecasts.forecast import in_order
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
-
-import metercast
-from metercast.api import with_frames
 
 STEPS = 80 * 24
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib import colors, image
-from metercast.lightning_modules.checkpoints import read_checkpoint
 
+from metercast.lightning_modules.checkpoints import read_checkpoint
 from metercast.reports.data_picture import FLAT, SPIKE
 
 

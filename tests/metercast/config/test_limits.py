@@ -5,13 +5,13 @@ from unittest import mock
 
 import pytest
 import yaml
+
+import metercast as package
+from metercast.config import memory
 from metercast.datamodules.limits import check_yaml
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.lightning_modules.catalogue import models
-
-import metercast as package
-from metercast.config import memory
 
 DEEP = "[" * 5000 + "]" * 5000
 DOUBLING = "[&a0 [x], " + ", ".join(f"&a{level + 1} [*a{level}, *a{level}]" for level in range(28)) + "]"

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+
 from metercast.lightning_modules.catalogue import abilities, models
 
 DOCS = Path(__file__).parents[3] / "docs"

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from metercast.datamodules.panel.calendar import FEATURES
-from metercast.datamodules.windows.opening import Request
 
 import metercast as library
+from metercast.datamodules.panel.calendar import FEATURES
+from metercast.datamodules.windows.opening import Request
 from metercast.explaining.explanation import Explanation
 from metercast.explaining.subject import Subject
 

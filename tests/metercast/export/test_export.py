@@ -5,6 +5,7 @@ import numpy as np
 import onnxruntime
 import pandas as pd
 import pytest
+
 from metercast.lightning_modules.catalogue import models
 
 NOT_EXPORTABLE = {"Autoformer", "FEDformer", "GradientBoosting", "Informer", "RandomForest"}

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+
 from metercast.lightning_modules.checkpoints import read_checkpoint
 
 JOB = ["--data.issue_time", "10:00", "--data.delay", "3h", "--data.timezone", "Europe/Berlin"]

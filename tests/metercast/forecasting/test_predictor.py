@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from metercast.datamodules.covariates import copies
 
 from metercast import InputError, fit, load, predict
+from metercast.datamodules.covariates import copies
 
 pytestmark = pytest.mark.usefixtures("metercast")
 METERS = pd.DataFrame({"meter": list("abcd"), "group": list("xxyy"), "station": ["north", "south"] * 2})

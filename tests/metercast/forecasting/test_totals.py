@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 
 import metercast as library
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 
 HOMES = [f"home{number}" for number in range(24)]
 GROUPS = {"all": HOMES, "north": HOMES[:8], "south": HOMES[8:]}

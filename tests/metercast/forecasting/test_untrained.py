@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from metercast.lightning_modules.pretrained.weights import shipped
 
 import metercast as library
+from metercast.lightning_modules.pretrained.weights import shipped
 
 
 @pytest.fixture(scope="module")

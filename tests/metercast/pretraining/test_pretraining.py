@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from metercast.lightning_modules.pretrained.weights import read_weights
 
+from metercast.lightning_modules.pretrained.weights import read_weights
 from metercast.pretraining import module, running
 from metercast.pretraining.corpus import Corpus, Fleet
 from metercast.pretraining.recipe import Recipe

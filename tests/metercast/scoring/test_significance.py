@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from metercast.lightning_modules.models.blend import best_weights
 from scipy import signal, stats
 from statsmodels.stats.multitest import multipletests
 
+from metercast.lightning_modules.models.blend import best_weights
 from metercast.reports.pages import TextTable, latex, markdown
 from metercast.scoring.significance import bandwidth, holm, mean_over_time, wilcoxon
 

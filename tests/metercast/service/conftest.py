@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 import uvicorn
-from metercast.datamodules.notes import command_line
 from starlette.testclient import TestClient
 
 import metercast as library
+from metercast.datamodules.notes import command_line
 from metercast.service.app import create_app
 from metercast.service.current_model import CurrentModel
 from metercast.service.guards import Limits

@@ -8,8 +8,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from metercast.datamodules.panel.mapped import write_array
 
+from metercast.datamodules.panel.mapped import write_array
 from metercast.storage.files import replacing, write_text
 
 ROOT = Path(__file__).parents[3]

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from metercast.lightning_modules.catalogue import models
 from torch.overrides import TorchFunctionMode
 
 from metercast.config.resolving import parse_command
+from metercast.lightning_modules.catalogue import models
 from metercast.training.fitting import open_data
 
 CLI = Path(__file__).parents[3] / "cli.py"

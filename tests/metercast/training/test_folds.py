@@ -2,6 +2,7 @@ from pathlib import Path
 from unittest import mock
 
 import pandas as pd
+
 from metercast.lightning_modules.callbacks import TrainingLog
 
 FLAGS = ["--model", "LTSFLinear", "--trainer.max_steps", 4, "--model.validate_every", 2, "--report", "false"]

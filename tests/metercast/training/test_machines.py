@@ -14,9 +14,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
-from metercast.lightning_modules.networks import baselines
 
 from metercast import LoadDataModule, models
+from metercast.lightning_modules.networks import baselines
 from metercast.training import cost, processes
 from metercast.training.trainers import build_trainer
 

@@ -5,9 +5,9 @@ from unittest import mock
 
 import pytest
 import torch
+
 from metercast.lightning_modules.callbacks import TrainingLog
 from metercast.lightning_modules.forecaster import Forecaster
-
 from metercast.training import fitting
 
 FLAGS = [
