@@ -43,7 +43,7 @@ def write_fleet(path: Path, meters: int) -> None:
 
 def run(name: str, side: str, folder: Path) -> dict[str, float]:
     settings = DataSettings(path=str(folder / "load.parquet"), strategy="local", lookback=LOOKBACK)
-    whole = open_for_training(settings, MODELS[name]().window_needs)
+    whole = open_for_training(settings, MODELS[name]().input_spec)
     seconds, weights = 0.0, []
     for series in [whole.panel.series] if side == "stacked" else [(meter,) for meter in whole.panel.series]:
         panel, model = whole.panel.with_series(series), MODELS[name]()

@@ -92,7 +92,7 @@ def compare(
 
 
 def load(path: str, model: NeuralForecaster, **settings: Any) -> WindowedData:
-    return open_for_training(DataSettings(path=path, **settings), model.window_needs)
+    return open_for_training(DataSettings(path=path, **settings), model.input_spec)
 
 
 def default_model(path: str) -> None:

@@ -1,5 +1,6 @@
 """The contract between the data and every network. Needs only torch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -16,10 +17,10 @@ PROFILE_DAYS = 8
 
 
 @dataclass(frozen=True)
-class Reach:
-    """What a network reads, where that is not the whole lookback with the usual calendar."""
+class InputSpec:
+    """What a model reads for data of one step size, and in what portions. The defaults suit any module."""
 
-    load: int = 1
+    history: int = 1
     """The fewest steps of load to read, even if the lookback is shorter."""
     covariates: int | None = None
     """The most steps of the past covariates to read, which are the bulk of a batch."""
@@ -27,16 +28,20 @@ class Reach:
     """The same limit, but only for data without covariates."""
     contextual_features: bool = False
     """Whether to read L'Heureux et al.'s features in place of the calendar."""
+    batch_size: int = 256
+    """The single-series windows per training step, where the user gives no number."""
+    validation_share: float = 1
+    """The share of the usual validation windows that a slow model is checked on."""
     scoring_batches: float = 4
     """How many training batches' windows the network takes at once without gradients."""
     temperature: tuple[str, ...] | None = None
     """Ask for `Dimensions.celsius`: of these covariates, or of those named as temperatures if it is empty."""
     shares_days: bool = False
-    """Ask for PlacedBatches in scoring, with windows that are whole days apart next to each other."""
+    """Whether scoring should put windows that are whole days apart side by side. See `Batch.positions`."""
 
     def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
         """Return how many steps of past load and of past covariates are read."""
-        load = max(lookback, self.load)
+        load = max(lookback, self.history)
         return load, min(load, (None if has_covariates else self.calendar) or self.covariates or load)
 
 
@@ -69,7 +74,7 @@ class Batch:
     past_mask: Tensor
     """bool [windows, channels, lookback]"""
     past_covariates: Tensor
-    """[windows, lookback, past_features], or only the last `Reach.covariates` steps."""
+    """[windows, lookback, past_features], or only the last `InputSpec.covariates` steps."""
     future_covariates: Tensor
     """[windows, horizon, future_features]"""
     week_slot: Tensor
@@ -80,37 +85,30 @@ class Batch:
     """[windows, channels, horizon], 0 where masked."""
     target_mask: Tensor
     """bool [windows, channels, horizon]"""
-
-    def __getitem__(self, windows: slice | Tensor) -> Self:
-        return type(self)(**{name: tensor[windows] for name, tensor in vars(self).items()})
-
-    def take(self, windows: Tensor) -> Self:
-        """Return the windows at these positions, far faster than indexing would."""
-        return type(self)(**{name: tensor.index_select(0, windows) for name, tensor in vars(self).items()})
-
-    def in_parts(self, count: int) -> "Batch":
-        """Return the Batch with a first dimension for `count` equal runs of windows."""
-        return Batch(**{name: tensor.unflatten(0, (count, -1)) for name, tensor in vars(self).items()})
-
-    def to(self, device: torch.device) -> Self:
-        return type(self)(**{name: tensor.to(device) for name, tensor in vars(self).items()})
-
-
-@dataclass(frozen=True)
-class PlacedBatch(Batch):
-    places: Tensor
+    offset: Tensor
+    scale: Tensor
+    """[windows, channels, 1] each: load = standardised * scale + offset."""
+    positions: Tensor | None = None
     """int64 [windows]. If two differ by less than a lookback, their windows are that many steps apart in the
     same series, and agree wherever they overlap."""
 
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: tensor for name, tensor in vars(self).items() if tensor is not None}
 
-class AskingForMeans(PlacedBatch):
-    """Has a network that can give the means add them as its last output."""
+    def __getitem__(self, windows: slice | Tensor) -> Self:
+        return self._changed(lambda tensor: tensor[windows])
 
+    def take(self, windows: Tensor) -> Self:
+        """Return the windows at these positions, far faster than indexing would."""
+        return self._changed(lambda tensor: tensor.index_select(0, windows))
 
-@dataclass(frozen=True)
-class ScaledBatch(Batch):
-    """What a plain LightningModule gets outside training: load = standardised * scale + offset."""
+    def in_parts(self, count: int) -> Self:
+        """Return the Batch with a first dimension for `count` equal runs of windows."""
+        return self._changed(lambda tensor: tensor.unflatten(0, (count, -1)))
 
-    offset: Tensor
-    scale: Tensor
-    """Both are [windows, channels, 1]."""
+    def to(self, device: torch.device) -> Self:
+        return self._changed(lambda tensor: tensor.to(device))
+
+    def _changed(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(**{name: change(tensor) for name, tensor in self.tensors.items()})

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import pandas as pd
 from lightning.pytorch import LightningDataModule
 
-from metercast.datamodules.batch import Batch, Dimensions, ScaledBatch
+from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
@@ -19,12 +19,13 @@ from metercast.datamodules.windows.loaders import ScoringLoader, TrainingLoader,
 from metercast.datamodules.windows.opening import (
     RememberingReader,
     Request,
+    SpecByStep,
     open_for_forecast,
     open_for_scoring,
     open_for_training,
     read_for_forecast,
 )
-from metercast.datamodules.windows.windowed import ModelNeeds, WindowedData
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.datamodules.windows.windows import IndexedBatch
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
@@ -62,25 +63,27 @@ class LoadDataModule(LightningDataModule):
         return self._data.dimensions(0)
 
     def open_for(
-        self, stage: str, needs: ModelNeeds, trained_on: TrainedOn | None, calibrated: bool
+        self, stage: str, spec_for: SpecByStep, trained_on: TrainedOn | None, calibrated: bool
     ) -> WindowedData:
         """Open the data for a Forecaster's stage. A trained one gets them in the scale of its training."""
         known = trained_on and self._training and self._training.preparation is trained_on.preparation
         if not trained_on:
-            self._opened = self._training = self._open_for_training(self._settings, needs)
+            self._opened = self._training = self._open_for_training(self._settings, spec_for)
         elif known and stage != "predict":
             self._opened = self._training
         elif stage == "fit":
             settings = settings_for_fine_tuning(trained_on.settings, self._given)
-            self._opened = self._training = self._open_for_training(settings, needs, trained_on.preparation)
+            self._opened = self._training = self._open_for_training(
+                settings, spec_for, trained_on.preparation
+            )
         else:
             settings, request = settings_for_use(trained_on, self._given, calibrated), Request()
             if stage == "predict":
-                panel = read_for_forecast(settings, needs, trained_on, request)
-                self._opened = open_for_forecast(panel, settings, needs, trained_on, request)
+                panel = read_for_forecast(settings, spec_for, trained_on, request)
+                self._opened = open_for_forecast(panel, settings, spec_for, trained_on, request)
             else:
                 part: Part = "test" if stage == "test" else "validation"
-                self._opened = open_for_scoring(settings, needs, trained_on, part)
+                self._opened = open_for_scoring(settings, spec_for, trained_on, part)
         self._serves_forecaster = True
         return self._data
 
@@ -106,26 +109,26 @@ class LoadDataModule(LightningDataModule):
     def predict_dataloader(self) -> Iterable[Batch | IndexedBatch | None]:
         data = self._data
         if not self._serves_forecaster:
-            data = open_for_forecast(data.panel, data.settings, data.needs, data.trained_on, Request())
+            data = open_for_forecast(
+                data.panel, data.settings, lambda _: data.spec, data.trained_on, Request()
+            )
         return self._scoring(data.predict_dataloader())
 
     @property
     def _data(self) -> WindowedData:
-        self._opened = self._opened or self._open_for_training(self._settings, ModelNeeds())
+        self._opened = self._opened or self._open_for_training(self._settings, lambda _: InputSpec())
         return self._opened
 
     def _open_for_training(
-        self, settings: DataSettings, needs: ModelNeeds, source: Preparation | None = None
+        self, settings: DataSettings, spec_for: SpecByStep, source: Preparation | None = None
     ) -> WindowedData:
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
-        return open_for_training(settings, needs, seed, source, self._read)
+        return open_for_training(settings, spec_for, seed, source, self._read)
 
     def _scoring(self, loader: ScoringLoader) -> Iterable[Batch | IndexedBatch | None]:
         if self._serves_forecaster:
             return loader
-        return self._plain(
-            loader.alone(), lambda located: ScaledBatch(**vars(located.batch), **vars(located.scaling))
-        )
+        return self._plain(loader.alone(), lambda indexed: indexed.batch)
 
     def _plain(
         self, loader: TrainingLoader | ScoringLoader, batch_of: Callable[[Any], Batch]

@@ -5,7 +5,6 @@ import os
 from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
@@ -16,14 +15,14 @@ from lightning.pytorch.utilities.parsing import collect_init_args
 from torch import Tensor, nn
 
 from metercast.datamodules import ranks
-from metercast.datamodules.batch import AskingForMeans, Batch, Dimensions, Reach
+from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.covariates.coverage import covariate_labels
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log_notes
 from metercast.datamodules.preparation.preparation import TrainedOn
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.windows.loaders import ScoringLoader
-from metercast.datamodules.windows.windowed import ModelNeeds, WindowedData
+from metercast.datamodules.windows.windowed import WindowedData
 from metercast.datamodules.windows.windows import IndexedBatch, Windows
 from metercast.lightning_modules.arguments import (
     changed_arguments,
@@ -45,7 +44,8 @@ from metercast.lightning_modules.forecasts.intervals import GUIDES, Calibration
 from metercast.lightning_modules.forecasts.means import roughness, skew, spikiness
 from metercast.lightning_modules.migrations import CHECKPOINT_VERSION
 
-Network = Callable[[Batch], Tensor]
+Network = Callable[..., Tensor]
+"""It takes a Batch. One that knows the distribution takes `return_mean` too."""
 
 
 class ForecastingModule(LightningModule, ABC):
@@ -65,8 +65,6 @@ class ForecastingModule(LightningModule, ABC):
     """Single-series windows per step, where --data.batch_size is not given."""
     fewest_calibration_windows: int = 20_000
     """The windows that calibrate the quantiles, however long --data.stride is. Slow models take fewer."""
-    validation_share: ClassVar[float] = 1
-    """The share of --data.validation_windows that steer its training. Slow models take less."""
     knows_distribution: bool = False
     """Whether its networks come with quantiles and means that hold for any length of history."""
     file_arguments: ClassVar[tuple[str, ...]] = ()
@@ -108,8 +106,9 @@ class ForecastingModule(LightningModule, ABC):
         """Return the network in its options. A last dimension may hold the forecast and the quantiles."""
         return self.build_network(dimensions)
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach()
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        """Return what the model reads. By default that is the whole lookback, with the usual calendar."""
+        return InputSpec(batch_size=self.batch_size)
 
     def solve(self, network: nn.Module, windows: Windows) -> None:
         """Fit one network without gradients. The default has nothing to fit."""
@@ -137,21 +136,17 @@ class ForecastingModule(LightningModule, ABC):
     def uses_covariates(cls) -> bool:
         return cls.reads_covariates != "none"
 
-    @property
-    def window_needs(self) -> ModelNeeds:
-        return ModelNeeds(self.reach, self.batch_size, self.validation_share)
-
     def parameter_count(self) -> int:
         return sum(parameter.numel() for parameter in self.networks.parameters())
 
     def build(self, trained_on: TrainedOn) -> None:
         """Make new networks, each from its own seed."""
         self.trained_on, self.networks = trained_on, nn.ModuleList()
-        reach = self.reach(trained_on.steps_per_day)
+        spec = self.input_spec(trained_on.steps_per_day)
         with torch.random.fork_rng(devices=[]):
             for model, seed in enumerate(trained_on.seeds):
                 torch.default_generator.manual_seed(seed)
-                self.networks.append(self.assemble(trained_on.dimensions(model, reach)))
+                self.networks.append(self.assemble(trained_on.dimensions(model, spec)))
         self.register_buffer("ready", torch.zeros(len(self.networks), dtype=torch.bool))
         if self.quantiles:
             shape, groups = (trained_on.horizon, len(self.quantiles)), len(trained_on.preparation.groups)
@@ -184,13 +179,12 @@ class ForecastingModule(LightningModule, ABC):
         batch, gatherer, timed = located.batch, located.gatherer, located.timed
         assert timed is not None
         offset, scale, observed = (
-            located.scaling.offset.cpu(),
-            located.scaling.scale.cpu(),
+            located.batch.offset.cpu(),
+            located.batch.scale.cpu(),
             batch.past_mask.cpu(),
         )
-        if has_means := with_means and self.knows_distribution:
-            located = replace(located, batch=AskingForMeans(**vars(batch)))
-        outputs = self.standardised_outputs(located) * scale[..., None] + offset[..., None]
+        has_means = with_means and self.knows_distribution
+        outputs = self.standardised_outputs(located, has_means) * scale[..., None] + offset[..., None]
         by_rule = (
             (observed.view(torch.uint8).amax(dim=-1) == 0)  # Far faster than `any`.
             | ~(scale[..., 0] > 0)
@@ -253,23 +247,21 @@ class ForecastingModule(LightningModule, ABC):
     def network_for(self, model: int) -> Network | None:
         return self.networks[model] if self.ready[model] else None
 
-    def outputs_for(self, batch: Batch) -> int:
-        return 1 + len(self.quantiles) + isinstance(batch, AskingForMeans)
-
-    def check_shape(self, output: Tensor, batch: Batch) -> None:
-        if output.shape not in (wanted := batch.target.shape, (*wanted, self.outputs_for(batch))):
+    def check_shape(self, output: Tensor, batch: Batch, has_mean: bool = False) -> None:
+        if output.shape not in (wanted := batch.target.shape, (*wanted, 1 + len(self.quantiles) + has_mean)):
             raise InputError(
                 f"The network of {type(self).__name__} gave the shape {list(output.shape)}. It must give "
                 f"[windows, channels, horizon], which here is {list(wanted)}."
             )
 
-    def standardised_outputs(self, located: IndexedBatch) -> Tensor:
+    def standardised_outputs(self, located: IndexedBatch, return_mean: bool = False) -> Tensor:
         """Return standardised [windows, channels, horizon, 1 + quantiles]; NaN where no network serves."""
-        outputs = torch.full((*located.batch.target.shape, self.outputs_for(located.batch)), torch.nan)
+        shape = (*located.batch.target.shape, 1 + len(self.quantiles) + return_mean)
+        outputs, options = torch.full(shape, torch.nan), {"return_mean": True} if return_mean else {}
         for model, windows, batch in located.share_out(self.trained_on.preparation.grouping):
             if (network := self.network_for(model)) is not None:
-                output = network(batch.to(self.device)).float().cpu()
-                self.check_shape(output, batch)
+                output = network(batch.to(self.device), **options).float().cpu()
+                self.check_shape(output, batch, return_mean)
                 outputs[windows] = output if output.dim() == 4 else output[..., None]
         return outputs
 

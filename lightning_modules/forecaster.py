@@ -68,7 +68,7 @@ class Forecaster(ForecastingModule):
         module = self.trainer.datamodule  # type: ignore[attr-defined]
         if isinstance(module, LoadDataModule) and (self.networks or stage == "fit"):
             trained_on = self.trained_on if self.networks else None
-            self.attach(module.open_for(stage, self.window_needs, trained_on, bool(self.quantiles)))
+            self.attach(module.open_for(stage, self.input_spec, trained_on, bool(self.quantiles)))
         elif stage == "fit":
             raise InputError("A Forecaster needs a metercast.LoadDataModule. Pass one as `datamodule`.")
         if stage == "fit":

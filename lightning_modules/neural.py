@@ -356,7 +356,7 @@ class NeuralForecaster(Forecaster):
     def validation_step(self, located: IndexedBatch | None) -> dict[str, Forecast | None]:
         outputs = super().validation_step(located)
         if self._validates_candidates and located and (forecast := outputs["forecast"]):
-            offset, scale = located.scaling.offset.cpu(), located.scaling.scale.cpu()
+            offset, scale = located.batch.offset.cpu(), located.batch.scale.cpu()
             values = torch.cat([forecast.scored_values[..., None], forecast.quantiles.nan_to_num()], dim=-1)
             target = torch.where(forecast.observed, (forecast.actual - offset) / scale, 0.0)
             loss = self.masked_loss(

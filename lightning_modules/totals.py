@@ -138,7 +138,7 @@ def backtest_totals(
     schedule = data.thin(schedule, max(1, MOST_POINTS / (len(data.panel.groups) * data.horizon)))
     left_out = data.left_out_of(part)
     reconciler, parts = Reconciler(model, data, left_out), []
-    order = schedule.by_time_of_day(data.panel.grid.steps_per_day if data.reach.shares_days else 1)
+    order = schedule.by_time_of_day(data.panel.grid.steps_per_day if data.spec.shares_days else 1)
     sizes = row_chunks(len(schedule), len(data.panel.series) * max(data.span, data.history))
     chunks = [np.sort(order[size]) for size in sizes]
     for chunk in chunks:

@@ -20,7 +20,7 @@ class Mornings:
     def __init__(self, predictor: Predictor, part: Part) -> None:
         self.predictor, model = predictor, predictor.model
         self.settings = predictor.settings_for({})
-        data = open_for_scoring(self.settings, model.window_needs, model.trained_on, part)
+        data = open_for_scoring(self.settings, model.input_spec, model.trained_on, part)
         self.panel, self.origins = replace(data.panel, groups={}), data.split.steps(part)[:-24:24]
 
     def predict(self, panel: Panel, screen: bool = True) -> Prediction:

@@ -58,7 +58,7 @@ def _forecast_doubts(norm: CovariateCheck, data: WindowedData) -> Iterator[Covar
     covariate, day, wanted = norm.covariate, norm.grid.steps_per_day, data.wanted
     cutoff = int(wanted.cutoffs[0])
     # Before the first reading the load is missing too, which has a status of its own.
-    read = min(data.reach.steps(data.lookback, has_covariates=True)[1], data.lookback, cutoff)
+    read = min(data.spec.steps(data.lookback, has_covariates=True)[1], data.lookback, cutoff)
     first = max(0, cutoff - max(read, CONTEXT_DAYS * day))
     values = take_steps(covariate.values, first, cutoff)
     remedy = "Give --data.covariates the recent days too, not only the forecast."

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.covariates.copies import SideFileCopy
 from metercast.datamodules.covariates.scale import CovariateScale
 from metercast.datamodules.covariates.temperature import air_temperatures
@@ -255,13 +255,13 @@ class TrainedOn:
         grid = TimeGrid(pd.Timestamp(0), self.preparation.resolution, self.preparation.timezone)
         return Timing.of(self.settings, grid).horizon
 
-    def dimensions(self, model: int, reach: Reach) -> Dimensions:
+    def dimensions(self, model: int, spec: InputSpec) -> Dimensions:
         grouping, covariates = self.preparation.grouping, self.preparation.covariates
-        calendar = CONTEXTUAL_FEATURES if reach.contextual_features else self.settings.calendar_features
+        calendar = CONTEXTUAL_FEATURES if spec.contextual_features else self.settings.calendar_features
         channels = grouping.channels(model)
         widths = [(channels if scale.per_series else 1, scale.known_ahead) for scale in covariates]
         return Dimensions(
-            lookback=reach.steps(self.settings.window[0], bool(covariates))[0],
+            lookback=spec.steps(self.settings.window[0], bool(covariates))[0],
             horizon=self.preparation.span,
             steps_per_day=self.steps_per_day,
             series=len(grouping.groups[model]),
@@ -269,7 +269,7 @@ class TrainedOn:
             calendar_features=calendar,
             past_features=calendar + sum(width for width, _ in widths),
             future_features=calendar + sum(width for width, known_ahead in widths if known_ahead),
-            celsius=None if reach.temperature is None else self._celsius(model, reach.temperature),
+            celsius=None if spec.temperature is None else self._celsius(model, spec.temperature),
         )
 
     def _celsius(self, model: int, named: Sequence[str]) -> Tensor | None:

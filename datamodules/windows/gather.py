@@ -21,14 +21,8 @@ from metercast.datamodules.preparation.scaling import Scaler, first_negatives
 
 MOST_OF_A_GPU = 0.5
 """The share of a GPU's free memory that the data may take."""
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """load = standardised * scale + offset. Both are [windows, channels, 1]."""
-
-    offset: Tensor
-    scale: Tensor
+SERIES_APART = 2**32
+"""The distance between two series in `Batch.positions`."""
 
 
 @dataclass(frozen=True)
@@ -125,32 +119,37 @@ class Gatherer:
             vars(self).update({name: getattr(self, name).to(device) for name in names})
             self._blocks = [replace(block, values=block.values.to(device)) for block in self._blocks]
 
-    def batch(self, rows: Tensor, origins: Tensor, series: Tensor) -> tuple[Batch, Scaling]:
+    def batch(self, rows: Tensor, origins: Tensor, series: Tensor) -> Batch:
         lookback, horizon, recent = self.lookback, self.horizon, self._covariate_lookback
         rows, origins, series = (indices.to(self._load.device) for indices in (rows, origins, series))
         first = origins - lookback
         past = self._cut(self._load, rows, first, lookback)
         if _may_hold(past[..., 0].isnan()):
             past = torch.where(past.isnan(), past.nanmean(dim=-1, keepdim=True), past)
-        scaling = self._scaling(rows, past)
+        offset, scale = self._offset_and_scale(rows, past)
         target, target_mask = self.actuals(rows, origins, horizon)
-        batch = Batch(
-            past_load=past.sub_(scaling.offset).div_(scaling.scale).nan_to_num_(0.0),
+        return Batch(
+            past_load=past.sub_(offset).div_(scale).nan_to_num_(0.0),
             past_mask=self._cut(self._observed, rows, first, lookback),
             past_covariates=self._cut_covariates(rows, origins - recent, recent, ahead=False),
             future_covariates=self._cut_covariates(rows, origins, horizon, ahead=True),
             week_slot=_runs(self._week_slot, first + self._padding, lookback + horizon),
             series=series,
-            target=torch.where(target_mask, (target - scaling.offset) / scaling.scale, 0.0),
+            target=torch.where(target_mask, (target - offset) / scale, 0.0),
             target_mask=target_mask,
+            offset=offset,
+            scale=scale,
+            positions=_apart(rows) * SERIES_APART + origins,
         )
-        return batch, scaling
 
-    def places(self, rows: Tensor, origins: Tensor, may_overlap: bool) -> Tensor:
-        """Return a PlacedBatch's. A window stands alone if its scale or its weather depends on its origin."""
+    def shared_positions(self, rows: Tensor, origins: Tensor, may_overlap: bool) -> Tensor:
+        """Return `Batch.positions` that let a series' windows overlap.
+
+        A window stays apart if its scale or its weather depends on its origin.
+        """
         is_fixed = may_overlap and not any(block.issued for block in self._blocks)
         overlaps = self._deviation.cpu()[rows].isfinite().all(dim=1) & is_fixed
-        return torch.where(overlaps, rows[:, 0], -1 - torch.arange(len(rows))) * 2**32 + origins
+        return (torch.where(overlaps, rows[:, 0], _apart(rows)) * SERIES_APART + origins).to(self.device)
 
     def actuals(self, rows: Tensor, first: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """Return the load in real units, and where it was observed."""
@@ -191,14 +190,14 @@ class Gatherer:
         repeated = last[..., torch.arange(self.horizon) % lag]
         return torch.where(repeated.isnan(), last[..., -1:], repeated)
 
-    def _scaling(self, rows: Tensor, past: Tensor) -> Scaling:
+    def _offset_and_scale(self, rows: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         offset, scale = self._mean[rows][..., None], self._deviation[rows][..., None]
         unscaled = scale.isnan()
         if _may_hold(unscaled):
             # A series without a training part is scaled by its own lookback, which cannot leak.
             deviation, mean = torch.std_mean(past, dim=-1, keepdim=True, correction=0)
             offset, scale = torch.where(unscaled, mean, offset), torch.where(unscaled, deviation, scale)
-        return Scaling(offset, scale)
+        return offset, scale
 
     def _cut(self, values: Tensor, rows: Tensor, first: Tensor, steps: int) -> Tensor:
         """Cut [rows, all steps, ...] into [windows, channels, steps, ...]."""
@@ -237,6 +236,11 @@ def keep_freed_memory() -> None:
     It would otherwise hand each batch's memory back to the system, and fault it in again for the next.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8)
+
+
+def _apart(rows: Tensor) -> Tensor:
+    """Number the windows as if each were of a series of its own."""
+    return -1 - torch.arange(len(rows), device=rows.device)
 
 
 def _runs(flat: Tensor, starts: Tensor, length: int) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from metercast.datamodules import ranks
-from metercast.datamodules.batch import Batch, PlacedBatch
+from metercast.datamodules.batch import Batch
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.datamodules.preparation.schedule import Schedule
@@ -38,7 +38,7 @@ class Augmentation:
             # At the same origin, so that the calendar and the weather fit both.
             partners = torch.randint(len(windows.group.rows), (len(positions),), generator=generator)
             rows = torch.from_numpy(windows.group.rows)[partners]
-            other, _ = windows.gatherer.batch(rows, located.origins, batch.series)
+            other = windows.gatherer.batch(rows, located.origins, batch.series)
             usable = (other.target_mask | ~batch.target_mask).all(dim=-1) & other.past_mask.any(dim=-1)
             share = self.mix * torch.rand(per_window, generator=generator).to(device) * usable[..., None]
             past, target = past.lerp(other.past_load, share), target.lerp(other.target, share)
@@ -141,7 +141,7 @@ class TrainingLoader:
     def stacked_batch(self, models: range, number: int) -> Batch:
         """Return the batches of these models, from one gather, with a first dimension for the models."""
         if self._augmentation:
-            batches = [vars(self.batch(model, number)) for model in models]
+            batches = [self.batch(model, number).tensors for model in models]
             return Batch(**{name: torch.stack([batch[name] for batch in batches]) for name in batches[0]})
         first, size = number - number % STEPS_LOCATED_AT_ONCE, self.batch_size
         if self._located.get(models, (None,))[0] != first:
@@ -150,7 +150,7 @@ class TrainingLoader:
             self._located[models] = (first, list(map(torch.stack, zip(*located, strict=True))))
         now = slice((number - first) * size, (number - first + 1) * size)
         rows, origins, series = (indices[:, now].flatten(0, 1) for indices in self._located[models][1])
-        batch, _ = self._windows[0].gatherer.batch(rows, origins, series)
+        batch = self._windows[0].gatherer.batch(rows, origins, series)
         return batch.in_parts(len(models))
 
     def _positions(self, model: int, first_step: int, steps: int) -> np.ndarray:
@@ -205,6 +205,8 @@ class ScoringLoader:
             covariates[chosen, end:, weather] = covariates[chosen, end - 1 : end, weather]
         if self.shares_days:
             may_overlap = bool((ends >= covariates.shape[1]).all())
-            places = located.gatherer.places(located.rows, located.origins, may_overlap)
-            located = replace(located, batch=PlacedBatch(**vars(located.batch), places=places))
+            positions_in_series = located.gatherer.shared_positions(
+                located.rows, located.origins, may_overlap
+            )
+            located = replace(located, batch=replace(located.batch, positions=positions_in_series))
         return replace(located, timed=timed)

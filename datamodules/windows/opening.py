@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
+from metercast.datamodules.batch import InputSpec
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
 from metercast.datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time
@@ -30,10 +31,12 @@ from metercast.datamodules.readers.formats.documents import find_files
 from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.schema import TrainingSchema
 from metercast.datamodules.settings import DataSettings, SourceSettings
-from metercast.datamodules.windows.windowed import ModelNeeds, WindowedData
+from metercast.datamodules.windows.windowed import WindowedData
 
 MOST_DAYS_PAST_THE_DATA = 366
 MOST_REMEMBERED_PANELS = 4
+SpecByStep = Callable[[int], InputSpec]
+"""A model's `input_spec`: what it reads, given the steps per day."""
 Reader = Callable[[SourceSettings, TrainingSchema | None], Panel]
 
 
@@ -65,7 +68,7 @@ class RememberingReader:
 
 def open_for_training(
     settings: DataSettings,
-    needs: ModelNeeds,
+    spec_for: SpecByStep,
     seed: int = 0,
     source: Preparation | None = None,
     read: Reader = read_panel,
@@ -73,14 +76,16 @@ def open_for_training(
     """Read, split and scale the data. `source` is the Preparation of a model to fine-tune."""
     panel = read(settings, as_trained(source) if source else None)
     split = _with_training_start(make_split(settings.split, panel.grid, panel.steps), settings, panel)
-    settings = complete_settings(settings, panel, split, needs.batch_size)
+    settings = complete_settings(settings, panel, split, spec_for(panel.grid.steps_per_day).batch_size)
     check_part_fits("training", panel, split, settings.window[0] + Timing.of(settings, panel.grid).span)
     for part in ("validation", "test"):
         check_part_fits(part, panel, split, _scored_window(settings, panel))
     preparation = Preparation.fit(panel, split, settings)
     if source:
         preparation = inherit(preparation, source, panel, split)
-    return WindowedData(panel, split, TrainedOn(settings, preparation, seed), needs)
+    return WindowedData(
+        panel, split, TrainedOn(settings, preparation, seed), spec_for(panel.grid.steps_per_day)
+    )
 
 
 def open_for_refit(data: WindowedData, end: int, source: Preparation | None) -> WindowedData:
@@ -95,11 +100,11 @@ def open_for_refit(data: WindowedData, end: int, source: Preparation | None) -> 
         rows = rows_of(panel.series, earlier.series)
         scaler, naive_error = earlier.scaler.take(rows), take_rows(earlier.naive_error, rows)
         preparation = replace(preparation, scaler=scaler, naive_error=naive_error)
-    return WindowedData(panel, split, replace(data.trained_on, preparation=preparation), data.needs)
+    return WindowedData(panel, split, replace(data.trained_on, preparation=preparation), data.spec)
 
 
 def open_for_scoring(
-    settings: DataSettings, needs: ModelNeeds, trained_on: TrainedOn, part: Part
+    settings: DataSettings, spec_for: SpecByStep, trained_on: TrainedOn, part: Part
 ) -> WindowedData:
     """Read data whose parts start at the training's times, or later if the settings have another split."""
     preparation, new_split = trained_on.preparation, settings.split != trained_on.settings.split
@@ -140,19 +145,21 @@ def open_for_scoring(
             raise InputError(
                 f"The checkpoint has covariates only from {copy.start} on. Add --data.covariates."
             )
-    return WindowedData(panel, split, replace(trained_on, settings=settings), needs)
+    return WindowedData(
+        panel, split, replace(trained_on, settings=settings), spec_for(panel.grid.steps_per_day)
+    )
 
 
 def read_for_forecast(
     settings: DataSettings,
-    needs: ModelNeeds,
+    spec_for: SpecByStep,
     trained_on: TrainedOn,
     request: Request,
     recall: Callable[[Panel], Panel] = lambda panel: panel,
 ) -> Panel:
     """Read the data. The training's covariates serve only where the given ones and `recall` leave a gap."""
     preparation = trained_on.preparation
-    history = trained_on.dimensions(0, needs.reach(trained_on.steps_per_day)).lookback
+    history = trained_on.dimensions(0, spec_for(trained_on.steps_per_day)).lookback
 
     def is_covered(panel: Panel) -> bool:
         if panel.grid.resolution != preparation.resolution:
@@ -167,7 +174,7 @@ def read_for_forecast(
 
 
 def open_for_forecast(
-    panel: Panel, settings: DataSettings, needs: ModelNeeds, trained_on: TrainedOn, request: Request
+    panel: Panel, settings: DataSettings, spec_for: SpecByStep, trained_on: TrainedOn, request: Request
 ) -> WindowedData:
     """Locate the requested forecast, and refuse one that the data cannot serve."""
     timing, preparation = Timing.of(settings, panel.grid), trained_on.preparation
@@ -188,19 +195,23 @@ def open_for_forecast(
     if request.max_age:
         _check_age(panel, timing, cutoff if origin or day else None, request.max_age)
     split = _trained_split(panel, preparation)
-    return WindowedData(panel, split, replace(trained_on, settings=settings), needs, wanted)
+    return WindowedData(
+        panel, split, replace(trained_on, settings=settings), spec_for(panel.grid.steps_per_day), wanted
+    )
 
 
 def open_without_training(
-    panel: Panel, settings: DataSettings, needs: ModelNeeds, request: Request
+    panel: Panel, settings: DataSettings, spec_for: SpecByStep, request: Request
 ) -> WindowedData:
     """Prepare the readings that a forecast may know, for weights that need no training."""
     cutoff = int(wanted_forecast(panel, Timing.of(settings, panel.grid), request).cutoffs[0])
     end = cutoff if 0 < cutoff < panel.steps else panel.steps
     lookback, split = settings.lookback or LOOKBACK_DAYS * panel.grid.steps_per_day, Split(end, end, end)
-    settings = complete_settings(replace(settings, lookback=lookback), panel, split, needs.batch_size)
+    settings = complete_settings(
+        replace(settings, lookback=lookback), panel, split, spec_for(panel.grid.steps_per_day).batch_size
+    )
     trained_on = TrainedOn(settings, Preparation.fit(panel, split, settings, trains=False), 0)
-    return open_for_forecast(panel, settings, needs, trained_on, request)
+    return open_for_forecast(panel, settings, spec_for, trained_on, request)
 
 
 def _check_age(panel: Panel, timing: Timing, cutoff: int | None, limit: str) -> None:

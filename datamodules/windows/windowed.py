@@ -1,8 +1,7 @@
 """A Panel that is split, scaled and grouped for one model, and the loaders of its windows."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
 from metercast.datamodules.preparation.defaults import origins_per_batch
@@ -25,22 +24,6 @@ from metercast.datamodules.windows.windows import Group, WindowRule, Windows
 FEWEST_THINNED_ORIGINS = 50
 
 
-def whole_lookback(steps_per_day: int) -> Reach:
-    return Reach()
-
-
-@dataclass(frozen=True)
-class ModelNeeds:
-    """How a model wants its windows. The defaults serve any module that reads a Batch."""
-
-    reach: Callable[[int], Reach] = whole_lookback
-    """What the model reads, given the steps per day."""
-    batch_size: int = 256
-    """The single-series windows that the model takes per step by default."""
-    validation_share: float = 1
-    """The share of --data.validation_windows that a slow model is checked on."""
-
-
 class WindowedData:
     """The windows of one model's data. `opening` builds them for training, scoring or a forecast."""
 
@@ -52,17 +35,16 @@ class WindowedData:
         panel: Panel,
         split: Split,
         trained_on: TrainedOn,
-        needs: ModelNeeds,
+        spec: InputSpec,
         wanted: Schedule | None = None,
     ) -> None:
         """The settings of `trained_on` are complete, and `wanted` is the one forecast of `predict`."""
         settings, preparation = trained_on.settings, trained_on.preparation
-        self.panel, self.split, self.trained_on, self.needs = panel, split, trained_on, needs
+        self.panel, self.split, self.trained_on, self.spec = panel, split, trained_on, spec
         self.settings, self.preparation, self.timing = settings, preparation, Timing.of(settings, panel.grid)
         self.lookback, self.horizon, self.span = settings.window[0], self.timing.horizon, preparation.span
         self.stride, self.batch_size = settings.stride or 1, settings.batch_size or 1
-        self.reach = reach = needs.reach(panel.grid.steps_per_day)
-        self.history, recent = reach.steps(self.lookback, bool(preparation.covariates))
+        self.history, recent = spec.steps(self.lookback, bool(preparation.covariates))
         self.wanted = wanted or self.timing.from_origin(panel.steps)
         self.trained_rows = known = rows_of(panel.series, preparation.series)
         self.deviation = preparation.scaler.take(known).deviation
@@ -78,25 +60,25 @@ class WindowedData:
             covariate_lookback=recent,
             horizon=self.span,
             calendar_features=settings.calendar_features,
-            contextual=reach.contextual_features,
+            contextual=spec.contextual_features,
             country=settings.country,
             fixed_weekends=settings.fixed_weekends,
             last_origin=int(self.wanted.origins[0]),
             delay=self.timing.delay_steps,
         )
 
-    def for_member(self, needs: ModelNeeds) -> "WindowedData":
+    def for_member(self, spec: InputSpec) -> "WindowedData":
         """Return the same windows as another model reads them, in batches no larger than it likes."""
-        liked = origins_per_batch(needs.batch_size, self.settings, self.panel)
+        liked = origins_per_batch(spec.batch_size, self.settings, self.panel)
         settings = replace(self.settings, batch_size=min(self.batch_size, liked))
-        return WindowedData(self.panel, self.split, replace(self.trained_on, settings=settings), needs)
+        return WindowedData(self.panel, self.split, replace(self.trained_on, settings=settings), spec)
 
     def of_rows(self, rows: np.ndarray, load: np.ndarray, as_strangers: bool = False) -> "WindowedData":
         """Return data with another load, and with the covariates of these rows."""
         panel, covariates = self.panel, tuple(each.for_rows(rows) for each in self.panel.covariates)
         names = (f"\0{number}" if as_strangers else panel.series[row] for number, row in enumerate(rows))
         panel = replace(panel, load=load, series=tuple(names), covariates=covariates)
-        other = WindowedData(panel, self.split, self.trained_on, self.needs, self.wanted)
+        other = WindowedData(panel, self.split, self.trained_on, self.spec, self.wanted)
         other.move_to(self._gatherer.device)
         return other
 
@@ -139,7 +121,7 @@ class WindowedData:
         self._gatherer.move_to(device)
 
     def dimensions(self, model: int) -> Dimensions:
-        return self.trained_on.dimensions(model, self.reach)
+        return self.trained_on.dimensions(model, self.spec)
 
     @cached_property
     def training_windows(self) -> list[Windows]:
@@ -204,7 +186,7 @@ class WindowedData:
     def val_dataloader(self) -> ScoringLoader:
         """Return the thinned validation windows that steer training."""
         most = self.settings.validation_windows
-        return self.thinned_validation(most and math.ceil(most * self.needs.validation_share))
+        return self.thinned_validation(most and math.ceil(most * self.spec.validation_share))
 
     def thinned_validation(self, most: int | None) -> ScoringLoader:
         """Return about this many validation windows per model."""
@@ -250,8 +232,8 @@ class WindowedData:
         observed, rule = self.panel.observed, rule or schedule.has_readings
         filled = [group for group in groups if group.rows.size]
         windows = [Windows(self._gatherer, observed, group, schedule.cutoffs, rule) for group in filled]
-        batch_size = math.ceil(self.reach.scoring_batches * self.batch_size)
-        return ScoringLoader(windows, schedule, batch_size, self.calendar_features, self.reach.shares_days)
+        batch_size = math.ceil(self.spec.scoring_batches * self.batch_size)
+        return ScoringLoader(windows, schedule, batch_size, self.calendar_features, self.spec.shares_days)
 
 
 def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:

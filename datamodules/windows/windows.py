@@ -12,7 +12,7 @@ from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.preparation.splits import even_sample
-from metercast.datamodules.windows.gather import Gatherer, Scaling
+from metercast.datamodules.windows.gather import Gatherer
 from metercast.strategies.clustering import load_shapes, nearest
 from metercast.strategies.grouping import Grouping
 
@@ -61,10 +61,9 @@ class Group:
 
 @dataclass(frozen=True)
 class IndexedBatch:
-    """A Batch with what turns its forecasts into real units and files them."""
+    """A Batch, and where in the Panel its windows lie. Networks see only the Batch."""
 
     batch: Batch
-    scaling: Scaling
     model: int | None
     rows: Tensor
     origins: Tensor
@@ -146,8 +145,8 @@ class Windows:
 
     def cut(self, positions: np.ndarray) -> IndexedBatch:
         rows, origins, series = self.locate(positions)
-        batch, scaling = self.gatherer.batch(rows, origins, series)
-        return IndexedBatch(batch, scaling, self.group.model, rows, origins, self.gatherer)
+        batch = self.gatherer.batch(rows, origins, series)
+        return IndexedBatch(batch, self.group.model, rows, origins, self.gatherer)
 
     def in_order(self, size: int) -> Iterator[np.ndarray]:
         """Yield the numbers of all windows, in chunks of this size."""

@@ -21,7 +21,7 @@ class Temperature:
 def temperature_units(data: WindowedData) -> dict[str, str]:
     """Return the unit of each temperature that is known ahead: told by its name, or else by its course."""
     norms = [norm for norm in covariate_norms(data.panel, data.preparation) if norm.covariate.known_ahead]
-    named = air_temperatures(data.preparation.covariates, data.reach.temperature or ())
+    named = air_temperatures(data.preparation.covariates, data.spec.temperature or ())
     return named or {norm.covariate.name: norm.degrees for norm in norms if norm.degrees}
 
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from metercast.datamodules.batch import Batch, Dimensions, Reach
+from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.windows.windows import Windows
 from metercast.lightning_modules.arguments import require
 from metercast.lightning_modules.forecaster import Forecaster
@@ -33,11 +34,11 @@ class Persistence(Forecaster):
         require(lag is None or lag >= 1, "lag", "1 or more")
         self.lag = lag
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(load=self.lag or 7 * steps_per_day, covariates=1)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), history=self.lag or 7 * steps_per_day, covariates=1)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        return Repeat(self.reach(dimensions.steps_per_day).load, dimensions.horizon)
+        return Repeat(self.input_spec(dimensions.steps_per_day).history, dimensions.horizon)
 
 
 class WeeklyProfile(Forecaster):
@@ -46,8 +47,8 @@ class WeeklyProfile(Forecaster):
     source = BUILDING_LOAD
     mixes_channels = False
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(covariates=1)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), covariates=1)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return WeeklyMeans(dimensions)
@@ -81,8 +82,8 @@ class LinearRegression(Forecaster):
         require(most_windows is None or most_windows >= 1, "most_windows", "1 or more")
         self.ridge, self.most_windows = ridge, most_windows
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(covariates=steps_per_day)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), covariates=steps_per_day)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return Regression(dimensions)

@@ -16,7 +16,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from scipy.optimize import minimize
 from torch import nn
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.datamodule import LoadDataModule
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.notes import log
@@ -80,26 +80,26 @@ class Blend(Forecaster):
         pretrained = [member for member in self._members if member.has_external_weights]
         return super().parameter_count() + sum(member.parameter_count() for member in pretrained)
 
-    def reach(self, steps_per_day: int) -> Reach:
-        reaches = [member.reach(steps_per_day) for member in self._members]
-        covariates = [reach.covariates for reach in reaches]
-        calendar = [reach.calendar or reach.covariates for reach in reaches]
-        pairs = zip(reaches, self._members, strict=True)
-        windows = [reach.scoring_batches * member.batch_size for reach, member in pairs]
-        return Reach(
-            load=max(reach.load for reach in reaches),
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        specs = [member.input_spec(steps_per_day) for member in self._members]
+        covariates = [spec.covariates for spec in specs]
+        calendar = [spec.calendar or spec.covariates for spec in specs]
+        windows = [spec.scoring_batches * spec.batch_size for spec in specs]
+        return replace(
+            super().input_spec(steps_per_day),
+            history=max(spec.history for spec in specs),
             covariates=max(filter(None, covariates)) if all(covariates) else None,
             calendar=max(filter(None, calendar)) if all(calendar) else None,
-            temperature=next((reach.temperature for reach in reaches if reach.temperature is not None), None),
+            temperature=next((spec.temperature for spec in specs if spec.temperature is not None), None),
             scoring_batches=min(windows) / self.batch_size,
-            shares_days=any(reach.shares_days for reach in reaches),
+            shares_days=any(spec.shares_days for spec in specs),
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         has_covariates = dimensions.past_features > dimensions.calendar_features
         lookback, networks, reaches = self.trained_on.settings.window[0], [], []
         for member in self._members:
-            load, covariates = member.reach(dimensions.steps_per_day).steps(lookback, has_covariates)
+            load, covariates = member.input_spec(dimensions.steps_per_day).steps(lookback, has_covariates)
             networks.append(self._as_part(member).assemble(replace(dimensions, lookback=load)))
             reaches.append((load, covariates))
         return Weighted(networks, reaches, self._guide)
@@ -152,7 +152,7 @@ class Blend(Forecaster):
         """Yield each member with its data, and take its networks over once the caller has trained it."""
         is_fine_tuned = self.ready.any() and self.can_be_fine_tuned()
         for number, member in enumerate(deepcopy(self._members)):
-            member.attach(self.windowed_data.for_member(member.window_needs))
+            member.attach(self.windowed_data.for_member(member.input_spec(self.trained_on.steps_per_day)))
             if is_fine_tuned and isinstance(member, NeuralForecaster):
                 member.learning_rate *= FINE_TUNING_SHARE
                 member.ready.fill_(True)
@@ -225,7 +225,7 @@ def _member(given: str | dict[str, Any]) -> Forecaster:
         member = parser.instantiate(parsed).member
     except ArgumentError:
         raise InputError(f"{name} in --model.members has a setting of the wrong type. Correct it.") from None
-    if member.reach(1).contextual_features:
+    if member.input_spec(1).contextual_features:
         raise InputError(f"{name} reads a calendar of its own, so it cannot join a Blend. Leave it out.")
     return member
 

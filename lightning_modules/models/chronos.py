@@ -3,13 +3,14 @@
 import importlib
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from metercast.datamodules.batch import Batch, Dimensions, Reach
+from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.errors import InputError
 from metercast.lightning_modules.arguments import require_sizes
 from metercast.lightning_modules.forecaster import Forecaster
@@ -38,8 +39,8 @@ class Chronos(Forecaster):
         require_sizes(context=context)
         self.name, self.revision, self.context = name, revision, context
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(load=self.context, calendar=1)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), history=self.context, calendar=1)
 
     def parameter_count(self) -> int:
         return sum(weight.numel() for weight in _load(self.name, self.revision).model.parameters())

@@ -1,10 +1,11 @@
 """metercast's own pretrained model."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.windows.windowed import WindowedData
@@ -47,7 +48,6 @@ class DayTransformer(NeuralForecaster):
     batch_size = 64
     most_steps = 120
     fewest_calibration_windows = 5000
-    validation_share = 0.125
 
     def __init__(
         self,
@@ -71,9 +71,15 @@ class DayTransformer(NeuralForecaster):
         require_sizes(width=width, blocks=blocks)
         self.weights, self.temperature, self.width, self.blocks = weights, temperature or [], width, blocks
 
-    def reach(self, steps_per_day: int) -> Reach:
-        batches, temperature = max(2, 5 * HOURS / steps_per_day), tuple(self.temperature)
-        return Reach(DAYS * steps_per_day, scoring_batches=batches, temperature=temperature, shares_days=True)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(
+            super().input_spec(steps_per_day),
+            history=DAYS * steps_per_day,
+            validation_share=0.125,
+            scoring_batches=max(2, 5 * HOURS / steps_per_day),
+            temperature=tuple(self.temperature),
+            shares_days=True,
+        )
 
     def labels(self) -> dict[str, str]:
         why = f"{self.weights} has learned from other meters, which must not be these for the scores to hold."

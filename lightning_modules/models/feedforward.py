@@ -1,10 +1,11 @@
 """Linear maps, perceptrons and convolutions."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.lightning_modules.arguments import require, require_rates, require_sizes
 from metercast.lightning_modules.models.published import RLIDT, TRAINING_STRATEGIES, PublishedForecaster
 from metercast.lightning_modules.networks.feedforward import Form, LinearMap, Perceptron, TemporalConvolutions
@@ -28,8 +29,8 @@ class MLP(PublishedForecaster):
         require_rates(dropout=dropout)
         self.width, self.layers, self.dropout = width, layers, dropout
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(calendar=1, scoring_batches=32)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), calendar=1, scoring_batches=32)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return Perceptron(dimensions, self.width, self.layers, self.dropout)
@@ -56,8 +57,8 @@ class LTSFLinear(PublishedForecaster):
         require_sizes(kernel=kernel)
         self.form, self.kernel = form, kernel
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(calendar=1, scoring_batches=32)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), calendar=1, scoring_batches=32)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return LinearMap(dimensions, self.form, self.kernel)

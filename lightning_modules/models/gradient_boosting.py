@@ -1,12 +1,13 @@
 """scikit-learn's histogram gradient boosting, stored as tensors."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.windows.windows import Windows
 from metercast.lightning_modules import private_api
 from metercast.lightning_modules.arguments import require, require_sizes
@@ -51,8 +52,8 @@ class GradientBoosting(Forecaster):
             most_points,
         )
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(load=DAYS * steps_per_day, scoring_batches=1)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), history=DAYS * steps_per_day, scoring_batches=1)
 
     def share_of_median(self) -> float:
         return 1.0

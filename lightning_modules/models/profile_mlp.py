@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from torch import nn
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.lightning_modules.arguments import require
 from metercast.lightning_modules.networks.profile_mlp import Design, ProfileNetwork, recent_steps
 from metercast.lightning_modules.neural import NeuralForecaster
@@ -50,8 +50,8 @@ class ProfileMLP(NeuralForecaster):
         self.design = Design(width, blocks, block_layers, day_noise, compress_peaks, like_days)
         self.most_profiles = most_profiles
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(covariates=recent_steps(steps_per_day), calendar=1)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), covariates=recent_steps(steps_per_day), calendar=1)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         if self.most_profiles is not None and dimensions.series > self.most_profiles:

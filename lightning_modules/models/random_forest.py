@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from metercast.datamodules.batch import Batch, Dimensions, Reach
+from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.windows.loaders import Shuffle
 from metercast.datamodules.windows.windows import Windows
 from metercast.lightning_modules.arguments import require, require_sizes
@@ -47,8 +48,8 @@ class RandomForest(Forecaster):
         self.trees, self.depth = trees, depth
         self.feature_share, self.most_windows = feature_share, most_windows
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(covariates=steps_per_day)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), covariates=steps_per_day)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return Forest(dimensions)

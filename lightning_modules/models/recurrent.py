@@ -1,10 +1,11 @@
 """Recurrent networks."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.lightning_modules.arguments import require_rates, require_sizes
 from metercast.lightning_modules.models.published import (
     LHEUREUX,
@@ -102,8 +103,8 @@ class Seq2Seq(PublishedForecaster):
         self.width, self.contextual_features = width, contextual_features
         self.decoding = Decoding(teacher_forcing, future_calendar)
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(contextual_features=self.contextual_features)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), contextual_features=self.contextual_features)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return EncoderDecoderGRU(dimensions, self.width, self.decoding)

@@ -1,10 +1,11 @@
 """The Transformers of the four studies, PatchTST and the Temporal Fusion Transformer."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
-from metercast.datamodules.batch import Dimensions, Reach
+from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.lightning_modules.arguments import require, require_sizes
 from metercast.lightning_modules.models.published import (
     BUILDING_LOAD,
@@ -120,8 +121,8 @@ class AutoregressiveTransformer(PublishedForecaster):
         self.layers, self.contextual_features = layers, contextual_features
         self.decoding = Decoding(teacher_forcing, future_calendar)
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(contextual_features=self.contextual_features)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), contextual_features=self.contextual_features)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return StepByStep(dimensions, self.layers, self.layer_settings, self.decoding)
@@ -198,8 +199,8 @@ class PatchTST(PublishedForecaster):
         self.layer_settings = layer_settings(d_model, heads, feedforward, dropout, activation=nn.GELU)
         self.layers, self.patch, self.patch_stride = layers, patch, patch_stride
 
-    def reach(self, steps_per_day: int) -> Reach:
-        return Reach(calendar=1)
+    def input_spec(self, steps_per_day: int) -> InputSpec:
+        return replace(super().input_spec(steps_per_day), calendar=1)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return PatchTransformer(dimensions, self.layers, self.layer_settings, self.patch, self.patch_stride)

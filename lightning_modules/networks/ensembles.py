@@ -27,7 +27,7 @@ class Stack(nn.Module):
             return functional_call(self.template, weights, Batch(**tensors))
 
         weights = dict(zip(self.names, self.weights, strict=True))
-        return torch.vmap(one, randomness="different")(weights, vars(batch))
+        return torch.vmap(one, randomness="different")(weights, batch.tensors)
 
     def state_of(self, member: int) -> dict[str, Tensor]:
         weights = zip(self.names, self.weights, strict=True)
@@ -67,9 +67,9 @@ class Weighted(nn.Module):
         for name in ("best_steps", "budgets"):
             self.register_buffer(name, torch.zeros(len(members), dtype=torch.int64))
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
         outputs, knowns = [], []
-        for member, (load, covariates) in zip(self.members, self.reaches, strict=True):
+        for number, (member, (load, covariates)) in enumerate(zip(self.members, self.reaches, strict=True)):
             cropped = replace(
                 batch,
                 past_load=batch.past_load[..., -load:],
@@ -77,7 +77,8 @@ class Weighted(nn.Module):
                 past_covariates=batch.past_covariates[:, -covariates:],
                 week_slot=batch.week_slot[:, batch.past_load.shape[-1] - load :],
             )
-            output = member(cropped).to(self.weights)
+            gives_mean = return_mean and number == self.guide
+            output = (member(cropped, return_mean=True) if gives_mean else member(cropped)).to(self.weights)
             outputs.append(output if output.dim() == 4 else output[..., None])
             knowns.append(cropped.past_mask)
         forecasts = torch.stack([output[..., 0] for output in outputs], dim=-1)

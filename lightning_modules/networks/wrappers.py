@@ -42,7 +42,7 @@ class Residual(nn.Module):
         """Return the learned term as [windows, channels, lookback + horizon]."""
         raise NotImplementedError
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: Batch, **options: bool) -> Tensor:
         size, series = self.dimensions, batch.series
         if size.series <= 1:
             series = torch.zeros_like(series)  # The model has learned nothing else to give an unseen one.
@@ -50,7 +50,7 @@ class Residual(nn.Module):
             series = with_some_unseen(series, size.series)
         past, future = self.term(batch, series).split([size.lookback, size.horizon], dim=-1)
         residual = replace(batch, past_load=batch.past_load - past, target=batch.target - future)
-        output = self.network(residual)
+        output = self.network(residual, **options)
         return output + (future if output.dim() == future.dim() else future[..., None])
 
 

@@ -43,8 +43,8 @@ def check_model_fits(model: Forecaster, trained_on: TrainedOn, training: bool) -
     """Size a new model's networks on torch's meta device, which stores no values."""
     if model.has_external_weights:
         return  # It would load its weights there, and no setting changes their size.
-    model.trained_on, reach = trained_on, model.reach(trained_on.steps_per_day)
-    shapes = Counter(trained_on.dimensions(number, reach) for number in range(len(trained_on.seeds)))
+    model.trained_on, spec = trained_on, model.input_spec(trained_on.steps_per_day)
+    shapes = Counter(trained_on.dimensions(number, spec) for number in range(len(trained_on.seeds)))
     weights = sum(networks * _bytes(model, dimensions) for dimensions, networks in shapes.items())
     is_solved = model.fitted_by == Forecaster.fitted_by
     needed = weights * (COPIES_IN_TRAINING if training and not is_solved else 1)

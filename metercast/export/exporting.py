@@ -72,7 +72,7 @@ def _example(model: Forecaster, graph: Graph, data: WindowedData) -> tuple[dict[
             outputs = torch.cat([forecast.values[..., None], forecast.quantiles], dim=-1)
             inputs.append(graph.inputs(located))
             expected.append(outputs.masked_fill(forecast.by_rule[..., None, None], torch.nan))
-            scales.append(located.scaling.scale[..., None])
+            scales.append(located.batch.scale[..., None])
     if not torch.cat(expected).isfinite().any():
         problem = "No meter has readings in its last lookback to check the export on"
         raise InputError(f"{problem}. Choose an --origin.")

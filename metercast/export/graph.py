@@ -97,6 +97,8 @@ class Graph(nn.Module):
             series=self.series[meter],
             target=target,
             target_mask=target > 0,
+            offset=offset,
+            scale=scale,
         )
         usable = (observed.float().amax(dim=-1, keepdim=True) > 0) & (scale > 0)
         in_real_units = self._outputs(batch, meter) * scale[..., None] + offset[..., None]
@@ -157,7 +159,7 @@ def _or_zero(values: Tensor) -> Tensor:
 
 def _features(data: WindowedData, rows: np.ndarray) -> list[Feature]:
     """Return the features in the Gatherer's order: known ahead first, and shared before per channel."""
-    entries, contextual = len(rows) + 1, data.reach.contextual_features
+    entries, contextual = len(rows) + 1, data.spec.contextual_features
     calendar = CONTEXTUAL if contextual else FEATURES[: data.calendar_features]
     features = [Feature(name, np.zeros(entries), np.ones(entries)) for name in calendar]
     for known_ahead in (True, False):

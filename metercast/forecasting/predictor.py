@@ -63,7 +63,7 @@ class Predictor:
         return settings_for_use(self.model.trained_on, given, calibrated=bool(self.model.quantiles))
 
     def read(self, settings: DataSettings, request: Request, recall: Recall = lambda panel: panel) -> Panel:
-        return read_for_forecast(settings, self.model.window_needs, self.model.trained_on, request, recall)
+        return read_for_forecast(settings, self.model.input_spec, self.model.trained_on, request, recall)
 
     def weather_from(self, archive: Archive | None, settings: DataSettings, request: Request) -> Recall:
         """Return what fills the gaps in the lookback's covariates from an archive, if there is one."""
@@ -72,13 +72,13 @@ class Predictor:
             if not archive or not panel.covariates:
                 return panel
             wanted = wanted_forecast(panel, Timing.of(settings, panel.grid), request)
-            history = max(settings.lookback or 0, self.model.reach(panel.grid.steps_per_day).load)
+            history = max(settings.lookback or 0, self.model.input_spec(panel.grid.steps_per_day).history)
             return fill_lookback(panel, archive, wanted, history)
 
         return recall
 
     def open(self, panel: Panel, settings: DataSettings, request: Request) -> WindowedData:
-        return open_for_forecast(panel, settings, self.model.window_needs, self.model.trained_on, request)
+        return open_for_forecast(panel, settings, self.model.input_spec, self.model.trained_on, request)
 
     def _on_data(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
         """Return the model on these data. It shares the Predictor's weights."""
@@ -93,7 +93,7 @@ class Predictor:
         return model
 
     def for_scoring(self, settings: DataSettings, part: Part) -> Forecaster:
-        self.model.attach(open_for_scoring(settings, self.model.window_needs, self.model.trained_on, part))
+        self.model.attach(open_for_scoring(settings, self.model.input_spec, self.model.trained_on, part))
         return self.model
 
     def remarks(self, model: Forecaster, is_forecast: np.ndarray) -> list[str]:

@@ -45,7 +45,7 @@ class UntrainedPredictor(Predictor):
 
     def read(self, settings: DataSettings, request: Request, recall: Recall = lambda panel: panel) -> Panel:
         panel = read_panel(settings, TrainingSchema(recall=recall))
-        read = air_temperatures_in(panel, self.model.reach(panel.grid.steps_per_day).temperature or ())
+        read = air_temperatures_in(panel, self.model.input_spec(panel.grid.steps_per_day).temperature or ())
         if unread := [covariate.name for covariate in panel.covariates if covariate.name not in read]:
             panel = panel.noting(
                 f"Not read without training: {list_names(unread, 10)}. Name a temperature that is known "
@@ -54,11 +54,11 @@ class UntrainedPredictor(Predictor):
         return replace(panel, covariates=tuple(each for each in panel.covariates if each.name in read))
 
     def _on_data(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
-        return self._on(open_without_training(panel, settings, self.model.window_needs, request))
+        return self._on(open_without_training(panel, settings, self.model.input_spec, request))
 
     def for_scoring(self, settings: DataSettings, part: Part) -> Forecaster:
         panel = self.read(settings, Request())
-        return self._on(open_for_training(settings, self.model.window_needs, read=lambda *_: panel))
+        return self._on(open_for_training(settings, self.model.input_spec, read=lambda *_: panel))
 
     def remarks(self, model: Forecaster, is_forecast: object) -> list[str]:
         return model.remarks()

@@ -46,7 +46,7 @@ def on_other_data(model: Forecaster, panel: Panel, settings: DataSettings | None
     """Return the model, with its weights and its scales, on a changed Panel."""
     data, other = model.windowed_data, copy(model)
     trained_on = replace(data.trained_on, settings=settings or data.settings)
-    other.windowed_data = WindowedData(panel, data.split, trained_on, data.needs, data.wanted)
+    other.windowed_data = WindowedData(panel, data.split, trained_on, data.spec, data.wanted)
     other.windowed_data.move_to(model.device)
     return other
 

@@ -81,8 +81,8 @@ def open_data(config: RunConfig, read: Reader = read_panel) -> WindowedData:
         raise InputError(f"{config.model.name} has no weights to fine-tune. Leave out --init_from.")
     # An interrupted fine-tuning holds what it inherited.
     source = config.source or (config.checkpoint if config.init_from else None)
-    needs = config.model.build().window_needs
-    data = open_for_training(config.data, needs, config.seed, source.preparation if source else None, read)
+    spec_for = config.model.build().input_spec
+    data = open_for_training(config.data, spec_for, config.seed, source.preparation if source else None, read)
     if config.checkpoint:
         data.preparation.check_same_training(config.checkpoint.preparation)
     check_model_fits(config.model.build(), data.trained_on, training=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from metercast.datamodules.batch import WEEKDAY_COSINE, WEEKDAY_SINE, Batch, PlacedBatch
+from metercast.datamodules.batch import WEEKDAY_COSINE, WEEKDAY_SINE, Batch
 
 WEEK = 7
 FEWEST_SHARING = 2
@@ -30,10 +30,12 @@ class Weeks:
     """[windows]: how much earlier than its history each ends."""
 
     @classmethod
-    def of(cls, batch: PlacedBatch, day: int) -> "Weeks | None":
+    def of(cls, batch: Batch, day: int) -> "Weeks | None":
         """Return None if too few windows share a history for that to be faster."""
+        if batch.positions is None:
+            return None
         days = weekdays(batch)
-        starts, of_window = (batch.places.to(days.device) - days * day).unique(return_inverse=True)
+        starts, of_window = (batch.positions - days * day).unique(return_inverse=True)
         if FEWEST_SHARING * len(starts) >= len(days):
             return None
         latest = (of_window * WEEK + days).argsort()[of_window.bincount().cumsum(0) - 1]

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor, nn
 
-from metercast.datamodules.batch import DAY_FEATURES, AskingForMeans, Batch, Dimensions, PlacedBatch
+from metercast.datamodules.batch import DAY_FEATURES, Batch, Dimensions
 from metercast.lightning_modules.networks.day_transformer.days import (
     DAYS,
     HOURS,
@@ -34,25 +34,28 @@ class DaysOfWindows(nn.Module):
         self.register_buffer("thermometers", dimensions.celsius, persistent=False)
         self.register_buffer("between_levels", _interpolation([0.5, *levels]), persistent=False)
 
-    def forward(self, batch: Batch) -> Tensor:
-        """Always in float32: the simple forecasts are small differences of large sums."""
+    def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
+        """With `return_mean`, the mean is the last output."""
+        # Always in float32: the simple forecasts are small differences of large sums.
         device = batch.past_load.device.type
         is_mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         with torch.autocast(device, enabled=False) if is_mixed else nullcontext():
-            return self._forecast(batch)
+            return self._forecast(batch, return_mean)
 
-    def _forecast(self, batch: Batch) -> Tensor:
+    def _forecast(self, batch: Batch, return_mean: bool) -> Tensor:
         size, weeks = self.dimensions, None
         # The network reads whole days, so it would find more of the last one in a later window.
-        if isinstance(batch, PlacedBatch) and size.horizon % size.steps_per_day == 0:
+        if not self.training and size.horizon % size.steps_per_day == 0:
             weeks = Weeks.of(batch, size.steps_per_day)
         if weeks:
-            values = self._on_last_days(batch.take(weeks.latest), WEEK)[weeks.days_earlier, weeks.of_window]
+            values = self._on_last_days(batch.take(weeks.latest), WEEK, return_mean)[
+                weeks.days_earlier, weeks.of_window
+            ]
         else:
-            values = self._on_last_days(batch, 1)[0]
+            values = self._on_last_days(batch, 1, return_mean)[0]
         return values if values.shape[-1] > 1 else values[..., 0]
 
-    def _on_last_days(self, batch: Batch, days: int) -> Tensor:
+    def _on_last_days(self, batch: Batch, days: int, return_mean: bool) -> Tensor:
         """Return [days earlier, windows, channels, horizon, outputs]."""
         size, history, device = self.dimensions, self._history(batch), batch.past_load.device
         last_days, queries = (
@@ -65,7 +68,7 @@ class DaysOfWindows(nn.Module):
             if self.has_levels
             else outlook.median[..., None]
         )
-        if isinstance(batch, AskingForMeans):
+        if return_mean:
             values = torch.cat([values, outlook.mean[..., None]], dim=-1)
         values = values.unflatten(0, (days, self.leads)).transpose(1, 2).flatten(2, 3)[:, :, : size.horizon]
         if not self.training:

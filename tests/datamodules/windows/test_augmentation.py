@@ -1,11 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
-from metercast.datamodules.batch import Reach
+from metercast.datamodules.batch import InputSpec
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
-from metercast.datamodules.windows.windowed import ModelNeeds
 
 
 @pytest.fixture
@@ -13,7 +14,8 @@ def open_with(metercast, make_fleet):
     fleet = make_fleet(meters="a")
     path = str(metercast.save(fleet.assign(b=-fleet["a"])))
     return lambda reach=None, **settings: open_for_training(
-        DataSettings(path=path, lookback=48, **settings), ModelNeeds(lambda _: reach or Reach(), 400)
+        DataSettings(path=path, lookback=48, **settings),
+        lambda _: replace(reach or InputSpec(), batch_size=400),
     )
 
 
@@ -39,7 +41,7 @@ def test_scored_windows_are_never_augmented(open_with):
 
 
 def test_lheureuxs_contextual_features(open_with):
-    data = open_with(Reach(contextual_features=True))
+    data = open_with(InputSpec(contextual_features=True))
     first = (
         data.training_windows[0].cut(np.arange(1)).batch.future_covariates[0, 0]
     )  # Wednesday 6 January, 00:00

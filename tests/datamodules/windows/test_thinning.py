@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 from metercast.api import with_frames
+from metercast.datamodules.batch import InputSpec
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
-from metercast.datamodules.windows.windowed import ModelNeeds
 
 
 @pytest.fixture
 def data(make_fleet):
     fleet = make_fleet(6000, "abcd")
-    return open_for_training(DataSettings().updated(with_frames({"path": fleet})), ModelNeeds())
+    return open_for_training(DataSettings().updated(with_frames({"path": fleet})), lambda _: InputSpec())
 
 
 @pytest.mark.parametrize("share", [0.85, 0.5, 0.1, 0.02])

@@ -20,6 +20,8 @@ def make_batch():
             series=torch.randint(size.series + 1, (2, channels)),
             target=torch.randn(2, channels, horizon),
             target_mask=torch.ones(2, channels, horizon, dtype=torch.bool),
+            offset=torch.zeros(2, channels, 1),
+            scale=torch.ones(2, channels, 1),
         )
 
     return make

@@ -31,9 +31,9 @@ from metercast.lightning_modules.networks.transformers.encoder_decoder import Co
 )
 def test_every_network_forecasts_any_shape(name, lookback, horizon, day, channels, past, future, make_batch):
     model = models()[name]()
-    lookback = max(lookback, model.reach(day).load)
+    lookback = max(lookback, model.input_spec(day).history)
     dimensions = Dimensions(lookback, horizon, day, 3, channels, 9, 9 + past, 9 + future)
-    batch = make_batch(dimensions, model.reach(day).covariates)
+    batch = make_batch(dimensions, model.input_spec(day).covariates)
     forecast = model.assemble(dimensions).eval()(replace(batch, target=batch.target * torch.nan))
     assert forecast.shape == (2, channels, horizon)
     assert forecast.isfinite().all()

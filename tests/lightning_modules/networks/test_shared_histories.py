@@ -44,7 +44,7 @@ def test_sharing_changes_no_forecast(make_fleet, settings, shares):
         weather, settings = pd.concat([early, weather.assign(issued=times)]), {}
     given = {"path": fleet, "covariates": [weather], "timezone": "Europe/Berlin", "country": "DE", **settings}
     model = metercast.models.DayTransformer(quantiles=[0.1, 0.9])
-    model.attach(open_for_training(DataSettings().updated(with_frames(given)), model.window_needs))
+    model.attach(open_for_training(DataSettings().updated(with_frames(given)), model.input_spec))
     loader = model.windowed_data.loader_for(model.windowed_data.schedule("test")[::8], "test")
     (together, read), (alone, windows) = (
         forecasts(model, each) for each in (loader.in_any_order(), replace(loader, batch_size=3))

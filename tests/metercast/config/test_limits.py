@@ -117,10 +117,10 @@ def test_every_model_is_sized_without_its_weights(metercast, fleet):
     settings = DataSettings(path=str(metercast.save(fleet)), lookback=48)
     for kind in models().values():
         if not (model := kind()).has_external_weights:
-            data = open_for_training(settings, model.window_needs)
+            data = open_for_training(settings, model.input_spec)
             model.attach(data)
             tensors = (*model.networks.parameters(), *model.networks.buffers())
-            dimensions = data.trained_on.dimensions(0, model.reach(24))
+            dimensions = data.trained_on.dimensions(0, model.input_spec(24))
             assert memory._bytes(model, dimensions) == sum(tensor.nbytes for tensor in tensors), kind
 
 
