@@ -29,7 +29,9 @@ def main(command: str, args: Sequence[str]) -> int:
         print(dump_config(config.to_plain()), end="")
         return 0
     if not all(map(importlib.util.find_spec, NEEDED)):
-        raise InputError("serve needs further packages. Install them with `pip install 'metercast[serve]'`.")
+        raise InputError(
+            "serve needs further packages. Install them with `pip install '.[serve]'` in the checkout."
+        )
     import uvicorn
 
     from metercast.service.app import create_app
@@ -62,14 +64,14 @@ def main(command: str, args: Sequence[str]) -> int:
 def _token(host: str) -> str | None:
     from metercast.service.guards import TOKEN_VARIABLE, is_loopback
 
-    token, remedy = (
-        os.environ.get(TOKEN_VARIABLE),
-        f"Set {TOKEN_VARIABLE}, as in {TOKEN_VARIABLE}=$(openssl rand -hex 16).",
+    token = os.environ.get(TOKEN_VARIABLE)
+    remedy = (
+        f"Make one and show it with: export {TOKEN_VARIABLE}=$(openssl rand -hex 16); echo ${TOKEN_VARIABLE}"
     )
     if not token and not is_loopback(host):
         raise InputError(f"--host {host} is open to other machines, and so needs a token. {remedy}")
     if token and len(token) < SHORTEST_TOKEN:
-        log.warning(f"The token has fewer than {SHORTEST_TOKEN} characters, and could be guessed. {remedy}")
+        raise InputError(f"A token of fewer than {SHORTEST_TOKEN} characters could be guessed. {remedy}")
     return token or None
 
 
@@ -91,9 +93,14 @@ def _listen(host: str, port: int) -> socket.socket:
     if not 0 <= port < 2**16:
         raise InputError(f"--port must be from 0 to 65535, not {port}.")
     try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
     except OSError as error:
         reason = str(error.strerror).partition(" (")[0]
         raise InputError(
             f"Cannot listen on {host}:{port}: {reason}. Choose another --port or --host."
         ) from None
+    # Connections inherit this. Without it, each answer on a kept-alive one waits 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

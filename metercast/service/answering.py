@@ -63,7 +63,8 @@ class ForecastWorker:
         return await asyncio.wrap_future(self._thread.submit(work))
 
     async def answer(self, request: HttpRequest, render: Callable[[Answer], Result]) -> Result:
-        if "form" not in request.headers.get("content-type", "").partition(";")[0]:
+        # All else is taken for JSON, which `curl -d` sends under the type of a form without files.
+        if not request.headers.get("content-type", "").lower().startswith("multipart/"):
             body = await request.body()
             return await self.in_turn(lambda: render(self._forecast(from_json(body))))
         async with request.form() as form:

@@ -73,6 +73,7 @@ def create_app(
         """Forecast every meter of the readings that are sent, as `metercast predict` does."""
         return Response(await desk.answer(request, Answer.to_json), media_type="application/json")
 
+    @app.head("/health", include_in_schema=False)
     @app.get("/health")
     def health() -> Health:
         """Name the model that serves. This route needs no token."""

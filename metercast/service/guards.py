@@ -3,6 +3,7 @@
 import base64
 import hmac
 import ipaddress
+import re
 import time
 from dataclasses import dataclass
 
@@ -16,6 +17,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 TOKEN_VARIABLE = "METERCAST_TOKEN"
 SECONDS_FOR_AN_UPLOAD = 300
+UNPACKED_PER_UPLOADED = 8
+SECONDS_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300)
+HOST = re.compile(r"(?:\[(?P<ipv6>[\da-f:.]+)]|(?P<name>[\w.]+))(?::\d{1,5})?", re.ASCII | re.IGNORECASE)
+PROXY_HEADER = re.compile(r"forwarded|via|x-forwarded-.*|x-original-.*|.*-(real|client|connecting)-ip")
 HEADERS = {
     # Plotly sets styles inline, and makes a chart's download from a blob.
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; "
@@ -30,6 +35,11 @@ class Limits:
     requests: int = 32
     """The forecasts and pages that may be at work or wait for their turn."""
 
+    @property
+    def unpacked_bytes(self) -> int:
+        """What the compressed files of one request may unpack to."""
+        return UNPACKED_PER_UPLOADED * self.upload_mb * 2**20
+
 
 class Metrics:
     def __init__(self) -> None:
@@ -38,7 +48,13 @@ class Metrics:
         self.requests = Counter(
             "metercast_requests", "Requests answered.", ["route", "status"], registry=registry
         )
-        self.seconds = Histogram("metercast_request_seconds", "Time to answer.", ["route"], registry=registry)
+        self.seconds = Histogram(
+            "metercast_request_seconds",
+            "Time to answer.",
+            ["route"],
+            registry=registry,
+            buckets=SECONDS_BUCKETS,
+        )
         self.at_work = Gauge(
             "metercast_requests_at_work", "Requests that count against the limit.", registry=registry
         )
@@ -52,6 +68,18 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
+def is_local(request: Request) -> bool:
+    """Tell whether a request names this machine, and shows no sign of having passed a proxy.
+
+    Under any other name, a web page could lead a browser to loopback and read the archive. The header is read
+    here because `request.url` puts the server's own address in the place of a name that it cannot parse.
+    """
+    host = HOST.fullmatch(", ".join(request.headers.getlist("host")))
+    # Unless it is told otherwise, nginx adds no header, but forwards in HTTP/1.0.
+    is_forwarded = request.scope["http_version"] == "1.0" or any(map(PROXY_HEADER.fullmatch, request.headers))
+    return bool(host and is_loopback(host["ipv6"] or host["name"]) and not is_forwarded)
+
+
 class Guards:
     """ASGI middleware. It refuses a request before any of its body is read."""
 
@@ -63,7 +91,8 @@ class Guards:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         request, started, status = Request(scope), time.perf_counter(), 500
-        is_work = request.method == "POST" or scope["path"].startswith("/pages/")
+        path = scope["path"]
+        is_work = request.method == "POST" or path.startswith("/pages/")
 
         async def send_with_headers(message: Message) -> None:
             nonlocal status
@@ -79,7 +108,8 @@ class Guards:
             await (refusal or self._app)(scope, self._within_limits(receive), send_with_headers)
         finally:
             self._at_work -= counts
-            route = getattr(scope.get("route"), "path", "other")  # Never the client's text, which is endless.
+            # A label is never the client's own text, of which there is no end.
+            route = path if any(route.path == path for route in request.app.routes) else "other"
             self._metrics.requests.labels(route, status).inc()
             self._metrics.seconds.labels(route).observe(time.perf_counter() - started)
 
@@ -87,10 +117,10 @@ class Guards:
         if self._token and request.scope["path"] != "/health" and not self._has_token(request):
             detail = "Give the token as `Authorization: Bearer TOKEN`, or in a browser as the password."
             return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": 'Basic realm="metercast"'})
-        # Otherwise any web page could read the archive, under a name of its own that leads to loopback.
-        if not self._token and not is_loopback(request.url.hostname or "localhost"):
+        if not self._token and not is_local(request):
             detail = (
-                f"Without a token only localhost is answered. Start the service with {TOKEN_VARIABLE} set."
+                "Without a token, the service answers only requests for localhost that pass no proxy. "
+                f"Start it with {TOKEN_VARIABLE} set."
             )
             return JSONResponse({"detail": detail}, 403)
         if int(request.headers.get("content-length", 0)) > self._limits.upload_mb * 2**20:

@@ -24,24 +24,24 @@ Kind = Literal["meter", "total"]
 
 
 def add_pages(app: FastAPI, desk: ForecastWorker, dashboard: Dashboard | None) -> None:
-    pages, page = APIRouter(include_in_schema=False), partial(_render, has_archive=bool(dashboard))
+    pages, page = app.router, partial(_render, has_archive=bool(dashboard))
 
-    @pages.get("/plotly.js")
+    @pages.get("/plotly.js", include_in_schema=False)
     def plotly() -> Response:
         script = files("plotly").joinpath("package_data", "plotly.min.js")
         return FileResponse(
             str(script), media_type="text/javascript", headers={"Cache-Control": "max-age=86400"}
         )
 
-    @pages.get("/forecast")
+    @pages.get("/forecast", include_in_schema=False)
     def upload() -> Response:
         return page("upload", fields=form_fields(), model=desk.model.get().name)
 
-    @pages.get("/")
+    @pages.get("/", include_in_schema=False)
     def home() -> Response:
         return page("home") if dashboard else upload()
 
-    @pages.post("/pages/forecast")
+    @pages.post("/pages/forecast", include_in_schema=False)
     async def result(request: Request) -> Response:
         try:
             return await desk.answer(request, lambda answer: _render("result", **result_facts(answer)))
@@ -50,31 +50,30 @@ def add_pages(app: FastAPI, desk: ForecastWorker, dashboard: Dashboard | None) -
 
     if dashboard:
         _add_dashboard(pages, desk, dashboard)
-    app.include_router(pages)
     app.mount("/static", StaticFiles(packages=[("metercast.service", "static")]))
 
 
 def _add_dashboard(pages: APIRouter, desk: ForecastWorker, dashboard: Dashboard) -> None:
-    @pages.get("/series")
+    @pages.get("/series", include_in_schema=False)
     def series_page(name: str, kind: Kind = "meter") -> Response:
         return _render("series_page", has_archive=True, name=name, is_total=kind == "total")
 
-    @pages.get("/pages/overview")
+    @pages.get("/pages/overview", include_in_schema=False)
     def overview() -> Response:
         return _part("overview", dashboard.overview)
 
-    @pages.get("/pages/search")
+    @pages.get("/pages/search", include_in_schema=False)
     def search(text: str = "") -> Response:
         return _part("matches", partial(dashboard.search, text))
 
-    @pages.get("/pages/series")
+    @pages.get("/pages/series", include_in_schema=False)
     def series(name: str, kind: Kind = "meter") -> Response:
         is_total = kind == "total"
         return _part(
             "series", lambda: dashboard.series(name, is_total) | {"name": name, "is_total": is_total}
         )
 
-    @pages.get("/pages/explanation")
+    @pages.get("/pages/explanation", include_in_schema=False)
     async def explanation(name: str, origin: str, kind: Kind = "meter") -> Response:
         every = await run_in_threadpool(lambda: dashboard.review.issues)
         issues = [issue for issue in every if issue.grid.label(0) == origin]

@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import metercast as library
+from metercast.commands.serve import _listen
 from metercast.service.guards import Limits
 
 ROUTE, TOKEN = "/v1/forecast", "a-token-of-some-length"
@@ -145,7 +146,33 @@ def test_a_token_guards_all_but_the_health(known, client, files):
     assert service.post(ROUTE, files=files).status_code == 401
     assert service.post(ROUTE, files=files, headers={"Authorization": f"Bearer {TOKEN}"}).status_code == 200
     assert service.get("/", auth=("", TOKEN), headers={"Host": "forecasts.example"}).status_code == 200
-    assert client(known.checkpoint).get("/", headers={"Host": "forecasts.example"}).status_code == 403
+
+
+def test_without_a_token_only_direct_requests_for_this_machine_are_answered(client):
+    service = client("pretrained")
+    for host in ("localhost", "LOCALHOST:8000", "127.0.0.1:8000", "[::1]:8000"):
+        assert service.get("/metrics", headers={"Host": host}).status_code == 200
+    hosts = ("example.test", "a{b.example.test", "example.test:99999", "localhost@example.test", "")
+    proxied = ("X-Forwarded-For", "X-Forwarded-Host", "Forwarded", "Via", "X-Real-IP")
+    for headers in (*({"Host": host} for host in hosts), *({name: "127.0.0.1"} for name in proxied)):
+        assert service.get("/metrics", headers=headers).status_code == 403, headers
+    assert 'metercast_requests_total{route="/metrics",status="403"} 10.0' in service.get("/metrics").text
+    assert service.head("/health").status_code == 200
+
+
+def test_json_is_read_as_curl_sends_it(client):
+    headers = {"Content-Type": "application/x-www-form-urlencoded"}
+    answer = client("pretrained").post(ROUTE, content='{"load": "load.csv"}', headers=headers)
+    assert "never a path" in answer.json()["detail"]
+
+
+def test_connections_do_not_wait_to_fill_a_packet():
+    with (
+        _listen("127.0.0.1", 0) as listener,
+        socket.create_connection(listener.getsockname()),
+        listener.accept()[0] as connection,
+    ):
+        assert connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
 def begin_upload(url, size):
@@ -207,12 +234,14 @@ def test_a_replaced_checkpoint_is_picked_up_and_no_request_is_dropped(metercast,
 
 def test_the_command_refuses_what_it_cannot_serve(metercast, monkeypatch):
     monkeypatch.delenv("METERCAST_TOKEN", raising=False)
-    assert "needs a token. Set METERCAST_TOKEN" in metercast.refuses("serve", "--host", "0.0.0.0")
+    assert "; echo $METERCAST_TOKEN" in metercast.refuses("serve", "--host", "0.0.0.0")
     assert "Give both" in metercast.refuses("serve", "--archive", "archive")
     assert "no file load.csv" in metercast.refuses("serve", "--archive", "archive", "--data.path", "load.csv")
     assert "no checkpoint file" in metercast.refuses("serve", "--ckpt_path", "absent.ckpt")
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "Choose another --port" in metercast.refuses("serve", "--port", taken.getsockname()[1])
+    monkeypatch.setenv("METERCAST_TOKEN", "x")
+    assert "could be guessed" in metercast.refuses("serve")
 
 
 @pytest.mark.exhaustive
