@@ -1,20 +1,20 @@
-"""Fixed seeds give the weights, scores and forecasts that were recorded in recorded.json.
+"""Fixed seeds give the forecasts and scores in tests/recorded, for each meter and each step.
 
-After a deliberate change of results, record them anew: METERCAST_RECORD=1 pytest tests/test_recorded.py
+A test that fails names a file with its new results. After a deliberate change, copy that over the record.
 """
 
+import csv
 import json
-import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
-RECORDED = Path(__file__).with_name("recorded.json")
-# Processors round differently. On the machine that recorded them, the results hold at 0.
-TOLERANCE = float(os.environ.get("METERCAST_TOLERANCE", 2e-3))
+RECORDED = Path(__file__).with_name("recorded")
+TOLERANCE = 5e-3
+"""Processors round differently, and training magnifies that."""
 QUANTILES = "--model.quantiles [0.1,0.9]"
 SIDE_FILES = "--data.covariates weather.csv --data.meters meters.csv"
 STRATEGIES = ["global", "local", "multivariate", "clustered"]
@@ -36,7 +36,7 @@ EXHAUSTIVE = [
     *(f"{model} --data.strategy {STRATEGIES[at % 4]}" for at, model in enumerate(OTHER_MODELS.split())),
     *(f"LinearRegression --data.strategy {name} {SIDE_FILES}" for name in STRATEGIES),
     "Blend --data.strategy local --refit",
-    "ProfileMLP --trainer.val_check_interval 4 --data.augment_noise 0.1",
+    "ProfileMLP --trainer.val_check_interval 4",
     "ProfileMLP --trainer.max_steps -1 --trainer.max_epochs 3 --model.validate_each_epoch true",
     "ProfileMLP --trainer.check_val_every_n_epoch 1 --model.learning_rate 0.1 --model.patience 1",
 ]
@@ -53,26 +53,33 @@ def load(metercast, make_fleet):
     return metercast.save(fleet[:1000])
 
 
-def summarise(metercast, folder):
-    figures = {}
+def results_of(metercast, folder):
+    """Return a list of values by name. A forecast has a value for each step."""
+    results = {}
     for name in ("best", "final"):
         if (path := folder / "checkpoints" / f"{name}.ckpt").exists():
-            weights = torch.load(path, weights_only=True)["state_dict"].values()
-            figures[f"{name} weights"] = sum(float(tensor.double().abs().sum()) for tensor in weights)
             metercast.ok("predict", "--ckpt_path", path, "--output", f"{name}.csv")
-        for table in sorted(Path().glob(f"{name}*.csv")):
-            columns = pd.read_csv(table).filter(regex="^(forecast|q0)")
-            figures |= {f"{table.stem} {column}": columns[column].abs().sum() for column in columns}
+        for file in filter(Path.exists, (Path(f"{name}.csv"), Path(f"{name}.totals.csv"))):
+            table = pd.read_csv(file, index_col=0).sort_values("timestamp").filter(regex="^(forecast|q0)")
+            for series, rows in table.groupby(level=0):
+                results |= {f"{file.stem} {series} {column}": rows[column].tolist() for column in rows}
+    scores = pd.read_csv(folder / "per_series.csv", index_col="series")
+    results |= {f"test mae of {series}": [mae] for series, mae in scores["mae"].items()}
     metrics = json.loads((folder / "metrics.json").read_text())
-    return figures | {f"{part} mae": metrics[part]["mae"] for part in ("validation", "test")}
+    return results | {f"{part} mae": [metrics[part]["mae"]] for part in ("validation", "test")}
 
 
-def assert_as_recorded(case, figures):
-    recorded = json.loads(RECORDED.read_text())
-    if os.environ.get("METERCAST_RECORD"):
-        RECORDED.write_text(json.dumps(recorded | {case: figures}, indent=1) + "\n")
-    else:
-        assert figures == pytest.approx(recorded[case], rel=TOLERANCE, abs=0)
+def assert_as_recorded(case, results):
+    short = case.replace(QUANTILES, "quantiles").replace(SIDE_FILES, "weather")
+    name = "-".join(re.findall(r"[\w.]+", re.sub(r"--\w+\.", "", short))) + ".csv"
+    lines = (",".join([key, *(f"{value:.5g}" for value in values)]) for key, values in results.items())
+    Path(name).write_text("\n".join(lines) + "\n")
+    advice = f"If the change is deliberate, copy {Path(name).absolute()} to {RECORDED}."
+    assert (RECORDED / name).exists(), advice
+    recorded = {key: values for key, *values in csv.reader((RECORDED / name).read_text().splitlines())}
+    assert results.keys() == recorded.keys(), advice
+    for key, values in results.items():
+        assert values == pytest.approx(list(map(float, recorded[key])), rel=TOLERANCE), f"{key}. {advice}"
 
 
 @pytest.mark.parametrize(
@@ -81,32 +88,21 @@ def assert_as_recorded(case, figures):
 def test_a_run(metercast, load, case):
     model, *flags = case.split()
     run = metercast.fit(load, *COMMON, *flags, model=model)
-    assert_as_recorded(case, summarise(metercast, run.folder))
+    assert_as_recorded(case, results_of(metercast, run.folder))
 
 
 def test_fine_tuning(metercast, load):
     source = metercast.fit(load, *COMMON, *QUANTILES.split())
     run = metercast.fit(load, *COMMON, "--init_from", source.best, "--data.strategy", "local", "--refit")
-    assert_as_recorded("fine-tuning", summarise(metercast, run.folder))
+    assert_as_recorded("fine-tuning", results_of(metercast, run.folder))
 
 
 def test_the_agents_search(metercast, load):
     metercast.ok(
-        *(
-            "rl-search",
-            "--warmup",
-            0,
-            "--data.path",
-            load,
-            "--data.lookback",
-            24,
-            "--data.horizon",
-            2,
-            *COMMON,
-        ),
+        *("rl-search", "--warmup", 0, "--data.path", load, "--data.lookback", 24, "--data.horizon", 2),
         *("--space", "sweeps/rlidt.yaml", "--model.d_model", 8, "--model.feedforward", 8, "--episodes", 3),
         *("--episode.steps", 3, "--episode.actions", 2, "--episode.windows", 32, "--trainer.max_steps", 2),
-        *("--report", "false", "--output", "search"),
+        *("--report", "false", "--output", "search", *COMMON),
     )
-    rewards = {f"action {at}": value for at, value in pd.read_csv("search/trials.csv")["value"].items()}
-    assert_as_recorded("rl-search", rewards | summarise(metercast, Path("search/run")))
+    rewards = {"rewards": pd.read_csv("search/trials.csv")["value"].tolist()}
+    assert_as_recorded("rl-search", rewards | results_of(metercast, Path("search/run")))

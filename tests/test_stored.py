@@ -1,5 +1,6 @@
 """What earlier versions stored still opens. Each file was made by the command that continues it here."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -38,14 +39,49 @@ def inputs(metercast):
         shutil.copy(STORED / name, name)
 
 
+def assert_as_before(now, before, rtol=1e-4):
+    """Compare the columns that the earlier table has. A later release may add some."""
+    earlier = pd.read_csv(before)
+    pd.testing.assert_frame_equal(pd.read_csv(now)[earlier.columns], earlier, rtol=rtol)
+
+
 @stored("version-*")
 def test_a_checkpoint_forecasts_as_it_did(metercast, folder):
     metercast.ok(
-        "predict", "--ckpt_path", folder / "best.ckpt", "--data.path", "load.csv", "--output", "forecast.csv"
+        "predict", "--ckpt_path", folder / "best.ckpt", "--data.path", "load.csv", "--output", "now.csv"
     )
-    pd.testing.assert_frame_equal(
-        pd.read_csv("forecast.csv"), pd.read_csv(folder / "forecast.csv"), rtol=1e-4
+    assert_as_before("now.csv", folder / "forecast.csv")
+
+
+@stored("blend-*")
+def test_a_daily_job_of_a_blend_goes_on(metercast, folder):
+    """The default's two members at a tiny size, with weather, a total, a time zone and quantiles."""
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    metercast.ok("monitor", "--archive", "archive", "--data.path", "load.csv", "--output", "monitor")
+    now, then = (json.loads(Path(path).read_text()) for path in ("monitor/metrics.json", "metrics.json"))
+    assert {name: now["issued"][name] for name in then["issued"]} == pytest.approx(then["issued"])
+    metercast.ok("predict", "--ckpt_path", "best.ckpt", "--archive", "archive", "--output", "now.csv")
+    assert_as_before("now.csv", "forecast.csv")
+    assert_as_before("now.totals.csv", "forecast.totals.csv")
+    # Under another name, `monitor` would take the model for its own challenger.
+    assert pd.read_parquet("archive")["model"].unique().tolist() == list(then["models"])
+
+
+@stored("blend-*")
+def test_a_config_repeats_its_run(metercast, folder):
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    metercast.ok("fit", "--config", "config.yaml", "--trainer.default_root_dir", "run", "--report", "false")
+    metercast.ok("predict", "--ckpt_path", "run/checkpoints/best.ckpt", "--output", "now.csv")
+    assert_as_before("now.csv", "forecast.csv", rtol=0.02)
+
+
+def test_the_first_shipped_weights_forecast_as_they_did(metercast):
+    metercast.ok(
+        *("predict", "--ckpt_path", "pretrained-1", "--data.path", "load.csv", "--output", "now.csv"),
+        *("--data.covariates", STORED / "blend-6" / "weather.csv"),
+        *("--data.timezone", "Europe/Berlin", "--data.country", "DE"),
     )
+    assert_as_before("now.csv", STORED / "blend-6" / "pretrained-1.csv")
 
 
 @stored("run-*")
@@ -53,11 +89,9 @@ def test_a_run_is_used_compared_and_resumed(metercast, folder):
     shutil.copytree(folder, ".", dirs_exist_ok=True)
     shutil.copytree(folder, "run")
     metercast.ok("predict", "--ckpt_path", "run/checkpoints/best.ckpt", "--output", "now.csv")
-    pd.testing.assert_frame_equal(pd.read_csv("now.csv"), pd.read_csv("forecast.csv"), rtol=1e-4)
+    assert_as_before("now.csv", "forecast.csv")
     # Its totals were sums of medians, which lie near the means of such smooth load.
-    pd.testing.assert_frame_equal(
-        pd.read_csv("now.totals.csv"), pd.read_csv("forecast.totals.csv"), rtol=0.03
-    )
+    assert_as_before("now.totals.csv", "forecast.totals.csv", rtol=0.03)
     weights = ProfileMLP.load_from_checkpoint("run/checkpoints/best.ckpt").state_dict()
     metercast.ok(
         "fit", "--ckpt_path", "interrupted.ckpt", "--trainer.default_root_dir", "resumed", "--report", "false"
