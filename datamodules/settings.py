@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
 import yaml
 
 from metercast.datamodules.errors import Conflict, InputError, suggest
+from metercast.datamodules.lengths import Length, check_length, count_steps
 from metercast.datamodules.limits import LARGEST_WHOLE_NUMBER, check_nesting, check_whole_numbers
 from metercast.strategies.grouping import Strategy
 
@@ -168,8 +169,12 @@ class DataSettings(SourceSettings):
         FIXED,
         default="global",
     )
-    lookback: int | None = setting("Steps of history to read. Chosen from the data.", COMMON, SHAPE)
-    horizon: int | None = setting("Steps to forecast. One day by default.", COMMON, SHAPE, WINDOWS)
+    lookback: Length | None = setting(
+        "The history to read: steps, or a duration such as 14d. Chosen from the data.", COMMON, SHAPE
+    )
+    horizon: Length | None = setting(
+        "What to forecast: steps, or 36h, 7d, 3mo, 1y. One day by default.", DAILY, SHAPE, WINDOWS
+    )
     split: list[float | str] = setting(
         "Three fractions, or the two dates where validation and test start.",
         COMMON,
@@ -227,6 +232,8 @@ class DataSettings(SourceSettings):
                 raise InputError(f"--data.{name} must be 1 or more, not {value}.")
             if isinstance(value, float) and not 0 <= value <= 1:
                 raise InputError(f"--data.{name} must be from 0 to 1.")
+        for name in ("lookback", "horizon"):
+            check_length(name, getattr(self, name))
         if self.days_ahead > 1 and not self.issue_time:
             raise InputError("--data.days_ahead needs --data.issue_time. Without one, use --data.horizon.")
         if self.days_ahead > MOST_DAYS_AHEAD:
@@ -239,10 +246,18 @@ class DataSettings(SourceSettings):
 
     @property
     def window(self) -> tuple[int, int]:
-        """The lookback and the horizon, once they are chosen."""
-        assert self.lookback is not None
-        assert self.horizon is not None
+        """The steps of the lookback and of the horizon, once they are chosen and counted."""
+        assert isinstance(self.lookback, int)
+        assert isinstance(self.horizon, int)
         return self.lookback, self.horizon
+
+    def horizon_steps(self, steps_per_day: int) -> int:
+        """Return the horizon in steps, which is one day unless it is given."""
+        return count_steps("horizon", self.horizon or steps_per_day, steps_per_day)
+
+    def lookback_steps(self, steps_per_day: int) -> int:
+        """Return the lookback in steps, or 0 if it is still to be chosen."""
+        return count_steps("lookback", self.lookback or 0, steps_per_day)
 
     def updated(self, given: Mapping[str, object]) -> Self:
         """Return these settings under the given ones, which may be text. A name that ends in + appends."""
@@ -293,6 +308,8 @@ def convert_setting(name: str, value: Any) -> Any:
     is_optional = type(None) in get_args(hint)
     if is_optional and (value is None or (isinstance(value, str) and value in NULLS)):
         return None
+    if hint == Length | None:
+        return int(float(value)) if re.fullmatch(r"-?\d+(\.0)?", str(value)) else str(value)
     hint = get_args(hint)[0] if is_optional else hint
     try:
         if get_origin(hint) is list:

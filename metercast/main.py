@@ -2,17 +2,23 @@
 
 import gc
 import importlib
-import io
+import os
 import sys
+import textwrap
+import traceback
 from collections.abc import Sequence
+from pathlib import Path
 from types import ModuleType
 
 from metercast import __version__
+from metercast.config.terminal import on_terminal
 from metercast.config.usage import SUMMARIES, overview, short_help
 from metercast.datamodules.errors import InputError, hide_passwords, suggest
-from metercast.datamodules.notes import command_line
+from metercast.datamodules.notes import printable
 from metercast.training.signals import exiting_on_sigterm
 
+FAILED, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+TRACEBACK_VARIABLE = "METERCAST_TRACEBACK"
 # Imported on demand, so that --help and inspect do not wait for torch.
 COMMAND_MODULES = {
     **{name: f"metercast.commands.{name}" for name in SUMMARIES},
@@ -23,37 +29,57 @@ COMMAND_MODULES = {
 
 
 def main(args: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit code: 2 for a mistake that is the user's to fix."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A meter's name may not fit the terminal's encoding.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    """Run a command and return its exit code. That is never 1 after a failure, as --strict means 1."""
+    owns_process = args is None
     command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
+    with on_terminal():
+        try:
+            return _run(command, rest, owns_process)
+        except BrokenPipeError:
+            return BROKEN_PIPE
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except Exception as error:
+            if not (owns_process or isinstance(error, InputError | OSError | MemoryError)):
+                raise  # A program that calls `main` gets the fault itself.
+            if os.environ.get(TRACEBACK_VARIABLE):
+                _print_error(traceback.format_exc())
+            _print_error(f"error: {_describe(error)}")
+            return FAILED
+
+
+def _run(command: str, args: Sequence[str], owns_process: bool) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"metercast {__version__}" if command == "--version" else overview())
         return 0
-    with command_line():
-        try:
-            if command not in COMMAND_MODULES:
-                raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
-            if text := short_help(command, rest):
-                print(text)
-                return 0
-            module = _import(COMMAND_MODULES[command], owns_process=args is None)
-            with exiting_on_sigterm():
-                return int(module.main(command, rest))
-        except InputError as error:
-            print(f"error: {hide_passwords(str(error))}", file=sys.stderr)
-        except BrokenPipeError:
-            return 1
-        except OSError as error:
-            place = f" {error.filename}" if error.filename else " a file"
-            remedy = "Check the path, its permissions and the free space."
-            print(f"error: Cannot use{place}: {error.strerror or error}. {remedy}", file=sys.stderr)
-        except MemoryError:
-            print("error: The memory is full. Give fewer data, or add --data.cache FOLDER.", file=sys.stderr)
-        except KeyboardInterrupt:
-            return 130
-    return 2
+    if command not in COMMAND_MODULES:
+        raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
+    if text := short_help(command, args):
+        print(text)
+        return 0
+    module = _import(COMMAND_MODULES[command], owns_process)
+    with exiting_on_sigterm():
+        return int(module.main(command, args))
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError):
+        remedy = "Check the path, its permissions and the free space."
+        return f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. {remedy}"
+    if isinstance(error, MemoryError):
+        return "The memory is full. Give fewer data, or add --data.cache FOLDER."
+    frame, reason = traceback.extract_tb(error.__traceback__)[-1], textwrap.shorten(str(error), 300)
+    return (
+        f"metercast did not foresee this: {type(error).__name__} in {Path(frame.filename).name}, line "
+        f"{frame.lineno}: {reason.rstrip('.')}. Check the inputs with `metercast inspect`. To report it, run "
+        f"the command again with {TRACEBACK_VARIABLE}=1."
+    )
+
+
+def _print_error(text: str) -> None:
+    print(printable(hide_passwords(text)), file=sys.stderr)
 
 
 def _import(name: str, owns_process: bool) -> ModuleType:

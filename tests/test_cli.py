@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from metercast.config.usage import SUMMARIES
+from metercast.main import main
 
 ROOT = Path(__file__).parents[1]
 
@@ -108,3 +109,19 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(metercast, fleet, flags, exp
 )
 def test_what_is_missing_is_named(metercast, args, expected):
     assert expected in metercast.refuses(*args)
+
+
+def test_an_unforeseen_error_is_one_line_and_not_exit_code_1(monkeypatch, capsys):
+    monkeypatch.setattr("metercast.commands.inspect.main", lambda *_: {}["\x1b[2J"])
+    monkeypatch.setattr(sys, "argv", ["metercast", "inspect"])
+    assert main() == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "KeyError in test_cli.py" in line
+
+
+def test_escape_codes_in_names_never_reach_the_terminal(metercast, fleet):
+    path = metercast.save(fleet.rename(columns={"a": "\x1b[31mred"}))
+    shown = metercast.ok("inspect", "--data.path", path).out
+    shown += metercast.refuses("inspect", "--data.path", path, "--data.series", "z")
+    assert "\x1b" not in shown
+    assert shown.count(r"\x1b[31mred") >= 2

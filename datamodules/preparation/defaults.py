@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.lengths import count_steps_from
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import describe_duration
 from metercast.datamodules.preparation.schedule import Timing
@@ -15,10 +16,20 @@ FEWEST_LOOKBACK_STEPS = 28
 FEWEST_MULTIVARIATE_ORIGINS = 8
 
 
-def complete_settings(settings: DataSettings, panel: Panel, split: Split, batch_size: int) -> DataSettings:
-    """Fill in the settings not given. `batch_size` is the model's, in single-series windows per step."""
+def complete_settings(
+    settings: DataSettings, panel: Panel, split: Split, batch_size: int, origin: int | None = None
+) -> DataSettings:
+    """Fill in the settings that were not given, and count durations in steps.
+
+    Args:
+        batch_size: The model's, in single-series windows per step.
+        origin: The first step of the only forecast, from which a horizon then follows the calendar.
+    """
     day = panel.grid.steps_per_day
-    horizon, timing = settings.horizon or day, Timing.of(settings, panel.grid)
+    horizon = settings.horizon_steps(day)
+    if origin is not None and settings.horizon:
+        horizon = count_steps_from(origin, settings.horizon, panel.grid)
+    timing = Timing.of(replace(settings, horizon=horizon), panel.grid)
     # Short data get a short lookback, so that at least half of the training part can be targets.
     room = max(1, (len(split.steps("training")) - timing.span) // 2)
     lookback = min(max(LOOKBACK_DAYS * day, FEWEST_LOOKBACK_STEPS), room // day * day or room)
@@ -26,7 +37,7 @@ def complete_settings(settings: DataSettings, panel: Panel, split: Split, batch_
     return replace(
         settings,
         horizon=horizon,
-        lookback=settings.lookback or lookback,
+        lookback=settings.lookback_steps(day) or lookback,
         stride=settings.stride or coprime_stride(test_points / MOST_TEST_POINTS, timing.origins_per_week),
         batch_size=settings.batch_size or origins_per_batch(batch_size, settings, panel),
         country=settings.country or (demo.COUNTRY if panel.synthetic else None),

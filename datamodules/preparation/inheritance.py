@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.lengths import count_steps
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.matching import check_covariates_present
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
@@ -56,6 +57,7 @@ def settings_for_use(trained: TrainedOn, given: Mapping[str, object], calibrated
         stored = replace(stored, unit=None)
     # Quantiles are calibrated for one timing. Without them any serves that the network's output covers.
     fixed = Trait.SHAPE | Trait.FIXED | (Trait.TIMING if calibrated else Trait(0))
+    given = in_steps(given, trained.steps_per_day)
     settings = settings_under(stored, given, fixed, dropped_for_another_file=Trait.EXTENT)
     side_files = settings_with(Trait.SIDE_FILE)
     named = DataSettings().updated({key: given[key] for key in given if key.rstrip("+") in side_files})
@@ -68,6 +70,13 @@ def settings_for_use(trained: TrainedOn, given: Mapping[str, object], calibrated
 
 def settings_for_fine_tuning(stored: DataSettings, given: Mapping[str, object]) -> DataSettings:
     return settings_under(_reset(stored, Trait.ONE_RUN), given, Trait.SHAPE, Trait.LAYOUT | Trait.EXTENT)
+
+
+def in_steps(given: Mapping[str, object], steps_per_day: int) -> Mapping[str, object]:
+    """Count a given lookback and horizon in a checkpoint's steps, so that they compare with its own."""
+    lengths = {name: convert_setting(name, given.get(name)) for name in ("lookback", "horizon")}
+    steps = {name: count_steps(name, length, steps_per_day) for name, length in lengths.items() if length}
+    return {**given, **steps}
 
 
 def settings_under(

@@ -22,6 +22,7 @@ from metercast.lightning_modules.migrations import CONFIG_VERSION, upgrade_confi
 
 SECTIONS = ("data", "model", "trainer")
 TEXT_KEYS = {f"data.{name}" for name, entry in SETTINGS.items() if re.search(r"\bstr\b", str(entry.type))}
+TEXT_KEYS -= {"data.lookback", "data.horizon"}
 TEXT_KEYS |= {name for name, entry in OPTIONS.items() if entry.type == str | None}
 TEXT_KEYS |= {"plugin", "trainer.default_root_dir", "space", "storage", "study", "timeout", "agent_from"}
 TEXT_KEYS |= {"budget", "name"}

@@ -16,6 +16,7 @@ from metercast.config.variants import drop_foreign_settings
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.notes import log_notes
 from metercast.datamodules.preparation.inheritance import (
+    in_steps,
     settings_for_fine_tuning,
     settings_for_use,
     settings_under,
@@ -135,6 +136,8 @@ def _read_checkpoints(command: str, given: Layer) -> tuple[Checkpoint | None, Ch
 def _data_settings(
     command: str, given: Mapping[str, object], checkpoint: Checkpoint | None, source: Checkpoint | None
 ) -> DataSettings:
+    if stored := checkpoint or source:
+        given = in_steps(given, stored.trained_on.steps_per_day)
     if checkpoint and command == "fit":
         return settings_under(checkpoint.trained_on.settings, given, Trait.SHAPE | Trait.FIXED | Trait.TIMING)
     if checkpoint:

@@ -74,6 +74,8 @@ class RunConfig:
     adapt: bool = option("predict", "false keeps the intervals from following the archive.", True)
     what_if: str | None = option("predict", "Change a covariate, as in temperature+5.")
     daily: bool = option("predict", "Also write each day's energy and peak.", False)
+    monthly: bool = option("predict", "Also write each month's energy and peak, and the whole's.", False)
+    limit: float | None = option("predict", "Also give the chance of exceeding this power.")
     plot: str | None = option("predict", "Draw the forecast in a .png, .svg or .pdf file.")
     point: Point = option("validate test predict", "median, or mean for forecasts that add up.", "median")
     strict: bool = option("predict", "Exit with 1 unless every meter is ok.", False)
@@ -123,7 +125,7 @@ class RunConfig:
 
 
 OPTIONS = {entry.name: entry for entry in fields(RunConfig) if entry.metadata}
-SWITCHES = ("print_config", "strict", "daily")
+SWITCHES = ("print_config", "strict", "daily", "monthly")
 """The options that take no value."""
 
 

@@ -205,7 +205,8 @@ def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> N
         notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
     if data.preparation.covariates and not model.uses_covariates():
         notes.append(f"{name} reads no covariates.")
-    if given.issue_time and (given.horizon or 0) > given.days_ahead * data.panel.grid.steps_per_day:
+    day = data.panel.grid.steps_per_day
+    if given.issue_time and given.horizon_steps(day) > given.days_ahead * day:
         notes.append(
             "With --data.issue_time a forecast covers --data.days_ahead, whatever --data.horizon says."
         )

@@ -9,7 +9,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout
 from functools import partial
 from multiprocessing.queues import SimpleQueue
 from types import ModuleType
@@ -22,10 +22,11 @@ from torch.multiprocessing.spawn import ProcessContext, ProcessException, start_
 from metercast.config.memory import refusing_lack_of_memory
 from metercast.config.plugins import import_plugin
 from metercast.config.run_config import RunConfig, TrainerArguments
+from metercast.config.terminal import on_terminal
 from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import on_command_line
-from metercast.datamodules.notes import command_line, silenced
+from metercast.datamodules.notes import silenced
 from metercast.training.cluster import current_cluster
 from metercast.training.signals import exiting_on_sigterm, handling
 from metercast.training.trainers import build_trainer, machine_settings, quiet_lightning
@@ -93,7 +94,7 @@ def _as_child(number: int, has_terminal: bool, work: Callable[..., object], args
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits it as ignored.
     parent = multiprocessing.parent_process()
     try:
-        with command_line(has_terminal), exiting_on_sigterm(), quiet_lightning():
+        with on_terminal() if has_terminal else nullcontext(), exiting_on_sigterm(), quiet_lightning():
             if parent and parent.is_alive():
                 work(number, *args)
     except KeyboardInterrupt:
