@@ -24,7 +24,7 @@ NO_CACHE = "off"
 MOST_FOLDS, MOST_DAYS_AHEAD = 10_000, 90
 NULLS = ("null", "None", "~", "")
 TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros"]
+Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros", "dead", "stuck"]
 
 
 class Trait(Flag):
@@ -41,6 +41,7 @@ class Trait(Flag):
     LAYOUT = auto()  # It describes one file, so fine-tuning on another drops it.
     EXTENT = auto()  # It follows from one file's period or size, so any other file drops it.
     ONE_RUN = auto()  # Fine-tuning does not inherit it.
+    STORED = auto()  # Configs and checkpoints hold it, but it is no flag.
 
 
 COMMON, DAILY, PLACE, SIDE_FILE = Trait.COMMON, Trait.DAILY, Trait.PLACE, Trait.SIDE_FILE
@@ -70,6 +71,9 @@ class SourceSettings:
     """What to read, and how."""
 
     path: str | None = setting("The load: a file, a folder, a glob, or demo.", DAILY, PLACE, READINGS)
+    plan: str | None = setting(
+        "A read plan that `inspect --save_plan` wrote. Other flags override it.", PLACE, READINGS, LAYOUT
+    )
     series: list[str] | None = setting(
         "The meters to use, such as [a,b].", DAILY, AFTER_CACHE, WINDOWS, LAYOUT
     )
@@ -100,7 +104,9 @@ class SourceSettings:
     first_timestamp: str | None = setting(
         "The true time of the first row, for a file with invented times or none.", READINGS, LAYOUT
     )
-    mask: list[Fault] | None = setting("Kinds of readings to treat as gaps.", AFTER_CACHE, WINDOWS)
+    mask: list[Fault] | None = setting(
+        "Further kinds of readings to treat as gaps, beyond those that screening masks.", AFTER_CACHE, WINDOWS
+    )
     screen: bool = setting(
         "false takes all readings and weather at face value.", AFTER_CACHE, WINDOWS, default=True
     )
@@ -114,13 +120,25 @@ class SourceSettings:
     )
     timezone: str | None = setting("The consumers' zone, such as Europe/London.", DAILY, READINGS)
     file_timezone: str | None = setting("The stamps' zone, where it differs, such as UTC+10.", READINGS)
-    country: str | None = setting("The holiday calendar, such as US or AU-NSW.", COMMON, AFTER_CACHE)
+    location: str | None = setting(
+        "A place, such as 'Lyon, FR' or 45.76,4.84. It gives the zone, the country and the weather, which is "
+        "fetched from Open-Meteo.",
+        DAILY,
+    )
+    country: str | None = setting(
+        "The holiday calendar, such as US or AU-NSW, or none. By default the location's or the zone's.",
+        COMMON,
+        AFTER_CACHE,
+    )
     holidays: str | None = setting("A file with further holidays or closures.", PLACE, SIDE_FILE)
     meters: str | None = setting(
         "A table of the meters' groups, stations and likes.", DAILY, PLACE, SIDE_FILE, READINGS
     )
     covariates: list[str] | None = setting(
         "Further files, such as weather. They add to a checkpoint's.", DAILY, PLACE, SIDE_FILE
+    )
+    covariate_timezone: str | None = setting(
+        "The zone of the stamps in covariate files, such as UTC.", AFTER_CACHE
     )
     past_covariates: list[str] | None = setting("Columns that are known only up to the origin.")
     future_covariates: list[str] | None = setting("Columns of the load's file that are known ahead.")
@@ -133,10 +151,14 @@ class SourceSettings:
     )
     inherited: frozenset[str] = frozenset()
     """The side files that only a checkpoint names. They may be gone, as it has a copy. This is no flag."""
+    earlier_plan: Mapping[str, Any] | None = None
+    """The plain ReadPlan that a checkpoint or an archive kept. This is no flag."""
+    most_unpacked_bytes: int | None = None
+    """How large a compressed source may become. Only the service sets it."""
 
     @property
     def files(self) -> list[str]:
-        paths = (self.path, *(self.covariates or ()), self.holidays, self.meters)
+        paths = (self.path, self.plan, *(self.covariates or ()), self.holidays, self.meters)
         return [path for path in paths if path and path != DEMO and not is_in_memory(path)]
 
     @property
@@ -190,7 +212,13 @@ class DataSettings(SourceSettings):
     )
     calendar_features: Literal[9, 11] = setting("Which calendar of Hertel et al. to use.", SHAPE, default=11)
     fixed_weekends: bool = setting(
-        "Know no changed weekends or working Saturdays, as older checkpoints do.", FIXED, default=False
+        "Know no changed weekends or working Saturdays, as older checkpoints do.",
+        FIXED,
+        Trait.STORED,
+        default=False,
+    )
+    calendar_version: int = setting(
+        "The rules for days off that the model learned.", FIXED, Trait.STORED, default=3
     )
     batch_size: int | None = setting("Windows per step and model. Chosen by the model by default.", ONE_RUN)
     validation_windows: int | None = setting(
@@ -304,6 +332,8 @@ def convert_setting(name: str, value: Any) -> Any:
     if name not in SETTINGS:
         raise InputError(f"There is no setting --data.{name}. {suggest(name, SETTINGS)}")
     check_nesting(value, f"--data.{name}")
+    if name == "location" and isinstance(value, list | tuple):
+        value = ",".join(map(str, value))
     hint = SETTINGS[name].type
     is_optional = type(None) in get_args(hint)
     if is_optional and (value is None or (isinstance(value, str) and value in NULLS)):

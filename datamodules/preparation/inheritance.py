@@ -61,7 +61,7 @@ def settings_for_use(trained: TrainedOn, given: Mapping[str, object], calibrated
     settings = settings_under(stored, given, fixed, dropped_for_another_file=Trait.EXTENT)
     side_files = settings_with(Trait.SIDE_FILE)
     named = DataSettings().updated({key: given[key] for key in given if key.rstrip("+") in side_files})
-    inherited = set(replace(stored, path=None).files) - set(named.with_absolute_paths().files)
+    inherited = set(replace(stored, path=None, plan=None).files) - set(named.with_absolute_paths().files)
     if named.covariates:
         earlier = [path for path in stored.covariates or () if path in inherited]
         settings = replace(settings, covariates=earlier + named.covariates)
@@ -86,7 +86,8 @@ def settings_under(
     dropped_for_another_file: Trait | None = None,
 ) -> DataSettings:
     """Return a checkpoint's settings under the given ones, which must not change those that are `fixed`."""
-    given = dict(given)
+    # A checkpoint holds its plan itself, so the plan's file may be gone.
+    given, stored = dict(given), replace(stored, plan=None)
     for name in given.keys() & set(settings_with(fixed)):
         trained, is_timing = getattr(stored, name), name in settings_with(Trait.TIMING)
         wanted = given.pop(name)

@@ -17,7 +17,7 @@ from metercast.config.run_config import OPTIONS
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.limits import check_nesting, check_yaml
 from metercast.datamodules.notes import log_notes
-from metercast.datamodules.settings import NULLS, SETTINGS, convert_setting
+from metercast.datamodules.settings import NULLS, SETTINGS, Trait, convert_setting, settings_with
 from metercast.lightning_modules.migrations import CONFIG_VERSION, upgrade_config
 
 SECTIONS = ("data", "model", "trainer")
@@ -119,6 +119,10 @@ def split_arguments(args: Sequence[str], switches: Sequence[str]) -> tuple[Layer
             if not queue or queue[0].startswith("--"):
                 raise InputError(f"{flag} needs a value, or is not a flag of this command. See --help.")
             text = queue.pop(0)
+        if key.removeprefix("data.") in settings_with(Trait.STORED):
+            raise InputError(
+                f"There is no flag {flag}. A checkpoint and a run's config.yaml keep this setting."
+            )
         if key == "config":
             files.stack(read_config(Path(text)))
         elif key == "plugin":

@@ -12,7 +12,7 @@ from metercast.config.layers import HELP_FLAGS, TEXT_KEYS, Layer
 from metercast.config.usage import describe_command
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.limits import check_nesting, check_whole_numbers
-from metercast.datamodules.settings import SETTINGS, DataSettings, describe_type
+from metercast.datamodules.settings import SETTINGS, DataSettings, Trait, describe_type
 from metercast.lightning_modules import private_api
 
 
@@ -43,7 +43,11 @@ class ShortErrors(ArgumentParser):
         """List the --data.* flags in the help. DataSettings itself converts their values."""
         group, defaults = self.add_argument_group("The data"), DataSettings()
         for name, entry in SETTINGS.items():
-            default, purpose = getattr(defaults, name), entry.metadata["help"]
+            hidden = Trait.STORED in entry.metadata["traits"]
+            default, purpose = (
+                getattr(defaults, name),
+                argparse.SUPPRESS if hidden else entry.metadata["help"],
+            )
             group.add_argument(f"--data.{name}", type=entry.type, default=default, help=purpose)
 
     def parse_layer(self, layer: Layer, rest: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
