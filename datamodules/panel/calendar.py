@@ -1,15 +1,14 @@
 """Calendar features of Hertel et al., from local time."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import Any
 
-import holidays
 import numpy as np
 import pandas as pd
 
-from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.panel.days_off import CALENDAR_VERSION, FIXED_WEEKENDS, holiday_calendar
+from metercast.datamodules.panel.days_off import regional_holidays_note as _note
 from metercast.datamodules.panel.timegrid import DAY, TimeGrid
 
 _FEATURES = {
@@ -41,7 +40,6 @@ FEATURES, CONTEXTUAL, MEANINGS = tuple(_FEATURES), tuple(_CONTEXTUAL), _FEATURES
 HOLIDAY_ROW = 7
 ROWS_OF_WORKDAYS, ROWS_OF_DAYS_OFF = (0, 1, 2, 3, 4, 3, 4), (6, 6, 6, 5, 6, 5, 6)
 """By weekday. Workdays keep to the first five rows of the week, wherever a country has its weekend."""
-REGIONS_SAMPLED, MOST_REGIONAL_SHARE = 5, 0.4
 CONTEXTUAL_FEATURES = len(CONTEXTUAL)
 
 
@@ -57,27 +55,25 @@ def build_calendar(
     grid: TimeGrid,
     steps: np.ndarray,
     country: str | None,
-    own_holidays: Sequence[str] = (),
-    fixed_weekends: bool = False,
+    own_holidays: Collection[str] = (),
+    version: int = CALENDAR_VERSION,
 ) -> Calendar:
+    """Return the calendar of these steps. `own_holidays` are ISO dates, and `version` is the model's."""
     clock = grid.clock(steps)
     year, month, day, weekday = map(np.asarray, (clock.year, clock.month, clock.day, clock.day_of_week))
     dates = clock.to_numpy().astype("datetime64[D]")
     time_of_day = clock.to_numpy() - dates
     # A year more on each side, for the day before 1 January and the day after 31 December.
     years = range(year.min() - 1, year.max() + 2)
-    known = holiday_calendar(country, years) if country else holidays.HolidayBase()
+    known = holiday_calendar(country, years, version)
     holiday_dates = np.array([*map(str, known), *own_holidays], "datetime64[D]")
 
     days = np.arange(dates.min() - 1, dates.max() + 2)
-    if fixed_weekends:
-        works = ~(
-            np.isin(pd.DatetimeIndex(days).day_of_week, [*known.weekend]) | np.isin(days, holiday_dates)
-        )
+    if version == FIXED_WEEKENDS:
+        works = ~np.isin(pd.DatetimeIndex(days).day_of_week, [*known.weekend]) & ~np.isin(days, holiday_dates)
     else:
-        works = np.array([*map(known.is_working_day, days.tolist())]) & ~np.isin(
-            days, np.array(own_holidays, days.dtype)
-        )
+        works = np.array([*map(known.is_working_day, days.tolist())])
+        works &= ~np.isin(days, np.array([*own_holidays], days.dtype))
 
     def is_workday(later: int) -> np.ndarray:
         return works[(dates - days[0]).astype(int) + later]
@@ -88,11 +84,9 @@ def build_calendar(
     columns += [is_workday(0), holiday, is_workday(1), is_workday(-1)]
     columns.append((month == 12) & (day >= 24) & (day <= 27))
     step_of_day = time_of_day // grid.resolution.to_timedelta64()
-    row = (
-        weekday
-        if fixed_weekends
-        else np.where(is_workday(0), np.take(ROWS_OF_WORKDAYS, weekday), np.take(ROWS_OF_DAYS_OFF, weekday))
-    )
+    row = weekday
+    if version != FIXED_WEEKENDS:
+        row = np.where(is_workday(0), np.take(ROWS_OF_WORKDAYS, weekday), np.take(ROWS_OF_DAYS_OFF, weekday))
     week_slot = np.where(holiday, HOLIDAY_ROW, row) * grid.steps_per_day + step_of_day
     return Calendar(np.stack(columns, axis=1).astype(np.float32), week_slot.astype(np.int32))
 
@@ -114,37 +108,5 @@ def contextual_features(grid: TimeGrid, steps: np.ndarray, middle_year: float) -
     return np.stack([*columns, weekend, -weekend, clock.year - middle_year], axis=1).astype(np.float32)
 
 
-@lru_cache(maxsize=8)
-def holiday_calendar(country: str, years: range) -> holidays.HolidayBase:
-    """Return the public holidays of a country, or of a region written like AU-NSW."""
-    code, _, region = country.strip().partition("-")
-    code = code.upper()
-    try:
-        regions = holidays.country_holidays(code).subdivisions if re.fullmatch("[A-Z]{2,3}", code) else None
-    except NotImplementedError:
-        regions = None
-    if regions is None:
-        raise InputError(f"--data.country '{country}' is unknown. Use an ISO code such as US or AU-NSW.")
-    spelled = {name.upper(): name for name in regions}
-    if region and region.upper() not in spelled:
-        raise InputError(
-            f"--data.country '{country}' names an unknown region. "
-            f"Use {code} alone" + (f", or one of its regions: {list_names(regions)}." if regions else ".")
-        )
-    return holidays.country_holidays(code, subdiv=spelled.get(region.upper()), years=years)
-
-
-@lru_cache(maxsize=8)
-def regional_holidays_note(country: str, year: int) -> str | None:
-    """Return a note if a country is given without its region, and most regions have many more holidays."""
-    years = range(year, year + 1)
-    national = holiday_calendar(country, years)
-    regions = [f"{country.strip().upper()}-{region}" for region in national.subdivisions]
-    sampled = [] if national.subdiv else regions[:: max(1, len(regions) // REGIONS_SAMPLED)]
-    more = sorted(len(holiday_calendar(region, years).keys() - national.keys()) for region in sampled)
-    if not more or more[len(more) // 2] <= MOST_REGIONAL_SHARE * len(national):
-        return None
-    return (
-        f"--data.country {country} lacks about {more[len(more) // 2]} holidays a year that only its regions "
-        f"have. Name the region: {list_names(regions, 4)}."
-    )
+def regional_holidays_note(country: str, year: int) -> Any:
+    return _note(country)  # TRANSITION: goes once loading imports it from days_off.

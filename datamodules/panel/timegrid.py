@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 
 DAY = pd.Timedelta(days=1)
 HOUR = pd.Timedelta(hours=1)
@@ -46,21 +47,21 @@ class TimeGrid:
         """Return the start of a step in ISO 8601."""
         return str(self.times(np.array([step]))[0].isoformat())
 
-    def step_at(self, text: str, setting: str) -> int:
+    def step_at(self, text: str, setting: Setting | str) -> int:
         """Return the step that begins at a time. A time without an offset is local."""
         step, remainder = divmod(self._since_start(text, setting), self.resolution)
         if remainder:
             raise InputError(
-                f"{setting} {text} falls inside an interval of the data. "
-                f"Use {self.label(step)} or {self.label(step + 1)}."
+                Message.of(setting, f" {text} falls inside an interval of the data. ")
+                + f"Use {self.label(step)} or {self.label(step + 1)}."
             )
         return int(step)
 
-    def first_step_from(self, text: str, setting: str) -> int:
+    def first_step_from(self, text: str, setting: Setting | str) -> int:
         """Return the first step that begins at or after a time."""
         return int(-(-self._since_start(text, setting) // self.resolution))
 
-    def _since_start(self, text: str, setting: str) -> pd.Timedelta:
+    def _since_start(self, text: str, setting: Setting | str) -> pd.Timedelta:
         time = parse_time(text, setting)
         if self.timezone is None:
             return time.tz_localize(None) - self.start
@@ -68,20 +69,20 @@ class TimeGrid:
             time = time.tz_localize(self.timezone, ambiguous="NaT", nonexistent="NaT")
             if time is pd.NaT:
                 raise InputError(
-                    f"{setting} {text} is skipped or doubled by a clock change in {self.timezone}. "
-                    "Add its offset, such as +01:00."
+                    Message.of(setting, f" {text} is skipped or doubled by a clock change in ")
+                    + f"{self.timezone}. Add its offset, such as +01:00."
                 )
         return time.tz_convert(None) - self.start
 
 
-def parse_time(text: str, setting: str) -> pd.Timestamp:
+def parse_time(text: str, setting: Setting | str) -> pd.Timestamp:
     try:
         time = pd.to_datetime(text, format="ISO8601")
     except ValueError:
         time = pd.NaT
     if time is pd.NaT or not YEARS[0] <= time.year <= YEARS[1]:
         problem = f"is not a time in the years {YEARS[0]} to {YEARS[1]}"
-        raise InputError(f"{setting} '{text}' {problem}. Write it like 2024-03-01T00:00.")
+        raise InputError(Message.of(setting, f" '{text}' {problem}. Write it like 2024-03-01T00:00."))
     return time.as_unit("us")  # A difference in nanoseconds overflows at 292 years.
 
 
@@ -91,7 +92,7 @@ def iana_names() -> dict[str, str]:
     return {zone.lower(): zone for zone in zoneinfo.available_timezones()}
 
 
-def parse_timezone(text: str, setting: str) -> str:
+def parse_timezone(text: str, setting: Setting | str) -> str:
     """Return the canonical name of an IANA zone, or of a fixed offset such as UTC+10."""
     offset = re.fullmatch(r"(?:UTC|GMT)?([+-])(\d{1,2})(?::?([0-5]\d))?", text.strip(), re.IGNORECASE)
     if offset and int(offset[2]) <= 14:
@@ -99,8 +100,8 @@ def parse_timezone(text: str, setting: str) -> str:
     zones = iana_names()
     if text.strip().lower() not in zones:
         raise InputError(
-            f"{setting} '{text}' is not a time zone. Use a name such as Europe/London, "
-            "or an offset such as UTC+10."
+            Message.of(setting, f" '{text}' is not a time zone. ")
+            + "Use a name such as Europe/London, or an offset such as UTC+10."
         )
     return zones[text.strip().lower()]
 
@@ -116,15 +117,19 @@ def parse_resolution(text: str) -> pd.Timedelta:
         resolution = int(written[1] or 1) * {"h": 60, "d": 1440}.get(written[2], 1) * MINUTE
         if resolution and not DAY % resolution:
             return resolution
-    raise InputError(f"--data.resolution '{text}' must divide a day. Use a step such as 15min, 1h or 1d.")
+    raise InputError(
+        Message(
+            "{data.resolution} '{text}' must divide a day. Use a step such as 15min, 1h or 1d.", text=text
+        )
+    )
 
 
-def parse_duration(text: str, setting: str) -> pd.Timedelta:
+def parse_duration(text: str, setting: Setting | str) -> pd.Timedelta:
     written = re.fullmatch(r"(\d{1,7}(?:\.\d+)?)\s*(s|min|m|h|d)", text.strip().lower())
     seconds = written and float(written[1]) * {"s": 1, "h": 3600, "d": 86400}.get(written[2], 60)
     if seconds is None or seconds > LONGEST_DURATION.total_seconds():
         problem = f"is not a duration of up to {describe_duration(LONGEST_DURATION)}"
-        raise InputError(f"{setting} '{text}' {problem}. Write it like 90s, 30min, 10h or 2d.")
+        raise InputError(Message.of(setting, f" '{text}' {problem}. Write it like 90s, 30min, 10h or 2d."))
     return pd.Timedelta(seconds=seconds)
 
 

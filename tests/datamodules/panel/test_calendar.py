@@ -5,8 +5,9 @@ import pytest
 import metercast
 from metercast.datamodules import batch
 from metercast.datamodules.panel.calendar import FEATURES, build_calendar
+from metercast.datamodules.panel.days_off import holiday_names, named_days
 from metercast.datamodules.panel.timegrid import TimeGrid
-from metercast.lightning_modules.migrations import upgrade_config
+from metercast.datamodules.panel.zones import country_of_zone, zone_of_country
 
 
 def calendar_at(time, country=None, zone=None):
@@ -70,15 +71,71 @@ def test_christmas(day, expected):
 def test_workdays_follow_the_country_at_that_date(country, day, workday, row):
     grid = TimeGrid(pd.Timestamp("2020-01-01"), pd.Timedelta("1D"), None)
     step = (pd.Timestamp(day) - grid.start).days
-    calendar, fixed = (build_calendar(grid, np.arange(1500), country, (), each) for each in (False, True))
+    calendar, fixed = (build_calendar(grid, np.arange(1500), country, (), version) for version in (3, 1))
     assert (calendar.features[step, batch.WORKDAY], calendar.week_slot[step]) == (workday, row)
     assert fixed.week_slot[step] == pd.Timestamp(day).day_of_week
 
 
-def test_an_older_config_keeps_its_calendar():
-    config = {"data": {"country": "AE"}}
-    upgrade_config(config, 2)
-    assert config["data"]["fixed_weekends"]
+@pytest.mark.parametrize(
+    ("country", "day", "is_off"),
+    [
+        ("SE", "2024-06-21", True),
+        ("SE", "2024-12-31", True),
+        ("JP", "2024-01-02", True),
+        ("BR", "2024-02-13", True),
+        ("GB", "2024-04-01", True),
+        ("CA-ON", "2024-08-05", True),
+        ("SE", "2024-03-28", False),  # Banks close early.
+        ("AT", "2024-03-29", False),
+        ("US", "2024-02-14", False),
+    ],
+)
+def test_days_off_by_custom_count_but_not_for_an_older_model(country, day, is_off):
+    grid = TimeGrid(pd.Timestamp(day), pd.Timedelta("1D"), None)
+    now, before = (build_calendar(grid, np.arange(1), country, (), version) for version in (3, 2))
+    assert now.features[0, batch.WORKDAY] == (not is_off)
+    assert before.features[0, batch.WORKDAY] == 1
+
+
+def test_a_holiday_has_one_name_in_every_year_and_language(monkeypatch):
+    monkeypatch.setenv("LANGUAGE", "de")
+    days = np.arange("2021-01-01", "2024-01-01", dtype="datetime64[D]")
+
+    def dates(name, country, own=None):
+        return days[named_days(days, country, own or {})[name]].astype(str).tolist()
+
+    assert dates("Ascension Day", "DE") == ["2021-05-13", "2022-05-26", "2023-05-18"]
+    assert dates("Independence Day", "US")[:2] == ["2021-07-04", "2021-07-05"]
+    assert dates("Corpus Christi", "DE") == dates("Corpus Christi", "DE-BY")
+    assert "Corpus Christi" not in named_days(days, "DE-HH", {})
+    assert len(dates("Ramadan", "DZ")) == 90
+    assert dates("Shutdown", None, {"2022-08-01": "Shutdown", "2022-09-01": ""}) == ["2022-08-01"]
+    assert holiday_names(days[:3], "DE", {"2021-01-03": "Ski"}).tolist() == ["New Year's Day", "", "Ski"]
+
+
+@pytest.mark.parametrize(
+    ("zone", "country"),
+    [
+        ("Europe/Oslo", "NO"),
+        ("Australia/Sydney", "AU-NSW"),
+        ("US/Eastern", "US"),
+        ("Asia/Calcutta", "IN"),
+        *((zone, None) for zone in ("UTC", "CET", "Etc/GMT+1", "UTC+10:00")),
+    ],
+)
+def test_the_country_of_a_zone(zone, country):
+    assert country_of_zone(zone) == country
+
+
+def test_the_zone_of_a_country():
+    zones = [zone_of_country(country) for country in ("au-nsw", "FR", "DE-BY", "US", "AU")]
+    assert zones == ["Australia/Sydney", "Europe/Paris", "Europe/Berlin", None, None]
+
+
+@pytest.mark.parametrize("country", ["SUN", "MON", "", "ECB"])
+def test_another_name_of_the_holidays_package_is_no_country(country):
+    with pytest.raises(metercast.InputError, match="is unknown"):
+        calendar_at("2021-01-01", f"{country}-")
 
 
 def test_a_country_whose_holidays_are_regional_gets_a_note(fleet):
