@@ -73,7 +73,7 @@ def short_help(command: str, args: Sequence[str]) -> str | None:
     if command in ("fit", "validate", "test"):
         flags["trainer.default_root_dir"] = "The run folder. A new one under runs/ by default."
     flags |= {"plugin": PLUGIN_HELP, "help_all": "List every --data.*, --model.* and --trainer.* flag."}
-    wrapper = textwrap.TextWrapper(80, subsequent_indent=" " * 23)
+    wrapper = textwrap.TextWrapper(100, subsequent_indent=" " * 23)
     lines = [wrapper.fill(f"  --{flag:<18} {purpose}") for flag, purpose in flags.items()]
     usage = f"usage: metercast {command} [--FLAG VALUE ...]"
     return "\n".join([usage, "", describe_command(command), "", "flags:", *lines])
