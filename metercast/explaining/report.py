@@ -1,11 +1,16 @@
-"""report.html of `explain`."""
+"""How an explanation is shown, in report.html of `explain` and on the service's pages."""
+
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from metercast.datamodules.messages import Message
 from metercast.explaining.contributions import USUAL_LEVEL
 from metercast.explaining.explanation import MEANINGS, Explanation
-from metercast.reports.drawing import ACCENT, MUTED, SECOND, chart, label_dates, plain
+from metercast.reports.drawing import ACCENT, MUTED, SECOND, add_legend, chart, label_dates, plain
+from metercast.reports.load_picture import LoadCurves, draw_load
 from metercast.reports.pages import Page, PageElement, Picture, Section, Text, TextTable
 from metercast.reports.terminal import format_figure
 
@@ -24,40 +29,49 @@ def parts_table(explanation: Explanation) -> list[list[str]]:
 
 
 def explanation_page(explanation: Explanation, model: str, remarks: list[str]) -> Page:
+    subject = explanation.subject
+    about = Section("The model and the data", list(map(Text, [f"The model is {model}.", *remarks])))
+    start = subject.data.panel.grid.label(subject.horizon.start)
+    title = f"{'The total of ' * subject.is_total}{subject.name}, from {start}"
+    return Page(title, [*explanation_sections(explanation), about])
+
+
+def explanation_sections(explanation: Explanation, word: Callable[[Message], str] = str) -> list[Section]:
+    """Present an explanation, for report.html and for the service. `word` spells any settings."""
     subject, (header, *rows) = explanation.subject, parts_table(explanation)
-    result: list[PageElement] = [Text(explanation.headline, stressed=True), *map(Text, explanation.doubts)]
-    result.append(Picture.of(_forecast(explanation), "The forecast after the last week's readings."))
-    result.append(Picture.of(_parts(explanation), "What each part adds to the usual level."))
+    result: list[PageElement] = [
+        Text(explanation.headline, stressed=True),
+        *(Text(word(Message.of(doubt)), is_warning=True) for doubt in explanation.doubts),
+        Picture.of(_forecast(explanation), "The forecast after the last week's readings."),
+        Picture.of(_parts(explanation), "What each part adds to the usual level."),
+        TextTable(header, rows),
+        Text(MEANINGS),
+    ]
     similar: list[PageElement] = []
     if len(explanation.past.most_similar):
-        similar = [Picture.of(_similar_days(explanation), "The forecast among those days.")]
-        similar.insert(0, TextTable(*explanation.similar_days()))
+        picture = Picture.of(_similar_days(explanation), "The forecast among those days.")
+        similar = [TextTable(*explanation.similar_days()), picture]
     response: list[PageElement] = [Text(explanation.sensitivity)] if explanation.sensitivity else []
     if subject.temperature and len(explanation.past.facts):
         response.append(
             Picture.of(_response(explanation), "The mean load of past days by their temperature.")
         )
-    sections = [
-        Section("The forecast and its parts", [*result, TextTable(header, rows), Text(MEANINGS)]),
+    return [
+        Section("The forecast and its parts", result),
         Section("Similar days", similar),
         Section("Response to temperature", response),
-        Section("The model and the data", list(map(Text, [f"The model is {model}.", *remarks]))),
     ]
-    kind = "The total of " * subject.is_total
-    return Page(
-        f"{kind}{subject.name}, from {subject.data.panel.grid.label(subject.horizon.start)}", sections
-    )
 
 
 def _forecast(explanation: Explanation) -> Figure:
-    subject, (figure, axes) = explanation.subject, chart("", plain(explanation.unit or "Load"))
-    grid = subject.data.panel.grid
+    subject, grid = explanation.subject, explanation.subject.data.panel.grid
     past = np.arange(max(0, subject.cutoff - DAYS_BEFORE * grid.steps_per_day), subject.cutoff)
-    axes.plot(grid.clock(past), subject.readings[past], color="#1c2026", linewidth=1, label="actual")
-    axes.plot(grid.clock(np.array(subject.horizon)), subject.forecast, color=ACCENT, label="forecast")
+    actual = pd.Series(subject.readings[past], grid.times(past))
+    forecast = pd.Series(subject.forecast, grid.times(np.array(subject.horizon)))
+    figure, axes = chart("", "")
+    draw_load(axes, LoadCurves(pd.DataFrame({"actual": actual, "forecast": forecast}), explanation.unit))
     axes.axhline(explanation.parts[USUAL_LEVEL].iloc[0], color=MUTED, linewidth=0.8, label=USUAL_LEVEL)
-    label_dates(axes)
-    return _with_legend(figure)
+    return add_legend(figure)
 
 
 def _parts(explanation: Explanation) -> Figure:
@@ -74,7 +88,7 @@ def _parts(explanation: Explanation) -> Figure:
         )
     axes.axhline(0, color=MUTED, linewidth=0.8)
     label_dates(axes)
-    return _with_legend(figure)
+    return add_legend(figure)
 
 
 def _similar_days(explanation: Explanation) -> Figure:
@@ -98,7 +112,7 @@ def _similar_days(explanation: Explanation) -> Figure:
         label="forecast",
     )
     label_dates(axes)
-    return _with_legend(figure)
+    return add_legend(figure)
 
 
 def _response(explanation: Explanation) -> Figure:
@@ -112,9 +126,4 @@ def _response(explanation: Explanation) -> Figure:
         )
     if explanation.response is not None:
         axes.plot(explanation.response, ".-", color=SECOND, label="this forecast")
-    return _with_legend(figure)
-
-
-def _with_legend(figure: Figure) -> Figure:
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
-    return figure
+    return add_legend(figure)

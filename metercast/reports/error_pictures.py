@@ -13,6 +13,7 @@ from metercast.reports.drawing import (
     HEIGHT,
     MUTED,
     SECOND,
+    add_legend,
     chart,
     describe_period,
     label_dates,
@@ -57,8 +58,7 @@ def error_over_time(errors: pd.DataFrame, label: str) -> Figure:
         )
     axes.set_ylim(bottom=0)
     label_dates(axes)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
-    return figure
+    return add_legend(figure)
 
 
 def error_against_temperature(errors: pd.Series, temperatures: pd.Series, label: str, unit: str) -> Figure:

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from metercast.datamodules.panel.panel import Panel, take_steps
-from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.temperature import mean_temperature
@@ -17,12 +17,12 @@ from metercast.reports.drawing import (
     HEIGHT,
     SECOND,
     WIDTH,
-    chart,
     describe_period,
     label_dates,
     plain,
     style,
 )
+from metercast.reports.load_picture import LoadCurves, draw_load, load_figure
 from metercast.scoring.group_load import total_load
 
 MOST_METERS_DRAWN, MOST_TOTALS_DRAWN = 12, 3
@@ -33,24 +33,15 @@ Totals = tuple[Mapping[str, Sequence[str]], Forecast]
 
 def draw_backtest(panel: Panel, row: int, forecasts: Sequence[Forecast], steps: range) -> Figure:
     """Draw one meter over these steps, which the forecasts cover one after another."""
-    figure, axes = chart(
-        describe_period(*panel.grid.clock(np.array([steps[0], steps[-1]]))), plain(panel.unit or "Load")
-    )
     lines = np.full((3, len(steps)), np.nan)
     for forecast in forecasts:
         for window, channel in (forecast.rows == row).nonzero().tolist():
             first = int(forecast.origins[window]) - steps.start
             piece = _lines(forecast, window, channel)[:, : len(steps) - first]
             lines[:, first : first + piece.shape[1]] = piece
-    _draw(
-        axes,
-        panel.grid,
-        take_steps(panel.load[row : row + 1], steps.start, steps.stop)[0],
-        steps,
-        steps,
-        lines,
-    )
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    actual = take_steps(panel.load[row : row + 1], steps.start, steps.stop)[0]
+    figure = load_figure(_curves(panel, actual, steps, lines))
+    figure.axes[0].set_xlabel(describe_period(*panel.grid.clock(np.array([steps[0], steps[-1]]))))
     return figure
 
 
@@ -69,7 +60,9 @@ def draw_forecast(data: WindowedData, meters: Forecast, status: np.ndarray, tota
     """Draw the largest totals, the temperature and the largest meters of one forecast."""
     panel, origin, length = data.panel, int(data.wanted.origins[0]), int(data.wanted.lengths[0])
     ahead = range(origin, origin + length)
-    shown = range(origin - max(length, DAYS_BEFORE * panel.grid.steps_per_day), ahead.stop)
+    shown = range(
+        min(max(0, origin - max(length, DAYS_BEFORE * panel.grid.steps_per_day)), origin), ahead.stop
+    )
     rows, temperature = _largest(meters, MOST_METERS_DRAWN), mean_temperature(data)
     groups = _largest(totals[1], MOST_TOTALS_DRAWN) if totals else []
     charts = len(groups) + bool(temperature) + len(rows)
@@ -86,7 +79,7 @@ def draw_forecast(data: WindowedData, meters: Forecast, status: np.ndarray, tota
         assert totals
         (name, members), forecast = list(totals[0].items())[group], _lines(totals[1], 0, group)[:, :length]
         axes = next_chart(f"Total: {plain(name)}", panel.unit)
-        _draw(axes, panel.grid, total_load(panel, members, shown), shown, ahead, forecast)
+        draw_load(axes, _curves(panel, total_load(panel, members, shown), shown, forecast))
     if temperature:
         axes, values = next_chart("Temperature", temperature.unit), temperature.values[None]
         axes.plot(
@@ -99,7 +92,7 @@ def draw_forecast(data: WindowedData, meters: Forecast, status: np.ndarray, tota
     for row in rows:
         axes = next_chart(plain(panel.series[row]) + f" ({status[row]})" * (status[row] != "ok"), panel.unit)
         actual = take_steps(panel.load[row : row + 1], shown.start, shown.stop)[0]
-        _draw(axes, panel.grid, actual, shown, ahead, _lines(meters, 0, row)[:, :length])
+        draw_load(axes, _curves(panel, actual, shown, _lines(meters, 0, row)[:, :length]))
     handles, labels = figure.axes[-1].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     some = f": the {len(rows)} largest of {len(status):,} meters" if len(rows) < len(status) else ""
@@ -120,12 +113,8 @@ def _lines(forecast: Forecast, window: int, channel: int) -> np.ndarray:
     return np.stack([values, *forecast.intervals.values[window, channel][:, [0, -1]].T.numpy()])
 
 
-def _draw(
-    axes: Any, grid: TimeGrid, actual: np.ndarray, shown: range, ahead: range, lines: np.ndarray
-) -> None:
-    times, later = (grid.clock(np.array(steps)) for steps in (shown, ahead))
-    axes.plot(times, actual, color="#1c2026", linewidth=1, label="actual")
-    axes.plot(later, lines[0], color=ACCENT, linewidth=1.3, label="forecast", marker="o" * (len(ahead) < 3))
-    if not np.isnan(lines[1]).all():
-        axes.fill_between(later, lines[1], lines[2], color=ACCENT, alpha=0.2, linewidth=0, label="interval")
-    label_dates(axes)
+def _curves(panel: Panel, actual: np.ndarray, shown: range, lines: np.ndarray) -> LoadCurves:
+    """`lines` cover the last of the steps that are shown."""
+    times, first = panel.grid.times(np.array(shown)), len(shown) - lines.shape[1]
+    table = pd.DataFrame(lines.T, times[first:], ["forecast", "low", "high"]).reindex(times)
+    return LoadCurves(table.assign(actual=actual), panel.unit, times[first])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from metercast.datamodules.messages import count
 from metercast.datamodules.panel.panel import Panel
@@ -22,13 +23,32 @@ def format_figure(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value:#.4g}"
 
 
+def format_amount(value: float, unit: str | None = None) -> str:
+    """Format a load or an energy for a sentence: with three significant digits, and its unit."""
+    if np.isnan(value):
+        return "-"
+    number = (
+        f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}" if abs(value) >= 0.001 else f"{value:.2g}"
+    )
+    return f"{number} {unit}" if unit else number
+
+
+def format_day(day: pd.Timestamp) -> str:
+    return f"{day:%A} {day.day} {day:%B %Y}"
+
+
+def format_time(time: pd.Timestamp) -> str:
+    return f"{time:%a} {time.day} {time:%b, %H:%M}"
+
+
 def format_share(value: float | None) -> str:
     return "-" if value is None or np.isnan(value) else f"{value:.1%}"
 
 
-def format_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
+def format_table(cells: Sequence[Sequence[object]], text_columns: int = 1) -> str:
     """Align the first `text_columns` to the left, and the other columns to the right."""
+    rows = [list(map(str, row)) for row in cells]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     align = [str.ljust if column < text_columns else str.rjust for column in range(len(widths))]
     padded = ([pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)] for row in rows)
-    return "\n".join("  ".join(cells).rstrip() for cells in padded)
+    return "\n".join("  ".join(row).rstrip() for row in padded)
