@@ -7,8 +7,10 @@ import math
 from statistics import NormalDist
 from typing import Any
 
-CHECKPOINT_VERSION = 6
-CONFIG_VERSION = 3
+from metercast.datamodules.settings import DataSettings
+
+CHECKPOINT_VERSION = 7
+CONFIG_VERSION = 4
 SETTINGS_BEFORE_CHECKPOINT_3 = {
     "ProfileMLP": {"most_profiles": None},
     "LinearRegression": {"most_windows": None},
@@ -16,56 +18,94 @@ SETTINGS_BEFORE_CHECKPOINT_3 = {
 """What the models did before they had these settings."""
 PLAIN_FORM = {"block_layers": 2, "compress_peaks": False, "like_days": False}
 """The only form that ProfileMLP had before checkpoint version 4 and config version 2."""
+EARLIER_MEMBERS = ("ProfileMLP", "LinearRegression")
+"""The members of a Blend that named none, before checkpoint version 7 and config version 4."""
+DELETED_SETTINGS = ("augment_scale", "augment_noise", "augment_mix")
 
 
 def upgrade_checkpoint(content: Any) -> None:
-    version, preparation = content["format_version"], content["preparation"]
-    model = content["config"]["model"]
-    if version < 2:
-        preparation.update(holidays=[], input_scaler=preparation["scaler"], pooled=False, held_out=[])
-        preparation.update(start=None, middle_year=0.0)
-        preparation["grouping"]["centres"] = None
-    if version < 3:
-        horizon = content["config"]["data"]["horizon"]
-        preparation.update(span=horizon, groups={}, ancestors=[], typical_sizes={})
-        preparation.update(naive_error=preparation["scaler"]["mean"] * math.nan, stated_unit="")
-        model["init_args"] |= SETTINGS_BEFORE_CHECKPOINT_3.get(model["class_path"], {})
-        if (best := content["state_dict"].get("selection.best")) is not None:
-            content["state_dict"]["selection.best_step"] = best.new_full(best.shape, -1).long()
-    if version < 4:
-        _keep_plain_form(model)
-    if version < 5:
-        no_copy = {"fingerprints": {}, "stations": {}, "series": [], "start": "", "covariates": []}
-        preparation["side_files"] = no_copy
-    if version < 6:
-        for scale in preparation["covariates"]:
-            scale.update(measure=None, climate=None)
-        for covariate, _ in preparation["side_files"]["covariates"]:
-            covariate["measure"] = {"quantity": None, "unit": None}
-        preparation["exporters"], preparation["side_files"]["likes"] = [], {}
-        _upgrade_intervals(content)
-    _keep_face_values(content["config"]["data"])
-    _keep_fixed_weekends(content["config"]["data"])
+    """Take a checkpoint through each later version in turn."""
+    steps = (_to_version_2, _to_version_3, _to_version_4, _to_version_5, _to_version_6, _to_version_7)
+    for version, step in enumerate(steps, start=2):
+        if content["format_version"] < version:
+            step(content)
     content["format_version"] = CHECKPOINT_VERSION
 
 
 def upgrade_config(config: Any, version: int) -> None:
+    """Upgrade a config.yaml. Whatever is malformed in it is left for the parser to refuse."""
     if version < 2:
         _keep_plain_form(config.get("model"))
-    if version < 3:
-        _keep_face_values(config.get("data"))
-        _keep_fixed_weekends(config.get("data"))
+    if isinstance(data := config.get("data"), dict):
+        if version < 3:
+            _keep_early_defaults(data)
+        if version < 4:
+            _upgrade_data_settings(data)
+    if version < 4:
+        _keep_members(config.get("model"))
 
 
-def _keep_face_values(data: Any) -> None:
-    """Settings from before --data.cumulative took running totals as they stood, and so did their models."""
-    if isinstance(data, dict):
-        data.setdefault("cumulative", False)
+def _to_version_2(content: Any) -> None:
+    preparation = content["preparation"]
+    preparation.update(holidays=[], input_scaler=preparation["scaler"], pooled=False, held_out=[])
+    preparation.update(start=None, middle_year=0.0)
+    preparation["grouping"]["centres"] = None
 
 
-def _keep_fixed_weekends(data: Any) -> None:
-    if isinstance(data, dict):
-        data.setdefault("fixed_weekends", bool(data.get("country")))
+def _to_version_3(content: Any) -> None:
+    preparation, model = content["preparation"], content["config"]["model"]
+    preparation.update(span=content["config"]["data"]["horizon"], groups={}, ancestors=[], typical_sizes={})
+    preparation.update(naive_error=preparation["scaler"]["mean"] * math.nan, stated_unit="")
+    model["init_args"] |= SETTINGS_BEFORE_CHECKPOINT_3.get(model["class_path"], {})
+    if (best := content["state_dict"].get("selection.best")) is not None:
+        content["state_dict"]["selection.best_step"] = best.new_full(best.shape, -1).long()
+
+
+def _to_version_4(content: Any) -> None:
+    _keep_plain_form(content["config"]["model"])
+
+
+def _to_version_5(content: Any) -> None:
+    no_copy = {"fingerprints": {}, "stations": {}, "series": [], "start": "", "covariates": []}
+    content["preparation"]["side_files"] = no_copy
+
+
+def _to_version_6(content: Any) -> None:
+    preparation = content["preparation"]
+    for scale in preparation["covariates"]:
+        scale.update(measure=None, climate=None)
+    for covariate, _ in preparation["side_files"]["covariates"]:
+        covariate["measure"] = {"quantity": None, "unit": None}
+    preparation["exporters"], preparation["side_files"]["likes"] = [], {}
+    _upgrade_intervals(content)
+
+
+def _to_version_7(content: Any) -> None:
+    config = content["config"]
+    _keep_early_defaults(config["data"])  # Some files of version 6 lack these settings too.
+    _upgrade_data_settings(config["data"])
+    _keep_members(config["model"])
+
+
+def _keep_early_defaults(data: dict[str, Any]) -> None:
+    """Before these settings, running totals were taken as they stood, and every weekend was the same."""
+    data.setdefault("cumulative", False)
+    data.setdefault("fixed_weekends", bool(data.get("country")))
+
+
+def _upgrade_data_settings(data: dict[str, Any]) -> None:
+    for name in DELETED_SETTINGS:
+        data.pop(name, None)
+    if hasattr(DataSettings, "calendar_version"):  # TRANSITION
+        data["calendar_version"] = 1 if data.pop("fixed_weekends", False) else 2
+    if hasattr(DataSettings, "location") and data.get("meters"):  # TRANSITION
+        data["location"] = "none"  # Coordinates in the table of meters fetched no weather, and must not now.
+
+
+def _keep_members(model: Any) -> None:
+    is_blend = isinstance(model, dict) and model.get("class_path") == "Blend"
+    if is_blend and isinstance(settings := model.get("init_args"), dict) and not settings.get("members"):
+        settings["members"] = list(EARLIER_MEMBERS)
 
 
 def _upgrade_intervals(content: Any) -> None:
@@ -90,7 +130,7 @@ def _keep_plain_form(model: Any) -> None:
     if model.get("class_path") == "ProfileMLP":
         model["init_args"] = PLAIN_FORM | settings
     elif model.get("class_path") == "Blend":
-        members = settings.get("members") or ["ProfileMLP", "LinearRegression"]
+        members = settings.get("members") or list(EARLIER_MEMBERS)
         settings["members"] = list(map(_plain_member, members)) if isinstance(members, list) else members
 
 

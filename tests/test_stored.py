@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from metercast.lightning_modules.checkpoints import read_checkpoint
+from metercast.lightning_modules.migrations import upgrade_config
 from metercast.lightning_modules.models.profile_mlp import ProfileMLP
 
 STORED = Path(__file__).parent / "stored"
@@ -131,3 +132,12 @@ def test_an_agent_goes_on_with_its_episodes(metercast, folder):
     trials, earlier = (pd.read_csv(each / "trials.csv") for each in (Path("search"), folder))
     assert trials["episode"].tolist() == [0, 0, 1, 1, 2, 2]
     assert trials["value"][:4].tolist() == earlier["value"].tolist()
+
+
+def test_a_stored_blend_without_members_keeps_its_pair():
+    content = torch.load(STORED / "version-3" / "best.ckpt", weights_only=True)
+    config = content["config"]
+    config["model"]["init_args"]["members"], config["data"]["augment_noise"] = None, 0.1
+    upgrade_config(config, 3)
+    assert config["model"]["init_args"]["members"] == ["ProfileMLP", "LinearRegression"]
+    assert "augment_noise" not in config["data"]

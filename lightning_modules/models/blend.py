@@ -19,18 +19,19 @@ from torch import nn
 from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.datamodule import LoadDataModule
 from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import log
 from metercast.lightning_modules.arguments import default_arguments, require
 from metercast.lightning_modules.calibration import trust_in_validation
-from metercast.lightning_modules.catalogue import GENERAL_MODEL, find_model, models
+from metercast.lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, find_model, models
 from metercast.lightning_modules.checkpoints import Checkpoint
 from metercast.lightning_modules.forecaster import Forecaster, Refit, StepPlan
 from metercast.lightning_modules.networks.ensembles import Weighted
 from metercast.lightning_modules.neural import NeuralForecaster
+from metercast.lightning_modules.pretrained.weights import LATEST, read_weights
 from metercast.lightning_modules.transfer import FINE_TUNING_SHARE, handed_down
 
 MOST_POINTS = 2 * 10**7
-MEMBERS_OF_NULL = (GENERAL_MODEL, "LinearRegression")
 LIMITS_OF_MEMBERS = ("max_steps", "max_epochs", "precision", "limit_train_batches")
 SETTINGS_OF_MEMBERS: dict[str, dict[str, int]] = {
     "Chronos": {"context": 1024},
@@ -43,8 +44,7 @@ class Blend(Forecaster):
 
     Args:
         members: Their names, such as [ProfileMLP,DayTransformer,Chronos]. An entry like {model: ProfileMLP,
-            width: 64} has settings of its own. `fit` takes the first two, and null means ProfileMLP and
-            LinearRegression.
+            width: 64} has settings of its own. ProfileMLP and the pretrained DayTransformer by default.
     """
 
     source = "metercast"
@@ -56,8 +56,10 @@ class Blend(Forecaster):
         super().__init__(**kwargs)
         wanted = "two models or more, such as [ProfileMLP,LinearRegression]"
         require(members is None or len(members) >= 2, "members", wanted)
+        # A checkpoint names its members, so that a later default cannot change what it means.
+        self.hparams["members"] = members = members or default_members()
         # No submodules: only their networks are part of this model.
-        self._members = [_member(entry) for entry in members or MEMBERS_OF_NULL]
+        self._members = [_member(entry) for entry in members]
         self.fewest_calibration_windows = min(member.fewest_calibration_windows for member in self._members)
         self.has_external_weights = any(member.has_external_weights for member in self._members)
         self._guide = next((at for at, member in enumerate(self._members) if member.knows_distribution), None)
@@ -198,6 +200,13 @@ class Blend(Forecaster):
         self.ready.copy_(torch.from_numpy(ready.any(axis=1)))
 
 
+def default_members(weights: str = LATEST, **settings: Any) -> list[str | dict[str, Any]]:
+    """Return ProfileMLP and a DayTransformer with these weights and further settings."""
+    found = read_weights(weights)
+    size = {"width": found.width, "blocks": found.blocks}
+    return [GENERAL_MODEL, {"model": PRETRAINED_MODEL, "weights": found.name, **size, **settings}]
+
+
 def _validation_errors(member: Forecaster, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the Panel's row and the scaled error of each observed point, in about this many windows."""
     data, rows, errors = member.windowed_data, [np.zeros(0, np.int32)], [np.zeros(0)]
@@ -215,7 +224,8 @@ def _member(given: str | dict[str, Any]) -> Forecaster:
     kind = find_model(name, {key: model for key, model in models().items() if model is not Blend})
     known = default_arguments(kind).keys() - {"quantiles"}
     for key in settings.keys() - known:
-        raise InputError(f"{name} in --model.members has no setting '{key}'. {suggest(key, known)}")
+        problem = Message("{name} in {model.members} has no setting '{key}'. ", name=name, key=key)
+        raise InputError(problem + suggest(key, known))
     from jsonargparse import ArgumentError, ArgumentParser  # Slow to import, and only a Blend needs it here.
 
     parser = ArgumentParser(exit_on_error=False)
@@ -224,7 +234,8 @@ def _member(given: str | dict[str, Any]) -> Forecaster:
         parsed = parser.parse_object({"member": SETTINGS_OF_MEMBERS.get(name, {}) | settings})
         member = parser.instantiate(parsed).member
     except ArgumentError:
-        raise InputError(f"{name} in --model.members has a setting of the wrong type. Correct it.") from None
+        problem = Message("{name} in {model.members} has a setting of the wrong type. Correct it.", name=name)
+        raise InputError(problem) from None
     if member.input_spec(1).contextual_features:
         raise InputError(f"{name} reads a calendar of its own, so it cannot join a Blend. Leave it out.")
     return member

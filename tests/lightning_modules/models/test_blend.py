@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+import yaml
+
+from metercast import models
 
 
 def test_a_blend_is_the_weighted_mean_of_its_members_as_they_train_alone(metercast, fleet):
@@ -40,3 +43,10 @@ def test_bad_members_are_refused(metercast, members, expected):
     assert expected in metercast.refuses(
         "fit", "--data.path", "demo", "--model", "Blend", "--model.members", members
     )
+
+
+def test_a_blend_has_the_same_members_in_python_as_on_the_command_line(metercast):
+    printed = metercast.ok("fit", "--data.path", "demo", "--model", "Blend", "--print_config").out
+    members = models.Blend().hparams["members"]
+    assert members == yaml.safe_load(printed)["model"]["init_args"]["members"]
+    assert [members[0], members[1]["model"]] == ["ProfileMLP", "DayTransformer"]
