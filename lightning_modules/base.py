@@ -18,7 +18,7 @@ from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.covariates.coverage import covariate_labels
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.notes import log_notes
+from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.preparation.preparation import TrainedOn
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.windows.loaders import ScoringLoader
@@ -120,7 +120,11 @@ class ForecastingModule(LightningModule, ABC):
     def can_be_fine_tuned(self) -> bool:
         return False
 
-    def remarks(self) -> list[str]:
+    def limitation(self, steps_per_day: int, span: int) -> str | None:
+        """Return why the model cannot forecast `span` such steps, as a sentence without a full stop."""
+        return None
+
+    def remarks(self) -> list[Note]:
         """Return what the model has assumed about its data."""
         return []
 
@@ -135,6 +139,11 @@ class ForecastingModule(LightningModule, ABC):
     @classmethod
     def uses_covariates(cls) -> bool:
         return cls.reads_covariates != "none"
+
+    @property
+    def network_quantiles(self) -> tuple[float, ...]:
+        """The levels that the networks output after their forecast."""
+        return self.quantiles
 
     def parameter_count(self) -> int:
         return sum(parameter.numel() for parameter in self.networks.parameters())

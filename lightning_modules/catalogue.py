@@ -11,6 +11,7 @@ from metercast.datamodules.errors import InputError, suggest
 from metercast.lightning_modules import models as built_in
 from metercast.lightning_modules.forecaster import Forecaster
 
+DEFAULT_MODEL = "Blend"
 GENERAL_MODEL, PRETRAINED_MODEL = "ProfileMLP", "DayTransformer"
 """The default blends them. The first serves every setting, so it stands in where the second cannot."""
 Catalogue = dict[str, type[Forecaster]]

@@ -20,7 +20,7 @@ from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.datamodule import LoadDataModule
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.messages import Message
-from metercast.datamodules.notes import log
+from metercast.datamodules.notes import Note, log
 from metercast.lightning_modules.arguments import default_arguments, require
 from metercast.lightning_modules.calibration import trust_in_validation
 from metercast.lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, find_model, models
@@ -45,19 +45,33 @@ class Blend(Forecaster):
     Args:
         members: Their names, such as [ProfileMLP,DayTransformer,Chronos]. An entry like {model: ProfileMLP,
             width: 64} has settings of its own. ProfileMLP and the pretrained DayTransformer by default.
+        weights: The weights of the default's DayTransformer, if not the newest shipped ones.
+        temperature: The covariates that the default's DayTransformer takes for the air's temperature.
     """
 
     source = "metercast"
     fitted_by = "its members"
     reads_covariates = "all"
+    file_arguments = ("weights",)
     batch_size = 512
 
-    def __init__(self, members: list[str | dict[str, Any]] | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        members: list[str | dict[str, Any]] | None = None,
+        weights: str | None = None,
+        temperature: list[str] | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         wanted = "two models or more, such as [ProfileMLP,LinearRegression]"
         require(members is None or len(members) >= 2, "members", wanted)
+        for name, value in (("weights", weights), ("temperature", temperature)):
+            require(not (members and value), name, "left out. Put it into the entry of its member")
+        members = members or default_members(
+            weights or LATEST, **({"temperature": temperature} if temperature else {})
+        )
         # A checkpoint names its members, so that a later default cannot change what it means.
-        self.hparams["members"] = members = members or default_members()
+        self.hparams.update(members=members, weights=None, temperature=None)
         # No submodules: only their networks are part of this model.
         self._members = [_member(entry) for entry in members]
         self.fewest_calibration_windows = min(member.fewest_calibration_windows for member in self._members)
@@ -68,7 +82,10 @@ class Blend(Forecaster):
     def can_be_fine_tuned(self) -> bool:
         return all(member.can_be_fine_tuned() for member in self._members)
 
-    def remarks(self) -> list[str]:
+    def limitation(self, steps_per_day: int, span: int) -> str | None:
+        return next(filter(None, (member.limitation(steps_per_day, span) for member in self._members)), None)
+
+    def remarks(self) -> list[Note]:
         return [remark for member in self._members for remark in self._as_part(member).remarks()]
 
     def labels(self) -> dict[str, str]:
