@@ -1,18 +1,16 @@
 """`export`: a checkpoint as ONNX, with a description of its inputs and an example."""
 
-import json
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from metercast.config.resolving import parse_command
 from metercast.datamodules.errors import InputError
 from metercast.export.exporting import export
+from metercast.export.files import files_beside, write_export
 from metercast.forecasting.predictor import Predictor
-from metercast.storage.files import check_output, replacing
+from metercast.storage.files import check_output, is_stream
 
 
 def main(command: str, args: Sequence[str]) -> int:
@@ -20,17 +18,15 @@ def main(command: str, args: Sequence[str]) -> int:
         return 0
     if not config.output:
         raise InputError("export needs a file for the model. Add --output model.onnx.")
-    paths = [Path(config.output + suffix) for suffix in ("", ".json", ".example.npz")]
-    for path, suffix in zip(paths, (".onnx", ".json", ".npz"), strict=True):
-        check_output(path, config.input_files, suffixes=(suffix,))
+    output = Path(config.output)
+    check_output(output, config.input_files, suffixes=(".onnx",))
+    if is_stream(output):
+        raise InputError(f"export writes three files, so --output cannot be {output}. Name a .onnx file.")
+    side_files = files_beside(output, config.input_files)
+    side_files.check(side_files.paths)
     exported = export(Predictor(config, torch.device("cpu")), config.data, config.origin)
-    with ExitStack() as stack:
-        # Each is begun when it is written, so that an error names the right one. They appear together.
-        drafts = (stack.enter_context(replacing(path)) for path in paths)
-        next(drafts).write_bytes(exported.content)
-        next(drafts).write_text(json.dumps(exported.description, indent=2) + "\n", encoding="utf-8")
-        with next(drafts).open("wb") as file:
-            np.savez(file, allow_pickle=False, **exported.example)
+    write_export(exported, side_files)
     print(f"ONNX Runtime gives the forecast of predict to {exported.distance:.1g} of a meter's scale.")
-    print(f"Wrote {paths[0]}, the description of its inputs {paths[1]}, and the example {paths[2]}")
+    description, example = side_files.paths.values()
+    print(f"Wrote {output}, the description of its inputs {description}, and the example {example}")
     return 0

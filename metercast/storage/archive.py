@@ -9,32 +9,34 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import groupby
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.dataset
 import pyarrow.parquet
 from filelock import FileLock
 from scipy import sparse
 
-from metercast.datamodules.errors import InputError
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.panel.timegrid import describe_duration
 from metercast.datamodules.settings import absolute
-from metercast.storage.files import replacing
+from metercast.storage.files import is_stream, nearest_existing, replacing
 from metercast.storage.folders import LOCK_FILE
 from metercast.storage.issues import ForecastMetadata, IssuedForecast
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY, ISSUE_KEY = b"metercast.format_version", b"metercast.issue"
 SERIES_FOLDER, WEATHER_FOLDER = "_series", "_weather"
-FILES_PER_SCAN = 8
+LATER_COLUMNS = ("mean", "p_above")
+"""The figures that follow the status, and that a file may lack."""
+MADE_BY_THE_SYSTEM = ("lost+found", "Thumbs.db", "desktop.ini", "$RECYCLE.BIN", "System Volume Information")
 STAMP = "%Y%m%dT%H%M%S"
 ISSUE_FILE = re.compile(r"\d{8}T\d{6}-.+-[0-9a-f]{16}\.parquet")
-COLUMNS_FILE = re.compile(r"0-columns-\d+\.parquet")
+COLUMNS_FILE = re.compile(r"0-columns-\d+\.(parquet|schema)")
 SERIES_SCHEMA = pa.schema(
     {
         "series": pa.string(),
@@ -49,22 +51,30 @@ SERIES_SCHEMA = pa.schema(
 @dataclass(frozen=True)
 class Archive:
     path: Path
+    _damaged: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
+    """The files that the user has been warned of."""
 
     def check_usable(self, inputs: Sequence[str], outputs: Sequence[Path]) -> None:
         """Refuse a folder in which the archive would be mixed with other files."""
-        remedy, folder = "Give --archive a folder of its own.", self.path.resolve()
-        if (nearest := next(path for path in (folder, *folder.parents) if path.exists())).is_file():
-            raise InputError(f"--archive {self.path} cannot be a folder, as {nearest} is a file. {remedy}")
+        remedy, folder = Message("Give {option.archive} a folder of its own."), self.path.resolve()
+        if (nearest := nearest_existing(folder)).is_file():
+            raise InputError(f"The archive {self.path} cannot be a folder, as {nearest} is a file. " + remedy)
         if any(folder.is_relative_to(absolute(source)) for source in inputs):
             raise InputError(
-                f"--archive {self.path} lies among the data, and would be read as such. {remedy}"
+                f"The archive {self.path} lies among the data, and would be read as such. " + remedy
             )
         for output in outputs:
-            if output.resolve().is_relative_to(folder):
-                raise InputError(f"{output} lies within the archive. {remedy}")
-        for file in self.path.glob("[!._]*"):
-            if not ISSUE_FILE.fullmatch(file.name) and not COLUMNS_FILE.fullmatch(file.name):
-                raise InputError(f"{self.path} holds {file.name}, which is no part of an archive. {remedy}")
+            if not is_stream(output) and output.resolve().is_relative_to(folder):
+                raise InputError(f"{output} lies within the archive. " + remedy)
+        names = (file.name for file in self.path.glob("[!._]*") if file.name not in MADE_BY_THE_SYSTEM)
+        if strays := sorted(
+            name for name in names if not (ISSUE_FILE.fullmatch(name) or COLUMNS_FILE.fullmatch(name))
+        ):
+            problem = f"{self.path} holds {list_names(strays, 3)}, which is no part of an archive. "
+            if not self.names():
+                raise InputError(problem + remedy)
+            text = problem + "Move it out, or pandas cannot read the folder."
+            log_notes([Note("stray_file_in_archive", text, level="warning")])
 
     def names(self) -> list[str]:
         """Return the files of all issues, in the order of their origins."""
@@ -77,13 +87,15 @@ class Archive:
         first, last = (
             limit if time is None else f"{time:{STAMP}}" for time, limit in ((start, "0"), (stop, "A"))
         )
-        issues = [self._issue(name) for name in self.names() if first <= name < last]
+        issues = filter(None, (self._issue(name) for name in self.names() if first <= name < last))
         return sorted(issues, key=lambda issue: (issue.origin, issue.issued))
 
     def check_fits(self, resolution: pd.Timedelta, timezone: str | None, unit: str | None) -> None:
-        """Refuse forecasts that could not be scored together with those in the archive."""
-        names = self.names()
-        for held in map(self._issue, {*names[:1], *names[-1:]}):
+        """Refuse forecasts that could not be scored together with those in the archive.
+
+        Every issue has passed this check, so the latest stands for all, and for the unit the latest with one.
+        """
+        for held in filter(None, map(self._issue, reversed(self.names()))):
             if held.resolution != resolution:
                 theirs, ours = (
                     f"steps of {describe_duration(step)}" for step in (held.resolution, resolution)
@@ -92,14 +104,14 @@ class Archive:
                 theirs, ours = (
                     f"the zone {zone}" if zone else "no zone" for zone in (held.timezone, timezone)
                 )
-            elif held.unit and unit and held.unit != unit:
+            elif unit and not held.unit:
+                continue
+            elif unit and held.unit != unit:
                 theirs, ours = f"the unit {held.unit}", f"the unit {unit}"
             else:
-                continue
-            raise InputError(
-                f"The forecasts in {self.path} have {theirs}, but this one has {ours}. "
-                "Read the data alike, or choose another --archive."
-            )
+                return
+            problem = f"The forecasts in {self.path} have {theirs}, but this one has {ours}. "
+            raise InputError(problem + Message("Read the data alike, or choose another {option.archive}."))
 
     def add(self, forecast: IssuedForecast, weather: pa.Table | None = None) -> bool:
         """Add a forecast under a name that follows from its content. Return False if it is there already."""
@@ -108,10 +120,11 @@ class Archive:
         self.path.mkdir(parents=True, exist_ok=True)
         with FileLock(self.path / LOCK_FILE):
             self.check_fits(issue.resolution, issue.timezone, issue.unit)
-            if (self.path / issue.name).exists():
+            if (self.path / issue.name).exists() and self._issue(issue.name) and self._forecast(issue):
                 return False
-            for draft in self.path.rglob(".*.partial"):  # Only a writer that was killed can have left one.
-                draft.unlink()
+            for folder in (self.path, self.path / SERIES_FOLDER, self.path / WEATHER_FOLDER):
+                for draft in folder.glob(".*.partial"):  # Only a writer that was killed can have left one.
+                    draft.unlink()
             self._announce_columns(table.schema)
             _write(self.path / SERIES_FOLDER / issue.name, _series_table(forecast))
             if weather is not None:
@@ -120,60 +133,89 @@ class Archive:
         return True
 
     def read(self, issues: Sequence[ForecastMetadata]) -> Iterator[IssuedForecast]:
-        """Yield the figures of these issues, of which only a few are in memory at once."""
-        columns = {column for issue in issues for column in _figure_columns(issue)}
-        figures = self._scan(self.path, issues, pa.schema(dict.fromkeys(columns, pa.float32())))
-        for issue, table, facts in zip(issues, figures, self.series(issues), strict=True):
-            stacked = np.stack([table[column].to_numpy() for column in _figure_columns(issue)], axis=-1)
-            stacked = stacked.reshape(len(facts), issue.steps, -1)
-            lists = facts["members"].combine_chunks().drop_null()
-            rows, shape = lists.flatten().to_numpy(), (len(lists), len(facts) - len(lists))
-            members = sparse.csr_array((np.ones(len(rows)), rows, lists.offsets.to_numpy()), shape)
-            names, status = pd.Index(facts["series"].to_pandas()), facts["status"].to_numpy()
-            scale, backtest_mae = facts["scale"].to_numpy(), facts["backtest_mae"].to_numpy()
-            yield IssuedForecast(
-                issue, names, stacked[..., 0], stacked[..., 1:], status, members, scale, backtest_mae
-            )
+        """Yield the figures of these issues one at a time, except for those that turn out damaged."""
+        return filter(None, map(self._forecast, issues))
 
     def series(self, issues: Sequence[ForecastMetadata]) -> Iterator[pa.Table]:
-        """Yield each issue's row per meter and total. Only a total has `members`."""
-        return self._scan(self.path / SERIES_FOLDER, issues, SERIES_SCHEMA)
+        """Yield each issue's row per meter and total, or no rows if it is damaged. A total has `members`."""
+        for issue in issues:
+            table = SERIES_SCHEMA.empty_table()
+            with self._skipping_damage(file := self.path / SERIES_FOLDER / issue.name):
+                table = _read(file)
+            yield table
 
     def weather(self, issue: ForecastMetadata) -> pa.Table | None:
-        file = self.path / WEATHER_FOLDER / issue.name
-        with _refusing_damage(file):
-            return pyarrow.parquet.read_table(file) if file.exists() else None
+        with self._skipping_damage(file := self.path / WEATHER_FOLDER / issue.name):
+            return _read(file) if file.exists() else None
+        return None
 
-    def _issue(self, name: str) -> ForecastMetadata:
-        with _refusing_damage(self.path / name):
+    def _issue(self, name: str) -> ForecastMetadata | None:
+        with self._skipping_damage(self.path / name):
             stored = pyarrow.parquet.read_schema(self.path / name).metadata
             if int(stored[VERSION_KEY]) > FORMAT_VERSION:
                 raise InputError(f"{self.path} comes from a newer metercast. Upgrade it to use this archive.")
             return ForecastMetadata.of(json.loads(stored[ISSUE_KEY]) | {"name": name})
+        return None
 
-    def _scan(
-        self, folder: Path, issues: Sequence[ForecastMetadata], schema: pa.Schema
-    ) -> Iterator[pa.Table]:
-        """Scan some files at a time, as a scanner reads on however slow its consumer is."""
-        files = [str(folder / issue.name) for issue in issues]
-        for first in range(0, len(files), FILES_PER_SCAN):
-            with _refusing_damage(f"A file in {folder}"):
-                scanner = pyarrow.dataset.dataset(files[first : first + FILES_PER_SCAN], schema).scanner()
-                batches = list(scanner.scan_batches())
-            for _, tagged in groupby(batches, lambda batch: batch.fragment.path):
-                yield pa.Table.from_batches([batch.record_batch for batch in tagged])
+    def _forecast(self, issue: ForecastMetadata) -> IssuedForecast | None:
+        if not len(facts := next(self.series([issue]))):
+            return None
+        with self._skipping_damage(self.path / issue.name):
+            columns = _figure_columns(issue)
+            return _issued_forecast(issue, _read(self.path / issue.name, [*columns, *LATER_COLUMNS]), facts)
+        return None
 
     def _announce_columns(self, schema: pa.Schema) -> None:
-        """pandas takes the columns from the first file. So where models differ, an empty one has all."""
-        files = sorted(self.path.glob("[!._]*.parquet"))
-        known = pyarrow.parquet.read_schema(files[0]) if files else schema
+        """pandas takes the columns from the first file. So where files differ, an empty first one has all.
+
+        Its name does not end in .parquet, so that a program that reads `*.parquet` sees only the issues.
+        """
+        known = schema
+        for file in [*sorted(self.path.glob("0-columns-*")), *(self.path / name for name in self.names())]:
+            with self._skipping_damage(file):
+                known = pyarrow.parquet.read_schema(file)
+                break
         if known.names != schema.names:
-            columns = {field.name: field for field in (*schema, *known)}
+            columns = {column.name: column for column in (*schema, *known)}
             levels = sorted((name for name in columns if name[0] == "q"), key=lambda name: float(name[1:]))
-            names = [*known.names[: known.names.index("forecast") + 1], *levels, "status", "kind"]
-            file = self.path / f"0-columns-{9999 - len(names)}.parquet"
+            later = [name for name in LATER_COLUMNS if name in columns]
+            names = [*known.names[: known.names.index("forecast") + 1], *levels, "status", *later, "kind"]
+            file = self.path / f"0-columns-{9999 - len(names)}.schema"
             if not file.exists():
                 _write(file, pa.schema([columns[name] for name in names]).empty_table())
+
+    @contextmanager
+    def _skipping_damage(self, file: Path) -> Iterator[None]:
+        """Leave the block with a warning if the file cannot be read: one bad file must not stop a job."""
+        try:
+            yield
+        except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
+            if str(file) not in self._damaged:
+                self._damaged.add(str(file))
+                state = "cannot be opened" if isinstance(error, PermissionError) else "is damaged"
+                reason = str(error).partition("\n")[0].rstrip(".")
+                text = f"{file} {state}, and is left out ({reason}). Restore it, or move its issue out."
+                log_notes([Note("damaged_archive_file", text, level="warning")])
+
+
+def _issued_forecast(issue: ForecastMetadata, table: pa.Table, facts: pa.Table) -> IssuedForecast:
+    """Put an issue together from its figures and its row per series."""
+    figures = {name: table[name].to_numpy().reshape(len(facts), issue.steps) for name in table.column_names}
+    stacked = np.stack([figures[column] for column in _figure_columns(issue)], axis=-1)
+    lists = facts["members"].combine_chunks().drop_null()
+    rows, shape = lists.flatten().to_numpy(), (len(lists), len(facts) - len(lists))
+    return IssuedForecast(
+        issue,
+        names=pd.Index(facts["series"].to_pandas()),
+        values=stacked[..., 0],
+        quantiles=stacked[..., 1:],
+        status=facts["status"].to_numpy(),
+        members=sparse.csr_array((np.ones(len(rows)), rows, lists.offsets.to_numpy()), shape),
+        scale=facts["scale"].to_numpy(),
+        backtest_mae=facts["backtest_mae"].to_numpy(),
+        means=figures.get("mean"),
+        chances_above=figures.get("p_above"),
+    )
 
 
 def _figure_columns(issue: ForecastMetadata) -> list[str]:
@@ -204,6 +246,9 @@ def _forecast_table(forecast: IssuedForecast) -> pa.Table:
     for column, values in zip(_figure_columns(issue), figures.T, strict=True):
         columns[column] = pa.array(values, pa.float32(), from_pandas=True)
     columns["status"] = pa.array(forecast.status, pa.string()).take(rows)
+    for column, later in zip(LATER_COLUMNS, (forecast.means, forecast.chances_above), strict=True):
+        if later is not None:
+            columns[column] = pa.array(later.ravel(), pa.float32(), from_pandas=True)
     columns["kind"] = pa.array(["meter", "total"]).take((rows >= forecast.meters).astype(np.int8))
     return pa.table(columns)
 
@@ -214,18 +259,13 @@ def _series_table(forecast: IssuedForecast) -> pa.Table:
     return pa.table(columns, schema=SERIES_SCHEMA)
 
 
+def _read(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
+    """Read those of the columns that the file has."""
+    with pyarrow.parquet.ParquetFile(path, page_checksum_verification=True) as file:
+        return file.read(columns and [name for name in columns if name in file.schema_arrow.names])
+
+
 def _write(path: Path, table: pa.Table) -> None:
     table = table.replace_schema_metadata({**(table.schema.metadata or {}), VERSION_KEY: str(FORMAT_VERSION)})
     with replacing(path) as draft, draft.open("wb") as file:
-        pyarrow.parquet.write_table(table, file, compression="zstd")
-
-
-@contextmanager
-def _refusing_damage(file: object) -> Iterator[None]:
-    try:
-        yield
-    except PermissionError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        reason = str(error).partition("\n")[0].rstrip(".")
-        raise InputError(f"{file} is damaged ({reason}). Restore it, or move its issue out.") from None
+        pyarrow.parquet.write_table(table, file, compression="zstd", write_page_checksum=True)

@@ -5,17 +5,41 @@ import json
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TextIO
 
 from metercast.datamodules.errors import InputError, naming
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.readers.formats.documents import find_files
 from metercast.datamodules.settings import absolute
 
 TABLES = (".csv", ".parquet", ".txt")
 PICTURES = (".png", ".svg", ".pdf")
+OUTPUT = Setting("option.output")
+STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+
+
+def is_stream(path: Path) -> bool:
+    """Return whether a path names the standard output, a device or a pipe. Nothing can lie beside one."""
+    return str(path) in STANDARD_OUTPUT or path.parent == Path("/dev/fd") or _is_special(path)
+
+
+def summary_stream(output: Path | None) -> TextIO:
+    """Return where a command prints its summary, which must not get into a table on the standard output."""
+    return sys.stderr if str(output) in STANDARD_OUTPUT else sys.stdout
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield an open file that takes the place of `path` if the block succeeds, or the standard output."""
+    if str(path) in STANDARD_OUTPUT:
+        yield sys.stdout.buffer  # Opening it again would empty a file that the shell appends to.
+        sys.stdout.buffer.flush()
+    else:
+        with replacing(path) as draft, draft.open("wb") as file:
+            yield file
 
 
 @contextmanager
@@ -24,9 +48,9 @@ def replacing(path: Path) -> Iterator[Path]:
 
     A symbolic link stays one, and an earlier file passes on its permissions.
     """
-    if path.exists() and not path.is_file():
+    if _is_special(path):
         with naming(path):
-            yield path  # A device or a pipe, such as /dev/stdout, must not be replaced.
+            yield path  # A device or a pipe must not be replaced.
         return
     target = path.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -43,6 +67,10 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _is_special(path: Path) -> bool:
+    return path.exists() and not path.is_file()
 
 
 def _copy_permissions(source: Path, draft: Path) -> None:
@@ -69,23 +97,33 @@ def read_json(path: Path) -> Any:
 
 
 def check_output(
-    path: Path, inputs: list[str], flag: str = "--output", suffixes: tuple[str, ...] = TABLES
+    path: Path, inputs: Sequence[str], setting: Setting | str = OUTPUT, suffixes: tuple[str, ...] = TABLES
 ) -> None:
     """Refuse a useless or destructive output before the work starts."""
+
+    def refusal(problem: str) -> InputError:
+        return InputError(Message.of(setting, f" {path} {problem}"))
+
     kinds = " or ".join(suffixes[:2])
     with suppress(FileNotFoundError, NotADirectoryError):
         path.stat()  # It raises for links that form a loop, which `exists` would hide.
-    if path.is_dir():
-        raise InputError(f"{flag} {path} is a folder. Name a {kinds} file.")
-    if path.exists() and any(path.samefile(file) for source in inputs for file in find_files(source)):
-        raise InputError(f"{flag} {path} is also an input, and would be overwritten. Choose another name.")
+    if path.is_dir() or (str(path) == "-" and suffixes != TABLES):
+        raise refusal(f"is {'a folder' if path.is_dir() else 'no file'}. Name a {kinds} file.")
+    if path.is_file() and any(path.samefile(file) for source in inputs for file in find_files(source)):
+        raise refusal("is also an input, and would be overwritten. Choose another name.")
+    if is_stream(path):
+        return
     if path.suffix.lower() not in ("", *suffixes):
-        raise InputError(f"{flag} {path} must end in {kinds}.")
+        raise refusal(f"must end in {kinds}.")
     if suffixes == TABLES and any(path.resolve().is_relative_to(absolute(source)) for source in inputs):
-        raise InputError(f"{flag} {path} would be read as data next time. Choose another folder.")
-    nearest = next(parent for parent in path.resolve().parents if parent.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{flag} {path} cannot be written, as {nearest} is a file. Choose another folder.")
+        raise refusal("would be read as data next time. Choose another folder.")
+    if not (nearest := nearest_existing(path.resolve().parent)).is_dir():
+        raise refusal(f"cannot be written, as {nearest} is a file. Choose another folder.")
+
+
+def nearest_existing(path: Path) -> Path:
+    """Return the path itself if it exists, and else the nearest of its parents that does."""
+    return next(candidate for candidate in (path.resolve(), *path.resolve().parents) if candidate.exists())
 
 
 def write_tensors(content: Mapping[str, object], path: Path) -> None:

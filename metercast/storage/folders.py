@@ -7,10 +7,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting, Text
 from metercast.datamodules.settings import absolute
+from metercast.storage.files import OUTPUT, nearest_existing
 
 LOCK_FILE = ".lock"
-SECONDS_FOR_A_LOOK = 1
+LOCK_TIMEOUT_SECONDS = 1
 """How long to wait for a lock, as a process that only looks whether it is free holds it for a moment."""
 
 
@@ -19,49 +21,59 @@ class FolderInUse(InputError):
 
 
 @contextmanager
-def locked(folder: Path, flag: str) -> Iterator[None]:
+def locked(folder: Path, setting: Setting | str) -> Iterator[None]:
     """Keep other commands out of a folder. The system frees the lock when its holder is killed."""
     with ExitStack() as stack:
         try:
-            stack.enter_context(FileLock(folder / LOCK_FILE, timeout=SECONDS_FOR_A_LOOK))
+            stack.enter_context(FileLock(folder / LOCK_FILE, timeout=LOCK_TIMEOUT_SECONDS))
         except Timeout:
-            remedy = f"Wait for it, or choose another {flag}."
-            raise FolderInUse(f"Another command is writing to {folder}. {remedy}") from None
+            problem = f"Another command is writing to {folder}. Wait for it"
+            raise FolderInUse(or_choose_another(problem, setting)) from None
         yield
 
 
-def check_overwrites(files: Iterable[Path], inputs: Sequence[str], flag: str, are_ours: bool) -> None:
+def check_overwrites(
+    files: Iterable[Path], inputs: Sequence[str], setting: Setting | str, are_ours: bool
+) -> None:
     """Refuse to write over an input, and over any file unless the same command has left those there."""
     for file in filter(Path.exists, files):
-        remedy = f"Move or rename it, or choose another {flag}."
-        if is_among(file, inputs):
-            raise InputError(f"{file} is an input, and would be overwritten. {remedy}")
-        if not are_ours:
-            raise InputError(f"{file} exists already, and would be overwritten. {remedy}")
+        if (is_input := is_among(file, inputs)) or not are_ours:
+            problem = f"{file} {'is an input' if is_input else 'exists already'}, and would be overwritten."
+            raise InputError(or_choose_another(f"{problem} Move or rename it", setting))
 
 
 def check_results_folder(
     folder: Path, names: Sequence[str], inputs: Sequence[str], ours: tuple[str, str]
 ) -> None:
-    """Refuse an --output for these files. Earlier results are told by one of them, and by how it starts."""
-    nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
-    if not nearest.is_dir():
-        raise InputError(f"--output {folder} cannot be a folder, as {nearest} is a file. Choose another.")
+    """Refuse an output folder in which the files `names` would replace the user's.
+
+    `ours` is the name of one of them and the text that it starts with, which mark earlier results.
+    """
+    if not (nearest := nearest_existing(folder)).is_dir():
+        raise InputError(
+            Message.of(OUTPUT, f" {folder} cannot be a folder, as {nearest} is a file. Choose another.")
+        )
     if any(folder.resolve().is_relative_to(absolute(source)) for source in inputs):
-        raise InputError(f"--output {folder} would be read as data next time. Choose another folder.")
+        raise InputError(
+            Message.of(OUTPUT, f" {folder} would be read as data next time. Choose another folder.")
+        )
     are_ours = starts_with(folder / ours[0], ours[1])
-    check_overwrites([folder / name for name in names], inputs, "--output", are_ours)
+    check_overwrites([folder / name for name in names], inputs, OUTPUT, are_ours)
 
 
-def check_removable(folder: Path, inputs: Sequence[str], flag: str, is_ours: bool) -> None:
+def check_removable(folder: Path, inputs: Sequence[str], setting: Setting | str, is_ours: bool) -> None:
     """Refuse a folder that the command may have to delete, if it holds anything of the user's."""
     for source in inputs:
         if Path(absolute(source)).is_relative_to(folder.resolve()):
             raise InputError(f"{source} is an input, but {folder} may be replaced. Copy it elsewhere.")
     if not is_ours and folder.exists() and (folder.is_file() or any(folder.iterdir())):
-        raise InputError(
-            f"{folder} exists already, and would be replaced. Move it, or choose another {flag}."
-        )
+        problem = f"{folder} exists already, and would be replaced. Move it"
+        raise InputError(or_choose_another(problem, setting))
+
+
+def or_choose_another(remedy: Text, setting: Setting | str) -> Message:
+    """End a remedy with the other way out, which is to change a setting."""
+    return Message.of(remedy, ", or choose another ", setting, ".")
 
 
 def is_among(file: Path, inputs: Sequence[str]) -> bool:

@@ -1,22 +1,85 @@
-"""The tables that `predict` and `test --output` write."""
+"""The tables that `predict` and `test` write: the output, and the side files that belong to it."""
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from metercast.datamodules import ranks
+from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.tables import quantile_columns
-from metercast.storage.tables import name_column, table_writer, time_column
+from metercast.storage.files import check_output, is_stream
+from metercast.storage.side_files import SideFiles
+from metercast.storage.tables import name_column, read_columns, table_writer, time_column, write_tables
+
+FORECAST_HEADER = r"series,origin,timestamp,(actual,)?forecast\b.*"
+SIDE_HEADERS = {
+    "totals": r"group,origin,timestamp,(actual,)?forecast(,q[\d.e-]+|,meters|,missing|,not_ok|,mean|,p_above)*",
+    "notes": r"series,status,reason",
+    "daily": r"series,day,energy,peak,peak_time,.*kind",
+    "monthly": r"series,month,energy,peak,peak_time,.*kind",
+}
+"""The kinds of side file, each with a pattern of its columns."""
+ON_REQUEST = ("daily", "monthly")
 
 
 def beside(output: Path, kind: str) -> Path:
-    """Return where the totals, the notes or the daily figures go."""
-    return output.with_name(f"{output.stem}.{kind}{output.suffix}")
+    """Return the path of a side file, such as forecast.notes.csv."""
+    return output.with_name(f"{output.stem}.{kind}{output.suffix or '.csv'}")
+
+
+def check_forecast_output(output: Path, inputs: Sequence[str], kinds: Collection[str] = ()) -> None:
+    """Refuse an output, or one of these kinds of side file, before the work starts."""
+    check_output(output, inputs)
+    if not is_stream(output):
+        _side_files(output, inputs).check(kinds)
+    elif asked := [kind for kind in kinds if kind in ON_REQUEST]:
+        problem = "The {kind} figures go in a second file, which cannot lie beside {output}. "
+        raise InputError(Message(problem + "Give {option.output} a file.", kind=asked[0], output=output))
+
+
+def write_forecast(
+    output: Path, inputs: Sequence[str], table: pd.DataFrame, sides: Mapping[str, pd.DataFrame | None]
+) -> dict[str, Path]:
+    """Write a forecast and the side tables that have rows. Return the paths of those, by their kind."""
+    filled = {kind: side for kind, side in sides.items() if side is not None and len(side)}
+    with writing_beside(output, inputs, filled) as paths:
+        write_tables({output: table} | {path: filled[kind] for kind, path in paths.items()})
+    return paths
+
+
+@contextmanager
+def writing_beside(output: Path, inputs: Sequence[str], kinds: Collection[str]) -> Iterator[dict[str, Path]]:
+    """Yield the paths of these kinds of side file. When the block has succeeded, no earlier one is left."""
+    check_forecast_output(output, inputs, kinds)
+    if is_stream(output):
+        if "totals" in kinds:
+            text = Message("The totals are not written, as {option.output} is no file.")
+            log_notes([Note("totals_not_written", text, level="warning")])
+        yield {}
+    elif ranks.is_first():
+        with _side_files(output, inputs).updating(kinds):
+            yield {kind: beside(output, kind) for kind in kinds}
+    else:
+        yield {}
+
+
+def _side_files(output: Path, inputs: Sequence[str]) -> SideFiles:
+    def has_header(path: Path, pattern: str) -> bool:
+        return bool(re.fullmatch(pattern, ",".join(read_columns(path))))
+
+    def looks_written(kind: str) -> bool:
+        return has_header(output, FORECAST_HEADER) and has_header(beside(output, kind), SIDE_HEADERS[kind])
+
+    return SideFiles(output, {kind: beside(output, kind) for kind in SIDE_HEADERS}, inputs, looks_written)
 
 
 @contextmanager

@@ -32,6 +32,8 @@ class ForecastMetadata:
     """How the readings were read, and how the forecast was timed."""
     backtest: dict[str, Any] | None
     """The test scores of the model's run, with the `week` rule's beside them."""
+    plan: dict[str, Any] | None = None
+    """The read plan of the readings. Files of version 1 have none."""
 
     @property
     def grid(self) -> TimeGrid:
@@ -70,6 +72,10 @@ class IssuedForecast:
     scale: np.ndarray
     """Each meter's deviation in the model's training, or NaN."""
     backtest_mae: np.ndarray
+    means: np.ndarray | None = None
+    """[rows, steps]. Files of version 1 have none."""
+    chances_above: np.ndarray | None = None
+    """[rows, steps]: the chance of exceeding a limit, if one was given."""
 
     @property
     def meters(self) -> int:

@@ -11,14 +11,22 @@ from typing import Any, TypeAlias
 import yaml
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.settings import Frame
 from metercast.lightning_modules.migrations import CONFIG_VERSION
 from metercast.storage.files import read_json, replacing, write_text
-from metercast.storage.folders import LOCK_FILE, FolderInUse, check_overwrites, locked, starts_with
+from metercast.storage.folders import (
+    LOCK_FILE,
+    FolderInUse,
+    check_overwrites,
+    locked,
+    or_choose_another,
+    starts_with,
+)
 
 RUNS = Path("runs")
 PARTS = ("validation", "test")
-FOLDER_FLAG = "--trainer.default_root_dir"
+FOLDER_FLAG = Setting("trainer.default_root_dir")
 RESULTS = ("metrics.json", "per_series.csv", "errors.parquet", "report.html")
 RunMetrics: TypeAlias = dict[str, Any]
 """The content of metrics.json: the scores of each of the PARTS, the cost, and further figures by part."""
@@ -35,7 +43,9 @@ class RunFolder:
         """Return the given folder, or a new one that is not created yet."""
         if given is not None:
             if Path(given).is_file():
-                raise InputError(f"{given} is a file. Give {FOLDER_FLAG} a folder.")
+                raise InputError(
+                    Message("{given} is a file. Give {trainer.default_root_dir} a folder.", given=given)
+                )
             return cls(Path(given))
         # The microseconds keep commands apart that start together.
         return cls.numbered(RUNS / f"{datetime.now():%Y%m%d-%H%M%S-%f}-{label}")
@@ -99,19 +109,19 @@ class RunFolder:
     def metrics(self) -> RunMetrics:
         return read_json(self.path / "metrics.json")
 
-    def refuse_if_used(self, flag: str = FOLDER_FLAG) -> None:
+    def refuse_if_used(self, setting: Setting | str = FOLDER_FLAG) -> None:
         if (self.path / LOCK_FILE).exists():
-            with locked(self.path, flag):
+            with locked(self.path, setting):
                 pass
-        self.refuse_earlier_run(flag)
+        self.refuse_earlier_run(setting)
 
-    def refuse_earlier_run(self, flag: str = FOLDER_FLAG) -> None:
+    def refuse_earlier_run(self, setting: Setting | str = FOLDER_FLAG) -> None:
         if self.holds_a_model or self.finished:
-            command = f"`metercast fit --ckpt_path {self.last}`"
-            resume = "" if self.finished else f"It did not finish, and {command} resumes it. "
-            raise FolderInUse(
-                f"{self.path} already holds a run. {resume}Delete it, or choose another {flag}."
-            )
+            problem = Message.of(f"{self.path} already holds a run. ")
+            if not self.finished:
+                resume = "It did not finish, and {command.fit} with {option.ckpt_path:{last}} resumes it. "
+                problem += Message(resume, last=self.last)
+            raise FolderInUse(or_choose_another(problem + "Delete it", setting))
 
     def check_overwrites(self, files: Sequence[Path], inputs: Sequence[str]) -> None:
         """Refuse to write these files over an input, or in a folder that no earlier run has written."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from metercast.datamodules.messages import as_flag
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.windows.windowed import WindowedData
@@ -51,7 +52,10 @@ def collect_metrics(
         for kind, figures in seen_and_unseen(parts["test"].scores, data).items():
             content[f"test_{kind}"] = figures
     content |= {key: figures for key, figures in extras.items() if figures}
-    content["data"] = {"unit": data.panel.unit, "repairs": list(data.panel.repairs)}
+    content["data"] = {
+        "unit": data.panel.unit,
+        "repairs": [note.worded(as_flag) for note in data.panel.notes],
+    }
     if labels := model.result_labels(list(parts)):
         content["labels"] = list(labels)
     return content

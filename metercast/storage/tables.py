@@ -1,7 +1,7 @@
 """Output tables, as CSV or Parquet by the file's suffix, written in chunks."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -10,8 +10,9 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from metercast.datamodules.readers.formulas import escape_formula
-from metercast.storage.files import replacing, write_text
+from metercast.storage.files import write_text, writing
 
+LONGEST_HEADER = 2**16
 Append = Callable[[Sequence[pa.Array]], None]
 
 
@@ -30,7 +31,7 @@ def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> I
     """Yield a function that appends rows. The file appears only when the block succeeds."""
     needs_quotes = any(mark in name for name in series for mark in ',"\r\n')
     writer: pyarrow.parquet.ParquetWriter | None = None
-    with replacing(path) as draft, draft.open("wb") as file:
+    with writing(path) as file:
 
         def append(arrays: Sequence[pa.Array]) -> None:
             nonlocal writer
@@ -42,6 +43,7 @@ def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> I
                 quoting = "needed" if needs_quotes else "none"
                 options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
                 pyarrow.csv.write_csv(table, file, options)
+            file.flush()  # A full disk must show before any of several tables takes its place.
 
         if not _is_parquet(path):
             file.write((",".join(columns) + "\n").encode())
@@ -53,7 +55,31 @@ def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> I
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    """Write a table of texts, times and figures. Each distinct text or time is formatted once."""
+    """Write a table of texts, times and figures."""
+    write_tables({path: table})
+
+
+def write_tables(tables: Mapping[Path, pd.DataFrame]) -> None:
+    """Write several tables, of which none appears before all are written."""
+    with ExitStack() as files:
+        for path, table in tables.items():
+            columns, texts = _formatted(table, path)
+            files.enter_context(table_writer(path, list(table), texts))(columns)
+
+
+def read_columns(path: Path) -> list[str]:
+    """Return the columns of a table as `table_writer` writes it, and none for a file that is no such."""
+    try:
+        if _is_parquet(path):
+            return list(pyarrow.parquet.read_schema(path).names)
+        with path.open("rb") as file:
+            return file.readline(LONGEST_HEADER).decode().removesuffix("\n").split(",")
+    except (OSError, ValueError):
+        return []
+
+
+def _formatted(table: pd.DataFrame, path: Path) -> tuple[list[pa.Array], list[str]]:
+    """Return the columns as they are written, and the texts in them. Each is formatted only once."""
     columns, texts = [], []
     for _, cells in table.items():
         if pd.api.types.is_numeric_dtype(cells):
@@ -66,8 +92,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
             formatted = name_column(list(distinct), path)
             texts += list(distinct)
         columns.append(formatted.take(pa.array(positions, mask=positions < 0)))
-    with table_writer(path, list(table), texts) as append:
-        append(columns)
+    return columns, texts
 
 
 def write_frame(path: Path, frame: pd.DataFrame) -> None:
