@@ -4,7 +4,7 @@ import importlib.util
 import io
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stderr
 from dataclasses import dataclass
 
@@ -13,19 +13,24 @@ import torch
 from torch import Tensor
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import log
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import Request
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.export.description import describe
+from metercast.export.example import invented_inputs
 from metercast.export.graph import Graph
 from metercast.forecasting.predictor import Predictor
 from metercast.lightning_modules.forecaster import Forecaster
 
 TOLERANCE = 1e-4
 """How far ONNX Runtime may be from `predict`, as a share of a meter's scale."""
-EXAMPLE_WINDOWS = 256
+CHECKED_WINDOWS = 256
 OUTPUTS = ("forecast", "quantiles")
+Arrays = dict[str, np.ndarray]
+Run = Callable[[Mapping[str, Tensor]], tuple[Arrays, Arrays]]
+"""Returns those of the inputs that the ONNX file takes, and what ONNX Runtime makes of them."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Exported:
     content: bytes
     description: Mapping[str, object]
     example: Mapping[str, np.ndarray]
-    """Real inputs, with their outputs."""
+    """Invented inputs, with their outputs."""
     distance: float
 
 
@@ -47,25 +52,29 @@ def export(predictor: Predictor, settings: DataSettings, origin: str | None) -> 
     request = Request(origin, inside=needs_future)
     data = predictor.open(predictor.read(settings, request), settings, request)
     graph = Graph(model, data).eval()
-    example, expected, scale = _example(model, graph, data)
+    real, expected, scale = _predicted(model, graph, data)
     log.info(f"Exporting {name}")
-    content, inputs, outputs = _export(name, graph, example)
-    if (distance := _distance(outputs, expected, scale)) > TOLERANCE:
+    invented = invented_inputs(graph, real, data.calendar_features)
+    content, run = _export(name, graph, invented)
+    if (distance := _distance(run(real)[1], expected, scale)) > TOLERANCE:
         raise _not_exportable(name, f"ONNX Runtime's forecasts differ by {distance:.1g} of a meter's scale")
+    inputs, outputs = run(invented)
     return Exported(content, describe(graph, data, name, inputs, outputs), inputs | outputs, distance)
 
 
 def _not_exportable(name: str, reason: str) -> InputError:
-    remedy = "Use `metercast predict`, or export the default model."
-    return InputError(f"This {name} cannot be exported: {reason}. {remedy}")
+    remedy = Message("Use {command.predict}, or export the default model.")
+    return InputError(f"This {name} cannot be exported: {reason}. " + remedy)
 
 
 @torch.no_grad()
-def _example(model: Forecaster, graph: Graph, data: WindowedData) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+def _predicted(
+    model: Forecaster, graph: Graph, data: WindowedData
+) -> tuple[dict[str, Tensor], Tensor, Tensor]:
     """Return some of `predict`'s inputs, its forecasts with their quantiles, and the meters' scales."""
     inputs, expected, scales = [], [], list[Tensor]()
     for located in data.predict_dataloader().alone():
-        if sum(map(len, scales)) >= EXAMPLE_WINDOWS:
+        if sum(map(len, scales)) >= CHECKED_WINDOWS:
             break
         if located and located.model is not None:
             forecast = model.forecast(located)
@@ -74,16 +83,14 @@ def _example(model: Forecaster, graph: Graph, data: WindowedData) -> tuple[dict[
             expected.append(outputs.masked_fill(forecast.by_rule[..., None, None], torch.nan))
             scales.append(located.batch.scale[..., None])
     if not torch.cat(expected).isfinite().any():
-        problem = "No meter has readings in its last lookback to check the export on"
-        raise InputError(f"{problem}. Choose an --origin.")
-    example = {key: torch.cat([batch[key] for batch in inputs]) for key in inputs[0]}
-    return example, torch.cat(expected), torch.cat(scales)
+        problem = "No meter has readings in its last lookback to check the export on. "
+        raise InputError(problem + Message("Choose another {option.origin}."))
+    joined = {key: torch.cat([batch[key] for batch in inputs]) for key in inputs[0]}
+    return joined, torch.cat(expected), torch.cat(scales)
 
 
-def _export(
-    name: str, graph: Graph, example: dict[str, Tensor]
-) -> tuple[bytes, dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Return the file's content, the inputs that it takes, and what ONNX Runtime makes of them."""
+def _export(name: str, graph: Graph, example: dict[str, Tensor]) -> tuple[bytes, Run]:
+    """Return the file's content, and a function that runs it."""
     import onnxruntime
 
     # Traced at another size than it is checked at, and never at 1, which the tracer would take for fixed.
@@ -108,8 +115,13 @@ def _export(
             node.metadata_props.clear()  # Stack traces, with the paths of this installation.
         content = program.model_proto.SerializeToString()
         session = onnxruntime.InferenceSession(content, settings, providers=["CPUExecutionProvider"])
-        inputs = {taken.name: example[taken.name].numpy() for taken in session.get_inputs()}
-        return content, inputs, dict(zip(names, session.run(None, inputs), strict=True))
+
+        def run(given: Mapping[str, Tensor]) -> tuple[Arrays, Arrays]:
+            inputs = {taken.name: given[taken.name].numpy() for taken in session.get_inputs()}
+            return inputs, dict(zip(names, session.run(None, inputs), strict=True))
+
+        run(example)  # Some graphs fail only when they run.
+        return content, run
     except Exception as error:  # The exporter and the runtime share no narrower kind.
         cause = str(error.__cause__ or error).strip().partition("\n")[0][:120].rstrip(". ")
         raise _not_exportable(name, f"ONNX cannot express its network ({cause})") from None

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from metercast.datamodules.batch import Batch
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.calendar import CONTEXTUAL, FEATURES
+from metercast.datamodules.windows.lookback_scale import filled_before_first_reading, offset_and_scale
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.datamodules.windows.windows import IndexedBatch
 from metercast.lightning_modules.forecaster import Forecaster
@@ -36,7 +38,7 @@ class Graph(nn.Module):
         if not 0 < len(groups) <= MOST_NETWORKS:
             raise InputError(
                 f"The checkpoint has {len(groups)} trained networks for these data, and one file holds 1 to "
-                f"{MOST_NETWORKS}. Choose meters with --data.series, or export a global model."
+                f"{MOST_NETWORKS}. " + Message("Choose meters with {data.series}, or export a global model.")
             )
         self.networks = nn.ModuleList(model.networks[group.model or 0] for group in groups)
         self.rows = np.concatenate([group.rows for group in groups])
@@ -79,14 +81,8 @@ class Graph(nn.Module):
         lead: Tensor,
     ) -> tuple[Tensor, ...]:
         meter = torch.where((meter < 0) | (meter >= len(self.rows)), len(self.rows), meter)
-        known = ~load.isnan()
-        known_mean = torch.where(known, load, 0).sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
-        load = torch.where(known, load, known_mean)
-        window_mean = load.mean(dim=-1, keepdim=True)
-        window_deviation = (load - window_mean).square().mean(dim=-1, keepdim=True).sqrt()
-        unscaled = self.deviation[meter].isnan()
-        offset = torch.where(unscaled, window_mean, self.mean[meter])
-        scale = torch.where(unscaled, window_deviation, self.deviation[meter])
+        load = filled_before_first_reading(load)
+        offset, scale = offset_and_scale(load, self.mean[meter], self.deviation[meter])
         target = load.new_zeros(load.shape[0], load.shape[1], future_covariates.shape[1])
         batch = Batch(
             past_load=_or_zero((load - offset) / scale),

@@ -10,6 +10,7 @@ import numpy as np
 from metercast.datamodules.covariates.checks import covariate_norms
 from metercast.datamodules.covariates.names import find_name
 from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
 from metercast.datamodules.screening.findings import Finding
@@ -38,7 +39,8 @@ class Change:
 def parse_changes(text: str | None) -> list[Change]:
     if text is not None and (not text or CHANGE.sub("", text)):
         example = "temperature+5, or like 'temperature-3,wind*2,cloud=0'"
-        raise InputError(f"--what_if '{text}' is no change of a covariate. Write it like {example}.")
+        problem = Message("{option.what_if} '{text}' is no change of a covariate. ", text=text)
+        raise InputError(problem + f"Write it like {example}.")
     return [Change(name, operator, float(amount)) for name, operator, amount in CHANGE.findall(text or "")]
 
 
@@ -71,7 +73,7 @@ def with_covariates(panel: Panel, changed: Sequence[Covariate]) -> Panel:
 
 def suppose(model: Forecaster, changes: Sequence[Change]) -> tuple[Forecaster, list[Finding], list[str]]:
     """Return the model under these changes, what leaves the range that it has seen, and what was changed."""
-    data, covariates, remarks = model.windowed_data, covariates_as_read(model), []
+    data, covariates, notes = model.windowed_data, covariates_as_read(model), []
     cutoff, end = int(data.wanted.cutoffs[0]), int(data.wanted.origins[0] + data.wanted.lengths[0])
     changed, degrees = dict[str, Covariate](), temperature_units(data)
     for change in changes:
@@ -82,32 +84,36 @@ def suppose(model: Forecaster, changes: Sequence[Change]) -> tuple[Forecaster, l
             changed[name] = replace(covariates[name], values=values)
         unit = degrees.get(names[0]) or covariates[names[0]].measure.unit
         amount = f"{change.operator} {change.amount:g}{f' {unit}' if unit and change.operator != '*' else ''}"
-        remarks.append(f"What if: {list_names(names, 4)} {amount}, from {data.panel.grid.label(cutoff)} on.")
+        text = f"What if: {list_names(names, 4)} {amount}, from {data.panel.grid.label(cutoff)} on."
+        notes.append(text)
     panel, findings = with_covariates(data.panel, list(changed.values())), []
     for norm in covariate_norms(panel, data.preparation):
         values, low, high = norm.covariate.values[:, cutoff:end], norm.climate.low, norm.climate.high
         outside = (values < low) | (values > high)
         if norm.covariate.name in changed and outside.any():
             extreme = values[outside][np.abs(values[outside] - (low + high) / 2).argmax()]
-            reason = (
-                f"--what_if takes {norm.covariate.name} to {extreme:.4g}, outside the range that the model "
+            reason = Message("{option.what_if} ") + (
+                f"takes {norm.covariate.name} to {extreme:.4g}, outside the range that the model "
                 f"has seen, {low:.4g} to {high:.4g}. The forecast there is a guess."
             )
             rows = np.flatnonzero(np.broadcast_to(outside.any(axis=1), len(panel.series)))
             findings.append(Finding(rows, "suspect", reason))
-    return on_other_data(model, panel), findings, remarks
+    return on_other_data(model, panel), findings, notes
 
 
 def _names_for(change: Change, model: Forecaster, covariates: dict[str, Covariate]) -> list[str]:
     known = [name for name, covariate in covariates.items() if covariate.known_ahead]
     if not known or model.reads_covariates != "all":
         raise InputError(
-            f"--what_if has nothing to change, as this {type(model).__name__} reads no covariate over the "
-            "horizon. Give --data.covariates to a model that does, in `metercast fit` too."
+            Message(
+                "{option.what_if} has nothing to change, as this {name} reads no covariate over the "
+                "horizon. Give {data.covariates} to a model that does, in {command.fit} too.",
+                name=type(model).__name__,
+            )
         )
     if name := find_name(change.name, known):
         return [name]
     if change.name.lower() == EVERY_TEMPERATURE and (names := list(temperature_units(model.windowed_data))):
         return names
-    problem = f"--what_if names '{change.name}', which the model does not read over the horizon."
-    raise InputError(f"{problem} {suggest(change.name, known)}")
+    problem = f" names '{change.name}', which the model does not read over the horizon. "
+    raise InputError(Message("{option.what_if}") + problem + suggest(change.name, known))

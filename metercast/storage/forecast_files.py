@@ -22,7 +22,7 @@ from metercast.storage.tables import name_column, read_columns, table_writer, ti
 
 FORECAST_HEADER = r"series,origin,timestamp,(actual,)?forecast\b.*"
 SIDE_HEADERS = {
-    "totals": r"group,origin,timestamp,(actual,)?forecast(,q[\d.e-]+|,meters|,missing|,not_ok|,mean|,p_above)*",
+    "totals": r"group,origin,timestamp,(actual,)?forecast(,q[\d.e-]+)*(,meters,missing,not_ok.*)?",
     "notes": r"series,status,reason",
     "daily": r"series,day,energy,peak,peak_time,.*kind",
     "monthly": r"series,month,energy,peak,peak_time,.*kind",

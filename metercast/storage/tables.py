@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from io import BytesIO
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 import pyarrow as pa
@@ -29,29 +31,36 @@ def name_column(names: Sequence[str], path: Path) -> pa.Array:
 @contextmanager
 def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> Iterator[Append]:
     """Yield a function that appends rows. The file appears only when the block succeeds."""
+    with writing(path) as file, _appending(file, path, columns, series) as append:
+        yield append
+
+
+@contextmanager
+def _appending(
+    file: IO[bytes], path: Path, columns: Sequence[str], series: Sequence[str]
+) -> Iterator[Append]:
     needs_quotes = any(mark in name for name in series for mark in ',"\r\n')
     writer: pyarrow.parquet.ParquetWriter | None = None
-    with writing(path) as file:
 
-        def append(arrays: Sequence[pa.Array]) -> None:
-            nonlocal writer
-            table = pa.table(list(arrays), names=list(columns))
-            if _is_parquet(path):
-                writer = writer or pyarrow.parquet.ParquetWriter(file, table.schema)
-                writer.write_table(table)
-            else:
-                quoting = "needed" if needs_quotes else "none"
-                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
-                pyarrow.csv.write_csv(table, file, options)
-            file.flush()  # A full disk must show before any of several tables takes its place.
+    def append(arrays: Sequence[pa.Array]) -> None:
+        nonlocal writer
+        table = pa.table(list(arrays), names=list(columns))
+        if _is_parquet(path):
+            writer = writer or pyarrow.parquet.ParquetWriter(file, table.schema)
+            writer.write_table(table)
+        else:
+            quoting = "needed" if needs_quotes else "none"
+            options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+            pyarrow.csv.write_csv(table, file, options)
+        file.flush()  # A full disk must show before any of several tables takes its place.
 
-        if not _is_parquet(path):
-            file.write((",".join(columns) + "\n").encode())
-        try:
-            yield append
-        finally:
-            if writer:
-                writer.close()
+    if not _is_parquet(path):
+        file.write((",".join(columns) + "\n").encode())
+    try:
+        yield append
+    finally:
+        if writer:
+            writer.close()
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
@@ -65,6 +74,15 @@ def write_tables(tables: Mapping[Path, pd.DataFrame]) -> None:
         for path, table in tables.items():
             columns, texts = _formatted(table, path)
             files.enter_context(table_writer(path, list(table), texts))(columns)
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """Return what `write_table` would write to a CSV file."""
+    file, path = BytesIO(), Path("table.csv")
+    columns, texts = _formatted(table, path)
+    with _appending(file, path, list(table), texts) as append:
+        append(columns)
+    return file.getvalue()
 
 
 def read_columns(path: Path) -> list[str]:

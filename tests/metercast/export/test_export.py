@@ -18,7 +18,7 @@ def exported(metercast, run):
 
 def inputs_by_the_description(description, frame, origin, names):
     """As a user's own program would make them, without metercast."""
-    shapes = {each["name"]: each for each in description["inputs"]}
+    shapes = {entry["name"]: entry for entry in description["inputs"]}
     lookback, horizon = shapes["load"]["shape"][2], shapes["future_covariates"]["shape"][1]
     rows = frame.iloc[origin - lookback : origin + horizon]
     times, columns = rows.index, dict(rows.items())
@@ -42,14 +42,14 @@ def inputs_by_the_description(description, frame, origin, names):
         "lead": 0,
     }
     load = rows[names].to_numpy().T[:, None, :lookback]
-    inputs = {name: np.stack([each] * len(names)) for name, each in shared.items()} | {
+    inputs = {name: np.stack([entry] * len(names)) for name, entry in shared.items()} | {
         "load": load,
         "observed": load == load,
     }
     inputs["meter"] = np.array(
         [description["meters"].index(name) if name in description["meters"] else -1 for name in names]
     )
-    return {name: inputs[name].astype(each["dtype"]) for name, each in shapes.items()}
+    return {name: inputs[name].astype(entry["dtype"]) for name, entry in shapes.items()}
 
 
 @pytest.mark.parametrize(
@@ -70,6 +70,11 @@ def test_onnx_runtime_gives_predicts_forecast_from_real_units(metercast, fleet, 
     run = metercast.fit(frame, *flags, "--data.strategy", strategy, model=model)
     session, description = exported(metercast, run)
     assert str(Path(__file__).parents[3]).encode() not in Path("model.onnx").read_bytes()
+    example = np.load("model.onnx.example.npz")
+    for name in ("load", "past_covariates", "future_covariates"):
+        assert np.isin(example[name], frame.to_numpy(np.float32)).mean() < 0.01
+    assert example["past_covariates"][..., -2:].std(axis=1).max() < 1e-3
+    assert np.isfinite(example["quantiles"]).all()
     frame["new"] = frame["b"] * 3 + 50
     expected = metercast.predict(run, "--origin", frame.index[900], data=frame).set_index("series")
     for names in (["c", "a", "new", "b"], ["b"]):
@@ -104,8 +109,19 @@ def test_every_model_is_exported_or_says_why_not(metercast, fleet, number, model
         return
     session, description = exported(metercast, run)
     example = np.load("model.onnx.example.npz")
-    (forecast,) = session.run(None, {each["name"]: example[each["name"]] for each in description["inputs"]})
-    np.testing.assert_allclose(forecast.ravel(), metercast.predict(run)["forecast"], rtol=1e-4)
+    (forecast,) = session.run(
+        None, {entry["name"]: example[entry["name"]] for entry in description["inputs"]}
+    )
+    assert np.isfinite(forecast).all()
+    np.testing.assert_allclose(forecast, example["forecast"], rtol=1e-4)
+
+
+def test_a_file_of_the_users_beside_the_model_is_kept(metercast, fleet):
+    run = metercast.fit(fleet, model="Persistence")
+    Path("model.onnx.json").write_text('{"mine": 1}')
+    refusal = metercast.refuses("export", "--ckpt_path", run.best, "--output", "model.onnx")
+    assert "model.onnx.json is not as metercast wrote it" in refusal
+    assert [file.read_text() for file in Path().glob("model.onnx*")] == ['{"mine": 1}']
 
 
 def test_what_cannot_be_exported_says_so(metercast, fleet, tiny_chronos):

@@ -165,24 +165,67 @@ def test_a_folder_that_is_not_its_own_is_refused(metercast, known, archive, outp
     assert expected in metercast.refuses("predict", *flags)
 
 
-def test_a_damaged_or_newer_archive_is_named(metercast, known, known_archive, monkeypatch):
-    shutil.copytree(known_archive, "archive")
-    flags = [
-        "--archive",
-        "archive",
-        "--data.path",
-        metercast.save(known.load["2024-03-01":]),
-        "--output",
-        "out",
-    ]
-    first = Archive(Path("archive")).names()[0]
-    Path("archive/_series", first).unlink()
-    assert first in metercast.refuses("monitor", *flags)
-    Path("archive", first).write_bytes(b"PAR1")
-    assert f"{first} is damaged" in metercast.refuses("monitor", *flags)
-    Path("archive", first).unlink()
+def test_a_unit_cannot_change_behind_forecasts_without_one(tmp_path, known_archive):
+    source, archive = Archive(known_archive), Archive(tmp_path / "archive")
+    *earlier, last = source.read(source.issues()[:4])
+    for forecast, unit in zip(earlier, (None, "kW", None), strict=True):
+        archive.add(replace(forecast, issue=replace(forecast.issue, unit=unit)))
+    with pytest.raises(library.InputError, match="have the unit kW, but this one has the unit MW"):
+        archive.add(replace(last, issue=replace(last.issue, unit="MW")))
+
+
+def test_damaged_and_stray_files_stop_no_morning(metercast, known, known_archive):
+    archive = Archive(Path(shutil.copytree(known_archive, "archive")))
+    names = archive.names()
+    Path("archive/lost+found").mkdir(), Path("archive/README.txt").touch()
+    Path("archive", names[0]).write_bytes(b""), Path("archive", names[-1]).write_bytes(b"PAR1")
+    Path("archive/_series", names[-3]).unlink()
+    column = pyarrow.parquet.read_metadata(f"archive/{names[-4]}").row_group(0).column(5)
+    with Path("archive", names[-4]).open("r+b") as file:
+        file.seek(column.dictionary_page_offset + 100), file.write(b"rotten")
+    flags = ["--ckpt_path", known.checkpoint, "--day", "2024-04-08", "--output", "f.csv"]
+    result = metercast.ok("predict", *flags, "--archive", "archive")
+    assert "Added the forecast" in result.out
+    assert [result.err.count(f"{names[at]} is damaged") for at in (0, -1, -3, -4)] == [1] * 4
+    assert "README.txt" in result.err
+    assert "lost+found" not in result.err
+    flags = ["--archive", "archive", "--data.path", metercast.save(known.load["2024-03-01":])]
+    assert f"{names[0]} is damaged" in metercast.ok("monitor", *flags, "--output", "out").err
+
+
+def test_a_forecast_that_is_made_again_mends_its_damaged_file(tmp_path, known_archive):
+    source, archive = Archive(known_archive), Archive(tmp_path / "archive")
+    (forecast,) = source.read(source.issues()[:1])
+    archive.add(forecast)
+    (archive.path / archive.names()[0]).write_bytes(b"PAR1")
+    assert archive.add(forecast)
+    assert len(pd.read_parquet(archive.path)) == 8 * 24
+
+
+def test_a_newer_archive_is_refused(known_archive, monkeypatch):
     monkeypatch.setattr(storage, "FORMAT_VERSION", 0)
-    assert "newer metercast" in metercast.refuses("monitor", *flags)
+    with pytest.raises(library.InputError, match="newer metercast"):
+        Archive(known_archive).issues()
+
+
+def test_a_released_archive_with_new_files_is_read_by_pandas_and_duckdb(tmp_path):
+    archive = Archive(Path(shutil.copytree(STORED / "archive-1" / "archive", tmp_path / "archive")))
+    *_, last = archive.read(archive.issues())
+    assert last.means is None
+    before, later = len(pd.read_parquet(archive.path)), last.issue.origin + pd.Timedelta(days=1)
+    archive.add(replace(last, issue=replace(last.issue, origin=later, plan={"a": 1}), means=last.values + 1))
+    table = pd.read_parquet(archive.path)
+    assert list(table)[-3:] == ["status", "mean", "kind"]
+    assert (table["mean"] - table["forecast"]).dropna().tolist() == pytest.approx(
+        [1] * (len(table) - before), abs=1e-3
+    )
+    files = f"'{archive.path}/*.parquet'"
+    assert len(duckdb.sql(f"select * from {files}").to_arrow_table()) == len(table)
+    means = duckdb.sql(f"select count(mean) from read_parquet({files}, union_by_name = true)")
+    assert means.fetchall() == [(len(table) - before,)]
+    (newest,) = archive.read(archive.issues()[-1:])
+    assert (newest.means == last.values + 1).all()
+    assert newest.issue.plan == {"a": 1}
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("archive-*")), ids=lambda folder: folder.name)

@@ -1,0 +1,265 @@
+"""Each day's and month's energy, peak and lowest load, and the chance of exceeding a limit."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.forecasting.paths import (
+    FEWEST_PATHS,
+    Paths,
+    chance_from_quantiles,
+    chance_from_samples,
+    paths_from_past_errors,
+    quantiles_of,
+)
+from metercast.forecasting.power import PowerAndEnergy
+from metercast.forecasting.prediction import Prediction
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+
+WHOLE_HORIZON = "all"
+CHANCE_DECIMALS = 4
+CENTRAL_LEVELS = (0.25, 0.75)
+"""A quantile outside these is kept on its side of the figure that it bounds."""
+
+
+@dataclass(frozen=True)
+class PeriodFigures:
+    """What was asked for beside the forecast of each step. The rest is None."""
+
+    daily: pd.DataFrame | None = None
+    monthly: pd.DataFrame | None = None
+    chances: np.ndarray | None = None
+    """[meters and then totals, steps]: the chance of exceeding the limit, or NaN for a row without one."""
+    notes: tuple[Note, ...] = ()
+
+
+@dataclass(frozen=True)
+class Periods:
+    key: str
+    """The column of their labels."""
+    steps: dict[str, range]
+    """The steps of each period, by its label."""
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True)
+class Curves:
+    """A forecast with a row per meter and then per total, in the unit of the readings."""
+
+    data: WindowedData
+    names: np.ndarray
+    point: np.ndarray
+    """[rows, steps]"""
+    mean: np.ndarray
+    quantiles: dict[float, np.ndarray]
+    limits: np.ndarray
+    """[rows, 1], NaN for a row without a limit."""
+
+    @classmethod
+    def of(cls, prediction: Prediction, limit: float | None) -> "Curves":
+        data, meters = prediction.data, prediction.forecast
+        panel, totals = data.panel, [prediction.groups.forecast] if prediction.groups else []
+
+        def stacked(of_meters: Tensor, of_totals: Iterable[Tensor]) -> np.ndarray:
+            return torch.cat([of_meters, *of_totals], dim=1)[0, :, : data.wanted.lengths[0]].numpy()
+
+        assert meters.means
+        point = stacked(meters.values, (total.values for total in totals))
+        mean = stacked(meters.means.values, (total.values for total in totals))
+        bounds = stacked(meters.quantiles, (total.quantiles for total in totals))
+        quantiles = dict(zip(prediction.model.quantiles, np.moveaxis(bounds, -1, 0), strict=True))
+        if prediction.point == "median" and quantiles:
+            quantiles = dict(sorted(({0.5: point} | quantiles).items()))
+        names = np.array([*panel.series, *panel.groups], dtype=object)
+        limits = np.full((len(names), 1), limit, dtype=float)
+        to_power = PowerAndEnergy.of(panel.unit, panel.grid.resolution).to_power
+        return cls(data, names, point, mean, quantiles, limits / to_power)
+
+    @property
+    def has_limits(self) -> bool:
+        return not np.isnan(self.limits).all()
+
+
+def period_figures(
+    prediction: Prediction, daily: bool = False, monthly: bool = False, limit: float | None = None
+) -> PeriodFigures:
+    """Work out the figures that are asked for. `limit` is a power, for the rows without one of their own."""
+    data, curves = prediction.data, Curves.of(prediction, limit)
+    wanted = [make(data) for make, is_asked in ((_whole_days, daily), (_months, monthly)) if is_asked]
+    if not (wanted or curves.has_limits):
+        return PeriodFigures()
+    chances = np.full(curves.point.shape, np.nan)
+    if from_intervals := curves.has_limits and len(curves.quantiles) > 1:
+        bounds = np.stack(list(curves.quantiles.values()))
+        chances = chance_from_quantiles(bounds, list(curves.quantiles), curves.limits)
+    tables: dict[str, list[pd.DataFrame]] = {periods.key: [] for periods in wanted}
+    without_paths = np.zeros(len(curves.names), dtype=bool)
+    for paths in [paths_from_past_errors(prediction)] if wanted or not from_intervals else ():
+        without_paths[paths.rows] = np.isnan(paths.samples[..., 0]).all(axis=0)
+        if curves.has_limits and not from_intervals:
+            chances[paths.rows] = chance_from_samples(paths.samples, curves.limits[paths.rows])
+        for periods in wanted:
+            tables[periods.key].append(_table(curves, paths, periods, prediction.model.quantiles, chances))
+    joined = {
+        key: pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+        for key, parts in tables.items()
+    }
+    notes = [note for periods in wanted for note in periods.notes]
+    notes += _assumptions(data, curves.names[without_paths & ~np.isnan(curves.point[:, 0])])
+    rounded = chances.round(CHANCE_DECIMALS).astype(np.float32) if curves.has_limits else None
+    return PeriodFigures(joined.get("day"), joined.get("month"), rounded, tuple(notes))
+
+
+def _whole_days(data: WindowedData) -> Periods:
+    """Return each local day that ends within the forecast."""
+    grid, horizon = data.panel.grid, _horizon(data)
+    margin = 2 * grid.steps_per_day
+    around = _by_calendar(grid, range(horizon.start - margin, horizon.stop + 1), "D")
+    days = {day: steps for day, steps in around.items() if horizon.start < steps.stop <= horizon.stop}
+    if not days:
+        raise InputError(
+            Message(
+                "{option.daily} needs the end of a day, but the forecast stops at {end}. "
+                "Forecast with a longer {data.horizon}, or with {data.issue_time}.",
+                end=grid.label(horizon.stop),
+            )
+        )
+    notes, spans = [], list(days.values())
+    if spans[0].start < horizon.start:
+        text = f"The daily figures take the time before {grid.label(horizon.start)} from the readings."
+        notes.append(Note("day_under_way", text))
+    if spans[-1].stop < horizon.stop:
+        text = f"The daily figures leave out the unfinished day from {grid.label(spans[-1].stop)} on."
+        notes.append(Note("unfinished_day", text))
+    return Periods("day", days, tuple(notes))
+
+
+def _months(data: WindowedData) -> Periods:
+    """Return the part of each local month that lies in the horizon, and then the whole horizon."""
+    grid, horizon = data.panel.grid, _horizon(data)
+    months = _by_calendar(grid, horizon, "M")
+    outside = grid.clock(np.array([horizon.start - 1, horizon.stop])).strftime("%Y-%m")
+    notes = []
+    if partial := [month for month in months if month in outside]:
+        text = f"The forecast covers only a part of {' and '.join(partial)}. The column `days` says how much."
+        notes.append(Note("partial_month", text))
+    return Periods("month", months | {WHOLE_HORIZON: horizon}, tuple(notes))
+
+
+def _horizon(data: WindowedData) -> range:
+    origin = int(data.wanted.origins[0])
+    return range(origin, origin + int(data.wanted.lengths[0]))
+
+
+def _by_calendar(grid: TimeGrid, steps: range, unit: str) -> dict[str, range]:
+    """Cut steps into local days (`D`) or months (`M`)."""
+    dates = grid.clock(np.array(steps)).to_numpy().astype(f"datetime64[{unit}]")
+    # A clock that goes back over midnight must not begin a day twice.
+    labels, starts = np.unique(np.maximum.accumulate(dates), return_index=True)
+    bounds = pairwise([*(steps.start + starts).tolist(), steps.stop])
+    return {str(label): range(*bound) for label, bound in zip(labels, bounds, strict=True)}
+
+
+def _table(
+    curves: Curves, paths: Paths, periods: Periods, levels: Sequence[float], chances: np.ndarray
+) -> pd.DataFrame:
+    """Return a row per period for each row of the paths, which is also its index."""
+    panel, rows, spans = curves.data.panel, paths.rows, list(periods.steps.values())
+    units, first = PowerAndEnergy.of(panel.unit, panel.grid.resolution), spans[0].start
+    so_far = _readings_from(curves.data, first)[rows]
+
+    def by_period(reduce: Callable[..., np.ndarray], values: np.ndarray, before: Any = so_far) -> np.ndarray:
+        """Reduce [..., rows, steps from the origin] to [..., rows, periods]."""
+        before = np.broadcast_to(before, (*values.shape[:-1], so_far.shape[1]))
+        values = np.concatenate([before, values], axis=-1)
+        return np.stack(
+            [reduce(values[..., span.start - first : span.stop - first], -1) for span in spans], -1
+        )
+
+    energies, peaks, lows = (by_period(reduce, paths.samples) for reduce in (np.sum, np.max, np.min))
+    point, energy = curves.point[rows], by_period(np.sum, curves.mean[rows].astype(float))
+    peak = np.maximum(by_period(np.max, point), np.nan_to_num(_median(peaks), nan=-np.inf))
+    lowest = np.minimum(by_period(np.min, point), np.nan_to_num(_median(lows), nan=np.inf))
+    peak_steps = by_period(np.argmax, point) + [span.start for span in spans]
+    columns: dict[str, Any] = {
+        "series": curves.names[rows].repeat(len(spans)),
+        periods.key: np.tile(list(periods.steps), len(rows)),
+        "energy": _column(energy * units.to_energy),
+        "peak": _column(peak * units.to_power),
+        "peak_time": panel.grid.times(peak_steps.ravel()).where(~np.isnan(peak.ravel())),
+    }
+    for level, bound in _bounds(energy, energies, levels):
+        columns[f"energy_q{level}"] = _column(bound * units.to_energy)
+    for level, bound in _bounds(peak, peaks, levels, is_median=True):
+        columns[f"peak_q{level}"] = _column(bound * units.to_power)
+    columns["lowest"] = _column(lowest * units.to_power)
+    columns |= {"energy_unit": units.energy_unit or "", "peak_unit": units.power_unit or ""}
+    if curves.has_limits:
+        at_worst_step = by_period(np.max, chances[rows], before=0)
+        chance = np.fmax(chance_from_samples(peaks, curves.limits[rows]), at_worst_step)
+        columns["p_above"] = _column(
+            np.where(np.isnan(_median(peaks)), np.nan, chance).round(CHANCE_DECIMALS)
+        )
+    if periods.key == "month":
+        columns["days"] = np.tile(
+            [round(len(span) / panel.grid.steps_per_day, 1) for span in spans], len(rows)
+        )
+    index = rows.repeat(len(spans))
+    return pd.DataFrame(columns | {"kind": np.where(index < len(panel.series), "meter", "total")}, index)
+
+
+def _bounds(
+    figure: np.ndarray, samples: np.ndarray, levels: Sequence[float], is_median: bool = False
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield each level with that quantile of the samples, in a sensible order around the figure."""
+    below, above = (0.5, 0.5) if is_median else CENTRAL_LEVELS
+    for level, bound in zip(levels, quantiles_of(samples, levels), strict=True):
+        if level >= above:
+            bound = np.maximum(bound, figure)
+        yield level, np.minimum(bound, figure) if level <= below else bound
+
+
+def _median(samples: np.ndarray) -> np.ndarray:
+    return np.asarray(quantiles_of(samples, [0.5])[0])
+
+
+def _column(figures: np.ndarray) -> np.ndarray:
+    return figures.astype(np.float32).ravel()
+
+
+def _readings_from(data: WindowedData, first: int) -> np.ndarray:
+    """Return each meter's and total's readings up to the origin. The week before fills their gaps."""
+    panel, cutoff, origin = data.panel, int(data.wanted.cutoffs[0]), int(data.wanted.origins[0])
+    if first == origin:
+        return np.zeros((len(panel.series) + len(panel.groups), 0), dtype=np.float32)
+    week = panel.grid.steps_per_week
+    load = fill_from_past(take_steps(panel.load[:, :cutoff], first - week, origin), week)[:, week:]
+    totals = Hierarchy(panel.groups, panel.series).membership.T @ np.nan_to_num(load)
+    return np.vstack([load, totals], dtype=np.float32)
+
+
+def _assumptions(data: WindowedData, without_paths: np.ndarray) -> Iterator[Note]:
+    if len(without_paths):
+        text = (
+            f"Fewer than {FEWEST_PATHS} past days show the errors of {list_names(without_paths, 10)}. "
+            "Their energy and peak have no interval, and the peak is that of the curve, which is too low."
+        )
+        yield Note("too_few_past_errors", text, tuple(without_paths))
+    if not data.panel.unit:
+        message = Message(
+            "Energy, peak and limit take the readings for power. If they are energy, give {data.unit}."
+        )
+        yield Note("unit_taken_for_power", message)
