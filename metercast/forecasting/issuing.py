@@ -23,8 +23,13 @@ OF_ONE_FILE = {*settings_with(Trait.PLACE | Trait.EXTENT), "series", "exclude", 
 KEPT_SETTINGS = {*settings_with(kind=SourceSettings), *settings_with(Trait.TIMING), "horizon"} - OF_ONE_FILE
 
 
-def add_to_archive(archive: Archive, predictor: Predictor, prediction: Prediction) -> bool:
-    """Add a forecast with its totals and its weather. Return False if the archive has it already."""
+def add_to_archive(
+    archive: Archive, predictor: Predictor, prediction: Prediction, chances: np.ndarray | None = None
+) -> bool:
+    """Add a forecast with its totals and its weather. Return False if the archive has it already.
+
+    `chances` are those of exceeding a limit, as [meters and then totals, steps].
+    """
     data, groups = prediction.data, prediction.groups
     panel, wanted = data.panel, data.wanted
     origin, cutoff = (
@@ -56,8 +61,17 @@ def add_to_archive(archive: Archive, predictor: Predictor, prediction: Predictio
         Hierarchy(panel.groups, panel.series).membership.T.tocsr(),
         np.append(data.deviation, padding),
         np.append(errors.reindex(panel.series).to_numpy(float), padding),
+        _means(prediction, issue.steps),
+        chances,
     )
     return archive.add(forecast, weather_seen(data))
+
+
+def _means(prediction: Prediction, steps: int) -> np.ndarray | None:
+    if not (means := prediction.forecast.means):
+        return None
+    totals = [prediction.groups.forecast.values] if prediction.groups else []
+    return torch.cat([means.values, *totals], dim=1)[0, :, :steps].float().numpy()
 
 
 def _kept_settings(data: WindowedData) -> dict[str, Any]:

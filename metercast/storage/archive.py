@@ -136,6 +136,12 @@ class Archive:
         """Yield the figures of these issues one at a time, except for those that turn out damaged."""
         return filter(None, map(self._forecast, issues))
 
+    def table(self, issue: ForecastMetadata) -> pd.DataFrame | None:
+        """Return an issue's rows as its file has them, unless that is damaged."""
+        with self._skipping_damage(self.path / issue.name):
+            return _read(self.path / issue.name).to_pandas()
+        return None
+
     def series(self, issues: Sequence[ForecastMetadata]) -> Iterator[pa.Table]:
         """Yield each issue's row per meter and total, or no rows if it is damaged. A total has `members`."""
         for issue in issues:

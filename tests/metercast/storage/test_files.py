@@ -85,7 +85,7 @@ def test_no_output_overwrites_what_a_command_or_its_training_read(metercast, fle
     for command in ("predict", "test"):
         for path in inputs:
             assert "is also an input" in metercast.refuses(command, *flags, path)
-    assert "model.onnx.json is also an input" in metercast.refuses("export", *flags, "model.onnx")
+    assert "model.onnx.json is an input" in metercast.refuses("export", *flags, "model.onnx")
     assert "is also an input" in metercast.refuses("inspect", *flags[2:], "mine")
     assert [Path(path).read_bytes() for path in inputs] == before
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.errors import list_names
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import take_steps
-from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.datamodules.windows.windowed import WindowedData
-from metercast.forecasting.paths import (
+from metercast.forecasting.periods.calendar import Periods, months, whole_days
+from metercast.forecasting.periods.paths import (
     FEWEST_PATHS,
     Paths,
     chance_from_quantiles,
@@ -25,11 +24,10 @@ from metercast.forecasting.paths import (
     paths_from_past_errors,
     quantiles_of,
 )
-from metercast.forecasting.power import PowerAndEnergy
+from metercast.forecasting.periods.power import PowerAndEnergy
 from metercast.forecasting.prediction import Prediction
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 
-WHOLE_HORIZON = "all"
 CHANCE_DECIMALS = 4
 CENTRAL_LEVELS = (0.25, 0.75)
 """A quantile outside these is kept on its side of the figure that it bounds."""
@@ -44,15 +42,6 @@ class PeriodFigures:
     chances: np.ndarray | None = None
     """[meters and then totals, steps]: the chance of exceeding the limit, or NaN for a row without one."""
     notes: tuple[Note, ...] = ()
-
-
-@dataclass(frozen=True)
-class Periods:
-    key: str
-    """The column of their labels."""
-    steps: dict[str, range]
-    """The steps of each period, by its label."""
-    notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True)
@@ -98,7 +87,7 @@ def period_figures(
 ) -> PeriodFigures:
     """Work out the figures that are asked for. `limit` is a power, for the rows without one of their own."""
     data, curves = prediction.data, Curves.of(prediction, limit)
-    wanted = [make(data) for make, is_asked in ((_whole_days, daily), (_months, monthly)) if is_asked]
+    wanted = [make(data) for make, is_asked in ((whole_days, daily), (months, monthly)) if is_asked]
     if not (wanted or curves.has_limits):
         return PeriodFigures()
     chances = np.full(curves.point.shape, np.nan)
@@ -121,56 +110,6 @@ def period_figures(
     notes += _assumptions(data, curves.names[without_paths & ~np.isnan(curves.point[:, 0])])
     rounded = chances.round(CHANCE_DECIMALS).astype(np.float32) if curves.has_limits else None
     return PeriodFigures(joined.get("day"), joined.get("month"), rounded, tuple(notes))
-
-
-def _whole_days(data: WindowedData) -> Periods:
-    """Return each local day that ends within the forecast."""
-    grid, horizon = data.panel.grid, _horizon(data)
-    margin = 2 * grid.steps_per_day
-    around = _by_calendar(grid, range(horizon.start - margin, horizon.stop + 1), "D")
-    days = {day: steps for day, steps in around.items() if horizon.start < steps.stop <= horizon.stop}
-    if not days:
-        raise InputError(
-            Message(
-                "{option.daily} needs the end of a day, but the forecast stops at {end}. "
-                "Forecast with a longer {data.horizon}, or with {data.issue_time}.",
-                end=grid.label(horizon.stop),
-            )
-        )
-    notes, spans = [], list(days.values())
-    if spans[0].start < horizon.start:
-        text = f"The daily figures take the time before {grid.label(horizon.start)} from the readings."
-        notes.append(Note("day_under_way", text))
-    if spans[-1].stop < horizon.stop:
-        text = f"The daily figures leave out the unfinished day from {grid.label(spans[-1].stop)} on."
-        notes.append(Note("unfinished_day", text))
-    return Periods("day", days, tuple(notes))
-
-
-def _months(data: WindowedData) -> Periods:
-    """Return the part of each local month that lies in the horizon, and then the whole horizon."""
-    grid, horizon = data.panel.grid, _horizon(data)
-    months = _by_calendar(grid, horizon, "M")
-    outside = grid.clock(np.array([horizon.start - 1, horizon.stop])).strftime("%Y-%m")
-    notes = []
-    if partial := [month for month in months if month in outside]:
-        text = f"The forecast covers only a part of {' and '.join(partial)}. The column `days` says how much."
-        notes.append(Note("partial_month", text))
-    return Periods("month", months | {WHOLE_HORIZON: horizon}, tuple(notes))
-
-
-def _horizon(data: WindowedData) -> range:
-    origin = int(data.wanted.origins[0])
-    return range(origin, origin + int(data.wanted.lengths[0]))
-
-
-def _by_calendar(grid: TimeGrid, steps: range, unit: str) -> dict[str, range]:
-    """Cut steps into local days (`D`) or months (`M`)."""
-    dates = grid.clock(np.array(steps)).to_numpy().astype(f"datetime64[{unit}]")
-    # A clock that goes back over midnight must not begin a day twice.
-    labels, starts = np.unique(np.maximum.accumulate(dates), return_index=True)
-    bounds = pairwise([*(steps.start + starts).tolist(), steps.stop])
-    return {str(label): range(*bound) for label, bound in zip(labels, bounds, strict=True)}
 
 
 def _table(
