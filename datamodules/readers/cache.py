@@ -28,7 +28,7 @@ from metercast.datamodules.readers.table import NotReadings, Table, read_each
 from metercast.datamodules.settings import NO_CACHE, Frame, SourceSettings, Trait, absolute, settings_with
 
 FORMAT_VERSION = 1
-READERS_VERSION = 3
+READERS_VERSION = 4
 """Raised when files come to be read differently, so that an earlier reading of them is made again."""
 DESCRIBED = ("series", "unit", "stated_unit", "sources", "columns")
 FEWEST_BYTES = 2**28
@@ -67,7 +67,7 @@ def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Loa
     if plain and plain.panel.grid.timezone == settings.timezone:
         return plain
     entry = _entry(folder, settings)
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with FileLock(entry.with_suffix(".lock")):
         if load := _open(entry, files):
             return load
@@ -75,7 +75,7 @@ def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Loa
         log.info(f"{why}Converting {settings.path} to the cache {entry}")
         shutil.rmtree(entry, ignore_errors=True)
         _evict_unused(folder)
-        entry.mkdir()
+        entry.mkdir(mode=0o700)  # Readings show when people are at home.
         try:
             # Named after the source's state, so that nothing derived from an earlier one passes for its own.
             _describe(entry, files, convert(entry / f"{files}-{LOAD_FILE}"))

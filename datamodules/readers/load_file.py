@@ -18,7 +18,7 @@ from metercast.datamodules.readers.columns.layouts import Layout, Readings, reco
 from metercast.datamodules.readers.columns.load_columns import MOST_PARTS, Choice, choose_load
 from metercast.datamodules.readers.columns.load_units import in_one_unit, stated_unit
 from metercast.datamodules.readers.columns.numbers import parse_numbers
-from metercast.datamodules.readers.formulas import unescape_formula
+from metercast.datamodules.readers.formulas import unescape_formulas
 from metercast.datamodules.readers.grid.gridding import place, put_on_grid
 from metercast.datamodules.readers.grid.local_time import marks_ends, warn_of_side
 from metercast.datamodules.readers.grid.lone_rows import refuse_lone_rows
@@ -91,7 +91,7 @@ def read_load_table(table: Table, settings: SourceSettings, trained: Collection[
     roles = {"running total of load" if are_totals else "load": used, "covariate": covariates}
     roles |= {"status": statuses, "tested by --data.where": tested}
     side = f"; a stamp marks the {'end' if marks_ends(readings) else 'start'} of its interval"
-    series = list(map(unescape_formula, series)) if table.separator else series
+    series = unescape_formulas(series) if table.separator else series
     panel = Panel(load.astype(np.float32, copy=False), tuple(series), grid, unit, tuple(own))
     description = layout.describe() + ("" if readings.stamps.settled else side)
     panel = replace(panel, sources=(description,), stated_unit=stated, columns=layout.roles(roles)).noting(

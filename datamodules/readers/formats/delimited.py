@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow.csv import ConvertOptions, InvalidRow, ParseOptions, ReadOptions, read_csv
 
+from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.formats.blocks import table_below
 from metercast.datamodules.readers.formats.documents import Document
@@ -21,6 +22,7 @@ from metercast.datamodules.readers.times.dates import is_stamp
 
 SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
 SAMPLE_LINES = 100
+MOST_COLUMNS = 200_000
 KEY_COLUMNS = 8
 """How many leading columns may hold names that look like whole numbers."""
 KEYS = (vocabulary.TIME, vocabulary.HOUR, vocabulary.IDENTIFIER, "unnamed")
@@ -39,6 +41,12 @@ def split_sample(document: Document) -> tuple[str, list[Row]]:
     lines = [line for line in islice(_lines(document), SAMPLE_LINES) if line.strip()]
     if not lines:
         raise NotReadings(f"{document.source.path} is empty. Export it again with its readings.")
+
+    if max(line.count(mark) for line in lines[:5] for mark in SEPARATORS) >= MOST_COLUMNS:
+        raise InputError(
+            f"{document.source.path} has more columns than the limit of {MOST_COLUMNS:,} for text. Save it "
+            "as Parquet, or with a row for each meter and time."
+        )
 
     def merit(separator: str) -> tuple[bool, int]:
         rows = [next(csv.reader([line[:SAMPLE_CHARACTERS]], delimiter=separator)) for line in lines[-20:]]
@@ -195,7 +203,12 @@ def _with_uneven_rows(source: Source, cells: pd.DataFrame, uneven: dict[int, str
     """Add the uneven rows. Short ones are padded; long ones end in prose, or follow a wider header."""
     width, rows, short = cells.shape[1], [], []
     for line, text in uneven.items():
-        row = [cell.strip() for cell in next(csv.reader([text], delimiter=mark, skipinitialspace=True), [])]
+        try:
+            row = [
+                cell.strip() for cell in next(csv.reader([text], delimiter=mark, skipinitialspace=True), [])
+            ]
+        except csv.Error:
+            raise source.refusal(line, text, "is no row of this table. Correct or delete it.") from None
         if not has_values(row):
             width = len(row) if len(list(filter(None, row))) > 1 else width
         elif any(row[width:]) and has_values(row[width - 1 :]) and any(map(is_stamp, row)):

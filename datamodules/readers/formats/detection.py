@@ -8,13 +8,18 @@ from pathlib import Path
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats import delimited, green_button, nem12, parquet, workbooks
-from metercast.datamodules.readers.formats.documents import Document, find_sources, open_file
+from metercast.datamodules.readers.formats.documents import (
+    Document,
+    Upload,
+    find_sources,
+    open_file,
+    open_upload,
+)
 from metercast.datamodules.readers.formats.encodings import as_utf8
 from metercast.datamodules.readers.formats.header_row import Row
 from metercast.datamodules.readers.table import NotReadings, Source, Table, as_text
 from metercast.datamodules.settings import Frame, SourceSettings
 
-PARQUET = b"PAR1"
 WORKBOOKS = (b"PK", b"\xd0\xcf\x11\xe0")
 ALWAYS_ALLOWED_LINES = 1_100_000
 """A spreadsheet may export all of its rows, however few are filled."""
@@ -27,6 +32,10 @@ def read_tables(
     path: str, setting: str, settings: SourceSettings, conventions: Conventions, in_pieces: bool = False
 ) -> Iterator[Table | NotReadings]:
     """Yield a table per file, member of an archive, or sheet. A large Parquet file may come `in_pieces`."""
+    if isinstance(path, Upload):
+        for document in open_upload(path, conventions):
+            yield from _tables(document, is_load=setting == "--data.path")
+        return
     if isinstance(path, Frame):
         yield parquet.read_frame(path, conventions)
         return
@@ -44,14 +53,18 @@ def read_tables(
 
 def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source, list[Row]]:
     """Return the filled rows of one small file that is a list, not a time series."""
-    if isinstance(path, Frame):
+    if isinstance(path, Upload):
+        opened = list(open_upload(path, conventions))
+    elif isinstance(path, Frame):
         return _rows_of(parquet.read_frame(path, conventions))
-    sources = [source for source in find_sources(path, setting, conventions) if isinstance(source, Source)]
-    documents = [found for source in sources for found in open_file(source) if isinstance(found, Document)]
+    else:
+        sources = find_sources(path, setting, conventions)
+        opened = [found for source in sources if isinstance(source, Source) for found in open_file(source)]
+    documents = [found for found in opened if isinstance(found, Document)]
     if len(documents) != 1:
         raise InputError(f"{setting} takes one file, but {path} holds {len(documents)}. Name the file.")
     source, content = documents[0].source, documents[0].content
-    if content.startswith(PARQUET):
+    if content.startswith(parquet.MAGIC):
         return _rows_of(parquet.read_parquet(source, content))
     if content.startswith(WORKBOOKS):
         source, rows = next(workbooks.sheets(documents[0]), (source, []))
@@ -65,7 +78,7 @@ def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source
 
 def _is_parquet(source: Source) -> bool:
     with Path(source.path).open("rb") as file:
-        return file.read(len(PARQUET)) == PARQUET
+        return file.read(len(parquet.MAGIC)) == parquet.MAGIC
 
 
 def _rows_of(table: Table) -> tuple[Source, list[Row]]:
@@ -77,7 +90,7 @@ def _tables(document: Document | NotReadings, is_load: bool) -> list[Table | Not
     if isinstance(document, NotReadings):
         return [document]
     try:
-        if document.content.startswith(PARQUET):
+        if document.content.startswith(parquet.MAGIC):
             return [parquet.read_parquet(document.source, document.content)]
         if document.content.startswith(WORKBOOKS) and b"\0" in document.content[:4096]:
             return workbooks.read_workbook(document)
@@ -100,6 +113,11 @@ def _text(document: Document, is_load: bool) -> Document:
         raise NotReadings(
             f"{path} is not CSV, Excel, Parquet, Green Button XML, gzip or zip. Save it as one of these, or "
             "name its encoding, as in --data.encoding utf-16-le."
+        )
+    if (at := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, at) + 1
+        raise InputError(
+            f"{path} has NUL bytes from line {line} on, as a half-copied file does. Copy it again."
         )
     # A large file is judged by a thousand stretches from all over it.
     stride = max(STRETCH, len(content) // 1000)

@@ -7,13 +7,16 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path, PurePath, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
+from typing import Self
 
-from metercast.datamodules.errors import InputError
+from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.formats import parquet
 from metercast.datamodules.readers.table import NotReadings, Source
+from metercast.datamodules.settings import Frame
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xml")
 SUFFIXES = [*TEXT_SUFFIXES, ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods", ".gz", ".zip"]
@@ -32,20 +35,42 @@ class Document:
     content: bytes
 
 
-class Allowance:
-    """What one file may unpack to, over all of its members and levels."""
+class Upload(Frame):
+    """Files in memory, in the place of a path. They are read as a folder of them would be."""
 
-    def __init__(self, path: str, packed: int) -> None:
-        self._path = path
-        self._limit = min(MOST_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MOST_UNPACKED_PER_PACKED * packed))
+    files: dict[str, bytes]
+    most_unpacked: int
+    """How many bytes all the files together may unpack to."""
+
+    @classmethod
+    def of_files(cls, files: Iterable[tuple[str, bytes]], most_unpacked: int) -> Self:
+        named: dict[str, bytes] = {}
+        for name, content in files:
+            path = PurePosixPath(PureWindowsPath(name).name or "upload")
+            # Browsers send only the last part of a path, so two files may have one name.
+            named[f"{path.stem} ({len(named) + 1}){path.suffix}" if path.name in named else path.name] = (
+                content
+            )
+        upload = cls(list_names(named, 3))
+        upload.files, upload.most_unpacked = named, most_unpacked
+        return upload
+
+
+class Allowance:
+    """What a file or an upload may unpack to, over all of its members and levels."""
+
+    def __init__(self, path: str, limit: int, whole: "Allowance | None" = None) -> None:
+        self._path, self._limit, self.whole = path, limit, whole
         self._bytes = self._members = 0
 
     def spend(self, size: int, members: int = 0) -> None:
         self._bytes, self._members = self._bytes + size, self._members + members
+        if self.whole:
+            self.whole.spend(size, members)
         if self._bytes > self._limit or self._members > MOST_MEMBERS:
             raise InputError(
-                f"{self._path} unpacks to more than the limit for its size: {self._limit // 2**20:,} MiB in "
-                f"{MOST_MEMBERS:,} files. If you trust it, unpack it yourself, or save a workbook as CSV."
+                f"{self._path} unpacks to more than the limit: {self._limit / 2**20:,.0f} MiB in "
+                f"{MOST_MEMBERS:,} files. If you trust it, unpack it yourself, or save it as CSV."
             )
 
 
@@ -81,13 +106,30 @@ def find_sources(
 
 
 def open_file(source: Source) -> Iterator[Document | NotReadings]:
-    content = Path(source.path).read_bytes()
-    return _unpack(Document(source, content), Allowance(source.path, len(content)), depth=0)
+    return _open(Document(source, Path(source.path).read_bytes()))
+
+
+def open_upload(upload: Upload, conventions: Conventions) -> Iterator[Document | NotReadings]:
+    whole = Allowance(str(upload), upload.most_unpacked)
+    for name in sorted(upload.files, key=_natural_order):
+        if len(upload.files) > 1 and not _has_table_suffix(PurePath(name)):
+            yield _unknown_kind(name)
+        else:
+            yield from _open(
+                Document(Source(name, _label(PurePath(name)), conventions), upload.files[name]), whole
+            )
+
+
+def _open(document: Document, whole: Allowance | None = None) -> Iterator[Document | NotReadings]:
+    limit = max(ALWAYS_UNPACKED_BYTES, MOST_UNPACKED_PER_PACKED * len(document.content))
+    return _unpack(document, Allowance(document.source.path, min(MOST_UNPACKED_BYTES, limit), whole), depth=0)
 
 
 def _unpack(document: Document, allowance: Allowance, depth: int) -> Iterator[Document | NotReadings]:
     source, is_gzip = document.source, document.content.startswith(b"\x1f\x8b")
     if not is_gzip and not document.content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if allowance.whole and document.content.startswith(parquet.MAGIC):
+            allowance.whole.spend(parquet.unpacked_size(source, document.content))
         yield document
         return
     if depth >= DEEPEST_NESTING:

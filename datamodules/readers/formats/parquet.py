@@ -16,6 +16,7 @@ from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.table import NotReadings, Source, Table, column_names
 from metercast.datamodules.settings import Frame
 
+MAGIC = b"PAR1"
 CELLS_PER_PIECE = 2**23
 FEWEST_COLUMNS_OF_METERS = 200
 ALWAYS_UNPACKED_CELLS = 50_000_000
@@ -31,6 +32,14 @@ def read_parquet(source: Source, content: bytes) -> Table:
     with _refusing_damage(source):
         _check_size(source, read_metadata(pa.BufferReader(content)), len(content))
         return _table(source, pd.read_parquet(io.BytesIO(content)))
+
+
+def unpacked_size(source: Source, content: bytes) -> int:
+    """Return the bytes that the file says it unpacks to, and at least four for each cell."""
+    with _refusing_damage(source):
+        metadata = read_metadata(pa.BufferReader(content))
+    stated = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
+    return int(max(stated, 4 * metadata.num_rows * metadata.num_columns))
 
 
 def read_pieces(source: Source, covariates: Collection[str]) -> Iterator[Table | NotReadings]:

@@ -87,7 +87,7 @@ def test_many_filled_lines_are_read(read, fleet, monkeypatch):
 
 
 def test_a_gzip_of_100_million_empty_lines_is_not_unpacked(refusal):
-    assert "more than the limit for its size: 32 MiB" in refusal(gzip.compress(b"\n" * 10**6) * 100)
+    assert "more than the limit: 32 MiB" in refusal(gzip.compress(b"\n" * 10**6) * 100)
 
 
 @pytest.mark.parametrize("cached", [False, True])

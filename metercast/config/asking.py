@@ -1,0 +1,43 @@
+"""Put the readers' questions to a person at a terminal, and run the command again with the answer."""
+
+import shlex
+import sys
+from collections.abc import Callable
+
+from metercast.datamodules.messages import as_flag
+from metercast.datamodules.notes import printable
+from metercast.datamodules.readers.questions import Candidate, Question
+
+
+def run_asking(run: Callable[[list[str]], int], args: list[str]) -> int:
+    """Run a command. Without a terminal, a question passes on as the error that it is."""
+    while True:
+        try:
+            return run(args)
+        except Question as question:
+            if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()) or not (
+                chosen := _choose(question)
+            ):
+                raise
+            flags = " ".join(map(as_flag, chosen.settings))
+            _say(f"Reading with {flags}")
+            args = [*args, *shlex.split(flags)]
+
+
+def _choose(question: Question) -> Candidate | None:
+    _say(str(question))
+    numbered = {str(number): candidate for number, candidate in enumerate(question.candidates, start=1)}
+    while answer := _ask(f"Which reading is right? Type 1 to {len(numbered)}, or nothing to stop: "):
+        if answer in numbered:
+            return numbered[answer]
+    return None
+
+
+def _ask(prompt: str) -> str:
+    """Ask on standard error, as standard output may hold the command's result."""
+    print(prompt, end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip()
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr)
