@@ -2,28 +2,25 @@
 
 import asyncio
 import json
-import tempfile
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar, get_args
 
 import pandas as pd
-from starlette.datastructures import FormData
 from starlette.requests import Request as HttpRequest
 
 from metercast.config.run_config import Point
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.schedule import Timing
-from metercast.datamodules.settings import MOST_DAYS_AHEAD, TRUTH
+from metercast.datamodules.settings import TRUTH
 from metercast.datamodules.windows.opening import Request
 from metercast.forecasting.daily import DailyFigures, daily_figures
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.what_if import parse_changes
 from metercast.service.current_model import CurrentModel
-from metercast.service.guards import Metrics
-from metercast.service.inputs import OPTIONS, TIMING, Fields, from_form, from_json, without_folder
+from metercast.service.guards import Limits, Metrics
+from metercast.service.inputs import OPTIONS, TIMING, Fields, Form, from_form, from_json, receive_body
 
 MOST_CELLS = 5 * 10**7
 """Of a request's meters by steps, those up to the forecast's end included."""
@@ -54,8 +51,10 @@ class Answer:
 class ForecastWorker:
     """Runs the model for one request after another. More at once would only share the same cores."""
 
-    def __init__(self, model: CurrentModel, given: Mapping[str, object], metrics: Metrics) -> None:
-        self.model, self._metrics = model, metrics
+    def __init__(
+        self, model: CurrentModel, given: Mapping[str, object], metrics: Metrics, limits: Limits
+    ) -> None:
+        self.model, self._metrics, self._limits = model, metrics, limits
         self._defaults = {name: value for name, value in given.items() if name in OF_THE_CONSUMERS}
         self._thread = ThreadPoolExecutor(1, "forecast")
 
@@ -63,22 +62,14 @@ class ForecastWorker:
         return await asyncio.wrap_future(self._thread.submit(work))
 
     async def answer(self, request: HttpRequest, render: Callable[[Answer], Result]) -> Result:
-        # All else is taken for JSON, which `curl -d` sends under the type of a form without files.
-        if not request.headers.get("content-type", "").lower().startswith("multipart/"):
-            body = await request.body()
-            return await self.in_turn(lambda: render(self._forecast(from_json(body))))
-        async with request.form() as form:
-            return await self.in_turn(lambda: render(self._forecast_uploads(form)))
+        body = await receive_body(request)
+        return await self.in_turn(lambda: render(self._forecast(self.fields_of(body))))
 
-    def _forecast_uploads(self, form: FormData) -> Answer:
-        with tempfile.TemporaryDirectory(prefix="metercast-") as name:
-            folder = Path(name).resolve()
-            try:
-                return self._forecast(from_form(form, folder), lambda text: without_folder(text, folder))
-            except InputError as error:
-                raise InputError(without_folder(error.args[0], folder)) from None
+    def fields_of(self, body: Form | bytes) -> Fields:
+        """Return the settings that a request gives, with its tables in the place of paths."""
+        return from_form(body, self._limits.unpacked_bytes) if isinstance(body, Form) else from_json(body)
 
-    def _forecast(self, fields: Fields, tidy: Callable[[str], str] = str) -> Answer:
+    def _forecast(self, fields: Fields) -> Answer:
         options = {name: str(fields.pop(name)) for name in OPTIONS if name in fields}
         point, daily = options.get("point", "median"), TRUTH.get(options.get("daily", "false").lower())
         if point not in get_args(Point) or daily is None:
@@ -86,8 +77,6 @@ class ForecastWorker:
         predictor, changes = self.model.get(), parse_changes(options.get("what_if"))
         settings = predictor.settings_for(self._defaults | fields)
         request = Request(options.get("origin"), options.get("day"), options.get("max_age"))
-        if (settings.horizon or 0) > MOST_DAYS_AHEAD * 24 * 60:
-            raise InputError(f"--data.horizon must be at most {MOST_DAYS_AHEAD} days.")
         panel = predictor.read(settings, request)
         if (cells := len(panel.series) * (panel.steps + Timing.of(settings, panel.grid).span)) > MOST_CELLS:
             problem = (
@@ -101,9 +90,7 @@ class ForecastWorker:
         for status, meters in pd.Series(prediction.status).value_counts().items():
             self._metrics.meters.labels(status).inc(meters)
         repairs = prediction.remarks + (days.remarks if days else [])
-        return Answer(
-            predictor.name, prediction, days, list(map(tidy, panel.sources)), list(map(tidy, repairs))
-        )
+        return Answer(predictor.name, prediction, days, list(panel.sources), repairs)
 
 
 def with_iso_times(table: pd.DataFrame) -> pd.DataFrame:

@@ -56,7 +56,7 @@ def create_app(
     # FastAPI's own pages of documentation would load their scripts from the internet.
     app, metrics = FastAPI(title="metercast", version=__version__, docs_url=None, redoc_url=None), Metrics()
     app.add_middleware(Guards, token=token, limits=limits, metrics=metrics)
-    desk = ForecastWorker(model, given, metrics)
+    desk = ForecastWorker(model, given, metrics, limits)
 
     @app.exception_handler(InputError)
     async def refuse(_: Request, error: InputError) -> Response:

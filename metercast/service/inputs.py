@@ -1,16 +1,21 @@
 """What a request may say. It brings its own tables, and so can name no file, plugin or checkpoint."""
 
 import json
+import math
 import re
-import shutil
+from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from starlette.datastructures import FormData, UploadFile
+from python_multipart.exceptions import FormParserError
+from starlette.datastructures import UploadFile
+from starlette.formparsers import MultiPartException, MultiPartParser
+from starlette.requests import Request
 
 from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.readers.formats.documents import Upload
 from metercast.datamodules.readers.formats.frames import with_frames
 from metercast.datamodules.settings import NO_CACHE, SourceSettings, Trait, settings_with
 
@@ -21,27 +26,58 @@ TIMING = ("horizon", *settings_with(Trait.TIMING))
 SETTINGS = tuple(
     name for name in (*settings_with(kind=SourceSettings), *TIMING) if name not in settings_with(Trait.PLACE)
 )
-LONGEST_FILE_NAME = 60
+LONGEST_FILE_NAME, MOST_FILES = 60, 1000
 Fields = dict[str, Any]
 
 
-def from_form(form: FormData, folder: Path) -> Fields:
-    """Return a form's fields, with its files saved in the folder. An empty field counts as not given."""
-    fields, uploads = Fields(), dict[str, list[Path]]()
-    for number, (key, value) in enumerate(form.multi_items()):
-        if not isinstance(value, UploadFile):
-            fields |= {_known(key): value} if value else {}
-        elif key not in TABLES:
+@dataclass(frozen=True)
+class Form:
+    texts: dict[str, str]
+    files: dict[str, list[tuple[str, bytes]]]
+    """Each field's files, by name and content."""
+
+
+class _MemoryParser(MultiPartParser):
+    spool_max_size = 0  # No size sends a file to the disk.
+
+
+async def receive_body(request: Request) -> Form | bytes:
+    """Return a request's form, without its empty fields, or else its bytes."""
+    # All else is taken for JSON, which `curl -d` sends under the type of a form without files.
+    if not request.headers.get("content-type", "").lower().startswith("multipart/"):
+        return await request.body()
+    try:
+        parts = await _MemoryParser(request.headers, request.stream(), max_files=MOST_FILES).parse()
+    except (MultiPartException, FormParserError) as error:
+        raise InputError(f"The form cannot be read: {error}") from None
+    form = Form({}, {})
+    for key, part in parts.multi_items():
+        if not isinstance(part, UploadFile):
+            form.texts.update({key: part} if part else {})
+        elif part.filename or part.size:
+            form.files.setdefault(key, []).append((_file_name(part.filename or key), await part.read()))
+    await parts.close()
+    return form
+
+
+def from_form(form: Form, most_unpacked: int) -> Fields:
+    """Return a form's fields. Its files share `most_unpacked` bytes in proportion to their sizes."""
+    size = sum(len(content) for files in form.files.values() for _, content in files)
+
+    def upload(files: list[tuple[str, bytes]]) -> Upload:
+        share = sum(len(content) for _, content in files) / max(size, 1)
+        return Upload.of_files(files, most_unpacked=math.ceil(share * most_unpacked))
+
+    fields: Fields = {_known(key): text for key, text in form.texts.items()}
+    for key, files in form.files.items():
+        if key not in TABLES:
             raise InputError(f"There is no file field '{key}'. {suggest(key, TABLES)}")
-        elif value.filename or value.size:
-            # The load's files share a folder, as their names tell meters from periods.
-            path = folder / ("load" if key == "load" else str(number)) / _file_name(value.filename or key)
-            uploads.setdefault(key, []).append(_save(value, path))
-    for key, paths in uploads.items():
-        if len(paths) > 1 and key in ("meters", "holidays"):
-            raise InputError(f"`{key}` takes one file, not {len(paths)}.")
-        source = str(paths[0] if len(paths) == 1 else paths[0].parent)
-        fields[TABLES[key]] = list(map(str, paths)) if key == "covariates" else source
+        if len(files) > 1 and key in ("meters", "holidays"):
+            raise InputError(f"`{key}` takes one file, not {len(files)}.")
+        name, times = Counter(name for name, _ in files).most_common(1)[0]
+        if times > 1 and key == "load":  # There the names tell meters from periods.
+            raise InputError(f"Two files are called {name}. Rename one.")
+        fields[TABLES[key]] = [upload([file]) for file in files] if key == "covariates" else upload(files)
     return _with_load(fields)
 
 
@@ -61,13 +97,6 @@ def from_json(body: bytes) -> Fields:
         else:
             fields[TABLES[key]] = _frame(key, rows)
     return _with_load(with_frames(fields))
-
-
-def without_folder(message: str, folder: Path) -> str:
-    """Name the uploads as the client did."""
-    return re.sub(
-        rf"{re.escape(str(folder))}[\\/](\w+)([\\/]?)", lambda found: "" if found[2] else found[1], message
-    )
 
 
 def _known(key: str) -> str:
@@ -111,12 +140,3 @@ def _frame(key: str, rows: object) -> pd.DataFrame:
 def _file_name(given: str) -> str:
     name = re.sub(r"[\x00-\x1f:*?\"<>|]", "_", re.split(r"[\\/]", given)[-1])
     return name[-LONGEST_FILE_NAME:].lstrip(".") or "upload"
-
-
-def _save(upload: UploadFile, path: Path) -> Path:
-    if path.exists():
-        raise InputError(f"Two files are called {path.name}. Rename one.")
-    path.parent.mkdir(exist_ok=True)
-    with path.open("wb") as file:
-        shutil.copyfileobj(upload.file, file)
-    return path

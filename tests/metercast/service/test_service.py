@@ -1,3 +1,4 @@
+import gzip
 import os
 import re
 import shutil
@@ -103,6 +104,7 @@ def test_a_mistake_is_a_400_with_the_commands_message(metercast, known, client):
 
 
 ROWS = [{"timestamp": "2024-03-01T00:00", "load": 1}]
+TWO_ROWS = [*ROWS, {"timestamp": "2024-03-01T01:00", "load": 2}]
 
 
 @pytest.mark.parametrize(
@@ -122,8 +124,9 @@ ROWS = [{"timestamp": "2024-03-01T00:00", "load": 1}]
         ({"load": ROWS, "model.weights": "w.pt"}, "has no setting"),
         ({"load": ROWS, "timezon": "UTC"}, "Did you mean timezone?"),
         ({"load": ROWS, "timezone": {"a": 1}}, "--data.timezone cannot be"),
+        ({"load": ROWS, "plan": "plan.yaml"}, "would name something on the server"),
+        ({"load": TWO_ROWS, "horizon": 10**9}, "limit"),
         ({"load": ROWS, "point": "mode"}, "median or mean"),
-        ({"load": ROWS, "horizon": 10**9}, "--data.horizon must be at most"),
     ],
 )
 def test_a_request_names_nothing_on_the_server_and_bad_ones_are_told_why(client, body, expected):
@@ -158,6 +161,13 @@ def test_without_a_token_only_direct_requests_for_this_machine_are_answered(clie
         assert service.get("/metrics", headers=headers).status_code == 403, headers
     assert 'metercast_requests_total{route="/metrics",status="403"} 10.0' in service.get("/metrics").text
     assert service.head("/health").status_code == 200
+
+
+def test_an_upload_may_not_unpack_to_more_than_the_limit(client):
+    packed = gzip.compress(b"time,load\n" + b"2024-03-01 00:00,1\n" * 500_000)
+    answer = client("pretrained", limits=Limits(upload_mb=1)).post(ROUTE, files={"load": ("l.gz", packed)})
+    assert answer.status_code == 400
+    assert re.match("l.gz unpacks to more than .* 8 MiB", answer.json()["detail"])
 
 
 def test_json_is_read_as_curl_sends_it(client):
