@@ -153,8 +153,6 @@ class SourceSettings:
     """The side files that only a checkpoint names. They may be gone, as it has a copy. This is no flag."""
     earlier_plan: Mapping[str, Any] | None = None
     """The plain ReadPlan that a checkpoint or an archive kept. This is no flag."""
-    most_unpacked_bytes: int | None = None
-    """How large a compressed source may become. Only the service sets it."""
 
     @property
     def files(self) -> list[str]:

@@ -7,10 +7,12 @@ import sys
 import textwrap
 import traceback
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 
 from metercast import __version__
+from metercast.config.asking import run_asking
 from metercast.config.terminal import on_terminal
 from metercast.config.usage import SUMMARIES, overview, short_help
 from metercast.datamodules.errors import InputError, hide_passwords, suggest
@@ -59,7 +61,7 @@ def _run(command: str, args: Sequence[str], owns_process: bool) -> int:
         return 0
     module = _import(COMMAND_MODULES[command], owns_process)
     with exiting_on_sigterm():
-        return int(module.main(command, args))
+        return run_asking(partial(module.main, command), list(args))
 
 
 def _describe(error: Exception) -> str:

@@ -3,6 +3,7 @@
 # The paper scores with --data.lookback_within_part true.
 data:
   first_timestamp: 2012-01-01T00:00
+  unit: kW
   resolution: 1h
   country: PT
   split: [0.7, 0.1, 0.2]

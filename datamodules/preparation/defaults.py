@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.lengths import count_steps_from
+from metercast.datamodules.panel.days_off import default_country
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import describe_duration
 from metercast.datamodules.preparation.schedule import Timing
@@ -34,13 +35,14 @@ def complete_settings(
     room = max(1, (len(split.steps("training")) - timing.span) // 2)
     lookback = min(max(LOOKBACK_DAYS * day, FEWEST_LOOKBACK_STEPS), room // day * day or room)
     test_points = len(panel.series) * len(timing.within(split.steps("test"))) * timing.horizon
+    country = demo.COUNTRY if panel.synthetic else default_country(panel, settings.calendar_version)
     return replace(
         settings,
         horizon=horizon,
         lookback=settings.lookback_steps(day) or lookback,
         stride=settings.stride or coprime_stride(test_points / MOST_TEST_POINTS, timing.origins_per_week),
         batch_size=settings.batch_size or origins_per_batch(batch_size, settings, panel),
-        country=settings.country or (demo.COUNTRY if panel.synthetic else None),
+        country=settings.country or country,
     )
 
 

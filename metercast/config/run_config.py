@@ -85,6 +85,7 @@ class RunConfig:
     port: int = option("serve", "The port to listen on: 8000 by default, and a free one with 0.", 8000)
     max_upload_mb: int = option("serve", "Refuse larger requests: 64 by default.", 64)
     max_requests: int = option("serve", "Refuse more forecasts than this at once: 32 by default.", 32)
+    allow_weather: bool = option("serve", "Let requests name a place, whose weather is then fetched.", False)
     report: bool = option("fit validate test", "false skips report.html and the energy estimate.", True)
     wandb: WandbMode | None = option("fit validate test", "Also log to W&B: offline or online.")
     print_config: bool = option(MODEL_COMMANDS, "Print the settings and exit.", False)
@@ -125,7 +126,7 @@ class RunConfig:
 
 
 OPTIONS = {entry.name: entry for entry in fields(RunConfig) if entry.metadata}
-SWITCHES = ("print_config", "strict", "daily", "monthly")
+SWITCHES = ("print_config", "strict", "daily", "monthly", "allow_weather")
 """The options that take no value."""
 
 
