@@ -19,6 +19,7 @@ import pandas as pd
 import torch
 
 from benchmarks.reading import memory_mb
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
@@ -43,7 +44,7 @@ def write_fleet(path: Path, meters: int) -> None:
 
 def run(name: str, side: str, folder: Path) -> dict[str, float]:
     settings = DataSettings(path=str(folder / "load.parquet"), strategy="local", lookback=LOOKBACK)
-    whole = open_for_training(settings, MODELS[name]().input_spec)
+    whole = open_for_training(read_panel(settings), settings, MODELS[name]().input_spec(24))
     seconds, weights = 0.0, []
     for series in [whole.panel.series] if side == "stacked" else [(meter,) for meter in whole.panel.series]:
         panel, model = whole.panel.with_series(series), MODELS[name]()

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import NO_CACHE, SourceSettings
 from metercast.reports.terminal import format_table
 

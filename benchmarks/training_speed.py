@@ -17,6 +17,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.datamodules.windows.windowed import WindowedData
@@ -92,7 +93,8 @@ def compare(
 
 
 def load(path: str, model: NeuralForecaster, **settings: Any) -> WindowedData:
-    return open_for_training(DataSettings(path=path, **settings), model.input_spec)
+    given = DataSettings(path=path, **settings)
+    return open_for_training(read_panel(given), given, model.input_spec(24))
 
 
 def default_model(path: str) -> None:

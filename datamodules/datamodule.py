@@ -10,25 +10,22 @@ from lightning.pytorch import LightningDataModule
 
 from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.preparation.inheritance import settings_for_fine_tuning, settings_for_use
+from metercast.datamodules.loading.steps import RememberingReader
+from metercast.datamodules.preparation.forecast_time import ForecastTime
+from metercast.datamodules.preparation.inheritance import in_steps, settings_for_fine_tuning, settings_for_use
+from metercast.datamodules.preparation.matching import read_for, schema_of
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.readers.formats.frames import with_frames
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.loaders import ScoringLoader, TrainingLoader, TrainingStep
-from metercast.datamodules.windows.opening import (
-    RememberingReader,
-    Request,
-    SpecByStep,
-    open_for_forecast,
-    open_for_scoring,
-    open_for_training,
-    read_for_forecast,
-)
+from metercast.datamodules.windows.opening import open_for_forecast, open_for_scoring, open_for_training
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.datamodules.windows.windows import IndexedBatch
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+SpecByStep: TypeAlias = Callable[[int], InputSpec]
+"""A model's `input_spec`: what it reads, given the steps per day."""
 
 
 class LoadDataModule(LightningDataModule):
@@ -72,18 +69,20 @@ class LoadDataModule(LightningDataModule):
         elif known and stage != "predict":
             self._opened = self._training
         elif stage == "fit":
-            settings = settings_for_fine_tuning(trained_on.settings, self._given)
+            settings = settings_for_fine_tuning(
+                trained_on.settings, in_steps(self._given, trained_on.steps_per_day)
+            )
             self._opened = self._training = self._open_for_training(
                 settings, spec_for, trained_on.preparation
             )
         else:
-            settings, request = settings_for_use(trained_on, self._given, calibrated), Request()
+            settings = settings_for_use(trained_on, self._given, calibrated)
+            panel, spec = read_for(settings, trained_on.preparation), spec_for(trained_on.steps_per_day)
             if stage == "predict":
-                panel = read_for_forecast(settings, spec_for, trained_on, request)
-                self._opened = open_for_forecast(panel, settings, spec_for, trained_on, request)
+                self._opened = open_for_forecast(panel, settings, spec, trained_on, ForecastTime())
             else:
                 part: Part = "test" if stage == "test" else "validation"
-                self._opened = open_for_scoring(settings, spec_for, trained_on, part)
+                self._opened = open_for_scoring(panel, settings, spec, trained_on, part)
         self._serves_forecaster = True
         return self._data
 
@@ -109,9 +108,7 @@ class LoadDataModule(LightningDataModule):
     def predict_dataloader(self) -> Iterable[Batch | IndexedBatch | None]:
         data = self._data
         if not self._serves_forecaster:
-            data = open_for_forecast(
-                data.panel, data.settings, lambda _: data.spec, data.trained_on, Request()
-            )
+            data = open_for_forecast(data.panel, data.settings, data.spec, data.trained_on, ForecastTime())
         return self._scoring(data.predict_dataloader())
 
     @property
@@ -123,7 +120,8 @@ class LoadDataModule(LightningDataModule):
         self, settings: DataSettings, spec_for: SpecByStep, source: Preparation | None = None
     ) -> WindowedData:
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
-        return open_for_training(settings, spec_for, seed, source, self._read)
+        panel = self._read(settings, source and schema_of(source, with_side_files=False))
+        return open_for_training(panel, settings, spec_for(panel.grid.steps_per_day), seed, source)
 
     def _scoring(self, loader: ScoringLoader) -> Iterable[Batch | IndexedBatch | None]:
         if self._serves_forecaster:

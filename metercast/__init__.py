@@ -1,12 +1,13 @@
 """metercast: train, test and run electrical load forecasters."""
 
 import importlib
+import zoneinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from metercast import models
-    from metercast.api import Model, Run, compare, fit, load, predict, read
+    from metercast.api import Model, Run, backtest, compare, explain, fit, load, predict, read
     from metercast.datamodules.batch import Batch, Dimensions
     from metercast.datamodules.datamodule import LoadDataModule
     from metercast.datamodules.errors import InputError
@@ -16,8 +17,12 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "Batch", "Dimensions", "Forecaster", "InputError", "LoadDataModule", "Model", "NeuralForecaster", "Run",
-    "__version__", "compare", "fit", "load", "models", "predict", "read",
+    "__version__", "backtest", "compare", "explain", "fit", "load", "models", "predict", "read",
 ]  # fmt: skip
+
+# An old database of the system would win over the pinned tzdata, and shift some zones by an hour.
+zoneinfo.reset_tzpath(())
+zoneinfo.ZoneInfo.clear_cache()
 
 # In a checkout, datamodules/, lightning_modules/, strategies/ and hpo/ lie beside this folder, not inside it.
 if not Path(__file__).with_name("datamodules").exists():
@@ -25,7 +30,8 @@ if not Path(__file__).with_name("datamodules").exists():
 
 _HOMES = {
     **dict.fromkeys(("Batch", "Dimensions"), "metercast.datamodules.batch"),
-    **dict.fromkeys(("Model", "Run", "compare", "fit", "load", "predict", "read"), "metercast.api"),
+    **dict.fromkeys(("Model", "Run", "load", "predict", "explain"), "metercast.api"),
+    **dict.fromkeys(("read", "fit", "backtest", "compare"), "metercast.api"),
     "Forecaster": "metercast.lightning_modules.forecaster",
     "InputError": "metercast.datamodules.errors",
     "LoadDataModule": "metercast.datamodules.datamodule",

@@ -14,12 +14,13 @@ import pandas as pd
 from metercast.config.layers import Layer, layer_from
 from metercast.config.run_config import Point, RunConfig
 from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.loading.steps import read_and_assess
 from metercast.datamodules.messages import for_caller
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.readers.formats.frames import with_frames
-from metercast.datamodules.readers.source import read_and_assess
 from metercast.datamodules.settings import DataSettings
 from metercast.reports.data_facts import facts
+from metercast.storage.archive import Archive
 from metercast.storage.run_folder import RunFolder, saved_inputs
 
 if TYPE_CHECKING:
@@ -139,16 +140,11 @@ def load(source: Run | Model | Location, *, plugin: Plugin = None) -> Model:
 
     `plugin` is the file, the module or the class of a model that does not come with metercast.
     """
-    if isinstance(source, Model):
-        return load(source.checkpoint, plugin=plugin or source.plugin)
-    path = source.folder if isinstance(source, Run) else Path(source)
-    inside = RunFolder(path).for_daily_use
-    path = inside if inside.is_file() else path
-    plugin = plugin or (source.model_class if isinstance(source, Run) else None)
+    path, plugin = _locate(source, plugin)
     predictor = _open_predictor(path, plugin)
     name = type(predictor.model).__name__
-    if predictor.model.networks:
-        preparation = predictor.model.trained_on.preparation
+    if predictor.trained_on:
+        preparation = predictor.trained_on.preparation
         model = Model(path.resolve(), name, preparation.trained_series, preparation.unit, plugin)
     else:
         model = Model(Path(predictor.model.hparams["weights"]), name, (), None)
@@ -164,6 +160,7 @@ def predict(
     day: str | date | None = None,
     max_age: str | None = None,
     point: Point = "median",
+    quantiles: Sequence[float] | None = None,
     archive: Location | None = None,
     adapt: bool = True,
     what_if: str | None = None,
@@ -176,32 +173,95 @@ def predict(
     `attrs` has the rows of the groups' `totals`, a row of `notes` for each finding against a meter, and
     the `repairs` as sentences. With `daily` it also has the rows of each day's energy and peak.
     """
-    from metercast.datamodules.windows.opening import Request
-    from metercast.forecasting.daily import daily_figures
+    from metercast.datamodules.preparation.forecast_time import ForecastTime
     from metercast.forecasting.issuing import add_to_archive
+    from metercast.forecasting.request import ForecastRequest
     from metercast.forecasting.what_if import parse_changes
-    from metercast.storage.archive import Archive
 
-    if point not in get_args(Point):
-        raise InputError(f"`point` is '{point}'. Give 'median', or 'mean' for forecasts that add up.")
-    predictor = (model if isinstance(model, Model) else load(model, plugin=plugin))._predictor
-    given = predictor.settings_for(with_frames(settings if data is None else {"path": data, **settings}))
-    request = Request(None if origin is None else str(origin), None if day is None else str(day), max_age)
-    changes, issued = parse_changes(what_if), None if archive is None else Archive(Path(archive))
-    if issued:
-        issued.check_usable(given.files, [])
-    panel = predictor.read(given, request, predictor.weather_from(issued, given, request))
-    prediction = predictor.predict(panel, given, request, point, False, changes, issued if adapt else None)
-    days = daily_figures(prediction) if daily else None
-    log_notes(prediction.sentences + (days.remarks if days else []))
-    if issued and not changes:
-        add_to_archive(issued, predictor, prediction)
+    predictor = _predictor_of(model, plugin)
+    request = ForecastRequest(
+        predictor.settings_for(_data_settings(data, settings)),
+        ForecastTime(_text(origin), _text(day), max_age),
+        point=_checked_point(point),
+        quantiles=quantiles,
+        what_if=parse_changes(what_if),
+        daily=daily,
+        archive=None if archive is None else Archive(Path(archive)),
+        adapt=adapt,
+    )
+    if request.archive:
+        request.archive.check_usable(request.data.files, [])
+    prediction = predictor.forecast(request)
+    log_notes(prediction.notes + prediction.status_notes)
+    if request.archive and not request.what_if:
+        add_to_archive(request.archive, predictor, prediction)
     prediction.table.attrs = {
         "totals": _rows(prediction.totals),
-        "notes": _rows(prediction.notes.assign(reason=lambda notes: notes["reason"].map(for_caller))),
-        "repairs": list(map(for_caller, prediction.remarks + (days.remarks if days else []))),
-    } | ({"daily": _rows(days.table)} if days else {})
+        "notes": _rows(prediction.reasons.assign(reason=lambda notes: notes["reason"].map(for_caller))),
+        "repairs": list(map(str, prediction.notes)),
+    } | ({"daily": _rows(prediction.daily.table)} if prediction.daily else {})
     return prediction.table
+
+
+def backtest(
+    model: Run | Model | Location,
+    data: Data | None = None,
+    *,
+    point: Point = "median",
+    quantiles: Sequence[float] | None = None,
+    plugin: Plugin = None,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Forecast the test part from each of its origins, and return the rows of `test --output`.
+
+    `attrs` has the content of metrics.json as `metrics`, and the rows of the groups' `totals`. Of a run, the
+    model that has not seen the test part is scored.
+    """
+    from metercast.config.python_arguments import resolve_python
+    from metercast.training.evaluation import backtest_in_memory
+    from metercast.training.trainers import quiet_lightning
+
+    checkpoint, plugin = _locate(model, plugin, unseen_test_part=True)
+    given = {"ckpt_path": checkpoint, "point": _checked_point(point)}
+    given |= {} if quantiles is None else {"model.quantiles": list(quantiles)}
+    given |= {f"data.{name}": value for name, value in _data_settings(data, settings).items()}
+    with quiet_lightning():
+        table, totals, metrics = backtest_in_memory(resolve_python("test", Layer(values=given), [plugin]))
+    table.attrs = {"metrics": metrics, "totals": _rows(totals)}
+    return table
+
+
+def explain(
+    model: Run | Model | Location,
+    data: Data | None = None,
+    *,
+    series: str,
+    origin: str | pd.Timestamp | None = None,
+    day: str | date | None = None,
+    archive: Location | None = None,
+    plugin: Plugin = None,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Return the rows of contributions.csv: the parts that add up to the forecast of a meter or a group.
+
+    `attrs` has the `summary` in a sentence, and the `repairs`.
+    """
+    from metercast.datamodules.preparation.forecast_time import ForecastTime
+    from metercast.explaining.explanation import Explanation
+    from metercast.explaining.subject import Subject
+    from metercast.forecasting.request import ForecastRequest
+
+    predictor = _predictor_of(model, plugin)
+    request = ForecastRequest(
+        predictor.settings_for(_data_settings(data, settings)),
+        ForecastTime(_text(origin), _text(day)),
+        archive=None if archive is None else Archive(Path(archive)),
+    )
+    explanation = Explanation.of(Subject.of(predictor.prepare(request, predictor.read(request)), str(series)))
+    notes, table = explanation.notes + explanation.warnings, explanation.table
+    log_notes(notes)
+    table.attrs = {"summary": explanation.headline, "repairs": list(map(str, notes))}
+    return table
 
 
 def compare(
@@ -233,13 +293,43 @@ def _fit(config: RunConfig) -> None:
     log.info(fitting.fit(config))
 
 
+def _locate(
+    source: Run | Model | Location, plugin: Plugin, unseen_test_part: bool = False
+) -> tuple[Path, Plugin]:
+    """Return the checkpoint or the weights that a source stands for, and the plugin that they need."""
+    if isinstance(source, Model):
+        return source.checkpoint, plugin or source.plugin
+    folder = RunFolder(source.folder if isinstance(source, Run) else Path(source))
+    inside = folder.best if unseen_test_part else folder.for_daily_use
+    model_class = source.model_class if isinstance(source, Run) else None
+    return inside if inside.is_file() else folder.path, plugin or model_class
+
+
+def _predictor_of(model: Run | Model | Location, plugin: Plugin) -> "Predictor":
+    return (model if isinstance(model, Model) else load(model, plugin=plugin))._predictor
+
+
+def _data_settings(data: Data | None, settings: Mapping[str, Any]) -> dict[str, Any]:
+    return with_frames({**settings} if data is None else {"path": data, **settings})
+
+
+def _checked_point(point: Point) -> Point:
+    if point not in get_args(Point):
+        raise InputError(f"`point` is '{point}'. Give 'median', or 'mean' for forecasts that add up.")
+    return point
+
+
+def _text(time: object) -> str | None:
+    return None if time is None else str(time)
+
+
 def _open_predictor(path: Path, plugin: Plugin) -> "Predictor":
     from metercast.config.python_arguments import resolve_python
-    from metercast.forecasting.untrained import open_predictor
+    from metercast.forecasting.predictor import Predictor
     from metercast.training.trainers import device_of, quiet_lightning
 
     with quiet_lightning():
-        return open_predictor(
+        return Predictor(
             resolve_python("predict", Layer(values={"ckpt_path": path}), [plugin]), device_of({})
         )
 

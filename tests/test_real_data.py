@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.panel.calendar import holiday_calendar
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.side_files.holiday_file import read_holidays
-from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import SourceSettings
 
 CONFIG = Path(__file__).parents[1] / "configs" / "gefcom2012" / "global.yaml"

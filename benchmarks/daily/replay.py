@@ -18,11 +18,12 @@ from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags
 from metercast.config.layers import read_config
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.screening.impossible import mask_impossible
-from metercast.datamodules.windows.opening import Request
 from metercast.forecasting.issuing import add_to_archive
 from metercast.forecasting.outcomes import by_precedence
 from metercast.forecasting.predictor import Predictor
+from metercast.forecasting.request import ForecastRequest
 from metercast.monitoring.monitor import review_panel
 from metercast.monitoring.scorecard import ArchivedMeters
 from metercast.storage.archive import Archive
@@ -89,7 +90,9 @@ class Replay:
         """Replay with faults in the readings, so that the forecasts read them too."""
         predictor = metercast.load(self.checkpoint)._predictor
         clean = predictor.read(
-            predictor.settings_for({"path": str(self.path)}), Request(day=f"{self.days[0]}")
+            ForecastRequest(
+                predictor.settings_for({"path": str(self.path)}), ForecastTime(day=f"{self.days[0]}")
+            )
         )
         for seed in range(rounds):
             panel, faults = inject(clean, self.days, np.random.default_rng(seed))
@@ -98,7 +101,9 @@ class Replay:
     def issue_all(self, predictor: Predictor, panel: Panel, name: str) -> Archive:
         archive, settings = Archive(self.folder / name), predictor.settings_for({"path": str(self.path)})
         for day in self.days:
-            prediction = predictor.predict(panel, settings, Request(day=f"{day}"), archive=archive)
+            prediction = predictor.forecast(
+                ForecastRequest(settings, ForecastTime(day=f"{day}"), archive=archive), panel
+            )
             add_to_archive(archive, predictor, prediction)
         return archive
 

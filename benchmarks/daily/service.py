@@ -19,7 +19,7 @@ import numpy as np
 
 import metercast
 from benchmarks.fleets import ROOT
-from metercast.datamodules.windows.opening import Request
+from metercast.forecasting.request import ForecastRequest
 
 REPEATS, SAMPLES = 30, 10
 
@@ -32,15 +32,13 @@ def seconds(work: Callable[[], object]) -> float:
 
 def compare_with_the_predictor(checkpoint: str, export: Path, ask: Callable[[], object]) -> None:
     """Take turns, so that both meet the same machine."""
-    predictor, request = metercast.load(checkpoint)._predictor, Request()
-    settings = predictor.settings_for({"path": str(export)})
-    panel = predictor.read(settings, request)
+    predictor = metercast.load(checkpoint)._predictor
+    request = ForecastRequest(predictor.settings_for({"path": str(export)}))
+    panel = predictor.read(request)
     kinds = {
         "a request": ask,
-        "the Predictor, from the file": lambda: (
-            predictor.predict(predictor.read(settings, request), settings, request).table
-        ),
-        "the Predictor, from memory": lambda: predictor.predict(panel, settings, request).table,
+        "the Predictor, from the file": lambda: predictor.forecast(request).table,
+        "the Predictor, from memory": lambda: predictor.forecast(request, panel).table,
     }
     medians = np.median([list(map(seconds, kinds.values())) for _ in range(REPEATS)], axis=0)
     for kind, median in zip(kinds, medians, strict=True):

@@ -13,14 +13,15 @@ from benchmarks.suite.exchange import Problem
 from benchmarks.suite.tasks import Task
 from metercast.api import Model, with_frames
 from metercast.datamodules.batch import WORKDAY
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.panel.calendar import build_calendar
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import Part, make_split
-from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import DataSettings
-from metercast.datamodules.windows.opening import Request
+from metercast.forecasting.request import ForecastRequest
 from metercast.lightning_modules.models.chronos import _load
 
 LEVELS = (0.1, 0.5, 0.9)
@@ -63,7 +64,9 @@ class Trial:
         settings = self.settings if not model.meters else predictor.settings_for({})
         for row, origin, cutoff in zip(self.rows, self.schedule.origins, self.schedule.cutoffs, strict=True):
             known = self.panel.between(self.first_step(cutoff), cutoff)
-            forecast = predictor.predict(known, settings, Request(self.panel.grid.label(origin))).forecast
+            forecast = predictor.forecast(
+                ForecastRequest(settings, ForecastTime(self.panel.grid.label(origin))), known
+            ).forecast
             low, high = forecast.quantiles[0, row, : self.steps].unbind(-1)
             forecasts.append(torch.stack([low, forecast.values[0, row, : self.steps], high], dim=-1).numpy())
         return np.stack(forecasts)

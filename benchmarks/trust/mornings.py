@@ -9,8 +9,8 @@ from benchmarks.trust.faults import FAULTS, inject
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.screening.impossible import mask_impossible
-from metercast.datamodules.windows.opening import Request, open_for_scoring
 from metercast.forecasting.predictor import Prediction, Predictor
+from metercast.forecasting.request import ForecastRequest
 
 MOVED = 0.05
 MORNINGS_WITH_FAULTS = 40
@@ -18,14 +18,14 @@ MORNINGS_WITH_FAULTS = 40
 
 class Mornings:
     def __init__(self, predictor: Predictor, part: Part) -> None:
-        self.predictor, model = predictor, predictor.model
+        self.predictor = predictor
         self.settings = predictor.settings_for({})
-        data = open_for_scoring(self.settings, model.input_spec, model.trained_on, part)
+        data = predictor.for_scoring(self.settings, part).windowed_data
         self.panel, self.origins = replace(data.panel, groups={}), data.split.steps(part)[:-24:24]
 
     def predict(self, panel: Panel, screen: bool = True) -> Prediction:
         settings = replace(self.settings, screen=screen)
-        return self.predictor.predict(mask_impossible(panel) if screen else panel, settings, Request())
+        return self.predictor.forecast(ForecastRequest(settings), mask_impossible(panel) if screen else panel)
 
     def untouched(self) -> dict[str, float]:
         """The shares of meter-days with a suspect finding: all, and those for readings of zero."""

@@ -19,6 +19,8 @@ class Expected:
     measure: Measure
     degrees: str | None
     """The unit that its values suggest, should they be temperatures."""
+    per_series: bool
+    known_ahead: bool
 
 
 def match_covariates(

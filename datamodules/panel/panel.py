@@ -104,6 +104,8 @@ class Panel:
     synthetic: bool = False
     sources: tuple[str, ...] = ()
     """How each file was understood."""
+    covariate_files: tuple[str, ...] = ()
+    """The covariate files that were read."""
     holidays: tuple[str, ...] = ()
     """The user's own, as ISO dates."""
     stated_unit: str | None = None

@@ -1,15 +1,16 @@
-"""Sentences that name each meter or covariate that a model does not treat like the rest."""
+"""Notes that name each meter or covariate that a model does not treat like the rest."""
 
 from collections import defaultdict
 
 import numpy as np
 
 from metercast.datamodules.errors import MOST_NAMED, list_names
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel, rows_of
 from metercast.datamodules.preparation.preparation import Preparation
 
 
-def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
+def describe_exclusions(panel: Panel, preparation: Preparation) -> list[Note]:
     rows = rows_of(panel.series, preparation.series)
     scaler = preparation.scaler.take(rows)
     trained, held_out = set(preparation.trained_series), set(preparation.held_out)
@@ -40,13 +41,20 @@ def describe_exclusions(panel: Panel, preparation: Preparation) -> list[str]:
     for covariate in preparation.covariates:
         if covariate.is_ignored:
             names_by_reason[ignored].append(covariate.name)
-    return [f"{reason}: {list_names(names, MOST_NAMED)}." for reason, names in names_by_reason.items()]
+    return [
+        Note(
+            "left_out",
+            f"{reason}: {list_names(names, MOST_NAMED)}.",
+            () if reason == ignored else tuple(names),
+        )
+        for reason, names in names_by_reason.items()
+    ]
 
 
-def describe_clusters(preparation: Preparation) -> list[str]:
+def describe_clusters(preparation: Preparation) -> list[Note]:
     if preparation.grouping.centres is None:
         return []
     return [
-        f"Cluster {number}: {list_names((preparation.series[row] for row in group), 12)}."
+        Note("cluster", f"Cluster {number}: {list_names((preparation.series[row] for row in group), 12)}.")
         for number, group in enumerate(preparation.grouping.groups, start=1)
     ]

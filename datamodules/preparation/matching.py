@@ -1,7 +1,6 @@
 """Data for a trained model: in its zone, step and unit, with its meters and its covariates."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,52 +8,66 @@ import numpy as np
 from metercast.datamodules.covariates.matching import Expected, describe_columns
 from metercast.datamodules.covariates.names import measure_in
 from metercast.datamodules.errors import InputError, list_names
-from metercast.datamodules.panel.panel import Panel, rows_of, take_steps
+from metercast.datamodules.loading.schema import TrainingSchema
+from metercast.datamodules.loading.steps import read_panel
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note
+from metercast.datamodules.panel.panel import Panel, rows_of
 from metercast.datamodules.panel.timegrid import HOUR
 from metercast.datamodules.panel.units import conversion_factor, parse_unit
 from metercast.datamodules.preparation.preparation import NOT_RECORDED, Preparation
 from metercast.datamodules.preparation.scaling import typical_size
-from metercast.datamodules.readers.source import read_panel
-from metercast.datamodules.schema import TrainingSchema
+from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.settings import DataSettings
 
 SUSPECT_RATIO = 200
 """A ratio of readings to the training's that is far more than load grows, and less than a unit's prefix."""
 
 
-def as_trained(preparation: Preparation) -> TrainingSchema:
+def schema_of(preparation: Preparation, with_side_files: bool = True) -> TrainingSchema:
+    """Return what a trained model expects. Fine-tuning takes its side files from its own settings."""
     names = [scale.name for scale in preparation.covariates]
     covariates = {
-        scale.name: Expected(scale.measure or measure_in(scale.name, names), scale.degrees)
+        scale.name: Expected(
+            scale.measure or measure_in(scale.name, names), scale.degrees, scale.per_series, scale.known_ahead
+        )
         for scale in preparation.covariates
     }
-    return TrainingSchema(frozenset(preparation.series), preparation.resolution, covariates, preparation.unit)
-
-
-def read_for(
-    settings: DataSettings,
-    preparation: Preparation,
-    is_covered: Callable[[Panel], bool] = lambda _: False,
-    recall: Callable[[Panel], Panel] = lambda panel: panel,
-) -> Panel:
-    """Read data for a trained model. A meter of the model that has vanished from them gets an empty row."""
-    trained = replace(
-        as_trained(preparation),
-        groups=preparation.groups,
-        copy=preparation.side_files,
-        is_covered=is_covered,
-        recall=recall,
+    schema = TrainingSchema(
+        frozenset(preparation.series), preparation.resolution, covariates, preparation.unit
     )
-    panel = read_panel(replace(settings, timezone=settings.timezone or preparation.timezone), trained)
+    return (
+        replace(schema, groups=preparation.groups, copy=preparation.side_files) if with_side_files else schema
+    )
+
+
+def in_trained_zone(settings: DataSettings, preparation: Preparation) -> DataSettings:
+    return replace(settings, timezone=settings.timezone or preparation.timezone)
+
+
+def read_for(settings: DataSettings, preparation: Preparation) -> Panel:
+    """Read data, and align them to a trained model."""
+    panel = read_panel(in_trained_zone(settings, preparation), schema_of(preparation))
+    return align(panel, settings, preparation)
+
+
+def align(panel: Panel, settings: DataSettings, preparation: Preparation) -> Panel:
+    """Give the data a trained model's unit, meters and holidays, and refuse data that it would misread.
+
+    A meter of the model that has vanished from the data gets an empty row.
+    """
     is_new = panel.stated_unit not in (None, panel.unit, preparation.stated_unit)
     if is_new and preparation.stated_unit != NOT_RECORDED:
-        raise InputError(
+        problem = (
             f"The data say that they are in {panel.stated_unit}, but the model takes them for {panel.unit}. "
-            f"Add --data.unit {panel.stated_unit} to have them converted."
+        )
+        raise InputError(
+            problem + Message("Add {data.unit:{unit}} to have them converted.", unit=panel.stated_unit)
         )
     panel = _in_the_models_unit(panel, preparation)
     check_covariates_present(panel, preparation)
     preparation.check_matches(panel)
+    _check_span(panel, settings, preparation)
     if not settings.unit:
         _check_magnitude(panel, preparation)
     present = set(panel.series)
@@ -75,6 +88,14 @@ def read_for(
     return replace(panel, unit=unit, holidays=holidays, groups=groups)
 
 
+def _check_span(panel: Panel, settings: DataSettings, preparation: Preparation) -> None:
+    if (needed := Timing.of(settings, panel.grid).span) > preparation.span:
+        problem = f"That needs {needed} steps after the last known reading, but the model forecasts "
+        problem += f"{preparation.span}. "
+        remedy = Message("Fit it with the same {data.issue_time}, {data.days_ahead} and {data.delay}.")
+        raise InputError(problem + remedy)
+
+
 def _in_the_models_unit(panel: Panel, preparation: Preparation) -> Panel:
     unit, wanted = panel.unit, preparation.unit
     factor = unit and wanted and conversion_factor(parse_unit(unit), wanted, panel.grid.resolution / HOUR)
@@ -85,7 +106,7 @@ def _in_the_models_unit(panel: Panel, preparation: Preparation) -> Panel:
     lost = set(preparation.series) - set(panel.series)
     renamed = (wanted.join(name.rsplit(unit, 1)) if unit and wanted else name for name in panel.series)
     series = tuple(new if new in lost else name for name, new in zip(panel.series, renamed, strict=True))
-    note = f"Converted the readings from {unit} to the model's {wanted}."
+    note = Note("unit_converted", f"Converted the readings from {unit} to the model's {wanted}.")
     return replace(converted, unit=wanted, series=series).noting(note)
 
 
@@ -99,7 +120,8 @@ def _check_magnitude(panel: Panel, preparation: Preparation) -> None:
     if not 1 / SUSPECT_RATIO < ratio < SUSPECT_RATIO:
         raise InputError(
             f"The readings are about {ratio:.2g} times those that the model was trained on, as if in another "
-            f"unit than {preparation.unit or 'they were'}. Convert them, or name their unit with --data.unit."
+            f"unit than {preparation.unit or 'they were'}. "
+            + Message("Convert them, or name their unit with {data.unit}.")
         )
 
 
@@ -107,14 +129,15 @@ def check_covariates_present(panel: Panel, preparation: Preparation) -> None:
     present = {covariate.name for covariate in panel.covariates}
     if missing := [scale.name for scale in preparation.covariates if scale.name not in present]:
         raise InputError(
-            f"The model needs the covariates {list_names(missing, 12)}. {describe_columns(panel)}"
-            "Add a file that has them as --data.covariates."
+            f"The model needs the covariates {list_names(missing, 12)}. "
+            + describe_columns(panel)
+            + Message("Add a file that has them as {data.covariates}.")
         )
 
 
 def check_horizon_covered(
     panel: Panel, preparation: Preparation, origin: int, horizon: int, delay: int
-) -> list[str]:
+) -> list[Note]:
     """Refuse a covariate with no value in the horizon, and return a note on each with some missing."""
     uncovered, gappy = [], defaultdict(list)
     for covariate, _ in preparation.scaled_covariates(panel):
@@ -133,30 +156,21 @@ def check_horizon_covered(
     if uncovered:
         issued = " issued before the origin" if any(covariate.issues for covariate in uncovered) else ""
         names = [covariate.name for covariate in uncovered]
-        repairs = "".join(f"{note} " for note in panel.repairs if any(name in note for name in names))
+        period = f"from {panel.grid.label(origin)} to {panel.grid.label(origin + horizon - 1)}"
+        causes = (note.message + " " for note in panel.notes if note.kind.startswith("covariate"))
         raise InputError(
-            f"The model needs {list_names(names, 12)} from "
-            f"{panel.grid.label(origin)} to {panel.grid.label(origin + horizon - 1)}, where the data have "
-            f"none{issued}. {repairs}{describe_columns(panel)}Add a file with their forecast as "
-            "--data.covariates, or choose an earlier --origin."
+            Message.of(
+                f"The model needs {list_names(names, 12)} {period}, where the data have none{issued}. ",
+                *causes,
+                describe_columns(panel),
+                Message(
+                    "Add a file with their forecast as {data.covariates}, "
+                    "or choose an earlier {option.origin}."
+                ),
+            )
         )
+    stand_in = "The latest earlier day's values stand in."
     return [
-        f"The horizon lacks {list_names(names, 12)} at {where}. The latest earlier day's values stand in."
+        Note("covariate_gaps", f"The horizon lacks {list_names(names, 12)} at {where}. {stand_in}")
         for where, names in gappy.items()
     ]
-
-
-def has_all_covariates(
-    panel: Panel, preparation: Preparation, needed: range, origin: int, delay: int
-) -> bool:
-    """Tell whether the model's covariates have no gap in these steps. Past ones end at the origin."""
-    found, horizon = {covariate.name: covariate for covariate in panel.covariates}, needed.stop - origin
-    for scale in preparation.covariates:
-        covariate = found.get(scale.name)
-        if not covariate or covariate.per_series != scale.per_series:
-            return False
-        if np.isnan(take_steps(covariate.values, min(max(0, needed.start), origin), origin)).any():
-            return False
-        if scale.known_ahead and np.isnan(covariate.over_horizon(origin, horizon, delay)).any():
-            return False
-    return True

@@ -18,6 +18,7 @@ from metercast.datamodules.covariates.copies import SideFileCopy
 from metercast.datamodules.covariates.scale import CovariateScale
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import Message, Text
 from metercast.datamodules.panel.calendar import CONTEXTUAL_FEATURES, build_calendar
 from metercast.datamodules.panel.gaps import any_within
 from metercast.datamodules.panel.mapped import row_chunks
@@ -94,8 +95,9 @@ class Preparation:
             verb = "trained" if trains else "forecast"
             raise InputError(
                 f"No meter can be {verb}: before {panel.grid.label(span.stop)}, "
-                f"each is constant, empty or too short ({list_names(panel.series, 10)}). Check the file with "
-                f"`metercast inspect`{', or move --data.split' if trains else ''}."
+                f"each is constant, empty or too short ({list_names(panel.series, 10)}). "
+                + Message("Check the file with {command.inspect}")
+                + (Message(", or move {data.split}.") if trains else ".")
             )
         held_out = _held_out(panel.series, np.flatnonzero(trainable), settings)
         rows = np.setdiff1d(np.flatnonzero(trainable), held_out)
@@ -159,12 +161,12 @@ class Preparation:
         """Refuse data that the model would misread."""
         if panel.grid.resolution != self.resolution:
             wanted = describe_duration(self.resolution)
-            remedy = "Add --data.unit, which tells whether to sum or to average them."
+            remedy: Text = Message("Add {data.unit}, which tells whether to sum or to average them.")
             if self.resolution % panel.grid.resolution:
                 remedy = "Train a model on these data."
             raise InputError(
                 f"The data have steps of {describe_duration(panel.grid.resolution)}, but the model was "
-                f"trained on {wanted}. {remedy}"
+                f"trained on {wanted}. " + remedy
             )
         if panel.unit and self.unit and panel.unit.lower() != self.unit.lower():
             raise InputError(
@@ -176,7 +178,7 @@ class Preparation:
         if missing := [scale.name for scale in self.covariates if kind_of(scale) not in present]:
             raise InputError(
                 f"The model needs the covariates {list_names(missing)}, given as in training. "
-                "Check --data.covariates, --data.past_covariates and --data.future_covariates."
+                + Message("Check {data.covariates}, {data.past_covariates} and {data.future_covariates}.")
             )
 
     def scaled_covariates(self, panel: Panel) -> list[tuple[Covariate, Scaler]]:
@@ -209,10 +211,11 @@ def _held_out(series: tuple[str, ...], trainable: np.ndarray, settings: DataSett
     if not settings.folds:
         return trainable[:0]
     if settings.fold is None:
-        raise InputError(f"Choose one of the {settings.folds} folds with --data.fold.")
+        raise InputError(Message("Choose one of the {folds} folds with {data.fold}.", folds=settings.folds))
     if settings.folds > len(trainable):
         raise InputError(
-            f"--data.folds is {settings.folds}, but only {len(trainable)} meters can be trained. Lower it."
+            Message("{data.folds}")
+            + f" is {settings.folds}, but only {len(trainable)} meters can be trained. Lower it."
         )
     return trainable[assign_folds([series[row] for row in trainable], settings.folds) == settings.fold]
 
@@ -222,7 +225,8 @@ def _group(panel: Panel, span: range, rows: np.ndarray, settings: DataSettings) 
         return group_series(settings.strategy, rows)
     if (settings.clusters or 0) > len(rows):
         raise InputError(
-            f"--data.clusters is {settings.clusters}, but only {len(rows)} meters are trained. Lower it."
+            Message("{data.clusters}")
+            + f" is {settings.clusters}, but only {len(rows)} meters are trained. Lower it."
         )
     steps = np.arange(span.start, span.stop)
     calendar = build_calendar(panel.grid, steps, settings.country, panel.holidays, settings.fixed_weekends)
@@ -279,7 +283,9 @@ class TrainedOn:
             return None
         names = [*(preparation.series[row] for row in preparation.grouping.groups[model]), None]
         ahead = [scale for scale in preparation.covariates if scale.known_ahead]
-        shared, own = ([scale for scale in ahead if scale.per_series == each] for each in (False, True))
+        shared, own = (
+            [scale for scale in ahead if scale.per_series == per_series] for per_series in (False, True)
+        )
         first, rows = self.settings.calendar_features, np.arange(len(names))
         table = np.zeros((len(names), first + len(shared) + channels * len(own) + 1), np.float32)
         for at, scale in enumerate(shared + own):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.gaps import any_within
 from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE, TimeGrid, parse_duration
 from metercast.datamodules.settings import DataSettings
@@ -71,7 +72,7 @@ class Timing:
     def of(cls, settings: DataSettings, grid: TimeGrid) -> "Timing":
         delay = parse_duration(settings.delay, "--data.delay") if settings.delay else pd.Timedelta(0)
         issue_time = _parse_clock(settings.issue_time) if settings.issue_time else None
-        return cls(grid, settings.horizon or grid.steps_per_day, delay, issue_time, settings.days_ahead)
+        return cls(grid, settings.horizon_steps(grid.steps_per_day), delay, issue_time, settings.days_ahead)
 
     @property
     def delay_steps(self) -> int:
@@ -146,5 +147,7 @@ class Timing:
 def _parse_clock(text: str) -> pd.Timedelta:
     written = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::00)?", text.strip())
     if not written:
-        raise InputError(f"--data.issue_time '{text}' is not a time of day. Write it like 10:00.")
+        raise InputError(
+            Message("{data.issue_time} '{text}' is not a time of day. Write it like 10:00.", text=text)
+        )
     return int(written[1]) * HOUR + int(written[2]) * MINUTE

@@ -1,1 +1,1 @@
-"""Files to a Panel. docs/architecture.md lists the steps, and `source.read_panel` runs them."""
+"""Files to a Panel. docs/architecture.md lists the steps, and `source.read_load` runs them."""

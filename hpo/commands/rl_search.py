@@ -12,11 +12,11 @@ from metercast.config.layers import FlatSettings
 from metercast.config.memory import refusing_lack_of_memory
 from metercast.config.resolving import resolve
 from metercast.datamodules.errors import Conflict, InputError, list_names
+from metercast.datamodules.loading.steps import Reader, RememberingReader
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.datamodules.progress import ProgressBar
-from metercast.datamodules.windows.opening import Reader, RememberingReader
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.hpo.pictures import agent_figures, agent_overview, importance_section
 from metercast.hpo.results import check_results, describe_settings, trials_table, write_results

@@ -13,11 +13,11 @@ from filelock import FileLock
 from optuna.trial import TrialState
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.loading.steps import RememberingReader
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log, silenced
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.datamodules.preparation.preparation import derive_seed
-from metercast.datamodules.windows.opening import RememberingReader
 from metercast.hpo.pictures import history_section, importance_section
 from metercast.hpo.results import check_results, describe_settings, trials_table, write_results
 from metercast.hpo.spaces.identity import identity_of

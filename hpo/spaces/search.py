@@ -19,10 +19,10 @@ from metercast.config.resolving import resolve
 from metercast.config.run_config import PLUGIN_HELP, RunConfig, WandbMode
 from metercast.config.variants import models_for, vary
 from metercast.datamodules.errors import Conflict, InputError, suggest
+from metercast.datamodules.loading.steps import Reader
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import Trait, settings_with
-from metercast.datamodules.windows.opening import Reader
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.hpo.spaces.space import Space, read_space
 from metercast.lightning_modules.arguments import default_arguments

@@ -9,7 +9,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from metercast.config.layers import FlatSettings
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.windows.opening import Reader
+from metercast.datamodules.loading.steps import Reader
 from metercast.hpo.spaces.search import Search
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.storage.run_folder import RunFolder

@@ -15,9 +15,9 @@ import torch
 from optuna.trial import FrozenTrial, TrialState
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.loading.steps import Reader
 from metercast.datamodules.notes import log
 from metercast.datamodules.preparation.preparation import derive_seed
-from metercast.datamodules.windows.opening import Reader
 from metercast.hpo.results import describe_settings
 from metercast.hpo.spaces.search import Search
 from metercast.hpo.studies.samplers import build_pruner, build_sampler, grid_size

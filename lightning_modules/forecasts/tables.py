@@ -1,10 +1,11 @@
-"""The forecast of one origin as the table that users get."""
+"""Forecasts as the tables that users get."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecasts.forecast import Forecast
 
@@ -38,6 +39,25 @@ def forecast_table(
         | {column: pd.Index(values)[rows] for column, values in facts.items()},
         copy=False,
     )
+
+
+def observed_points(forecast: Forecast, levels: Sequence[float]) -> dict[str, np.ndarray]:
+    """Return the columns of a backtest for each observed point. Names are rows, and times are steps."""
+    window, channel, step = np.nonzero(forecast.observed.numpy())
+    origins = forecast.origins.numpy()[window]
+    keys = {"row": forecast.rows.numpy()[window, channel], "origin": origins, "timestamp": origins + step}
+    figures = [forecast.actual, forecast.scored_values, *forecast.quantiles.nan_to_num(0.0).unbind(-1)]
+    columns = zip(["actual", "forecast", *quantile_columns(levels)], figures, strict=True)
+    return keys | {name: figure.numpy()[window, channel, step] for name, figure in columns}
+
+
+def backtest_table(
+    key: str, names: Sequence[str], forecasts: Sequence[Forecast], grid: TimeGrid, levels: Sequence[float]
+) -> pd.DataFrame:
+    """Return the rows of `test --output`. `key` heads the column of names."""
+    table = pd.concat([pd.DataFrame(observed_points(part, levels)) for part in forecasts], ignore_index=True)
+    table.insert(0, key, pd.Index(names)[table.pop("row")])
+    return table.assign(**{time: grid.times(table[time].to_numpy()) for time in ("origin", "timestamp")})
 
 
 def quantile_columns(levels: Sequence[float]) -> list[str]:

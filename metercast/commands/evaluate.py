@@ -5,30 +5,21 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-import torch
-
-from metercast.config.layers import Layer
-from metercast.config.resolving import parse_command, resolve
+from metercast.config.resolving import parse_command
 from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
-from metercast.datamodules.covariates.coverage import announce_covariates
-from metercast.datamodules.notes import log, log_notes
-from metercast.datamodules.preparation.exclusions import describe_exclusions
 from metercast.datamodules.preparation.splits import Part
-from metercast.forecasting.untrained import open_predictor
 from metercast.lightning_modules.callbacks import log_figures
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.reports.score_table import describe_scores
-from metercast.reports.terminal import describe_panel
 from metercast.storage.files import check_output
 from metercast.storage.forecast_files import backtest_file, beside
 from metercast.storage.run_folder import RunFolder
-from metercast.training.backtest import assess
 from metercast.training.callbacks import OnForecast
 from metercast.training.cost import CostMeter
+from metercast.training.evaluation import open_part, score_part
 from metercast.training.processes import run_on_devices
 from metercast.training.publishing import publish
-from metercast.training.refitting import assess_with_refits
 from metercast.training.tracking import open_loggers
 
 
@@ -46,12 +37,8 @@ def _evaluate(part: Part, config: RunConfig) -> None:
     # A training's own scores stay as they are.
     folder = ranks.from_first(RunFolder(folder.path / part) if folder.holds_a_model else folder)
     with CostMeter(energy=config.report) as meter, ExitStack() as files:
-        model = open_predictor(config, torch.device("cpu")).for_scoring(config.data, part)
+        model = open_part(config, part)
         data = model.windowed_data
-        log.info(f"Read {describe_panel(data.panel)}")
-        log_notes([*data.panel.repairs, *describe_exclusions(data.panel, data.preparation), *model.remarks()])
-        if model.uses_covariates():
-            announce_covariates(data, [part])
 
         def writer(path: Path, key: str, names: Sequence[str]) -> Callable[[Forecast], None]:
             check_output(path, config.input_files)
@@ -59,11 +46,7 @@ def _evaluate(part: Part, config: RunConfig) -> None:
             return files.enter_context(backtest_file(path, key, names, grid, steps, model.quantiles))
 
         callbacks = [OnForecast(writer(output, "series", data.panel.series))] if output else []
-        if config.refit_every:
-            trained = resolve("fit", Layer(values={"ckpt_path": config.ckpt_path, "plugin": config.plugins}))
-            assessment = assess_with_refits(config, trained, data, callbacks)
-        else:
-            assessment = assess(model, part, config.trainer, callbacks, point=config.point)
+        assessment = score_part(config, model, part, callbacks)
         if output and assessment.totals:
             write = writer(beside(output, "totals"), "group", list(data.panel.groups))
             for totals in assessment.totals:

@@ -7,11 +7,13 @@ from metercast.config.layers import read_arguments
 from metercast.config.run_config import SWITCHES
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log, log_notes
-from metercast.datamodules.windows.opening import Request
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.explaining.explanation import Explanation
 from metercast.explaining.report import explanation_page, parts_table
 from metercast.explaining.subject import Subject
-from metercast.forecasting.untrained import open_predictor, resolve_or_pretrained
+from metercast.forecasting.predictor import Predictor
+from metercast.forecasting.request import ForecastRequest
+from metercast.forecasting.zero_shot import resolve_or_pretrained
 from metercast.reports.terminal import describe_panel, format_table
 from metercast.storage.archive import Archive
 from metercast.storage.files import write_text
@@ -35,15 +37,13 @@ def main(command: str, args: Sequence[str]) -> int:
     if archive:
         archive.check_usable(config.input_files, [folder])
     with quiet_lightning():
-        predictor = open_predictor(config, device_of(config.trainer))
-    request, settings = Request(config.origin, config.day), config.data
-    panel = predictor.read(settings, request, predictor.weather_from(archive, settings, request))
+        predictor = Predictor(config, device_of(config.trainer))
+    request = ForecastRequest(config.data, ForecastTime(config.origin, config.day), archive=archive)
+    panel = predictor.read(request)
     log.info(f"Read {describe_panel(panel)}")
-    model = predictor.prepare(panel, settings, request)
-    explanation = Explanation.of(Subject.of(model, config.series))
-    remarks = [*model.windowed_data.panel.repairs, *model.remarks()]
-    log_notes(remarks + explanation.doubts)
-    page = explanation_page(explanation, predictor.name, remarks).html()
+    explanation = Explanation.of(Subject.of(predictor.prepare(request, panel), config.series))
+    log_notes(explanation.notes + explanation.warnings)
+    page = explanation_page(explanation, predictor.name, list(map(str, explanation.notes))).html()
     write_table(folder / TABLE, explanation.table)
     write_text(folder / REPORT, page)
     lines = [explanation.headline, format_table(parts_table(explanation)), explanation.sensitivity]

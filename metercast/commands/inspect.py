@@ -11,10 +11,10 @@ from jsonargparse import Namespace
 from metercast.config.layers import read_arguments
 from metercast.config.parsing import command_parser
 from metercast.config.plugins import take_plugins
+from metercast.datamodules.loading.steps import read_and_assess
 from metercast.datamodules.messages import WARNING
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.panel.panel import Panel
-from metercast.datamodules.readers.source import read_and_assess
 from metercast.datamodules.settings import DataSettings
 from metercast.reports.data_facts import description, facts
 from metercast.reports.terminal import describe_panel

@@ -9,11 +9,11 @@ from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log, log_notes
-from metercast.datamodules.windows.opening import Request
-from metercast.forecasting.daily import DailyFigures, daily_figures
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.forecasting.issuing import add_to_archive
 from metercast.forecasting.prediction import Prediction, with_a_total
-from metercast.forecasting.untrained import open_predictor
+from metercast.forecasting.predictor import Predictor
+from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.what_if import parse_changes
 from metercast.reports.terminal import describe_panel
 from metercast.storage.archive import Archive
@@ -45,19 +45,27 @@ def _predict(config: RunConfig) -> int:
     )
     if archive:
         archive.check_usable(inputs, [output, *([Path(config.plot)] if config.plot else [])])
-    predictor = open_predictor(config, device_of(config.trainer))
-    request = Request(config.origin, config.day, config.max_age)
-    panel = predictor.read(config.data, request, predictor.weather_from(archive, config.data, request))
+    predictor = Predictor(config, device_of(config.trainer))
+    request = ForecastRequest(
+        config.data,
+        ForecastTime(config.origin, config.day, config.max_age),
+        point=config.point,
+        what_if=changes,
+        daily=config.daily,
+        archive=archive,
+        adapt=config.adapt,
+        across_ranks=True,
+    )
+    panel = predictor.read(request)
     for kind in ("notes", *["totals"] * bool(panel.groups), *["daily"] * config.daily):
         check_output(beside(output, kind), inputs)
     log.info(f"Read {describe_panel(panel)}")
     if archive:
         archive.check_fits(panel.grid.resolution, panel.grid.timezone, panel.unit)
-    earlier = archive if config.adapt else None
-    prediction = predictor.predict(panel, config.data, request, config.point, True, changes, earlier)
-    log_notes(prediction.sentences)
+    prediction = predictor.forecast(request, panel)
+    log_notes(prediction.notes + prediction.status_notes)
     if ranks.is_first():
-        _write(prediction, daily_figures(prediction) if config.daily else None, output, config.plot)
+        _write(prediction, output, config.plot)
         if archive and changes:
             print(f"Added nothing to {archive.path}, as a --what_if is no issued forecast")
         elif archive and add_to_archive(archive, predictor, prediction):
@@ -67,7 +75,7 @@ def _predict(config: RunConfig) -> int:
     return int(config.strict and (prediction.status != "ok").any())
 
 
-def _write(prediction: Prediction, daily: DailyFigures | None, output: Path, plot: str | None) -> None:
+def _write(prediction: Prediction, output: Path, plot: str | None) -> None:
     panel, wanted = prediction.data.panel, prediction.data.wanted
     write_table(output, prediction.table)
     steps, unit = int(wanted.lengths[0]), f" in {panel.unit}" if panel.unit else ""
@@ -77,11 +85,10 @@ def _write(prediction: Prediction, daily: DailyFigures | None, output: Path, plo
     if prediction.totals is not None:
         write_table(totals, prediction.totals)
         lines.append(f"Wrote {count(len(panel.groups), 'total')} to {totals}")
-    if daily:
-        log_notes(daily.remarks)
+    if daily := prediction.daily:
         write_table(beside(output, "daily"), daily.table)
         lines.append(f"Wrote each day's energy and peak to {beside(output, 'daily')}")
-    if len(findings := prediction.notes):
+    if len(findings := prediction.reasons):
         write_table(notes, findings)
         lines.append(f"Wrote {count(len(findings), 'note')} to {notes}")
     else:

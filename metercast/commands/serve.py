@@ -13,7 +13,8 @@ from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log
 from metercast.datamodules.readers.formats.documents import find_files
 from metercast.datamodules.settings import DEMO
-from metercast.forecasting.untrained import open_predictor, resolve_or_pretrained
+from metercast.forecasting.predictor import Predictor
+from metercast.forecasting.zero_shot import resolve_or_pretrained
 from metercast.storage.archive import Archive
 from metercast.storage.run_folder import dump_config
 from metercast.training.trainers import device_of, quiet_lightning
@@ -48,7 +49,7 @@ def main(command: str, args: Sequence[str]) -> int:
     with quiet_lightning():
         device = device_of(config.trainer)
     file = Path(config.ckpt_path) if config.ckpt_path else None
-    model = CurrentModel(lambda: open_predictor(resolve_or_pretrained(command, layer, rest), device), file)
+    model = CurrentModel(lambda: Predictor(resolve_or_pretrained(command, layer, rest), device), file)
     app = create_app(model, given, archive, token, Limits(config.max_upload_mb, config.max_requests))
     with _listen(config.host, config.port) as listener:
         host = f"[{config.host}]" if ":" in config.host else config.host

@@ -9,7 +9,7 @@ from torch.multiprocessing.spawn import ProcessContext
 
 from metercast.config.layers import Layer
 from metercast.config.resolving import resolve
-from metercast.datamodules.windows.opening import RememberingReader
+from metercast.datamodules.loading.steps import RememberingReader
 from metercast.storage.run_folder import RunFolder
 from metercast.training.fitting import RunContext, describe_failure, fit_subrun
 from metercast.training.processes import spawn, stop

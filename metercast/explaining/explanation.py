@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError, list_names
-from metercast.datamodules.notes import silenced
+from metercast.datamodules.notes import Note, as_note, silenced
 from metercast.explaining.contributions import OWN_PARTS, USUAL_LEVEL, USUAL_WEEKS, contributions
 from metercast.explaining.precedents import PastDays, temperature_response
 from metercast.explaining.subject import Subject
@@ -90,10 +90,15 @@ class Explanation:
         )
 
     @property
-    def doubts(self) -> list[str]:
+    def notes(self) -> list[Note]:
+        """What was repaired or assumed in the data."""
+        return [*self.subject.data.panel.notes, *map(as_note, self.subject.model.remarks())]
+
+    @property
+    def warnings(self) -> list[str]:
         """The findings against the meters that the forecast rests on."""
         subject = self.subject
-        notes = subject.prediction.notes
+        notes = subject.prediction.reasons
         notes = notes[notes["series"].isin([subject.data.panel.series[row] for row in subject.rows])]
         return [
             f"{list_names(names, 5)} ({status}): {reason}"

@@ -15,13 +15,14 @@ from torch import Tensor
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import log
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.settings import DataSettings
-from metercast.datamodules.windows.opening import Request
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.export.description import describe
 from metercast.export.example import invented_inputs
 from metercast.export.graph import Graph
 from metercast.forecasting.predictor import Predictor
+from metercast.forecasting.request import ForecastRequest
 from metercast.lightning_modules.forecaster import Forecaster
 
 TOLERANCE = 1e-4
@@ -49,8 +50,8 @@ def export(predictor: Predictor, settings: DataSettings, origin: str | None) -> 
     if not all(importlib.util.find_spec(package) for package in ("onnx", "onnxscript", "onnxruntime")):
         raise InputError('ONNX is an extra. Install it in a checkout with: pip install ".[onnx]"')
     needs_future = any(scale.known_ahead for scale in model.trained_on.preparation.covariates)
-    request = Request(origin, inside=needs_future)
-    data = predictor.open(predictor.read(settings, request), settings, request)
+    request = ForecastRequest(settings, ForecastTime(origin, inside=needs_future))
+    data = predictor.prepare(request, predictor.read(request)).windowed_data
     graph = Graph(model, data).eval()
     real, expected, scale = _predicted(model, graph, data)
     log.info(f"Exporting {name}")

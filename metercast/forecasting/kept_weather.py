@@ -9,11 +9,12 @@ import pyarrow as pa
 
 from metercast.datamodules.covariates.names import find_name
 from metercast.datamodules.errors import list_names
+from metercast.datamodules.loading.joining import ForecastSteps
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.issued import IssuedValues
 from metercast.datamodules.panel.panel import Covariate, Panel, take_rows, take_steps
 from metercast.datamodules.panel.quantities import Measure
 from metercast.datamodules.panel.timegrid import DAY
-from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.storage.archive import Archive
 from metercast.storage.issues import ForecastMetadata
@@ -55,13 +56,13 @@ def weather_seen(data: WindowedData) -> pa.Table | None:
     return pa.Table.from_pylist(records, SCHEMA) if records else None
 
 
-def fill_lookback(panel: Panel, archive: Archive, wanted: Schedule, history: int) -> Panel:
+def fill_lookback(panel: Panel, archive: Archive, steps: ForecastSteps) -> Panel:
     """Fill the covariates' gaps before the origin from earlier issues, of which the latest wins.
 
     The horizon is never filled, as yesterday's forecast of the weather must not pass for today's.
     """
-    cutoff, origin, grid = int(wanted.cutoffs[0]), int(wanted.origins[0]), panel.grid
-    first, filled = max(0, cutoff - history), dict[str, None]()
+    cutoff, origin, grid = steps.cutoff, steps.origin, panel.grid
+    first, filled = steps.first, dict[str, None]()
     covariates = {covariate.name: covariate for covariate in panel.covariates}
 
     def steps_read(covariate: Covariate) -> range:
@@ -81,7 +82,11 @@ def fill_lookback(panel: Panel, archive: Archive, wanted: Schedule, history: int
                 before = covariates[name]
                 covariates[name] = _filled(before, kept, steps_read(before))
                 filled |= {name: None} if gaps(covariates[name]) < gaps(before) else {}
-    notes = [f"The archive fills gaps in the lookback's {list_names(filled, 4)}."] if filled else []
+    notes = (
+        [Note("weather_from_archive", f"The archive fills gaps in the lookback's {list_names(filled, 4)}.")]
+        if filled
+        else []
+    )
     return replace(panel, covariates=tuple(covariates.values())).noting(*notes)
 
 

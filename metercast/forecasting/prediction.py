@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from metercast.config.run_config import Point
+from metercast.datamodules.notes import Note, as_note
 from metercast.datamodules.progress import ProgressBar
 from metercast.datamodules.screening.findings import Finding, statuses, without_rows
 from metercast.datamodules.windows.windowed import WindowedData
@@ -21,6 +23,9 @@ from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
 from metercast.lightning_modules.forecasts.tables import forecast_table, meters_table
 from metercast.lightning_modules.statuses import Screening, forecast_findings, screen
+
+if TYPE_CHECKING:
+    from metercast.forecasting.daily import DailyFigures
 
 
 @dataclass(frozen=True)
@@ -36,8 +41,9 @@ class Prediction:
     stood_in: np.ndarray
     """The rows of the customers without readings."""
     findings: list[Finding]
-    remarks: list[str]
-    """Sentences on what was repaired or assumed, beside the statuses."""
+    notes: list[Note]
+    """What was repaired or assumed, beside the statuses."""
+    daily: "DailyFigures | None" = None
 
     @property
     def data(self) -> WindowedData:
@@ -55,13 +61,14 @@ class Prediction:
         return forecast_table("group", names, groups.forecast, self.data, self.model.quantiles, groups.counts)
 
     @property
-    def notes(self) -> pd.DataFrame:
+    def reasons(self) -> pd.DataFrame:
+        """A row for each finding against a meter: `series`, `status` and `reason`."""
         return notes_table(self.findings, self.data.panel.series)
 
     @property
-    def sentences(self) -> list[str]:
-        """The remarks, and the meters that are not ok."""
-        return self.remarks + describe_statuses(self.status, self.findings, self.data.panel.series)
+    def status_notes(self) -> list[Note]:
+        """Notes that name the meters that are not ok."""
+        return list(map(as_note, describe_statuses(self.status, self.findings, self.data.panel.series)))
 
 
 def forecast_fleet(
@@ -95,7 +102,9 @@ def forecast_fleet(
         forecast = means if point == "mean" else forecast
     elif point == "mean":
         forecast = forecast.as_means()
-    return Prediction(model, forecast, point, status, groups, screening, stood_in, findings, remarks)
+    return Prediction(
+        model, forecast, point, status, groups, screening, stood_in, findings, list(map(as_note, remarks))
+    )
 
 
 def with_a_total(prediction: Prediction) -> Prediction:

@@ -1,159 +1,143 @@
-"""The Predictor: a loaded checkpoint that turns a Panel into a Prediction."""
+"""The Predictor: a loaded model, trained or pretrained, and the only way to a forecast."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
-import numpy as np
 import torch
 
-from metercast.config.run_config import Point, RunConfig
-from metercast.datamodules.errors import MOST_NAMED, list_names
+from metercast.config.run_config import RunConfig
+from metercast.datamodules.batch import InputSpec
+from metercast.datamodules.loading.joining import ForecastSteps, joined_in_turn, with_checked_covariates
+from metercast.datamodules.loading.schema import TrainingSchema
+from metercast.datamodules.loading.steps import read_chosen_load, read_panel
+from metercast.datamodules.notes import as_note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.inheritance import settings_for_use
+from metercast.datamodules.preparation.matching import align, in_trained_zone, read_for, schema_of
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import (
-    Request,
     open_for_forecast,
     open_for_scoring,
-    read_for_forecast,
-    wanted_forecast,
+    open_for_training,
+    open_for_zero_shot,
 )
-from metercast.datamodules.windows.windowed import WindowedData
+from metercast.forecasting import zero_shot
 from metercast.forecasting.adaptation import Adaptation
-from metercast.forecasting.kept_weather import fill_lookback
+from metercast.forecasting.daily import daily_figures
+from metercast.forecasting.kept_weather import as_seen_by, fill_lookback
+from metercast.forecasting.model_notes import CUT_SHORT, unseen_meter_notes
 from metercast.forecasting.prediction import Prediction, forecast_fleet
+from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.stand_ins import with_customers
-from metercast.forecasting.what_if import Change
 from metercast.lightning_modules.forecaster import Forecaster
-from metercast.storage.archive import Archive
-
-Recall = Callable[[Panel], Panel]
-"""Completes a Panel's covariates while it is read."""
 
 
 class Predictor:
-    """It keeps nothing of one forecast for the next, and needs no file of the training."""
+    """Keeps nothing of one forecast for the next, and needs no file of the training.
 
-    checkpoint_path: Path | None = None
+    With a checkpoint, data are aligned to those of its training. Without one the forecast is zero-shot: the
+    pretrained weights are used as they are, and the data are scaled anew each time.
+    """
 
     def __init__(self, config: RunConfig, device: torch.device) -> None:
-        assert config.checkpoint
-        self.model = config.model.build()
-        self.model.restore(config.checkpoint)
-        self.model.to(device)
-        self._is_cut_short, self._arguments = config.checkpoint.cut_short, config.model.arguments
-        self.checkpoint_path = config.checkpoint.path.resolve()
+        self.model, self._config, self._device = config.model.build(), config.model, device
+        self.checkpoint_path = config.checkpoint and config.checkpoint.path.resolve()
+        self.trained_on = config.checkpoint and config.checkpoint.trained_on
+        self._is_cut_short = bool(config.checkpoint and config.checkpoint.cut_short)
+        if config.checkpoint:
+            self.model.restore(config.checkpoint)
+            self.model.to(device)
 
-    @cached_property
-    def name(self) -> str:
-        """The model's name, with a digest that tells it from any other training."""
-        preparation = self.model.trained_on.preparation
-        digest = hashlib.sha256(repr((sorted(self._arguments.items()), preparation.test_start)).encode())
-        for tensor in self.model.networks.state_dict().values():
-            digest.update(tensor.cpu().numpy().tobytes())
-        return f"{type(self.model).__name__}-{digest.hexdigest()[:8]}"
+    def forecast(self, request: ForecastRequest, panel: Panel | None = None) -> Prediction:
+        """Forecast every meter from one origin. `panel` is what `read` gives, if the caller has it."""
+        model = self.prepare(request, panel or self.read(request))
+        adaptation = self._adaptation(request, model)
+        prediction = forecast_fleet(model, request.point, request.across_ranks, request.what_if, adaptation)
+        on_the_model = unseen_meter_notes(prediction) if self.trained_on else model.remarks()
+        notes = [*prediction.data.panel.notes, *[CUT_SHORT] * self._is_cut_short, *on_the_model]
+        daily = daily_figures(prediction) if request.daily else None
+        notes += [*prediction.notes, *(daily.remarks if daily else ())]
+        return replace(prediction, daily=daily, notes=list(map(as_note, notes)))
 
-    def settings_for(self, given: Mapping[str, object]) -> DataSettings:
-        return settings_for_use(self.model.trained_on, given, calibrated=bool(self.model.quantiles))
+    def read(self, request: ForecastRequest) -> Panel:
+        """Read the load, join its covariates, and align them to the model."""
+        settings, schema = request.data, TrainingSchema()
+        if self.trained_on:
+            preparation = self.trained_on.preparation
+            settings, schema = in_trained_zone(settings, preparation), schema_of(preparation)
+        load = read_chosen_load(settings, schema)
+        steps = self._steps_read(request, load.panel)
+        for joined in joined_in_turn(load, settings, schema):
+            panel = _with_archived_weather(joined, request, steps)
+            if steps.are_covered(panel, schema.covariates or {}):
+                break
+        panel = with_checked_covariates(panel, settings, schema, steps)
+        if self.trained_on:
+            return align(panel, settings, self.trained_on.preparation)
+        return zero_shot.with_usable_covariates(panel, self._spec(panel))
 
-    def read(self, settings: DataSettings, request: Request, recall: Recall = lambda panel: panel) -> Panel:
-        return read_for_forecast(settings, self.model.input_spec, self.model.trained_on, request, recall)
-
-    def weather_from(self, archive: Archive | None, settings: DataSettings, request: Request) -> Recall:
-        """Return what fills the gaps in the lookback's covariates from an archive, if there is one."""
-
-        def recall(panel: Panel) -> Panel:
-            if not archive or not panel.covariates:
-                return panel
-            wanted = wanted_forecast(panel, Timing.of(settings, panel.grid), request)
-            history = max(settings.lookback or 0, self.model.input_spec(panel.grid.steps_per_day).history)
-            return fill_lookback(panel, archive, wanted, history)
-
-        return recall
-
-    def open(self, panel: Panel, settings: DataSettings, request: Request) -> WindowedData:
-        return open_for_forecast(panel, settings, self.model.input_spec, self.model.trained_on, request)
-
-    def _on_data(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
-        """Return the model on these data. It shares the Predictor's weights."""
-        model = copy(self.model)
-        model.windowed_data = self.open(panel, settings, request)
-        return model
-
-    def prepare(self, panel: Panel, settings: DataSettings, request: Request) -> Forecaster:
-        """Return the model on these data and their new customers, ready for the requested forecast."""
-        model = self._on_data(with_customers(panel, settings), settings, request)
+    def prepare(self, request: ForecastRequest, panel: Panel) -> Forecaster:
+        """Return the model on the windows of the requested forecast. It shares the Predictor's weights."""
+        settings, spec = request.data, self._spec(panel)
+        panel = with_customers(panel, settings)
+        if self.trained_on:
+            model = copy(self.model)
+            model.windowed_data = open_for_forecast(panel, settings, spec, self.trained_on, request.when)
+        else:
+            data = open_for_zero_shot(panel, settings, spec, request.when)
+            model = zero_shot.build_for(data, self._config, request.quantiles).to(self._device)
         model.windowed_data.move_to(model.device)
         return model
 
     def for_scoring(self, settings: DataSettings, part: Part) -> Forecaster:
-        self.model.attach(open_for_scoring(settings, self.model.input_spec, self.model.trained_on, part))
-        return self.model
+        """Return the model on all windows of the validation or the test part."""
+        if self.trained_on:
+            panel, model = read_for(settings, self.trained_on.preparation), copy(self.model)
+            model.windowed_data = open_for_scoring(panel, settings, self._spec(panel), self.trained_on, part)
+            return model
+        panel = read_panel(settings)
+        spec = self._spec(panel)
+        data = open_for_training(zero_shot.with_usable_covariates(panel, spec), settings, spec)
+        return zero_shot.build_for(data, self._config, None).to(self._device)
 
-    def remarks(self, model: Forecaster, is_forecast: np.ndarray) -> list[str]:
-        unfinished = (
-            "The checkpoint's training was cut short. `metercast fit --ckpt_path` on its last.ckpt ends it."
-        )
-        return [unfinished] * self._is_cut_short + _describe_untrained(model.windowed_data, is_forecast)
+    def settings_for(self, given: Mapping[str, object]) -> DataSettings:
+        """Return a user's --data.* settings, over those of the training if there was one."""
+        if self.trained_on:
+            return settings_for_use(self.trained_on, given, calibrated=bool(self.model.quantiles))
+        return DataSettings().updated(given)
 
-    def predict(
-        self,
-        panel: Panel,
-        settings: DataSettings,
-        request: Request,
-        point: Point = "median",
-        shared: bool = False,
-        changes: Sequence[Change] = (),
-        archive: Archive | None = None,
-    ) -> Prediction:
-        """Forecast every meter from one origin.
+    @cached_property
+    def name(self) -> str:
+        """The model's name in the archive. A digest tells one training from any other."""
+        if not self.trained_on:
+            return zero_shot.weights_name(self.model.hparams["weights"])
+        arguments, test_start = sorted(self._config.arguments.items()), self.trained_on.preparation.test_start
+        digest = hashlib.sha256(repr((arguments, test_start)).encode())
+        for tensor in self.model.networks.state_dict().values():
+            digest.update(tensor.cpu().numpy().tobytes())
+        return f"{type(self.model).__name__}-{digest.hexdigest()[:8]}"
 
-        Args:
-            shared: Whether all ranks call this, and divide the work.
-            changes: What is supposed of the covariates.
-            archive: The earlier forecasts, to whose errors the intervals are adapted.
-        """
-        model = self.prepare(panel, settings, request)
-        data, adaptation = model.windowed_data, None
-        if archive and model.quantiles:
-            cutoff = int(data.wanted.cutoffs[0])
-            adaptation = Adaptation.learn(archive, self.name, model.quantiles, data.panel, cutoff)
-        prediction = forecast_fleet(model, point, shared, changes, adaptation)
-        is_forecast = prediction.status != "none"
-        is_forecast[prediction.stood_in] = False
-        remarks = [*data.panel.repairs, *self.remarks(model, is_forecast), *prediction.remarks]
-        return replace(prediction, remarks=remarks)
+    def _spec(self, panel: Panel) -> InputSpec:
+        return self.model.input_spec(panel.grid.steps_per_day)
+
+    def _steps_read(self, request: ForecastRequest, panel: Panel) -> ForecastSteps:
+        history = max(request.data.lookback_steps(panel.grid.steps_per_day), self._spec(panel).history)
+        return request.when.steps_read(panel, Timing.of(request.data, panel.grid), history)
+
+    def _adaptation(self, request: ForecastRequest, model: Forecaster) -> Adaptation | None:
+        if not (request.archive and request.adapt and model.quantiles):
+            return None
+        data = model.windowed_data
+        cutoff = int(data.wanted.cutoffs[0])
+        return Adaptation.learn(request.archive, self.name, model.quantiles, data.panel, cutoff)
 
 
-def _describe_untrained(data: WindowedData, is_forecast: np.ndarray) -> list[str]:
-    others = data.groups[-1]
-    names = list_names(
-        (data.panel.series[row] for row in others.rows.ravel() if is_forecast[row]), MOST_NAMED
-    )
-    if not names:
-        return []
-    if data.preparation.grouping.centres is not None:
-        nearest = [
-            f"{data.panel.series[row]} (cluster {model + 1})"
-            for located in data.predict_dataloader().alone()
-            if located and located.model is None
-            for model, windows, _ in located.share_out(data.preparation.grouping)
-            for row in located.rows[windows].flatten().tolist()
-            if is_forecast[row]
-        ]
-        return [
-            "Not trained on, so forecast by the cluster nearest to their lookback: "
-            f"{list_names(nearest, MOST_NAMED)}."
-        ]
-    if others.model is None:
-        return [
-            f"This {data.settings.strategy} model was not trained on {names}. "
-            "Train again with them, or use a global model."
-        ]
-    return [f"The model was not trained on {names}, and forecasts them from their lookback alone."]
+def _with_archived_weather(panel: Panel, request: ForecastRequest, steps: ForecastSteps) -> Panel:
+    if request.archive and request.as_issued:
+        return as_seen_by(request.as_issued, request.archive, panel)
+    return fill_lookback(panel, request.archive, steps) if request.archive and panel.covariates else panel

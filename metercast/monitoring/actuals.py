@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.loading.schema import TrainingSchema
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import HOUR, describe_duration
 from metercast.datamodules.panel.units import conversion_factor, parse_unit
-from metercast.datamodules.readers.source import read_panel
-from metercast.datamodules.schema import TrainingSchema
 from metercast.datamodules.settings import DataSettings, SourceSettings, Trait, settings_with
 from metercast.storage.issues import ForecastMetadata
 

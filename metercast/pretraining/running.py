@@ -12,11 +12,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from metercast.config.run_config import TrainerArguments, WandbMode
 from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.panel.mapped import digest
 from metercast.datamodules.progress import ProgressBar
-from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.windows.gather import keep_freed_memory
 from metercast.lightning_modules.checkpoints import read_tensors
 from metercast.lightning_modules.pretrained.weights import SUFFIX, Weights

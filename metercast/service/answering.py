@@ -12,11 +12,13 @@ from starlette.requests import Request as HttpRequest
 
 from metercast.config.run_config import Point
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import as_flag
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.settings import TRUTH
-from metercast.datamodules.windows.opening import Request
-from metercast.forecasting.daily import DailyFigures, daily_figures
+from metercast.forecasting.daily import DailyFigures
 from metercast.forecasting.prediction import Prediction
+from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.what_if import parse_changes
 from metercast.service.current_model import CurrentModel
 from metercast.service.guards import Limits, Metrics
@@ -39,7 +41,11 @@ class Answer:
 
     def tables(self) -> dict[str, pd.DataFrame | None]:
         prediction, daily = self.prediction, {"daily": self.daily.table} if self.daily else {}
-        return {"forecast": prediction.table, "totals": prediction.totals, "notes": prediction.notes} | daily
+        return {
+            "forecast": prediction.table,
+            "totals": prediction.totals,
+            "notes": prediction.reasons,
+        } | daily
 
     def to_json(self) -> str:
         facts = {"repairs": self.repairs, "model": self.model, "unit": self.prediction.data.panel.unit}
@@ -76,20 +82,24 @@ class ForecastWorker:
             raise InputError("`point` takes median or mean, and `daily` true or false.")
         predictor, changes = self.model.get(), parse_changes(options.get("what_if"))
         settings = predictor.settings_for(self._defaults | fields)
-        request = Request(options.get("origin"), options.get("day"), options.get("max_age"))
-        panel = predictor.read(settings, request)
+        request = ForecastRequest(
+            settings,
+            ForecastTime(options.get("origin"), options.get("day"), options.get("max_age")),
+            point="mean" if point == "mean" else "median",
+            what_if=changes,
+            daily=daily,
+        )
+        panel = predictor.read(request)
         if (cells := len(panel.series) * (panel.steps + Timing.of(settings, panel.grid).span)) > MOST_CELLS:
             problem = (
                 f"The request has {cells:,} steps over all of its meters, and the limit is {MOST_CELLS:,}"
             )
             raise InputError(f"{problem}. Send fewer meters or weeks, or use `metercast predict`.")
-        prediction = predictor.predict(
-            panel, settings, request, "mean" if point == "mean" else "median", changes=changes
-        )
-        days = daily_figures(prediction) if daily else None
+        prediction = predictor.forecast(request, panel)
+        days = prediction.daily
         for status, meters in pd.Series(prediction.status).value_counts().items():
             self._metrics.meters.labels(status).inc(meters)
-        repairs = prediction.remarks + (days.remarks if days else [])
+        repairs = [note.worded(as_flag) for note in prediction.notes]
         return Answer(predictor.name, prediction, days, list(panel.sources), repairs)
 
 

@@ -1,18 +1,17 @@
 """The explanation of an archived forecast, made anew by the served model with the weather that it saw."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.windows.opening import Request
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.explaining.explanation import MEANINGS, Explanation
 from metercast.explaining.report import parts_table
 from metercast.explaining.subject import Subject
-from metercast.forecasting.kept_weather import as_seen_by
 from metercast.forecasting.predictor import Predictor
+from metercast.forecasting.request import ForecastRequest
 from metercast.service.charts import explanation_charts
 from metercast.service.dashboard import Dashboard
 from metercast.storage.issues import ForecastMetadata, IssuedForecast
@@ -31,13 +30,14 @@ def explanation_facts(
     carried = dict(issue.settings) if is_same_model or not predictor.checkpoint_path else {}
     if predictor.checkpoint_path:
         carried.pop("future_covariates", None)  # It lists the past ones too, which a checkpoint tells apart.
-    settings, request = predictor.settings_for({**carried, **dashboard.given}), Request(issue.grid.label(0))
-    panel = predictor.read(settings, request, partial(as_seen_by, issue, dashboard.archive))
+    settings, when = predictor.settings_for({**carried, **dashboard.given}), ForecastTime(issue.grid.label(0))
+    request = ForecastRequest(settings, when, archive=dashboard.archive, as_issued=issue)
+    panel = predictor.read(request)
     meters, members = issued.names[: issued.meters], issued.members
     groups = {
         group: tuple(meters[members[[at]].indices]) for at, group in enumerate(issued.names[issued.meters :])
     }
-    model = predictor.prepare(replace(panel, groups=groups), settings, request)
+    model = predictor.prepare(request, replace(panel, groups=groups))
     subject = Subject.of(model, name, is_total)
     if len(subject.data.panel.series) > MOST_METERS:
         raise InputError(
@@ -56,7 +56,7 @@ def explanation_facts(
         )
     return {
         "explanation": explanation,
-        "caveats": caveats + explanation.doubts,
+        "caveats": caveats + explanation.warnings,
         "parts": parts_table(explanation),
         "charts": explanation_charts(explanation),
         "meanings": MEANINGS,

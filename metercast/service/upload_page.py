@@ -101,7 +101,7 @@ def result_facts(answer: Answer) -> dict[str, Any]:
         "interval": levels[-1] - levels[0] if len(levels) > 1 else None,
         "charts": charts,
         "undrawn": max(0, len(panel.series) - MOST_DRAWN),
-        "notes": prediction.notes.head(MOST_NOTES).to_dict("records"),
+        "notes": prediction.reasons.head(MOST_NOTES).to_dict("records"),
         "downloads": {
             f"forecast{f'.{name}' * (name != 'forecast')}.csv": _csv(table) for name, table in files.items()
         },

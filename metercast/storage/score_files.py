@@ -23,12 +23,15 @@ SCORES_OF_TOTALS += ["mae_of_day", "mae_of_week", "mae_of_mean"]
 
 
 def collect_metrics(
-    folder: RunFolder, model: Forecaster, parts: Mapping[Part, Assessment], cost: Mapping[str, float | None]
+    folder: RunFolder | None,
+    model: Forecaster,
+    parts: Mapping[Part, Assessment],
+    cost: Mapping[str, float | None],
 ) -> RunMetrics:
     """Return the content of metrics.json. A part that was not scored keeps what the folder has of it."""
     data = model.windowed_data
     try:
-        earlier = folder.metrics
+        earlier = folder.metrics if folder else {}
     except (FileNotFoundError, ValueError):
         earlier = {}
     kept = [part for part in PARTS if part in earlier and part not in parts]

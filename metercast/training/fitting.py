@@ -15,12 +15,13 @@ from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
 from metercast.datamodules.covariates.coverage import announce_covariates
 from metercast.datamodules.errors import InputError, naming
+from metercast.datamodules.loading.steps import Reader, RememberingReader, read_panel
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.preparation.exclusions import describe_clusters, describe_exclusions
+from metercast.datamodules.preparation.matching import schema_of
 from metercast.datamodules.preparation.splits import Part
-from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.screening.quality import describe_kept_faults
-from metercast.datamodules.windows.opening import Reader, RememberingReader, open_for_training
+from metercast.datamodules.windows.opening import open_for_training
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.callbacks import log_figures
 from metercast.lightning_modules.checkpoints import read_for_all_ranks
@@ -81,8 +82,10 @@ def open_data(config: RunConfig, read: Reader = read_panel) -> WindowedData:
         raise InputError(f"{config.model.name} has no weights to fine-tune. Leave out --init_from.")
     # An interrupted fine-tuning holds what it inherited.
     source = config.source or (config.checkpoint if config.init_from else None)
-    spec_for = config.model.build().input_spec
-    data = open_for_training(config.data, spec_for, config.seed, source.preparation if source else None, read)
+    inherited = source.preparation if source else None
+    panel = read(config.data, inherited and schema_of(inherited, with_side_files=False))
+    spec = config.model.build().input_spec(panel.grid.steps_per_day)
+    data = open_for_training(panel, config.data, spec, config.seed, inherited)
     if config.checkpoint:
         data.preparation.check_same_training(config.checkpoint.preparation)
     check_model_fits(config.model.build(), data.trained_on, training=True)

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.notes import command_line
-from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import SourceSettings, convert_setting
 
 

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.panel import mapped
 from metercast.datamodules.readers.formats import parquet
-from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import SourceSettings
 
 

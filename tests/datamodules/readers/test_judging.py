@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.loading.schema import TrainingSchema
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.messages import flag
-from metercast.datamodules.readers.source import read_panel
-from metercast.datamodules.schema import TrainingSchema
 from metercast.datamodules.settings import SourceSettings, convert_setting
 
 EAN = "541400000000000011"

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import SourceSettings
 
 NAN = np.nan

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.screening.quality import Quality, assess, find_spikes
 from metercast.datamodules.settings import SourceSettings
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from metercast.datamodules.batch import InputSpec
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 
@@ -14,8 +15,9 @@ def open_with(metercast, make_fleet):
     fleet = make_fleet(meters="a")
     path = str(metercast.save(fleet.assign(b=-fleet["a"])))
     return lambda reach=None, **settings: open_for_training(
+        read_panel(DataSettings(path=path)),
         DataSettings(path=path, lookback=48, **settings),
-        lambda _: replace(reach or InputSpec(), batch_size=400),
+        replace(reach or InputSpec(), batch_size=400),
     )
 
 

@@ -3,6 +3,7 @@ import pytest
 
 from metercast.api import with_frames
 from metercast.datamodules.batch import InputSpec
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 
@@ -10,7 +11,8 @@ from metercast.datamodules.windows.opening import open_for_training
 @pytest.fixture
 def data(make_fleet):
     fleet = make_fleet(6000, "abcd")
-    return open_for_training(DataSettings().updated(with_frames({"path": fleet})), lambda _: InputSpec())
+    settings = DataSettings().updated(with_frames({"path": fleet}))
+    return open_for_training(read_panel(settings), settings, InputSpec())
 
 
 @pytest.mark.parametrize("share", [0.85, 0.5, 0.1, 0.02])

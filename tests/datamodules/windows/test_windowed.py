@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from metercast.datamodules.batch import InputSpec
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.preparation import defaults
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
@@ -14,7 +15,7 @@ def open_data(tmp_path):
     def open_frame(frame, **settings):
         frame.to_parquet(tmp_path / "load.parquet")
         settings = DataSettings(path=str(tmp_path / "load.parquet"), **settings)
-        return open_for_training(settings, lambda _: InputSpec(batch_size=16))
+        return open_for_training(read_panel(settings), settings, InputSpec(batch_size=16))
 
     return open_frame
 

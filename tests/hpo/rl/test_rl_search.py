@@ -8,7 +8,7 @@ import pytest
 import torch
 import yaml
 
-from metercast.datamodules.readers.source import read_panel
+from metercast.datamodules.loading.steps import read_panel
 from metercast.hpo.commands import rl_search
 from metercast.hpo.rl.environment import SharedWeights
 from metercast.storage.files import write_tensors

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.lightning_modules.models.baselines import LinearRegression
@@ -19,7 +20,7 @@ def test_ridge_equals_least_squares_on_the_observed_targets(metercast, fleet, st
     gappy = fleet.mask(np.random.default_rng(0).random(fleet.shape) < 0.2)
     model = LinearRegression(ridge=3.0)
     settings = DataSettings(path=str(metercast.save(gappy)), strategy=strategy, lookback=30, horizon=6)
-    data = open_for_training(settings, model.input_spec)
+    data = open_for_training(read_panel(settings), settings, model.input_spec(24))
     (windows,) = data.training_windows
     network = model.build_network(data.dimensions(0))
     model.solve(network, windows)

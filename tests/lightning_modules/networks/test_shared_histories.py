@@ -10,6 +10,7 @@ import torch
 
 import metercast
 from metercast.api import with_frames
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.lightning_modules.forecasts.forecast import in_order
@@ -44,7 +45,9 @@ def test_sharing_changes_no_forecast(make_fleet, settings, shares):
         weather, settings = pd.concat([early, weather.assign(issued=times)]), {}
     given = {"path": fleet, "covariates": [weather], "timezone": "Europe/Berlin", "country": "DE", **settings}
     model = metercast.models.DayTransformer(quantiles=[0.1, 0.9])
-    model.attach(open_for_training(DataSettings().updated(with_frames(given)), model.input_spec))
+    settings = DataSettings().updated(with_frames(given))
+    panel = read_panel(settings)
+    model.attach(open_for_training(panel, settings, model.input_spec(panel.grid.steps_per_day)))
     loader = model.windowed_data.loader_for(model.windowed_data.schedule("test")[::8], "test")
     (together, read), (alone, windows) = (
         forecasts(model, each) for each in (loader.in_any_order(), replace(loader, batch_size=3))

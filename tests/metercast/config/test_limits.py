@@ -9,6 +9,7 @@ import yaml
 import metercast as package
 from metercast.config import memory
 from metercast.datamodules.limits import check_yaml
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.lightning_modules.catalogue import models
@@ -117,7 +118,7 @@ def test_every_model_is_sized_without_its_weights(metercast, fleet):
     settings = DataSettings(path=str(metercast.save(fleet)), lookback=48)
     for kind in models().values():
         if not (model := kind()).has_external_weights:
-            data = open_for_training(settings, model.input_spec)
+            data = open_for_training(read_panel(settings), settings, model.input_spec(24))
             model.attach(data)
             tensors = (*model.networks.parameters(), *model.networks.buffers())
             dimensions = data.trained_on.dimensions(0, model.input_spec(24))

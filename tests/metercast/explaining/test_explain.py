@@ -7,9 +7,10 @@ import torch
 
 import metercast as library
 from metercast.datamodules.panel.calendar import FEATURES
-from metercast.datamodules.windows.opening import Request
+from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.explaining.explanation import Explanation
 from metercast.explaining.subject import Subject
+from metercast.forecasting.request import ForecastRequest
 
 ORDINARY_DAY, HOLIDAY = "2024-03-13", "2024-03-18"
 PER_DEGREE, HOLIDAY_DROP = -2.0, -15.0
@@ -38,8 +39,10 @@ def explain(metercast, series, *flags):
 
 def explanation_of(model, name, day=None, **settings):
     predictor = library.load(model)._predictor
-    given, request = predictor.settings_for(library.api.with_frames(settings)), Request(day=day)
-    return Explanation.of(Subject.of(predictor.prepare(predictor.read(given, request), given, request), name))
+    request = ForecastRequest(
+        predictor.settings_for(library.api.with_frames(settings)), ForecastTime(day=day)
+    )
+    return Explanation.of(Subject.of(predictor.prepare(request, predictor.read(request)), name))
 
 
 @pytest.mark.parametrize(("series", "size", "file"), [("m2", 2, "f.csv"), ("south", 15, "f.totals.csv")])

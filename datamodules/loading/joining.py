@@ -1,0 +1,153 @@
+"""Join covariates to the load: from the given files, from a checkpoint's copy, and from its own files."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from metercast.datamodules.covariates.files import CovariateReader
+from metercast.datamodules.covariates.layers import stack_covariates
+from metercast.datamodules.covariates.matching import Expected, describe_columns, match_covariates
+from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.loading.schema import TrainingSchema
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note
+from metercast.datamodules.panel.panel import NOT_USED, Covariate, Panel, rows_of, take_steps
+from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.readers.source import conventions_of
+from metercast.datamodules.settings import SourceSettings
+
+
+@dataclass(frozen=True)
+class ChosenLoad:
+    """The chosen meters' load, and what a covariate file needs to know of the export that it came from."""
+
+    panel: Panel
+    fleet: tuple[str, ...]
+    """All meters of the export, as a covariate file may name some that were not chosen."""
+    meter_column: str | None
+
+
+@dataclass(frozen=True)
+class ForecastSteps:
+    """The steps of the Panel whose covariates one forecast reads."""
+
+    first: int
+    cutoff: int
+    """The first step without a reading."""
+    origin: int
+    stop: int
+    delay: int
+
+    def are_covered(self, panel: Panel, expected: Mapping[str, Expected]) -> bool:
+        """Tell whether the model's covariates have no gap. Those not known ahead end at the cutoff."""
+        found = {covariate.name: covariate for covariate in panel.covariates}
+        for name, trained in expected.items():
+            covariate = found.get(name)
+            if not covariate or covariate.per_series != trained.per_series:
+                return False
+            if np.isnan(take_steps(covariate.values, min(self.first, self.cutoff), self.cutoff)).any():
+                return False
+            ahead = self.stop - self.cutoff
+            if trained.known_ahead and np.isnan(covariate.over_horizon(self.cutoff, ahead, self.delay)).any():
+                return False
+        return True
+
+
+def joined_in_turn(load: ChosenLoad, settings: SourceSettings, schema: TrainingSchema) -> Iterator[Panel]:
+    """Yield the load with the given covariates, then over a checkpoint's copy, then over its own files.
+
+    A forecast stops at the first that has all that it reads, so that no further file is opened.
+    """
+    panel, copy, expected = load.panel, schema.copy, schema.covariates or {}
+    fleet = replace(panel, series=load.fleet)
+    reader = CovariateReader(
+        fleet, load.meter_column, settings, conventions_of(settings), expected=(*expected,)
+    )
+
+    opened: list[str] = []
+
+    def read(paths: list[str]) -> list[Covariate]:
+        opened.extend(paths)
+        return [covariate.for_rows(rows_of(panel.series, load.fleet)) for covariate in reader.read(paths)]
+
+    def joined(*layers: Covariate) -> Panel:
+        notes = list(reader.repairs)
+        stacked = stack_covariates(match_covariates([*panel.covariates, *layers], expected, notes), notes)
+        sources, columns = (*panel.sources, *reader.sources), dict.fromkeys([*panel.columns, *reader.columns])
+        return replace(
+            panel, covariates=stacked, sources=sources, columns=(*columns,), covariate_files=(*opened,)
+        ).noting(*dict.fromkeys(notes))
+
+    inherited = [path for path in settings.covariates or () if path in settings.inherited]
+    given = read([path for path in settings.covariates or () if path not in inherited])
+    yield joined(*given)
+    if not (inherited or copy.has_frames):
+        return
+    copied = copy.covariates_for(panel)
+    if all(map(copy.stands_for, inherited)):
+        yield joined(*copied, *given)
+    gone = gone_files(settings)
+    # With nothing else to go on, a file that is gone is read too, for the error that names it.
+    reread = read([path for path in inherited if path not in gone or not (given or copied)])
+    yield joined(*(copied if gone or copy.has_frames else ()), *reread, *given)
+
+
+def gone_files(settings: SourceSettings) -> list[str]:
+    """Return the covariate files that only a checkpoint names, and that no longer exist."""
+    return [path for path in settings.covariates or () if path in settings.inherited and not find_files(path)]
+
+
+def with_checked_covariates(
+    panel: Panel, settings: SourceSettings, schema: TrainingSchema, steps: ForecastSteps | None = None
+) -> Panel:
+    """Keep a trained model's covariates, refuse any that is absent or empty, and mark the past ones."""
+    if schema.covariates is not None:
+        panel = _only_covariates(panel, schema.covariates)
+        if not (steps and steps.are_covered(panel, schema.covariates)):
+            panel = panel.noting(*map(_gone_note, gone_files(settings)))
+    past = _past_covariates(panel, settings)
+    lacking = defaultdict(list)
+    for covariate in panel.covariates:
+        empty = np.isnan(covariate.values[:, : panel.steps]).all(axis=1)
+        if empty.all():
+            raise InputError(
+                f"The covariate '{covariate.name}' has no value between {panel.grid.label(0)} and "
+                f"{panel.grid.label(panel.steps)}. Give it for the load's period too, or fit without it."
+            )
+        if empty.any():
+            lacking[tuple(np.array(panel.series)[empty].tolist())].append(covariate.name)
+    for meters, names in lacking.items():
+        text = f"No file gives {list_names(names, 10)} for {list_names(meters, 10)}: the average stands in."
+        panel = panel.noting(Note("covariate_lacking", text, meters))
+    covariates = (
+        replace(covariate, known_ahead=covariate.name not in past) for covariate in panel.covariates
+    )
+    return replace(panel, covariates=tuple(covariates))
+
+
+def _only_covariates(panel: Panel, expected: Mapping[str, Expected]) -> Panel:
+    kept = tuple(covariate for covariate in panel.covariates if covariate.name in expected)
+    if unused := [covariate.name for covariate in panel.covariates if covariate.name not in expected]:
+        text = f"The model was trained without {list_names(unused, 10)}, and does not read them."
+        panel = panel.noting(Note("covariate_unused", text, level="warning"))
+    return replace(panel, covariates=kept, columns=(*((name, NOT_USED) for name in unused), *panel.columns))
+
+
+def _gone_note(path: str) -> Note:
+    outcome = "so the others and any copy in the checkpoint must do"
+    return Note("side_file_gone", f"The checkpoint's covariate file {path} is gone, {outcome}.")
+
+
+def _past_covariates(panel: Panel, settings: SourceSettings) -> set[str | None]:
+    names = [covariate.name for covariate in panel.covariates]
+    for name in settings.named_covariates:
+        if not find_name(name, names):
+            remedy = suggest(name, names) if names else Message("Check its spelling with {command.inspect}.")
+            raise InputError(f"No file has a covariate column '{name}'. " + describe_columns(panel) + remedy)
+    past = {find_name(name, names) for name in settings.past_covariates or ()}
+    if both := past & {find_name(name, names) for name in settings.future_covariates or ()}:
+        raise InputError(f"{list_names(both)} is listed as both a past and a future covariate. Choose one.")
+    return past

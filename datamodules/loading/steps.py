@@ -1,0 +1,86 @@
+"""The steps from the --data.* settings to a Panel: read, select, screen, resample, and join covariates."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+
+import pandas as pd
+
+from metercast.datamodules.loading.joining import ChosenLoad, joined_in_turn, with_checked_covariates
+from metercast.datamodules.loading.schema import TrainingSchema
+from metercast.datamodules.loading.selection import select_meters, select_period, with_readings
+from metercast.datamodules.loading.side_tables import with_holidays, with_meter_table
+from metercast.datamodules.notes import Note
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.timegrid import describe_duration, parse_resolution
+from metercast.datamodules.readers.cache import Load
+from metercast.datamodules.readers.grid.resampling import resample
+from metercast.datamodules.readers.source import read_load
+from metercast.datamodules.screening.impossible import mask_impossible
+from metercast.datamodules.screening.quality import Quality, assess, mask_faults
+from metercast.datamodules.settings import SourceSettings
+
+MOST_REMEMBERED_PANELS = 4
+Reader = Callable[[SourceSettings, TrainingSchema | None], Panel]
+
+
+def read_panel(settings: SourceSettings, schema: TrainingSchema | None = None) -> Panel:
+    """Read the load with its covariates. `schema` is what a trained model expects of them."""
+    schema = schema or TrainingSchema()
+    *_, panel = joined_in_turn(read_chosen_load(settings, schema), settings, schema)
+    return with_checked_covariates(panel, settings, schema)
+
+
+def read_chosen_load(settings: SourceSettings, schema: TrainingSchema) -> ChosenLoad:
+    """Read the chosen meters over the chosen period, without impossible values, at the wanted step."""
+    load = read_load(settings, schema.series)
+    panel = replace(load.panel, unit=load.panel.unit or schema.unit).noting(*_mixed_steps(load))
+    panel = mask_faults(select_period(panel, settings), settings.mask or ())
+    panel = with_holidays(with_meter_table(panel, settings, schema), settings, schema)
+    panel = with_readings(select_meters(panel, settings, schema.series))
+    # Screening follows the trimming, so that a masked last value does not move the end of the data.
+    panel = mask_impossible(panel) if settings.screen else panel
+    if (step := _wanted_step(load, panel.unit, settings, schema)) != panel.grid.resolution:
+        panel = with_readings(resample(panel, step))
+    return ChosenLoad(panel, load.panel.series, load.meter_column)
+
+
+def read_and_assess(settings: SourceSettings) -> tuple[Panel, list[Quality]]:
+    panel = read_panel(settings)
+    return panel, [assess(row, panel.grid.steps_per_day) for row in panel.load]
+
+
+class RememberingReader:
+    """Reads each source once for many runs on the same data, and keeps the latest few."""
+
+    def __init__(self) -> None:
+        self._panels: dict[str, Panel] = {}
+
+    def __call__(self, settings: SourceSettings, schema: TrainingSchema | None = None) -> Panel:
+        source = settings.with_absolute_paths()
+        key = repr(([getattr(source, field.name) for field in fields(SourceSettings)], schema))
+        panel = self._panels.pop(key, None) or read_panel(settings, schema)
+        self._panels = dict([*self._panels.items(), (key, panel)][-MOST_REMEMBERED_PANELS:])
+        return panel
+
+
+def _wanted_step(
+    load: Load, unit: str | None, settings: SourceSettings, schema: TrainingSchema
+) -> pd.Timedelta:
+    own = load.panel.grid.resolution
+    if settings.resolution:
+        return parse_resolution(settings.resolution)
+    if load.longest_interval > own:
+        return schema.resolution or load.longest_interval
+    # Only the unit tells whether to sum or to average the readings for the model's step.
+    return schema.resolution if schema.resolution and unit and not schema.resolution % own else own
+
+
+def _mixed_steps(load: Load) -> list[Note]:
+    if load.longest_interval <= load.panel.grid.resolution:
+        return []
+    shortest, longest = map(describe_duration, (load.panel.grid.resolution, load.longest_interval))
+    text = (
+        f"The readings mix steps of {shortest} and {longest}. The longer ones count evenly for the steps "
+        "that they cover."
+    )
+    return [Note("mixed_steps", text)]

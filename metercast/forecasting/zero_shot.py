@@ -1,0 +1,62 @@
+"""What a forecast needs of pretrained weights that are used as they are, without a checkpoint."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from hashlib import sha256
+from pathlib import Path
+
+import torch
+
+from metercast.config.layers import Layer
+from metercast.config.resolving import resolve
+from metercast.config.run_config import ModelConfig, RunConfig
+from metercast.datamodules.batch import InputSpec
+from metercast.datamodules.covariates.temperature import air_temperatures_in
+from metercast.datamodules.errors import list_names
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note, log
+from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.pretrained.weights import LATEST, shipped
+
+
+def resolve_or_pretrained(command: str, given: Layer, rest: Sequence[str] = ()) -> RunConfig:
+    """Resolve a command's settings with the pretrained weights in place of a checkpoint that is not given."""
+    given = given.copy()
+    given.values["ckpt_path"] = given.values.get("ckpt_path") or given.values.get("model.weights") or LATEST
+    return resolve(command, given, rest)
+
+
+def weights_name(weights: str) -> str:
+    """Return the name of a shipped set of weights, or else a digest of their file."""
+    return (
+        weights if weights in shipped() else f"weights-{sha256(Path(weights).read_bytes()).hexdigest()[:8]}"
+    )
+
+
+def with_usable_covariates(panel: Panel, spec: InputSpec) -> Panel:
+    """Keep the covariates that the weights can read without training."""
+    usable = air_temperatures_in(panel, spec.temperature or ())
+    if unused := [covariate.name for covariate in panel.covariates if covariate.name not in usable]:
+        text = Message(
+            "Not read without training: {names}. Name a temperature that is known ahead with "
+            "{model.temperature}. {command.fit} learns other covariates.",
+            names=list_names(unused, 10),
+        )
+        panel = panel.noting(Note("covariate_unused", text, level="warning"))
+    return replace(
+        panel, covariates=tuple(covariate for covariate in panel.covariates if covariate.name in usable)
+    )
+
+
+def build_for(data: WindowedData, config: ModelConfig, quantiles: Sequence[float] | None) -> Forecaster:
+    """Return the pretrained model, with networks for the step and the horizon of these data."""
+    if quantiles is not None:
+        config = replace(config, arguments={**config.arguments, "quantiles": list(quantiles)})
+    model = config.build()
+    model.attach(data)
+    if model.quantiles and data.preparation.groups:
+        model.total_calibration.fill_(torch.nan)  # So each total gets the interval of its own forecast.
+    log.info(f"Using the weights {model.hparams['weights']}, without training")
+    return model.eval()
