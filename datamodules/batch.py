@@ -38,6 +38,8 @@ class InputSpec:
     """Ask for `Dimensions.celsius`: of these covariates, or of those named as temperatures if it is empty."""
     shares_days: bool = False
     """Whether scoring should put windows that are whole days apart side by side. See `Batch.positions`."""
+    wants_repairs: bool = True
+    """Whether screening may follow steps in level and replace odd last readings. A baseline rule says no."""
 
     def steps(self, lookback: int, has_covariates: bool) -> tuple[int, int]:
         """Return how many steps of past load and of past covariates are read."""

@@ -238,9 +238,7 @@ class ForecastingModule(LightningModule, ABC):
     def _means(
         self, located: IndexedBatch, draft: RawForecast, own: Tensor | None, by_rule: Tensor, of_totals: bool
     ) -> Means:
-        gatherer, steps = located.gatherer, MOST_DAYS * draft.day
-        load, observed = gatherer.actuals(located.rows, located.origins - steps, steps)
-        days = Days.of(torch.where(observed, load, torch.nan).cpu(), draft.day)
+        days = Days.of(located.recent_load(MOST_DAYS * draft.day), draft.day)
         values, rough = draft.outputs[..., 0], roughness(days)
         if not of_totals:  # A total has no spikes, but a network that has learned them forecasts it too low.
             rough = rough * spikiness(days)

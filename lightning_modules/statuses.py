@@ -44,9 +44,7 @@ def screen(model: ForecastingModule, data: WindowedData, forecast: Forecast | No
     broken, trusted, moved = np.zeros(0, dtype=int), None, set[int]()
     if len(rows):
         without = _forecast_without(model, data, rows, doubts)
-        as_read = (
-            forecast.of_channels(torch.from_numpy(rows)) if forecast else _forecast_without(model, data, rows)
-        )
+        as_read = _forecast_without(model, data, rows)
         change, size = (as_read.values - without.values).abs().sum(dim=-1), without.values.abs().sum(dim=-1)
         moved = set(rows[~(change <= LEAST_EFFECT * size)[0].numpy()].tolist())
     doubts = [doubt for doubt in doubts if doubt.row in moved or doubt in lasting]
@@ -75,12 +73,12 @@ def _forecast_without(
 ) -> Forecast:
     """Forecast some meters as if the doubted readings were gaps."""
     read = np.arange(len(data.panel.series)) if data.preparation.grouping.as_channels else rows
-    load = np.array(data.panel.load[read])
+    load = np.array(data.as_read[read])
     positions = {row: position for position, row in enumerate(read.tolist())}
     for doubt in doubts:
         if doubt.row in positions:
             load[positions[doubt.row], doubt.first : doubt.stop] = np.nan
-    loader = data.of_rows(read, load).predict_dataloader().alone()
+    loader = data.of_rows(read, load).predict_dataloader().alone().unrepaired()
     forecast = in_order(list(model.forecast_all(loader, with_means=True)))
     return forecast.of_channels(torch.from_numpy(np.searchsorted(read, rows)))
 

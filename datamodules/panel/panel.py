@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,8 @@ class Covariate:
     by_station: bool = False
     """Whether each series has the values of its weather station."""
     measure: Measure = field(default_factory=Measure)
+    earlier: np.ndarray | None = None
+    """The values of the steps that end where the load starts. Only a forecast of months needs them."""
 
     @property
     def taken_as_known(self) -> bool:
@@ -64,7 +67,8 @@ class Covariate:
         assert unit
         issues = tuple(replace(part, value=convert(part.value, unit, wanted)) for part in self.issues)
         values, measure = convert(self.values, unit, wanted), replace(self.measure, unit=wanted)
-        return replace(self, values=values, issues=issues, measure=measure)
+        earlier = None if self.earlier is None else convert(self.earlier, unit, wanted)
+        return replace(self, values=values, issues=issues, measure=measure, earlier=earlier)
 
     def for_rows(self, rows: np.ndarray) -> "Covariate":
         if not self.per_series:
@@ -73,11 +77,15 @@ class Covariate:
             replace(part, rows=np.where(rows < 0, -1, np.broadcast_to(part.rows, len(self.values))[rows]))
             for part in self.issues
         )
-        return replace(self, values=take_rows(self.values, rows), issues=issues)
+        earlier = None if self.earlier is None else take_rows(self.earlier, rows)
+        return replace(self, values=take_rows(self.values, rows), issues=issues, earlier=earlier)
 
     def from_step(self, first: int) -> "Covariate":
         issues = tuple(part.from_step(first) for part in self.issues) if first else self.issues
-        return replace(self, values=self.values[:, first:], issues=issues)
+        earlier = (
+            None if self.earlier is None else np.hstack([self.earlier, take_steps(self.values, 0, first)])
+        )
+        return replace(self, values=self.values[:, first:], issues=issues, earlier=earlier)
 
 
 @dataclass(frozen=True)
@@ -117,6 +125,8 @@ class Panel:
     likes: Mapping[str, ProxyMeter] = field(default_factory=dict)
     columns: tuple[tuple[str, str], ...] = ()
     """Each column of the files, and what it was taken for."""
+    plan: Mapping[str, Any] | None = None
+    """The ReadPlan that the files were read by, as plain data."""
 
     @property
     def unused_columns(self) -> tuple[str, ...]:

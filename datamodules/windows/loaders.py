@@ -15,6 +15,7 @@ from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.preparation.splits import GOLDEN_SECTION
+from metercast.datamodules.windows.repairing import Repairer
 from metercast.datamodules.windows.windows import IndexedBatch, Windows
 
 VALUES_PER_CUT = 2**21
@@ -172,6 +173,7 @@ class ScoringLoader:
     batch_size: int
     calendar_features: int
     shares_days: bool
+    repairer: Repairer | None
     shared: bool = True
 
     def __len__(self) -> int:
@@ -186,6 +188,10 @@ class ScoringLoader:
     def alone(self) -> "ScoringLoader":
         """Return a loader that gives this process all batches, whatever the ranks."""
         return replace(self, shared=False)
+
+    def unrepaired(self) -> "ScoringLoader":
+        """Return a loader of the same windows with the load as the Panel has it."""
+        return replace(self, repairer=None)
 
     def in_any_order(self) -> "ScoringLoader":
         """Return a loader of the same windows, in the order that is fastest for the model."""
@@ -209,4 +215,7 @@ class ScoringLoader:
                 located.rows, located.origins, may_overlap
             )
             located = replace(located, batch=replace(located.batch, positions=positions_in_series))
-        return replace(located, timed=timed)
+        repairs = (
+            self.repairer.repair(located.batch, located.rows, located.origins) if self.repairer else None
+        )
+        return replace(located, timed=timed, repairs=repairs)

@@ -20,6 +20,7 @@ from metercast.datamodules.preparation.splits import (
     first_unseen_step,
     make_split,
 )
+from metercast.datamodules.screening.masking import mask_for_forecast, mask_for_training
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.windowed import WindowedData
 
@@ -33,10 +34,11 @@ def open_for_training(
     check_part_fits("training", panel, split, settings.window[0] + Timing.of(settings, panel.grid).span)
     for part in ("validation", "test"):
         check_part_fits(part, panel, split, _scored_window(settings, panel))
+    as_read, panel = panel.load, _without_faults(panel, split, settings)
     preparation = Preparation.fit(panel, split, settings)
     if source:
         preparation = inherit(preparation, source, panel, split)
-    return WindowedData(panel, split, TrainedOn(settings, preparation, seed), spec)
+    return WindowedData(panel, split, TrainedOn(settings, preparation, seed), spec, as_read=as_read)
 
 
 def open_for_refit(data: WindowedData, end: int, source: Preparation | None) -> WindowedData:
@@ -51,7 +53,9 @@ def open_for_refit(data: WindowedData, end: int, source: Preparation | None) -> 
         rows = rows_of(panel.series, earlier.series)
         scaler, naive_error = earlier.scaler.take(rows), take_rows(earlier.naive_error, rows)
         preparation = replace(preparation, scaler=scaler, naive_error=naive_error)
-    return WindowedData(panel, split, replace(data.trained_on, preparation=preparation), data.spec)
+    return WindowedData(
+        panel, split, replace(data.trained_on, preparation=preparation), data.spec, as_read=data.as_read
+    )
 
 
 def open_for_scoring(
@@ -86,35 +90,43 @@ def open_for_scoring(
             raise InputError(problem + Message(" or later. Move {data.split}."))
         raise InputError(problem + Message(". Give {data.path} a file that covers it."))
     _check_copy_reaches(panel, preparation, split.steps(part).start - settings.window[0])
-    return WindowedData(panel, split, replace(trained_on, settings=settings), spec)
+    as_read, panel = panel.load, _without_faults(panel, split, settings)
+    return WindowedData(panel, split, replace(trained_on, settings=settings), spec, as_read=as_read)
 
 
 def open_for_forecast(
-    panel: Panel, settings: DataSettings, spec: InputSpec, trained_on: TrainedOn, when: ForecastTime
+    panel: Panel, settings: DataSettings, spec: InputSpec, trained_on: TrainedOn | None, when: ForecastTime
 ) -> WindowedData:
-    """Locate the wanted forecast, and refuse one that the data cannot serve."""
+    """Locate the wanted forecast, and refuse one that the data cannot serve.
+
+    Without `trained_on` the forecast is zero-shot, and the readings before its cutoff give the scale.
+    """
+    wanted = when.schedule(panel, Timing.of(settings, panel.grid))
+    cutoff, origin = int(wanted.cutoffs[0]), int(wanted.origins[0])
+    panel = panel.noting(*when.check(panel, Timing.of(settings, panel.grid), wanted))
+    as_read, panel = panel.load, mask_for_forecast(panel, cutoff) if settings.screen else panel
+    if trained_on is None:
+        trained_on = _prepare_zero_shot(panel, settings, spec, min(cutoff, panel.steps), origin)
+        settings = trained_on.settings
     timing, preparation = Timing.of(settings, panel.grid), trained_on.preparation
-    wanted = when.schedule(panel, timing)
-    panel = panel.noting(*when.check(panel, timing, wanted))
-    cutoff = int(wanted.cutoffs[0])
-    steps = int(wanted.origins[0] + wanted.lengths[0]) - cutoff
+    wanted = when.schedule(panel, timing)  # A horizon of months has its exact steps only now.
+    steps = origin + int(wanted.lengths[0]) - cutoff
     panel = panel.noting(*check_horizon_covered(panel, preparation, cutoff, steps, timing.delay_steps))
     split = _trained_split(panel, preparation)
-    return WindowedData(panel, split, replace(trained_on, settings=settings), spec, wanted)
+    return WindowedData(panel, split, replace(trained_on, settings=settings), spec, wanted, as_read)
 
 
-def open_for_zero_shot(
-    panel: Panel, settings: DataSettings, spec: InputSpec, when: ForecastTime
-) -> WindowedData:
-    """Scale the readings that a forecast may know, for weights that need no training."""
-    wanted, day = when.schedule(panel, Timing.of(settings, panel.grid)), panel.grid.steps_per_day
-    cutoff, origin = int(wanted.cutoffs[0]), int(wanted.origins[0])
-    end = cutoff if 0 < cutoff < panel.steps else panel.steps
+def _prepare_zero_shot(
+    panel: Panel, settings: DataSettings, spec: InputSpec, end: int, origin: int
+) -> TrainedOn:
+    day, split = panel.grid.steps_per_day, Split(end, end, end)
     settings = replace(settings, lookback=settings.lookback_steps(day) or LOOKBACK_DAYS * day)
-    split = Split(end, end, end)
     settings = complete_settings(settings, panel, split, spec.batch_size, origin)
-    trained_on = TrainedOn(settings, Preparation.fit(panel, split, settings, trains=False), 0)
-    return open_for_forecast(panel, settings, spec, trained_on, when)
+    return TrainedOn(settings, Preparation.fit(panel, split, settings, trains=False), 0)
+
+
+def _without_faults(panel: Panel, split: Split, settings: DataSettings) -> Panel:
+    return mask_for_training(panel, (split.validation_start, split.test_start)) if settings.screen else panel
 
 
 def _check_copy_reaches(panel: Panel, preparation: Preparation, first: int) -> None:

@@ -1,6 +1,7 @@
 """What is lacking or in doubt in the readings that one forecast rests on."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -39,7 +40,7 @@ def gap_findings(data: WindowedData) -> Iterator[Finding]:
 def reading_doubts(data: WindowedData) -> list[Anomaly]:
     """Return the doubts about what the model reads, and about the week that a rule would repeat."""
     cutoff, history = int(data.wanted.cutoffs[0]), max(data.history, data.panel.grid.steps_per_week)
-    doubts = find_doubts(data.panel, cutoff, history)
+    doubts = find_doubts(replace(data.panel, load=data.as_read), cutoff, history)
     explained = {
         doubt.row for doubt in doubts if doubt.ongoing and (doubt.could_multiply or doubt.kind == "dropout")
     }

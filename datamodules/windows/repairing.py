@@ -42,7 +42,7 @@ class Repairer:
         is_unscaled = np.isnan(preparation.input_scaler_for(panel.series).deviation)
         return cls(panel.load, as_read, panel.grid.steps_per_day, sizes, is_unscaled, follows_the_load)
 
-    def repairs(self, rows: np.ndarray, cutoffs: np.ndarray) -> tuple[Repairs | None, np.ndarray]:
+    def find(self, rows: np.ndarray, cutoffs: np.ndarray) -> tuple[Repairs | None, np.ndarray]:
         """Return the repairs of these windows, and what the scaler of each is multiplied by."""
         restored = restore_ongoing(self.load, self.as_read, rows, cutoffs, self.day)
         if not self.follows_the_load:
@@ -57,13 +57,13 @@ class Repairer:
         is_rescaled[repairs.windows[repairs.latest_age > 0]] = True
         return repairs, np.where(is_rescaled & (ratio > 0), ratio, 1)
 
-    def __call__(self, batch: Batch, rows: Tensor, cutoffs: Tensor) -> tuple[Batch, Repairs | None]:
+    def repair(self, batch: Batch, rows: Tensor, cutoffs: Tensor) -> Repairs | None:
         """Repair a Batch in place, given its [windows, channels] of rows."""
         flat_rows = rows.flatten().numpy()
-        repairs, ratio = self.repairs(flat_rows, cutoffs.repeat_interleave(rows.shape[1]).numpy())
+        repairs, ratio = self.find(flat_rows, cutoffs.repeat_interleave(rows.shape[1]).numpy())
         changed = np.union1d(np.flatnonzero(ratio != 1), repairs.windows if repairs else []).astype(int)
         if not len(changed):
-            return batch, None
+            return None
         fields = (
             batch.past_load,
             batch.past_mask,
@@ -88,7 +88,7 @@ class Repairer:
             field[at] = torch.from_numpy(values).to(field)
         if batch.positions is not None:  # A repaired window no longer agrees with those that it overlaps.
             batch.positions[at[0]] = ((-1 - at[0]) * SERIES_APART + cutoffs[at[0]]).to(batch.positions)
-        return batch, repairs
+        return repairs
 
     def _filled(
         self, repairs: Repairs, past: np.ndarray, observed: np.ndarray

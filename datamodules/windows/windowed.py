@@ -19,6 +19,7 @@ from metercast.datamodules.preparation.schedule import Schedule, Timing
 from metercast.datamodules.preparation.splits import Part, Split, even_sample
 from metercast.datamodules.windows.gather import Gatherer
 from metercast.datamodules.windows.loaders import Augmentation, ScoringLoader, TrainingLoader
+from metercast.datamodules.windows.repairing import Repairer
 from metercast.datamodules.windows.windows import Group, WindowRule, Windows
 
 FEWEST_THINNED_ORIGINS = 50
@@ -37,8 +38,12 @@ class WindowedData:
         trained_on: TrainedOn,
         spec: InputSpec,
         wanted: Schedule | None = None,
+        as_read: np.ndarray | None = None,
     ) -> None:
-        """The settings of `trained_on` are complete, and `wanted` is the one forecast of `predict`."""
+        """The settings of `trained_on` are complete, and `wanted` is the one forecast of `predict`.
+
+        `as_read` is the Panel's load before screening masked its faults.
+        """
         settings, preparation = trained_on.settings, trained_on.preparation
         self.panel, self.split, self.trained_on, self.spec = panel, split, trained_on, spec
         self.settings, self.preparation, self.timing = settings, preparation, Timing.of(settings, panel.grid)
@@ -50,6 +55,10 @@ class WindowedData:
         self.deviation = preparation.scaler.take(known).deviation
         self.naive_error = take_rows(preparation.naive_error, known)
         self.groups = _assign_rows(panel, preparation)
+        self.as_read = panel.load if as_read is None else as_read
+        self.repairer = (
+            Repairer.of(panel, self.as_read, preparation, spec.wants_repairs) if settings.screen else None
+        )
         self._scoring_loaders: dict[Part, ScoringLoader] = {}
         self._deviations: dict[Part, np.ndarray] = {}
         self.calendar_features = self.dimensions(0).calendar_features
@@ -71,7 +80,8 @@ class WindowedData:
         """Return the same windows as another model reads them, in batches no larger than it likes."""
         liked = origins_per_batch(spec.batch_size, self.settings, self.panel)
         settings = replace(self.settings, batch_size=min(self.batch_size, liked))
-        return WindowedData(self.panel, self.split, replace(self.trained_on, settings=settings), spec)
+        trained_on = replace(self.trained_on, settings=settings)
+        return WindowedData(self.panel, self.split, trained_on, spec, as_read=self.as_read)
 
     def of_rows(self, rows: np.ndarray, load: np.ndarray, as_strangers: bool = False) -> "WindowedData":
         """Return data with another load, and with the covariates of these rows."""
@@ -233,7 +243,9 @@ class WindowedData:
         filled = [group for group in groups if group.rows.size]
         windows = [Windows(self._gatherer, observed, group, schedule.cutoffs, rule) for group in filled]
         batch_size = math.ceil(self.spec.scoring_batches * self.batch_size)
-        return ScoringLoader(windows, schedule, batch_size, self.calendar_features, self.spec.shares_days)
+        return ScoringLoader(
+            windows, schedule, batch_size, self.calendar_features, self.spec.shares_days, self.repairer
+        )
 
 
 def _assign_rows(panel: Panel, preparation: Preparation) -> list[Group]:

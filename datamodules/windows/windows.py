@@ -12,6 +12,7 @@ from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.preparation.splits import even_sample
+from metercast.datamodules.screening.repairs import Repairs
 from metercast.datamodules.windows.gather import Gatherer
 from metercast.strategies.clustering import load_shapes, nearest
 from metercast.strategies.grouping import Grouping
@@ -71,6 +72,17 @@ class IndexedBatch:
     gatherer: Gatherer
     timed: Schedule | None = None
     """In scoring: the forecast that each window is for."""
+    repairs: Repairs | None = None
+    """In scoring: the histories that screening changed, by their position in the flattened `rows`."""
+
+    def recent_load(self, steps: int) -> Tensor:
+        """Return the last [windows, channels, steps] that a forecast rests on: in real units, NaN in gaps."""
+        load, observed = self.gatherer.actuals(self.rows, self.origins - steps, steps)
+        recent = torch.where(observed, load, torch.nan).cpu()
+        if self.repairs:
+            flat = recent.view(-1, steps).numpy()
+            flat[self.repairs.windows] = self.repairs.apply(flat[self.repairs.windows])
+        return recent
 
     def share_out(self, grouping: Grouping) -> Iterator[tuple[int, slice | Tensor, Batch]]:
         """Yield each model with the windows that it serves. An unseen series goes by its lookback's shape."""

@@ -35,7 +35,8 @@ class Persistence(Forecaster):
         self.lag = lag
 
     def input_spec(self, steps_per_day: int) -> InputSpec:
-        return replace(super().input_spec(steps_per_day), history=self.lag or 7 * steps_per_day, covariates=1)
+        history = self.lag or 7 * steps_per_day
+        return replace(super().input_spec(steps_per_day), history=history, covariates=1, wants_repairs=False)
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return Repeat(self.input_spec(dimensions.steps_per_day).history, dimensions.horizon)

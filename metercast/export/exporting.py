@@ -74,7 +74,7 @@ def _predicted(
 ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
     """Return some of `predict`'s inputs, its forecasts with their quantiles, and the meters' scales."""
     inputs, expected, scales = [], [], list[Tensor]()
-    for located in data.predict_dataloader().alone():
+    for located in data.predict_dataloader().alone().unrepaired():
         if sum(map(len, scales)) >= CHECKED_WINDOWS:
             break
         if located and located.model is not None:

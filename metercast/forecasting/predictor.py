@@ -24,7 +24,6 @@ from metercast.datamodules.windows.opening import (
     open_for_forecast,
     open_for_scoring,
     open_for_training,
-    open_for_zero_shot,
 )
 from metercast.forecasting import zero_shot
 from metercast.forecasting.adaptation import Adaptation
@@ -83,13 +82,12 @@ class Predictor:
 
     def prepare(self, request: ForecastRequest, panel: Panel) -> Forecaster:
         """Return the model on the windows of the requested forecast. It shares the Predictor's weights."""
-        settings, spec = request.data, self._spec(panel)
-        panel = with_customers(panel, settings)
+        panel = with_customers(panel, request.data)
+        data = open_for_forecast(panel, request.data, self._spec(panel), self.trained_on, request.when)
         if self.trained_on:
             model = copy(self.model)
-            model.windowed_data = open_for_forecast(panel, settings, spec, self.trained_on, request.when)
+            model.windowed_data = data
         else:
-            data = open_for_zero_shot(panel, settings, spec, request.when)
             model = zero_shot.build_for(data, self._config, request.quantiles).to(self._device)
         model.windowed_data.move_to(model.device)
         return model

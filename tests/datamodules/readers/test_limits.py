@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.readers.formats import delimited
 from metercast.datamodules.readers.formats.documents import Upload
-from metercast.datamodules.readers.source import read_panel
 from metercast.datamodules.settings import SourceSettings
 
 
