@@ -35,5 +35,6 @@ def from_plain(kind: Any, plain: Any) -> Any:
     if kind is np.ndarray:
         return np.asarray(plain)
     if isinstance(kind, type) and is_dataclass(kind):
-        return kind(**{entry.name: from_plain(entry.type, plain[entry.name]) for entry in fields(kind)})
+        stored = (entry for entry in fields(kind) if entry.name in plain)  # The others keep their defaults.
+        return kind(**{entry.name: from_plain(entry.type, plain[entry.name]) for entry in stored})
     return pd.Timedelta(plain) if kind is pd.Timedelta else plain

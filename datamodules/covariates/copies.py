@@ -47,7 +47,9 @@ class SideFileCopy:
         size = sum(covariate.values.size for covariate, _ in distinct) + VALUES_PER_ISSUED_VALUE * issued
         kept_steps = max(fewest_steps, panel.steps * MOST_VALUES // max(size, 1))
         first = max(0, panel.steps - kept_steps)
-        covariates = tuple((covariate.from_step(first), rows) for covariate, rows in distinct)
+        covariates = tuple(
+            (replace(covariate, earlier=None).from_step(first), rows) for covariate, rows in distinct
+        )
         return cls(
             fingerprints, panel.stations, panel.series, panel.grid.label(first), covariates, panel.likes
         )
