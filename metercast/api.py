@@ -15,7 +15,6 @@ from metercast.config.layers import Layer, layer_from
 from metercast.config.run_config import Point, RunConfig
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.loading.steps import read_and_assess
-from metercast.datamodules.messages import for_caller
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.readers.formats.frames import with_frames
 from metercast.datamodules.settings import DataSettings
@@ -165,13 +164,15 @@ def predict(
     adapt: bool = True,
     what_if: str | None = None,
     daily: bool = False,
+    monthly: bool = False,
+    limit: float | None = None,
     plugin: Plugin = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """Return the table that the command writes, from a Model or from whatever `load` takes.
 
     `attrs` has the rows of the groups' `totals`, a row of `notes` for each finding against a meter, and
-    the `repairs` as sentences. With `daily` it also has the rows of each day's energy and peak.
+    the `repairs` as sentences. If they are asked for, it also has the rows of `daily` and `monthly`.
     """
     from metercast.datamodules.preparation.forecast_time import ForecastTime
     from metercast.forecasting.issuing import add_to_archive
@@ -186,6 +187,8 @@ def predict(
         quantiles=quantiles,
         what_if=parse_changes(what_if),
         daily=daily,
+        monthly=monthly,
+        limit=limit,
         archive=None if archive is None else Archive(Path(archive)),
         adapt=adapt,
     )
@@ -194,12 +197,9 @@ def predict(
     prediction = predictor.forecast(request)
     log_notes(prediction.notes + prediction.status_notes)
     if request.archive and not request.what_if:
-        add_to_archive(request.archive, predictor, prediction)
-    prediction.table.attrs = {
-        "totals": _rows(prediction.totals),
-        "notes": _rows(prediction.reasons.assign(reason=lambda notes: notes["reason"].map(for_caller))),
-        "repairs": list(map(str, prediction.notes)),
-    } | ({"daily": _rows(prediction.daily.table)} if prediction.daily else {})
+        add_to_archive(request.archive, predictor, prediction, prediction.periods.chances)
+    tables = {name: _rows(table) for name, table in prediction.side_tables.items()}
+    prediction.table.attrs = {"totals": Rows(), **tables, "repairs": list(map(str, prediction.notes))}
     return prediction.table
 
 

@@ -41,13 +41,16 @@ def schema_of(preparation: Preparation, with_side_files: bool = True) -> Trainin
     )
 
 
-def in_trained_zone(settings: DataSettings, preparation: Preparation) -> DataSettings:
-    return replace(settings, timezone=settings.timezone or preparation.timezone)
+def read_as_in_training(settings: DataSettings, preparation: Preparation) -> DataSettings:
+    """Return settings that read a file by the zone and the plan of the training, unless they name others."""
+    return replace(
+        settings, timezone=settings.timezone or preparation.timezone, earlier_plan=preparation.plan
+    )
 
 
 def read_for(settings: DataSettings, preparation: Preparation) -> Panel:
     """Read data, and align them to a trained model."""
-    panel = read_panel(in_trained_zone(settings, preparation), schema_of(preparation))
+    panel = read_panel(read_as_in_training(settings, preparation), schema_of(preparation))
     return align(panel, settings, preparation)
 
 

@@ -78,6 +78,8 @@ class Preparation:
     exporters: tuple[str, ...]
     """The meters that were negative in the training part."""
     ancestors: tuple[SeenPeriod, ...] = ()
+    plan: Mapping[str, Any] | None = None
+    """The ReadPlan of the training files, as plain data."""
 
     @classmethod
     def fit(cls, panel: Panel, split: Split, settings: DataSettings, trains: bool = True) -> "Preparation":
@@ -129,6 +131,7 @@ class Preparation:
             typical_sizes={panel.series[row]: typical_size(used[row]) for row in rows[:METERS_SIZED]},
             side_files=SideFileCopy.of(panel, settings, lookback + horizon + panel.grid.steps_per_week),
             exporters=tuple(compress(panel.series, first_negatives(panel.load) < span.stop)),
+            plan=panel.plan,
         )
 
     def input_scaler_for(self, series: tuple[str, ...]) -> Scaler:

@@ -6,6 +6,7 @@ from metercast.datamodules.batch import InputSpec
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
+from metercast.datamodules.panel.days_off import calendar_notes
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
 from metercast.datamodules.preparation.defaults import LOOKBACK_DAYS, check_part_fits, complete_settings
 from metercast.datamodules.preparation.forecast_time import ForecastTime
@@ -34,6 +35,7 @@ def open_for_training(
     check_part_fits("training", panel, split, settings.window[0] + Timing.of(settings, panel.grid).span)
     for part in ("validation", "test"):
         check_part_fits(part, panel, split, _scored_window(settings, panel))
+    panel = panel.noting(*calendar_notes(settings.country, panel))
     as_read, panel = panel.load, _without_faults(panel, split, settings)
     preparation = Preparation.fit(panel, split, settings)
     if source:
@@ -90,6 +92,7 @@ def open_for_scoring(
             raise InputError(problem + Message(" or later. Move {data.split}."))
         raise InputError(problem + Message(". Give {data.path} a file that covers it."))
     _check_copy_reaches(panel, preparation, split.steps(part).start - settings.window[0])
+    panel = panel.noting(*calendar_notes(settings.country, panel))
     as_read, panel = panel.load, _without_faults(panel, split, settings)
     return WindowedData(panel, split, replace(trained_on, settings=settings), spec, as_read=as_read)
 
@@ -112,6 +115,7 @@ def open_for_forecast(
     wanted = when.schedule(panel, timing)  # A horizon of months has its exact steps only now.
     steps = origin + int(wanted.lengths[0]) - cutoff
     panel = panel.noting(*check_horizon_covered(panel, preparation, cutoff, steps, timing.delay_steps))
+    panel = panel.noting(*calendar_notes(settings.country, panel))
     split = _trained_split(panel, preparation)
     return WindowedData(panel, split, replace(trained_on, settings=settings), spec, wanted, as_read)
 

@@ -1,7 +1,7 @@
 """`validate` and `test`: score a checkpoint on one part."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -10,10 +10,11 @@ from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
 from metercast.datamodules.preparation.splits import Part
 from metercast.lightning_modules.callbacks import log_figures
+from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.reports.score_table import describe_scores
-from metercast.storage.files import check_output
-from metercast.storage.forecast_files import backtest_file, beside
+from metercast.storage.files import summary_stream
+from metercast.storage.forecast_files import backtest_file, check_forecast_output, writing_beside
 from metercast.storage.run_folder import RunFolder
 from metercast.training.callbacks import OnForecast
 from metercast.training.cost import CostMeter
@@ -32,25 +33,16 @@ def main(command: str, args: Sequence[str]) -> int:
 def _evaluate(part: Part, config: RunConfig) -> None:
     output = Path(config.output) if config.output else None
     if output:
-        check_output(output, config.input_files)
+        check_forecast_output(output, config.input_files)
     folder = RunFolder.choose(config.folder, part)
     # A training's own scores stay as they are.
     folder = ranks.from_first(RunFolder(folder.path / part) if folder.holds_a_model else folder)
     with CostMeter(energy=config.report) as meter, ExitStack() as files:
         model = open_part(config, part)
-        data = model.windowed_data
-
-        def writer(path: Path, key: str, names: Sequence[str]) -> Callable[[Forecast], None]:
-            check_output(path, config.input_files)
-            grid, steps = data.panel.grid, data.split.steps(part)
-            return files.enter_context(backtest_file(path, key, names, grid, steps, model.quantiles))
-
-        callbacks = [OnForecast(writer(output, "series", data.panel.series))] if output else []
-        assessment = score_part(config, model, part, callbacks)
-        if output and assessment.totals:
-            write = writer(beside(output, "totals"), "group", list(data.panel.groups))
-            for totals in assessment.totals:
-                write(totals.forecast)
+        writers = files.enter_context(_writers(output, config, model, part)) if output else {}
+        assessment = score_part(config, model, part, [OnForecast(writers["series"])] if output else [])
+        for totals in assessment.totals if "group" in writers else ():
+            writers["group"](totals.forecast)
         cost = meter.stop(model, None, assessment.seconds)
     if ranks.is_first():
         plain = {**config.to_plain(), **({"refit_every": config.refit_every} if config.refit_every else {})}
@@ -58,5 +50,26 @@ def _evaluate(part: Part, config: RunConfig) -> None:
         with open_loggers(folder, plain, config.wandb) as loggers:
             log_figures(loggers, part, assessment.scores.overall(), 0)
             publish(config, model, folder, {part: assessment}, cost, loggers)
-    print(f"\n{describe_scores(model, assessment, part)}\n")
-    print(f"Wrote the scores to {folder.path}" + (f" and the forecasts to {output}" if output else ""))
+    written = f"Wrote the scores to {folder.path}" + (f" and the forecasts to {output}" if output else "")
+    print(
+        f"\n{describe_scores(model, assessment, part)}\n\n{written}", file=output and summary_stream(output)
+    )
+
+
+@contextmanager
+def _writers(
+    output: Path, config: RunConfig, model: Forecaster, part: Part
+) -> Iterator[dict[str, Callable[[Forecast], None]]]:
+    """Yield what appends to the file of the meters' forecasts (`series`), and of any totals (`group`)."""
+    panel, steps = model.windowed_data.panel, model.windowed_data.split.steps(part)
+    with (
+        writing_beside(output, config.input_files, ["totals"] * bool(panel.groups)) as paths,
+        ExitStack() as files,
+    ):
+        tables = {"series": (output, panel.series)}
+        if "totals" in paths:
+            tables["group"] = (paths["totals"], tuple(panel.groups))
+        yield {
+            key: files.enter_context(backtest_file(path, key, names, panel.grid, steps, model.quantiles))
+            for key, (path, names) in tables.items()
+        }

@@ -1,6 +1,7 @@
 """`predict`: forecast every meter from one origin."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 from metercast.config.resolving import parse_command
@@ -17,9 +18,8 @@ from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.what_if import parse_changes
 from metercast.reports.terminal import describe_panel
 from metercast.storage.archive import Archive
-from metercast.storage.files import PICTURES, check_output, replacing
-from metercast.storage.forecast_files import beside
-from metercast.storage.tables import write_table
+from metercast.storage.files import PICTURES, check_output, replacing, summary_stream
+from metercast.storage.forecast_files import check_forecast_output, write_forecast
 from metercast.training.processes import run_on_devices
 from metercast.training.trainers import device_of
 
@@ -30,73 +30,79 @@ def main(command: str, args: Sequence[str]) -> int:
 
 
 def _predict(config: RunConfig) -> int:
+    output, request = _checked_output(config), _request(config)
+    predictor = Predictor(config, device_of(config.trainer))
+    panel = predictor.read(request)
+    log.info(f"Read {describe_panel(panel)}")
+    if panel.groups:
+        check_forecast_output(output, config.input_files, ["totals"])
+    prediction = predictor.forecast(request, panel)
+    log_notes(prediction.notes + prediction.status_notes)
+    if ranks.is_first():
+        for line in chain(_write(prediction, output, config), _issue(prediction, request, predictor)):
+            print(line, file=summary_stream(output))
+    return int(config.strict and (prediction.status != "ok").any())
+
+
+def _checked_output(config: RunConfig) -> Path:
     if not config.output:
         raise InputError("predict needs a file for the forecast. Add --output forecast.csv.")
     if config.trainer.get("limit_predict_batches") is not None or config.trainer.get("fast_dev_run"):
         remedy = "Choose meters with --data.series, not a trainer's limit."
         raise InputError(f"predict forecasts every meter. {remedy}")
     output, inputs = Path(config.output), config.input_files
-    check_output(output, inputs)
+    check_forecast_output(output, inputs, [*["daily"] * config.daily, *["monthly"] * config.monthly])
     if config.plot:
         check_output(Path(config.plot), inputs, "--plot", PICTURES)
-    changes, archive = (
-        parse_changes(config.what_if),
-        Archive(Path(config.archive)) if config.archive else None,
-    )
-    if archive:
-        archive.check_usable(inputs, [output, *([Path(config.plot)] if config.plot else [])])
-    predictor = Predictor(config, device_of(config.trainer))
-    request = ForecastRequest(
+    if config.archive:
+        outputs = [output, *([Path(config.plot)] if config.plot else [])]
+        Archive(Path(config.archive)).check_usable(inputs, outputs)
+    return output
+
+
+def _request(config: RunConfig) -> ForecastRequest:
+    return ForecastRequest(
         config.data,
         ForecastTime(config.origin, config.day, config.max_age),
         point=config.point,
-        what_if=changes,
+        what_if=parse_changes(config.what_if),
         daily=config.daily,
-        archive=archive,
+        monthly=config.monthly,
+        limit=config.limit,
+        archive=Archive(Path(config.archive)) if config.archive else None,
         adapt=config.adapt,
         across_ranks=True,
     )
-    panel = predictor.read(request)
-    for kind in ("notes", *["totals"] * bool(panel.groups), *["daily"] * config.daily):
-        check_output(beside(output, kind), inputs)
-    log.info(f"Read {describe_panel(panel)}")
-    if archive:
-        archive.check_fits(panel.grid.resolution, panel.grid.timezone, panel.unit)
-    prediction = predictor.forecast(request, panel)
-    log_notes(prediction.notes + prediction.status_notes)
-    if ranks.is_first():
-        _write(prediction, output, config.plot)
-        if archive and changes:
-            print(f"Added nothing to {archive.path}, as a --what_if is no issued forecast")
-        elif archive and add_to_archive(archive, predictor, prediction):
-            print(f"Added the forecast of {predictor.name} to {archive.path}")
-        elif archive:
-            print(f"Added nothing to {archive.path}, which has this forecast already")
-    return int(config.strict and (prediction.status != "ok").any())
 
 
-def _write(prediction: Prediction, output: Path, plot: str | None) -> None:
-    panel, wanted = prediction.data.panel, prediction.data.wanted
-    write_table(output, prediction.table)
-    steps, unit = int(wanted.lengths[0]), f" in {panel.unit}" if panel.unit else ""
+def _write(prediction: Prediction, output: Path, config: RunConfig) -> Iterator[str]:
+    """Write the files, and yield a line on each."""
+    panel, wanted, sides = prediction.data.panel, prediction.data.wanted, prediction.side_tables
+    paths = write_forecast(output, config.input_files, prediction.table, sides)
+    steps, unit = count(int(wanted.lengths[0]), "step"), f" in {panel.unit}" if panel.unit else ""
     meters, origin = count(len(panel.series), "meter"), panel.grid.label(int(wanted.origins[0]))
-    lines = [f"Wrote {count(steps, 'step')} from {origin} for {meters}{unit} to {output}"]
-    totals, notes = beside(output, "totals"), beside(output, "notes")
-    if prediction.totals is not None:
-        write_table(totals, prediction.totals)
-        lines.append(f"Wrote {count(len(panel.groups), 'total')} to {totals}")
-    if daily := prediction.daily:
-        write_table(beside(output, "daily"), daily.table)
-        lines.append(f"Wrote each day's energy and peak to {beside(output, 'daily')}")
-    if len(findings := prediction.reasons):
-        write_table(notes, findings)
-        lines.append(f"Wrote {count(len(findings), 'note')} to {notes}")
+    yield f"Wrote {steps} from {origin} for {meters}{unit} to {output}"
+    contents = {
+        "totals": count(len(panel.groups), "total"),
+        "notes": count(len(sides["notes"]), "note"),
+        "daily": "each day's energy and peak",
+        "monthly": "each month's energy and peak",
+    }
+    yield from (f"Wrote {contents[kind]} to {path}" for kind, path in paths.items())
+    if config.plot:
+        _plot(prediction, Path(config.plot))
+        yield f"Drew the forecast in {config.plot}"
+
+
+def _issue(prediction: Prediction, request: ForecastRequest, predictor: Predictor) -> Iterator[str]:
+    if not (archive := request.archive):
+        return
+    if request.what_if:
+        yield f"Added nothing to {archive.path}, as a --what_if is no issued forecast"
+    elif add_to_archive(archive, predictor, prediction, prediction.periods.chances):
+        yield f"Added the forecast of {predictor.name} to {archive.path}"
     else:
-        notes.unlink(missing_ok=True)  # Yesterday's would seem to be about this forecast.
-    if plot:
-        _plot(prediction, Path(plot))
-        lines.append(f"Drew the forecast in {plot}")
-    print(*lines, sep="\n")
+        yield f"Added nothing to {archive.path}, which has this forecast already"
 
 
 def _plot(prediction: Prediction, path: Path) -> None:

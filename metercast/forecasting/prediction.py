@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -24,8 +23,16 @@ from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
 from metercast.lightning_modules.forecasts.tables import forecast_table, meters_table
 from metercast.lightning_modules.statuses import Screening, forecast_findings, screen
 
-if TYPE_CHECKING:
-    from metercast.forecasting.daily import DailyFigures
+
+@dataclass(frozen=True)
+class PeriodFigures:
+    """What was asked for beside the forecast of each step. The rest is None."""
+
+    daily: pd.DataFrame | None = None
+    monthly: pd.DataFrame | None = None
+    chances: np.ndarray | None = None
+    """[meters and then totals, steps]: the chance of exceeding the limit, or NaN for a row without one."""
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Prediction:
     findings: list[Finding]
     notes: list[Note]
     """What was repaired or assumed, beside the statuses."""
-    daily: "DailyFigures | None" = None
+    periods: PeriodFigures = PeriodFigures()
 
     @property
     def data(self) -> WindowedData:
@@ -51,14 +58,24 @@ class Prediction:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        return meters_table(self.forecast, self.data, self.model.quantiles, self.status)
+        table = meters_table(self.forecast, self.data, self.model.quantiles, self.status)
+        return self._with_chances(table, slice(len(self.status)))
 
     @cached_property
     def totals(self) -> pd.DataFrame | None:
         if not (groups := self.groups):
             return None
         names = list(self.data.panel.groups)
-        return forecast_table("group", names, groups.forecast, self.data, self.model.quantiles, groups.counts)
+        table = forecast_table(
+            "group", names, groups.forecast, self.data, self.model.quantiles, groups.counts
+        )
+        return self._with_chances(table, slice(len(self.status), None))
+
+    @cached_property
+    def side_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that go with the forecast, by their public names. `notes` is always among them."""
+        tables = {"totals": self.totals, "daily": self.periods.daily, "monthly": self.periods.monthly}
+        return {name: table for name, table in tables.items() if table is not None} | {"notes": self.reasons}
 
     @property
     def reasons(self) -> pd.DataFrame:
@@ -69,6 +86,10 @@ class Prediction:
     def status_notes(self) -> list[Note]:
         """Notes that name the meters that are not ok."""
         return list(map(as_note, describe_statuses(self.status, self.findings, self.data.panel.series)))
+
+    def _with_chances(self, table: pd.DataFrame, rows: slice) -> pd.DataFrame:
+        chances = self.periods.chances
+        return table if chances is None else table.assign(p_above=chances[rows].ravel())
 
 
 def forecast_fleet(
@@ -81,13 +102,12 @@ def forecast_fleet(
 ) -> Prediction:
     """Forecast all of a model's data. They are screened as they are given, unless a `screening` stands."""
     panel, levels = model.windowed_data.panel, model.quantiles
-    with_means = bool(panel.groups or panel.likes or point == "mean")
-    forecast = _forecast(model, with_means, shared)
+    forecast = _forecast(model, shared)
     screening = screening or screen(model, model.windowed_data, forecast)
     findings, remarks = list(screening.findings), list[str]()
     if changes:
         model, beyond_the_range, remarks = suppose(model, changes)
-        forecast, findings = _forecast(model, with_means, shared), findings + beyond_the_range
+        forecast, findings = _forecast(model, shared), findings + beyond_the_range
     data, stood_in, groups = model.windowed_data, np.zeros(0, dtype=int), None
     findings += forecast_findings(forecast)
     if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
@@ -99,7 +119,7 @@ def forecast_fleet(
         remarks.append(adaptation.remark)
     if panel.groups:
         groups, means = add_up(model, forecast, screening, stood_in, status, adaptation, remarks)
-        forecast = means if point == "mean" else forecast
+        forecast = means if point == "mean" else replace(forecast, means=means.means)
     elif point == "mean":
         forecast = forecast.as_means()
     return Prediction(
@@ -116,10 +136,10 @@ def with_a_total(prediction: Prediction) -> Prediction:
     return forecast_fleet(model, screening=prediction.screening)
 
 
-def _forecast(model: Forecaster, with_means: bool, shared: bool) -> Forecast:
+def _forecast(model: Forecaster, shared: bool) -> Forecast:
     loader, parts = model.windowed_data.predict_dataloader(), []
     with closing(ProgressBar("Forecast batches", len(loader.alone()))) as progress:
-        for part in model.forecast_all(loader if shared else loader.alone(), with_means=with_means):
+        for part in model.forecast_all(loader if shared else loader.alone(), with_means=True):
             parts.append(part)
             progress.advance()
     return in_order(parts)

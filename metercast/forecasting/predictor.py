@@ -16,7 +16,7 @@ from metercast.datamodules.loading.steps import read_chosen_load, read_panel
 from metercast.datamodules.notes import as_note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.inheritance import settings_for_use
-from metercast.datamodules.preparation.matching import align, in_trained_zone, read_for, schema_of
+from metercast.datamodules.preparation.matching import align, read_as_in_training, read_for, schema_of
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import DataSettings
@@ -27,9 +27,9 @@ from metercast.datamodules.windows.opening import (
 )
 from metercast.forecasting import zero_shot
 from metercast.forecasting.adaptation import Adaptation
-from metercast.forecasting.daily import daily_figures
 from metercast.forecasting.kept_weather import as_seen_by, fill_lookback
 from metercast.forecasting.model_notes import CUT_SHORT, unseen_meter_notes
+from metercast.forecasting.periods.figures import period_figures
 from metercast.forecasting.prediction import Prediction, forecast_fleet
 from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.stand_ins import with_customers
@@ -54,21 +54,24 @@ class Predictor:
 
     def forecast(self, request: ForecastRequest, panel: Panel | None = None) -> Prediction:
         """Forecast every meter from one origin. `panel` is what `read` gives, if the caller has it."""
-        model = self.prepare(request, panel or self.read(request))
+        panel = panel or self.read(request)
+        if request.archive:
+            request.archive.check_fits(panel.grid.resolution, panel.grid.timezone, panel.unit)
+        model = self.prepare(request, panel)
         adaptation = self._adaptation(request, model)
         prediction = forecast_fleet(model, request.point, request.across_ranks, request.what_if, adaptation)
         on_the_model = unseen_meter_notes(prediction) if self.trained_on else model.remarks()
         notes = [*prediction.data.panel.notes, *[CUT_SHORT] * self._is_cut_short, *on_the_model]
-        daily = daily_figures(prediction) if request.daily else None
-        notes += [*prediction.notes, *(daily.remarks if daily else ())]
-        return replace(prediction, daily=daily, notes=list(map(as_note, notes)))
+        periods = period_figures(prediction, request.daily, request.monthly, request.limit)
+        notes += [*prediction.notes, *periods.notes]
+        return replace(prediction, periods=periods, notes=list(map(as_note, notes)))
 
     def read(self, request: ForecastRequest) -> Panel:
         """Read the load, join its covariates, and align them to the model."""
         settings, schema = request.data, TrainingSchema()
         if self.trained_on:
             preparation = self.trained_on.preparation
-            settings, schema = in_trained_zone(settings, preparation), schema_of(preparation)
+            settings, schema = read_as_in_training(settings, preparation), schema_of(preparation)
         load = read_chosen_load(settings, schema)
         steps = self._steps_read(request, load.panel)
         for joined in joined_in_turn(load, settings, schema):

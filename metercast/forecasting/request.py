@@ -23,7 +23,10 @@ class ForecastRequest:
     """The levels to forecast, if not the model's own."""
     what_if: Sequence[Change] = ()
     daily: bool = False
-    """Whether to add each day's energy and peak."""
+    monthly: bool = False
+    """Whether to add each day's and each month's energy and peak."""
+    limit: float | None = None
+    """A power, whose chance of being exceeded is added."""
     archive: Archive | None = None
     """Earlier forecasts. The weather that they saw fills the gaps of the lookback."""
     adapt: bool = True

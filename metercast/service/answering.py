@@ -16,7 +16,6 @@ from metercast.datamodules.messages import as_flag
 from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.settings import TRUTH
-from metercast.forecasting.daily import DailyFigures
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.what_if import parse_changes
@@ -35,17 +34,11 @@ Result = TypeVar("Result")
 class Answer:
     model: str
     prediction: Prediction
-    daily: DailyFigures | None
     sources: list[str]
     repairs: list[str]
 
     def tables(self) -> dict[str, pd.DataFrame | None]:
-        prediction, daily = self.prediction, {"daily": self.daily.table} if self.daily else {}
-        return {
-            "forecast": prediction.table,
-            "totals": prediction.totals,
-            "notes": prediction.reasons,
-        } | daily
+        return {"forecast": self.prediction.table, "totals": None, **self.prediction.side_tables}
 
     def to_json(self) -> str:
         facts = {"repairs": self.repairs, "model": self.model, "unit": self.prediction.data.panel.unit}
@@ -96,11 +89,10 @@ class ForecastWorker:
             )
             raise InputError(f"{problem}. Send fewer meters or weeks, or use `metercast predict`.")
         prediction = predictor.forecast(request, panel)
-        days = prediction.daily
         for status, meters in pd.Series(prediction.status).value_counts().items():
             self._metrics.meters.labels(status).inc(meters)
         repairs = [note.worded(as_flag) for note in prediction.notes]
-        return Answer(predictor.name, prediction, days, list(panel.sources), repairs)
+        return Answer(predictor.name, prediction, list(panel.sources), repairs)
 
 
 def with_iso_times(table: pd.DataFrame) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.lightning_modules.forecasts.forecast import Forecast
-from metercast.lightning_modules.forecasts.tables import quantile_columns
+from metercast.lightning_modules.forecasts.tables import observed_points, quantile_columns
 from metercast.storage.files import check_output, is_stream
 from metercast.storage.side_files import SideFiles
 from metercast.storage.tables import name_column, read_columns, table_writer, time_column, write_tables
@@ -95,11 +95,12 @@ def backtest_file(
     with table_writer(path, columns, names) as append:
 
         def write(forecast: Forecast) -> None:
-            window, channel, step = np.nonzero(forecast.observed.numpy())
-            rows, origins = forecast.rows.numpy(), forecast.origins.numpy()[window] - steps.start
-            keys = [labels.take(rows[window, channel]), times.take(origins), times.take(origins + step)]
-            quantiles = forecast.quantiles.nan_to_num(0.0).unbind(-1)
-            figures = [forecast.actual, forecast.scored_values, *quantiles]
-            append([*keys, *(pa.array(figure.numpy()[window, channel, step]) for figure in figures)])
+            rows, origins, timestamps, *figures = observed_points(forecast, levels).values()
+            keys = [
+                labels.take(rows),
+                times.take(origins - steps.start),
+                times.take(timestamps - steps.start),
+            ]
+            append([*keys, *map(pa.array, figures)])
 
         yield write

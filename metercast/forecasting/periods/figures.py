@@ -25,23 +25,12 @@ from metercast.forecasting.periods.paths import (
     quantiles_of,
 )
 from metercast.forecasting.periods.power import PowerAndEnergy
-from metercast.forecasting.prediction import Prediction
+from metercast.forecasting.prediction import PeriodFigures, Prediction
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 
 CHANCE_DECIMALS = 4
 CENTRAL_LEVELS = (0.25, 0.75)
 """A quantile outside these is kept on its side of the figure that it bounds."""
-
-
-@dataclass(frozen=True)
-class PeriodFigures:
-    """What was asked for beside the forecast of each step. The rest is None."""
-
-    daily: pd.DataFrame | None = None
-    monthly: pd.DataFrame | None = None
-    chances: np.ndarray | None = None
-    """[meters and then totals, steps]: the chance of exceeding the limit, or NaN for a row without one."""
-    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True)
