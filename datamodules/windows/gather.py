@@ -18,6 +18,7 @@ from metercast.datamodules.panel.mapped import derive, row_chunks
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.preparation.scaling import Scaler, first_negatives
+from metercast.datamodules.windows.lookback_scale import filled_before_first_reading, offset_and_scale
 
 MOST_OF_A_GPU = 0.5
 """The share of a GPU's free memory that the data may take."""
@@ -53,7 +54,7 @@ class Gatherer:
         calendar_features: int,
         contextual: bool,
         country: str | None,
-        fixed_weekends: bool,
+        calendar_version: int,
         last_origin: int,
         delay: int,
     ) -> None:
@@ -85,7 +86,9 @@ class Gatherer:
         self._mean = torch.tensor(scaler.mean, dtype=torch.float32)
         self._deviation = torch.tensor(scaler.deviation, dtype=torch.float32)
 
-        calendar = build_calendar(panel.grid, np.arange(start, stop), country, panel.holidays, fixed_weekends)
+        calendar = build_calendar(
+            panel.grid, np.arange(start, stop), country, panel.holidays, calendar_version
+        )
         self._week_slot = torch.from_numpy(calendar.week_slot)
         self.day = panel.grid.steps_per_day
         features = calendar.features[:, :calendar_features]
@@ -125,7 +128,7 @@ class Gatherer:
         first = origins - lookback
         past = self._cut(self._load, rows, first, lookback)
         if _may_hold(past[..., 0].isnan()):
-            past = torch.where(past.isnan(), past.nanmean(dim=-1, keepdim=True), past)
+            past = filled_before_first_reading(past)
         offset, scale = self._offset_and_scale(rows, past)
         target, target_mask = self.actuals(rows, origins, horizon)
         return Batch(
@@ -192,12 +195,7 @@ class Gatherer:
 
     def _offset_and_scale(self, rows: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         offset, scale = self._mean[rows][..., None], self._deviation[rows][..., None]
-        unscaled = scale.isnan()
-        if _may_hold(unscaled):
-            # A series without a training part is scaled by its own lookback, which cannot leak.
-            deviation, mean = torch.std_mean(past, dim=-1, keepdim=True, correction=0)
-            offset, scale = torch.where(unscaled, mean, offset), torch.where(unscaled, deviation, scale)
-        return offset, scale
+        return offset_and_scale(past, offset, scale) if _may_hold(scale.isnan()) else (offset, scale)
 
     def _cut(self, values: Tensor, rows: Tensor, first: Tensor, steps: int) -> Tensor:
         """Cut [rows, all steps, ...] into [windows, channels, steps, ...]."""

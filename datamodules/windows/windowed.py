@@ -18,7 +18,7 @@ from metercast.datamodules.preparation.scaling import without_outgrown
 from metercast.datamodules.preparation.schedule import Schedule, Timing
 from metercast.datamodules.preparation.splits import Part, Split, even_sample
 from metercast.datamodules.windows.gather import Gatherer
-from metercast.datamodules.windows.loaders import Augmentation, ScoringLoader, TrainingLoader
+from metercast.datamodules.windows.loaders import ScoringLoader, TrainingLoader
 from metercast.datamodules.windows.repairing import Repairer
 from metercast.datamodules.windows.windows import Group, WindowRule, Windows
 
@@ -71,7 +71,7 @@ class WindowedData:
             calendar_features=settings.calendar_features,
             contextual=spec.contextual_features,
             country=settings.country,
-            fixed_weekends=settings.fixed_weekends,
+            calendar_version=settings.calendar_version,
             last_origin=int(self.wanted.origins[0]),
             delay=self.timing.delay_steps,
         )
@@ -181,10 +181,8 @@ class WindowedData:
         return self._scoring([group[(group.rows == row).any(axis=1)] for group in self.groups], schedule)
 
     def train_dataloader(self) -> TrainingLoader:
-        amounts = (self.settings.augment_scale, self.settings.augment_noise, self.settings.augment_mix)
-        augmentation = Augmentation(*amounts) if any(amounts) else None
         seeds, split_batches = self.trained_on.seeds, not self.ranks_share_out_models
-        loader = TrainingLoader(self.training_windows, seeds, self.batch_size, augmentation, split_batches)
+        loader = TrainingLoader(self.training_windows, seeds, self.batch_size, split_batches=split_batches)
         loader.load_state_dict({"drawn": self.first_step})
         return loader
 

@@ -8,6 +8,8 @@ from torch import nn
 from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.arguments import require, require_sizes
 from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
@@ -18,16 +20,17 @@ from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.lightning_modules.pretrained.weights import NEWEST, read_weights
 
 FINEST_MINUTES = 5
+MOST_STEPS_PER_DAY = HOURS * 60 // FINEST_MINUTES
 
 
 class OutOfRange(InputError):
     """The data's step or horizon is none that the network serves."""
 
-    def __init__(self, problem: str, other_remedy: str = "") -> None:
-        self.problem = f"DayTransformer {problem}"
-        super().__init__(
-            f"{self.problem}. Train a model with `metercast fit --model ProfileMLP`{other_remedy}."
-        )
+    def __init__(self, problem: str, is_too_fine: bool) -> None:
+        self.problem = problem
+        remedy = Message("Train a model with {command.fit} and {option.model:ProfileMLP}")
+        coarser = Message(", or add {data.resolution:15min}") if is_too_fine else ""
+        super().__init__(Message.of(problem, ". ", remedy, coarser, "."))
 
 
 class DayTransformer(NeuralForecaster):
@@ -85,7 +88,15 @@ class DayTransformer(NeuralForecaster):
         why = f"{self.weights} has learned from other meters, which must not be these for the scores to hold."
         return {"pretrained": why} if self.weights else {}
 
-    def remarks(self) -> list[str]:
+    def limitation(self, steps_per_day: int, span: int) -> str | None:
+        if not HOURS <= steps_per_day <= MOST_STEPS_PER_DAY:
+            minutes = HOURS * 60 / steps_per_day
+            return f"DayTransformer serves steps of {FINEST_MINUTES} to 60 minutes, not of {minutes:g}"
+        if (days := span / steps_per_day) > MOST_LEAD:
+            return f"DayTransformer forecasts up to {MOST_LEAD} days after the last reading, not {days:.1f}"
+        return None
+
+    def remarks(self) -> list[Note]:
         scales = self.trained_on.preparation.covariates
         units = air_temperatures(scales, self.temperature)
         guessed = [
@@ -93,12 +104,14 @@ class DayTransformer(NeuralForecaster):
             for scale in scales
             if scale.name in units and not (scale.measure and scale.measure.unit)
         ]
-        remarks = [f"Took {list_names(guessed, 3)}, to judge by the values."] if guessed else []
+        if guessed:
+            return [Note("covariate_unit_guessed", f"Took {list_names(guessed, 3)}, to judge by the values.")]
         if scales and not units:
-            remarks.append(
-                "No covariate is named as a temperature. If one is, give it as --model.temperature."
+            text = Message(
+                "No covariate is named as a temperature. If one is, give it as {model.temperature}."
             )
-        return remarks
+            return [Note("covariate_no_temperature", text)]
+        return []
 
     def assemble(self, dimensions: Dimensions) -> nn.Module:
         """The network has quantiles of its own. Further covariates go through the shared path."""
@@ -112,13 +125,9 @@ class DayTransformer(NeuralForecaster):
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        day = dimensions.steps_per_day
-        if not HOURS <= day <= HOURS * 60 // FINEST_MINUTES:
-            problem = f"serves steps of {FINEST_MINUTES} to 60 minutes, not of {HOURS * 60 / day:g}"
-            raise OutOfRange(problem, ", or add --data.resolution 15min" if day > HOURS else "")
-        if (days := dimensions.horizon / day) > MOST_LEAD:
-            raise OutOfRange(f"forecasts up to {MOST_LEAD} days after the last reading, not {days:.1f}")
-        return DaysOfWindows(DayNetwork(self.width, self.blocks), dimensions, self.quantiles)
+        if problem := self.limitation(dimensions.steps_per_day, dimensions.horizon):
+            raise OutOfRange(problem, is_too_fine=dimensions.steps_per_day > MOST_STEPS_PER_DAY)
+        return DaysOfWindows(DayNetwork(self.width, self.blocks), dimensions, self.network_quantiles)
 
     def attach(self, data: WindowedData) -> None:
         super().attach(data)
