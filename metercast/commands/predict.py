@@ -23,6 +23,8 @@ from metercast.storage.forecast_files import check_forecast_output, write_foreca
 from metercast.training.processes import run_on_devices
 from metercast.training.trainers import device_of
 
+MOST_METERS_BACKTESTED = 50
+
 
 def main(command: str, args: Sequence[str]) -> int:
     config = parse_command(command, args)
@@ -39,7 +41,8 @@ def _predict(config: RunConfig) -> int:
     prediction = predictor.forecast(request, panel)
     log_notes(prediction.notes + prediction.status_notes)
     if ranks.is_first():
-        for line in chain(_write(prediction, output, config), _issue(prediction, request, predictor)):
+        done = chain(_write(prediction, output, config), _issue(prediction, request, predictor))
+        for line in chain(done, _recent_scores(prediction, request, predictor)):
             print(line, file=summary_stream(output))
     return int(config.strict and (prediction.status != "ok").any())
 
@@ -103,6 +106,14 @@ def _issue(prediction: Prediction, request: ForecastRequest, predictor: Predicto
         yield f"Added the forecast of {predictor.name} to {archive.path}"
     else:
         yield f"Added nothing to {archive.path}, which has this forecast already"
+
+
+def _recent_scores(prediction: Prediction, request: ForecastRequest, predictor: Predictor) -> Iterator[str]:
+    """Say how such forecasts did lately, where that is quick."""
+    is_quick = len(prediction.status) <= MOST_METERS_BACKTESTED and not predictor.model.has_external_weights
+    backtest = predictor.recent_backtest(prediction) if is_quick and not request.what_if else None
+    if backtest and (sentence := backtest.describe()):
+        yield sentence
 
 
 def _plot(prediction: Prediction, path: Path) -> None:

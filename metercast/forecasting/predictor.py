@@ -31,6 +31,7 @@ from metercast.forecasting.kept_weather import as_seen_by, fill_lookback
 from metercast.forecasting.model_notes import CUT_SHORT, unseen_meter_notes
 from metercast.forecasting.periods.figures import period_figures
 from metercast.forecasting.prediction import Prediction, forecast_fleet
+from metercast.forecasting.recent_backtest import RecentBacktest, recent_backtest
 from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.stand_ins import with_customers
 from metercast.lightning_modules.forecaster import Forecaster
@@ -65,6 +66,10 @@ class Predictor:
         periods = period_figures(prediction, request.daily, request.monthly, request.limit)
         notes += [*prediction.notes, *periods.notes]
         return replace(prediction, periods=periods, notes=list(map(as_note, notes)))
+
+    def recent_backtest(self, prediction: Prediction) -> RecentBacktest | None:
+        """Score such forecasts on the last weeks of the same data. This costs about 28 of them."""
+        return recent_backtest(prediction, is_trained=bool(self.trained_on))
 
     def read(self, request: ForecastRequest) -> Panel:
         """Read the load, join its covariates, and align them to the model."""

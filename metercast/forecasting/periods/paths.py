@@ -9,18 +9,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from metercast.datamodules.panel.timegrid import DAY
-from metercast.datamodules.preparation.schedule import Schedule
-from metercast.datamodules.windows.windowed import WindowedData
+from metercast.forecasting.past_forecasts import forecast_again, past_schedule
 from metercast.forecasting.prediction import Prediction
-from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
+from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
-from metercast.lightning_modules.totals import Reconciler, calibrated_totals
 
-PAST_DAYS, FEWEST_PATHS = 28, 7
+FEWEST_PATHS = 7
 LEAST_OBSERVED = 0.8
 MOST_RESCALING = 3.0
 PATHS_TO_COUNT = 100
@@ -43,7 +39,9 @@ def paths_from_past_errors(prediction: Prediction) -> Paths:
     length = int(prediction.data.wanted.lengths[0])
     forecasts = [prediction.forecast, *([prediction.groups.forecast] if prediction.groups else [])]
     curves = np.vstack([forecast.values[0, :, :length].numpy() for forecast in forecasts])
-    errors = np.concatenate([_errors(past)[..., :length] for past in _past_forecasts(prediction)], axis=1)
+    meters, totals = forecast_again(prediction, past_schedule(prediction.data))
+    pasts = [meters, *([totals.forecast] if totals else [])]
+    errors = np.concatenate([_errors(past)[..., :length] for past in pasts], axis=1)
     errors[:, np.count_nonzero(~np.isnan(errors[..., 0]), axis=0) < FEWEST_PATHS] = np.nan
     floor = np.where((curves.min(axis=1) < 0) | _was_negative(prediction), -np.inf, 0)
     return Paths(np.arange(len(curves)), np.maximum(curves + errors, floor[:, None]))
@@ -81,40 +79,6 @@ def _was_negative(prediction: Prediction) -> np.ndarray:
     """Tell which meters have fed into the grid, and which totals have such a meter."""
     panel, meters = prediction.data.panel, prediction.data.floors() < 0
     return np.append(meters, Hierarchy(panel.groups, panel.series).membership.T @ meters > 0)
-
-
-def _past_forecasts(prediction: Prediction) -> list[Forecast]:
-    """Return the meters' forecasts, and any totals', for the last days that were over and lastly this one."""
-    model, data = prediction.model, prediction.data
-    schedule, with_means = _past_schedule(data), bool(prediction.groups) or prediction.point == "mean"
-    meters = in_order(list(model.forecast_all(data.every_window(schedule).alone(), with_means=with_means)))
-    meters.observed &= (meters.by_rule == meters.by_rule[-1])[..., None]  # A rule errs unlike the model.
-    forecasts = [meters.as_means() if prediction.point == "mean" else meters]
-    if prediction.groups:
-        reconciler = Reconciler(
-            model, data, apart=np.append(prediction.screening.broken, prediction.stood_in)
-        )
-        meters.observed[:, prediction.screening.broken] = False
-        meters.observed[-1] = True  # So that this forecast's total has all its meters, whatever came after.
-        totals = reconciler.add_up(meters, schedule, scored=True)
-        forecasts.append(calibrated_totals(model, totals, data.panel.groups).forecast)
-    return forecasts
-
-
-def _past_schedule(data: WindowedData) -> Schedule:
-    wanted, timing, day = data.wanted, data.timing, data.panel.grid.steps_per_day
-    back = np.arange(PAST_DAYS + data.span // day + 1, -1, -1)
-    if timing.issue_time is None:
-        origins = wanted.origins[0] - back * day
-        every = Schedule(
-            origins, origins - timing.delay_steps, wanted.lengths.repeat(len(back)), wanted.horizon
-        )
-    else:
-        every = timing.for_days(
-            pd.DatetimeIndex(data.panel.grid.clock(wanted.origins)[0].normalize() - back * DAY)
-        )
-    is_over = (every.cutoffs >= day) & (every.origins + every.lengths <= wanted.cutoffs[0])
-    return every[np.append(np.flatnonzero(is_over)[-PAST_DAYS:], len(back) - 1)]
 
 
 def _errors(forecasts: Forecast) -> np.ndarray:
