@@ -1,4 +1,8 @@
-"""What every model is without a Trainer: a network per group, forecasts in real units, and checkpoints."""
+"""What every model is without a Trainer: a network per group, forecasts in real units, and checkpoints.
+
+A forecast takes this way: `forecast_all` -> `forecast` -> `run_networks` -> the network's `forward`.
+Forecaster adds the Trainer's hooks to this class, and NeuralForecaster adds training by gradients.
+"""
 
 import inspect
 import os
@@ -18,6 +22,7 @@ from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.covariates.coverage import covariate_labels
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.preparation.preparation import TrainedOn
 from metercast.datamodules.preparation.splits import Part
@@ -37,11 +42,12 @@ from metercast.lightning_modules.checkpoints import (
     forecasting_part,
     read_checkpoint,
 )
-from metercast.lightning_modules.forecasts.days import MOST_DAYS, Days
 from metercast.lightning_modules.forecasts.finishing import RawForecast
 from metercast.lightning_modules.forecasts.forecast import Forecast, Means
-from metercast.lightning_modules.forecasts.intervals import GUIDES, Calibration
-from metercast.lightning_modules.forecasts.means import roughness, skew, spikiness
+from metercast.lightning_modules.forecasts.intervals import Calibration, IntervalRule
+from metercast.lightning_modules.forecasts.levels import DEFAULT_LEVELS, calibrated_levels
+from metercast.lightning_modules.forecasts.means import estimate_means
+from metercast.lightning_modules.forecasts.recent_days import MOST_DAYS, RecentDays
 from metercast.lightning_modules.migrations import CHECKPOINT_VERSION
 
 Network = Callable[..., Tensor]
@@ -73,13 +79,11 @@ class ForecastingModule(LightningModule, ABC):
     """Whether it forecasts with weights that the checkpoint does not hold, and so cannot be exported."""
     ready: Tensor
     """[networks]: until a network is fitted, the fallback rule forecasts its series."""
-    calibration: Tensor
-    """[horizon, quantiles]: what validation showed each quantile to lack, in units of restlessness."""
-    total_calibration: Tensor
-    """[groups, horizon, quantiles]: the same for the totals, if there are any."""
-    mixture: Tensor
-    meter_factors: Tensor
-    """The rest of a Calibration. The factors have a row per meter of the Preparation, and one for others."""
+    quantiles: tuple[float, ...]
+    """The levels that its forecasts have. See `with_quantiles`."""
+    fitted_quantiles: tuple[float, ...]
+    """The levels that it was trained for."""
+    calibration: Calibration
     trained_on: TrainedOn
     windowed_data: WindowedData
 
@@ -94,8 +98,7 @@ class ForecastingModule(LightningModule, ABC):
         defaults, passed = default_arguments(type(self)), ChainMap(*calls)
         untouched = {name: value for name, value in defaults.items() if passed.get(name) is value}
         self.save_hyperparameters(untouched | calls[-1])
-        self.quantiles = levels = tuple(sorted(set(map(float, quantiles or ()))))
-        require(all(0 < level < 1 for level in levels), "quantiles", "between 0 and 1, as in [0.1,0.9]")
+        self.quantiles = self.fitted_quantiles = _checked_levels(quantiles)
         self.networks = nn.ModuleList()
 
     @abstractmethod
@@ -143,7 +146,25 @@ class ForecastingModule(LightningModule, ABC):
     @property
     def network_quantiles(self) -> tuple[float, ...]:
         """The levels that the networks output after their forecast."""
-        return self.quantiles
+        return self.fitted_quantiles or (DEFAULT_LEVELS if self.knows_distribution else ())
+
+    def with_quantiles(self, levels: Sequence[float] | None) -> Self:
+        """Return the trained model with forecasts at these levels. The two share their weights and data."""
+        self.check_trained()
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _modules=dict(self._modules), _buffers=dict(self._buffers))
+        other.quantiles = _checked_levels(levels)
+        return other
+
+    def quantile_notes(self) -> list[Note]:
+        """Return what a user must know before relying on the quantiles."""
+        if not self.quantiles or self.calibration.is_fitted or self.knows_distribution:
+            return []
+        text = Message(
+            "The checkpoint has no calibration, so its quantiles are estimates that were not checked on your "
+            "data. To calibrate them, run {command.fit} again, and let it finish."
+        )
+        return [Note("uncalibrated_quantiles", text, level="warning")]
 
     def parameter_count(self) -> int:
         return sum(parameter.numel() for parameter in self.networks.parameters())
@@ -157,14 +178,10 @@ class ForecastingModule(LightningModule, ABC):
                 torch.default_generator.manual_seed(seed)
                 self.networks.append(self.assemble(trained_on.dimensions(model, spec)))
         self.register_buffer("ready", torch.zeros(len(self.networks), dtype=torch.bool))
-        if self.quantiles:
-            shape, groups = (trained_on.horizon, len(self.quantiles)), len(trained_on.preparation.groups)
-            self.register_buffer("calibration", torch.zeros(shape))
-            self.register_buffer("total_calibration", torch.zeros(groups, *shape) if groups else None)
-            self.register_buffer("mixture", torch.eye(1, 1 + GUIDES).repeat(shape[1], 1))
-            self.register_buffer(
-                "meter_factors", torch.ones(len(trained_on.preparation.series) + 1, shape[1])
-            )
+        levels, preparation = calibrated_levels(self.fitted_quantiles), trained_on.preparation
+        sizes = trained_on.horizon, len(preparation.series), len(preparation.groups)
+        from_lookback = levels not in (self.fitted_quantiles, self.network_quantiles)
+        self.calibration = Calibration(levels, *sizes, from_lookback)
 
     def attach(self, data: WindowedData) -> None:
         """Work on these data from now on. Data that were prepared anew get new networks."""
@@ -177,100 +194,93 @@ class ForecastingModule(LightningModule, ABC):
         self.check_trained()
         return self.networks[model](batch)
 
-    def forecast(
-        self,
-        located: IndexedBatch,
-        with_means: bool = False,
-        calibrated: bool = True,
-        of_totals: bool = False,
-    ) -> Forecast:
-        """Return the forecast in real units, with last week repeated where there is nothing to go on."""
-        batch, gatherer, timed = located.batch, located.gatherer, located.timed
-        assert timed is not None
-        offset, scale, observed = (
-            located.batch.offset.cpu(),
-            located.batch.scale.cpu(),
-            batch.past_mask.cpu(),
-        )
-        has_means = with_means and self.knows_distribution
-        outputs = self.standardised_outputs(located, has_means) * scale[..., None] + offset[..., None]
-        by_rule = (
-            (observed.view(torch.uint8).amax(dim=-1) == 0)  # Far faster than `any`.
-            | ~(scale[..., 0] > 0)
-            | ~outputs.flatten(2).sum(dim=-1).isfinite()
-        )
-        if by_rule.any():
-            repeated = gatherer.repeat(located.rows, located.origins, gatherer.week)
-            outputs = torch.where(by_rule[..., None, None], repeated[..., None], outputs)
-        outputs, means = (outputs[..., :-1], outputs[..., -1]) if has_means else (outputs, None)
-        floor = gatherer.floor(located.rows, located.origins)
-        past = batch.past_load.cpu() if self.quantiles or with_means else batch.past_load
-        draft = RawForecast(
-            outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day, self.knows_distribution
-        )
-        forecast = Forecast.of(gatherer, located.rows, timed, draft.values, by_rule)
-        if self.quantiles and calibrated:
-            calibration = self.calibration_for(gatherer.trained_rows[located.rows])
-            forecast.intervals = draft.intervals(self.quantiles, calibration, self.is_guided)
-        elif self.quantiles:
-            forecast.intervals = draft.uncalibrated(self.quantiles)
-        if with_means:
-            forecast.means = self._means(located, draft, means, by_rule, of_totals)
-        return forecast
-
     @torch.no_grad()
     def forecast_all(self, loader: ScoringLoader, **options: bool) -> Iterator[Forecast]:
         """Yield a loader's forecasts without a Trainer. Every rank gets all, in the order of one process."""
         self.networks.eval()
-        for located in loader:
-            forecast = self.forecast(located, **options) if located else None
+        for indexed in loader:
+            forecast = self.forecast(indexed, **options) if indexed else None
             yield from filter(None, ranks.gathered(forecast) if loader.shared else [forecast])
 
-    def calibration_for(self, trained_rows: Tensor) -> Calibration:
-        """`trained_rows` are the meters' positions in the Preparation, or -1."""
-        return Calibration(self.calibration.cpu(), self.mixture.cpu(), self.meter_factors.cpu()[trained_rows])
+    def forecast(
+        self,
+        indexed: IndexedBatch,
+        with_means: bool = False,
+        calibrated: bool = True,
+        of_totals: bool = False,
+    ) -> Forecast:
+        """Return the forecast of one batch in real units.
 
-    @property
-    def is_guided(self) -> bool:
-        """Whether the lookback has a say in the intervals."""
-        return bool((self.mixture[:, 0] != 1).any() or self.mixture[:, 1:].any())
+        Args:
+            with_means: Also estimate the means, which add up over meters.
+            calibrated: False gives the quantiles as the networks have them, for the calibration itself.
+            of_totals: Whether the series are the totals of groups.
+        """
+        batch, gatherer, timed = indexed.batch, indexed.gatherer, indexed.timed
+        assert timed is not None
+        has_means = with_means and self.knows_distribution
+        offset, scale, observed = batch.offset.cpu(), batch.scale.cpu(), batch.past_mask.cpu()
+        outputs = self.run_networks(indexed, has_means) * scale[..., None] + offset[..., None]
+        outputs, by_rule = _or_last_week(outputs, indexed)
+        outputs, own_means = (outputs[..., :-1], outputs[..., -1]) if has_means else (outputs, None)
+        floor = gatherer.floor(indexed.rows, indexed.origins)
+        past = batch.past_load.cpu() if self.quantiles or with_means else batch.past_load
+        raw = RawForecast(
+            outputs, timed.trim, floor, past, observed, offset, scale, gatherer.day, self.knows_distribution
+        )
+        forecast = Forecast.of(gatherer, indexed.rows, timed, raw.values, by_rule)
+        if self.quantiles and calibrated:
+            forecast.intervals = raw.intervals(self.interval_rule(gatherer.trained_rows[indexed.rows]))
+        elif self.quantiles:
+            forecast.intervals = raw.uncalibrated(self.quantiles)
+        if with_means:
+            forecast.means = self._means(indexed, raw, own_means, by_rule, of_totals)
+        return forecast
 
-    def _means(
-        self, located: IndexedBatch, draft: RawForecast, own: Tensor | None, by_rule: Tensor, of_totals: bool
-    ) -> Means:
-        days = Days.of(located.recent_load(MOST_DAYS * draft.day), draft.day)
-        values, rough = draft.outputs[..., 0], roughness(days)
-        if not of_totals:  # A total has no spikes, but a network that has learned them forecasts it too low.
-            rough = rough * spikiness(days)
-        if own is not None:
-            values = own
-        elif share := self.share_of_median():
-            covariates = self.trained_on.preparation.covariates if self.uses_covariates() else ()
-            excess = skew(days, values, any(covariate.known_ahead for covariate in covariates))
-            values = values + (share * rough * ~by_rule)[..., None] * excess
-        values = torch.maximum(draft.trim(values), draft.floor[..., None])
-        return Means(values, rough, draft.unit[..., 0], draft.floor)
+    def run_networks(self, indexed: IndexedBatch, return_mean: bool = False) -> Tensor:
+        """Return standardised [windows, channels, horizon, outputs], with NaN where no network serves.
 
-    def network_for(self, model: int) -> Network | None:
-        return self.networks[model] if self.ready[model] else None
-
-    def check_shape(self, output: Tensor, batch: Batch, has_mean: bool = False) -> None:
-        if output.shape not in (wanted := batch.target.shape, (*wanted, 1 + len(self.quantiles) + has_mean)):
-            raise InputError(
-                f"The network of {type(self).__name__} gave the shape {list(output.shape)}. It must give "
-                f"[windows, channels, horizon], which here is {list(wanted)}."
-            )
-
-    def standardised_outputs(self, located: IndexedBatch, return_mean: bool = False) -> Tensor:
-        """Return standardised [windows, channels, horizon, 1 + quantiles]; NaN where no network serves."""
-        shape = (*located.batch.target.shape, 1 + len(self.quantiles) + return_mean)
+        The outputs are the forecast, the `network_quantiles`, and the mean if it is asked for.
+        """
+        shape = (*indexed.batch.target.shape, 1 + len(self.network_quantiles) + return_mean)
         outputs, options = torch.full(shape, torch.nan), {"return_mean": True} if return_mean else {}
-        for model, windows, batch in located.share_out(self.trained_on.preparation.grouping):
+        for model, windows, batch in indexed.share_out(self.trained_on.preparation.grouping):
             if (network := self.network_for(model)) is not None:
                 output = network(batch.to(self.device), **options).float().cpu()
                 self.check_shape(output, batch, return_mean)
                 outputs[windows] = output if output.dim() == 4 else output[..., None]
         return outputs
+
+    def network_for(self, model: int) -> Network | None:
+        return self.networks[model] if self.ready[model] else None
+
+    def check_shape(self, output: Tensor, batch: Batch, has_mean: bool = False) -> None:
+        wanted = batch.target.shape
+        if output.shape not in (wanted, (*wanted, 1 + len(self.network_quantiles) + has_mean)):
+            raise InputError(
+                f"The network of {type(self).__name__} gave the shape {list(output.shape)}. It must give "
+                f"[windows, channels, horizon], which here is {list(wanted)}."
+            )
+
+    def interval_rule(self, trained_rows: Tensor) -> IntervalRule:
+        """Return how these meters get their quantiles. The rows are positions in the Preparation, or -1."""
+        return self.calibration.rule_for(self.quantiles, trained_rows)
+
+    def _means(
+        self, indexed: IndexedBatch, raw: RawForecast, own: Tensor | None, by_rule: Tensor, of_totals: bool
+    ) -> Means:
+        """Return the network's `own` means, or else those that follow from its forecast and the lookback."""
+        covariates = self.trained_on.preparation.covariates if self.uses_covariates() else ()
+        values, noisiness = estimate_means(
+            RecentDays.of(indexed.recent_load(MOST_DAYS * raw.day), raw.day),
+            raw.outputs[..., 0] if own is None else own,
+            by_rule,
+            share_of_median=self.share_of_median() if own is None else 0.0,
+            knows_weather=any(covariate.known_ahead for covariate in covariates),
+            of_totals=of_totals,
+        )
+        values = torch.maximum(raw.trim(values), raw.floor[..., None])
+        return Means(values, noisiness, raw.unit[..., 0], raw.floor)
 
     @property
     def best_steps(self) -> list[int] | None:
@@ -279,10 +289,13 @@ class ForecastingModule(LightningModule, ABC):
 
     def checkpoint_content(self, config: StoredConfig | None = None) -> dict[str, Any]:
         """Return all that a forecast needs. A run passes its own, fuller `config`."""
+        arguments = plain_arguments(self.hparams)
+        if "quantiles" in arguments:
+            arguments["quantiles"] = list(self.fitted_quantiles) or None
         config = config or {
             "seed_everything": self.trained_on.seed,
             "data": self.trained_on.settings.with_absolute_paths().to_plain(),
-            "model": {"class_path": type(self).__name__, "init_args": plain_arguments(self.hparams)},
+            "model": {"class_path": type(self).__name__, "init_args": arguments},
             "trainer": {},
         }
         return {
@@ -317,8 +330,8 @@ class ForecastingModule(LightningModule, ABC):
         return model.to(map_location or "cpu")
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        """Build the checkpoint's networks, with its weights."""
-        checkpoint.check_quantiles(self.quantiles)
+        """Build the checkpoint's networks, with its weights. The model keeps the quantiles that it has."""
+        self.fitted_quantiles = _checked_levels(checkpoint.quantiles)
         self.build(checkpoint.trained_on)
         try:
             self.load_state_dict(checkpoint.weights)
@@ -329,10 +342,29 @@ class ForecastingModule(LightningModule, ABC):
             ) from None
         self.eval()
         if not self.ready.any():
-            log_notes([f"{checkpoint.path} has no trained weights yet. Resume its training."])
-        elif self.quantiles and not self.calibration.any():
-            log_notes([f"{checkpoint.path} has no calibrated quantiles, as its training did not finish."])
+            text = f"{checkpoint.path} has no trained weights yet. Resume its training."
+            log_notes([Note("untrained_checkpoint", text, level="warning")])
 
     def check_trained(self) -> None:
         if not self.networks:
             raise InputError(f"This {type(self).__name__} is not trained yet. Fit it, or load a checkpoint.")
+
+
+def _checked_levels(quantiles: Sequence[float] | None) -> tuple[float, ...]:
+    levels = tuple(sorted(set(map(float, () if quantiles is None else quantiles))))
+    require(all(0 < level < 1 for level in levels), "quantiles", "between 0 and 1, as in '[0.1,0.9]'")
+    return levels
+
+
+def _or_last_week(outputs: Tensor, indexed: IndexedBatch) -> tuple[Tensor, Tensor]:
+    """Repeat the last week where a network had nothing to go on. Return the outputs, and where that was."""
+    batch, gatherer = indexed.batch, indexed.gatherer
+    by_rule = (
+        (batch.past_mask.cpu().view(torch.uint8).amax(dim=-1) == 0)  # Far faster than `any`.
+        | ~(batch.scale.cpu()[..., 0] > 0)
+        | ~outputs.flatten(2).sum(dim=-1).isfinite()
+    )
+    if by_rule.any():
+        repeated = gatherer.repeat(indexed.rows, indexed.origins, gatherer.week)
+        outputs = torch.where(by_rule[..., None, None], repeated[..., None], outputs)
+    return outputs, by_rule

@@ -1,5 +1,6 @@
 """The checkpoint format: tensors and plain values, with a version. Nothing in a file is ever run."""
 
+import json
 import pickle
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,13 +12,14 @@ from torch import Tensor
 
 from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.plain import from_plain
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
 from metercast.datamodules.settings import DataSettings
 from metercast.lightning_modules.migrations import CHECKPOINT_VERSION, upgrade_checkpoint
 
 FORMAT = "metercast"
-FORECASTING_STATE = ("networks", "ready", "calibration", "total_calibration", "mixture", "meter_factors")
+FORECASTING_STATE = ("networks", "ready", "calibration")
 
 
 class StoredModel(TypedDict):
@@ -83,21 +85,28 @@ class Checkpoint:
         return self.config["model"]["init_args"].get("quantiles") or []
 
     def check_quantiles(self, wanted: Iterable[float]) -> None:
-        """Refuse other levels than those that were learned and calibrated."""
+        """Refuse to go on training for other levels than those that the training began with."""
         if set(wanted) != set(self.quantiles):
-            how = f"with --model.quantiles {self.quantiles}" if self.quantiles else "without quantiles"
-            raise InputError(f"The checkpoint was trained {how}. Keep to that, or fit again.")
+            levels = Setting("model.quantiles", json.dumps(self.quantiles, separators=(",", ":")))
+            how = Message.of("with ", levels) if self.quantiles else "without quantiles"
+            raise InputError(
+                Message("The checkpoint was trained {how}. Keep to that, or fit again.", how=how)
+            )
 
 
 def forecasting_part(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name: tensor.cpu() for name, tensor in state.items() if name.split(".")[0] in FORECASTING_STATE}
 
 
-def read_checkpoint(path: Path, flag: str = "--ckpt_path") -> Checkpoint:
+def read_checkpoint(path: Path, option: str = "ckpt_path") -> Checkpoint:
     if not path.is_file():
         inside = path / "checkpoints" / "best.ckpt"
-        remedy = f"Use {inside}." if inside.is_file() else f"Check {flag}."
-        raise InputError(f"There is no checkpoint file {path}. {remedy}")
+        remedy = (
+            f"Use {inside}."
+            if inside.is_file()
+            else Message.of("Check ", Setting(f"option.{option.lstrip('-')}"), ".")
+        )
+        raise InputError(f"There is no checkpoint file {path}. " + remedy)
     return Checkpoint.of(read_tensors(path, FORMAT, CHECKPOINT_VERSION, "checkpoint"), path)
 
 

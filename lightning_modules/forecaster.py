@@ -20,6 +20,7 @@ from metercast.datamodules.screening.findings import statuses
 from metercast.datamodules.windows.loaders import ScoringLoader, TrainingStep
 from metercast.datamodules.windows.windows import IndexedBatch
 from metercast.lightning_modules import private_api
+from metercast.lightning_modules.arguments import require
 from metercast.lightning_modules.base import ForecastingModule
 from metercast.lightning_modules.calibration import calibrate_quantiles
 from metercast.lightning_modules.checkpoints import Checkpoint
@@ -52,6 +53,8 @@ class Forecaster(ForecastingModule):
 
     automatic_calibration = True
     """Whether the quantiles are calibrated for every checkpoint, and at the end of the training."""
+    is_member = False
+    """Whether it is trained as part of a Blend, which is calibrated as a whole."""
     member_trainer: MemberTrainer | None = None
     """Trains each member of a model that has any, in place of a copy of the model's own Trainer."""
     as_means: Callable[[Forecast], Forecast] | None = None
@@ -72,6 +75,8 @@ class Forecaster(ForecastingModule):
         elif stage == "fit":
             raise InputError("A Forecaster needs a metercast.LoadDataModule. Pass one as `datamodule`.")
         if stage == "fit":
+            fitted = list(self.fitted_quantiles) or None
+            require(self.quantiles == self.fitted_quantiles, "quantiles", f"{fitted} to go on training")
             self.start_training()
         if hasattr(self, "windowed_data"):
             self.windowed_data.move_to(self.trainer.strategy.root_device)
@@ -116,8 +121,8 @@ class Forecaster(ForecastingModule):
             self.calibrate()
 
     def calibrate(self) -> None:
-        """Correct any quantiles by what they lack on the validation part."""
-        if self.quantiles:
+        """Measure the errors on the validation part, so that the model can give any quantile."""
+        if not self.is_member:
             calibrate_quantiles(self, self.windowed_data)
 
     def _leave_unwrapped(self) -> None:
@@ -144,8 +149,7 @@ class Forecaster(ForecastingModule):
             checkpoint["state_dict"] = stored.weights
             return
         self.trained_on.preparation.check_same_training(stored.preparation)
-        shapes = {name: tensor.shape for name, tensor in self.state_dict().items()}
-        if shapes != {name: tensor.shape for name, tensor in checkpoint["state_dict"].items()}:
+        if _training_shapes(self.state_dict()) != _training_shapes(checkpoint["state_dict"]):
             raise InputError(
                 "The interrupted training does not fit these settings. Leave out those that change the "
                 "model's size or the number of devices."
@@ -160,28 +164,29 @@ class Forecaster(ForecastingModule):
 
     def on_test_start(self) -> None:
         self._start_scoring(self.trainer.test_dataloaders)
+        log_notes(self.quantile_notes())
 
     def on_predict_start(self) -> None:
         self._check_loader(self.trainer.predict_dataloaders)
-        log_notes(self.windowed_data.panel.repairs)
+        log_notes([*self.windowed_data.panel.notes, *self.quantile_notes()])
         findings = screen(self, self.windowed_data).findings
         self._screened = statuses(findings, len(self.windowed_data.panel.series))
 
-    def validation_step(self, located: IndexedBatch | None) -> dict[str, Forecast | None]:
+    def validation_step(self, indexed: IndexedBatch | None) -> dict[str, Forecast | None]:
         assert self._errors is not None
-        if forecast := self.forecast(located, with_means=bool(self.as_means)) if located else None:
+        if forecast := self.forecast(indexed, with_means=bool(self.as_means)) if indexed else None:
             forecast = self.as_means(forecast) if self.as_means else forecast
             self._errors.update(forecast)
         return {"forecast": forecast}
 
-    def test_step(self, located: IndexedBatch | None) -> dict[str, Forecast | None]:
-        return self.validation_step(located)
+    def test_step(self, indexed: IndexedBatch | None) -> dict[str, Forecast | None]:
+        return self.validation_step(indexed)
 
-    def predict_step(self, located: IndexedBatch | None) -> pd.DataFrame | None:
+    def predict_step(self, indexed: IndexedBatch | None) -> pd.DataFrame | None:
         """Return some meters' rows of the table that `metercast.predict` gives."""
-        if not located:
+        if not indexed:
             return None
-        forecast, status = self.forecast(located), self._screened.copy()
+        forecast, status = self.forecast(indexed, with_means=True), self._screened.copy()
         for finding in forecast_findings(forecast):
             status[finding.rows] = finding.status
         return meters_table(forecast, self.windowed_data, self.quantiles, status)
@@ -213,3 +218,7 @@ class Forecaster(ForecastingModule):
         self._errors = None
         scores = {name: score for name, score in self.scores.overall().items() if score is not None}
         self.log_dict({f"{part}/{name}": float(score) for name, score in scores.items()})
+
+
+def _training_shapes(state: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in state.items() if not name.startswith("calibration.")}

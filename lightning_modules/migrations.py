@@ -20,6 +20,12 @@ PLAIN_FORM = {"block_layers": 2, "compress_peaks": False, "like_days": False}
 """The only form that ProfileMLP had before checkpoint version 4 and config version 2."""
 EARLIER_MEMBERS = ("ProfileMLP", "LinearRegression")
 """The members of a Blend that named none, before checkpoint version 7 and config version 4."""
+CALIBRATION_BEFORE_7 = {
+    "calibration": "corrections",
+    "total_calibration": "totals",
+    "mixture": "mixture",
+    "meter_factors": "meter_factors",
+}
 DELETED_SETTINGS = ("augment_scale", "augment_noise", "augment_mix")
 
 
@@ -85,6 +91,16 @@ def _to_version_7(content: Any) -> None:
     _keep_early_defaults(config["data"])  # Some files of version 6 lack these settings too.
     _upgrade_data_settings(config["data"])
     _keep_members(config["model"])
+    _gather_calibration(content)
+
+
+def _gather_calibration(content: Any) -> None:
+    """Move the calibration's tensors into one module. Without an interval there was nothing to calibrate."""
+    state, levels = content["state_dict"], content["config"]["model"]["init_args"].get("quantiles") or ()
+    parts = {new: state.pop(old) for old, new in CALIBRATION_BEFORE_7.items() if old in state}
+    if set(levels) - {0.5} and parts:
+        parts["is_fitted"] = parts["corrections"].any()
+        state.update({f"calibration.{name}": tensor for name, tensor in parts.items()})
 
 
 def _keep_early_defaults(data: dict[str, Any]) -> None:

@@ -16,7 +16,8 @@ from torch.optim.lr_scheduler import LambdaLR
 from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch, Dimensions
 from metercast.datamodules.errors import InputError, list_names
-from metercast.datamodules.notes import log_notes
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.preparation.preparation import TrainedOn, derive_seed
 from metercast.datamodules.windows.loaders import ScoringLoader, TrainingStep
 from metercast.datamodules.windows.windowed import WindowedData
@@ -149,8 +150,8 @@ class NeuralForecaster(Forecaster):
         ]
         if unread > dimensions.calendar_features:
             network = WithCovariates(network, dimensions, read_past=self.reads_covariates == "none")
-        if self.quantiles:
-            network = WithQuantiles(network, dimensions, self.quantiles)
+        if self.fitted_quantiles:
+            network = WithQuantiles(network, dimensions, self.fitted_quantiles)
         return Iterated(network, dimensions.horizon) if dimensions.horizon < horizon else network
 
     def default_steps(self, steps_per_epoch: int) -> int:
@@ -160,10 +161,10 @@ class NeuralForecaster(Forecaster):
         return True
 
     def share_of_median(self) -> float:
-        return float(bool(self.quantiles) or self.loss != "mse")
+        return float(bool(self.fitted_quantiles) or self.loss != "mse")
 
     def masked_loss(self, output: Tensor, batch: Batch) -> Tensor:
-        return masked_loss(output, batch, self.loss, self.quantiles)
+        return masked_loss(output, batch, self.loss, self.fitted_quantiles)
 
     def build(self, trained_on: TrainedOn) -> None:
         for name in ("learners", "candidates", "selection"):
@@ -315,7 +316,7 @@ class NeuralForecaster(Forecaster):
         """Clip each model by its own norm, where Lightning would clip all local models as one."""
         if gradient_clip_algorithm == "value":
             raise InputError(
-                "Gradients are clipped by their norm. Leave out --trainer.gradient_clip_algorithm."
+                Message("Gradients are clipped by their norm. Leave out {trainer.gradient_clip_algorithm}.")
             )
         largest = self.clip_norm if gradient_clip_val is None else gradient_clip_val
         for group in self._running_groups() if largest else ():
@@ -353,15 +354,15 @@ class NeuralForecaster(Forecaster):
             return self.bank.group_of[model].network_of(model)
         return super().network_for(model)
 
-    def validation_step(self, located: IndexedBatch | None) -> dict[str, Forecast | None]:
-        outputs = super().validation_step(located)
-        if self._validates_candidates and located and (forecast := outputs["forecast"]):
-            offset, scale = located.batch.offset.cpu(), located.batch.scale.cpu()
+    def validation_step(self, indexed: IndexedBatch | None) -> dict[str, Forecast | None]:
+        outputs = super().validation_step(indexed)
+        if self._validates_candidates and indexed and (forecast := outputs["forecast"]):
+            offset, scale = indexed.batch.offset.cpu(), indexed.batch.scale.cpu()
             values = torch.cat([forecast.scored_values[..., None], forecast.quantiles.nan_to_num()], dim=-1)
             target = torch.where(forecast.observed, (forecast.actual - offset) / scale, 0.0)
             loss = self.masked_loss(
                 (values - offset[..., None]) / scale[..., None],
-                replace(located.batch, target=target, target_mask=forecast.observed),
+                replace(indexed.batch, target=target, target_mask=forecast.observed),
             )
             points = int(forecast.observed.sum())
             self._validation_loss += torch.tensor([float(loss) * points, points])
@@ -398,9 +399,12 @@ class NeuralForecaster(Forecaster):
         if names := [
             preparation.series[row] for model in diverged for row in preparation.grouping.groups[model]
         ]:
-            result = "Each keeps its best earlier weights, or else repeats the last week"
-            remedy = f"{result}. A lower --model.learning_rate may help."
-            log_notes([f"The loss turned NaN or infinite for {list_names(names)}. {remedy}"])
+            text = Message(
+                "The loss turned NaN or infinite for {names}. Each keeps its best earlier weights, or else "
+                "repeats the last week. A lower {model.learning_rate} may help.",
+                names=list_names(names),
+            )
+            log_notes([Note("diverged", text, tuple(names), "warning")])
 
     def _score_of(self, model: int) -> float | None:
         return self.scores.mae_scaled(self.windowed_data.groups[model].rows.ravel())
@@ -417,8 +421,11 @@ class NeuralForecaster(Forecaster):
         self.selection.give_up(model)
         if self.selection.diverged.all() and self._has_own_scheduler:
             raise Diverged(
-                f"The loss turned NaN or infinite at step {self.global_step + 1}. Lower "
-                "--model.learning_rate, or look for extreme readings with `metercast inspect`."
+                Message(
+                    "The loss turned NaN or infinite at step {step}. Lower {model.learning_rate}, or look "
+                    "for extreme readings with {command.inspect}.",
+                    step=self.global_step + 1,
+                )
             )
         if not self.selection.running.any():
             self.trainer.should_stop = True

@@ -1,6 +1,6 @@
 """Forecasts of groups: the sums of their meters' means, reconciled with each total's own forecast."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from metercast.datamodules.panel.mapped import row_chunks
+from metercast.datamodules.panel.panel import rows_of
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.preparation.splits import Part
@@ -16,6 +17,7 @@ from metercast.lightning_modules.base import ForecastingModule
 from metercast.lightning_modules.forecasts.forecast import Forecast, Intervals, in_order
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 from metercast.lightning_modules.forecasts.intervals import corrected_distances, quantiles_around, sides
+from metercast.lightning_modules.forecasts.levels import Interpolation
 
 MOST_POINTS = 5 * 10**6
 """Of all totals together. Beyond it, origins are thinned."""
@@ -36,14 +38,18 @@ class Totals:
     rules: dict[str, Tensor] = field(default_factory=dict)
     """What simple rules forecast for the same meters."""
 
-    def calibrated(self, levels: tuple[float, ...], corrections: Tensor) -> "Totals":
-        """Give the totals the intervals of their `corrections`, but for those that have NaN there."""
+    def calibrated(
+        self, corrections: Tensor, levels: tuple[float, ...], wanted: tuple[float, ...]
+    ) -> "Totals":
+        """Give the totals the intervals of their `corrections`, at `levels`, unless those are NaN."""
         total, side = self.forecast, sides(levels)
         assert total.intervals
         outputs = total.values[..., None].expand(-1, -1, -1, 1 + len(levels))
         distances = corrected_distances(outputs, total.intervals.unit, side, corrections)
-        quantiles = quantiles_around(total.values, distances, side, self.floor)
-        quantiles = torch.where(corrections.isnan(), total.intervals.values, quantiles)
+        quantiles = quantiles_around(
+            total.values, distances, side, self.floor, Interpolation.of(levels, wanted)
+        )
+        quantiles = torch.where(corrections[..., :1].isnan(), total.intervals.values, quantiles)
         return replace(self, forecast=replace(total, intervals=Intervals(quantiles, total.intervals.unit)))
 
 
@@ -89,12 +95,12 @@ class Reconciler:
         variance = self._variance(meters) * (origins[at] == meters.origins)[:, None]
         moves = self.hierarchy.moves(multipliers, at, meters.rows) * variance[..., None]
         values = torch.maximum(meters.means.values + moves.float(), meters.means.floor[..., None])
-        return replace(meters, values=values)
+        return replace(meters, values=values, means=replace(meters.means, values=values))
 
     def _variance(self, meters: Forecast) -> Tensor:
         """Only noise cancels in a total. Errors that the meters share are in the total's own forecast too."""
         assert meters.means
-        return (meters.means.roughness * meters.means.restlessness.double() ** 2).nan_to_num() * (
+        return (meters.means.noisiness * meters.means.volatility.double() ** 2).nan_to_num() * (
             self._is_within[meters.rows]
         )
 
@@ -116,7 +122,7 @@ class Reconciler:
         misleads = self.hierarchy.sum(sizes * is_new) > MOST_SHARE_OF_NEWCOMERS * self.hierarchy.sum(sizes)
         gaps = own.means.values * self._sizes[:, None] - sums
         gaps[misleads | own.by_rule] = torch.nan
-        variance = (own.means.restlessness * self._sizes) ** 2
+        variance = (own.means.volatility * self._sizes) ** 2
         return self.hierarchy.multipliers(gaps, self._variance(meters), variance)
 
 
@@ -137,7 +143,7 @@ def backtest_totals(
     """Add up some origins at a time, as that needs all of their meters in memory."""
     schedule = data.thin(schedule, max(1, MOST_POINTS / (len(data.panel.groups) * data.horizon)))
     left_out = data.left_out_of(part)
-    reconciler, parts = Reconciler(model, data, left_out), []
+    reconciler, pieces = Reconciler(model, data, left_out), []
     order = schedule.by_time_of_day(data.panel.grid.steps_per_day if data.spec.shares_days else 1)
     sizes = row_chunks(len(schedule), len(data.panel.series) * max(data.span, data.history))
     chunks = [np.sort(order[size]) for size in sizes]
@@ -145,25 +151,24 @@ def backtest_totals(
         loader = replace(data.every_window(schedule[chunk]).in_any_order(), shared=shared)
         meters = in_order(list(model.forecast_all(loader, with_means=True)))
         meters.observed[:, left_out] = False
-        parts.append(reconciler.add_up(meters, schedule[chunk], scored=True))
+        pieces.append(reconciler.add_up(meters, schedule[chunk], scored=True))
     in_time = torch.from_numpy(np.concatenate(chunks).argsort())
     joined = {
-        name: torch.cat([getattr(each, name) for each in parts])[in_time]
+        name: torch.cat([getattr(piece, name) for piece in pieces])[in_time]
         for name in ("meters", "floor", "multipliers")
     }
-    rules = {name: torch.cat([each.rules[name] for each in parts])[in_time] for name in parts[0].rules}
-    return Backtest(reconciler, Totals(in_order([each.forecast for each in parts]), rules=rules, **joined))
+    rules = {name: torch.cat([piece.rules[name] for piece in pieces])[in_time] for name in pieces[0].rules}
+    return Backtest(reconciler, Totals(in_order([piece.forecast for piece in pieces]), rules=rules, **joined))
 
 
-def corrections_of_totals(state: Mapping[str, Tensor], known: Preparation, groups: Iterable[str]) -> Tensor:
-    """Return a state's calibration for these groups, with NaN for one that it does not know."""
-    unknown = torch.full_like(state["calibration"], torch.nan)
-    by_group = dict(zip(known.groups, state.get("total_calibration", ()), strict=True))
-    return torch.stack([by_group.get(name, unknown) for name in groups]).cpu()
+def corrections_of_totals(corrections: Tensor, known: Preparation, groups: Iterable[str]) -> Tensor:
+    """Return the corrections of the `known` groups in the order of these, with NaN for a new one."""
+    unknown = corrections.new_full((1, *corrections.shape[1:]), torch.nan)
+    return torch.cat([corrections, unknown]).cpu()[rows_of(tuple(groups), tuple(known.groups))]
 
 
 def calibrated_totals(model: ForecastingModule, totals: Totals, groups: Iterable[str]) -> Totals:
     if not model.quantiles:
         return totals
-    buffers, known = dict(model.named_buffers(recurse=False)), model.trained_on.preparation
-    return totals.calibrated(model.quantiles, corrections_of_totals(buffers, known, groups))
+    corrections = corrections_of_totals(model.calibration.totals, model.trained_on.preparation, groups)
+    return totals.calibrated(corrections, model.calibration.levels, model.quantiles)

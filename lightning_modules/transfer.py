@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.panel import rows_of
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.lightning_modules.forecaster import Forecaster
@@ -26,8 +27,10 @@ def take_over_weights(model: Forecaster, source: Preparation, state: Mapping[str
         names = tuple(preparation.series[row] for row in group)
         votes = [owner[name] for name in names if name in owner]
         if not votes and len(earlier) > 1:
-            problem = f"None of the models in --init_from knows the meter {names[0]}."
-            raise InputError(f"{problem} Start from a global checkpoint.")
+            problem = Message(
+                "None of the models in {option.init_from} knows the meter {name}.", name=names[0]
+            )
+            raise InputError(problem + " Start from a global checkpoint.")
         number = int(np.bincount(votes).argmax()) if votes else 0
         # The last row of a table, -1, is the one for unseen series.
         rows = torch.from_numpy(np.append(rows_of(names, earlier[number]), -1))
@@ -40,8 +43,10 @@ def take_over_weights(model: Forecaster, source: Preparation, state: Mapping[str
             network.load_state_dict(weights)
         except (RuntimeError, IndexError):
             raise InputError(
-                "The weights of --init_from do not fit the model's settings. Leave out those "
-                "that change its size or its parts."
+                Message(
+                    "The weights of {option.init_from} do not fit the model's settings. Leave out those "
+                    "that change its size or its parts."
+                )
             ) from None
     model.ready.fill_(True)
 

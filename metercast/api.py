@@ -181,7 +181,7 @@ def predict(
 
     predictor = _predictor_of(model, plugin)
     request = ForecastRequest(
-        predictor.settings_for(_data_settings(data, settings)),
+        predictor.settings_for(_data_settings(data, settings), quantiles),
         ForecastTime(_text(origin), _text(day), max_age),
         point=_checked_point(point),
         quantiles=quantiles,

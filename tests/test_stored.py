@@ -99,7 +99,7 @@ def test_a_run_is_used_compared_and_resumed(metercast, folder):
     )
     resumed = read_checkpoint(Path("resumed/checkpoints/best.ckpt")).weights
     assert resumed.keys() == weights.keys()
-    for name in weights.keys() - {"mixture", "meter_factors", "total_calibration"}:  # It calibrates as today.
+    for name in (name for name in weights if name.startswith("networks.")):  # It calibrates as today.
         # A tenth of one step, as Adam magnifies the rounding of another processor.
         torch.testing.assert_close(resumed[name], weights[name], rtol=1e-3, atol=4e-4)
     metercast.ok("compare", "run", "resumed", "--output", "comparison")

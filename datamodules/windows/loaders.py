@@ -12,6 +12,7 @@ from torch import Tensor
 from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.preparation.splits import GOLDEN_SECTION
@@ -21,34 +22,6 @@ from metercast.datamodules.windows.windows import IndexedBatch, Windows
 VALUES_PER_CUT = 2**21
 MOST_STEPS_PER_CUT = 8
 STEPS_LOCATED_AT_ONCE = 16
-
-
-@dataclass(frozen=True)
-class Augmentation:
-    scale: float
-    noise: float
-    mix: float
-
-    def cut(self, windows: Windows, positions: np.ndarray, seed: int) -> Batch:
-        generator = torch.Generator().manual_seed(seed)
-        located = windows.cut(positions)
-        batch, per_window = located.batch, (len(positions), 1, 1)
-        device = batch.past_load.device
-        past, target = batch.past_load, batch.target
-        if self.mix and len(windows.group.rows) > 1:
-            # At the same origin, so that the calendar and the weather fit both.
-            partners = torch.randint(len(windows.group.rows), (len(positions),), generator=generator)
-            rows = torch.from_numpy(windows.group.rows)[partners]
-            other = windows.gatherer.batch(rows, located.origins, batch.series)
-            usable = (other.target_mask | ~batch.target_mask).all(dim=-1) & other.past_mask.any(dim=-1)
-            share = self.mix * torch.rand(per_window, generator=generator).to(device) * usable[..., None]
-            past, target = past.lerp(other.past_load, share), target.lerp(other.target, share)
-        if self.scale:
-            factor = (self.scale * torch.randn(per_window, generator=generator).to(device)).exp()
-            past, target = past * factor, target * factor
-        if self.noise:
-            past = past + self.noise * torch.randn(past.shape, generator=generator).to(device)
-        return replace(batch, past_load=past, target=target * batch.target_mask)
 
 
 class Shuffle:
@@ -96,19 +69,23 @@ class TrainingLoader:
         windows: Sequence[Windows],
         seeds: Sequence[int],
         batch_size: int,
-        augmentation: Augmentation | None = None,
         split_batches: bool = False,
     ) -> None:
         """With `split_batches` each rank gets its part of every batch."""
         # Gaps are not deducted, or one meter's gaps would change the schedule of another's local model.
         self._epoch = max(len(model.origins) * len(model.group.rows) for model in windows)
         self.batch_size = min(batch_size, self._epoch)
-        self._windows, self._seeds, self._augmentation = windows, seeds, augmentation
+        self._windows = windows
         self._shuffles = [Shuffle(len(model), seed) for model, seed in zip(windows, seeds, strict=True)]
         self._drawn = 0
         self._rank_share = slice(ranks.own(), None, ranks.count()) if split_batches else slice(None)
         if split_batches and self.batch_size < ranks.count():
-            raise InputError(f"{ranks.count()} processes share each batch. Raise --data.batch_size to that.")
+            raise InputError(
+                Message(
+                    "{count} processes share each batch. Raise {data.batch_size} to that.",
+                    count=ranks.count(),
+                )
+            )
         values = sum(model.group.rows.shape[1] * model.gatherer.lookback for model in windows)
         self._steps_per_cut = min(max(1, VALUES_PER_CUT // (self.batch_size * values)), MOST_STEPS_PER_CUT)
         self._cuts: dict[int, tuple[int, Batch]] = {}
@@ -124,10 +101,6 @@ class TrainingLoader:
 
     def batch(self, model: int, number: int) -> Batch:
         """Return a model's batch of a step. Several are cut at once, as a small gather is mostly overhead."""
-        if self._augmentation:
-            seed = derive_seed(self._seeds[model], number, "augment")
-            batch = self._augmentation.cut(self._windows[model], self._positions(model, number, 1), seed)
-            return batch[self._rank_share]
         within = number % self._steps_per_cut
         first = number - within
         cut_at, cut = self._cuts.pop(model, (None, None))
@@ -141,9 +114,6 @@ class TrainingLoader:
 
     def stacked_batch(self, models: range, number: int) -> Batch:
         """Return the batches of these models, from one gather, with a first dimension for the models."""
-        if self._augmentation:
-            batches = [self.batch(model, number).tensors for model in models]
-            return Batch(**{name: torch.stack([batch[name] for batch in batches]) for name in batches[0]})
         first, size = number - number % STEPS_LOCATED_AT_ONCE, self.batch_size
         if self._located.get(models, (None,))[0] != first:
             positions = {model: self._positions(model, first, STEPS_LOCATED_AT_ONCE) for model in models}

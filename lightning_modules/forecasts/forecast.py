@@ -17,8 +17,8 @@ class Intervals:
     """[windows, channels, horizon, levels], rising along the levels."""
     unit: Tensor
     """[windows, channels, 1 or horizon]: what their calibration is measured in. 0 for a constant load."""
-    guides: Tensor | None = None
-    """Only where the values are uncalibrated: see `guides_from`."""
+    reference_widths: Tensor | None = None
+    """Only where the values are uncalibrated. See `intervals.reference_widths`."""
 
 
 @dataclass
@@ -26,8 +26,9 @@ class Means:
     """What a total needs of its meters. All but the values are [windows, channels]."""
 
     values: Tensor
-    roughness: Tensor
-    restlessness: Tensor
+    noisiness: Tensor
+    """From 0 to 1: how much of its error is the meter's own noise, which cancels in a total."""
+    volatility: Tensor
     floor: Tensor
 
 
@@ -79,7 +80,7 @@ class Forecast:
 def in_order(forecasts: Sequence[Forecast]) -> Forecast:
     """Join forecasts into one with a window per origin and a channel per row. None may be missing."""
     rows = torch.cat([forecast.rows.flatten() for forecast in forecasts])
-    origins = torch.cat([each.origins.repeat_interleave(each.rows.shape[1]) for each in forecasts])
+    origins = torch.cat([part.origins.repeat_interleave(part.rows.shape[1]) for part in forecasts])
     distinct, order = origins.unique(), (origins * (rows.max() + 1) + rows).argsort()
 
     def join(tensors: list[Tensor]) -> Tensor:

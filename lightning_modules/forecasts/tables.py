@@ -13,10 +13,13 @@ from metercast.lightning_modules.forecasts.forecast import Forecast
 def meters_table(
     forecast: Forecast, data: WindowedData, levels: Sequence[float], status: np.ndarray
 ) -> pd.DataFrame:
-    """`status` has an entry per row of the Panel."""
+    """Return the rows of `predict`. `status` has an entry per row of the Panel."""
     rows = forecast.rows.flatten().numpy()
     names = [data.panel.series[row] for row in rows.tolist()]
-    return forecast_table("series", names, forecast, data, levels, {"status": status[rows]})
+    table = forecast_table("series", names, forecast, data, levels, {"status": status[rows]})
+    if forecast.means:
+        table["mean"] = forecast.means.values[..., : int(data.wanted.lengths[0])].numpy().ravel()
+    return table
 
 
 def forecast_table(

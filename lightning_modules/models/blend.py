@@ -76,8 +76,10 @@ class Blend(Forecaster):
         self._members = [_member(entry) for entry in members]
         self.fewest_calibration_windows = min(member.fewest_calibration_windows for member in self._members)
         self.has_external_weights = any(member.has_external_weights for member in self._members)
-        self._guide = next((at for at, member in enumerate(self._members) if member.knows_distribution), None)
-        self.knows_distribution = self._guide is not None
+        self._distribution_member = next(
+            (number for number, member in enumerate(self._members) if member.knows_distribution), None
+        )
+        self.knows_distribution = self._distribution_member is not None
 
     def can_be_fine_tuned(self) -> bool:
         return all(member.can_be_fine_tuned() for member in self._members)
@@ -116,12 +118,12 @@ class Blend(Forecaster):
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         has_covariates = dimensions.past_features > dimensions.calendar_features
-        lookback, networks, reaches = self.trained_on.settings.window[0], [], []
+        lookback, networks, steps_read = self.trained_on.settings.window[0], [], []
         for member in self._members:
             load, covariates = member.input_spec(dimensions.steps_per_day).steps(lookback, has_covariates)
             networks.append(self._as_part(member).assemble(replace(dimensions, lookback=load)))
-            reaches.append((load, covariates))
-        return Weighted(networks, reaches, self._guide)
+            steps_read.append((load, covariates))
+        return Weighted(networks, steps_read, self._distribution_member)
 
     def start_training(self) -> None:
         """Train each member as a run of its own would, and then weigh them on the validation part."""
@@ -164,13 +166,15 @@ class Blend(Forecaster):
     def _as_part(self, member: Forecaster) -> Forecaster:
         """Return a member as the Blend holds it. It is trained without quantiles, which add no weights."""
         part = copy(member)
-        part.trained_on, part.quantiles = self.trained_on, self.quantiles if member.knows_distribution else ()
+        part.trained_on = self.trained_on
+        part.quantiles = part.fitted_quantiles = self.network_quantiles if member.knows_distribution else ()
         return part
 
     def _fitting_members(self) -> Iterator[tuple[int, Forecaster]]:
         """Yield each member with its data, and take its networks over once the caller has trained it."""
         is_fine_tuned = self.ready.any() and self.can_be_fine_tuned()
         for number, member in enumerate(deepcopy(self._members)):
+            member.is_member = True
             member.attach(self.windowed_data.for_member(member.input_spec(self.trained_on.steps_per_day)))
             if is_fine_tuned and isinstance(member, NeuralForecaster):
                 member.learning_rate *= FINE_TUNING_SHARE
@@ -210,9 +214,9 @@ class Blend(Forecaster):
             weights = np.zeros(errors.shape[1])
             if ready[model].any():
                 weights[ready[model]] = best_weights(by_model[model][:, ready[model]])
-            if self._guide is not None:
+            if self._distribution_member is not None:
                 weights *= trust_in_validation(self)
-                weights[self._guide] += 1 - weights.sum()
+                weights[self._distribution_member] += 1 - weights.sum()
             network.weights.copy_(torch.from_numpy(weights))
         self.ready.copy_(torch.from_numpy(ready.any(axis=1)))
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from metercast.datamodules.batch import Batch, Dimensions, InputSpec
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.lightning_modules.arguments import require_sizes
 from metercast.lightning_modules.forecaster import Forecaster
 
@@ -52,15 +53,18 @@ class Chronos(Forecaster):
         return {"pretrained": f"{self.name} may have seen public data sets, and so these very readings."}
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
-        network = Pretrained(_load(self.name, self.revision), dimensions, self.quantiles)
+        network = ChronosNetwork(_load(self.name, self.revision), dimensions, self.network_quantiles)
         if network.is_bolt and (dimensions.past_features > dimensions.calendar_features):
             raise InputError(
-                f"{self.name} reads no covariates. Leave them out, or use --model.name amazon/chronos-2."
+                Message(
+                    "{name} reads no covariates. Leave them out, or use {model.name:amazon/chronos-2}.",
+                    name=self.name,
+                )
             )
         return network
 
 
-class Pretrained(nn.Module):
+class ChronosNetwork(nn.Module):
     """Runs a Chronos pipeline. That is no submodule, so its weights stay out of checkpoints."""
 
     def __init__(self, pipeline: Any, dimensions: Dimensions, quantiles: Sequence[float]) -> None:
@@ -112,13 +116,20 @@ def _load(name: str, revision: str | None) -> Any:
     except (OSError, ValueError, ImportError) as error:
         reason = " ".join(str(error).split())[:160]
         raise InputError(
-            f"Cannot load {name} ({reason}). Check --model.name and the connection to huggingface.co, or "
-            "give a folder that holds the model."
+            Message(
+                "Cannot load {name} ({reason}). Check {model.name} and the connection to huggingface.co, "
+                "or give a folder that holds the model.",
+                name=name,
+                reason=reason,
+            )
         ) from None
     if not isinstance(
         pipeline, chronos.Chronos2Pipeline | chronos.Chronos3Pipeline | chronos.ChronosBoltPipeline
     ):
         raise InputError(
-            f"{name} is no Chronos-2, Chronos-3 or Chronos-Bolt. Use --model.name amazon/chronos-2."
+            Message(
+                "{name} is no Chronos-2, Chronos-3 or Chronos-Bolt. Use {model.name:amazon/chronos-2}.",
+                name=name,
+            )
         )
     return pipeline

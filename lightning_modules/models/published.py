@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 
 from metercast.datamodules.errors import Conflict
+from metercast.datamodules.messages import Message
 from metercast.lightning_modules.arguments import require_rates, require_sizes
 from metercast.lightning_modules.losses import Loss
 from metercast.lightning_modules.networks.transformers.attention import LayerSettings
@@ -59,6 +60,6 @@ def layer_settings(
     """Check a model's arguments of these names, and return them as the settings of a layer."""
     require_sizes(d_model=d_model, heads=heads, feedforward=feedforward)
     if d_model % heads:
-        raise Conflict(f"--model.heads must be a divisor of --model.d_model, {d_model}.")
+        raise Conflict(Message("{model.heads} must be a divisor of {model.d_model}, {size}.", size=d_model))
     require_rates(dropout=dropout, attention_dropout=attention_dropout)
     return LayerSettings(d_model, heads, feedforward, dropout, attention_dropout, activation)

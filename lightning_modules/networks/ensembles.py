@@ -53,23 +53,32 @@ class Weighted(nn.Module):
     """The steps of each member's training, which a refit repeats."""
 
     def __init__(
-        self, members: Sequence[nn.Module], reaches: Sequence[tuple[int, int]], guide: int | None
+        self,
+        members: Sequence[nn.Module],
+        steps_read: Sequence[tuple[int, int]],
+        distribution_member: int | None,
     ) -> None:
         """
         Args:
-            reaches: How many steps of past load and of past covariates each member reads.
-            guide: A member that knows the distribution. The blend takes its quantiles and its mean, and it
-                stands in for the others as far as their lookback lacks readings.
+            steps_read: How many steps of past load and of past covariates each member reads.
+            distribution_member: The member that knows the distribution. The blend takes its quantiles and its
+                mean, and it stands in for the others as far as their lookback lacks readings.
         """
         super().__init__()
-        self.members, self.reaches, self.guide = nn.ModuleList(members), reaches, guide
+        self.members, self.steps_read, self.distribution_member = (
+            nn.ModuleList(members),
+            steps_read,
+            distribution_member,
+        )
         self.register_buffer("weights", torch.full((len(members),), 1 / len(members)))
         for name in ("best_steps", "budgets"):
             self.register_buffer(name, torch.zeros(len(members), dtype=torch.int64))
 
     def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
         outputs, knowns = [], []
-        for number, (member, (load, covariates)) in enumerate(zip(self.members, self.reaches, strict=True)):
+        for number, (member, (load, covariates)) in enumerate(
+            zip(self.members, self.steps_read, strict=True)
+        ):
             cropped = replace(
                 batch,
                 past_load=batch.past_load[..., -load:],
@@ -77,13 +86,15 @@ class Weighted(nn.Module):
                 past_covariates=batch.past_covariates[:, -covariates:],
                 week_slot=batch.week_slot[:, batch.past_load.shape[-1] - load :],
             )
-            gives_mean = return_mean and number == self.guide
+            gives_mean = return_mean and number == self.distribution_member
             output = (member(cropped, return_mean=True) if gives_mean else member(cropped)).to(self.weights)
             outputs.append(output if output.dim() == 4 else output[..., None])
             knowns.append(cropped.past_mask)
         forecasts = torch.stack([output[..., 0] for output in outputs], dim=-1)
-        if self.guide is None:
+        if self.distribution_member is None:
             return (forecasts * self.weights).sum(dim=-1)
         trust = torch.stack([known.float().mean(dim=-1, keepdim=True).square() for known in knowns], dim=-1)
-        guided = outputs[self.guide]
-        return guided + ((forecasts - guided[..., :1]) * self.weights * trust).sum(dim=-1, keepdim=True)
+        distribution = outputs[self.distribution_member]
+        return distribution + ((forecasts - distribution[..., :1]) * self.weights * trust).sum(
+            dim=-1, keepdim=True
+        )

@@ -17,7 +17,7 @@ from metercast.lightning_modules.networks.parts import (
 
 COVARIATE_HIDDEN = 16
 QUANTILE_HIDDEN = 16
-RESTLESS_DAYS = 7
+VOLATILITY_DAYS = 7
 
 
 class WindowNormalised(nn.Module):
@@ -148,12 +148,12 @@ def _advanced(batch: Batch, forecast: Tensor) -> Batch:
     )
 
 
-def restlessness(past: Tensor, day: int) -> Tensor:
+def volatility(past: Tensor, day: int) -> Tensor:
     """Return the intervals' unit [windows, channels, 1]: how much the last week changed from day to day."""
     if past.shape[-1] < 3:
         return torch.ones_like(past[..., :1])
     lag = day if past.shape[-1] >= 2 * day else 1
-    recent = past[..., -max(RESTLESS_DAYS * day, 28) - lag :]
+    recent = past[..., -max(VOLATILITY_DAYS * day, 28) - lag :]
     change = (recent[..., lag:] - recent[..., :-lag]).abs().mean(dim=-1, keepdim=True)
     return change + 0.1 * (past - past.mean(dim=-1, keepdim=True)).abs().mean(dim=-1, keepdim=True) + 1e-4
 
@@ -181,7 +181,7 @@ class WithQuantiles(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         forecast = self.network(batch).float()
         past, centre = batch.past_load, forecast.detach()
-        (level, spread), unit = window_level(past), restlessness(past, self.day)
+        (level, spread), unit = window_level(past), volatility(past, self.day)
         # The last day repeated; with a shorter lookback, all of it.
         last_day = past[..., -self.day :]
         repeated = last_day[..., torch.arange(centre.shape[-1], device=past.device) % last_day.shape[-1]]

@@ -74,9 +74,12 @@ def resolve(
         dropped = drop_foreign_settings(layer, known)
         log_notes(f"{layer.model} has no setting --{key}, so this run ignores it." for key in dropped)
     parsed = CommandLine(command, layer, rest, known, ignored)
-    config = parsed.run_config(_data_settings(command, given.section("data"), checkpoint, source))
+    has_quantiles = bool(layer.values.get("model.quantiles"))
+    config = parsed.run_config(
+        _data_settings(command, given.section("data"), checkpoint, source, has_quantiles)
+    )
     quantiles = config.model.build().quantiles  # Building it checks its arguments.
-    if checkpoint:
+    if checkpoint and command == "fit":
         checkpoint.check_quantiles(quantiles)
     if checkpoint and given.section("model"):
         check_model_fits(config.model.build(), checkpoint.trained_on, training=False)
@@ -134,14 +137,18 @@ def _read_checkpoints(command: str, given: Layer) -> tuple[Checkpoint | None, Ch
 
 
 def _data_settings(
-    command: str, given: Mapping[str, object], checkpoint: Checkpoint | None, source: Checkpoint | None
+    command: str,
+    given: Mapping[str, object],
+    checkpoint: Checkpoint | None,
+    source: Checkpoint | None,
+    has_quantiles: bool,
 ) -> DataSettings:
     if stored := checkpoint or source:
         given = in_steps(given, stored.trained_on.steps_per_day)
     if checkpoint and command == "fit":
         return settings_under(checkpoint.trained_on.settings, given, Trait.SHAPE | Trait.FIXED | Trait.TIMING)
     if checkpoint:
-        return settings_for_use(checkpoint.trained_on, given, calibrated=bool(checkpoint.quantiles))
+        return settings_for_use(checkpoint.trained_on, given, calibrated=has_quantiles)
     return (
         settings_for_fine_tuning(source.trained_on.settings, given)
         if source

@@ -61,9 +61,9 @@ class Graph(nn.Module):
             for table in (scaler.mean, scaler.deviation)
         )
         self.floor = with_others(data.floors()[self.rows], 0)
-        self.is_guided = bool(self.levels) and model.is_guided
-        self.calibration = (
-            model.calibration_for(with_others(data.trained_rows[self.rows], -1)) if self.levels else None
+        self.outputs = 1 + len(model.network_quantiles)
+        self.rule = (
+            model.interval_rule(with_others(data.trained_rows[self.rows], -1)) if self.levels else None
         )
         means = np.stack([feature.mean for feature in self.features], axis=-1)
         deviations = np.stack([feature.deviation for feature in self.features], axis=-1)
@@ -107,13 +107,12 @@ class Graph(nn.Module):
             return flat.gather(2, index).unflatten(3, values.shape[3:])
 
         floor = torch.where(load.amin(dim=-1) < 0, -torch.inf, self.floor[meter])
-        draft = RawForecast(
+        raw = RawForecast(
             outputs, trim, floor, batch.past_load, observed, offset, scale, self.day, self.knows_distribution
         )
-        if self.calibration is None:
-            return (draft.values,)
-        calibration = replace(self.calibration, factors=self.calibration.factors[meter])
-        return draft.values, draft.intervals(self.levels, calibration, self.is_guided).values
+        if self.rule is None:
+            return (raw.values,)
+        return raw.values, raw.intervals(replace(self.rule, factors=self.rule.factors[meter])).values
 
     def inputs(self, located: IndexedBatch) -> dict[str, Tensor]:
         """Return the inputs from which the graph forecasts these windows."""
@@ -140,7 +139,7 @@ class Graph(nn.Module):
 
     def _outputs(self, batch: Batch, meter: Tensor) -> Tensor:
         """Return the output of each window's network, as [windows, channels, steps, 1 + quantiles]."""
-        outputs = torch.full_like(batch.target, torch.nan)[..., None].expand(-1, -1, -1, 1 + len(self.levels))
+        outputs = torch.full_like(batch.target, torch.nan)[..., None].expand(-1, -1, -1, self.outputs)
         for number, network in enumerate(self.networks):
             served = self.owner[meter] == number
             output = network(replace(batch, series=torch.where(served[:, None], batch.series, 0)))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY
 from metercast.forecasting.outcomes import by_precedence, outcomes
@@ -70,9 +71,10 @@ class Adaptation:
         return replace(forecast, intervals=replace(forecast.intervals, values=torch.maximum(moved, least)))
 
     @property
-    def remark(self) -> str:
+    def note(self) -> Note:
         low, middle, high = np.quantile(self.meters.mean(axis=1), [0, 0.5, 1])
-        return (
+        return Note(
+            "intervals_adapted",
             f"Adapted the intervals to the errors of {self.days} days in the archive: they are {middle:.2f} "
-            f"times as wide, and by meter {low:.2f} to {high:.2f} times."
+            f"times as wide, and by meter {low:.2f} to {high:.2f} times.",
         )

@@ -116,11 +116,11 @@ def forecast_fleet(
     status = statuses(findings, len(panel.series))
     if adaptation:
         forecast = adaptation.applied(forecast, adaptation.meters, list(panel.series), data.floors())
-        remarks.append(adaptation.remark)
+        remarks.append(adaptation.note)
     if panel.groups:
-        groups, means = add_up(model, forecast, screening, stood_in, status, adaptation, remarks)
-        forecast = means if point == "mean" else replace(forecast, means=means.means)
-    elif point == "mean":
+        groups, means = add_up(model, forecast, screening, stood_in, status, adaptation)
+        forecast, remarks = replace(forecast, means=means), [*remarks, *groups.notes]
+    if point == "mean":
         forecast = forecast.as_means()
     return Prediction(
         model, forecast, point, status, groups, screening, stood_in, findings, list(map(as_note, remarks))

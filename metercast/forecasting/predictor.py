@@ -1,7 +1,7 @@
 """The Predictor: a loaded model, trained or pretrained, and the only way to a forecast."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -52,6 +52,12 @@ class Predictor:
         if config.checkpoint:
             self.model.restore(config.checkpoint)
             self.model.to(device)
+            # Asking for other quantiles makes no other model, so its name goes by the stored ones.
+            stored = config.checkpoint.config["model"]["init_args"]
+            self._arguments = {
+                name: value for name, value in config.model.arguments.items() if name != "quantiles"
+            }
+            self._arguments |= {"quantiles": stored["quantiles"]} if "quantiles" in stored else {}
 
     def forecast(self, request: ForecastRequest, panel: Panel | None = None) -> Prediction:
         """Forecast every meter from one origin. `panel` is what `read` gives, if the caller has it."""
@@ -62,6 +68,7 @@ class Predictor:
         adaptation = self._adaptation(request, model)
         prediction = forecast_fleet(model, request.point, request.across_ranks, request.what_if, adaptation)
         on_the_model = unseen_meter_notes(prediction) if self.trained_on else model.remarks()
+        on_the_model += model.quantile_notes()
         notes = [*prediction.data.panel.notes, *[CUT_SHORT] * self._is_cut_short, *on_the_model]
         periods = period_figures(prediction, request.daily, request.monthly, request.limit)
         notes += [*prediction.notes, *periods.notes]
@@ -93,7 +100,7 @@ class Predictor:
         panel = with_customers(panel, request.data)
         data = open_for_forecast(panel, request.data, self._spec(panel), self.trained_on, request.when)
         if self.trained_on:
-            model = copy(self.model)
+            model = self.model.with_quantiles(self._levels(request.quantiles))
             model.windowed_data = data
         else:
             model = zero_shot.build_for(data, self._config, request.quantiles).to(self._device)
@@ -111,10 +118,12 @@ class Predictor:
         data = open_for_training(zero_shot.with_usable_covariates(panel, spec), settings, spec)
         return zero_shot.build_for(data, self._config, None).to(self._device)
 
-    def settings_for(self, given: Mapping[str, object]) -> DataSettings:
+    def settings_for(
+        self, given: Mapping[str, object], quantiles: Sequence[float] | None = None
+    ) -> DataSettings:
         """Return a user's --data.* settings, over those of the training if there was one."""
         if self.trained_on:
-            return settings_for_use(self.trained_on, given, calibrated=bool(self.model.quantiles))
+            return settings_for_use(self.trained_on, given, calibrated=len(self._levels(quantiles)) > 0)
         return DataSettings().updated(given)
 
     @cached_property
@@ -122,11 +131,14 @@ class Predictor:
         """The model's name in the archive. A digest tells one training from any other."""
         if not self.trained_on:
             return zero_shot.weights_name(self.model.hparams["weights"])
-        arguments, test_start = sorted(self._config.arguments.items()), self.trained_on.preparation.test_start
+        arguments, test_start = sorted(self._arguments.items()), self.trained_on.preparation.test_start
         digest = hashlib.sha256(repr((arguments, test_start)).encode())
         for tensor in self.model.networks.state_dict().values():
             digest.update(tensor.cpu().numpy().tobytes())
         return f"{type(self.model).__name__}-{digest.hexdigest()[:8]}"
+
+    def _levels(self, asked: Sequence[float] | None) -> Sequence[float]:
+        return self.model.quantiles if asked is None else asked
 
     def _spec(self, panel: Panel) -> InputSpec:
         return self.model.input_spec(panel.grid.steps_per_day)

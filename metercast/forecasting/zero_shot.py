@@ -5,8 +5,6 @@ from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 
-import torch
-
 from metercast.config.layers import Layer
 from metercast.config.resolving import resolve
 from metercast.config.run_config import ModelConfig, RunConfig
@@ -56,7 +54,5 @@ def build_for(data: WindowedData, config: ModelConfig, quantiles: Sequence[float
         config = replace(config, arguments={**config.arguments, "quantiles": list(quantiles)})
     model = config.build()
     model.attach(data)
-    if model.quantiles and data.preparation.groups:
-        model.total_calibration.fill_(torch.nan)  # So each total gets the interval of its own forecast.
     log.info(f"Using the weights {model.hparams['weights']}, without training")
     return model.eval()

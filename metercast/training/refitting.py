@@ -40,8 +40,7 @@ def refit(
         take_over_weights(model, source.preparation, source.weights)
     limits = {name: value for name, value in best.config["trainer"].items() if name.startswith("max_")}
     steps = model.repeat_training(best, partial(_train_by_plan, {**config.trainer, **limits}))
-    if model.quantiles:
-        take_over_calibration(model, best)
+    take_over_calibration(model, best)
     return model, steps
 
 
@@ -60,6 +59,7 @@ def assess_with_refits(
         if len(data.loader_for(stretch, "test")):
             log.info(f"Refitting for the forecasts from {grid.label(int(stretch.origins[0]))}")
             model, _ = refit(trained, data, best, int(stretch.cutoffs[0]))
+            model = model.with_quantiles(config.model.build().quantiles)
             loader = model.windowed_data.loader_for(stretch, "test")
             parts.append(assess(model, "test", config.trainer, callbacks, loader, point=config.point))
     return sum(parts[1:], parts[0])

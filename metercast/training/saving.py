@@ -68,7 +68,7 @@ class SaveCheckpoints(Callback):
             module.finish_training()
             self._finished = True
             self._save(trainer, module)
-        if module.quantiles:
+        if not module.is_member:
             module.calibrate()
             self._calibrated = True
             self._save(trainer, module)

@@ -72,7 +72,7 @@ def train(model: Forecaster, training: Training) -> Effort:
             if ranks.is_first() and not (resumed or model.ready.any() or folder.holds_a_member):
                 folder.last.unlink(missing_ok=True)  # Nothing is lost, and the folder may be used again.
             raise
-    elif model.quantiles and not model.calibration.any():
+    elif not (model.is_member or model.calibration.is_fitted):
         model.to(device_of(training.trainer)).calibrate()
         facts = {"finished": True, "cut_short": False, "best_steps": resumed.best_steps}
         saving.save_weights(model, folder.best, folder.last, **facts)

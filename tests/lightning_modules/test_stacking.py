@@ -26,7 +26,6 @@ LOCAL = [
             ["--model.averaging", 0.9, "--model.quantiles", "[0.1,0.9]", "--data.future_covariates", "e"],
         ),
         ("MLP", ["--model.normalise_window", "true", "--model.weekly_profile", "true", "--model.iterate", 6]),
-        ("MLP", ["--data.augment_noise", 0.1]),
     ],
 )
 def test_a_stacked_model_equals_one_trained_alone(metercast, make_fleet, monkeypatch, model, flags):

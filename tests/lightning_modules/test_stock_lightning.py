@@ -115,7 +115,7 @@ def test_any_trainer_leaves_a_trained_and_calibrated_model(fleet, arguments):
     for path in filter(None, ("after.ckpt", trainer.checkpoint_callback.best_model_path)):
         loaded = models.ProfileMLP.load_from_checkpoint(path)
         assert loaded.ready.all()
-        assert loaded.calibration.any()
+        assert loaded.calibration.is_fitted
         torch.testing.assert_close(loaded.networks.state_dict(), model.networks.state_dict())
 
 

@@ -58,7 +58,6 @@ def test_intervals_cover_their_share_and_the_scores_agree_with_the_file(metercas
     assert list(forecast)[3:] == ["forecast", "q0.1", "q0.9", "status"]
     metercast.ok("predict", "--ckpt_path", run.last, "--output", "last.csv")
     assert pd.read_csv("last.csv")["q0.9"].equals(forecast["q0.9"])
-    assert "fit again" in metercast.refuses("test", "--ckpt_path", run.best, "--model.quantiles", "[0.2,0.8]")
 
 
 def test_intervals_hold_for_each_meter_however_its_errors_are_shaped(metercast):
@@ -77,4 +76,4 @@ def test_intervals_hold_for_each_meter_however_its_errors_are_shaped(metercast):
 def test_a_long_stride_does_not_starve_the_calibration(metercast, fleet):
     flags = ["--model.quantiles", "[0.1,0.9]", "--data.stride"]
     every, few = (metercast.fit(fleet, *flags, stride, model="Persistence").weights for stride in (1, 61))
-    assert few["calibration"].equal(every["calibration"])
+    assert few["calibration.corrections"].equal(every["calibration.corrections"])

@@ -68,7 +68,9 @@ def test_a_refit_learns_from_all_keeps_its_intervals_and_is_never_tested_on_what
     ]
     finals = [read_checkpoint(run.folder / "checkpoints/final.ckpt") for run in runs]
     assert any(not torch.equal(value, finals[1].weights[name]) for name, value in finals[0].weights.items())
-    assert torch.equal(finals[0].weights["calibration"], runs[0].weights["calibration"])
+    assert torch.equal(
+        finals[0].weights["calibration.corrections"], runs[0].weights["calibration.corrections"]
+    )
     assert finals[0].best_steps == read_checkpoint(runs[0].best).best_steps
     flags = ["test", "--ckpt_path", finals[0].path, "--report", "false"]
     assert "has seen all data" in metercast.refuses(*flags)

@@ -11,12 +11,12 @@ MOST_DAYS = 14
 
 
 @dataclass(frozen=True)
-class Days:
+class RecentDays:
     load: Tensor
     """[windows, channels, days, steps of a day], NaN in gaps. The last day ends at the cutoff."""
 
     @classmethod
-    def of(cls, past: Tensor, day: int) -> "Days":
+    def of(cls, past: Tensor, day: int) -> "RecentDays":
         days = min(max(-(-past.shape[-1] // day), 2), MOST_DAYS)
         padded = functional.pad(past, (max(0, days * day - past.shape[-1]), 0), value=torch.nan)
         return cls(padded[..., -days * day :].unflatten(-1, (days, day)))
