@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from metercast.datamodules.batch import Batch
-from metercast.lightning_modules.forecasts.intervals import pinball
+from metercast.lightning_modules.forecasts.scores import pinball
 
 Loss = Literal["l1", "huber", "mse"]
 HUBER_DELTA = 0.1

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from metercast import models
-    from metercast.api import Model, Run, backtest, compare, explain, fit, load, predict, read
+    from metercast.api import Model, Run, backtest, compare, explain, fit, load, monitor, predict, read
     from metercast.datamodules.batch import Batch, Dimensions
     from metercast.datamodules.datamodule import LoadDataModule
     from metercast.datamodules.errors import InputError
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "Batch", "Dimensions", "Forecaster", "InputError", "LoadDataModule", "Model", "NeuralForecaster", "Run",
-    "__version__", "backtest", "compare", "explain", "fit", "load", "models", "predict", "read",
+    "__version__", "backtest", "compare", "explain", "fit", "load", "models", "monitor",
+    "predict", "read",
 ]  # fmt: skip
 
 # An old database of the system would win over the pinned tzdata, and shift some zones by an hour.
@@ -31,7 +32,7 @@ if not Path(__file__).with_name("datamodules").exists():
 _HOMES = {
     **dict.fromkeys(("Batch", "Dimensions"), "metercast.datamodules.batch"),
     **dict.fromkeys(("Model", "Run", "load", "predict", "explain"), "metercast.api"),
-    **dict.fromkeys(("read", "fit", "backtest", "compare"), "metercast.api"),
+    **dict.fromkeys(("read", "fit", "backtest", "compare", "monitor"), "metercast.api"),
     "Forecaster": "metercast.lightning_modules.forecaster",
     "InputError": "metercast.datamodules.errors",
     "LoadDataModule": "metercast.datamodules.datamodule",

@@ -231,6 +231,23 @@ def backtest(
     return table
 
 
+def monitor(
+    archive: Location, data: Data, *, since: str | date | None = None, **settings: Any
+) -> pd.DataFrame:
+    """Score an archive's forecasts against the readings, and return the rows of `monitor`'s per_series.csv.
+
+    `attrs` has the content of metrics.json as `metrics`, and the rows of alerts.csv as `alerts`.
+    """
+    from metercast.monitoring.monitor import review
+    from metercast.monitoring.results import metrics_content, per_series_table
+
+    found = review(Archive(Path(archive)), _data_settings(data, settings), _text(since))
+    log_notes(found.notes + found.unchecked)
+    table = per_series_table(found)
+    table.attrs = {"metrics": metrics_content(found), "alerts": _rows(found.alerts.drop(columns="open"))}
+    return table
+
+
 def explain(
     model: Run | Model | Location,
     data: Data | None = None,

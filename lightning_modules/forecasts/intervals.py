@@ -92,12 +92,6 @@ def _keep_what_is_not_stored(
         state.setdefault(name, default)
 
 
-def pinball(quantiles: Tensor, actual: Tensor, levels: Sequence[float]) -> Tensor:
-    """Return the pinball loss, averaged over the last dimension of `quantiles`."""
-    error = actual[..., None] - quantiles
-    return (error * (error.new_tensor(levels) - (error < 0).to(error.dtype))).mean(dim=-1)
-
-
 def sides(levels: Sequence[float]) -> Tensor:
     """Return -1 for each level below the median, and 1 for each above it."""
     return (torch.tensor(levels) - 0.5).sign()

@@ -1,4 +1,4 @@
-"""Error sums and counts, so that scores depend neither on the batch size nor on the order of windows."""
+"""The sums of a backtest's errors, by meter and by origin. `scores` defines what follows from them."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -13,14 +13,18 @@ from metercast.datamodules import ranks
 from metercast.lightning_modules.forecasts import breakdown
 from metercast.lightning_modules.forecasts.breakdown import PEAK_SUMS, Breakdown, LocalDays
 from metercast.lightning_modules.forecasts.forecast import Forecast
-from metercast.lightning_modules.forecasts.intervals import pinball
+from metercast.lightning_modules.forecasts.scores import (
+    AVERAGED_OVER_METERS,
+    POINT_SUMS,
+    QUANTILE_SUMS,
+    SCALED_SUMS,
+    point_terms,
+    quantile_terms,
+    scaled_sums,
+    scores_from,
+)
 
-POOLED_SUMS = ("windows", "points", "absolute", "squared")
-SCALED_SUMS = ("scaled_points", "scaled_absolute", "scaled_squared")
-RELATIVE_SUMS = ("actual", "zero_actuals", "relative")
-QUANTILE_SUMS = ("pinball", "covered", "coverable")
-SIGNED_SUMS = ("signed", "signed_actual")
-SUMS = (*POOLED_SUMS, *SCALED_SUMS, *RELATIVE_SUMS, *QUANTILE_SUMS, *SIGNED_SUMS, "fallbacks", *PEAK_SUMS)
+SUMS = ("windows", *POINT_SUMS, *SCALED_SUMS, *QUANTILE_SUMS, "signed_actual", "fallbacks", *PEAK_SUMS)
 OF_QUANTILES = ("pinball", "coverage")
 
 
@@ -76,7 +80,7 @@ class Scores:
         """Return the overall scores and counts. An undefined score is None."""
         totals = self.series_sums.sum()
         scores = {name: values[0] for name, values in _scores(totals.to_frame().T, np.nan).items()}
-        scores |= self.per_series()[["mape", "nmae", "mase", "cv_rmse"]].mean().to_dict()
+        scores |= self.per_series()[list(AVERAGED_OVER_METERS)].mean().to_dict()
         scores |= dict.fromkeys(self._undefined, np.nan)
         names = [*(name for name in scores if name not in ("points", *OF_QUANTILES)), *OF_QUANTILES]
         counts = {name: int(totals[name]) for name in ("windows", "points", "zero_actuals")}
@@ -116,27 +120,16 @@ class ForecastErrors(Metric):
     def update(self, forecast: Forecast) -> None:
         observed = forecast.observed
         actual = torch.where(observed, forecast.actual, 0.0).double()
-        signed = torch.where(observed, forecast.scored_values - actual, 0.0)
-        error = signed.abs()
-        nonzero = actual != 0
-        inverse = self._inverse_deviation[forecast.rows]
-        points, absolute, squared = observed.sum(dim=-1), error.sum(dim=-1), error.square().sum(dim=-1)
-        sums = {
-            "windows": points > 0,
-            "points": points,
-            "absolute": absolute,
-            "squared": squared,
-            "scaled_points": points * (inverse > 0),
-            "scaled_absolute": absolute * inverse,
-            "scaled_squared": squared * inverse.square(),
-            "actual": actual.abs().sum(dim=-1),
-            "zero_actuals": points - nonzero.sum(dim=-1),
-            "relative": torch.where(nonzero, error / actual.abs(), 0.0).sum(dim=-1),
-            "signed": signed.sum(dim=-1),
-            "signed_actual": actual.sum(dim=-1),
-            "fallbacks": forecast.by_rule & (points > 0),
-        }
-        sums |= dict.fromkeys((*QUANTILE_SUMS, *PEAK_SUMS), torch.zeros_like(points))
+        terms = point_terms(torch.where(observed, forecast.scored_values.double(), 0.0), actual, observed)
+        if forecast.intervals:
+            quantiles = forecast.intervals.values.nan_to_num(0.0).double()
+            terms |= quantile_terms(quantiles, actual, observed, self._quantiles)
+        inverse, error = self._inverse_deviation[forecast.rows], terms["absolute"]
+        sums = dict.fromkeys(SUMS, torch.zeros_like(inverse))
+        sums |= {name: term.sum(dim=-1) for name, term in terms.items()}
+        sums |= scaled_sums(sums, inverse)
+        sums["windows"], sums["signed_actual"] = sums["points"] > 0, actual.sum(dim=-1)
+        sums["fallbacks"] = forecast.by_rule & sums["windows"]
         if self._days:
             sums |= dict(zip(PEAK_SUMS, self._days.peak_sums(forecast).unbind(dim=-1), strict=True))
             kinds = self._days.kinds_from(forecast.origins)
@@ -145,12 +138,6 @@ class ForecastErrors(Metric):
             for totals, part in zip(self.step_sums, parts, strict=True):
                 summed = part.sum(dim=1) if part.shape[1] > 1 else part  # A sum of one is slow.
                 totals.view(-1).scatter_add_(0, places, summed.double().flatten())
-        if forecast.intervals:
-            quantiles = forecast.intervals.values.nan_to_num(0.0).double()
-            sums["pinball"] = (pinball(quantiles, actual, self._quantiles) * observed).sum(dim=-1)
-            coverable = observed & (forecast.intervals.unit > 0)  # A constant is covered by any interval.
-            covered = coverable & (quantiles[..., 0] <= actual) & (actual <= quantiles[..., -1])
-            sums["covered"], sums["coverable"] = covered.sum(dim=-1), coverable.sum(dim=-1)
         stacked = torch.stack([sums[name].double() for name in SUMS], dim=-1)  # [windows, channels, sums]
         self.series_sums.index_add_(0, forecast.rows.flatten(), stacked.flatten(0, 1))
         positions = torch.searchsorted(self._origins, forecast.origins)
@@ -175,26 +162,4 @@ class ForecastErrors(Metric):
 
 def _scores(table: pd.DataFrame, naive_error: np.ndarray | float) -> dict[str, np.ndarray]:
     """Return every score for each row of a table of SUMS. In NumPy, as pandas would slow each validation."""
-    sums = dict(zip(SUMS, table.to_numpy().T, strict=True))
-    points = sums["points"]
-    mae, rmse = _ratio(sums["absolute"], points), np.sqrt(_ratio(sums["squared"], points))
-    return {
-        "points": points.astype(np.int64),
-        "mae": mae,
-        "rmse": rmse,
-        "mae_scaled": _ratio(sums["scaled_absolute"], sums["scaled_points"]),
-        "mse_scaled": _ratio(sums["scaled_squared"], sums["scaled_points"]),
-        "mape": _ratio(sums["relative"], points - sums["zero_actuals"]),
-        "nmae": _ratio(sums["absolute"], sums["actual"]),
-        "pinball": _ratio(sums["pinball"], points),
-        "coverage": _ratio(sums["covered"], sums["coverable"]),
-        "mase": mae / naive_error,
-        "cv_rmse": _ratio(rmse * points, sums["signed_actual"]),
-        "bias": _ratio(sums["signed"], points),
-        "peak_mae": _ratio(sums["peak_absolute"], sums["peaks"]),
-        "peak_hour_mae": _ratio(sums["peak_hours"], sums["peaks"]),
-    }
-
-
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    return numerator / np.where(denominator > 0, denominator, np.nan)
+    return scores_from(dict(zip(SUMS, table.to_numpy().T, strict=True), naive_error=naive_error))

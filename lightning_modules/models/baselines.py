@@ -9,13 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from metercast.datamodules.batch import Batch, Dimensions, InputSpec
+from metercast.datamodules.panel.persistence import repeat_last
 from metercast.datamodules.windows.windows import Windows
 from metercast.lightning_modules.arguments import require
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.models.published import BUILDING_LOAD, TRAINING_STRATEGIES
-from metercast.lightning_modules.networks.baselines import Regression, Repeat, WeeklyMeans
+from metercast.lightning_modules.networks.baselines import Regression, WeeklyMeans
 
 FEATURES_PER_CHUNK = 2**21
+
+
+class Repeat(nn.Module):
+    def __init__(self, lag: int, horizon: int) -> None:
+        super().__init__()
+        self.lag, self.horizon = lag, horizon
+
+    def forward(self, batch: Batch) -> Tensor:
+        return repeat_last(batch.past_load, self.lag, self.horizon)
 
 
 class Persistence(Forecaster):

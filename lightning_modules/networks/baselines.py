@@ -1,6 +1,6 @@
-"""Baselines that take no gradient steps: persistence, a weekly profile, linear regression, a random forest.
+"""Baselines that take no gradient steps: a weekly profile, linear regression, a random forest.
 
-Persistence and the regression follow Hertel et al., "Transformer Training Strategies". The regression reads
+The regression follows Hertel et al., "Transformer Training Strategies". It reads
 the lookback and the first forecast step's calendar; covariates and the multivariate form are our additions.
 The weekly profile, a mean for each step of the week, is from their building-load paper.
 """
@@ -17,17 +17,6 @@ from metercast.datamodules.batch import WEEKDAY_COSINE, WEEKDAY_SINE, Batch, Dim
 # Features stay few however fine the steps or large the fleet, as the solver's cost is cubic in them.
 COVARIATE_BINS_PER_DAY = 8
 FLEET_BINS = (32, 4)
-
-
-class Repeat(nn.Module):
-    steps: Tensor
-
-    def __init__(self, lag: int, horizon: int) -> None:
-        super().__init__()
-        self.register_buffer("steps", torch.arange(horizon) % lag - lag, persistent=False)
-
-    def forward(self, batch: Batch) -> Tensor:
-        return batch.past_load[..., self.steps]
 
 
 class WeeklyMeans(nn.Module):

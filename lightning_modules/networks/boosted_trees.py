@@ -6,9 +6,9 @@ from torch.nn import functional
 
 from metercast.datamodules.batch import WORKDAY, Batch, Dimensions
 from metercast.lightning_modules.networks.baselines import Forest
-from metercast.lightning_modules.networks.parts import window_level
+from metercast.lightning_modules.networks.parts import like_day_weights, window_level
 
-DAYS = 14
+DAYS, KEPT_PER_DAY, UNLIKE_SHARE = 14, 0.8, 0.02
 MONTH = (4, 5)
 """These calendar features are left out, as a few years of data overfit them."""
 ROWS_AT_ONCE = 1024
@@ -33,8 +33,7 @@ class BoostedTrees(Forest):
         steps, ages = (torch.arange(count, device=load.device) for count in (size.horizon, DAYS))
         same_time = steps[:, None] % day + (DAYS - 1 - ages) * day  # [horizon, days], the latest first
         is_alike = past[:, same_time, WORKDAY] == future[..., WORKDAY, None]
-        weights = (is_alike + 0.02) * 0.8**ages
-        weights = weights / weights.sum(dim=-1, keepdim=True)
+        weights = like_day_weights(is_alike, ages, KEPT_PER_DAY, UNLIKE_SHARE)
         days, (level, spread) = load[..., same_time], window_level(load)
         usual, week = (days * weights[:, None]).sum(dim=-1), 6 - steps // day % 7
         others = [days[..., 0], days[..., 1], days[:, :, steps, week], days[:, :, steps, week + 7], level]

@@ -66,6 +66,15 @@ def window_level(past: Tensor) -> tuple[Tensor, Tensor]:
     return level, (variance + SMALLEST_DEVIATION**2).sqrt()
 
 
+def like_day_weights(is_alike: Tensor, ages: Tensor, kept_per_day: float, unlike_share: float) -> Tensor:
+    """Return weights over the last dimension's days: for days of the wanted kind, and more for recent ones.
+
+    Other days keep a small share, so that a lookback without a like day still gives a forecast.
+    """
+    weights = (is_alike + unlike_share) * kept_per_day**ages
+    return weights / weights.sum(dim=-1, keepdim=True)
+
+
 def with_some_unseen(series: Tensor, count: int) -> Tensor:
     return series.masked_fill(torch.rand(series.shape, device=series.device) < UNSEEN_SHARE, count)
 

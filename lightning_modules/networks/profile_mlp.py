@@ -13,6 +13,7 @@ from torch.nn import functional
 from metercast.datamodules.batch import TIME_OF_WEEK, WORKDAY, Batch, Dimensions
 from metercast.lightning_modules.networks.parts import (
     ProfileTable,
+    like_day_weights,
     starting_at_zero,
     window_level,
     with_some_unseen,
@@ -24,9 +25,7 @@ HIGHEST_KNEE, LOWEST_KNEE = 20.0, 0.05
 """In mean heights, which is as good as linear; and in deviations of the series."""
 SMALLEST_HEIGHT, SMALLEST_MOVE = 0.05, 0.005
 SATURDAY = 5
-KEPT_PER_DAY = 0.9
-UNLIKE_SHARE = 0.1
-"""The weight of a day of the other kind, so that a lookback without a like one still gives a forecast."""
+KEPT_PER_DAY, UNLIKE_SHARE = 0.9, 0.1
 EMBEDDING = 16
 COVARIATE_HIDDEN, COVARIATE_SUMMARY = 16, 4
 SPIKINESS_DAYS = 7
@@ -91,9 +90,9 @@ def like_days(load: Tensor, week_slot: Tensor, day: int) -> Tensor:
     # Each of the lookback's days has a part before midnight and one after it, with a kind each.
     edges = [week_slot[:, start:lookback:day] for start in (first, first + day - 1)]
     is_off = (torch.stack(edges, dim=1) >= SATURDAY * day).to(load.dtype)
-    weights = (torch.cat([1 - is_off, is_off], dim=1) + UNLIKE_SHARE) * KEPT_PER_DAY**ages
+    weights = like_day_weights(torch.cat([1 - is_off, is_off], dim=1), ages, KEPT_PER_DAY, UNLIKE_SHARE)
     days = load[..., first:].unflatten(-1, (count, day))
-    means = (weights / weights.sum(dim=-1, keepdim=True))[:, None] @ days  # [windows, channels, 4, day]
+    means = weights[:, None] @ days  # [windows, channels, 4, day]
 
     future = week_slot[:, None, lookback:]
     step = torch.arange(future.shape[-1], device=load.device, dtype=future.dtype) % day

@@ -12,7 +12,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from metercast.datamodules.panel.calendar import build_calendar
+from metercast.datamodules.panel.calendar import Calendar, build_calendar
 from metercast.datamodules.panel.panel import Covariate, take_steps
 from metercast.explaining.subject import Subject
 from metercast.forecasting.what_if import covariates_as_read, with_covariates
@@ -29,6 +29,12 @@ MOST_FOR_ALL_ORDERS = 5
 SAMPLED_ORDERS = 2
 
 
+def calendar_of(subject: Subject, steps: np.ndarray) -> Calendar:
+    """Return the calendar that the model reads, so that both agree on which days are alike."""
+    panel, settings = subject.data.panel, subject.data.settings
+    return build_calendar(panel.grid, steps, settings.country, panel.holidays, settings.calendar_version)
+
+
 class UsualWeek:
     """What is usual at each time of the week, by the weeks before the cutoff without their holidays."""
 
@@ -36,7 +42,7 @@ class UsualWeek:
         data, self._cutoff = subject.data, subject.cutoff
         grid, self._day = data.panel.grid, data.panel.grid.steps_per_day
         self.steps = np.arange(self._cutoff + data.span + 2 * self._day)
-        slots = build_calendar(grid, self.steps, data.settings.country, data.panel.holidays).week_slot
+        slots = calendar_of(subject, self.steps).week_slot
         self.is_holiday = slots >= grid.steps_per_week
         self._slots = build_calendar(grid, self.steps, None).week_slot
         self.has_another_weekend = bool((slots != self._slots)[~self.is_holiday].any())

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.covariates.checks import covariate_norms
-from metercast.datamodules.panel.calendar import FEATURES, build_calendar
+from metercast.datamodules.panel.calendar import FEATURES
+from metercast.explaining.contributions import calendar_of
 from metercast.explaining.subject import Subject
 from metercast.forecasting.what_if import covariates_as_read, with_covariates
 from metercast.lightning_modules.forecasts.temperature import temperature_units
@@ -35,9 +36,7 @@ class PastDays:
         starts = starts[~np.isnan(subject.readings[starts[:, None] + np.arange(length)]).all(axis=1)]
         windows = starts[:, None] + np.arange(length)
         load = pd.DataFrame(subject.readings[windows], grid.clock(starts))
-        calendar = build_calendar(
-            grid, np.append(starts, origin) + length // 2, data.settings.country, data.panel.holidays
-        )
+        calendar = calendar_of(subject, np.append(starts, origin) + length // 2)
         *workdays, wanted = calendar.features[:, FEATURES.index("workday")]
         facts = pd.DataFrame({"mean": load.mean(axis=1), "peak": load.max(axis=1), "temperature": np.nan})
         gaps = load - subject.forecast[:length]

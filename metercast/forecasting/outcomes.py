@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
+from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import Panel, take_rows, take_steps
+from metercast.datamodules.panel.persistence import repeat_last
 from metercast.storage.archive import Archive
 from metercast.storage.issues import ForecastMetadata, IssuedForecast
 
@@ -22,8 +25,11 @@ def step_of(time: pd.Timestamp, panel: Panel) -> int:
     step, remainder = divmod(time - panel.grid.start, panel.grid.resolution)
     if remainder:
         raise InputError(
-            f"The readings start at {panel.grid.label(0)}, which is no step of the archive's forecasts. "
-            "Check --data.stamps and --data.timezone."
+            Message(
+                "The readings start at {start}, which is no step of the archive's forecasts. "
+                "Check {data.stamps} and {data.timezone}.",
+                start=panel.grid.label(0),
+            )
         )
     return int(step)
 
@@ -55,16 +61,14 @@ class Outcome:
         """Return what repeating the last `lag` known steps would have forecast. Earlier weeks fill gaps."""
         issue, week = self.forecast.issue, self.panel.grid.steps_per_week
         cutoff = step_of(issue.cutoff, self.panel)
-        sources = cutoff - lag + np.arange(self.origin - cutoff, self.origin - cutoff + issue.steps) % lag
-        first, stop = int(sources.min()), int(sources.max()) + 1
-        repeated = self._readings(first, stop)
-        for earlier in range(week, (WEEKS_TO_FILL_A_RULE + 1) * week, week):
-            if len(gappy := np.flatnonzero(np.isnan(repeated).any(axis=1))):
-                before = self._readings(first - earlier, stop - earlier, gappy)
-                repeated[gappy] = np.where(np.isnan(repeated[gappy]), before, repeated[gappy])
+        past = self._readings(cutoff - lag, cutoff)
+        if len(gappy := np.flatnonzero(np.isnan(past).any(axis=1))):
+            longer = self._readings(cutoff - lag - WEEKS_TO_FILL_A_RULE * week, cutoff, gappy)
+            past[gappy] = fill_from_past(longer, week)[:, -lag:]
+        repeated = repeat_last(past, lag, self.origin - cutoff + issue.steps)[:, -issue.steps :]
         # A total's rule gets the stand-ins of its actual, so that they add no error to either.
         is_unread = np.isnan(self.actual[: self.forecast.meters])
-        return self._with_totals(np.where(is_unread, np.nan, repeated[:, sources - first]))
+        return self._with_totals(np.where(is_unread, np.nan, repeated))
 
     @property
     def _meters(self) -> np.ndarray:

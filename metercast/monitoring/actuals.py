@@ -8,6 +8,8 @@ import numpy as np
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.steps import read_panel
+from metercast.datamodules.messages import Message, Setting
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import HOUR, describe_duration
 from metercast.datamodules.panel.units import conversion_factor, parse_unit
@@ -15,27 +17,35 @@ from metercast.datamodules.settings import DataSettings, SourceSettings, Trait, 
 from metercast.storage.issues import ForecastMetadata
 
 
-def read_actuals(issue: ForecastMetadata, meters: frozenset[str], given: Mapping[str, object]) -> Panel:
-    """Read the load as the issue's own was read, in its step and its unit."""
-    settings, defaults = DataSettings().updated({**issue.settings, **given}), DataSettings()
-    panel = read_panel(
-        settings,
-        TrainingSchema(meters, issue.resolution, unit=issue.unit),
-    )
+def actuals_settings(issue: ForecastMetadata, given: Mapping[str, object]) -> DataSettings:
+    """Return the settings and the read plan of the issue's own readings, under those that are given."""
+    return replace(DataSettings().updated({**issue.settings, **given}), earlier_plan=issue.plan)
+
+
+def read_actuals(
+    issue: ForecastMetadata, meters: frozenset[str], settings: DataSettings, given: Mapping[str, object]
+) -> Panel:
+    """Read the load in the issue's step and unit. `given` are those of the settings that the user gave."""
+    panel = read_panel(settings, TrainingSchema(meters, issue.resolution, unit=issue.unit))
     if panel.grid.resolution != issue.resolution:
         found, wanted = map(describe_duration, (panel.grid.resolution, issue.resolution))
-        remedy = f"Add --data.resolution {wanted} and --data.unit, or export them in such steps."
-        raise InputError(f"The readings have steps of {found}, but the forecasts of {wanted}. {remedy}")
+        raise InputError(
+            Message(
+                "The readings have steps of {found}, but the forecasts of {wanted}. Add "
+                "{data.resolution:{wanted}} and {data.unit}, or export them in such steps.",
+                found=found,
+                wanted=wanted,
+            )
+        )
     if bool(panel.grid.timezone) != bool(issue.timezone):
         raise InputError("The readings have a time zone, but the forecasts have none. Give the same export.")
     if "unit" not in given and panel.stated_unit and panel.unit != panel.stated_unit:
-        panel = panel.noting(
-            f"The readings say {panel.stated_unit}, but are taken for {panel.unit}, as before."
-        )
+        text = f"The readings say {panel.stated_unit}, but are taken for {panel.unit}, as before."
+        panel = panel.noting(Note("unit_overruled", text))
     carried = [
-        f"--data.{name} {getattr(settings, name)}"
+        Message.of(Setting(f"data.{name}", tuple(map(str, value)) if isinstance(value, list) else str(value)))
         for name in settings_with(Trait.READINGS, SourceSettings)
-        if name not in given and getattr(settings, name) != getattr(defaults, name)
+        if name not in given and (value := getattr(settings, name)) != getattr(DataSettings, name, None)
     ]
     summary = [f"As for the forecasts: {list_names(carried)}"] * bool(carried)
     return _in_unit(replace(panel, sources=(*panel.sources, *summary)), issue.unit)
@@ -49,5 +59,5 @@ def _in_unit(panel: Panel, wanted: str | None) -> Panel:
         raise InputError(f"The readings are in {unit}, but the forecasts in {wanted}. Convert them.")
     converted = panel.mapped(f"times {factor}", lambda rows: panel.load[rows] * np.float32(factor))
     return replace(converted, unit=wanted).noting(
-        f"Converted the readings from {unit} to the forecasts' {wanted}."
+        Note("unit_converted", f"Converted the readings from {unit} to the forecasts' {wanted}.")
     )

@@ -1,14 +1,12 @@
 """Alerts on a meter that has left its band: a day's error far beyond its usual one, and the fleet's."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import take_rows, take_steps
+from metercast.lightning_modules.forecasts.scores import ratio
 from metercast.monitoring.alerts import Alert
 from metercast.monitoring.scorecard import Scorecard
-from metercast.monitoring.sums import ratio
 from metercast.reports.terminal import format_figure
 
 REFERENCE_DAYS, FEWEST_DAYS = 56, 7
@@ -22,8 +20,11 @@ LEAST_SHARE_OF_LOAD = 0.3
 FEWEST_METERS_TO_SHARE = 5
 
 
-def band_alerts(card: Scorecard) -> Iterator[Alert]:
-    """Yield an alert for each such day. Only earlier days decide it, so later ones never change it."""
+def band_alerts(card: Scorecard) -> tuple[list[Alert], np.ndarray]:
+    """Return an alert for each such day, and whether each meter's usual error is known on the last day.
+
+    Only earlier days decide an alert, so later ones never change it.
+    """
     sums = {name: values[card.meters] for name, values in card.by_day.items()}
     points = np.where(card.share_scored >= 0.5, sums["points"], 0)
     earlier_errors, earlier_load = _before_the_archive(card)
@@ -40,6 +41,7 @@ def band_alerts(card: Scorecard) -> Iterator[Alert]:
     errors, usual = errors[:, REFERENCE_DAYS:], usual[:, REFERENCE_DAYS:]
     outside = np.where(errors > 0, sums["below"], sums["above"])
     unit = f" {card.panel.unit}" if card.panel.unit else ""
+    alerts = []
     for row, day in np.argwhere(is_out[:, REFERENCE_DAYS:] & (2 * outside >= sums["coverable"])).tolist():
         error, coverable = float(errors[row, day]), sums["coverable"][row, day]
         side = "below" if error > 0 else "above"
@@ -49,13 +51,9 @@ def band_alerts(card: Scorecard) -> Iterator[Alert]:
             f"forecast on average, where nine days in ten stay within {format_figure(usual[row, day])}{unit}."
             f"{share}"
         )
-        yield Alert(
-            "out_of_band",
-            card.roster.meters.index[row],
-            card.day_start(day),
-            card.day_start(day + 1),
-            message,
-        )
+        first, stop = card.day_start(day), card.day_start(day + 1)
+        alerts.append(Alert("out_of_band", card.roster.meters.index[row], first, stop, message))
+    return alerts, ~np.isnan(usual[:, -1])
 
 
 def _before_the_archive(card: Scorecard) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from metercast.monitoring.sums import ratio
+from metercast.lightning_modules.forecasts.scores import ratio
 from metercast.scoring.ranking import Losses, ModelRanking
 from metercast.scoring.significance import LEVEL, holm
 from metercast.storage.issues import ForecastMetadata

@@ -7,9 +7,9 @@ import pandas as pd
 
 from metercast.datamodules.panel.gaps import runs
 from metercast.forecasting.outcomes import outcomes
+from metercast.lightning_modules.forecasts.scores import ratio
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert
 from metercast.monitoring.scorecard import Scorecard, in_service
-from metercast.monitoring.sums import ratio
 
 WINDOW_DAYS, FEWEST_DAYS = 7, 3
 TIMES_THE_ERROR, TIMES_THE_SHARE_OF_THE_RULE = 1.5, 1.5

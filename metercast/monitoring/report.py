@@ -36,7 +36,7 @@ def monitor_page(review: Review) -> Page:
         for alert in alerts.head(MOST_ALERTS).itertuples()
     ]
     listed += [Text(f"These are the latest {MOST_ALERTS}. alerts.csv has all.")] * (len(alerts) > MOST_ALERTS)
-    about_data = [f"{describe_panel(card.panel)}.", *card.panel.sources, *review.remarks]
+    about_data = [f"{describe_panel(card.panel)}.", *card.panel.sources, *list(map(str, review.notes))]
     sections = [
         Section("Result", [headline, TextTable(header, rows, f"{describe_period(card)}.")]),
         Section("Alerts", listed),

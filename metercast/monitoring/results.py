@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.messages import count
+from metercast.datamodules.notes import printable
 from metercast.monitoring.monitor import Review
 from metercast.monitoring.scorecard import Scorecard
+from metercast.monitoring.sums import SUMS, overall, scores_by_row
 from metercast.reports.terminal import format_figure, format_share, format_table
 from metercast.storage.files import write_json
 from metercast.storage.tables import write_frame, write_table
@@ -24,40 +26,57 @@ Rows = list[list[str]]
 
 
 def write_results(folder: Path, review: Review) -> None:
-    card = review.card
-    write_table(folder / "alerts.csv", review.alerts)
-    write_frame(
-        folder / "per_series.csv", card.per_series.assign(deviation=card.scale).reset_index(names="series")
-    )
-    by_day = card.per_day.reset_index(names="day").assign(day=card.days.strftime("%Y-%m-%d"))
-    breakdown = {"by_day": by_day, "by_step": card.per_step}
-    backtests = {issue.model: issue.backtest for issue in card.issues}
-    content = {
+    write_table(folder / "alerts.csv", review.alerts.drop(columns="open"))
+    write_frame(folder / "per_series.csv", per_series_table(review))
+    write_json(folder / "metrics.json", metrics_content(review))
+
+
+def per_series_table(review: Review) -> pd.DataFrame:
+    """Return the rows of per_series.csv. Before anything is scored, every meter has 0 points."""
+    card, meters = review.card, review.roster.meters
+    scale = card.scale if card else meters["scale"].to_numpy()
+    scores = card.per_series if card else scores_by_row(_no_sums(review), scale)
+    return scores.assign(deviation=scale).reset_index(names="series")
+
+
+def metrics_content(review: Review) -> dict[str, Any]:
+    """Return the content of metrics.json. It has the same keys before anything is scored."""
+    card, backtests = review.card, {issue.model: issue.backtest for issue in review.issues}
+    if card:
+        by_day = card.per_day.reset_index(names="day").assign(day=card.days.strftime("%Y-%m-%d"))
+        issued, by_step, totals, models = card.overall, card.per_step, card.per_total, card.per_model
+    else:
+        issued, models = overall(_no_sums(review), review.roster.meters["scale"].to_numpy()), {}
+        by_day = by_step = totals = pd.DataFrame()
+    breakdown = {
+        key: {name: _plain(column) for name, column in table.items()}
+        for key, table in {"by_day": by_day, "by_step": by_step}.items()
+    }
+    return {
         "format_version": FORMAT_VERSION,
-        "issued": _plain(card.overall),
-        "breakdown": {
-            "issued": {
-                key: {name: _plain(column) for name, column in table.items()}
-                for key, table in breakdown.items()
-            }
-        },
-        "totals": {"issued": json.loads(card.per_total.to_json(orient="index"))},
-        "models": {
-            name: {"issued": _plain(scores), "backtest": backtests[name]}
-            for name, scores in card.per_model.items()
-        },
+        "issued": _plain(issued),
+        "breakdown": {"issued": breakdown},
+        "totals": {"issued": json.loads(totals.to_json(orient="index"))},
+        "models": {name: {"issued": _plain(models[name]), "backtest": backtests[name]} for name in models},
         "comparisons": json.loads(review.comparisons.to_json(orient="records", double_precision=15)),
         "alerts": review.alerts["kind"].value_counts().to_dict(),
-        "data": {"unit": card.panel.unit, "repairs": review.remarks},
+        "unchecked": list(map(str, review.unchecked)),
+        "data": {"unit": review.panel.unit, "repairs": list(map(str, review.notes))},
     }
-    write_json(folder / "metrics.json", content)
+
+
+def _no_sums(review: Review) -> pd.DataFrame:
+    return pd.DataFrame(0.0, review.roster.meters.index, ["windows", *SUMS])
 
 
 def describe(review: Review) -> str:
-    card = review.card
-    lines = [describe_period(card), format_table(score_table(card)), *verdicts(card)]
-    if len(totals := totals_table(card)) > 1:
-        lines += ["", format_table(totals[: 1 + MOST_TOTALS_PRINTED])]
+    if card := review.card:
+        lines = [describe_period(card), format_table(score_table(card)), *verdicts(card)]
+        if len(totals := totals_table(card)) > 1:
+            lines += ["", format_table(totals[: 1 + MOST_TOTALS_PRINTED])]
+    else:
+        end, start = review.panel.grid.label(review.panel.steps), review.issues[0].grid.label(0)
+        lines = [f"Nothing to score yet: the readings end at {end}, and the forecasts start at {start}."]
     if len(review.comparisons):
         lines += ["", *describe_comparisons(review.comparisons)]
     lines += ["", count(len(review.alerts), "alert") if len(review.alerts) else "No alerts"]
@@ -65,7 +84,8 @@ def describe(review: Review) -> str:
         lines.append(
             f"  {alert.start:%Y-%m-%d %H:%M}  {alert.kind}  {alert.series or 'the fleet'}: {alert.message}"
         )
-    return "\n".join(lines)
+    lines += [f"  Not checked: {note}" for note in review.unchecked]
+    return printable("\n".join(lines))
 
 
 def describe_period(card: Scorecard) -> str:

@@ -56,6 +56,20 @@ class ArchivedMeters:
         return np.append(self.meters.index.get_indexer(names[:count]), totals)
 
 
+@dataclass(frozen=True)
+class Actuals:
+    """The readings of an archive's meters, and the steps in which to look for their faults."""
+
+    panel: Panel
+    roster: ArchivedMeters
+    steps: range
+
+    @cached_property
+    def panel_rows(self) -> np.ndarray:
+        """The Panel's row of each of the roster's meters, or -1."""
+        return np.asarray(pd.Index(self.panel.series).get_indexer(self.roster.meters.index))
+
+
 def in_service(
     issued: Iterator[Outcome],
 ) -> Iterator[tuple[Outcome, np.ndarray, list[tuple[Outcome, np.ndarray]]]]:
@@ -79,7 +93,7 @@ class Scorecard:
         first, last = step_of(issues[0].origin, panel), max(step_of(issue.end, panel) for issue in issues)
         self.steps = range(max(first, 0), min(last, panel.steps))
         self._day_of, self.days = panel.grid.clock(np.array(self.steps)).normalize().factorize()
-        self.panel_rows = pd.Index(panel.series).get_indexer(roster.meters.index)
+        self.panel_rows = Actuals(panel, roster, self.steps).panel_rows
         self.meters = slice(len(roster.meters))
         self.scale = self._scales()
         self.by_day = {name: np.zeros((len(roster), len(self.days)), np.float32) for name in BY_DAY}

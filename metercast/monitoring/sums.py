@@ -1,121 +1,88 @@
-"""Errors as sums and counts, and the scores that follow from them. They are defined as in a backtest."""
+"""The errors of issued forecasts as sums, beside those of simple rules and of the model's backtest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from metercast.forecasting.outcomes import Outcome
+from metercast.lightning_modules.forecasts.scores import (
+    AVERAGED_OVER_METERS,
+    POINT_SUMS,
+    QUANTILE_SUMS,
+    point_terms,
+    quantile_terms,
+    scaled_sums,
+    scores_from,
+)
+from metercast.lightning_modules.forecasts.scores import ratio as ratio
 
 REFERENCES = ("day", "week", "backtest")
 """What an error is held against: repeating the last day or week, and the model's error in its own test."""
-OWN_SUMS = ("points", "absolute", "squared", "signed", "actual", "zero_actuals", "relative")
-INTERVAL_SUMS = ("quantile_points", "pinball", "coverable", "above", "below")
 # A reference may lack some points, so each has the model's own error on the others beside it.
 REFERENCE_SUMS = tuple(f"{name}_{part}" for name in REFERENCES for part in ("points", "absolute", "own"))
-SUMS = (*OWN_SUMS, *INTERVAL_SUMS, *REFERENCE_SUMS)
+SUMS = (*POINT_SUMS, *QUANTILE_SUMS, *REFERENCE_SUMS)
+SCORES = ("points", "mae", "rmse", "mae_scaled", "mse_scaled", "mape", "nmae", "bias", "pinball", "coverage")
+SCORES_OF_BREAKDOWNS = ("points", "mae", "mae_scaled", "bias", "coverage")
 
 
 def terms(outcome: Outcome) -> dict[str, np.ndarray]:
     """Return what each of an issue's [rows, steps] adds to each of the SUMS."""
     forecast, day = outcome.forecast, outcome.panel.grid.steps_per_day
-    actual, values = outcome.actual, forecast.values
-    is_scored, error = ~np.isnan(values - actual), np.abs(values - actual)
-    found = {
-        "points": is_scored,
-        "absolute": error,
-        "squared": np.square(error, dtype=np.float64),
-        "signed": values - actual,
-        "actual": np.abs(actual),
-        "zero_actuals": actual == 0,
-        "relative": error / np.where(actual == 0, np.nan, np.abs(actual)),
-    }
+    is_scored = ~np.isnan(forecast.values - outcome.actual)
+    values, actual = (
+        np.where(is_scored, load, 0).astype(float) for load in (forecast.values, outcome.actual)
+    )
+    found = point_terms(values, actual, is_scored)
     if levels := forecast.issue.quantiles:
-        misses = [actual - quantile for quantile in np.moveaxis(forecast.quantiles, -1, 0)]
-        losses = np.mean(
-            [
-                np.maximum(level * miss, (level - 1) * miss)
-                for level, miss in zip(levels, misses, strict=True)
-            ],
-            axis=0,
-        )
-        is_coverable = (forecast.quantiles[..., -1] > forecast.quantiles[..., 0]).any(axis=1, keepdims=True)
-        found |= {"quantile_points": ~np.isnan(losses), "pinball": losses, "coverable": is_coverable}
-        found |= {"above": is_coverable & (misses[-1] > 0), "below": is_coverable & (misses[0] < 0)}
+        has_quantiles = is_scored & ~np.isnan(forecast.quantiles).any(axis=-1)
+        found |= quantile_terms(np.nan_to_num(forecast.quantiles), actual, has_quantiles, levels)
     rules = [np.abs(outcome.rule(lag) - actual) for lag in (day, 7 * day)]
-    for name, theirs in zip(REFERENCES, [*rules, forecast.backtest_mae[:, None]], strict=True):
-        is_known = ~np.isnan(theirs)
-        found |= {f"{name}_points": is_known, f"{name}_absolute": theirs, f"{name}_own": error * is_known}
-    return {name: np.where(is_scored & (term == term), term, 0) for name, term in found.items()}
-
-
-def ratio(numerator: Any, denominator: Any) -> Any:
-    return numerator / np.where(denominator > 0, denominator, np.nan)
+    for name, errors in zip(REFERENCES, [*rules, forecast.backtest_mae[:, None]], strict=True):
+        is_known = is_scored & ~np.isnan(errors)
+        found[f"{name}_points"], found[f"{name}_absolute"] = is_known, np.where(is_known, errors, 0)
+        found[f"{name}_own"] = found["absolute"] * is_known
+    return found
 
 
 def scores_by_row(sums: pd.DataFrame, scale: np.ndarray) -> pd.DataFrame:
     """Return each row's scores, from a table of SUMS."""
-    points = sums["points"]
-    mae, mse = ratio(sums["absolute"], points), ratio(sums["squared"], points)
-    scores = {
-        "points": points.astype(np.int64),
-        "mae": mae,
-        "rmse": np.sqrt(mse),
-        "mae_scaled": mae / scale,
-        "mse_scaled": mse / scale**2,
-        "mape": ratio(sums["relative"], points - sums["zero_actuals"]),
-        "nmae": ratio(sums["absolute"], sums["actual"]),
-        "bias": ratio(sums["signed"], points),
-        "pinball": ratio(sums["pinball"], sums["quantile_points"]),
-        "coverage": 1 - ratio(sums["above"] + sums["below"], sums["coverable"]),
-    }
-    scores |= {
-        f"mae_of_{name}": ratio(sums[f"{name}_absolute"], sums[f"{name}_points"]) for name in REFERENCES
-    }
-    return pd.DataFrame(scores)
+    columns = {name: sums[name].to_numpy() for name in SUMS}
+    scores = scores_from(columns | scaled_sums(columns, np.nan_to_num(1 / scale)), SCORES)
+    scores |= {f"mae_of_{name}": scores_from(_of(name, columns), ["mae"])["mae"] for name in REFERENCES}
+    return pd.DataFrame(scores, sums.index)
 
 
-def pooled(sums: Mapping[str, np.ndarray], scale: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the scores of all rows together, from sums of [rows, ...]. Only those that the sums allow."""
-    inverse, has_scale = np.nan_to_num(1 / scale), (~np.isnan(scale)).astype(float)
-    total = {name: values.sum(axis=0, dtype=np.float64) for name, values in sums.items()}
+def pooled(
+    sums: Mapping[str, np.ndarray], scale: np.ndarray, names: Sequence[str] = SCORES_OF_BREAKDOWNS
+) -> dict[str, Any]:
+    """Return the scores of all rows together, and those of the references, from sums of [rows, ...]."""
+    inverse = np.nan_to_num(1 / scale).reshape(-1, *[1] * (sums["points"].ndim - 1))
 
-    def scaled(errors: str, points: str) -> np.ndarray:
-        return np.asarray(ratio(inverse @ sums[errors], has_scale @ sums[points]))
+    def pool(by_row: Mapping[str, np.ndarray], wanted: Sequence[str]) -> dict[str, Any]:
+        by_row = {**by_row, **scaled_sums(by_row, inverse)}
+        return scores_from({name: values.sum(axis=0, dtype=float) for name, values in by_row.items()}, wanted)
 
-    scores = {
-        "points": total["points"].astype(np.int64),
-        "mae": ratio(total["absolute"], total["points"]),
-        "mae_scaled": scaled("absolute", "points"),
-        "bias": ratio(total["signed"], total["points"]),
-        "coverage": 1 - ratio(total["above"] + total["below"], total["coverable"]),
-    }
-    for name in (name for name in REFERENCES if f"{name}_points" in sums):
-        scores[f"mae_of_{name}"] = ratio(total[f"{name}_absolute"], total[f"{name}_points"])
-        scores[f"mae_scaled_of_{name}"] = scaled(f"{name}_absolute", f"{name}_points")
+    scores = pool(sums, names)
+    for reference in (name for name in REFERENCES if f"{name}_points" in sums):
+        found = pool(_of(reference, sums), ["mae", "mae_scaled"])
+        scores |= {f"{name}_of_{reference}": score for name, score in found.items()}
     return scores
 
 
 def overall(sums: pd.DataFrame, scale: np.ndarray) -> dict[str, float]:
     """Return the scores of a fleet, from its table of SUMS and `windows`."""
-    total, rows = sums.sum(), scores_by_row(sums, scale)
-    scores = {
-        name: value.item()
-        for name, value in pooled({name: sums[name].to_numpy() for name in SUMS}, scale).items()
-    }
+    columns, rows = {name: sums[name].to_numpy() for name in SUMS}, scores_by_row(sums, scale)
+    scores = {name: score.item() for name, score in pooled(columns, scale, SCORES).items()}
+    scores |= {name: float(rows[name].mean()) for name in AVERAGED_OVER_METERS if name in SCORES}
+    scores |= {name: int(sums[name].sum()) for name in ("windows", "zero_actuals")}
     weights = np.nan_to_num(1 / scale) if np.isfinite(scale).any() else np.ones(len(scale))
-    return scores | {
-        "rmse": float(np.sqrt(ratio(total["squared"], total["points"]))),
-        "mse_scaled": float(ratio(np.nansum(sums["squared"] / scale**2), sums["points"][scale > 0].sum())),
-        "mape": float(rows["mape"].mean()),
-        "nmae": float(rows["nmae"].mean()),
-        "pinball": float(ratio(total["pinball"], total["quantile_points"])),
-        **{name: int(total[name]) for name in ("windows", "zero_actuals")},
-        **{
-            f"error_over_{name}": float(
-                ratio(weights @ sums[f"{name}_own"], weights @ sums[f"{name}_absolute"])
-            )
-            for name in REFERENCES
-        },
-    }
+    for name in REFERENCES:
+        own, theirs = (weights @ columns[f"{name}_{part}"] for part in ("own", "absolute"))
+        scores[f"error_over_{name}"] = float(ratio(own, theirs))
+    return scores
+
+
+def _of(reference: str, sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {part: sums[f"{reference}_{part}"] for part in ("points", "absolute")}

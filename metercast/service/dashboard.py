@@ -81,7 +81,7 @@ class Dashboard:
                 *describe_comparisons(found.comparisons),
             ],
             "totals": totals_table(card)[: 1 + MOST_TOTALS],
-            "remarks": found.remarks,
+            "remarks": list(map(str, found.notes)),
         }
 
     def search(self, text: str) -> Facts:

@@ -6,10 +6,10 @@ import torch
 from metercast.lightning_modules.forecasts.conformal import conformal_corrections
 from metercast.lightning_modules.forecasts.intervals import (
     corrected_distances,
-    pinball,
     quantiles_around,
     sides,
 )
+from metercast.lightning_modules.forecasts.scores import pinball
 
 
 def test_the_pinball_loss_by_hand():

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[3]
 FRAGILE = """
 import os, time
 import metercast
-from metercast.lightning_modules.networks.baselines import Repeat
+from metercast.lightning_modules.models.baselines import Repeat
 
 class Fragile(metercast.Forecaster):
     def build_network(self, dimensions):

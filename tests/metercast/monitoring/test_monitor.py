@@ -189,3 +189,36 @@ def test_mistakes_are_named(metercast, known, known_archive):
 def test_it_does_not_import_torch():
     script = "import sys, metercast.commands.monitor; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], cwd=Path(library.__file__).parents[1], check=True)
+
+
+def test_the_first_mornings_of_a_sound_job_pass_with_nothing_scored(metercast, fleet):
+    run = metercast.fit(fleet, "--data.issue_time", "10:00", model="Persistence")
+    for day, points in (("2021-02-08", 0), ("2021-02-09", 3 * 10), ("2021-02-10", 3 * 34)):
+        export = metercast.save(fleet[: f"{day} 09:00"])
+        metercast.predict(run, "--data.path", export, "--archive", "archive")
+        flags = ["--archive", "archive", "--data.path", export, "--strict", "--output", "out"]
+        result = metercast.ok("monitor", *flags)
+        issued = json.loads(Path("out/metrics.json").read_text())["issued"]
+        assert (issued["points"], issued["mae"] is None) == (points, not points)
+        assert pd.read_csv("out/per_series.csv")["points"].sum() == points
+        assert ("Nothing to score yet" in result.out) == (not points)
+
+
+def test_a_dead_meter_is_an_open_alert_on_the_first_morning_and_is_never_scored(metercast, fleet):
+    fleet.loc["2021-02-05":, "b"] = 0
+    run = metercast.fit(fleet[:"2021-02-04"], model="Persistence")
+    metercast.predict(run, "--archive", "archive", data=fleet[:"2021-02-08"])
+    for end, scored in (("2021-02-08", [0, 0, 0]), ("2021-02-09", [24, 0, 24])):
+        found = reviewed("archive", fleet[:end])
+        assert found.alerts[["kind", "series", "open"]].to_numpy().tolist() == [["dead", "b", True]]
+        assert library.monitor("archive", fleet[:end])["points"].tolist() == scored
+    assert [note.meters for note in found.unchecked if note.kind == "unchecked_meters"] == [("b",)]
+    assert library.monitor("archive", fleet[:end], screen=False)["points"].tolist() == [24, 24, 24]
+
+
+def test_a_short_export_says_what_it_could_not_check(known, known_archive):
+    table = library.monitor(known_archive, known.load["2024-03-10":"2024-03-11"])
+    assert table.attrs["alerts"] == []
+    assert table.attrs["metrics"]["issued"]["points"] == table["points"].sum() > 0
+    kinds = {note.kind for note in reviewed(known_archive, known.load["2024-03-10":"2024-03-11"]).unchecked}
+    assert kinds == {"unchecked_faults", "unchecked_bands", "unchecked_drift"}
