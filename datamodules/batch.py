@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Self
 
 import torch
@@ -14,6 +15,36 @@ WORKDAY = 6
 DAY_FEATURES = [0, 1, 6, 7, 8, 10]
 """The clock's sine and cosine, workday, holiday, next day a workday, and Christmas if there are 11."""
 PROFILE_DAYS = 8
+
+
+class RegressionRow(IntEnum):
+    """The rows of `Batch.regression`. Forecasts, effects and errors are in the load's own unit."""
+
+    FORECAST = 0
+    WEATHER = 1
+    """What the covariates add, over those of the last days."""
+    SPECIAL = 2
+    """What a holiday or another named day adds."""
+    LAST_SPECIAL = 3
+    """The same for the last known day."""
+    LAST_ERROR = 4
+    BIAS = 5
+    LATEST_ERROR = 6
+    RECENT_ERROR = 7
+    TYPICAL_ERROR = 8
+    """The mean absolute errors at this lead: of the last days, of the last weeks, and of the whole fit."""
+    BASELINE_ERROR = 9
+    """That of a forecast without the covariates and the last hours."""
+    WEATHER_ERROR = 10
+    """The root mean square of what the errors of issued covariates have done to recent forecasts."""
+    NEW_DAY = 11
+    """About 1 on a named day that the meter has not shown before."""
+    NEW_WEATHER = 12
+    """By how many deviations a covariate lies outside what the meter has known."""
+    LAST_READ = 13
+    """The share of the last day that has readings. Its last hour counts half."""
+    DAYS = 14
+    """The days of readings that were learned from. 0 where there is no regression."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +69,8 @@ class InputSpec:
     """Ask for `Dimensions.celsius`: of these covariates, or of those named as temperatures if it is empty."""
     shares_days: bool = False
     """Whether scoring should put windows that are whole days apart side by side. See `Batch.positions`."""
+    long_memory: bool = False
+    """Ask for `Batch.regression`, which reads up to three years and every covariate that is known ahead."""
     wants_repairs: bool = True
     """Whether screening may follow steps in level and replace odd last readings. A baseline rule says no."""
 
@@ -93,6 +126,9 @@ class Batch:
     positions: Tensor | None = None
     """int64 [windows]. If two differ by less than a lookback, their windows are that many steps apart in the
     same series, and agree wherever they overlap."""
+    regression: Tensor | None = None
+    """[windows, channels, RegressionRow, hours ahead]: a forecast from each meter's own years. It is None in
+    training, and where no window has enough history."""
 
     @property
     def tensors(self) -> dict[str, Tensor]:

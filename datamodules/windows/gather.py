@@ -19,6 +19,7 @@ from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_st
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.preparation.scaling import Scaler, first_negatives
 from metercast.datamodules.windows.lookback_scale import filled_before_first_reading, offset_and_scale
+from metercast.datamodules.windows.regression.long_memory import LongMemory
 
 MOST_OF_A_GPU = 0.5
 """The share of a GPU's free memory that the data may take."""
@@ -57,8 +58,10 @@ class Gatherer:
         calendar_version: int,
         last_origin: int,
         delay: int,
+        long_memory: LongMemory | None,
     ) -> None:
         keep_freed_memory()
+        self.long_memory = long_memory
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
         self._covariate_lookback, self._delay = covariate_lookback, delay
         # A cutoff can lie before the data by all but a step of the horizon. Rounded, so runs share arrays.

@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from metercast.datamodules.batch import Dimensions, InputSpec
+from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
 from metercast.datamodules.preparation.defaults import origins_per_batch
@@ -19,6 +20,7 @@ from metercast.datamodules.preparation.schedule import Schedule, Timing
 from metercast.datamodules.preparation.splits import Part, Split, even_sample
 from metercast.datamodules.windows.gather import Gatherer
 from metercast.datamodules.windows.loaders import ScoringLoader, TrainingLoader
+from metercast.datamodules.windows.regression.long_memory import LongMemory
 from metercast.datamodules.windows.repairing import Repairer
 from metercast.datamodules.windows.windows import Group, WindowRule, Windows
 
@@ -74,7 +76,16 @@ class WindowedData:
             calendar_version=settings.calendar_version,
             last_origin=int(self.wanted.origins[0]),
             delay=self.timing.delay_steps,
+            long_memory=self._long_memory() if spec.long_memory else None,
         )
+
+    def _long_memory(self) -> LongMemory:
+        scales = self.preparation.covariates
+        known = {scale.name for scale in scales}
+        covariates = tuple(covariate for covariate in self.panel.covariates if covariate.name in known)
+        panel = replace(self.panel, covariates=covariates)
+        temperatures = list(air_temperatures(scales, self.spec.temperature or ()))
+        return LongMemory(panel, self.settings, temperatures, self.span, self.timing.delay_steps)
 
     def for_member(self, spec: InputSpec) -> "WindowedData":
         """Return the same windows as another model reads them, in batches no larger than it likes."""

@@ -12,12 +12,20 @@ from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.arguments import require, require_sizes
-from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
+from metercast.lightning_modules.networks.day_transformer.combiner import Combiner, WithLongMemory
+from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, LEVELS, MOST_LEAD
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
 from metercast.lightning_modules.networks.day_transformer.windows import DaysOfWindows
 from metercast.lightning_modules.networks.wrappers import WithCovariates
 from metercast.lightning_modules.neural import NeuralForecaster
-from metercast.lightning_modules.pretrained.weights import NEWEST, read_weights
+from metercast.lightning_modules.pretrained.weights import (
+    LATEST,
+    NETWORK_ALONE,
+    NEWEST,
+    WITH_LONG_MEMORY,
+    read_weights,
+    shipped,
+)
 
 FINEST_MINUTES = 5
 MOST_STEPS_PER_DAY = HOURS * 60 // FINEST_MINUTES
@@ -41,6 +49,8 @@ class DayTransformer(NeuralForecaster):
         temperature: The covariates that are the air's temperature. Told by their names by default.
         width: The width of the Transformer, as in the weights.
         blocks: Its number of blocks, as in the weights.
+        architecture: 1 is the network alone, and 2 adds a regression on each meter's own years. As in the
+            shipped weights by default, and else 1.
     """
 
     source = "metercast, pretrained"
@@ -61,6 +71,7 @@ class DayTransformer(NeuralForecaster):
         learning_rate: float = 4e-4,
         weight_decay: float = 0.01,
         validate_every: int | None = 40,
+        architecture: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -73,6 +84,10 @@ class DayTransformer(NeuralForecaster):
             require(not getattr(self, option), option, "left out, as DayTransformer does that itself")
         require_sizes(width=width, blocks=blocks)
         self.weights, self.temperature, self.width, self.blocks = weights, temperature or [], width, blocks
+        require(architecture in (None, NETWORK_ALONE, WITH_LONG_MEMORY), "architecture", "1 or 2")
+        if not architecture and weights in (LATEST, *shipped()):
+            architecture = read_weights(str(weights)).architecture
+        self.has_long_memory = architecture == WITH_LONG_MEMORY
 
     def input_spec(self, steps_per_day: int) -> InputSpec:
         return replace(
@@ -82,6 +97,7 @@ class DayTransformer(NeuralForecaster):
             scoring_batches=max(2, 5 * HOURS / steps_per_day),
             temperature=tuple(self.temperature),
             shares_days=True,
+            long_memory=self.has_long_memory,
         )
 
     def labels(self) -> dict[str, str]:
@@ -118,22 +134,29 @@ class DayTransformer(NeuralForecaster):
         network, read = self.build_network(dimensions), dimensions.calendar_features
         if dimensions.celsius is not None:
             read += int(dimensions.celsius[:, :-1].any(dim=0).sum())
+        if dimensions.past_features > read:
+            network = WithCovariates(network, dimensions, read_past=True)
         return (
-            WithCovariates(network, dimensions, read_past=True)
-            if dimensions.past_features > read
-            else network
+            WithLongMemory(network, dimensions, self.network_quantiles) if self.has_long_memory else network
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         if problem := self.limitation(dimensions.steps_per_day, dimensions.horizon):
             raise OutOfRange(problem, is_too_fine=dimensions.steps_per_day > MOST_STEPS_PER_DAY)
-        return DaysOfWindows(DayNetwork(self.width, self.blocks), dimensions, self.network_quantiles)
+        levels = LEVELS if self.has_long_memory else self.network_quantiles
+        return DaysOfWindows(DayNetwork(self.width, self.blocks), dimensions, levels)
 
     def attach(self, data: WindowedData) -> None:
         super().attach(data)
         if self.weights and not self.ready.any():
-            state = read_weights(self.weights).state_for(self.width, self.blocks, "--model.")
+            weights = read_weights(self.weights)
+            state = weights.state_for(self.width, self.blocks, "model")
+            if self.has_long_memory and not weights.combiner:
+                text = "The weights {name} have architecture 1. Leave out {model.architecture}."
+                raise InputError(Message(text, name=weights.name))
             for network in self.networks.modules():
                 if isinstance(network, DayNetwork):
                     network.load_state_dict(state)
+                elif isinstance(network, Combiner) and weights.combiner:
+                    network.load_state_dict(weights.combiner)
             self.ready.fill_(True)

@@ -35,12 +35,18 @@ def weights_name(weights: str) -> str:
 
 def with_usable_covariates(panel: Panel, spec: InputSpec) -> Panel:
     """Keep the covariates that the weights can read without training."""
-    usable = air_temperatures_in(panel, spec.temperature or ())
+    ahead = [covariate.name for covariate in panel.covariates if covariate.known_ahead]
+    usable = ahead if spec.long_memory else list(air_temperatures_in(panel, spec.temperature or ()))
     if unused := [covariate.name for covariate in panel.covariates if covariate.name not in usable]:
+        remedy = (
+            Message("List a column that is known ahead in {data.future_covariates}.")
+            if spec.long_memory
+            else Message("Name a temperature that is known ahead with {model.temperature}.")
+        )
         text = Message(
-            "Not read without training: {names}. Name a temperature that is known ahead with "
-            "{model.temperature}. {command.fit} learns other covariates.",
+            "Not read without training: {names}. {remedy} {command.fit} learns other covariates.",
             names=list_names(unused, 10),
+            remedy=remedy,
         )
         panel = panel.noting(Note("covariate_unused", text, level="warning"))
     return replace(

@@ -45,7 +45,7 @@ def augment(window: Window, corpus: Corpus, random: Generator) -> Window:
     return replace(window, calendar=calendar)
 
 
-def _between(low: float, high: float, random: Generator) -> float:
+def between(low: float, high: float, random: Generator) -> float:
     """Draw evenly on a logarithmic scale."""
     return float(low * (high / low) ** random.random())
 
@@ -55,7 +55,7 @@ def _following(values: np.ndarray, steps: float) -> np.ndarray:
     return np.asarray(lfilter([1 - keep], [1, -keep], values, zi=[keep * values[0]])[0])
 
 
-def _wandering(size: int, steps: float, random: Generator) -> np.ndarray:
+def wandering(size: int, steps: float, random: Generator) -> np.ndarray:
     """Return noise with a deviation of 1 that forgets itself in so many steps."""
     keep = np.exp(-1 / steps)
     return np.asarray(lfilter([(1 - keep**2) ** 0.5], [1, -keep], random.normal(size=size)))
@@ -88,29 +88,29 @@ def _with_response(window: Window, random: Generator) -> Window:
     if window.celsius is None:
         return window
     share = random.uniform(0.1, 0.9)
-    felt = share * window.celsius + (1 - share) * _following(window.celsius, _between(3, 48, random))
+    felt = share * window.celsius + (1 - share) * _following(window.celsius, between(3, 48, random))
     heating = np.logaddexp(0, (random.uniform(9, 19) - felt) / 2)
     cooling = np.logaddexp(0, (felt - random.uniform(15, 26)) / 2) ** random.uniform(1, 1.5)
     mix = random.uniform(0.03, 0.97)
     response = mix * heating + (1 - mix) * cooling
     activity = np.nan_to_num((window.load.mean(axis=1) - np.nanmean(window.load)) / np.nanstd(window.load))
     rhythm = random.uniform(0, 0.5) * np.cos(_clock(window) + random.uniform(0, 2 * np.pi))
-    unexplained = _between(0.02, 0.2, random) * _wandering(WINDOW_HOURS, _between(8, 72, random), random)
+    unexplained = between(0.02, 0.2, random) * wandering(WINDOW_HOURS, between(8, 72, random), random)
     response *= np.exp(random.uniform(0, 0.4) * activity.clip(-2, 2) + rhythm + unexplained)
-    size = _between(0.3, 4, random) * _daily_change(window.load) / (_daily_change(response) + 0.1)
+    size = between(0.3, 4, random) * _daily_change(window.load) / (_daily_change(response) + 0.1)
     return replace(window, load=window.load + size * _at_steps(response, window))
 
 
 def _with_other_peaks(window: Window, random: Generator) -> Window:
     """Sharpen or flatten the peaks, as other appliances would."""
     above = (window.load - np.nanmin(window.load)) / np.nanstd(window.load)
-    return replace(window, load=(above + 0.1) ** _between(0.6, 1.5, random))
+    return replace(window, load=(above + 0.1) ** between(0.6, 1.5, random))
 
 
 def _with_step(window: Window, random: Generator) -> Window:
     """Change the level for good, as a new tenant, machine or switching state would."""
     load, later = window.load.copy(), slice(random.integers(WINDOW_HOURS), None)
-    size = _between(0.3, 4, random) * np.nanstd(load)
+    size = between(0.3, 4, random) * np.nanstd(load)
     if random.random() < 0.5:
         load[later] += random.choice([-1, 1]) * size
     else:
@@ -121,23 +121,23 @@ def _with_step(window: Window, random: Generator) -> Window:
 def _with_solar(window: Window, random: Generator) -> Window:
     horizon = random.uniform(-0.35, 0.35)
     sun = (-np.cos(_clock(window) + random.uniform(-0.25, 0.15)) - horizon).clip(0) ** 1.3
-    weather = _wandering(WINDOW_HOURS, 20, random)
+    weather = wandering(WINDOW_HOURS, 20, random)
     if window.celsius is not None:  # A clear sky warms the day.
         warming = window.celsius - _following(window.celsius, 12)
         weather = 0.7 * weather + 0.7 * (warming - warming[sun > 0].mean()) / (warming[sun > 0].std() + 0.1)
-    passing = _wandering(window.load.size, window.load.shape[1], random).reshape(window.load.shape)
+    passing = wandering(window.load.size, window.load.shape[1], random).reshape(window.load.shape)
     sky = _at_steps(weather, window) + random.uniform(0.05, 0.5) * passing + random.uniform(0, 1.3)
     output = _at_steps(sun, window) * (0.1 + 0.9 / (1 + np.exp(-2 * sky)))
-    return replace(window, load=window.load - _between(1, 12, random) * np.nanstd(window.load) * output)
+    return replace(window, load=window.load - between(1, 12, random) * np.nanstd(window.load) * output)
 
 
 def _as_sessions(window: Window, random: Generator) -> Window:
     """Let cars arrive as often as the load is high, and charge for a while."""
     load, per_hour = window.load.ravel(), window.load.shape[1]
     rate = np.nan_to_num(load - np.nanquantile(load, 0.2)).clip(0) ** random.uniform(1, 2.5)
-    arrivals = random.poisson(rate / (rate.mean() + 1e-12) * _between(0.1, 6, random) / per_hour)
+    arrivals = random.poisson(rate / (rate.mean() + 1e-12) * between(0.1, 6, random) / per_hour)
     starts = np.repeat(np.arange(len(load)), arrivals)
-    stops = starts + 1 + random.gamma(3, _between(0.3, 2, random) * per_hour, len(starts)).astype(int)
+    stops = starts + 1 + random.gamma(3, between(0.3, 2, random) * per_hour, len(starts)).astype(int)
     power = random.choice([1.0, 2.0, 3.0], len(starts))
     begun, ended = (np.bincount(steps, power, len(load))[: len(load)] for steps in (starts, stops))
     charging = np.where(np.isnan(load), np.nan, np.cumsum(begun - ended))
@@ -148,7 +148,7 @@ def _with_gaps(window: Window, random: Generator) -> Window:
     load = window.load.copy()
     for _ in range(random.integers(1, 8)):
         start = random.integers(WINDOW_HOURS)
-        load[start : start + round(_between(1, 150, random))] = np.nan
+        load[start : start + round(between(1, 150, random))] = np.nan
     return window if np.isnan(load).all() else replace(window, load=load)
 
 
@@ -156,5 +156,5 @@ def _with_forecast_errors(window: Window, random: Generator) -> Window:
     if window.celsius is None:
         return window
     return replace(
-        window, celsius=window.celsius + random.uniform(0.3, 1.8) * _wandering(WINDOW_HOURS, 10, random)
+        window, celsius=window.celsius + random.uniform(0.3, 1.8) * wandering(WINDOW_HOURS, 10, random)
     )

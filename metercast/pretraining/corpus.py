@@ -8,9 +8,11 @@ import numpy as np
 from metercast.datamodules.batch import DAY_FEATURES
 from metercast.datamodules.covariates.temperature import celsius_of
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.calendar import build_calendar
 from metercast.datamodules.panel.panel import Panel, take_steps
 from metercast.datamodules.panel.timegrid import describe_duration
+from metercast.datamodules.settings import DataSettings
 from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, MOST_LEAD
 
 WINDOW_HOURS = (DAYS + MOST_LEAD) * HOURS
@@ -43,15 +45,17 @@ class Fleet:
     """[meters, 2]: the hour of each one's first reading, and that after its last."""
 
     @classmethod
-    def of(cls, panel: Panel, country: str | None, weight: float, name: str) -> "Fleet":
+    def of(cls, panel: Panel, settings: DataSettings, weight: float) -> "Fleet":
         per_hour, rest = divmod(panel.grid.steps_per_day, HOURS)
         if rest or panel.steps < FEWEST_DAYS * panel.grid.steps_per_day:
             raise InputError(
-                f"{name} has {panel.steps:,} steps of {describe_duration(panel.grid.resolution)}. "
+                f"{settings.path} has {panel.steps:,} steps of {describe_duration(panel.grid.resolution)}. "
                 f"Pretraining needs {FEWEST_DAYS} days, in steps that divide an hour. Leave it out."
             )
         hours = np.arange(panel.steps // per_hour + WINDOW_HOURS + HOURS) * per_hour
-        calendar = build_calendar(panel.grid, hours, country, panel.holidays).features[:, DAY_FEATURES].T
+        calendar = (
+            build_calendar(panel.grid, hours, settings.country, panel.holidays).features[:, DAY_FEATURES].T
+        )
         celsius, observed = celsius_of(panel), panel.observed
         extents = np.stack([observed.argmax(axis=1), panel.steps - observed[:, ::-1].argmax(axis=1)], axis=1)
         by_hour = None if celsius is None else take_steps(celsius, 0, panel.steps)[:, ::per_hour]
@@ -114,7 +118,7 @@ class Corpus:
             if window := _choose(fine_enough, random).draw(per_hour, random, held_out):
                 return window
         raise InputError(
-            "Nearly all weeks of the corpus are empty or constant. Check it with `metercast inspect`."
+            Message("Nearly all weeks of the corpus are empty or constant. Check it with {command.inspect}.")
         )
 
     def with_other_weather(self, window: Window, random: np.random.Generator) -> Window:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.settings import DataSettings
 
 
@@ -14,9 +15,12 @@ class Recipe:
     """The corpus and the training.
 
     Args:
-        corpus: A list of fleets. Each has --data.* settings, such as path and country, and a weight.
+        corpus: A list of fleets. Each has --data.* settings, such as path and country, a weight, and
+            the names under which the weights' file records its series.
         init_from: Go on from these weights: a shipped set's name, or a file. At random by default.
-        steps: The steps to train for.
+        steps: The steps to train the network for. 0 keeps that of init_from.
+        backtests: The backtests from which it then learns to weigh each meter's own years. By default a
+            fifteenth of the steps, up to 1000.
         batch_size: Windows of nine weeks, per step and device.
         learning_rate: The rate after the warm-up.
         weight_decay: The decay of the inner matrices.
@@ -28,6 +32,7 @@ class Recipe:
     corpus: list[dict[str, Any]] = field(default_factory=list)
     init_from: str | None = None
     steps: int = 15_000
+    backtests: int | None = None
     batch_size: int = 32
     learning_rate: float = 4e-3
     weight_decay: float = 0.1
@@ -39,18 +44,23 @@ class Recipe:
         if not (
             self.corpus
             and isinstance(self.corpus, list)
-            and all(isinstance(each, dict) for each in self.corpus)
+            and all(isinstance(entry, dict) for entry in self.corpus)
         ):
-            raise InputError(
-                "pretrain needs fleets. Give --config a file with a list such as corpus: [{path: a.csv}]."
-            )
-        for name, most in {"steps": 10**9, "batch_size": 4096, "width": 2048, "blocks": 64}.items():
-            if not 1 <= getattr(self, name) <= most:
-                raise InputError(f"--{name} must be from 1 to {most:,}.")
+            text = "pretrain needs fleets. Give {option.config} a file with a list such as {example}."
+            raise InputError(Message(text, example="corpus: [{path: a.csv}]"))
+        fewest_steps = 0 if self.init_from and self.backtests else 1
+        ranges = {"steps": (fewest_steps, 10**9), "backtests": (0, 10**4), "batch_size": (1, 4096)}
+        for name, (least, most) in (ranges | {"width": (1, 2048), "blocks": (1, 64)}).items():
+            if not least <= (getattr(self, name) or 0) <= most:
+                text = "{setting} must be from {least} to {most:,}."
+                raise InputError(Message(text, setting=Setting(f"option.{name}"), least=least, most=most))
         if not (0 < self.learning_rate < 1 and 0 <= self.weight_decay < 1 and self.seed_everything >= 0):
-            raise InputError(
-                "--learning_rate and --weight_decay must lie from 0 to 1, and the seed not below 0."
-            )
+            rates = Message("{option.learning_rate} and {option.weight_decay} must lie from 0 to 1")
+            raise InputError(rates + ", and the seed not below 0.")
+
+    @property
+    def backtest_count(self) -> int:
+        return min(self.steps // 15, 1000) if self.backtests is None else self.backtests
 
     @property
     def fleets(self) -> list[tuple[DataSettings, float]]:
@@ -59,7 +69,9 @@ class Recipe:
 
 
 def _fleet(entry: Mapping[str, Any], number: int) -> tuple[DataSettings, float]:
-    settings = DataSettings().updated({name: value for name, value in entry.items() if name != "weight"})
+    settings = DataSettings().updated(
+        {name: value for name, value in entry.items() if name not in ("weight", "names")}
+    )
     weight = entry.get("weight", 1)
     if not settings.path or not isinstance(weight, int | float) or not 0 < weight < math.inf:
         raise InputError(

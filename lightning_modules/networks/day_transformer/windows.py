@@ -1,7 +1,7 @@
 """A DayNetwork on a Batch: of any step and horizon, with any quantiles."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from statistics import NormalDist
 
 import torch
@@ -32,14 +32,11 @@ class DaysOfWindows(nn.Module):
         self.days, self.dimensions, self.has_levels = network, dimensions, bool(levels)
         self.leads = -(-dimensions.horizon // dimensions.steps_per_day)
         self.register_buffer("thermometers", dimensions.celsius, persistent=False)
-        self.register_buffer("between_levels", _interpolation([0.5, *levels]), persistent=False)
+        self.register_buffer("between_levels", interpolation([0.5, *levels]), persistent=False)
 
     def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
         """With `return_mean`, the mean is the last output."""
-        # Always in float32: the simple forecasts are small differences of large sums.
-        device = batch.past_load.device.type
-        is_mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        with torch.autocast(device, enabled=False) if is_mixed else nullcontext():
+        with in_float32(batch):
             return self._forecast(batch, return_mean)
 
     def _forecast(self, batch: Batch, return_mean: bool) -> Tensor:
@@ -116,12 +113,19 @@ class DaysOfWindows(nn.Module):
         return History(*history, swing + weights[..., -1:].flatten(0, 1), is_known * read)
 
 
+def in_float32(batch: Batch) -> AbstractContextManager[object]:
+    """Turn mixed precision off. The simple forecasts are small differences of large sums."""
+    device = batch.past_load.device.type
+    is_mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_mixed else nullcontext()
+
+
 def _by_day(values: Tensor) -> Tensor:
     """Turn [windows, channels, hours] into [days, windows and channels, hours of a day]."""
     return values.flatten(0, 1).unflatten(1, (-1, HOURS)).transpose(0, 1)
 
 
-def _interpolation(levels: Sequence[float]) -> Tensor:
+def interpolation(levels: Sequence[float]) -> Tensor:
     """Return [LEVELS, levels]: straight lines on a normal distribution's scale, beyond the ends too."""
     known = [NormalDist().inv_cdf(level) for level in LEVELS]
     weights = torch.zeros(len(LEVELS), len(levels))

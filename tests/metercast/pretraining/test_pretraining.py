@@ -74,7 +74,10 @@ def test_intervals_that_are_too_narrow_are_widened_to_their_coverage():
     recipe = Recipe(
         yaml.safe_load(Path("corpus.yaml").read_text().replace("NO", "DE"))["corpus"], "pretrained"
     )
-    training = module.Pretraining(recipe, running._read_corpus(recipe))
+    fleets = [
+        Fleet.of(source.panel, source.settings, source.weight) for source in running.read_corpus(recipe)
+    ]
+    training = module.Pretraining(recipe, Corpus(fleets))
     training.network.output.bias.data[-6:] -= 0.4
 
     def coverage():
