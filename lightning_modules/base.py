@@ -101,6 +101,8 @@ class ForecastingModule(LightningModule, ABC):
         self.quantiles = self.fitted_quantiles = _checked_levels(quantiles)
         self.networks = nn.ModuleList()
 
+    # What a subclass defines or overrides.
+
     @abstractmethod
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         """Return a module from a Batch to a standardised forecast [windows, channels, horizon]."""
@@ -135,39 +137,19 @@ class ForecastingModule(LightningModule, ABC):
         """Return what a reader of the model's scores must know, each with its reason."""
         return {}
 
-    def result_labels(self, parts: Sequence[Part] = ("test",)) -> dict[str, str]:
-        """Return the model's own labels, and those that follow from these parts of its data."""
-        return self.labels() | (covariate_labels(self.windowed_data, parts) if self.uses_covariates() else {})
-
     @classmethod
     def uses_covariates(cls) -> bool:
         return cls.reads_covariates != "none"
+
+    def parameter_count(self) -> int:
+        return sum(parameter.numel() for parameter in self.networks.parameters())
+
+    # Building the networks.
 
     @property
     def network_quantiles(self) -> tuple[float, ...]:
         """The levels that the networks output after their forecast."""
         return self.fitted_quantiles or (DEFAULT_LEVELS if self.knows_distribution else ())
-
-    def with_quantiles(self, levels: Sequence[float] | None) -> Self:
-        """Return the trained model with forecasts at these levels. The two share their weights and data."""
-        self.check_trained()
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), _modules=dict(self._modules), _buffers=dict(self._buffers))
-        other.quantiles = _checked_levels(levels)
-        return other
-
-    def quantile_notes(self) -> list[Note]:
-        """Return what a user must know before relying on the quantiles."""
-        if not self.quantiles or self.calibration.is_fitted or self.knows_distribution:
-            return []
-        text = Message(
-            "The checkpoint has no calibration, so its quantiles are estimates that were not checked on your "
-            "data. To calibrate them, run {command.fit} again, and let it finish."
-        )
-        return [Note("uncalibrated_quantiles", text, level="warning")]
-
-    def parameter_count(self) -> int:
-        return sum(parameter.numel() for parameter in self.networks.parameters())
 
     def build(self, trained_on: TrainedOn) -> None:
         """Make new networks, each from its own seed."""
@@ -189,10 +171,7 @@ class ForecastingModule(LightningModule, ABC):
             self.build(data.trained_on)
         self.windowed_data = data
 
-    def forward(self, batch: Batch, model: int = 0) -> Tensor:
-        """Return the standardised output of one group's network."""
-        self.check_trained()
-        return self.networks[model](batch)
+    # Forecasting.
 
     @torch.no_grad()
     def forecast_all(self, loader: ScoringLoader, **options: bool) -> Iterator[Forecast]:
@@ -281,6 +260,36 @@ class ForecastingModule(LightningModule, ABC):
         )
         values = torch.maximum(raw.trim(values), raw.floor[..., None])
         return Means(values, noisiness, raw.unit[..., 0], raw.floor)
+
+    def forward(self, batch: Batch, model: int = 0) -> Tensor:
+        """Return the standardised output of one group's network, with any fitted quantiles."""
+        self.check_trained()
+        output = self.networks[model](batch)
+        return output if self.network_quantiles == self.fitted_quantiles else output[..., 0]
+
+    def with_quantiles(self, levels: Sequence[float] | None) -> Self:
+        """Return the trained model with forecasts at these levels. The two share their weights and data."""
+        self.check_trained()
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _modules=dict(self._modules), _buffers=dict(self._buffers))
+        other.quantiles = _checked_levels(levels)
+        return other
+
+    def quantile_notes(self) -> list[Note]:
+        """Return what a user must know before relying on the quantiles."""
+        if not self.quantiles or self.calibration.is_fitted or self.knows_distribution:
+            return []
+        text = Message(
+            "The checkpoint has no calibration, so its quantiles are estimates that were not checked on your "
+            "data. To calibrate them, run {command.fit} again, and let it finish."
+        )
+        return [Note("uncalibrated_quantiles", text, level="warning")]
+
+    def result_labels(self, parts: Sequence[Part] = ("test",)) -> dict[str, str]:
+        """Return the model's own labels, and those that follow from these parts of its data."""
+        return self.labels() | (covariate_labels(self.windowed_data, parts) if self.uses_covariates() else {})
+
+    # Checkpoints.
 
     @property
     def best_steps(self) -> list[int] | None:

@@ -7,8 +7,6 @@ import math
 from statistics import NormalDist
 from typing import Any
 
-from metercast.datamodules.settings import DataSettings
-
 CHECKPOINT_VERSION = 7
 CONFIG_VERSION = 4
 SETTINGS_BEFORE_CHECKPOINT_3 = {
@@ -112,9 +110,8 @@ def _keep_early_defaults(data: dict[str, Any]) -> None:
 def _upgrade_data_settings(data: dict[str, Any]) -> None:
     for name in DELETED_SETTINGS:
         data.pop(name, None)
-    if hasattr(DataSettings, "calendar_version"):  # TRANSITION
-        data["calendar_version"] = 1 if data.pop("fixed_weekends", False) else 2
-    if hasattr(DataSettings, "location") and data.get("meters"):  # TRANSITION
+    data["calendar_version"] = 1 if data.pop("fixed_weekends", False) else 2
+    if data.get("meters"):
         data["location"] = "none"  # Coordinates in the table of meters fetched no weather, and must not now.
 
 

@@ -138,6 +138,7 @@ class NeuralForecaster(Forecaster):
         return True
 
     def assemble(self, dimensions: Dimensions) -> nn.Module:
+        """Wrap the subclass's network in the options that are on. A batch passes the last one first."""
         horizon = dimensions.horizon
         dimensions = replace(dimensions, horizon=min(self.iterate or horizon, horizon))
         network = self.build_network(dimensions)
@@ -165,6 +166,8 @@ class NeuralForecaster(Forecaster):
 
     def masked_loss(self, output: Tensor, batch: Batch) -> Tensor:
         return masked_loss(output, batch, self.loss, self.fitted_quantiles)
+
+    # Before the training.
 
     def build(self, trained_on: TrainedOn) -> None:
         for name in ("learners", "candidates", "selection"):
@@ -273,6 +276,8 @@ class NeuralForecaster(Forecaster):
             errors.update(replace(forecast, intervals=None))
         return errors.scores()
 
+    # One step of the training, in the order in which Lightning calls the hooks.
+
     def training_step(self, step: TrainingStep) -> dict[str, Any]:
         pending, losses, windows = None, [], 0
         running, failed = self.selection.running.tolist(), torch.zeros(len(self.networks))
@@ -336,6 +341,8 @@ class NeuralForecaster(Forecaster):
 
     def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
         """Lightning calls this after `training_step`, which would erase the gradients made there."""
+
+    # Validation, which keeps each network's best weights.
 
     def exchange_states(self) -> None:
         self.bank.exchange(self.trainer.optimizers[0])

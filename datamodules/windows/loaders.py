@@ -171,8 +171,8 @@ class ScoringLoader:
         return replace(self, windows=[windows.reordered(order) for windows in self.windows])
 
     def _cut(self, windows: Windows, positions: np.ndarray) -> IndexedBatch:
-        located = windows.cut(positions)
-        timed, covariates = self.schedule.at(located.origins), located.batch.future_covariates
+        indexed = windows.cut(positions)
+        timed, covariates = self.schedule.at(indexed.origins), indexed.batch.future_covariates
         # The daily job has no weather beyond its day, so a backtest must not read any there either.
         ends = timed.origins + timed.lengths - timed.cutoffs
         weather = slice(self.calendar_features, None)
@@ -181,11 +181,11 @@ class ScoringLoader:
             covariates[chosen, end:, weather] = covariates[chosen, end - 1 : end, weather]
         if self.shares_days:
             may_overlap = bool((ends >= covariates.shape[1]).all())
-            positions_in_series = located.gatherer.shared_positions(
-                located.rows, located.origins, may_overlap
+            positions_in_series = indexed.gatherer.shared_positions(
+                indexed.rows, indexed.origins, may_overlap
             )
-            located = replace(located, batch=replace(located.batch, positions=positions_in_series))
+            indexed = replace(indexed, batch=replace(indexed.batch, positions=positions_in_series))
         repairs = (
-            self.repairer.repair(located.batch, located.rows, located.origins) if self.repairer else None
+            self.repairer.repair(indexed.batch, indexed.rows, indexed.origins) if self.repairer else None
         )
-        return replace(located, timed=timed, repairs=repairs)
+        return replace(indexed, timed=timed, repairs=repairs)
