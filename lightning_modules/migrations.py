@@ -46,7 +46,7 @@ def upgrade_config(config: Any, version: int) -> None:
         if version < 4:
             _upgrade_data_settings(data)
     if version < 4:
-        _keep_members(config.get("model"))
+        _keep_members_and_weights(config.get("model"))
 
 
 def _to_version_2(content: Any) -> None:
@@ -88,7 +88,7 @@ def _to_version_7(content: Any) -> None:
     config = content["config"]
     _keep_early_defaults(config["data"])  # Some files of version 6 lack these settings too.
     _upgrade_data_settings(config["data"])
-    _keep_members(config["model"])
+    _keep_members_and_weights(config["model"])
     _gather_calibration(content)
 
 
@@ -115,10 +115,25 @@ def _upgrade_data_settings(data: dict[str, Any]) -> None:
         data["location"] = "none"  # Coordinates in the table of meters fetched no weather, and must not now.
 
 
-def _keep_members(model: Any) -> None:
-    is_blend = isinstance(model, dict) and model.get("class_path") == "Blend"
-    if is_blend and isinstance(settings := model.get("init_args"), dict) and not settings.get("members"):
-        settings["members"] = list(EARLIER_MEMBERS)
+def _keep_members_and_weights(model: Any) -> None:
+    """Write out the defaults of a stored `model` section that have changed since."""
+    if not isinstance(model, dict) or not isinstance(settings := model.get("init_args"), dict):
+        return
+    if model.get("class_path") == "DayTransformer":
+        model["init_args"] = _with_first_weights(settings)
+    elif model.get("class_path") == "Blend":
+        members = settings.get("members") or list(EARLIER_MEMBERS)
+        settings["members"] = list(map(_pinned_member, members)) if isinstance(members, list) else members
+
+
+def _pinned_member(member: object) -> object:
+    entry = member if isinstance(member, dict) else {"model": member}
+    return _with_first_weights(entry) if entry.get("model") == "DayTransformer" else member
+
+
+def _with_first_weights(settings: dict[str, Any]) -> dict[str, Any]:
+    means_the_newest = settings.get("weights", "pretrained") == "pretrained"
+    return settings | {"weights": "pretrained-1"} if means_the_newest else settings
 
 
 def _upgrade_intervals(content: Any) -> None:

@@ -141,3 +141,9 @@ def test_a_stored_blend_without_members_keeps_its_pair():
     upgrade_config(config, 3)
     assert config["model"]["init_args"]["members"] == ["ProfileMLP", "LinearRegression"]
     assert "augment_noise" not in config["data"]
+
+
+def test_a_stored_member_without_weights_keeps_the_first_ones():
+    model = {"class_path": "Blend", "init_args": {"members": ["MLP", "DayTransformer"]}}
+    upgrade_config({"model": model}, 3)
+    assert model["init_args"]["members"] == ["MLP", {"model": "DayTransformer", "weights": "pretrained-1"}]

@@ -188,4 +188,4 @@ class ScoringLoader:
         repairs = (
             self.repairer.repair(indexed.batch, indexed.rows, indexed.origins) if self.repairer else None
         )
-        return replace(indexed, timed=timed, repairs=repairs)
+        return replace(indexed, timed=timed, repairs=repairs).with_regression()

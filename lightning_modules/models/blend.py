@@ -114,6 +114,7 @@ class Blend(Forecaster):
             temperature=next((spec.temperature for spec in specs if spec.temperature is not None), None),
             scoring_batches=min(windows) / self.batch_size,
             shares_days=any(spec.shares_days for spec in specs),
+            long_memory=any(spec.long_memory for spec in specs),
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
@@ -223,9 +224,7 @@ class Blend(Forecaster):
 
 def default_members(weights: str = LATEST, **settings: Any) -> list[str | dict[str, Any]]:
     """Return ProfileMLP and a DayTransformer with these weights and further settings."""
-    found = read_weights(weights)
-    size = {"width": found.width, "blocks": found.blocks}
-    return [GENERAL_MODEL, {"model": PRETRAINED_MODEL, "weights": found.name, **size, **settings}]
+    return [GENERAL_MODEL, {"model": PRETRAINED_MODEL, **read_weights(weights).settings, **settings}]
 
 
 def _validation_errors(member: Forecaster, most: int) -> tuple[np.ndarray, np.ndarray]:
