@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Length: TypeAlias = int | str
 DURATION = re.compile(r"(\d{1,9}(?:\.\d{1,9})?)\s*(min|h|d|w|mo|y)")
 MONTHS = {"mo": 1, "y": 12}
-DAYS = {"min": Fraction(1, 1440), "h": Fraction(1, 24), "d": 1, "w": 7}
+DAYS = {"min": Fraction(1, 1440), "h": Fraction(1, 24), "d": Fraction(1), "w": Fraction(7)}
 DAYS_IN_A_MONTH = Fraction(1461, 48)
 MOST_YEARS = {"horizon": 3, "lookback": 10}
 

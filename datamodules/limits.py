@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import yaml
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 
 LARGEST_WHOLE_NUMBER = 10**12
 DEEPEST_NESTING = 32
@@ -23,7 +24,7 @@ class _Extent:
     anchor: str | None = None
 
 
-def check_yaml(text: str, source: str) -> None:
+def check_yaml(text: str, source: str | Setting) -> None:
     """Refuse deep nesting and multiplying aliases. It reads events, as loaders recurse and expand."""
     parents, anchored, repeated = [_Extent(0)], dict[str | None, _Extent](), 0
     with suppress(yaml.YAMLError):  # Whoever loads the text knows whether it has to be YAML.
@@ -45,13 +46,14 @@ def check_yaml(text: str, source: str) -> None:
             parents[-1].depth = max(parents[-1].depth, node.depth)
             _check_depth(len(parents) - 1 + node.depth, source)
             if repeated > MOST_REPEATED_CHARACTERS:
-                raise InputError(
-                    f"{source} has aliases that repeat more than the limit of {MOST_REPEATED_CHARACTERS:,} "
-                    "characters. Use fewer, and none inside its own anchor."
+                raise _beyond(
+                    source,
+                    f"has aliases that repeat more than the limit of {MOST_REPEATED_CHARACTERS:,} "
+                    "characters. Use fewer, and none inside its own anchor.",
                 )
 
 
-def check_nesting(value: object, source: str) -> None:
+def check_nesting(value: object, source: str | Setting) -> None:
     """Hold a Python value to the limits of YAML, and so any text in it, which a parser may load as YAML."""
     level, values = [value], 0
     for depth in range(DEEPEST_NESTING + 2):
@@ -63,21 +65,23 @@ def check_nesting(value: object, source: str) -> None:
                 _check_depth(depth + 1, source)
                 below += entry.values() if isinstance(entry, Mapping) else entry
                 if (values := values + len(entry)) > MOST_VALUES:
-                    raise InputError(
-                        f"{source} has more than the limit of {MOST_VALUES:,} values. Give fewer."
-                    )
+                    raise _beyond(source, f"has more than the limit of {MOST_VALUES:,} values. Give fewer.")
         level = below
 
 
-def check_whole_numbers(value: object, flag: str) -> None:
+def check_whole_numbers(value: object, setting: Setting) -> None:
     """Refuse a number, also among others, that would overflow 64 bits in the arithmetic of steps."""
     if isinstance(value, int) and abs(value) > LARGEST_WHOLE_NUMBER:
-        raise InputError(f"{flag} is beyond the limit of {LARGEST_WHOLE_NUMBER:,}. Give a smaller number.")
+        raise _beyond(setting, f"is beyond the limit of {LARGEST_WHOLE_NUMBER:,}. Give a smaller number.")
     if isinstance(value, Mapping | list | tuple):
         for entry in value.values() if isinstance(value, Mapping) else value:
-            check_whole_numbers(entry, flag)
+            check_whole_numbers(entry, setting)
 
 
-def _check_depth(depth: int, source: str) -> None:
+def _beyond(source: str | Setting, problem: str) -> InputError:
+    return InputError(Message.of(source, " ", problem))
+
+
+def _check_depth(depth: int, source: str | Setting) -> None:
     if depth > DEEPEST_NESTING:
-        raise InputError(f"{source} is nested deeper than the limit of {DEEPEST_NESTING} levels. Flatten it.")
+        raise _beyond(source, f"is nested deeper than the limit of {DEEPEST_NESTING} levels. Flatten it.")

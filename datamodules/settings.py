@@ -2,18 +2,18 @@
 
 import copy
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
 from enum import Flag, auto
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
-
-import yaml
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from metercast.datamodules.errors import Conflict, InputError, suggest
 from metercast.datamodules.lengths import Length, check_length, count_steps
-from metercast.datamodules.limits import LARGEST_WHOLE_NUMBER, check_nesting, check_whole_numbers
+from metercast.datamodules.limits import check_nesting, check_whole_numbers
+from metercast.datamodules.messages import Message, Setting
+from metercast.datamodules.parsing import NULLS, list_entries, parse_value
 from metercast.strategies.grouping import Strategy
 
 if TYPE_CHECKING:
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 DEMO = "demo"
 NO_CACHE = "off"
 MOST_FOLDS, MOST_DAYS_AHEAD = 10_000, 90
-NULLS = ("null", "None", "~", "")
-TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros", "dead", "stuck"]
 
 
@@ -41,13 +39,14 @@ class Trait(Flag):
     LAYOUT = auto()  # It describes one file, so fine-tuning on another drops it.
     EXTENT = auto()  # It follows from one file's period or size, so any other file drops it.
     ONE_RUN = auto()  # Fine-tuning does not inherit it.
+    NAMES = auto()  # It may name meters, columns or a place, so W&B does not get it unasked.
     STORED = auto()  # Configs and checkpoints hold it, but it is no flag.
 
 
 COMMON, DAILY, PLACE, SIDE_FILE = Trait.COMMON, Trait.DAILY, Trait.PLACE, Trait.SIDE_FILE
 AFTER_CACHE, READINGS, WINDOWS = Trait.AFTER_CACHE, Trait.READINGS, Trait.WINDOWS
 SHAPE, FIXED, TIMING = Trait.SHAPE, Trait.FIXED, Trait.TIMING
-LAYOUT, EXTENT, ONE_RUN = Trait.LAYOUT, Trait.EXTENT, Trait.ONE_RUN
+LAYOUT, EXTENT, ONE_RUN, NAMES = Trait.LAYOUT, Trait.EXTENT, Trait.ONE_RUN, Trait.NAMES
 
 
 class Frame(str):
@@ -75,22 +74,26 @@ class SourceSettings:
         "A read plan that `inspect --save_plan` wrote. Other flags override it.", PLACE, READINGS, LAYOUT
     )
     series: list[str] | None = setting(
-        "The meters to use, such as [a,b].", DAILY, AFTER_CACHE, WINDOWS, LAYOUT
+        "The meters to use, such as [a,b].", NAMES, DAILY, AFTER_CACHE, WINDOWS, LAYOUT
     )
-    exclude: list[str] | None = setting("Meters to leave out.", AFTER_CACHE, WINDOWS, LAYOUT)
+    exclude: list[str] | None = setting("Meters to leave out.", NAMES, AFTER_CACHE, WINDOWS, LAYOUT)
     start: str | None = setting("Leave out the readings before this time.", AFTER_CACHE, WINDOWS, EXTENT)
     end: str | None = setting("Leave out the readings from this time on.", AFTER_CACHE, WINDOWS, EXTENT)
-    time_column: str | None = setting("The column with the timestamps.", READINGS, LAYOUT)
-    series_column: str | None = setting("The column that names each row's meter.", READINGS, LAYOUT)
+    time_column: str | None = setting("The column with the timestamps.", NAMES, READINGS, LAYOUT)
+    series_column: str | None = setting("The column that names each row's meter.", NAMES, READINGS, LAYOUT)
     load_columns: list[str] | None = setting(
-        "The columns that hold load, by name or by position from 1.", READINGS, LAYOUT
+        "The columns that hold load, by name or by position from 1.", NAMES, READINGS, LAYOUT
     )
     where: list[str] | None = setting(
-        "Keep the rows that match, such as [Type=Electricity] or [Status!=Estimated].", READINGS, LAYOUT
+        "Keep the rows that match, such as [Type=Electricity] or [Status!=Estimated].",
+        NAMES,
+        READINGS,
+        LAYOUT,
     )
     channels: list[str] | None = setting(
         "The channels or columns that add up to one meter; a leading - subtracts, as in [E1,-B1]. "
         "Consumption by default.",
+        NAMES,
         READINGS,
         LAYOUT,
     )
@@ -123,6 +126,7 @@ class SourceSettings:
     location: str | None = setting(
         "A place, such as 'Lyon, FR' or 45.76,4.84. It gives the zone, the country and the weather, which is "
         "fetched from Open-Meteo.",
+        NAMES,
         DAILY,
     )
     country: str | None = setting(
@@ -140,8 +144,8 @@ class SourceSettings:
     covariate_timezone: str | None = setting(
         "The zone of the stamps in covariate files, such as UTC.", AFTER_CACHE
     )
-    past_covariates: list[str] | None = setting("Columns that are known only up to the origin.")
-    future_covariates: list[str] | None = setting("Columns of the load's file that are known ahead.")
+    past_covariates: list[str] | None = setting("Columns that are known only up to the origin.", NAMES)
+    future_covariates: list[str] | None = setting("Columns of the load's file that are known ahead.", NAMES)
     cache: str | None = setting(
         "A folder to convert the load to, from where it is memory-mapped, or off. By default only sources "
         "of 256 MB or more are converted, to the user's cache folder.",
@@ -209,12 +213,6 @@ class DataSettings(SourceSettings):
         "Score only windows whose lookback lies in their own part too.", WINDOWS, default=False
     )
     calendar_features: Literal[9, 11] = setting("Which calendar of Hertel et al. to use.", SHAPE, default=11)
-    fixed_weekends: bool = setting(
-        "Know no changed weekends or working Saturdays, as older checkpoints do.",
-        FIXED,
-        Trait.STORED,
-        default=False,
-    )
     calendar_version: int = setting(
         "The rules for days off that the model learned.", FIXED, Trait.STORED, default=3
     )
@@ -231,11 +229,6 @@ class DataSettings(SourceSettings):
     folds: int | None = setting("Hold each of this many shares of the meters out in turn.", WINDOWS, ONE_RUN)
     fold: int | None = setting("Run only this one of the folds, from 1.", READINGS, ONE_RUN)
     training_days: int | None = setting("Train on at most this many days, the last of the part.", ONE_RUN)
-    augment_scale: float = setting(
-        "Multiply each training window by a random factor, whose logarithm has this deviation.", default=0.0
-    )
-    augment_noise: float = setting("Add noise of this deviation to each standardised lookback.", default=0.0)
-    augment_mix: float = setting("Blend each window with up to this share of another meter's.", default=0.0)
     issue_time: str | None = setting(
         "Forecast the next day at this local time, such as 10:00.", DAILY, WINDOWS, TIMING
     )
@@ -246,28 +239,29 @@ class DataSettings(SourceSettings):
 
     def __post_init__(self) -> None:
         if self.folds is not None and not 2 <= self.folds <= MOST_FOLDS:
-            raise InputError(f"--data.folds must be 2 or more, and at most {MOST_FOLDS:,}, not {self.folds}.")
+            problem = "{data.folds} must be 2 or more, and at most {most:,}, not {folds}."
+            raise InputError(Message(problem, most=MOST_FOLDS, folds=self.folds))
         if self.fold is not None and not 1 <= self.fold <= (self.folds or 0):
             raise InputError(
-                "--data.fold must be from 1 to --data.folds, as in --data.folds 5 --data.fold 1."
+                Message("{data.fold} must be from 1 to {data.folds}, as in {data.folds:5} {data.fold:1}.")
             )
-        for name, value in vars(self).items():
-            if type(value) is int:
-                check_whole_numbers(value, f"--data.{name}")
-            if type(value) is int and value < 1 and SETTINGS[name].type is not float:
-                raise InputError(f"--data.{name} must be 1 or more, not {value}.")
-            if isinstance(value, float) and not 0 <= value <= 1:
-                raise InputError(f"--data.{name} must be from 0 to 1.")
+        for name in SETTINGS:
+            if type(value := getattr(self, name)) is int:
+                check_whole_numbers(value, Setting(f"data.{name}"))
+                if value < 1:
+                    raise InputError(Message.of(Setting(f"data.{name}"), f" must be 1 or more, not {value}."))
         for name in ("lookback", "horizon"):
             check_length(name, getattr(self, name))
         if self.days_ahead > 1 and not self.issue_time:
-            raise InputError("--data.days_ahead needs --data.issue_time. Without one, use --data.horizon.")
+            raise InputError(
+                Message("{data.days_ahead} needs {data.issue_time}. Without one, use {data.horizon}.")
+            )
         if self.days_ahead > MOST_DAYS_AHEAD:
-            raise InputError(f"--data.days_ahead must be at most {MOST_DAYS_AHEAD}.")
+            raise InputError(Message("{data.days_ahead} must be at most {most}.", most=MOST_DAYS_AHEAD))
         if self.folds and self.strategy in ("local", "multivariate"):
+            problem = "A {strategy} model cannot forecast the meters that {data.folds} holds out. "
             raise Conflict(
-                f"A {self.strategy} model cannot forecast the meters that --data.folds holds out. Use "
-                "--data.strategy global or clustered."
+                Message(problem + "Use {data.strategy:global} or clustered.", strategy=self.strategy)
             )
 
     @property
@@ -326,59 +320,20 @@ def is_in_memory(path: object) -> bool:
 
 
 def convert_setting(name: str, value: Any) -> Any:
-    """Return a flag's text, a YAML value or a Python argument in the setting's own type."""
+    """Return a flag's text, a YAML value or a Python argument in the type of the setting `name`."""
+    key = f"data.{name}"
     if name not in SETTINGS:
-        raise InputError(f"There is no setting --data.{name}. {suggest(name, SETTINGS)}")
-    check_nesting(value, f"--data.{name}")
+        advice = suggest(name, (known for known in SETTINGS if known not in settings_with(Trait.STORED)))
+        raise InputError(
+            Message("There is no setting {setting}. {advice}", setting=Setting(key), advice=advice)
+        )
+    check_nesting(value, Setting(key))
+    hint = SETTINGS[name].type
     if name == "location" and isinstance(value, list | tuple):
         value = ",".join(map(str, value))
-    hint = SETTINGS[name].type
-    is_optional = type(None) in get_args(hint)
-    if is_optional and (value is None or (isinstance(value, str) and value in NULLS)):
-        return None
-    if hint == Length | None:
-        return int(float(value)) if re.fullmatch(r"-?\d+(\.0)?", str(value)) else str(value)
-    hint = get_args(hint)[0] if is_optional else hint
-    try:
-        if get_origin(hint) is list:
-            return [_convert(get_args(hint)[0], entry) for entry in _entries(value, hint != list[str])]
-        return _convert(hint, value)
-    except yaml.YAMLError:
-        raise InputError(f"--data.{name} is not valid YAML. Check its brackets, as in [a,b].") from None
-    except (ValueError, TypeError, KeyError):
-        wanted = describe_type(hint) or "text"
-        raise InputError(f"--data.{name} cannot be {value!r}: it takes {wanted}.") from None
-
-
-def describe_type(hint: object) -> str:
-    """Say in words what a type hint accepts, or return an empty text if it has no short name."""
-    if choices := re.findall(r"Literal\[(.*?)\]", str(hint)):
-        return "one of " + ", ".join(choices).replace("'", "")
-    words = {"list": "a list such as [a,b]", "float": "a number"}
-    words |= {"int": f"a whole number up to {LARGEST_WHOLE_NUMBER:,}", "bool": "true or false"}
-    return " or ".join(phrase for name, phrase in words.items() if re.search(rf"\b{name}\b", str(hint)))
-
-
-def _entries(value: Any, commas_separate: bool) -> Iterable[object]:
-    if not isinstance(value, str):
-        return value if isinstance(value, Iterable) and not isinstance(value, Mapping) else [value]
-    if value.startswith("["):
-        return yaml.load(value, yaml.BaseLoader)  # It builds only text, so the meter 007 stays 007.
-    return value.split(",") if commas_separate else [value]
-
-
-def _convert(hint: Any, value: Any) -> object:
-    if value is None or isinstance(value, Mapping | list | tuple):
-        raise TypeError
-    if hint is str:
-        return value if isinstance(value, str) else str(value)
-    if hint is bool:
-        return TRUTH[str(value).lower()]
-    if get_origin(hint) is Literal:
-        return {str(choice): choice for choice in get_args(hint)}[str(value)]
-    if hint in (int, float):
-        return hint(str(value).removesuffix(".0"))  # W&B's quantised distributions give 64.0.
-    try:
-        return float(str(value))
-    except ValueError:
-        return str(value)
+    elif name in ("split", "mask") and value is not None and str(value) not in NULLS:
+        is_bare = isinstance(value, str) and not value.startswith("[")
+        value = [str(entry) for entry in (value.split(",") if is_bare else list_entries(key, value))]
+    elif hasattr(value, "dtype") and not hasattr(value, "__len__"):
+        value = str(value)  # jsonargparse takes none of NumPy's scalars.
+    return parse_value(key, hint, value)

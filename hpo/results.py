@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from metercast.config.layers import FlatSettings
+from metercast.config.options import SearchOptions
 from metercast.hpo.spaces.search import Search
 from metercast.reports.pages import Page, PageElement, Section, Text, TextTable
 from metercast.storage.files import write_text
@@ -26,14 +27,16 @@ def describe_settings(settings: FlatSettings) -> str:
     return ", ".join(f"{name} {describe_value(value)}" for name, value in settings.items())
 
 
-def check_results(search: Search, inputs: Sequence[str], is_continued: bool, *further: str) -> None:
+def check_results(
+    search: Search[SearchOptions], inputs: Sequence[str], is_continued: bool, *further: str
+) -> None:
     """Refuse a folder in which the results would overwrite something of the user's."""
     files = [search.output / name for name in (*FILES, *further)]
     check_overwrites(files, inputs, "--output", are_ours=is_continued)
 
 
 def write_results(
-    search: Search,
+    search: Search[SearchOptions],
     trials: pd.DataFrame,
     best: FlatSettings | None,
     summary: Sequence[str],

@@ -11,6 +11,7 @@ import numpy as np
 from lightning.pytorch import LightningModule
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting, Text
 
 VARIADIC = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
 
@@ -51,10 +52,10 @@ def plain_arguments(arguments: Mapping[str, object]) -> dict[str, Any]:
     return plain
 
 
-def require(condition: bool, setting: str, wanted: str) -> None:
+def require(condition: bool, setting: str, wanted: Text) -> None:
     """Refuse a model's argument that is out of range."""
     if not condition:
-        raise InputError(f"--model.{setting} must be {wanted}.")
+        raise InputError(Message.of(Setting(f"model.{setting}"), " must be ", wanted, "."))
 
 
 def require_sizes(**sizes: int) -> None:

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from metercast.config.layers import Layer, layer_from
-from metercast.config.run_config import Point, RunConfig
+from metercast.config.options import Metric, Point
+from metercast.config.run_config import RunConfig
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.loading.steps import read_and_assess
 from metercast.datamodules.notes import log, log_notes
@@ -287,7 +288,7 @@ def compare(
     metric: str = "mae_scaled",
 ) -> pd.DataFrame:
     """Return the rows of comparison.csv for runs and grids, with the recommendation in `attrs["advice"]`."""
-    from metercast.comparing.comparison import Comparison, Metric
+    from metercast.comparing.comparison import Comparison
     from metercast.comparing.summaries import advice
 
     given: list[Any] = [

@@ -13,8 +13,9 @@ from types import ModuleType
 
 from metercast import __version__
 from metercast.config.asking import run_asking
+from metercast.config.options import COMMANDS
+from metercast.config.parsing import short_help
 from metercast.config.terminal import on_terminal
-from metercast.config.usage import SUMMARIES, overview, short_help
 from metercast.datamodules.errors import InputError, hide_passwords, suggest
 from metercast.datamodules.notes import printable
 from metercast.training.signals import exiting_on_sigterm
@@ -23,7 +24,7 @@ FAILED, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 TRACEBACK_VARIABLE = "METERCAST_TRACEBACK"
 # Imported on demand, so that --help and inspect do not wait for torch.
 COMMAND_MODULES = {
-    **{name: f"metercast.commands.{name}" for name in SUMMARIES},
+    **{name: f"metercast.commands.{name}" for name in COMMANDS},
     **dict.fromkeys(("validate", "test"), "metercast.commands.evaluate"),
     "tune": "metercast.hpo.commands.tune",
     "rl-search": "metercast.hpo.commands.rl_search",
@@ -37,6 +38,10 @@ def main(args: Sequence[str] | None = None) -> int:
     with on_terminal():
         try:
             return _run(command, rest, owns_process)
+        except SystemExit as exit:
+            if exit.code:
+                raise
+            return 0  # After --help or --print_config.
         except BrokenPipeError:
             return BROKEN_PIPE
         except KeyboardInterrupt:
@@ -52,16 +57,25 @@ def main(args: Sequence[str] | None = None) -> int:
 
 def _run(command: str, args: Sequence[str], owns_process: bool) -> int:
     if command in ("-h", "--help", "--version"):
-        print(f"metercast {__version__}" if command == "--version" else overview())
+        print(f"metercast {__version__}" if command == "--version" else _overview())
         return 0
     if command not in COMMAND_MODULES:
         raise InputError(f"There is no command '{command}'. {suggest(command, COMMAND_MODULES)}")
-    if text := short_help(command, args):
+    if text := short_help(COMMANDS[command], args):
         print(text)
         return 0
     module = _import(COMMAND_MODULES[command], owns_process)
     with exiting_on_sigterm():
         return run_asking(partial(module.main, command), list(args))
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:<11}{kind.summary}" for name, kind in COMMANDS.items())
+    return (
+        "usage: metercast COMMAND [--FLAG VALUE ...]\n\nTrain, test and run electrical load forecasters.\n\n"
+        f"commands:\n{commands}\n\nexample:\n  metercast fit --data.path demo\n\n"
+        "`metercast COMMAND --help` lists a command's flags; `metercast --version` prints the version."
+    )
 
 
 def _describe(error: Exception) -> str:

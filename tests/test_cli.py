@@ -5,15 +5,20 @@ from pathlib import Path
 
 import pytest
 
-from metercast.config.usage import SUMMARIES
+from metercast.config.options import COMMANDS
 from metercast.main import main
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("command", SUMMARIES)
+@pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_an_example(metercast, command):
     assert f"example:\n  metercast {command} " in metercast.ok(command, "--help").out
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_takes_a_plugin(metercast, command):
+    assert "--plugin" in metercast.ok(command, "--plugin", "metercast.models", "--help").out
 
 
 def test_help_lists_the_chosen_models_settings(metercast):
@@ -54,7 +59,11 @@ def test_quick_commands_do_not_import_torch(args):
         (["--config", "absent.yaml"], "no config file absent.yaml"),
         (["--model", "Transformr"], "Did you mean Transformer?"),
         (["--model", "os.system"], "Choose from: Autoformer, "),
-        (["--model.d_model", 8], "ProfileMLP has no setting --model.d_model"),
+        (["--model.d_model", 8], "no setting --model.d_model. Add --model with one that has it: Autoformer"),
+        (["--model.widht", 8], "Did you mean width?"),
+        (["--data.fixed_weekends", "true"], "no setting --data.fixed_weekends"),
+        (["--data.calendar_version", 1], "no flag --data.calendar_version"),
+        (["--data.augment_mix", 0.1], "no setting --data.augment_mix"),
         (["--model", "Transformer", "--model.heads", 7], "--model.heads must be a divisor"),
         (["--model.learning_rate", 0], "--model.learning_rate must be above 0"),
         (["--data.look", 24], "no setting --data.look"),
@@ -113,6 +122,7 @@ def test_what_is_missing_is_named(metercast, args, expected):
 
 def test_an_unforeseen_error_is_one_line_and_not_exit_code_1(monkeypatch, capsys):
     monkeypatch.setattr("metercast.commands.inspect.main", lambda *_: {}["\x1b[2J"])
+    monkeypatch.delenv("METERCAST_TRACEBACK", raising=False)
     monkeypatch.setattr(sys, "argv", ["metercast", "inspect"])
     assert main() == 2
     (line,) = capsys.readouterr().err.splitlines()

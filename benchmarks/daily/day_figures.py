@@ -11,7 +11,7 @@ import pandas as pd
 
 import metercast
 from benchmarks.fleets import FLEETS, ROOT
-from metercast.config.layers import read_config
+from metercast.config.yaml_files import read_config
 
 DAYS, DAYS_APART, MOST_METERS, DAYS_OF_HISTORY = 20, 9, 20, 100
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 import metercast
 from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags
-from metercast.config.layers import read_config
+from metercast.config.yaml_files import read_config
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY
 from metercast.datamodules.preparation.forecast_time import ForecastTime

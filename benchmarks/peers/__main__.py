@@ -13,10 +13,11 @@ import numpy as np
 from benchmarks.fleets import FLEETS, ROOT, command, fleet_flags, run, run_metercast
 from benchmarks.peers.report import OURS, TRAINED_PEERS, TREES, write_report
 from benchmarks.peers.scoring import test_error, write_fleet
-from metercast.config.resolving import parse_command
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import FitOptions
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.storage.files import write_text
-from metercast.training.fitting import open_data
+from metercast.training.fitting import open_training
 from metercast.training.trainers import quiet_lightning
 
 SEEDS = (0, 1, 2)
@@ -42,10 +43,10 @@ class Bench:
 
     @cached_property
     def data(self) -> WindowedData:
-        config = parse_command("fit", self.flags)
+        config, _ = parse_command(FitOptions, self.flags)
         assert config
         with quiet_lightning():
-            data = open_data(config)
+            data = open_training(config)[1]
         write_fleet(data, self.folder / "fleet.npz")
         return data
 

@@ -5,3 +5,4 @@ data:
   country: US
   unit: kW
   horizon: 24
+model: ProfileMLP

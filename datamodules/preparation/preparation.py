@@ -232,7 +232,7 @@ def _group(panel: Panel, span: range, rows: np.ndarray, settings: DataSettings) 
             + f" is {settings.clusters}, but only {len(rows)} meters are trained. Lower it."
         )
     steps = np.arange(span.start, span.stop)
-    calendar = build_calendar(panel.grid, steps, settings.country, panel.holidays, settings.fixed_weekends)
+    calendar = build_calendar(panel.grid, steps, settings.country, panel.holidays, settings.calendar_version)
     load = panel.load[rows, span.start : span.stop]
     shapes = load_shapes(load, calendar.week_slot, panel.grid.steps_per_day)
     return group_series("clustered", rows, shapes, settings.clusters)

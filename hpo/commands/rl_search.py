@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from metercast.config.layers import FlatSettings
+from metercast.config.lightning_cli import resolve
 from metercast.config.memory import refusing_lack_of_memory
-from metercast.config.resolving import resolve
+from metercast.config.options import RlSearchOptions
+from metercast.config.parsing import command_parser
 from metercast.datamodules.errors import Conflict, InputError, list_names
 from metercast.datamodules.loading.steps import Reader, RememberingReader
 from metercast.datamodules.messages import count
-from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.notes import Note, log, log_notes
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.datamodules.progress import ProgressBar
 from metercast.datamodules.windows.windowed import WindowedData
@@ -25,7 +27,7 @@ from metercast.hpo.rl.bins import Bins
 from metercast.hpo.rl.environment import STEERED, EpisodeSettings, SharedWeights
 from metercast.hpo.rl.rlidt import Rlidt, read_agent
 from metercast.hpo.spaces.identity import Identity, check_unchanged, identity_of
-from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
+from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search
 from metercast.hpo.studies.worker import quiet_optuna
 from metercast.lightning_modules.models.transformers import RLIDTTransformer
 from metercast.reports.drawing import save_figure
@@ -63,7 +65,7 @@ def main(command: str, args: Sequence[str]) -> int:
         started, earlier = time.monotonic(), rlidt.history.finished_episodes
         with closing(ProgressBar("Episodes", options.episodes, earlier)) as progress:
             while rlidt.history.finished_episodes < options.episodes:
-                rlidt.play_episode(options.episode.actions)
+                rlidt.play_episode(search.sections.episode.actions)
                 rlidt.save(file, identity)
                 progress.advance()
                 if seconds is not None and time.monotonic() - started > seconds:
@@ -77,11 +79,8 @@ def main(command: str, args: Sequence[str]) -> int:
     return 0
 
 
-def _read(args: Sequence[str]) -> Search:
-    parser = search_parser("rl-search")
-    parser.add_argument("--episodes", type=int, default=60, help="For the whole search.")
-    parser.add_argument("--warmup", type=int, default=48, help="Random actions before the agent's first.")
-    parser.add_text("--agent_from", help="An earlier agent.pt, whose policy is the start.")
+def _read(args: Sequence[str]) -> Search[RlSearchOptions]:
+    parser = command_parser(RlSearchOptions)
     parser.add_class_arguments(AgentSettings, "agent")
     parser.add_class_arguments(EpisodeSettings, "episode")
     search = read_search(parser, args, RLIDTTransformer.__name__)
@@ -92,7 +91,7 @@ def _read(args: Sequence[str]) -> Search:
     return replace(search, space=replace(search.space, score="mse_scaled"))
 
 
-def prepare(search: Search, read: Reader) -> tuple[Rlidt, WindowedData, Identity]:
+def prepare(search: Search[RlSearchOptions], read: Reader) -> tuple[Rlidt, WindowedData, Identity]:
     """Check a search, and return its agent, its data, and what a continued search must share with it."""
     valid = check_search(search)
     elsewhere = "`metercast tune --sampler reinforce` searches anything."
@@ -113,13 +112,13 @@ def prepare(search: Search, read: Reader) -> tuple[Rlidt, WindowedData, Identity
     check_results(search, config.input_files, is_continued, "agent.png", *(start.name for start in starts))
     check_removable(search.output / "run", config.input_files, "--output", is_ours=is_continued)
     data = open_search_data(config, read, "validation", "test")
-    identity = identity_of(search, config, data) | {"the episode": asdict(search.options.episode)}
+    identity = identity_of(search, config, data) | {"the episode": asdict(search.sections.episode)}
     identity.pop("the trainer's settings")  # They shape only the final training.
-    weights = SharedWeights(model, data, search.options.episode, config.trainer)
-    return Rlidt(choices, weights, search.options.agent, config.seed), data, identity
+    weights = SharedWeights(model, data, search.sections.episode, config.trainer)
+    return Rlidt(choices, weights, search.sections.agent, config.seed), data, identity
 
 
-def _choices(search: Search, valid: FlatSettings) -> dict[str, list[Any]]:
+def _choices(search: Search[RlSearchOptions], valid: FlatSettings) -> dict[str, list[Any]]:
     """Return each parameter's listed values or the middles of its bins, less those that the model refuses."""
     choices: dict[str, list[Any]] = {}
     for name, parameter in search.space.parameters.items():
@@ -133,11 +132,11 @@ def _choices(search: Search, valid: FlatSettings) -> dict[str, list[Any]]:
             choices["model.heads"].remove(heads)
             if not choices["model.heads"]:
                 raise
-            log_notes([f"model.heads {heads} is left out. {conflict}"])
+            log_notes([Note("value_left_out", f"model.heads {heads} is left out. " + conflict.message)])
     return choices
 
 
-def _write(search: Search, rlidt: Rlidt, best: FlatSettings) -> None:
+def _write(search: Search[RlSearchOptions], rlidt: Rlidt, best: FlatSettings) -> None:
     history = rlidt.history
     rows, actions = [], zip(history.episodes, history.choices, history.errors, strict=True)
     for number, (episode, choice, error) in enumerate(actions):
@@ -158,7 +157,7 @@ def _write(search: Search, rlidt: Rlidt, best: FlatSettings) -> None:
 
 
 def _finish_forecaster(
-    search: Search, rlidt: Rlidt, data: WindowedData, best: FlatSettings, read: Reader
+    search: Search[RlSearchOptions], rlidt: Rlidt, data: WindowedData, best: FlatSettings, read: Reader
 ) -> None:
     """Fine-tune the shared weights under the favoured settings, once for each length of the search."""
     episodes, run = rlidt.history.finished_episodes, RunFolder(search.output / "run")
@@ -175,4 +174,4 @@ def _finish_forecaster(
     layer.values |= {"init_from": str(start), "trainer.default_root_dir": str(run.path)}
     layer.values["wandb"] = search.options.wandb
     context = RunContext(read=read, wandb_group=search.output.resolve().name)
-    print(fit(resolve("fit", layer, search.rest), context))
+    print(fit(resolve("fit", layer), context))

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from multiprocessing.synchronize import Lock
-from typing import Literal
 
 import optuna
 from filelock import FileLock
 from optuna.trial import TrialState
 
+from metercast.config.options import DEFAULT_TRIALS, TuneOptions
+from metercast.config.parsing import command_parser
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import RememberingReader
 from metercast.datamodules.messages import count
@@ -21,7 +22,7 @@ from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.hpo.pictures import history_section, importance_section
 from metercast.hpo.results import check_results, describe_settings, trials_table, write_results
 from metercast.hpo.spaces.identity import identity_of
-from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search, search_parser
+from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search
 from metercast.hpo.studies.samplers import grid_size, sampler_name
 from metercast.hpo.studies.storage import Storage, check_identity
 from metercast.hpo.studies.trials import is_counted, note_of
@@ -31,10 +32,6 @@ from metercast.storage.folders import LOCK_FILE, starts_with
 from metercast.training.cluster import leave_cluster
 from metercast.training.processes import devices_to_launch
 from metercast.training.trainers import MOST_PROCESSES, quiet_lightning
-
-DEFAULT_TRIALS = 20
-SamplerName = Literal["tpe", "random", "reinforce", "grid"]
-PrunerName = Literal["median", "halving", "none"]
 
 
 def main(command: str, args: Sequence[str]) -> int:
@@ -75,31 +72,21 @@ def main(command: str, args: Sequence[str]) -> int:
     return 0
 
 
-def _read(args: Sequence[str]) -> Search:
-    parser = search_parser("tune")
-    parser.add_argument("--sampler", type=SamplerName | None, help="By default the space's method.")
-    parser.add_argument("--pruner", type=PrunerName | None, help="What stops weak trials: median by default.")
-    trials_help = f"For the whole study: {DEFAULT_TRIALS} by default. 0 only checks the space."
-    parser.add_argument("--trials", type=int | None, help=trials_help)
-    workers_help = "Processes here, each with a GPU if there are any."
-    parser.add_argument("--workers", type=int, default=1, help=workers_help)
-    parser.add_text("--storage", help="postgresql://USER@HOST/DATABASE, for many machines.")
-    parser.add_text("--study", help="Its name there. By default the output folder's.")
-    parser.add_argument("--heartbeat", type=int, default=10, help="Seconds between a worker's signs of life.")
-    return read_search(parser, args)
+def _read(args: Sequence[str]) -> Search[TuneOptions]:
+    return read_search(command_parser(TuneOptions), args)
 
 
-def _check_output(search: Search, inputs: Sequence[str]) -> None:
+def _check_output(search: Search[TuneOptions], inputs: Sequence[str]) -> None:
     has_trials = starts_with(search.output / "trials.csv", "number,value,state,")
     check_results(search, inputs, is_continued=has_trials and not (search.output / "agent.pt").exists())
 
 
-def _storage(search: Search) -> Storage:
+def _storage(search: Search[TuneOptions]) -> Storage:
     options = search.options
     return Storage.choose(options.storage, options.study, search.output, options.heartbeat)
 
 
-def _budget(search: Search) -> Budget:
+def _budget(search: Search[TuneOptions]) -> Budget:
     options = search.options
     if not 1 <= options.workers <= MOST_PROCESSES or (options.trials or 0) < 0:
         raise InputError(f"--workers must be from 1 to {MOST_PROCESSES:,}, and --trials 0 or more.")
@@ -116,7 +103,7 @@ def _work(args: Sequence[str], budget: Budget, seed: int, number: int, turn: Loc
         Worker(search, _storage(search), budget, RememberingReader(), turn).work(seed, number)
 
 
-def _finish(search: Search, study: optuna.Study) -> bool:
+def _finish(search: Search[TuneOptions], study: optuna.Study) -> bool:
     """Write and print the study's results, and return whether any trial was scored."""
     trials = [trial for trial in study.get_trials(deepcopy=False) if trial.state != TrialState.WAITING]
     rows = [

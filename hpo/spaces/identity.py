@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from metercast.config.layers import layer_from
+from metercast.config.options import SearchOptions
 from metercast.config.run_config import RunConfig
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.settings import Trait, settings_with
@@ -21,7 +22,7 @@ Identity: TypeAlias = dict[str, Any]
 """What the trials of a search share, by the words that name each fact in a message."""
 
 
-def identity_of(search: Search, config: RunConfig, data: WindowedData) -> Identity:
+def identity_of(search: Search[SearchOptions], config: RunConfig, data: WindowedData) -> Identity:
     layer, panel = layer_from(config.to_plain()), data.panel
     layer.take([*PLACES, *search.space.parameters, *(f"trainer.{name}" for name in MACHINE_SETTINGS)])
     digest = hashlib.blake2b(repr((panel.series, panel.grid.label(0))).encode(), digest_size=8)
@@ -40,9 +41,11 @@ def identity_of(search: Search, config: RunConfig, data: WindowedData) -> Identi
 
 
 def check_unchanged(earlier: Identity, now: Identity) -> None:
-    # A setting that a later version adds is missing from the earlier record, and has its default.
+    # A setting that only one of the records has was added or deleted by a later release.
     for name in {**earlier, **now}:
-        if (name in earlier or name.startswith(RANGE)) and earlier.get(name) != now.get(name):
+        if ((name in earlier and name in now) or name.startswith(RANGE)) and earlier.get(name) != now.get(
+            name
+        ):
             raise InputError(
                 f"This search was started differently: {name} was {earlier.get(name)}, not {now.get(name)}. "
                 "Restore that, or start a new search with another --output."

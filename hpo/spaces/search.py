@@ -3,59 +3,56 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 from jsonargparse import Namespace
 
-from metercast.config.layers import (
-    HELP_FLAGS,
-    FlatSettings,
-    Layer,
-    layer_from,
-    read_arguments,
-    split_arguments,
-)
-from metercast.config.parsing import ShortErrors, command_parser
-from metercast.config.resolving import resolve
-from metercast.config.run_config import PLUGIN_HELP, RunConfig, WandbMode
+from metercast.config.flags import read_arguments, split_arguments
+from metercast.config.layers import FlatSettings, Layer, layer_from
+from metercast.config.lightning_cli import resolve
+from metercast.config.options import SearchOptions
+from metercast.config.parsing import Parser
+from metercast.config.run_config import RunConfig
 from metercast.config.variants import models_for, vary
 from metercast.datamodules.errors import Conflict, InputError, suggest
 from metercast.datamodules.loading.steps import Reader
-from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.notes import Note, log, log_notes
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import Trait, settings_with
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.hpo.spaces.space import Space, read_space
 from metercast.lightning_modules.arguments import default_arguments
-from metercast.lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, is_built_in
+from metercast.lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, is_built_in
 from metercast.reports.terminal import describe_panel
-from metercast.training.fitting import open_data
+from metercast.training.fitting import open_training
 from metercast.training.trainers import build_trainer
 
+OptionsOfSearch = TypeVar("OptionsOfSearch", bound=SearchOptions, covariant=True)
 CHANGE_WHAT_IS_SCORED = {f"data.{name}" for name in settings_with(Trait.READINGS | Trait.WINDOWS)}
 CHANGE_WHAT_IS_SCORED |= {"trainer.limit_val_batches", "trainer.fast_dev_run"}
 SET_BY_THE_SEARCH = ("ckpt_path", "trainer.default_root_dir", "refit")
-FLAGS_OF_FIT = (*SET_BY_THE_SEARCH, "seed_everything", "init_from", "plugin", "report")
+FLAGS_OF_FIT = (*SET_BY_THE_SEARCH, "seed_everything", "init_from", "plugin", "report", "wandb_upload")
 NO_SETTINGS = (*SET_BY_THE_SEARCH, "config", "plugin", "wandb", "output", "data", "trainer")
 
 
 @dataclass(frozen=True)
-class Search:
+class Search(Generic[OptionsOfSearch]):
     space: Space
     base: Layer
-    rest: list[str]
     known: Catalogue
-    options: Namespace
-    """The command's own flags."""
+    options: OptionsOfSearch
+    sections: Namespace
+    """Further flags of the command, such as `agent.*`."""
 
     @property
     def output(self) -> Path:
-        return Path(self.options.output)
+        return Path(str(self.options.output))
 
     def layer(self, settings: FlatSettings) -> Layer:
         return vary(self.base, settings, self.known, model_varies="model" in self.space.parameters)
 
     def config(self, settings: FlatSettings) -> RunConfig:
-        return replace(resolve("fit", self.layer(settings), self.rest), wandb=self.options.wandb)
+        return replace(resolve("fit", self.layer(settings)), wandb=self.options.wandb)
 
     def applies(self, name: str, settings: FlatSettings) -> bool:
         """Return whether the model of these settings has the parameter."""
@@ -65,46 +62,35 @@ class Search:
         return name.removeprefix("model.") in default_arguments(model)
 
 
-def search_parser(command: str) -> ShortErrors:
-    parser = command_parser(command, "It also takes the flags of `metercast fit`.")
-    parser.add_text("-c", "--config", help="YAML files with the settings to start from.")
-    parser.add_text("--space", help="The search space, as W&B's sweep YAML.")
-    parser.add_text("--output", help="The folder for the results.")
-    parser.add_text("--timeout", help="Start nothing new after this long, such as 2h.")
-    parser.add_argument("--wandb", type=WandbMode | None, help="Also log to W&B.")
-    parser.add_text("--plugin", help=PLUGIN_HELP)
-    return parser
-
-
-def read_search(parser: ShortErrors, args: Sequence[str], model: str = GENERAL_MODEL) -> Search:
+def read_search(parser: Parser, args: Sequence[str], model: str = DEFAULT_MODEL) -> Search[Any]:
     """Read a search. Its base stacks the space's command, the configs, the fixed values and the flags."""
-    files, flags, rest = split_arguments(args, switches=[])
-    search_flags = Layer()
+    files, flags = split_arguments(parser.options_class.command, args)
+    own = Layer()
     for layer in (files, flags):
-        search_flags.stack(layer.take([key for key in layer.values if not _belongs_to_fit(key)]))
-    asked_for_help = [flag for flag in rest if flag in HELP_FLAGS]
-    options = parser.instantiate(parser.parse_layer(search_flags, asked_for_help))
+        own.stack(layer.take([key for key in layer.values if not _belongs_to_fit(key)]))
+    sections = parser.instantiate(parser.parse_layer(own))
+    options = parser.options_from(sections, files)
     for flag, example in (("space", "sweeps/default.yaml"), ("output", "studies/first")):
-        if not options[flag]:
+        if not getattr(options, flag):
             raise InputError(f"The search needs --{flag}, such as --{flag} {example}.")
     if Path(options.output).is_file():
         raise InputError(f"--output {options.output} is a file. Name a folder.")
     space = read_space(Path(options.space))
-    base, more = read_arguments(space.flags, switches=[])
+    base = read_arguments("fit", space.flags)
     base.take(["wandb", "trainer.default_root_dir"])
     base.files += (options.space,)
     for layer in (files, layer_from(space.fixed), flags):
         base.stack(layer)
     pinned = [name for name in space.parameters if name in flags.values or (name == "model" and flags.model)]
-    log_notes(f"{name} is given as a flag, so it is not searched." for name in pinned)
+    log_notes(Note("not_searched", f"{name} is given as a flag, so it is not searched.") for name in pinned)
     parameters = {name: entry for name, entry in space.parameters.items() if name not in pinned}
     space = replace(space, parameters=parameters, written={name: space.written[name] for name in parameters})
     if "model" not in space.parameters:
         base.model = base.model or model
-    return Search(space, base, [*more, *rest], models_for(base), options)
+    return Search(space, base, models_for(base), options, sections)
 
 
-def check_search(search: Search) -> FlatSettings:
+def check_search(search: Search[SearchOptions]) -> FlatSettings:
     """Refuse a bad key or range by name, and return settings that make a valid config."""
     parameters = search.space.parameters
     if given := [key for key in SET_BY_THE_SEARCH if key in search.base.values]:
@@ -128,11 +114,11 @@ def check_search(search: Search) -> FlatSettings:
 
 def open_search_data(config: RunConfig, read: Reader, *parts: Part) -> WindowedData:
     """Read and announce the data of a search, and refuse them if one of these parts is empty."""
-    data = open_data(config, read)
+    _, data = open_training(config, read)
     for part in parts:
         data.scoring_loader(part)
     log.info(f"Read {describe_panel(data.panel)}")
-    log_notes(data.panel.repairs)
+    log_notes(data.panel.notes)
     return data
 
 
@@ -140,7 +126,7 @@ def _belongs_to_fit(key: str) -> bool:
     return key.startswith(("data.", "model.", "trainer.")) or key in FLAGS_OF_FIT
 
 
-def _check_name(name: str, search: Search) -> None:
+def _check_name(name: str, search: Search[SearchOptions]) -> None:
     if name in NO_SETTINGS:
         raise InputError(f"{name} cannot be searched. Name single settings, such as model.learning_rate.")
     within_part = str(search.base.values.get("data.lookback_within_part")).lower() == "true"
@@ -150,7 +136,7 @@ def _check_name(name: str, search: Search) -> None:
         raise InputError(f"{name} changes what is scored, so its trials could not be compared. {remedy}")
 
 
-def _refusal_of_all(search: Search, candidates: Sequence[FlatSettings]) -> InputError | None:
+def _refusal_of_all(search: Search[SearchOptions], candidates: Sequence[FlatSettings]) -> InputError | None:
     refusal = None
     for settings in candidates:
         try:
@@ -165,7 +151,7 @@ def _refusal_of_all(search: Search, candidates: Sequence[FlatSettings]) -> Input
     return refusal
 
 
-def _with_partners(search: Search, settings: FlatSettings) -> list[FlatSettings]:
+def _with_partners(search: Search[SearchOptions], settings: FlatSettings) -> list[FlatSettings]:
     """Return the settings once with each extreme value of each other parameter."""
     return [
         {**settings, name: value}
@@ -175,18 +161,20 @@ def _with_partners(search: Search, settings: FlatSettings) -> list[FlatSettings]
     ]
 
 
-def _refuse_unless_curable(search: Search, settings: FlatSettings, name: str, error: InputError) -> None:
+def _refuse_unless_curable(
+    search: Search[SearchOptions], settings: FlatSettings, name: str, error: InputError
+) -> None:
     """Raise the error, unless another value cures it: a plugin may refuse a pair without a Conflict."""
     model = search.known.get(str(search.layer({}).model))
     is_plugin = model is not None and not is_built_in(model)
     if is_plugin and (partners := _with_partners(search, settings)) and not _refusal_of_all(search, partners):
         return
-    if f"--{name}" in str(error) or name == "model":
-        raise InputError(f"{search.options.space} lets {name} be {settings[name]!r}. {error}")
+    if name == "model" or name in (setting.name for setting in error.message.settings):
+        raise InputError(f"{search.options.space} lets {name} be {settings[name]!r}. " + error.message)
     raise error
 
 
-def _valid_settings(search: Search, first: FlatSettings) -> FlatSettings:
+def _valid_settings(search: Search[SearchOptions], first: FlatSettings) -> FlatSettings:
     conflicts = []
     for settings in (first, *_with_partners(search, first)):
         try:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from metercast.config.layers import read_yaml
+from metercast.config.yaml_files import read_yaml
 from metercast.datamodules.errors import InputError, suggest
 from metercast.hpo.spaces.distributions import Parameter, read_parameter
 
@@ -43,11 +43,11 @@ class Space:
 
 
 def read_space(path: Path) -> Space:
-    content = read_yaml(path, "--space", "search space", "a section parameters:")
+    content = read_yaml(path, "space", "search space", "a section parameters:")
     try:
         return _space_from(content)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: " + error.message) from None
 
 
 def _space_from(content: dict[str, Any]) -> Space:

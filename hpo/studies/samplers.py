@@ -6,6 +6,7 @@ from optuna import Study, pruners, samplers
 from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial
 
+from metercast.config.options import TuneOptions
 from metercast.datamodules.errors import InputError
 from metercast.hpo.rl.sampler import ReinforceSampler
 from metercast.hpo.spaces.distributions import Parameter
@@ -28,7 +29,7 @@ class BandsPruner(pruners.SuccessiveHalvingPruner):
         return (trial.last_step or 0) <= self._last and super().prune(study, trial)
 
 
-def build_sampler(search: Search, seed: int) -> samplers.BaseSampler:
+def build_sampler(search: Search[TuneOptions], seed: int) -> samplers.BaseSampler:
     name = sampler_name(search)
     if name == "reinforce":
         parameters = search.space.parameters
@@ -38,11 +39,11 @@ def build_sampler(search: Search, seed: int) -> samplers.BaseSampler:
     return samplers.BruteForceSampler(seed=seed) if name == "grid" else samplers.RandomSampler(seed)
 
 
-def sampler_name(search: Search) -> str:
+def sampler_name(search: Search[TuneOptions]) -> str:
     return str(search.options.sampler or search.space.sampler)
 
 
-def build_pruner(search: Search) -> pruners.BasePruner:
+def build_pruner(search: Search[TuneOptions]) -> pruners.BasePruner:
     name = search.options.pruner or ("halving" if search.space.hyperband else "median")
     if name == "halving":
         return BandsPruner(search.space.hyperband or Hyperband(3, 4, math.inf))
@@ -51,7 +52,7 @@ def build_pruner(search: Search) -> pruners.BasePruner:
     return pruners.NopPruner()
 
 
-def grid_size(search: Search) -> int | None:
+def grid_size(search: Search[TuneOptions]) -> int | None:
     """Return the number of combinations, if they are to be run once each."""
     if sampler_name(search) != "grid":
         return None

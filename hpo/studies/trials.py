@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from optuna.trial import FrozenTrial, TrialState
 
 from metercast.config.layers import FlatSettings
+from metercast.config.options import SearchOptions
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import Reader
 from metercast.hpo.spaces.search import Search
@@ -49,7 +50,7 @@ def note_of(trial: FrozenTrial) -> str:
     return "Its worker died." if lost else str(trial.user_attrs.get("note", ""))
 
 
-def draw_settings(trial: optuna.Trial, search: Search) -> FlatSettings:
+def draw_settings(trial: optuna.Trial, search: Search[SearchOptions]) -> FlatSettings:
     settings: FlatSettings = {}
     for name, parameter in search.space.parameters.items():
         if search.applies(name, settings):
@@ -73,7 +74,9 @@ def _earlier_with(settings: FlatSettings, study: optuna.Study) -> FrozenTrial | 
     return next((past for past in ended if is_counted(past) and past.user_attrs["settings"] == stored), None)
 
 
-def run_trial(trial: optuna.Trial, settings: FlatSettings, search: Search, read: Reader) -> float:
+def run_trial(
+    trial: optuna.Trial, settings: FlatSettings, search: Search[SearchOptions], read: Reader
+) -> float:
     def end(outcome: str, note: str = "") -> None:
         trial.set_user_attr("note", note)
         trial.set_user_attr("outcome", outcome)

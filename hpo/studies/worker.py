@@ -14,6 +14,7 @@ import optuna
 import torch
 from optuna.trial import FrozenTrial, TrialState
 
+from metercast.config.options import TuneOptions
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import Reader
 from metercast.datamodules.notes import log
@@ -42,7 +43,9 @@ class Budget:
 
 
 class Worker:
-    def __init__(self, search: Search, storage: Storage, budget: Budget, read: Reader, turn: Lock) -> None:
+    def __init__(
+        self, search: Search[TuneOptions], storage: Storage, budget: Budget, read: Reader, turn: Lock
+    ) -> None:
         """`turn` keeps the workers of one machine from starting the last trial together."""
         self._search, self._storage, self._budget, self._read = search, storage, budget, read
         self._turn, self._has_turn = turn, False

@@ -3,20 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from metercast.comparing.comparison import METRIC_HELP, Metric, write_comparison
-from metercast.config.parsing import command_parser
+from metercast.comparing.comparison import write_comparison
+from metercast.config.flags import read_arguments
+from metercast.config.options import CompareOptions
+from metercast.config.parsing import parse_options
 from metercast.datamodules.errors import InputError
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    parser = command_parser(command)
-    parser.usage = "%(prog)s FOLDER ... --output DIR"
-    folders_help = "Runs, or folders that hold runs, such as a grid's."
-    parser.add_argument("folders", nargs="*", metavar="FOLDER", help=folders_help)
-    parser.add_argument("--output", help="The folder for the tables and the report.")
-    parser.add_argument("--metric", type=Metric, default="mae_scaled", help=METRIC_HELP)
-    parser.add_argument("--plugin", help="Accepted as by every command. A comparison loads no model.")
-    options = parser.parse_args(list(args))
+    options = parse_options(CompareOptions, read_arguments(command, args))
     if not options.folders or not options.output:
         example = "compare runs/a runs/b --output comparison"
         raise InputError(f"compare needs runs and a folder for its result, as in `{example}`.")

@@ -5,10 +5,13 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
-from metercast.config.resolving import parse_command
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import TestOptions, ValidateOptions
 from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
+from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.settings import absolute
 from metercast.lightning_modules.callbacks import log_figures
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast
@@ -25,18 +28,32 @@ from metercast.training.tracking import open_loggers
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    if config := parse_command(command, args):
-        run_on_devices(config, partial(_evaluate, "test" if command == "test" else "validation"))
+    config, options = parse_command(TestOptions if command == "test" else ValidateOptions, args)
+    part: Part = "test" if command == "test" else "validation"
+    output = Path(options.output) if options.output else None
+    _check_folder(config, part, output)
+    run_on_devices(config, partial(_evaluate, part, output))
     return 0
 
 
-def _evaluate(part: Part, config: RunConfig) -> None:
-    output = Path(config.output) if config.output else None
+def _choose_folder(config: RunConfig, part: Part) -> RunFolder:
+    folder = RunFolder.choose(config.folder, part)
+    return RunFolder(folder.path / part) if folder.holds_a_model else folder  # A training's scores stay.
+
+
+def _check_folder(config: RunConfig, part: Part, output: Path | None) -> None:
+    """Refuse a folder in which the scores would overwrite something of the user's."""
+    folder = _choose_folder(config, part)
+    files = [folder.config, *folder.results]
+    folder.check_overwrites(files, config.input_files)
+    if output and absolute(str(output)) in (absolute(str(file)) for file in files):
+        raise InputError(f"--output {output} is where the scores go. Choose another name.")
+
+
+def _evaluate(part: Part, output: Path | None, config: RunConfig) -> None:
     if output:
         check_forecast_output(output, config.input_files)
-    folder = RunFolder.choose(config.folder, part)
-    # A training's own scores stay as they are.
-    folder = ranks.from_first(RunFolder(folder.path / part) if folder.holds_a_model else folder)
+    folder = ranks.from_first(_choose_folder(config, part))
     with CostMeter(energy=config.report) as meter, ExitStack() as files:
         model = open_part(config, part)
         writers = files.enter_context(_writers(output, config, model, part)) if output else {}
@@ -47,7 +64,7 @@ def _evaluate(part: Part, config: RunConfig) -> None:
     if ranks.is_first():
         plain = {**config.to_plain(), **({"refit_every": config.refit_every} if config.refit_every else {})}
         folder.write_config(plain)
-        with open_loggers(folder, plain, config.wandb) as loggers:
+        with open_loggers(folder, plain, config.wandb, upload=config.wandb_upload) as loggers:
             log_figures(loggers, part, assessment.scores.overall(), 0)
             publish(config, model, folder, {part: assessment}, cost, loggers)
     written = f"Wrote the scores to {folder.path}" + (f" and the forecasts to {output}" if output else "")

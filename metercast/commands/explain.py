@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from metercast.config.layers import read_arguments
-from metercast.config.run_config import SWITCHES
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import ExplainOptions
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.preparation.forecast_time import ForecastTime
@@ -13,12 +13,10 @@ from metercast.explaining.report import explanation_page, parts_table
 from metercast.explaining.subject import Subject
 from metercast.forecasting.predictor import Predictor
 from metercast.forecasting.request import ForecastRequest
-from metercast.forecasting.zero_shot import resolve_or_pretrained
 from metercast.reports.terminal import describe_panel, format_table
 from metercast.storage.archive import Archive
 from metercast.storage.files import write_text
 from metercast.storage.folders import check_results_folder
-from metercast.storage.run_folder import dump_config
 from metercast.storage.tables import write_table
 from metercast.training.trainers import device_of, quiet_lightning
 
@@ -26,22 +24,19 @@ TABLE, REPORT, HEADER = "contributions.csv", "report.html", "series,timestamp,pa
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    config = resolve_or_pretrained(command, *read_arguments(args, SWITCHES))
-    if config.print_config:
-        print(dump_config(config.to_plain()), end="")
-        return 0
-    if config.series is None or not config.output:
+    config, options = parse_command(ExplainOptions, args)
+    if options.series is None or not options.output:
         raise InputError("explain needs a meter or a group, and a folder. Add --series NAME --output DIR.")
-    folder, archive = Path(config.output), Archive(Path(config.archive)) if config.archive else None
+    folder, archive = Path(options.output), Archive(Path(options.archive)) if options.archive else None
     check_results_folder(folder, (TABLE, REPORT), config.input_files, ours=(TABLE, HEADER))
     if archive:
         archive.check_usable(config.input_files, [folder])
     with quiet_lightning():
         predictor = Predictor(config, device_of(config.trainer))
-    request = ForecastRequest(config.data, ForecastTime(config.origin, config.day), archive=archive)
+    request = ForecastRequest(config.data, ForecastTime(options.origin, options.day), archive=archive)
     panel = predictor.read(request)
     log.info(f"Read {describe_panel(panel)}")
-    explanation = Explanation.of(Subject.of(predictor.prepare(request, panel), config.series))
+    explanation = Explanation.of(Subject.of(predictor.prepare(request, panel), options.series))
     log_notes(explanation.notes + explanation.warnings)
     page = explanation_page(explanation, predictor.name, list(map(str, explanation.notes))).html()
     write_table(folder / TABLE, explanation.table)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import torch
 
-from metercast.config.resolving import parse_command
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import ExportOptions
 from metercast.datamodules.errors import InputError
 from metercast.export.exporting import export
 from metercast.export.files import files_beside, write_export
@@ -14,17 +15,16 @@ from metercast.storage.files import check_output, is_stream
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    if not (config := parse_command(command, args)):
-        return 0
-    if not config.output:
+    config, options = parse_command(ExportOptions, args)
+    if not options.output:
         raise InputError("export needs a file for the model. Add --output model.onnx.")
-    output = Path(config.output)
+    output = Path(options.output)
     check_output(output, config.input_files, suffixes=(".onnx",))
     if is_stream(output):
         raise InputError(f"export writes three files, so --output cannot be {output}. Name a .onnx file.")
     side_files = files_beside(output, config.input_files)
     side_files.check(side_files.paths)
-    exported = export(Predictor(config, torch.device("cpu")), config.data, config.origin)
+    exported = export(Predictor(config, torch.device("cpu")), config.data, options.origin)
     write_export(exported, side_files)
     print(f"ONNX Runtime gives the forecast of predict to {exported.distance:.1g} of a meter's scale.")
     description, example = side_files.paths.values()

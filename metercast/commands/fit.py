@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from metercast.config.resolving import parse_command
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import FitOptions
 from metercast.config.run_config import RunConfig
 from metercast.config.sweep_runs import current_sweep
 from metercast.storage.run_folder import RUNS
@@ -13,8 +14,8 @@ from metercast.training.processes import run_on_devices
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    if config := parse_command(command, args):
-        run_on_devices(config, _fit)
+    config, _ = parse_command(FitOptions, args)
+    run_on_devices(config, _fit)
     return 0
 
 

@@ -7,18 +7,19 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from jsonargparse import Namespace
-
 from metercast.comparing.cells import Cell, read_grid
-from metercast.comparing.comparison import METRIC_HELP, Metric, check_comparison_folder, write_comparison
+from metercast.comparing.comparison import check_comparison_folder, write_comparison
 from metercast.comparing.runs import CELL_FILE
 from metercast.comparing.worker import CellWorker
-from metercast.config.layers import HELP_FLAGS, Layer, find_shipped, split_arguments
-from metercast.config.parsing import command_parser
-from metercast.config.resolving import resolve
+from metercast.config.flags import HELP_KEYS, split_arguments
+from metercast.config.layers import Layer
+from metercast.config.lightning_cli import resolve
+from metercast.config.options import GridOptions
+from metercast.config.parsing import parse_options
+from metercast.config.yaml_files import find_shipped
 from metercast.datamodules.errors import Conflict, InputError
 from metercast.datamodules.messages import count
-from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.notes import Note, log, log_notes
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.reports.terminal import format_figure
 from metercast.storage.files import read_json, write_json
@@ -33,12 +34,12 @@ BUDGETS_UNTIL_STOPPED, SECONDS_OF_GRACE = 3, 120
 
 def main(command: str, args: Sequence[str]) -> int:
     leave_cluster()
-    options, cells, rest = _parse(command, args)
-    output = Path(options.output)
+    options, cells = _parse(command, args)
+    output = Path(str(options.output))
     budget = parse_duration(options.budget, "--budget").total_seconds() if options.budget else None
     if budget is not None and budget < 1:
         raise InputError("--budget must be 1s or more.")
-    cells, inputs = _runnable_cells(cells, rest)
+    cells, inputs = _runnable_cells(cells)
     check_comparison_folder(output, inputs)
     runs = {RunFolder(output / cell.folder_name): cell for cell in cells}
     for folder, cell in runs.items():
@@ -48,7 +49,7 @@ def main(command: str, args: Sequence[str]) -> int:
             )
         if folder.path.exists() and not folder.finished:
             check_removable(folder.path, inputs, "--output", is_ours=(folder.path / CELL_FILE).exists())
-    with locked(output, "--output"), closing(CellWorker(rest, output.resolve().name)) as worker:
+    with locked(output, "--output"), closing(CellWorker(output.resolve().name)) as worker:
         failures = _run_all(runs, worker, budget, options.metric)
     if len(failures) == len(runs):
         raise InputError(f"Every cell failed. {next(iter(failures.values()))}")
@@ -60,22 +61,16 @@ def main(command: str, args: Sequence[str]) -> int:
     return int(bool(failures))
 
 
-def _parse(command: str, args: Sequence[str]) -> tuple[Namespace, list[Cell], list[str]]:
-    parser = command_parser(command, "It also takes the flags of `metercast fit`, for every cell.")
-    parser.add_text("-c", "--config", help="The grid's YAML. Further ones are configs for every cell.")
-    parser.add_text("--output", help="The folder for the runs and their comparison.")
-    parser.add_text("--budget", help="The time that each cell may train, such as 2min.")
-    parser.add_argument("--metric", type=Metric, default="mae_scaled", help=METRIC_HELP)
+def _parse(command: str, args: Sequence[str]) -> tuple[GridOptions, list[Cell]]:
     path, others = _take_first_config(args)
-    files, flags, rest = split_arguments(others, switches=[])
-    grid_flags = files.take(GRID_FLAGS)
-    grid_flags.stack(flags.take(GRID_FLAGS))
-    options = parser.parse_layer(grid_flags, [flag for flag in rest if flag in HELP_FLAGS])
+    files, flags = split_arguments(command, others)
+    own = files.take(GRID_FLAGS)
+    own.stack(flags.take([*GRID_FLAGS, *HELP_KEYS]))
+    options = parse_options(GridOptions, own)
     if not path or not options.output:
-        example = "--config configs/grids/strategies.yaml --output grids/first"
-        raise InputError(f"grid needs its YAML and a folder, as in {example}.")
+        raise InputError(f"grid needs its YAML and a folder, as in {GridOptions.example}.")
     grid = read_grid(find_shipped(Path(path)), files, flags)
-    return parser.parse_layer(Layer(values=grid.options | grid_flags.values), []), grid.cells, rest
+    return parse_options(GridOptions, Layer(values=grid.options | own.values)), grid.cells
 
 
 def _take_first_config(args: Sequence[str]) -> tuple[str | None, list[str]]:
@@ -86,17 +81,17 @@ def _take_first_config(args: Sequence[str]) -> tuple[str | None, list[str]]:
     return None, list(args)
 
 
-def _runnable_cells(cells: list[Cell], rest: Sequence[str]) -> tuple[list[Cell], list[str]]:
+def _runnable_cells(cells: list[Cell]) -> tuple[list[Cell], list[str]]:
     """Return the cells whose settings do not conflict, and their inputs. Any other mistake is refused."""
     possible, conflicts, inputs = [], {}, set[str]()
     for cell in cells:
         try:
-            config = resolve("fit", cell.layer, rest)
+            config = resolve("fit", cell.layer)
         except Conflict as conflict:
             conflicts[cell.title] = conflict
             continue
         except InputError as error:
-            raise InputError(f"In the cell '{cell.title}': {error}") from None
+            raise InputError(f"In the cell '{cell.title}': " + error.message) from None
         if not config.data.path:
             raise InputError(
                 "No data were given. Add --data.path FILE, or --data.path demo for synthetic data."
@@ -105,7 +100,8 @@ def _runnable_cells(cells: list[Cell], rest: Sequence[str]) -> tuple[list[Cell],
         inputs.update(config.input_files)
     if not possible:
         raise next(iter(conflicts.values()))
-    log_notes(f"The cell '{title}' cannot run, and is left out. {why}" for title, why in conflicts.items())
+    for title, why in conflicts.items():
+        log_notes([Note("cell_left_out", f"The cell '{title}' cannot run, and is left out. " + why.message)])
     return possible, sorted(inputs)
 
 

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from jsonargparse import Namespace
 
-from metercast.config.layers import read_arguments
-from metercast.config.parsing import command_parser
-from metercast.config.plugins import take_plugins
+from metercast.config.flags import read_arguments
+from metercast.config.options import InspectOptions
+from metercast.config.parsing import parse_options
 from metercast.datamodules.loading.steps import read_and_assess
 from metercast.datamodules.messages import WARNING
 from metercast.datamodules.notes import log, log_notes
@@ -23,7 +22,9 @@ from metercast.storage.tables import name_column, table_writer, time_column
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    options, settings, inputs = _parse(args)
+    layer = read_arguments(command, args)
+    options, settings = parse_options(InspectOptions, layer), DataSettings().updated(layer.section("data"))
+    inputs = [*settings.files, *layer.files]
     if options.output:
         check_output(Path(options.output), inputs)
     if options.plot:
@@ -42,25 +43,6 @@ def main(command: str, args: Sequence[str]) -> int:
     print(json.dumps(facts(panel, qualities), indent=2) if options.json else description(panel, qualities))
     log_notes(note for note in panel.repairs if note.startswith(WARNING))
     return 0
-
-
-def _parse(args: Sequence[str]) -> tuple[Namespace, DataSettings, list[str]]:
-    """Return the command's own flags, the data's settings, and the files that it reads."""
-    parser = command_parser("inspect")
-    parser.add_text("-c", "--config", help="A YAML file, of which the data section is used.")
-    parser.add_argument("--json", action="store_true", help="Print the facts as JSON.")
-    parser.add_text("--output", help="Write the observed values to a .csv or .parquet file.")
-    parser.add_text("--plot", help="Draw the data and their faults in a .png, .svg or .pdf file.")
-    parser.add_text("--plugin", help="Accepted, as by every command, but not needed.")
-    parser.add_data_arguments()
-    layer, rest = read_arguments(args, switches=["json"])
-    take_plugins(layer)
-    ignored = ["model.", "trainer.", "seed_everything", "wandb", "init_from", "refit", "report"]
-    options, settings = (
-        parser.parse_layer(layer, rest, ignored),
-        DataSettings().updated(layer.section("data")),
-    )
-    return options, settings, [*settings.files, *layer.files]
 
 
 def _write_tidy(panel: Panel, path: Path) -> None:

@@ -2,20 +2,18 @@
 
 from collections.abc import Sequence
 
-from metercast.config.layers import read_arguments
-from metercast.config.parsing import command_parser
+from metercast.config.flags import read_arguments
+from metercast.config.options import ModelsOptions
+from metercast.config.parsing import parse_options
 from metercast.config.plugins import import_plugin, take_plugins
-from metercast.config.run_config import PLUGIN_HELP
 from metercast.lightning_modules.catalogue import GENERAL_MODEL, PRETRAINED_MODEL, abilities, models
 from metercast.reports.terminal import format_table
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    parser = command_parser(command)
-    parser.add_text("--plugin", help=PLUGIN_HELP)
-    layer, rest = read_arguments(args, switches=[])
+    layer = read_arguments(command, args)
+    parse_options(ModelsOptions, layer)
     plugins = take_plugins(layer)
-    parser.parse_layer(layer, rest)
     table = abilities(models([import_plugin(plugin) for plugin in plugins]))
     print(format_table(table, text_columns=len(table[0])))
     print(f"\nThe default is a Blend of {GENERAL_MODEL} and {PRETRAINED_MODEL}.")

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from metercast.config.layers import read_arguments
-from metercast.config.parsing import command_parser
-from metercast.config.plugins import take_plugins
+from metercast.config.flags import read_arguments
+from metercast.config.options import MonitorOptions
+from metercast.config.parsing import parse_options
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.settings import DataSettings
@@ -17,34 +17,10 @@ from metercast.storage.archive import Archive
 from metercast.storage.files import write_text
 from metercast.storage.folders import check_results_folder
 
-OF_OTHER_COMMANDS = [
-    "model.",
-    "trainer.",
-    "seed_everything",
-    "wandb",
-    "init_from",
-    "refit",
-    "report",
-    "ckpt_path",
-]
-
 
 def main(command: str, args: Sequence[str]) -> int:
-    parser = command_parser(
-        command, "The readings are read as those of the latest forecast were, unless flags differ."
-    )
-    parser.add_text("-c", "--config", help="A YAML file, of which the data section is used.")
-    parser.add_text("--archive", help="The folder that `predict --archive` has filled.")
-    parser.add_text("--output", help="The folder for the scores, the alerts and the report.")
-    parser.add_text(
-        "--since", help="Leave out alerts that ended before: a date, or 2d before the readings' end."
-    )
-    parser.add_argument("--strict", action="store_true", help="Exit with 1 if there is an alert.")
-    parser.add_text("--plugin", help="Accepted, as by every command, but not needed.")
-    parser.add_data_arguments()
-    layer, rest = read_arguments(args, switches=["strict"])
-    take_plugins(layer)
-    options, given = parser.parse_layer(layer, rest, OF_OTHER_COMMANDS), layer.section("data")
+    layer = read_arguments(command, args)
+    options, given = parse_options(MonitorOptions, layer), layer.section("data")
     if not (options.archive and options.output and given.get("path")):
         example = "monitor --archive archive --data.path load.csv --output monitor"
         raise InputError(

@@ -1,10 +1,12 @@
 """`predict`: forecast every meter from one origin."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from metercast.config.resolving import parse_command
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import PredictOptions
 from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
@@ -27,12 +29,12 @@ MOST_METERS_BACKTESTED = 50
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    config = parse_command(command, args)
-    return run_on_devices(config, _predict) if config else 0
+    config, options = parse_command(PredictOptions, args)
+    return run_on_devices(config, partial(_predict, options))
 
 
-def _predict(config: RunConfig) -> int:
-    output, request = _checked_output(config), _request(config)
+def _predict(options: PredictOptions, config: RunConfig) -> int:
+    output, request = _checked_output(options, config), _request(options, config)
     predictor = Predictor(config, device_of(config.trainer))
     panel = predictor.read(request)
     log.info(f"Read {describe_panel(panel)}")
@@ -41,44 +43,44 @@ def _predict(config: RunConfig) -> int:
     prediction = predictor.forecast(request, panel)
     log_notes(prediction.notes + prediction.status_notes)
     if ranks.is_first():
-        done = chain(_write(prediction, output, config), _issue(prediction, request, predictor))
+        done = chain(_write(prediction, output, options, config), _issue(prediction, request, predictor))
         for line in chain(done, _recent_scores(prediction, request, predictor)):
             print(line, file=summary_stream(output))
-    return int(config.strict and (prediction.status != "ok").any())
+    return int(options.strict and (prediction.status != "ok").any())
 
 
-def _checked_output(config: RunConfig) -> Path:
-    if not config.output:
+def _checked_output(options: PredictOptions, config: RunConfig) -> Path:
+    if not options.output:
         raise InputError("predict needs a file for the forecast. Add --output forecast.csv.")
     if config.trainer.get("limit_predict_batches") is not None or config.trainer.get("fast_dev_run"):
         remedy = "Choose meters with --data.series, not a trainer's limit."
         raise InputError(f"predict forecasts every meter. {remedy}")
-    output, inputs = Path(config.output), config.input_files
-    check_forecast_output(output, inputs, [*["daily"] * config.daily, *["monthly"] * config.monthly])
-    if config.plot:
-        check_output(Path(config.plot), inputs, "--plot", PICTURES)
-    if config.archive:
-        outputs = [output, *([Path(config.plot)] if config.plot else [])]
-        Archive(Path(config.archive)).check_usable(inputs, outputs)
+    output, inputs = Path(options.output), config.input_files
+    check_forecast_output(output, inputs, [*["daily"] * options.daily, *["monthly"] * options.monthly])
+    if options.plot:
+        check_output(Path(options.plot), inputs, "--plot", PICTURES)
+    if options.archive:
+        outputs = [output, *([Path(options.plot)] if options.plot else [])]
+        Archive(Path(options.archive)).check_usable(inputs, outputs)
     return output
 
 
-def _request(config: RunConfig) -> ForecastRequest:
+def _request(options: PredictOptions, config: RunConfig) -> ForecastRequest:
     return ForecastRequest(
         config.data,
-        ForecastTime(config.origin, config.day, config.max_age),
-        point=config.point,
-        what_if=parse_changes(config.what_if),
-        daily=config.daily,
-        monthly=config.monthly,
-        limit=config.limit,
-        archive=Archive(Path(config.archive)) if config.archive else None,
-        adapt=config.adapt,
+        ForecastTime(options.origin, options.day, options.max_age),
+        point=options.point,
+        what_if=parse_changes(options.what_if),
+        daily=options.daily,
+        monthly=options.monthly,
+        limit=options.limit,
+        archive=Archive(Path(options.archive)) if options.archive else None,
+        adapt=options.adapt,
         across_ranks=True,
     )
 
 
-def _write(prediction: Prediction, output: Path, config: RunConfig) -> Iterator[str]:
+def _write(prediction: Prediction, output: Path, options: PredictOptions, config: RunConfig) -> Iterator[str]:
     """Write the files, and yield a line on each."""
     panel, wanted, sides = prediction.data.panel, prediction.data.wanted, prediction.side_tables
     paths = write_forecast(output, config.input_files, prediction.table, sides)
@@ -92,9 +94,9 @@ def _write(prediction: Prediction, output: Path, config: RunConfig) -> Iterator[
         "monthly": "each month's energy and peak",
     }
     yield from (f"Wrote {contents[kind]} to {path}" for kind, path in paths.items())
-    if config.plot:
-        _plot(prediction, Path(config.plot))
-        yield f"Drew the forecast in {config.plot}"
+    if options.plot:
+        _plot(prediction, Path(options.plot))
+        yield f"Drew the forecast in {options.plot}"
 
 
 def _issue(prediction: Prediction, request: ForecastRequest, predictor: Predictor) -> Iterator[str]:

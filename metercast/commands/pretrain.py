@@ -5,9 +5,9 @@ from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
-from metercast.config.layers import read_arguments
+from metercast.config.flags import read_arguments
+from metercast.config.options import PretrainOptions
 from metercast.config.parsing import command_parser
-from metercast.config.run_config import OPTIONS, WandbMode
 from metercast.datamodules.errors import InputError
 from metercast.pretraining.recipe import Recipe
 from metercast.pretraining.running import Job, pretrain
@@ -21,16 +21,13 @@ TRAINER_FLAGS = {
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    parser = command_parser(command, "A config may hold every flag.")
-    parser.add_text("-c", "--config", help="A YAML file with the corpus. Several stack, and flags win.")
-    parser.add_text("--output", help="The folder for the weights and the log.")
-    parser.add_argument("--wandb", type=WandbMode | None, help=OPTIONS["wandb"].metadata["help"])
+    parser = command_parser(PretrainOptions)
     parser.add_class_arguments(Recipe)
     for name, (kind, purpose) in TRAINER_FLAGS.items():
         parser.add_argument(f"--trainer.{name}", type=kind | None, help=purpose)
-    layer, rest = read_arguments(args, switches=[])
+    layer = read_arguments(command, args)
     corpus = layer.values.pop("corpus", [])  # The parser would take the country NO for false.
-    options = parser.parse_layer(layer, rest)
+    options = parser.parse_layer(layer)
     recipe = Recipe(**{entry.name: options[entry.name] for entry in fields(Recipe)} | {"corpus": corpus})
     if not options.output or Path(options.output).is_file():
         raise InputError("pretrain needs a folder for its weights. Add --output DIR.")

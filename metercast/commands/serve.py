@@ -7,16 +7,16 @@ import socket
 from collections.abc import Sequence
 from pathlib import Path
 
-from metercast.config.layers import read_arguments
-from metercast.config.run_config import SWITCHES, RunConfig
+from metercast.config.flags import read_arguments
+from metercast.config.lightning_cli import CommandLine, resolve
+from metercast.config.options import ServeOptions
+from metercast.config.run_config import RunConfig
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log
 from metercast.datamodules.readers.formats.documents import find_files
 from metercast.datamodules.settings import DEMO
 from metercast.forecasting.predictor import Predictor
-from metercast.forecasting.zero_shot import resolve_or_pretrained
 from metercast.storage.archive import Archive
-from metercast.storage.run_folder import dump_config
 from metercast.training.trainers import device_of, quiet_lightning
 
 NEEDED = ("fastapi", "uvicorn", "python_multipart", "plotly", "prometheus_client")
@@ -24,11 +24,9 @@ SHORTEST_TOKEN = 16
 
 
 def main(command: str, args: Sequence[str]) -> int:
-    layer, rest = read_arguments(args, SWITCHES)
-    config = resolve_or_pretrained(command, layer, rest)
-    if config.print_config:
-        print(dump_config(config.to_plain()), end="")
-        return 0
+    layer = read_arguments(command, args)
+    command_line = CommandLine(ServeOptions, layer)
+    config, options = command_line.run_config, command_line.options
     if not all(map(importlib.util.find_spec, NEEDED)):
         raise InputError(
             "serve needs further packages. Install them with `pip install '.[serve]'` in the checkout."
@@ -41,18 +39,18 @@ def main(command: str, args: Sequence[str]) -> int:
 
     given, token, archive = (
         layer.section("data"),
-        _token(config.host),
-        _archive(config, layer.section("data")),
+        _token(options.host),
+        _archive(options, config, layer.section("data")),
     )
-    if min(config.max_upload_mb, config.max_requests) < 1:
+    if min(options.max_upload_mb, options.max_requests) < 1:
         raise InputError("--max_upload_mb and --max_requests must be 1 or more.")
     with quiet_lightning():
         device = device_of(config.trainer)
     file = Path(config.ckpt_path) if config.ckpt_path else None
-    model = CurrentModel(lambda: Predictor(resolve_or_pretrained(command, layer, rest), device), file)
-    app = create_app(model, given, archive, token, Limits(config.max_upload_mb, config.max_requests))
-    with _listen(config.host, config.port) as listener:
-        host = f"[{config.host}]" if ":" in config.host else config.host
+    model = CurrentModel(lambda: Predictor(resolve(command, layer), device), file)
+    app = create_app(model, given, archive, token, Limits(options.max_upload_mb, options.max_requests))
+    with _listen(options.host, options.port) as listener:
+        host = f"[{options.host}]" if ":" in options.host else options.host
         print(
             f"Serving {model.get().name} at http://{host}:{listener.getsockname()[1]}/ until Ctrl-C",
             flush=True,
@@ -76,16 +74,16 @@ def _token(host: str) -> str | None:
     return token or None
 
 
-def _archive(config: RunConfig, given: dict[str, object]) -> Archive | None:
-    if bool(config.archive) != bool(path := given.get("path")):
+def _archive(options: ServeOptions, config: RunConfig, given: dict[str, object]) -> Archive | None:
+    if bool(options.archive) != bool(path := given.get("path")):
         raise InputError(
             "The pages score --archive against the readings of --data.path. Give both, or neither."
         )
-    if not config.archive:
+    if not options.archive:
         return None
     if path != DEMO and not find_files(str(path)):
         raise InputError(f"There is no file {path}. Check --data.path.")
-    archive = Archive(Path(config.archive))
+    archive = Archive(Path(options.archive))
     archive.check_usable(config.input_files, [])
     return archive
 

@@ -9,8 +9,9 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from metercast.config.layers import Layer, layer_from, read_config, read_yaml
+from metercast.config.layers import Layer, layer_from
 from metercast.config.variants import drop_foreign_settings, for_any_model, models_for
+from metercast.config.yaml_files import read_config, read_yaml
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.notes import log_notes
 from metercast.datamodules.settings import DEMO, absolute
@@ -79,7 +80,7 @@ def read_grid(path: Path, configs: Layer, flags: Layer) -> Grid:
 
     A crossed key is left out of the configs, as a data set's config is to serve any grid.
     """
-    content = read_yaml(path, "--config", "grid", "base: and cross:")
+    content = read_yaml(path, "config", "grid", "base: and cross:")
     for key in content.keys() - set(KEYS):
         raise InputError(f"{path} has the key '{key}', which a grid has not. {suggest(str(key), KEYS)}")
     cross = content.get("cross")
@@ -150,6 +151,7 @@ def _stacked(base: Layer, entries: tuple[AxisEntry, ...], flags: Layer) -> Layer
     layer = Layer(next((source.model for source in reversed(layers) if source.model), None))
     for source in layers:
         layer.files += source.files
+        layer.class_flags += source.class_flags
         layer.values |= source.values if source.model in (None, layer.model) else for_any_model(source).values
     if given := [key for key in SET_BY_THE_GRID if key in layer.values]:
         raise InputError(f"A grid takes no --{given[0]}. Leave it out: all goes to --output.")

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Literal
 
 import pandas as pd
 
@@ -20,8 +19,6 @@ from metercast.storage.folders import check_overwrites, starts_with
 from metercast.storage.run_folder import RunFolder
 from metercast.storage.tables import write_frame
 
-Metric = Literal["mae_scaled", "mse_scaled", "mae"]
-METRIC_HELP = "The loss to rank and test by."
 FILES = ("comparison.csv", "pairs.csv", "comparison.md", "comparison.tex", "report.html")
 MOST_LINES = 6
 MOST_REPAIRS = 30

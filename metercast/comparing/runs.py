@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from metercast.config.layers import FlatSettings, read_config
+from metercast.config.layers import FlatSettings
+from metercast.config.yaml_files import read_config
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.notes import log_notes
 from metercast.storage.files import read_json

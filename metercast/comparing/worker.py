@@ -1,14 +1,13 @@
 """The process that runs a grid's cells, so that one that crashes or overruns takes only itself down."""
 
 import multiprocessing
-from collections.abc import Sequence
 from contextlib import closing, suppress
 from multiprocessing.connection import Connection
 
 from torch.multiprocessing.spawn import ProcessContext
 
 from metercast.config.layers import Layer
-from metercast.config.resolving import resolve
+from metercast.config.lightning_cli import resolve
 from metercast.datamodules.loading.steps import RememberingReader
 from metercast.storage.run_folder import RunFolder
 from metercast.training.fitting import RunContext, describe_failure, fit_subrun
@@ -20,15 +19,15 @@ SECONDS_TO_SAVE = 20
 class CellWorker:
     """A process that lives from cell to cell, as starting one and reading the data take seconds."""
 
-    def __init__(self, rest: Sequence[str], group: str) -> None:
-        self._rest, self._group = rest, group
+    def __init__(self, group: str) -> None:
+        self._group = group
         self._child: ProcessContext | None = None
 
     def run(self, layer: Layer, folder: RunFolder, most_seconds: float | None) -> str | None:
         """Run a cell, and return why it failed, if it did."""
         if not self._child:
             self._pipe, other_end = multiprocessing.get_context("spawn").Pipe()
-            self._child = spawn(1, _serve, other_end, self._rest, self._group)
+            self._child = spawn(1, _serve, other_end, self._group)
             other_end.close()
         (process,) = self._child.processes
         try:
@@ -49,13 +48,13 @@ class CellWorker:
                 stop(child, SECONDS_TO_SAVE)
 
 
-def _serve(_: int, pipe: Connection, rest: Sequence[str], group: str) -> None:
+def _serve(_: int, pipe: Connection, group: str) -> None:
     context = RunContext(read=RememberingReader(), wandb_group=group)
     with suppress(EOFError):
         while True:
             layer, folder = pipe.recv()
             try:
-                fit_subrun(resolve("fit", layer, rest), folder, context)
+                fit_subrun(resolve("fit", layer), folder, context)
             except Exception as error:
                 pipe.send(describe_failure(error))
             else:

@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from metercast.config.layers import Layer, layer_from, read_config, upgraded
-from metercast.config.resolving import resolve
+from metercast.config.layers import Layer, layer_from
+from metercast.config.lightning_cli import resolve
 from metercast.config.run_config import RunConfig
+from metercast.config.yaml_files import read_config, upgraded
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.limits import check_nesting
+from metercast.datamodules.parsing import setting_of
 from metercast.lightning_modules.arguments import changed_arguments, plain_arguments
 from metercast.lightning_modules.catalogue import is_built_in
 from metercast.lightning_modules.forecaster import Forecaster
@@ -50,7 +52,7 @@ def layer_of_model(model: object) -> tuple[Layer, type[Forecaster] | None]:
 def resolve_python(command: str, layer: Layer, plugins: Sequence[Any]) -> RunConfig:
     """`plugins` are files, modules and classes, or None. Callbacks and loggers may be given as objects."""
     for key, value in layer.values.items():
-        check_nesting(value, f"--{key}")
+        check_nesting(value, setting_of(key))
     plain = plain_arguments({key: layer.values[key] for key in layer.values if not key.startswith("data.")})
     layer = replace(layer, values=layer.values | plain)
     objects = layer.take([key for key in layer.values if key.startswith("trainer.") and key not in plain])

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import Field, dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
+from metercast.config.options import Point, WandbMode
 from metercast.datamodules.settings import DataSettings, absolute
 
 if TYPE_CHECKING:
@@ -14,15 +15,6 @@ if TYPE_CHECKING:
 
 TrainerArguments: TypeAlias = Mapping[str, Any]
 """Keyword arguments of Lightning's Trainer, as far as the user gave them."""
-WandbMode = Literal["offline", "online"]
-Point = Literal["median", "mean"]
-MODEL_COMMANDS = "fit validate test predict explain serve export"
-PLUGIN_HELP = "A Python file or module with your own models."
-
-
-def option(commands: str, purpose: str, default: Any = None) -> Any:
-    """Declare a field that these commands take as a flag of the same name."""
-    return field(default=default, metadata={"commands": commands.split(), "help": purpose})
 
 
 @dataclass(frozen=True)
@@ -42,7 +34,7 @@ class ModelConfig:
 
 @dataclass(frozen=True)
 class RunConfig:
-    """The checked settings of one command."""
+    """The checked settings of a model, its data and its Trainer, and what a run records of them."""
 
     seed: int
     data: DataSettings
@@ -57,38 +49,14 @@ class RunConfig:
     """The checkpoint that `ckpt_path` names."""
     source: "Checkpoint | None" = None
     """The checkpoint that `init_from` names, unless an interrupted fine-tuning is resumed."""
-    ckpt_path: str | None = option(
-        MODEL_COMMANDS, "A checkpoint, if not the pretrained weights; for fit, a last.ckpt to resume."
-    )
-    init_from: str | None = option("fit", "A checkpoint to fine-tune, or pretrained.")
-    refit: bool = option("fit", "Then train again on all the data, for daily use.", False)
-    refit_every: str | None = option("test", "Train again at this interval, such as 30d.")
-    output: str | None = option("validate test predict explain export", "The file or folder to write.")
-    series: str | None = option("explain", "The meter or the group to explain.")
-    origin: str | None = option(
-        "predict explain export", "The first time to forecast, if not the data's end."
-    )
-    day: str | None = option("predict explain", "The local day to forecast: a date, today or tomorrow.")
-    max_age: str | None = option("predict", "Refuse readings that end longer ago, such as 36h.")
-    archive: str | None = option("predict explain serve", "The folder of the issued forecasts.")
-    adapt: bool = option("predict", "false keeps the intervals from following the archive.", True)
-    what_if: str | None = option("predict", "Change a covariate, as in temperature+5.")
-    daily: bool = option("predict", "Also write each day's energy and peak.", False)
-    monthly: bool = option("predict", "Also write each month's energy and peak, and the whole's.", False)
-    limit: float | None = option("predict", "Also give the chance of exceeding this power.")
-    plot: str | None = option("predict", "Draw the forecast in a .png, .svg or .pdf file.")
-    point: Point = option("validate test predict", "median, or mean for forecasts that add up.", "median")
-    strict: bool = option("predict", "Exit with 1 unless every meter is ok.", False)
-    host: str = option(
-        "serve", "The address to listen on. Any but loopback needs METERCAST_TOKEN.", "127.0.0.1"
-    )
-    port: int = option("serve", "The port to listen on: 8000 by default, and a free one with 0.", 8000)
-    max_upload_mb: int = option("serve", "Refuse larger requests: 64 by default.", 64)
-    max_requests: int = option("serve", "Refuse more forecasts than this at once: 32 by default.", 32)
-    allow_weather: bool = option("serve", "Let requests name a place, whose weather is then fetched.", False)
-    report: bool = option("fit validate test", "false skips report.html and the energy estimate.", True)
-    wandb: WandbMode | None = option("fit validate test", "Also log to W&B: offline or online.")
-    print_config: bool = option(MODEL_COMMANDS, "Print the settings and exit.", False)
+    ckpt_path: str | None = None
+    init_from: str | None = None
+    refit: bool = False
+    refit_every: str | None = None
+    point: Point = "median"
+    report: bool = True
+    wandb: WandbMode | None = None
+    wandb_upload: bool = False
 
     @property
     def input_files(self) -> list[str]:
@@ -123,12 +91,3 @@ class RunConfig:
         added, data = trainer or {}, data.with_absolute_paths()
         trainer, plain = {**self.trainer, **added}, {**self.plain_trainer, **added}
         return replace(self, data=data, trainer=trainer, plain_trainer=plain)
-
-
-OPTIONS = {entry.name: entry for entry in fields(RunConfig) if entry.metadata}
-SWITCHES = ("print_config", "strict", "daily", "monthly", "allow_weather")
-"""The options that take no value."""
-
-
-def options_of(command: str) -> list["Field[Any]"]:
-    return [entry for entry in OPTIONS.values() if command in entry.metadata["commands"]]

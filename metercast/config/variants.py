@@ -7,7 +7,7 @@ from typing import Any
 from metercast.config.layers import Layer, layer_from
 from metercast.config.plugins import import_plugin, take_plugins
 from metercast.lightning_modules.arguments import default_arguments
-from metercast.lightning_modules.catalogue import GENERAL_MODEL, Catalogue, find_model, models
+from metercast.lightning_modules.catalogue import DEFAULT_MODEL, Catalogue, find_model, models
 
 
 def models_for(base: Layer) -> Catalogue:
@@ -19,7 +19,7 @@ def vary(base: Layer, settings: Mapping[str, Any], known: Catalogue, model_varie
     layer, changes = base.copy(), layer_from(settings)
     if layer.model and changes.model not in (None, layer.model):
         layer = for_any_model(layer)
-    layer.model = changes.model or layer.model or GENERAL_MODEL  # The default would vary with the settings.
+    layer.model = changes.model or layer.model or DEFAULT_MODEL
     layer.values.update(changes.values)
     if model_varies:
         drop_foreign_settings(layer, known)
@@ -29,11 +29,11 @@ def vary(base: Layer, settings: Mapping[str, Any], known: Catalogue, model_varie
 def for_any_model(layer: Layer) -> Layer:
     """Return a layer without its model's settings. Quantiles stay: they say what is forecast, not how."""
     kept = [key for key in layer.values if not key.startswith("model.") or key == "model.quantiles"]
-    return replace(layer.copy().take(kept), files=layer.files)
+    return replace(layer, model=None, values={key: layer.values[key] for key in kept})
 
 
 def drop_foreign_settings(layer: Layer, known: Catalogue) -> list[str]:
     """Remove and return the settings that only other models have. An unknown one stays, to be refused."""
-    accepted = default_arguments(find_model(layer.model or GENERAL_MODEL, known)).keys()
+    accepted = default_arguments(find_model(layer.model or DEFAULT_MODEL, known)).keys()
     others = {name for model in known.values() for name in default_arguments(model)} - accepted
     return list(layer.take([f"model.{name}" for name in layer.section("model") if name in others]).values)

@@ -24,7 +24,7 @@ TENSORS = {
     "future_covariates": "`columns` over the steps from the cutoff on.",
     "week_slot": (
         "For each step of `load` and of `future_covariates`: day * steps_per_day + the step of the local "
-        "day, where Monday is day 0 and a holiday is day 7. Unless the checkpoint has fixed_weekends, a "
+        "day, where Monday is day 0 and a holiday is day 7. Unless the checkpoint has calendar_version 1, a "
         "working Saturday is day 3 and Sunday day 4, a Thursday off is day 5, and another weekday off day 6."
     ),
     "lead": "The steps from the cutoff to the first one to forecast: 0 without a delay or an issue time.",

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from metercast.config.run_config import Point
+from metercast.config.options import Point
 from metercast.datamodules.notes import Note, as_note
 from metercast.datamodules.progress import ProgressBar
 from metercast.datamodules.screening.findings import Finding, statuses, without_rows

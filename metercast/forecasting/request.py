@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from metercast.config.run_config import Point
+from metercast.config.options import Point
 from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.settings import DataSettings
 from metercast.forecasting.what_if import Change

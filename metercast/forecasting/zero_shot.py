@@ -5,9 +5,7 @@ from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 
-from metercast.config.layers import Layer
-from metercast.config.resolving import resolve
-from metercast.config.run_config import ModelConfig, RunConfig
+from metercast.config.run_config import ModelConfig
 from metercast.datamodules.batch import InputSpec
 from metercast.datamodules.covariates.temperature import air_temperatures_in
 from metercast.datamodules.errors import list_names
@@ -16,14 +14,7 @@ from metercast.datamodules.notes import Note, log
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecaster import Forecaster
-from metercast.lightning_modules.pretrained.weights import LATEST, shipped
-
-
-def resolve_or_pretrained(command: str, given: Layer, rest: Sequence[str] = ()) -> RunConfig:
-    """Resolve a command's settings with the pretrained weights in place of a checkpoint that is not given."""
-    given = given.copy()
-    given.values["ckpt_path"] = given.values.get("ckpt_path") or given.values.get("model.weights") or LATEST
-    return resolve(command, given, rest)
+from metercast.lightning_modules.pretrained.weights import shipped
 
 
 def weights_name(weights: str) -> str:

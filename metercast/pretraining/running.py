@@ -12,7 +12,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from metercast.config.run_config import TrainerArguments, WandbMode
+from metercast.config.options import WandbMode
+from metercast.config.run_config import TrainerArguments
 from metercast.datamodules import ranks
 from metercast.datamodules.covariates.temperature import air_temperatures_in
 from metercast.datamodules.errors import InputError

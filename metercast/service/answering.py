@@ -5,17 +5,17 @@ import json
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar, get_args
+from typing import TypeVar
 
 import pandas as pd
 from starlette.requests import Request as HttpRequest
 
-from metercast.config.run_config import Point
+from metercast.config.options import Point
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import as_flag
+from metercast.datamodules.parsing import parse_value
 from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.preparation.schedule import Timing
-from metercast.datamodules.settings import TRUTH
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.what_if import parse_changes
@@ -70,15 +70,14 @@ class ForecastWorker:
 
     def _forecast(self, fields: Fields) -> Answer:
         options = {name: str(fields.pop(name)) for name in OPTIONS if name in fields}
-        point, daily = options.get("point", "median"), TRUTH.get(options.get("daily", "false").lower())
-        if point not in get_args(Point) or daily is None:
-            raise InputError("`point` takes median or mean, and `daily` true or false.")
+        point = parse_value("point", Point, options.get("point", "median"))
+        daily = parse_value("daily", bool, options.get("daily", False))
         predictor, changes = self.model.get(), parse_changes(options.get("what_if"))
         settings = predictor.settings_for(self._defaults | fields)
         request = ForecastRequest(
             settings,
             ForecastTime(options.get("origin"), options.get("day"), options.get("max_age")),
-            point="mean" if point == "mean" else "median",
+            point=point,
             what_if=changes,
             daily=daily,
         )

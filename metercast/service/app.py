@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
 from metercast import __version__
-from metercast.config.run_config import OPTIONS as RUN_OPTIONS
+from metercast.config.options import PredictOptions
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.settings import SETTINGS as DATA_SETTINGS
 from metercast.service.answering import Answer, ForecastWorker
@@ -91,7 +91,7 @@ def create_app(
 
 def _request_body() -> dict[str, Any]:
     helps = {name: DATA_SETTINGS[name].metadata["help"] for name in SETTINGS}
-    helps |= {name: RUN_OPTIONS[name].metadata["help"] for name in OPTIONS}
+    helps |= {name: PredictOptions.flags()[name].metadata["help"] for name in OPTIONS}
     settings = {name: {"type": "string", "description": text} for name, text in helps.items()}
     file, rows = {"type": "string", "format": "binary"}, {"type": "array", "items": {"type": "object"}}
     forms: dict[str, dict[str, Any]] = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metercast.config.run_config import OPTIONS as RUN_OPTIONS
+from metercast.config.options import PredictOptions
 from metercast.datamodules.messages import WARNING
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.readers.formulas import escape_formula
@@ -52,7 +52,7 @@ def form_fields() -> list[dict[str, Any]]:
     """Return a field for each setting that a request may give, with its choices if it has any."""
     fields = []
     for name in (*SETTINGS, *OPTIONS):
-        entry = DATA_SETTINGS.get(name) or RUN_OPTIONS[name]
+        entry = DATA_SETTINGS.get(name) or PredictOptions.flags()[name]
         listed = (
             re.findall(r"'(\w+)'", str(entry.type))
             if "list" not in str(entry.type) and "Literal" in str(entry.type)

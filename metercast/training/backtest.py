@@ -8,7 +8,8 @@ from itertools import compress
 import numpy as np
 from lightning.pytorch import Callback
 
-from metercast.config.run_config import Point, TrainerArguments
+from metercast.config.options import Point
+from metercast.config.run_config import TrainerArguments
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log_notes

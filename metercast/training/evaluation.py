@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Callback
 
 from metercast.config.layers import Layer
-from metercast.config.resolving import resolve
+from metercast.config.lightning_cli import resolve
 from metercast.config.run_config import RunConfig
 from metercast.datamodules.covariates.coverage import announce_covariates
 from metercast.datamodules.notes import log, log_notes

@@ -9,16 +9,18 @@ from pathlib import Path
 
 from lightning.pytorch import Callback
 
-from metercast.config.default_model import without_the_pretrained
+from metercast.config.members import members_that_serve
 from metercast.config.memory import check_model_fits
 from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
 from metercast.datamodules.covariates.coverage import announce_covariates
 from metercast.datamodules.errors import InputError, naming
 from metercast.datamodules.loading.steps import Reader, RememberingReader, read_panel
-from metercast.datamodules.notes import log, log_notes
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note, log, log_notes
 from metercast.datamodules.preparation.exclusions import describe_clusters, describe_exclusions
 from metercast.datamodules.preparation.matching import schema_of
+from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.screening.quality import describe_kept_faults
 from metercast.datamodules.windows.opening import open_for_training
@@ -26,7 +28,6 @@ from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.callbacks import log_figures
 from metercast.lightning_modules.checkpoints import read_for_all_ranks
 from metercast.lightning_modules.forecaster import Forecaster
-from metercast.lightning_modules.models.day_transformer import OutOfRange
 from metercast.lightning_modules.transfer import FINE_TUNING_SHARE, take_over_weights
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
@@ -36,6 +37,7 @@ from metercast.storage.folders import is_among, locked
 from metercast.storage.run_folder import FOLDER_FLAG, RunFolder
 from metercast.training.backtest import assess
 from metercast.training.cost import CostMeter
+from metercast.training.horizons import check_horizon
 from metercast.training.processes import devices_to_launch, run_on_devices
 from metercast.training.publishing import publish
 from metercast.training.refitting import refit
@@ -71,25 +73,34 @@ class Fitted:
         plugins = "".join(f" --plugin {plugin}" for plugin in self.config.plugins)
         return (
             f"{''.join(scores)}Wrote the run to {self.folder.path}. To forecast:\n"
-            f"  metercast predict --ckpt_path {self.folder.for_daily_use}{plugins} --output forecast.csv"
+            f"  metercast predict --ckpt_path {self.folder.path}{plugins} --output forecast.csv"
         )
 
 
-def open_data(config: RunConfig, read: Reader = read_panel) -> WindowedData:
-    """Read the data of a training, and refuse all that can be known to fail before it."""
+def open_training(config: RunConfig, read: Reader = read_panel) -> tuple[RunConfig, WindowedData]:
+    """Read the data of a training, and refuse all that can be known to fail before it.
+
+    The config comes back without any members of a blend that cannot serve these data.
+    """
     build_trainer(config.trainer)
     if config.source and not config.model.build().can_be_fine_tuned():
-        raise InputError(f"{config.model.name} has no weights to fine-tune. Leave out --init_from.")
+        problem = "{name} has no weights to fine-tune. Leave out {option.init_from}."
+        raise InputError(Message(problem, name=config.model.name))
     # An interrupted fine-tuning holds what it inherited.
     source = config.source or (config.checkpoint if config.init_from else None)
     inherited = source.preparation if source else None
-    panel = read(config.data, inherited and schema_of(inherited, with_side_files=False))
-    spec = config.model.build().input_spec(panel.grid.steps_per_day)
-    data = open_for_training(panel, config.data, spec, config.seed, inherited)
+    panel = read(config.data, schema_of(inherited, with_side_files=False) if inherited else None)
+    day, timing = panel.grid.steps_per_day, Timing.of(config.data, panel.grid)
+    if not (config.checkpoint or config.source):
+        model, notes = members_that_serve(config.model, day, timing.span)
+        check_horizon(model, timing)
+        log_notes(notes)
+        config = replace(config, model=model)
+    data = open_for_training(panel, config.data, config.model.build().input_spec(day), config.seed, inherited)
     if config.checkpoint:
         data.preparation.check_same_training(config.checkpoint.preparation)
     check_model_fits(config.model.build(), data.trained_on, training=True)
-    return data
+    return config, data
 
 
 def fit(config: RunConfig, context: RunContext | None = None) -> Fitted:
@@ -97,20 +108,15 @@ def fit(config: RunConfig, context: RunContext | None = None) -> Fitted:
     config = replace(config, seed=ranks.from_first(config.seed))  # Each rank may have drawn its own.
     context, folder = context or RunContext(), _choose_folder(config)
     if not ranks.from_first(folder.finished):
-        try:
-            return _train_and_score(config, context, folder)
-        except OutOfRange as error:
-            if config.source or not (model := without_the_pretrained(config.model)):
-                raise
-            log_notes([f"{error.problem}, so {model.name} is trained alone."])
-            return fit(replace(config, model=model), context)
+        return _train_and_score(config, context, folder)
     with _claimed(config, folder, for_training=False):
-        return Fitted(config, folder, _refit(config, open_data(config, context.read), folder), {})
+        return Fitted(config, folder, _refit(*open_training(config, context.read), folder), {})
 
 
 def _train_and_score(given: RunConfig, context: RunContext, folder: RunFolder) -> Fitted:
     with CostMeter(energy=given.report and not context.trial) as meter, ExitStack() as claim:
-        data, model = open_data(given, context.read), given.model.build()
+        given, data = open_training(given, context.read)
+        model = given.model.build()
         parts: tuple[Part, ...] = ("validation",) if context.trial else ("validation", "test")
         for part in parts:
             data.scoring_loader(part)  # Refuses an empty part before the training, not after.
@@ -125,7 +131,8 @@ def _train_and_score(given: RunConfig, context: RunContext, folder: RunFolder) -
         # A run may be resumed with its own config, which the user may have edited.
         if ranks.is_first() and not is_among(folder.config, given.config_files):
             folder.write_config(plain)
-        with naming(folder.logs), open_loggers(folder, plain, config.wandb, context.wandb_group) as loggers:
+        tracking = open_loggers(folder, plain, config.wandb, context.wandb_group, config.wandb_upload)
+        with naming(folder.logs), tracking as loggers:
             training = Training(config.trainer, folder, plain, config.checkpoint, loggers, context.callbacks)
             effort, results = train(model, training), {}
             scoring = final_scoring_settings(config.trainer)
@@ -196,23 +203,25 @@ def _claimed(config: RunConfig, folder: RunFolder, for_training: bool = True) ->
 def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> None:
     data, given, name = model.windowed_data, config.data, config.model.name
     log.info(f"Read {describe_panel(data.panel)}")
-    notes = [*data.panel.repairs, *describe_kept_faults(data.panel)]
+    notes = [*data.panel.notes, *describe_kept_faults(data.panel)]
     notes += describe_exclusions(data.panel, data.preparation)
     if data.stride > 1 and given.stride is None:
-        flag = f"--data.stride {data.stride}"
-        notes.append(f"To keep the test below 10^8 points, origins are scored with {flag}.")
-    is_long = (
-        model.knows_distribution and len(data.schedule("test")) * len(data.panel.series) > MOST_QUICK_WINDOWS
-    )
+        text = "To keep the test below 10^8 points, origins are scored with {data.stride:{stride}}."
+        notes.append(Note("stride_chosen", Message(text, stride=data.stride)))
+    windows = len(data.schedule("test")) * len(data.panel.series)
+    is_long = model.knows_distribution and windows > MOST_QUICK_WINDOWS
     if (model.has_external_weights or is_long) and given.stride is None:
-        notes.append("A pretrained model scores slowly on a CPU. --data.stride 97 scores fewer origins.")
+        text = "A pretrained model scores slowly on a CPU. {data.stride:97} scores fewer origins."
+        notes.append(Note("slow_scoring", Message(text)))
     if data.preparation.covariates and not model.uses_covariates():
-        notes.append(f"{name} reads no covariates.")
+        notes.append(Note("covariates_unread", f"{name} reads no covariates."))
     day = data.panel.grid.steps_per_day
     if given.issue_time and given.horizon_steps(day) > given.days_ahead * day:
-        notes.append(
-            "With --data.issue_time a forecast covers --data.days_ahead, whatever --data.horizon says."
-        )
+        text = "With {data.issue_time} a forecast covers {data.days_ahead}, whatever {data.horizon} says."
+        notes.append(Note("horizon_ignored", Message(text)))
+    if model.knows_distribution and (given.lookback or given.lookback_within_part):
+        text = "A pretrained network reads a history of its own length, whatever {data.lookback} says."
+        notes.append(Note("lookback_ignored", Message(text)))
     log_notes([*notes, *model.remarks(), *describe_clusters(data.preparation)])
     if model.uses_covariates():
         announce_covariates(data, ["training", *scored])

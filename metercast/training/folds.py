@@ -13,7 +13,7 @@ from metercast.lightning_modules.checkpoints import read_checkpoint, read_for_al
 from metercast.reports.terminal import format_figure, format_table
 from metercast.storage.run_folder import RunFolder
 from metercast.storage.tables import write_frame
-from metercast.training.fitting import fit, open_data
+from metercast.training.fitting import fit, open_training
 
 SHOWN = ("mae", "mae_scaled", "nmae")
 CHOSEN = (
@@ -46,7 +46,7 @@ def cross_validate(config: RunConfig, folds: int) -> Iterator[str]:
             checkpoint = read_for_all_ranks(run.last)
             own = replace(own, checkpoint=checkpoint, ckpt_path=str(run.last), source=None)
         if ranks.from_first(run.finished):
-            open_data(own)  # It refuses data that have changed since.
+            open_training(own)  # It refuses data that have changed since.
             yield f"{run.path} has finished already."
         else:
             yield str(fit(own))

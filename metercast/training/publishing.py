@@ -9,7 +9,7 @@ from lightning.pytorch.loggers import Logger, WandbLogger
 
 from metercast.config.run_config import RunConfig
 from metercast.config.sweep_runs import current_sweep
-from metercast.datamodules.notes import log_notes
+from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.preparation.splits import Part
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.scoring.assessment import Assessment, per_series_table
@@ -17,6 +17,7 @@ from metercast.storage.files import write_text
 from metercast.storage.run_folder import RunFolder
 from metercast.storage.score_files import collect_metrics, write_scores
 from metercast.training.cost import Cost
+from metercast.training.tracking import shares_details
 
 
 def publish(
@@ -35,6 +36,7 @@ def publish(
     if sweep := current_sweep():
         metrics["sweep"] = asdict(sweep)
     runs = [logger.experiment for logger in loggers if isinstance(logger, WandbLogger)]
+    runs = runs if shares_details(config.wandb, config.wandb_upload) else []
     if not brief and (config.report or runs):
         from metercast.reports.run_report import forecast_figures, run_page
 
@@ -61,4 +63,5 @@ def _log_to_wandb(run: Any, folder: RunFolder, table: Any, figures: Mapping[str,
                 artifact.add_file(str(path))
             run.log_artifact(artifact, aliases=["best"])
     except (wandb.Error, OSError, ValueError) as error:
-        log_notes([f"W&B did not take the tables, plots and checkpoint ({error}). The run folder has them."])
+        text = f"W&B did not take the tables, plots and checkpoint ({error}). The run folder has them."
+        log_notes([Note("wandb_refused", text)])

@@ -18,6 +18,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from metercast.config.run_config import TrainerArguments
 from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.lightning_modules import private_api
 from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.storage.files import write_tensors
@@ -77,7 +78,7 @@ def build_trainer(
         ImportError,
     ) as error:
         reason = " ".join(str(error).split()).partition(". ")[0].rstrip(".!")
-        raise InputError(f"Lightning refuses the Trainer's settings: {reason}. See --help.") from None
+        raise InputError(f"Lightning refuses the Trainer's settings: {reason}.") from None
     private_api.keep_signal_handlers(trainer)
     return trainer
 
@@ -127,20 +128,25 @@ def _check_settings(given: TrainerArguments) -> None:
     for name in NEVER_ZERO + NEVER_ZERO_OR_LESS:
         value = given.get(name)
         if value == 0 or (name in NEVER_ZERO_OR_LESS and value is not None and value < 0):
-            raise InputError(f"--trainer.{name} must be above 0.")
+            raise InputError(Message.of(Setting(f"trainer.{name}"), " must be above 0."))
     if (devices := str(given.get("devices"))).isdecimal() and float(devices) > MOST_PROCESSES:
-        raise InputError(
-            f"--trainer.devices is beyond the limit of {MOST_PROCESSES:,} per machine. Give fewer."
-        )
+        problem = "{trainer.devices} is beyond the limit of {most:,} per machine. Give fewer."
+        raise InputError(Message(problem, most=MOST_PROCESSES))
     precision, strategy = given.get("precision") or 32, given.get("strategy", "auto")
     if str(precision) not in PRECISIONS:
-        raise InputError(f"--trainer.precision {precision} is not supported. Use 32, bf16-mixed or 16-mixed.")
+        problem = "{trainer.precision:{precision}} is not supported. Use 32, bf16-mixed or 16-mixed."
+        raise InputError(Message(problem, precision=precision))
     if strategy in ("local", "global", "multivariate", "clustered"):
-        raise InputError(f"--trainer.strategy is Lightning's. Did you mean --data.strategy {strategy}?")
+        problem = "{trainer.strategy} is Lightning's. Did you mean {data.strategy:{strategy}}?"
+        raise InputError(Message(problem, strategy=strategy))
     if strategy not in ("auto", "ddp"):
-        raise InputError("metercast shares work between devices by DDP. Leave out --trainer.strategy.")
+        raise InputError(
+            Message("metercast shares work between devices by DDP. Leave out {trainer.strategy}.")
+        )
     if given.get("barebones"):
-        raise InputError("A run always keeps its log and checkpoints. Leave out --trainer.barebones.")
+        raise InputError(
+            Message("A run always keeps its log and checkpoints. Leave out {trainer.barebones}.")
+        )
 
 
 def _listed(given: Any) -> list[Any]:

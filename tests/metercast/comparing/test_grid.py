@@ -9,7 +9,8 @@ import yaml
 
 from metercast.commands import grid
 from metercast.comparing.cells import read_grid
-from metercast.config.layers import Layer, read_config
+from metercast.config.layers import Layer
+from metercast.config.yaml_files import read_config
 
 ROOT = Path(__file__).parents[3]
 FRAGILE = """

@@ -35,7 +35,10 @@ def test_flags_beat_files_and_later_files_beat_earlier_ones(resolve):
 def test_one_models_settings_never_reach_another(resolve):
     plain = resolve("--model", "Transformer")["model"]
     assert (plain["class_path"], plain["init_args"]["loss"]) == ("Transformer", "mse")
-    assert resolve("--model", "Transformer", files=[yaml.safe_dump(resolve())])["model"] == plain
+    assert (
+        resolve("--model", "Transformer", files=[yaml.safe_dump(resolve("--model", "ProfileMLP"))])["model"]
+        == plain
+    )
 
 
 def test_a_models_flags_may_precede_it(resolve):

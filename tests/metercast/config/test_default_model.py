@@ -7,14 +7,15 @@ import torch
 import yaml
 
 import metercast as library
-from metercast.config.resolving import parse_command
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import FitOptions
 
 BRIEF = {"report": False, "trainer": {"max_steps": 4}}
 QUICK = {"batch_size": 16, "validation_windows": 200, "stride": 5, "config": BRIEF}
 
 
 def members_of(*flags):
-    model = parse_command("fit", ["--data.path", "demo", *flags]).model
+    model = parse_command(FitOptions, ["--data.path", "demo", *flags])[0].model
     members = model.arguments.get("members", [])
     return [model.name, *(member if isinstance(member, str) else member["model"] for member in members)]
 
@@ -35,14 +36,32 @@ def test_the_default_starts_from_the_shipped_weights(flags):
 @pytest.mark.parametrize(
     "flag", ["--model.width=32", "--model.learning_rate=0.01", "--data.strategy=local", "--data.lookback=24"]
 )
-def test_a_setting_that_only_profile_mlp_serves_gets_it(flag):
-    assert members_of(flag) == ["ProfileMLP"]
+def test_a_setting_never_changes_the_model(flag):
+    assert members_of(flag) == members_of()
+
+
+def test_a_setting_goes_to_the_first_member_that_has_it():
+    flags = ["--model.learning_rate=1e-3", "--model.width=32.0", "--model.temperature=[t]"]
+    first, second = parse_command(FitOptions, flags)[0].model.plain_arguments["members"]
+    assert first == {"model": "ProfileMLP", "learning_rate": 0.001, "width": 32}
+    assert second["temperature"] == ["t"]
+    assert "learning_rate" not in second
+
+
+@pytest.mark.parametrize("flags", [[], ["--model", "ProfileMLP"], ["--model", "DayTransformer"]])
+def test_months_ahead_are_sent_to_predict(metercast, fleet, flags):
+    refusal = metercast.refuses("fit", "--data.path", metercast.save(fleet), "--data.horizon", "1y", *flags)
+    assert "run `metercast predict` with this --data.horizon and no checkpoint" in refusal
 
 
 def test_a_stored_blend_keeps_its_members(tmp_path):
     stored = {"format_version": 2, "model": {"class_path": "Blend", "init_args": {"members": None}}}
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(stored))
-    assert members_of("--config", str(tmp_path / "config.yaml")) == ["Blend"]
+    assert members_of("--config", str(tmp_path / "config.yaml")) == [
+        "Blend",
+        "ProfileMLP",
+        "LinearRegression",
+    ]
 
 
 @pytest.mark.parametrize(

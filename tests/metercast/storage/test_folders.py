@@ -96,15 +96,15 @@ def test_other_commands_overwrite_no_file_of_the_users(metercast, command, name,
 
 
 def test_of_two_fits_that_start_together_the_slower_is_refused(metercast, fit):
-    read, written = fitting.open_data, {}
+    read, written = fitting.open_training, {}
 
     def let_the_other_overtake(*arguments):
-        with mock.patch.object(fitting, "open_data", read):
+        with mock.patch.object(fitting, "open_training", read):
             metercast.ok(*fit, "--seed_everything", 7)
         written.update(content())
         return read(*arguments)
 
-    with mock.patch.object(fitting, "open_data", let_the_other_overtake):
+    with mock.patch.object(fitting, "open_training", let_the_other_overtake):
         assert "already holds a run" in metercast.refuses(*fit)
     assert content() == written
 

@@ -15,9 +15,10 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from metercast.config.resolving import parse_command
+from metercast.config.lightning_cli import parse_command
+from metercast.config.options import FitOptions
 from metercast.lightning_modules.catalogue import models
-from metercast.training.fitting import open_data
+from metercast.training.fitting import open_training
 
 CLI = Path(__file__).parents[3] / "cli.py"
 TWO = ["--trainer.devices", 2, "--trainer.accelerator", "cpu"]
@@ -173,10 +174,10 @@ def test_no_tensor_stays_behind_on_the_cpu_or_needs_float64(metercast, fleet, mo
         3,
         *QUANTILES,
     ]
-    config = parse_command(
-        "fit", [*map(str, flags), "--data.future_covariates=known", "--data.past_covariates=late"]
+    config, _ = parse_command(
+        FitOptions, [*map(str, flags), "--data.future_covariates=known", "--data.past_covariates=late"]
     )
-    module, device, built = open_data(config), torch.device("meta"), config.model.build()
+    module, device, built = open_training(config)[1], torch.device("meta"), config.model.build()
     built.attach(module)
     module.move_to(device)
     batch = module.training_windows[0].cut(np.arange(4)).batch
