@@ -20,13 +20,13 @@ from torch import Tensor, nn
 
 from metercast.datamodules import ranks
 from metercast.datamodules.batch import Batch, Dimensions, InputSpec
-from metercast.datamodules.covariates.coverage import covariate_labels
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.preparation.preparation import TrainedOn
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.windows.loaders import ScoringLoader
+from metercast.datamodules.windows.weather_coverage import covariate_labels
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.datamodules.windows.windows import IndexedBatch, Windows
 from metercast.lightning_modules.arguments import (

@@ -75,11 +75,15 @@ def _to_version_5(content: Any) -> None:
 
 
 def _to_version_6(content: Any) -> None:
+    from metercast.datamodules.covariates.names import measure_in
+
     preparation = content["preparation"]
-    for scale in preparation["covariates"]:
-        scale.update(measure=None, climate=None)
+    names = [scale["name"] for scale in preparation["covariates"]]
     for covariate, _ in preparation["side_files"]["covariates"]:
         covariate["measure"] = {"quantity": None, "unit": None}
+    for scale in preparation["covariates"]:
+        scale["measure"] = vars(measure_in(scale["name"], names))
+        scale["climate"] = _stats_from_copy(scale["name"], preparation) or _stats_from_scaler(scale["scaler"])
     preparation["exporters"], preparation["side_files"]["likes"] = [], {}
     _upgrade_intervals(content)
 
@@ -89,6 +93,9 @@ def _to_version_7(content: Any) -> None:
     _keep_early_defaults(config["data"])  # Some files of version 6 lack these settings too.
     _upgrade_data_settings(config["data"])
     _keep_members_and_weights(config["model"])
+    content["preparation"]["holidays"] = dict.fromkeys(content["preparation"]["holidays"], "")
+    for scale in content["preparation"]["covariates"]:
+        scale["stats"] = scale.pop("climate")
     _gather_calibration(content)
 
 
@@ -99,6 +106,38 @@ def _gather_calibration(content: Any) -> None:
     if set(levels) - {0.5} and parts:
         parts["is_fitted"] = parts["corrections"].any()
         state.update({f"calibration.{name}": tensor for name, tensor in parts.items()})
+
+
+def _stats_from_copy(name: str, preparation: Any) -> Any:
+    """Work out a covariate's statistics from the checkpoint's copy of it, unless that was cut short."""
+    import pandas as pd
+
+    from metercast.datamodules.covariates.stats import CovariateStats
+    from metercast.datamodules.panel.panel import Covariate
+    from metercast.datamodules.panel.timegrid import TimeGrid
+    from metercast.datamodules.plain import from_plain, to_plain
+
+    copy = preparation["side_files"]
+    stored = next((covariate for covariate, _ in copy["covariates"] if covariate["name"] == name), None)
+    if not stored or not preparation["start"]:
+        return None
+    times = (copy["start"], preparation["start"], preparation["validation_start"])
+    first, start, end = pd.to_datetime(times, format="ISO8601", utc=True).tz_localize(None)
+    grid = TimeGrid(first, pd.Timedelta(preparation["resolution"]), preparation["timezone"])
+    steps = range((end - first) // grid.resolution)
+    return (
+        to_plain(CovariateStats.fit(from_plain(Covariate, stored), steps, grid)) if first <= start else None
+    )
+
+
+def _stats_from_scaler(scaler: Any) -> Any:
+    """Take three deviations for the range, and at least 1, as a rare flag has hardly any deviation."""
+    varies = ~scaler["deviation"].isnan()
+    if not varies.any():
+        return None
+    mean, reach = scaler["mean"][varies], (3 * scaler["deviation"][varies]).clamp(min=1)
+    low, high = float((mean - reach).min()), float((mean + reach).max())
+    return {"low": low, "mean": float(mean.mean()), "high": high, "monthly": mean.new_full((3, 12), math.nan)}
 
 
 def _keep_early_defaults(data: dict[str, Any]) -> None:

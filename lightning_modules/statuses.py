@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from metercast.datamodules.covariates.findings import covariate_findings
 from metercast.datamodules.screening.findings import Finding
 from metercast.datamodules.screening.suspects import Anomaly
 from metercast.datamodules.windows.reading_doubts import describe_doubt, gap_findings, reading_doubts
+from metercast.datamodules.windows.weather_findings import covariate_findings
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.base import ForecastingModule
 from metercast.lightning_modules.forecasts.forecast import Forecast, in_order

@@ -32,6 +32,8 @@ class SideFileCopy:
     covariates: tuple[tuple[Covariate, np.ndarray], ...] = ()
     """Each covariate with its distinct rows only, and the row of each series among them."""
     likes: Mapping[str, ProxyMeter] = field(default_factory=dict)
+    limits: Mapping[str, float] = field(default_factory=dict)
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, panel: Panel, settings: SourceSettings, fewest_steps: int) -> "SideFileCopy":
@@ -51,7 +53,14 @@ class SideFileCopy:
             (replace(covariate, earlier=None).from_step(first), rows) for covariate, rows in distinct
         )
         return cls(
-            fingerprints, panel.stations, panel.series, panel.grid.label(first), covariates, panel.likes
+            fingerprints,
+            panel.stations,
+            panel.series,
+            panel.grid.label(first),
+            covariates,
+            panel.likes,
+            panel.limits,
+            panel.coordinates,
         )
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from metercast.datamodules.covariates.names import find_namesake
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Covariate, Panel
 from metercast.datamodules.panel.quantities import DEGREES, WEATHER_UNITS, Measure, likely_degrees
 
@@ -22,9 +23,13 @@ class Expected:
     per_series: bool
     known_ahead: bool
 
+    @classmethod
+    def of(cls, covariate: Covariate) -> "Expected":
+        return cls(covariate.measure, _degrees_of(covariate), covariate.per_series, covariate.known_ahead)
+
 
 def match_covariates(
-    covariates: Sequence[Covariate], trained: Mapping[str, Expected], repairs: list[str]
+    covariates: Sequence[Covariate], trained: Mapping[str, Expected], notes: list[Note]
 ) -> list[Covariate]:
     """Return the covariates in their order, renamed and converted. An unstated unit is taken to agree."""
     known = {name: expected.measure for name, expected in trained.items()}
@@ -50,7 +55,10 @@ def match_covariates(
             changes[f"Converted {{}} from {unit} to {wanted}, as in {other}."].append(name)
         known[name] = replace(measure, quantity=measure.quantity or covariate.measure.quantity)
         matched.append(replace(covariate, name=name))
-    repairs += [note.format(list_names(dict.fromkeys(names), 10)) for note, names in changes.items()]
+    notes += [
+        Note("covariate_unit", text.format(list_names(dict.fromkeys(names), 10)))
+        for text, names in changes.items()
+    ]
     return [replace(covariate, measure=known[covariate.name]) for covariate in matched]
 
 

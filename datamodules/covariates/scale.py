@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from metercast.datamodules.covariates.stats import CovariateStats
 from metercast.datamodules.panel.panel import Covariate, take_steps
 from metercast.datamodules.panel.quantities import Measure, likely_degrees
+from metercast.datamodules.panel.scaling import Scaler
 from metercast.datamodules.panel.timegrid import TimeGrid
-from metercast.datamodules.preparation.scaling import Scaler
-from metercast.datamodules.screening.climate import CovariateStats
 
 
 @dataclass(frozen=True)
@@ -17,17 +17,16 @@ class CovariateScale:
     known_ahead: bool
     per_series: bool
     scaler: Scaler
-    measure: Measure | None
-    """None before checkpoint version 6."""
-    climate: CovariateStats | None
-    """None before checkpoint version 6, and for a covariate that was empty."""
+    measure: Measure
+    stats: CovariateStats | None
+    """None for a covariate that was empty."""
 
     @classmethod
     def fit(cls, covariate: Covariate, steps: range, grid: TimeGrid) -> "CovariateScale":
         scaler = Scaler.fit(take_steps(covariate.values, steps.start, steps.stop))
-        climate = CovariateStats.fit(covariate, steps, grid)
+        stats = CovariateStats.fit(covariate, steps, grid)
         return cls(
-            covariate.name, covariate.known_ahead, covariate.per_series, scaler, covariate.measure, climate
+            covariate.name, covariate.known_ahead, covariate.per_series, scaler, covariate.measure, stats
         )
 
     @property
@@ -44,5 +43,6 @@ class CovariateScale:
 
     def after(self, source: "CovariateScale") -> "CovariateScale":
         """Return the scale for fine-tuning. The weights know a shared covariate in the source's scale."""
-        climate = self.climate.after(source.climate) if self.climate else source.climate
-        return replace(self, scaler=self.scaler if source.per_series else source.scaler, climate=climate)
+        stats = self.stats.after(source.stats) if self.stats else source.stats
+        scaler = self.scaler if source.per_series else source.scaler
+        return replace(self, scaler=scaler, measure=source.measure, stats=stats)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.covariates.names import measure_in, quantity_in, split_unit, unit_for
+from metercast.datamodules.covariates.sentinels import find_sentinels
 from metercast.datamodules.messages import count
 from metercast.datamodules.panel.quantities import WEATHER_UNITS, Measure, convert, weather_unit
 from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.columns.layouts import Layout, Readings
 from metercast.datamodules.readers.table import Table, as_text, spread_sample
-from metercast.datamodules.screening.sentinels import find_sentinels
 
 DEGREES_IN_TITLE = re.compile(r"(?i)[°º] ?[CF]\b|celsius|fahrenheit")
 UNIT_IN_CELL = r"^\s*([-+\u2212]?[\d.,]*\d)\s*([^\d\s.,:+-].{0,18}?)\s*$"

@@ -10,13 +10,17 @@ from metercast.datamodules.covariates.files import CovariateReader
 from metercast.datamodules.covariates.layers import stack_covariates
 from metercast.datamodules.covariates.matching import Expected, describe_columns, match_covariates
 from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.covariates.place.weather import lacks_weather
+from metercast.datamodules.covariates.stations import assign_by_name
 from metercast.datamodules.errors import InputError, list_names, suggest
+from metercast.datamodules.loading.place import Site, beneath, weather_of
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.messages import Message
-from metercast.datamodules.notes import Note
+from metercast.datamodules.notes import Note, as_note
 from metercast.datamodules.panel.panel import NOT_USED, Covariate, Panel, rows_of, take_steps
 from metercast.datamodules.readers.formats.documents import find_files
 from metercast.datamodules.readers.source import conventions_of
+from metercast.datamodules.screening.weather.check import ForecastSteps
 from metercast.datamodules.settings import SourceSettings
 
 
@@ -28,39 +32,35 @@ class ChosenLoad:
     fleet: tuple[str, ...]
     """All meters of the export, as a covariate file may name some that were not chosen."""
     meter_column: str | None
+    site: Site
 
 
-@dataclass(frozen=True)
-class ForecastSteps:
-    """The steps of the Panel whose covariates one forecast reads."""
-
-    first: int
-    cutoff: int
-    """The first step without a reading."""
-    origin: int
-    stop: int
-    delay: int
-
-    def are_covered(self, panel: Panel, expected: Mapping[str, Expected]) -> bool:
-        """Tell whether the model's covariates have no gap. Those not known ahead end at the cutoff."""
-        found = {covariate.name: covariate for covariate in panel.covariates}
-        for name, trained in expected.items():
-            covariate = found.get(name)
-            if not covariate or covariate.per_series != trained.per_series:
-                return False
-            if np.isnan(take_steps(covariate.values, min(self.first, self.cutoff), self.cutoff)).any():
-                return False
-            ahead = self.stop - self.cutoff
-            if trained.known_ahead and np.isnan(covariate.over_horizon(self.cutoff, ahead, self.delay)).any():
-                return False
-        return True
+def is_covered(panel: Panel, expected: Mapping[str, Expected], steps: ForecastSteps) -> bool:
+    """Tell whether the model's covariates have no gap in these steps. Past ones end at the cutoff."""
+    found, cutoff = {covariate.name: covariate for covariate in panel.covariates}, steps.cutoff
+    for name, trained in expected.items():
+        covariate = found.get(name)
+        if not covariate or covariate.per_series != trained.per_series:
+            return False
+        if np.isnan(take_steps(covariate.values, min(steps.first, cutoff), cutoff)).any():
+            return False
+        if (
+            trained.known_ahead
+            and np.isnan(covariate.over_horizon(cutoff, steps.stop - cutoff, steps.delay)).any()
+        ):
+            return False
+    return True
 
 
-def joined_in_turn(load: ChosenLoad, settings: SourceSettings, schema: TrainingSchema) -> Iterator[Panel]:
+def joined_in_turn(
+    load: ChosenLoad, settings: SourceSettings, schema: TrainingSchema, steps: ForecastSteps | None = None
+) -> Iterator[Panel]:
     """Yield the load with the given covariates, then over a checkpoint's copy, then over its own files.
 
-    A forecast stops at the first that has all that it reads, so that no further file is opened.
+    A forecast stops at the first that covers the `steps` that it reads, so that no further file is opened.
+    The weather of a location lies beneath them all.
     """
+    settings = load.site.applied_to(settings)
     panel, copy, expected = load.panel, schema.copy, schema.covariates or {}
     fleet = replace(panel, series=load.fleet)
     reader = CovariateReader(
@@ -74,8 +74,10 @@ def joined_in_turn(load: ChosenLoad, settings: SourceSettings, schema: TrainingS
         return [covariate.for_rows(rows_of(panel.series, load.fleet)) for covariate in reader.read(paths)]
 
     def joined(*layers: Covariate) -> Panel:
-        notes = list(reader.repairs)
-        stacked = stack_covariates(match_covariates([*panel.covariates, *layers], expected, notes), notes)
+        notes = [*weather_notes, *map(as_note, reader.repairs)]
+        own = assign_by_name([*panel.covariates, *layers], load.fleet, panel.series, schema.covariates, notes)
+        under = beneath(weather, own, schema.covariates, len(panel.series))
+        stacked = stack_covariates(match_covariates([*under, *own], expected, notes), notes, panel.grid)
         sources, columns = (*panel.sources, *reader.sources), dict.fromkeys([*panel.columns, *reader.columns])
         return replace(
             panel, covariates=stacked, sources=sources, columns=(*columns,), covariate_files=(*opened,)
@@ -83,6 +85,7 @@ def joined_in_turn(load: ChosenLoad, settings: SourceSettings, schema: TrainingS
 
     inherited = [path for path in settings.covariates or () if path in settings.inherited]
     given = read([path for path in settings.covariates or () if path not in inherited])
+    weather, weather_notes = weather_of(load.site, panel, settings, schema.covariates, steps)
     yield joined(*given)
     if not (inherited or copy.has_frames):
         return
@@ -106,18 +109,18 @@ def with_checked_covariates(
     """Keep a trained model's covariates, refuse any that is absent or empty, and mark the past ones."""
     if schema.covariates is not None:
         panel = _only_covariates(panel, schema.covariates)
-        if not (steps and steps.are_covered(panel, schema.covariates)):
+        if not (steps and is_covered(panel, schema.covariates, steps)):
             panel = panel.noting(*map(_gone_note, gone_files(settings)))
     past = _past_covariates(panel, settings)
     lacking = defaultdict(list)
     for covariate in panel.covariates:
         empty = np.isnan(covariate.values[:, : panel.steps]).all(axis=1)
-        if empty.all():
+        if empty.all() and not lacks_weather(panel):
             raise InputError(
                 f"The covariate '{covariate.name}' has no value between {panel.grid.label(0)} and "
                 f"{panel.grid.label(panel.steps)}. Give it for the load's period too, or fit without it."
             )
-        if empty.any():
+        if empty.any() and not empty.all():
             lacking[tuple(np.array(panel.series)[empty].tolist())].append(covariate.name)
     for meters, names in lacking.items():
         text = f"No file gives {list_names(names, 10)} for {list_names(meters, 10)}: the average stands in."
@@ -141,8 +144,9 @@ def _gone_note(path: str) -> Note:
     return Note("side_file_gone", f"The checkpoint's covariate file {path} is gone, {outcome}.")
 
 
-def _past_covariates(panel: Panel, settings: SourceSettings) -> set[str | None]:
-    names = [covariate.name for covariate in panel.covariates]
+def _past_covariates(panel: Panel, settings: SourceSettings) -> set[str]:
+    owners = {name: own.name for own in panel.covariates for name in (own.name, *own.columns)}
+    names = list(owners)
     for name in settings.named_covariates:
         if not find_name(name, names):
             remedy = suggest(name, names) if names else Message("Check its spelling with {command.inspect}.")
@@ -150,4 +154,4 @@ def _past_covariates(panel: Panel, settings: SourceSettings) -> set[str | None]:
     past = {find_name(name, names) for name in settings.past_covariates or ()}
     if both := past & {find_name(name, names) for name in settings.future_covariates or ()}:
         raise InputError(f"{list_names(both)} is listed as both a past and a future covariate. Choose one.")
-    return past
+    return {owners[name] for name in past if name}

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 import pandas as pd
 
 from metercast.datamodules.loading.joining import ChosenLoad, joined_in_turn, with_checked_covariates
+from metercast.datamodules.loading.place import lead_days, locate
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.selection import select_meters, select_period, with_readings
 from metercast.datamodules.loading.side_tables import with_holidays, with_meter_table
@@ -17,6 +18,7 @@ from metercast.datamodules.readers.grid.resampling import resample
 from metercast.datamodules.readers.source import read_load
 from metercast.datamodules.screening.impossible import mask_impossible
 from metercast.datamodules.screening.quality import Quality, assess, mask_faults
+from metercast.datamodules.screening.weather.check import ForecastSteps
 from metercast.datamodules.settings import SourceSettings
 
 MOST_REMEMBERED_PANELS = 4
@@ -32,8 +34,10 @@ def read_panel(settings: SourceSettings, schema: TrainingSchema | None = None) -
 
 def read_chosen_load(settings: SourceSettings, schema: TrainingSchema) -> ChosenLoad:
     """Read the chosen meters over the chosen period, without impossible values, at the wanted step."""
-    load = read_load(settings, schema.series)
-    panel = replace(load.panel, unit=load.panel.unit or schema.unit).noting(*_mixed_steps(load))
+    site = locate(settings)
+    load = read_load(site.applied_to(settings), schema.series)
+    panel = replace(load.panel, unit=load.panel.unit or schema.unit, country=site.country)
+    panel = panel.noting(*site.notes, *_mixed_steps(load))
     panel = mask_faults(select_period(panel, settings), settings.mask or ())
     panel = with_holidays(with_meter_table(panel, settings, schema), settings, schema)
     panel = with_readings(select_meters(panel, settings, schema.series))
@@ -41,11 +45,15 @@ def read_chosen_load(settings: SourceSettings, schema: TrainingSchema) -> Chosen
     panel = mask_impossible(panel) if settings.screen else panel
     if (step := _wanted_step(load, panel.unit, settings, schema)) != panel.grid.resolution:
         panel = with_readings(resample(panel, step))
-    return ChosenLoad(panel, load.panel.series, load.meter_column)
+    return ChosenLoad(panel, load.panel.series, load.meter_column, site)
 
 
 def read_and_assess(settings: SourceSettings) -> tuple[Panel, list[Quality]]:
-    panel = read_panel(settings)
+    schema = TrainingSchema()
+    load = read_chosen_load(settings, schema)
+    end = load.panel.steps
+    *_, panel = joined_in_turn(load, settings, schema, ForecastSteps(0, end, end, end, 0))
+    panel = with_checked_covariates(panel, settings, schema)
     return panel, [assess(row, panel.grid.steps_per_day) for row in panel.load]
 
 
@@ -57,7 +65,12 @@ class RememberingReader:
 
     def __call__(self, settings: SourceSettings, schema: TrainingSchema | None = None) -> Panel:
         source = settings.with_absolute_paths()
-        key = repr(([getattr(source, field.name) for field in fields(SourceSettings)], schema))
+        # The weather of a place is fetched as it was forecast for the horizon.
+        ahead = (settings.location or settings.meters) and (
+            getattr(settings, "horizon", 0),
+            lead_days(settings, 24),
+        )
+        key = repr(([getattr(source, field.name) for field in fields(SourceSettings)], schema, ahead))
         panel = self._panels.pop(key, None) or read_panel(settings, schema)
         self._panels = dict([*self._panels.items(), (key, panel)][-MOST_REMEMBERED_PANELS:])
         return panel

@@ -2,13 +2,11 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from metercast.datamodules.panel.days_off import CALENDAR_VERSION, FIXED_WEEKENDS, holiday_calendar
-from metercast.datamodules.panel.days_off import regional_holidays_note as _note
 from metercast.datamodules.panel.timegrid import DAY, TimeGrid
 
 _FEATURES = {
@@ -106,7 +104,3 @@ def contextual_features(grid: TimeGrid, steps: np.ndarray, middle_year: float) -
     columns = [(values - (low + high) / 2) / np.arange(low, high + 1).std() for values, low, high in ranges]
     weekend = (weekend - 2 / 7) / (10 / 49) ** 0.5
     return np.stack([*columns, weekend, -weekend, clock.year - middle_year], axis=1).astype(np.float32)
-
-
-def regional_holidays_note(country: str, year: int) -> Any:
-    return _note(country)  # TRANSITION: goes once loading imports it from days_off.

@@ -41,7 +41,9 @@ RAMADAN_DAYS = 30
 
 
 def default_country(panel: Panel, version: int = CALENDAR_VERSION) -> str | None:
-    """Return the country that the Panel's zone decides. A zone that was only assumed decides none."""
+    """Return the country that the Panel's location or zone decides. An assumed zone decides none."""
+    if panel.country:
+        return panel.country
     zone = panel.grid.timezone
     if not zone or version <= PUBLIC_HOLIDAYS_ONLY or any(n.kind == "zone_assumed" for n in panel.notes):
         return None
@@ -122,9 +124,13 @@ def calendar_notes(country: str | None, panel: Panel) -> list[Note]:
         text = Message("No public holidays are known, so they count as ordinary days. ")
         remedy = Message("{data.country} names the calendar, such as US or AU-NSW.")
         return [Note("no_calendar", text + remedy)]
-    name, known = "-".join(filter(None, parsed)), holidays.country_holidays(parsed[0])
+    code, region = parsed
+    name, known = (
+        "-".join(filter(None, (code, region or USUAL_REGIONS.get(code)))),
+        holidays.country_holidays(code),
+    )
     text = Message("Using the holidays of {name}. {data.country} sets another calendar.", name=name)
-    notes = [Note("calendar", text)]
+    notes = [] if panel.synthetic else [Note("calendar", text)]
     first, last = panel.grid.clock(np.array([0, panel.steps])).year
     if first < known.start_year or last > known.end_year:
         text = Message(

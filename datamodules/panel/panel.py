@@ -34,6 +34,10 @@ class Covariate:
     measure: Measure = field(default_factory=Measure)
     earlier: np.ndarray | None = None
     """The values of the steps that end where the load starts. Only a forecast of months needs them."""
+    from_place: bool = False
+    """Whether the weather service gave it."""
+    columns: tuple[str, ...] = ()
+    """The columns that it was put together from, where each serves other meters."""
 
     @property
     def taken_as_known(self) -> bool:
@@ -114,15 +118,21 @@ class Panel:
     """How each file was understood."""
     covariate_files: tuple[str, ...] = ()
     """The covariate files that were read."""
-    holidays: tuple[str, ...] = ()
-    """The user's own, as ISO dates."""
+    holidays: Mapping[str, str] = field(default_factory=dict)
+    """The names of the user's own holidays, by their ISO dates."""
+    country: str | None = None
+    """The calendar of the location, if one was given."""
     stated_unit: str | None = None
     """What the files say, which `unit` may overrule."""
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The meters of each total."""
     stations: Mapping[str, str] = field(default_factory=dict)
     """The weather station of each meter."""
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The latitude and the longitude of each meter whose weather is fetched there."""
     likes: Mapping[str, ProxyMeter] = field(default_factory=dict)
+    limits: Mapping[str, float] = field(default_factory=dict)
+    """The load that a meter or a group should not exceed."""
     columns: tuple[tuple[str, str], ...] = ()
     """Each column of the files, and what it was taken for."""
     plan: Mapping[str, Any] | None = None

@@ -7,7 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-Quantity = Literal["temperature", "humidity", "wind", "pressure", "precipitation", "radiation", "cloud"]
+Quantity = Literal[
+    "temperature", "humidity", "wind", "pressure", "precipitation", "radiation", "cloud", "other_temperature"
+]
+"""An `other_temperature` is not that of the outdoor air, but of a room or a pipe."""
 
 
 @dataclass(frozen=True)

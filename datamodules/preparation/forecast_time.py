@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.loading.joining import ForecastSteps
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time
 from metercast.datamodules.preparation.schedule import Schedule, Timing
+from metercast.datamodules.screening.weather.check import ForecastSteps
 
 MOST_DAYS_PAST_THE_DATA = 366
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from metercast.datamodules.covariates.matching import Expected, describe_columns
-from metercast.datamodules.covariates.names import measure_in
+from metercast.datamodules.covariates.place.weather import lacks_weather
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel, rows_of
+from metercast.datamodules.panel.scaling import typical_size
 from metercast.datamodules.panel.timegrid import HOUR
 from metercast.datamodules.panel.units import conversion_factor, parse_unit
 from metercast.datamodules.preparation.preparation import NOT_RECORDED, Preparation
-from metercast.datamodules.preparation.scaling import typical_size
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.settings import DataSettings
 
@@ -26,11 +26,8 @@ SUSPECT_RATIO = 200
 
 def schema_of(preparation: Preparation, with_side_files: bool = True) -> TrainingSchema:
     """Return what a trained model expects. Fine-tuning takes its side files from its own settings."""
-    names = [scale.name for scale in preparation.covariates]
     covariates = {
-        scale.name: Expected(
-            scale.measure or measure_in(scale.name, names), scale.degrees, scale.per_series, scale.known_ahead
-        )
+        scale.name: Expected(scale.measure, scale.degrees, scale.per_series, scale.known_ahead)
         for scale in preparation.covariates
     }
     schema = TrainingSchema(
@@ -86,7 +83,7 @@ def align(panel: Panel, settings: DataSettings, preparation: Preparation) -> Pan
             )
     if settings.series is None and len(absent) < len(preparation.series):
         panel = panel.with_series(panel.series + absent)
-    holidays = tuple(sorted({*preparation.holidays, *panel.holidays}))
+    holidays = dict(sorted({**preparation.holidays, **panel.holidays}.items()))
     unit, groups = panel.unit or preparation.unit, panel.groups or preparation.groups
     return replace(panel, unit=unit, holidays=holidays, groups=groups)
 
@@ -147,7 +144,7 @@ def check_horizon_covered(
         if not covariate.known_ahead:
             continue
         missing = np.isnan(covariate.over_horizon(origin, horizon, delay))
-        if missing.all():
+        if missing.all() and not lacks_weather(panel):
             uncovered.append(covariate)
         elif missing.any():
             steps = origin + np.flatnonzero(missing.any(axis=0))

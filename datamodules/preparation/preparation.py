@@ -16,7 +16,7 @@ from torch import Tensor
 from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.covariates.copies import SideFileCopy
 from metercast.datamodules.covariates.scale import CovariateScale
-from metercast.datamodules.covariates.temperature import air_temperatures
+from metercast.datamodules.covariates.temperature import air_temperatures, fit_scales
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message, Text
 from metercast.datamodules.panel.calendar import CONTEXTUAL_FEATURES, build_calendar
@@ -24,15 +24,15 @@ from metercast.datamodules.panel.gaps import any_within
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of
 from metercast.datamodules.panel.quantities import WEATHER_UNITS, convert
-from metercast.datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
-from metercast.datamodules.plain import to_plain
-from metercast.datamodules.preparation.scaling import (
+from metercast.datamodules.panel.scaling import (
     STRAY_SHARE,
     Scaler,
     first_negatives,
     naive_error,
     typical_size,
 )
+from metercast.datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
+from metercast.datamodules.plain import to_plain
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import SeenPeriod, Split
 from metercast.datamodules.settings import DataSettings
@@ -57,7 +57,7 @@ class Preparation:
     unit: str | None
     validation_start: str
     test_start: str
-    holidays: tuple[str, ...]
+    holidays: Mapping[str, str]
     input_scaler: Scaler
     """The networks' scaler, fitted on what they were trained on. `scaler` is that of the scores."""
     pooled: bool
@@ -110,9 +110,7 @@ class Preparation:
             series=panel.series,
             scaler=scaler,
             grouping=_group(panel, span, rows, settings),
-            covariates=tuple(
-                CovariateScale.fit(covariate, span, panel.grid) for covariate in panel.covariates
-            ),
+            covariates=fit_scales(panel.covariates, span, panel.grid),
             resolution=panel.grid.resolution,
             timezone=panel.grid.timezone,
             unit=panel.unit,

@@ -11,6 +11,7 @@ import numpy as np
 
 from metercast.datamodules.covariates.matching import match_covariates
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of
 from metercast.datamodules.panel.timegrid import DAY, TimeGrid, describe_duration
@@ -251,7 +252,9 @@ def _merge_covariates(
     repairs: list[str],
 ) -> tuple[Covariate, ...]:
     pieces: dict[str, list[tuple[Covariate, TimeGrid, tuple[str, ...]]]] = {}
-    matched = iter(match_covariates([part for file in files for part in file.panel.covariates], {}, repairs))
+    notes: list[Note] = []
+    matched = iter(match_covariates([part for file in files for part in file.panel.covariates], {}, notes))
+    repairs += map(str, notes)
     for file, meters in zip(files, names, strict=True):
         for covariate in islice(matched, len(file.panel.covariates)):
             pieces.setdefault(covariate.name, []).append((covariate, file.panel.grid, meters))

@@ -16,8 +16,8 @@ from metercast.datamodules.panel.calendar import build_calendar, contextual_feat
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.mapped import derive, row_chunks
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from metercast.datamodules.panel.scaling import Scaler, first_negatives
 from metercast.datamodules.preparation.preparation import Preparation
-from metercast.datamodules.preparation.scaling import Scaler, first_negatives
 from metercast.datamodules.windows.lookback_scale import filled_before_first_reading, offset_and_scale
 from metercast.datamodules.windows.regression.long_memory import LongMemory
 

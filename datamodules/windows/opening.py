@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from metercast.datamodules.batch import InputSpec
+from metercast.datamodules.covariates.stations import with_chosen_stations
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
@@ -109,6 +110,7 @@ def open_for_forecast(
     panel = panel.noting(*when.check(panel, Timing.of(settings, panel.grid), wanted))
     as_read, panel = panel.load, mask_for_forecast(panel, cutoff) if settings.screen else panel
     if trained_on is None:
+        panel = with_chosen_stations(panel, min(cutoff, panel.steps), spec.temperature or ())
         trained_on = _prepare_zero_shot(panel, settings, spec, min(cutoff, panel.steps), origin)
         settings = trained_on.settings
     timing, preparation = Timing.of(settings, panel.grid), trained_on.preparation

@@ -13,9 +13,9 @@ from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
+from metercast.datamodules.panel.scaling import without_outgrown
 from metercast.datamodules.preparation.defaults import origins_per_batch
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn, learnable
-from metercast.datamodules.preparation.scaling import without_outgrown
 from metercast.datamodules.preparation.schedule import Schedule, Timing
 from metercast.datamodules.preparation.splits import Part, Split, even_sample
 from metercast.datamodules.windows.gather import Gatherer

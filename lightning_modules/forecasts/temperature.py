@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from metercast.datamodules.covariates.checks import covariate_norms
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.panel.quantities import convert
+from metercast.datamodules.windows.weather_findings import covariate_checks
 from metercast.datamodules.windows.windowed import WindowedData
 
 
@@ -20,9 +20,11 @@ class Temperature:
 
 def temperature_units(data: WindowedData) -> dict[str, str]:
     """Return the unit of each temperature that is known ahead: told by its name, or else by its course."""
-    norms = [norm for norm in covariate_norms(data.panel, data.preparation) if norm.covariate.known_ahead]
+    checks = [
+        check for check in covariate_checks(data.panel, data.preparation) if check.covariate.known_ahead
+    ]
     named = air_temperatures(data.preparation.covariates, data.spec.temperature or ())
-    return named or {norm.covariate.name: norm.degrees for norm in norms if norm.degrees}
+    return named or {check.covariate.name: check.degrees for check in checks if check.degrees}
 
 
 def mean_temperature(data: WindowedData, rows: np.ndarray | slice = slice(None)) -> Temperature | None:

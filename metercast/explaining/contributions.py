@@ -89,7 +89,7 @@ def contributions(subject: Subject) -> pd.DataFrame:
     in_usual_weather = subject.forecast - sum(by_covariate.values())
     holiday = _holiday(subject, week, list(neutral.values()))
     covariates = [replace(covariate, values=week.history(covariate.values)) for covariate in neutral.values()]
-    usual_panel = replace(with_covariates(panel, covariates), load=week.history(panel.load), holidays=())
+    usual_panel = replace(with_covariates(panel, covariates), load=week.history(panel.load), holidays={})
     # Leaving the country out removes its holidays, but would move a weekend that is not Saturday and Sunday.
     keeps_country = week.has_another_weekend and not holiday.any()
     settings = None if keeps_country else replace(subject.data.settings, country=None)
@@ -120,7 +120,7 @@ def _holiday(subject: Subject, week: UsualWeek, covariates: list[Covariate]) -> 
         return np.zeros(len(horizon))
 
     def forecast_with(chosen: np.ndarray) -> np.ndarray:
-        holidays = tuple(dates[chosen].unique().strftime("%Y-%m-%d"))
+        holidays = dict.fromkeys(dates[chosen].unique().strftime("%Y-%m-%d"), "")
         panel = replace(with_covariates(data.panel, covariates), holidays=holidays)
         return subject.forecast_from(panel, replace(data.settings, country=None))
 

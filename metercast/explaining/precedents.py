@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from metercast.datamodules.covariates.checks import covariate_norms
 from metercast.datamodules.panel.calendar import FEATURES
+from metercast.datamodules.windows.weather_findings import covariate_checks
 from metercast.explaining.contributions import calendar_of
 from metercast.explaining.subject import Subject
 from metercast.forecasting.what_if import covariates_as_read, with_covariates
@@ -72,7 +72,7 @@ def temperature_response(subject: Subject) -> pd.Series | None:
         subject.horizon.start,
         min(subject.horizon.stop, subject.horizon.start + data.panel.grid.steps_per_day),
     )
-    seen = {norm.covariate.name: norm.climate for norm in covariate_norms(data.panel, data.preparation)}
+    seen = {check.covariate.name: check.stats for check in covariate_checks(data.panel, data.preparation)}
     response = {}
     for shift in SHIFTS_IN_CELSIUS:
         changed = [replace(covariates[name], values=covariates[name].values.copy()) for name in units]

@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from metercast.datamodules.covariates.names import find_name
 from metercast.datamodules.errors import list_names
-from metercast.datamodules.loading.joining import ForecastSteps
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.issued import IssuedValues
 from metercast.datamodules.panel.panel import Covariate, Panel, take_rows, take_steps
 from metercast.datamodules.panel.quantities import Measure
 from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.screening.weather.check import ForecastSteps
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.storage.archive import Archive
 from metercast.storage.issues import ForecastMetadata

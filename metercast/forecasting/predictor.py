@@ -10,7 +10,8 @@ import torch
 
 from metercast.config.run_config import RunConfig
 from metercast.datamodules.batch import InputSpec
-from metercast.datamodules.loading.joining import ForecastSteps, joined_in_turn, with_checked_covariates
+from metercast.datamodules.covariates.stations import with_chosen_stations
+from metercast.datamodules.loading.joining import is_covered, joined_in_turn, with_checked_covariates
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.steps import read_chosen_load, read_panel
 from metercast.datamodules.notes import as_note
@@ -18,7 +19,8 @@ from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.inheritance import settings_for_use
 from metercast.datamodules.preparation.matching import align, read_as_in_training, read_for, schema_of
 from metercast.datamodules.preparation.schedule import Timing
-from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.preparation.splits import Part, make_split
+from metercast.datamodules.screening.weather.check import ForecastSteps
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import (
     open_for_forecast,
@@ -86,9 +88,9 @@ class Predictor:
             settings, schema = read_as_in_training(settings, preparation), schema_of(preparation)
         load = read_chosen_load(settings, schema)
         steps = self._steps_read(request, load.panel)
-        for joined in joined_in_turn(load, settings, schema):
+        for joined in joined_in_turn(load, settings, schema, steps):
             panel = _with_archived_weather(joined, request, steps)
-            if steps.are_covered(panel, schema.covariates or {}):
+            if is_covered(panel, schema.covariates or {}, steps):
                 break
         panel = with_checked_covariates(panel, settings, schema, steps)
         if self.trained_on:
@@ -115,7 +117,11 @@ class Predictor:
             return model
         panel = read_panel(settings)
         spec = self._spec(panel)
-        data = open_for_training(zero_shot.with_usable_covariates(panel, spec), settings, spec)
+        training_end = make_split(settings.split, panel.grid, panel.steps).validation_start
+        panel = zero_shot.with_usable_covariates(panel, spec)
+        data = open_for_training(
+            with_chosen_stations(panel, training_end, spec.temperature or ()), settings, spec
+        )
         return zero_shot.build_for(data, self._config, None).to(self._device)
 
     def settings_for(

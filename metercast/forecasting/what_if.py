@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from metercast.datamodules.covariates.checks import covariate_norms
 from metercast.datamodules.covariates.names import find_name
 from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.messages import Message
@@ -15,6 +14,7 @@ from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
 from metercast.datamodules.screening.findings import Finding
 from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.weather_findings import covariate_checks
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.temperature import temperature_units
@@ -57,7 +57,7 @@ def covariates_as_read(model: Forecaster) -> dict[str, Covariate]:
     """Return those that can move the forecast, with the values that it reads up to the horizon's end."""
     data, found = model.windowed_data, {}
     cutoff = int(data.wanted.cutoffs[0])
-    for norm in covariate_norms(data.panel, data.preparation) if model.uses_covariates() else ():
+    for norm in covariate_checks(data.panel, data.preparation) if model.uses_covariates() else ():
         covariate = norm.covariate
         values = take_steps(covariate.values, 0, cutoff + data.span)
         values[:, cutoff:] = covariate.over_horizon(cutoff, data.span, data.timing.delay_steps)
@@ -87,8 +87,8 @@ def suppose(model: Forecaster, changes: Sequence[Change]) -> tuple[Forecaster, l
         text = f"What if: {list_names(names, 4)} {amount}, from {data.panel.grid.label(cutoff)} on."
         notes.append(text)
     panel, findings = with_covariates(data.panel, list(changed.values())), []
-    for norm in covariate_norms(panel, data.preparation):
-        values, low, high = norm.covariate.values[:, cutoff:end], norm.climate.low, norm.climate.high
+    for norm in covariate_checks(panel, data.preparation):
+        values, low, high = norm.covariate.values[:, cutoff:end], norm.stats.low, norm.stats.high
         outside = (values < low) | (values > high)
         if norm.covariate.name in changed and outside.any():
             extreme = values[outside][np.abs(values[outside] - (low + high) / 2).argmax()]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.loading.place import NO_LOCATION
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.messages import Message, Setting
@@ -26,7 +27,9 @@ def read_actuals(
     issue: ForecastMetadata, meters: frozenset[str], settings: DataSettings, given: Mapping[str, object]
 ) -> Panel:
     """Read the load in the issue's step and unit. `given` are those of the settings that the user gave."""
-    panel = read_panel(settings, TrainingSchema(meters, issue.resolution, unit=issue.unit))
+    # The issue's zone may have come from a location, whose weather is not needed here.
+    without_weather = replace(settings, timezone=settings.timezone or issue.timezone, location=NO_LOCATION)
+    panel = read_panel(without_weather, TrainingSchema(meters, issue.resolution, unit=issue.unit))
     if panel.grid.resolution != issue.resolution:
         found, wanted = map(describe_duration, (panel.grid.resolution, issue.resolution))
         raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.panel.panel import Panel, take_rows
-from metercast.datamodules.preparation.scaling import without_outgrown
+from metercast.datamodules.panel.scaling import without_outgrown
 from metercast.datamodules.progress import ProgressBar
 from metercast.forecasting.outcomes import Outcome, is_among, outcomes, step_of
 from metercast.monitoring.challengers import Challenge

@@ -9,10 +9,10 @@ from lightning.pytorch import Callback
 from metercast.config.layers import Layer
 from metercast.config.lightning_cli import resolve
 from metercast.config.run_config import RunConfig
-from metercast.datamodules.covariates.coverage import announce_covariates
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.preparation.exclusions import describe_exclusions
 from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.windows.weather_coverage import announce_covariates
 from metercast.forecasting.predictor import Predictor
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast

@@ -13,7 +13,6 @@ from metercast.config.members import members_that_serve
 from metercast.config.memory import check_model_fits
 from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
-from metercast.datamodules.covariates.coverage import announce_covariates
 from metercast.datamodules.errors import InputError, naming
 from metercast.datamodules.loading.steps import Reader, RememberingReader, read_panel
 from metercast.datamodules.messages import Message
@@ -24,6 +23,7 @@ from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.screening.quality import describe_kept_faults
 from metercast.datamodules.windows.opening import open_for_training
+from metercast.datamodules.windows.weather_coverage import announce_covariates
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.callbacks import log_figures
 from metercast.lightning_modules.checkpoints import read_for_all_ranks

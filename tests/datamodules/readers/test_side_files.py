@@ -135,7 +135,7 @@ def test_an_origin_sees_the_latest_forecast_issued_before_it(read, save, seed):
 )
 def test_lists_of_holidays(read, save, content):
     holidays = read(LOAD, holidays=save(content, "closed.csv")).holidays
-    assert holidays == ("2021-12-24", "2021-12-25", "2021-12-26", "2022-01-06")
+    assert tuple(holidays) == ("2021-12-24", "2021-12-25", "2021-12-26", "2022-01-06")
 
 
 @pytest.mark.parametrize(

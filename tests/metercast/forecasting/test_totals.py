@@ -155,7 +155,7 @@ def test_the_checkpoint_keeps_its_customers_and_a_wrong_row_is_refused(metercast
     fleet, table = make_fleet(2000, freq="15min"), Path("meters.csv")
     table.write_text("meter,like,annual_kwh\nnew,b,8760\n")
     run = metercast.fit(fleet, "--data.meters", table, "--data.unit", "kW", model="Persistence")
-    for row, words in (("new,bb,1", "no meter and no group"), ('new,b,"3,500"', "no plain number")):
+    for row, words in (("new,bb,1", "no meter and no group"), ('new,b,"3,50,0"', "no plain number")):
         table.write_text(f"meter,like,annual_kwh\n{row}\n")
         message = metercast.refuses("predict", "--ckpt_path", run.best, "--output", "out.csv")
         assert "line 2" in message

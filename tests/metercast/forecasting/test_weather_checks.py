@@ -71,15 +71,18 @@ def test_a_row_of_units_is_converted(model, tmp_path):
         (WEATHER + 273.15, "looks like K"),
         (horizon_as(FAHRENHEIT), "as if from °C to °F"),
         (horizon_as(WEATHER * 0), "is stuck at one value"),
+        (horizon_as(WEATHER.shift(9)), "hours off its usual daily course"),
+        (WEATHER.shift(-4).ffill(), "is highest at about 8:00, but was at 1"),
+        (horizon_as(WEATHER + 7), "jumps from"),
         (WEATHER[ORIGIN:], "is missing at 24 of the 24 steps of the lookback"),
         (WEATHER[: ORIGIN + 6], "is missing at 18 of the 24 steps of the horizon"),
     ],
 )
-def test_doubtful_weather_makes_every_meter_suspect_by_name(model, weather, reason):
+def test_wrong_weather_makes_every_meter_suspect_by_name(model, weather, reason):
     forecast = forecast_with(model, weather)
     assert set(forecast["status"]) == {"suspect"}
     reasons = {note["reason"] for note in forecast.attrs["notes"]}
-    assert any(each.startswith("The covariate temperature") and reason in each for each in reasons), reasons
+    assert any(text.startswith("The covariate temperature") and reason in text for text in reasons), reasons
     assert set(forecast_with(model, weather, screen=False)["status"]) == {"ok"}
 
 
@@ -110,7 +113,7 @@ def test_a_horizon_that_was_masked_is_refused_with_that_cause(model):
         forecast_with(model, horizon_as(WEATHER + 273.15))
 
 
-def test_one_meters_weather_puts_only_that_meter_in_doubt(tmp_path):
+def test_one_meters_weather_makes_only_that_meter_suspect(tmp_path):
     def by_meter(b):
         return pd.concat([WEATHER.assign(meter="a"), b.assign(meter="b")]).reset_index()
 
@@ -143,7 +146,35 @@ def test_fit_says_how_much_has_weather_and_labels_its_scores_truly(metercast):
     assert "Weather missing: There is no temperature for all of the test part" in run.result.out
 
 
-def test_a_model_that_reads_no_weather_is_not_doubted_for_it(tmp_path):
+def test_a_model_that_reads_no_weather_is_not_suspect_for_it(tmp_path):
     settings = SETTINGS | {"model": "Persistence"}
     run = library.fit(LOAD[:TRAINED], covariates=[WEATHER[:TRAINED]], folder=tmp_path, **settings)
     assert set(forecast_with(library.load(run), FAHRENHEIT)["status"]) == {"ok"}
+
+
+def test_weather_of_another_climate_is_suspect_where_the_training_saw_the_season(tmp_path):
+    run = library.fit(LOAD, covariates=[WEATHER], folder=tmp_path, **SETTINGS)
+    model, load = library.load(run), LOAD[: 45 * 24]
+    assert model.predict(load, covariates=[WEATHER + 2]).attrs["notes"] == []
+    (note, _) = model.predict(load, covariates=[WEATHER + 8]).attrs["notes"]
+    assert "degrees above the season's mean" in note["reason"]
+
+
+@pytest.mark.parametrize(
+    ("weather", "reason"),
+    [
+        (WEATHER.shift(2), None),
+        (horizon_as(WEATHER.shift(11)), "hours off"),
+        (horizon_as(WEATHER - 8), "jumps from"),
+        (WEATHER.shift(-10).ffill(), "air is warmest in the afternoon"),
+        (WEATHER.shift(8), "air is warmest in the afternoon"),
+    ],
+)
+def test_the_pretrained_model_notices_weather_of_other_hours_or_places(weather, reason):
+    forecast = library.predict("pretrained", LOAD[:ORIGIN], covariates=[weather], timezone="Asia/Tokyo")
+    assert [reason in note["reason"] for note in forecast.attrs["notes"]] == ([True, True] if reason else [])
+
+
+def test_a_load_and_its_weather_that_are_both_in_utc_are_ok():
+    load, weather = (frame.shift(-10, "h") for frame in (LOAD[:ORIGIN], WEATHER))
+    assert library.predict("pretrained", load, covariates=[weather]).attrs["notes"] == []

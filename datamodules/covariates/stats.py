@@ -12,6 +12,9 @@ from metercast.datamodules.panel.timegrid import TimeGrid
 MONTHS = 12
 FEWEST_DAYS_OF_A_MONTH = 7
 MOST_ROWS_SAMPLED = 50
+FEWEST_STEPS_A_DAY = 8
+LEAST_AGREEMENT = 0.7
+"""How well the days must agree on their warmest hour: 1 if all do, and near 0 if it is random."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class CovariateStats:
     """A time between two issues that is rarely exceeded."""
     is_like_air: bool = False
     """Whether it moves as a temperature does, for a name such as station_1 that does not say."""
+    warmest_hour: float | None = None
+    """The hour of the local clock at which its daily wave peaks, if it has a clear one."""
 
     @classmethod
     def fit(cls, covariate: Covariate, steps: range, grid: TimeGrid) -> "CovariateStats | None":
@@ -52,6 +57,8 @@ class CovariateStats:
         sample = sample[~np.isnan(sample).all(axis=1)]
         changes = np.abs(np.diff(sample))
         moves, flats = changes[changes > 0], np.diff(runs(np.pad(changes == 0, ((0, 0), (0, 1))).ravel()))
+        course = np.interp(np.arange(known[0], known[-1] + 1), known, means)
+        hour = warmest_hours(course[None], grid, steps.start + int(known[0]))[0]
         return cls(
             float(lows.min()),
             float(means.mean()),
@@ -61,13 +68,12 @@ class CovariateStats:
             long_flat=int(np.quantile(flats, 0.99, method="lower")) + 1 if len(flats) else 1,
             usual_lack=_usual_lack(sample, grid.steps_per_day, bool(covariate.measure.quantity)),
             issue_interval=_issue_interval(covariate, steps),
-            is_like_air=_is_like_air(
-                np.interp(np.arange(known[0], known[-1]), known, means), grid.steps_per_day
-            ),
+            is_like_air=_is_like_air(course[:-1], grid.steps_per_day),
+            warmest_hour=None if np.isnan(hour) else float(hour),
         )
 
     def after(self, earlier: "CovariateStats | None") -> "CovariateStats":
-        """Return the climate of a model that was trained on an earlier one too."""
+        """Return the statistics of a model that was trained on the earlier data too."""
         if earlier is None:
             return self
         (low, mean, high), before = self.monthly, earlier.monthly
@@ -85,6 +91,26 @@ class CovariateStats:
 def month_of(grid: TimeGrid, steps: np.ndarray) -> np.ndarray:
     """Return the month of each step, from 0."""
     return np.asarray(grid.times(steps).month) - 1
+
+
+def warmest_hours(values: np.ndarray, grid: TimeGrid, first_step: int, degree: float = 1) -> np.ndarray:
+    """Return the local hour at which each row's daily wave peaks. One under `degree` or erratic has NaN."""
+    day = grid.steps_per_day
+    days = values.shape[1] // day
+    if day < FEWEST_STEPS_A_DAY or days < FEWEST_DAYS_OF_A_MONTH:
+        return np.full(len(values), np.nan)
+    skipped = values.shape[1] - days * day
+    clock = grid.clock(first_step + np.arange(skipped, values.shape[1])) + grid.resolution / 2
+    turns = np.exp(2j * np.pi * np.asarray(clock.hour + clock.minute / 60) / 24).reshape(days, day)
+    by_day = values[:, skipped:].reshape(len(values), days, day)
+    waves = np.einsum("rds,ds->rd", by_day - by_day.mean(axis=2, keepdims=True), turns) * 2 / day
+    whole_days, total = np.isfinite(waves).sum(axis=1), np.nansum(waves, axis=1)
+    is_clear = np.abs(total) > np.maximum(
+        LEAST_AGREEMENT * np.nansum(np.abs(waves), axis=1), degree * whole_days
+    )
+    return np.where(
+        is_clear & (whole_days >= FEWEST_DAYS_OF_A_MONTH), np.angle(total) * 12 / np.pi % 24, np.nan
+    )
 
 
 def _usual_lack(values: np.ndarray, day: int, is_weather: bool) -> float:

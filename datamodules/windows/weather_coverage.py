@@ -1,17 +1,19 @@
-"""How much of each part of the data the covariates cover, and what about them is in doubt there."""
+"""How much of each part of the data the covariates cover, and what looks wrong with them there."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from metercast.datamodules.covariates.checks import CONTEXT_DAYS, CovariateCheck, covariate_norms
-from metercast.datamodules.covariates.findings import describe_doubts, issue_ages
 from metercast.datamodules.errors import list_names
-from metercast.datamodules.notes import log, log_notes
-from metercast.datamodules.panel.panel import Covariate, take_steps
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note, log, log_notes
+from metercast.datamodules.panel.panel import Covariate
 from metercast.datamodules.preparation.splits import Part
-from metercast.datamodules.screening.weather import CovariateAnomaly
+from metercast.datamodules.screening.weather.anomalies import CovariateAnomaly, describe_anomalies
+from metercast.datamodules.screening.weather.check import CovariateCheck
+from metercast.datamodules.windows.weather_findings import covariate_checks
 from metercast.datamodules.windows.windowed import WindowedData
 
 ENOUGH = 0.9
@@ -21,38 +23,48 @@ MOST_ORIGINS, MOST_ROWS = 200, 100
 
 
 def announce_covariates(data: WindowedData, parts: Iterable[Part]) -> None:
-    """Say how much of each part the covariates cover, and note what is missing or in doubt."""
+    """Say how much of each part the covariates cover, and note what is missing or looks wrong."""
     parts, names_by_shares = list(parts), defaultdict(list)
     for covariate in data.panel.covariates:
         shares = (f"{_percent(_coverage(covariate, data, part))} of the {part} part" for part in parts)
         names_by_shares[list_names(shares)].append(covariate.name)
     for text, names in names_by_shares.items():
         log.info(f"There is {list_names(names, 4)} for {text}")
-    norms = list(covariate_norms(data.panel, data.preparation))
-    log_notes(f"{gap} Give --data.covariates for that period too." for gap in _gaps(norms, data, parts))
+    checks = list(covariate_checks(data.panel, data.preparation))
+    remedy = Message(" Give {data.covariates} for that period too.")
+    log_notes(Note("covariate_gap", gap + remedy) for gap in _gaps(checks, data, parts))
     for part in parts if data.settings.screen else ():
-        doubts = ((norm.covariate.name, doubt) for norm in norms for doubt in _part_doubts(norm, data, part))
-        log_notes(f"In the {part} part: {reason}" for _, reason in describe_doubts(doubts))
+        found = ((c.covariate.name, anomaly) for c in checks for anomaly in _anomalies(c, data, part))
+        reasons = (reason for _, reason in describe_anomalies(found))
+        log_notes(Note("covariate_anomaly", f"In the {part} part: " + reason) for reason in reasons)
 
 
 def covariate_labels(data: WindowedData, parts: Iterable[Part]) -> dict[str, str]:
     """Return the labels of these parts' scores, each with its reason."""
     parts, labels = list(parts), {}
-    norms = list(covariate_norms(data.panel, data.preparation))
+    checks = list(covariate_checks(data.panel, data.preparation))
+    covariates = [check.covariate for check in checks]
     known = [
-        norm.covariate.name
-        for norm in norms
-        if norm.covariate.taken_as_known
-        and any(_coverage(norm.covariate, data, part) > 0.5 for part in parts)
+        covariate.name
+        for covariate in covariates
+        if any(_is_taken_as_known(covariate, data, part) for part in parts)
     ]
     if known:
         labels["weather known"] = (
             f"The model saw the given {list_names(known, 3)} over each horizon. Observed weather "
             "flatters it; a file of forecasts with an `issued` column does not."
         )
-    if gaps := list(_gaps(norms, data, parts)):
+    if gaps := list(_gaps(checks, data, parts)):
         labels["weather missing"] = " ".join(gaps)
     return labels
+
+
+def _is_taken_as_known(covariate: Covariate, data: WindowedData, part: Part) -> bool:
+    """Tell whether the part's forecasts saw values that did not exist yet, such as the observed weather."""
+    if not covariate.taken_as_known or _coverage(covariate, data, part) <= 0.5:
+        return False
+    dated = replace(covariate, issues=tuple(issues for issues in covariate.issues if issues.dated))
+    return not (covariate.from_place and dated.issues and _coverage(dated, data, part) >= ENOUGH)
 
 
 def _coverage(covariate: Covariate, data: WindowedData, part: Part) -> float:
@@ -66,38 +78,32 @@ def _coverage(covariate: Covariate, data: WindowedData, part: Part) -> float:
     return known / max(1, len(covariate.values) * len(steps))
 
 
-def _gaps(norms: list[CovariateCheck], data: WindowedData, parts: list[Part]) -> Iterator[str]:
+def _gaps(checks: list[CovariateCheck], data: WindowedData, parts: list[Part]) -> Iterator[str]:
     names_by_lack = defaultdict(list)
-    for norm in norms:
-        shares = {part: _coverage(norm.covariate, data, part) for part in parts}
-        enough = ENOUGH * (1 - norm.climate.usual_lack if norm.climate.usual_lack < 1 else 1)
+    for check in checks:
+        shares = {part: _coverage(check.covariate, data, part) for part in parts}
+        enough = ENOUGH * (1 - check.stats.usual_lack if check.stats.usual_lack < 1 else 1)
         lacks = [
             f"{_percent(1 - share) if share else 'all'} of the {part} part"
             for part, share in shares.items()
             if share < enough
         ]
         if lacks:
-            names_by_lack[", ".join(lacks)].append(norm.covariate.name)
+            names_by_lack[", ".join(lacks)].append(check.covariate.name)
     for lack, names in names_by_lack.items():
         yield f"There is no {list_names(names, 4)} for {lack}, so an earlier day or the average stands in."
 
 
-def _part_doubts(norm: CovariateCheck, data: WindowedData, part: Part) -> Iterator[CovariateAnomaly]:
-    """Yield the first doubt of each kind."""
-    covariate, steps, context = norm.covariate, data.split.steps(part), CONTEXT_DAYS * norm.grid.steps_per_day
-    kinds = set()
-    for start in steps[::context]:
-        first = max(0, start - context // 2)
-        values = take_steps(covariate.values, first, min(start + context, steps.stop))
-        for doubt in norm.doubts(values, first, max(0, start - first - 1)):
-            if doubt.kind not in kinds:
-                kinds.add(doubt.kind)
-                yield doubt
+def _anomalies(check: CovariateCheck, data: WindowedData, part: Part) -> Iterator[CovariateAnomaly]:
+    covariate = check.covariate
+    yield from check.in_period(data.split.steps(part))
     if covariate.known_ahead and covariate.issues and len(cutoffs := _sampled_cutoffs(data, part)):
-        too_old = issue_ages(norm, data, _sampled_rows(covariate), cutoffs) > 0
+        too_old = check.issue_ages(_sampled_rows(covariate), cutoffs, data.span, data.timing.delay_steps) > 0
         if too_old.mean() > 1 - ENOUGH:
             problem = f"has no recent issue for {_percent(too_old.mean())} of the forecasts"
-            yield CovariateAnomaly("age", norm.matters, problem, "Give --data.covariates all issues.")
+            yield CovariateAnomaly(
+                "age", check.matters, problem, Message("Give {data.covariates} all issues.")
+            )
 
 
 def _sampled_cutoffs(data: WindowedData, part: Part) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The weather of a place, from Open-Meteo. Nothing here runs unless the user gives a location."""

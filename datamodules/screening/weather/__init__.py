@@ -1,0 +1,1 @@
+"""Every check of the weather and of other covariates: their gaps, age, unit, range and timing."""

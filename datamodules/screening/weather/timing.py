@@ -1,0 +1,124 @@
+"""Weather that is some hours off, as when one file is in UTC and another in local time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from metercast.datamodules.covariates.stats import FEWEST_STEPS_A_DAY, warmest_hours
+from metercast.datamodules.messages import Message
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.screening.weather.anomalies import CovariateAnomaly, CovariateWindow
+
+LEAST_SHIFT_HOURS = 3
+CHANGE_HOURS = 3
+"""Courses are compared by their changes over this time, which a warm or a cold day does not move."""
+FEWEST_DAYS = 4
+LEAST_CYCLE = 0.2
+"""The least power of a daily cycle beside that of the weather's own changes. Weaker ones tell no time."""
+WARMEST_HOURS = (11.5, 19)
+"""The daily wave of the air peaks between these hours of the local clock."""
+USUAL_WARMEST_HOUR = 15.5
+NIGHT_HOURS = range(7)
+FIX_THE_ZONE = Message(
+    "Check the zone of its timestamps. A file in UTC must say so, as in 2024-03-01T00:00Z."
+)
+
+
+def shifted_horizon(window: CovariateWindow) -> Iterator[CovariateAnomaly]:
+    """Flag a horizon that fits the daily cycle of the days before it far better at other hours."""
+    day = window.grid.steps_per_day
+    if not window.seams or day < FEWEST_STEPS_A_DAY or window.seams[0] < FEWEST_DAYS * day:
+        return
+    stride = day // 24 if day % 24 == 0 else 1
+    start = min(window.seams[0], window.values.shape[1] - day)
+    values, day, start = window.values[:, start % stride :: stride], day // stride, start // stride
+    lag = round(CHANGE_HOURS * day / 24)
+    changes = np.pad(values[:, lag:] - values[:, :-lag], ((0, 0), (lag, 0)), constant_values=np.nan)
+    past = changes[:, start % day : start].reshape(len(values), -1, day)
+    cycle = _mean(past, axis=1)
+    noise = _mean(((past - cycle[:, None]) ** 2).reshape(len(values), -1), axis=1)
+    ahead, slots = changes[:, start + lag :], np.arange(lag, values.shape[1] - start)
+    errors = np.stack([_misfit(ahead, cycle[:, (slots - shift) % day]) for shift in range(day)], axis=1)
+    best = errors.argmin(axis=1)
+    hours, least = np.minimum(best, day - best) * 24 / day, errors.min(axis=1)
+    rows = (hours >= LEAST_SHIFT_HOURS) & (errors[:, 0] > 2 * least + noise / 2)
+    rows &= (_mean(cycle**2, axis=1) > LEAST_CYCLE * noise) & (np.isfinite(ahead).sum(axis=1) >= day / 2)
+    if rows.any():
+        problem = (
+            f"runs about {hours[rows][0]:.0f} hours off its usual daily course from "
+            f"{window.label(window.seams[0])} on"
+        )
+        yield CovariateAnomaly("shift", rows, problem, FIX_THE_ZONE)
+
+
+def shifted_since_training(window: CovariateWindow, degree: float) -> Iterator[CovariateAnomaly]:
+    """Flag temperatures whose days peak at another hour than in training. `degree` is 1 °C in their unit."""
+    if (trained := window.stats.warmest_hour) is None:
+        return
+    hours = warmest_hours(window.values, window.grid, window.first_step, degree)
+    if (rows := np.abs(_hours_between(trained, hours)) >= LEAST_SHIFT_HOURS).any():
+        problem = f"is highest at about {hours[rows][0]:.0f}:00, but was at {trained:.0f}:00 in training"
+        yield CovariateAnomaly("shift", rows, problem, FIX_THE_ZONE)
+
+
+def shifted_against_load(
+    window: CovariateWindow, degree: float, load: np.ndarray, is_local_time: bool
+) -> Iterator[CovariateAnomaly]:
+    """Flag temperatures that peak at an hour at which air does not, unless the load confirms them.
+
+    Args:
+        window: Temperatures in a unit in which `degree` is 1 °C.
+        load: The [meters, steps] from the window's start to the cutoff.
+        is_local_time: Whether the grid's clock is known to be the consumers'. If not, the load's night tells.
+    """
+    hours = warmest_hours(window.values, window.grid, window.first_step, degree)
+    rows = (hours < WARMEST_HOURS[0]) | (hours > WARMEST_HOURS[1])
+    day = window.grid.steps_per_day
+    if not rows.any() or load.shape[1] < FEWEST_DAYS * day:
+        return
+    clock = window.grid.clock(window.first_step + np.arange(load.shape[1]))
+    sizes = _mean(np.abs(load), axis=1)[:, None]
+    mean_load = _mean(load / np.where(sizes > 0, sizes, np.nan), axis=0)
+    hourly = _mean(np.where(np.arange(24)[:, None] == np.asarray(clock.hour), mean_load, np.nan), axis=1)
+    if not is_local_time and np.nan_to_num(hourly, nan=np.inf).argmin() not in NIGHT_HOURS:
+        return
+    hour, temperature = hours[rows][0], _mean(window.values[rows], axis=0)
+    slots = np.asarray(clock.hour + 24 * (clock.day_of_week >= 5))
+    delays = [delay for delay in range(-14, 15) if abs(_hours_between(hour + delay, USUAL_WARMEST_HOUR)) <= 3]
+    as_given = _unexplained(mean_load, temperature, slots, 0)
+    corrected = min(_unexplained(mean_load, temperature, slots, delay * day // 24) for delay in delays)
+    # A load that ignores the weather is not harmed, and one that fits it best as given confirms it.
+    if min(as_given, corrected) < 0.95 and as_given > 0.7 * corrected:
+        problem = f"is highest at about {hour:.0f}:00 each day, but air is warmest in the afternoon"
+        yield CovariateAnomaly("shift", rows, problem, FIX_THE_ZONE)
+
+
+def _unexplained(load: np.ndarray, temperature: np.ndarray, slots: np.ndarray, delay: int) -> float:
+    """Return the share of the load's variance around its daily profile that a delayed temperature leaves."""
+    filled = fill_from_past(temperature[None].copy(), 1)[0]
+    delayed = filled[np.clip(np.arange(len(load)) - delay, 0, len(filled) - 1)].astype(np.float64)
+    known = np.isfinite(load) & np.isfinite(delayed)
+    slots, load, delayed = slots[known], load[known], delayed[known]
+    table = pd.DataFrame({"load": load, "linear": delayed, "square": delayed**2})
+    load, *columns = (table - table.groupby(slots).transform("mean")).to_numpy().T
+    design = np.column_stack(columns)
+    if (variance := (load**2).sum()) < 1e-6:
+        return 1.0
+    return float(((load - design @ np.linalg.lstsq(design, load)[0]) ** 2).sum() / variance)
+
+
+def _misfit(changes: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Return each row's mean squared error against a cycle that may be weaker or stronger than usual."""
+    strength = _mean(changes * cycle, axis=1) / np.maximum(_mean(cycle**2, axis=1), 1e-9)
+    return _mean((changes - np.clip(strength, 0.4, 2)[:, None] * cycle) ** 2, axis=1)
+
+
+def _hours_between(first: float, second: np.ndarray | float) -> np.ndarray:
+    return np.asarray((second - first + 12) % 24 - 12)
+
+
+def _mean(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return `np.nanmean`, without its warning where all values are missing."""
+    counts = np.count_nonzero(~np.isnan(values), axis=axis)
+    return np.asarray(np.nansum(values, axis=axis) / np.where(counts, counts, np.nan))
