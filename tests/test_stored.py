@@ -147,3 +147,9 @@ def test_a_stored_member_without_weights_keeps_the_first_ones():
     model = {"class_path": "Blend", "init_args": {"members": ["MLP", "DayTransformer"]}}
     upgrade_config({"model": model}, 3)
     assert model["init_args"]["members"] == ["MLP", {"model": "DayTransformer", "weights": "pretrained-1"}]
+
+
+def test_a_checkpoint_without_quantiles_keeps_its_name_in_the_archive(metercast):
+    flags = ["--ckpt_path", STORED / "version-4" / "best.ckpt", "--data.path", "load.csv"]
+    metercast.ok("predict", *flags, "--archive", "archive", "--output", "now.csv")
+    assert set(pd.read_parquet("archive")["model"]) == {"ProfileMLP-ad7301f3"}

@@ -59,7 +59,7 @@ class Predictor:
             self._arguments = {
                 name: value for name, value in config.model.arguments.items() if name != "quantiles"
             }
-            self._arguments |= {"quantiles": stored["quantiles"]} if "quantiles" in stored else {}
+            self._arguments |= {"quantiles": stored["quantiles"]} if stored.get("quantiles") else {}
 
     def forecast(self, request: ForecastRequest, panel: Panel | None = None) -> Prediction:
         """Forecast every meter from one origin. `panel` is what `read` gives, if the caller has it."""
