@@ -1,9 +1,9 @@
 """What refitting on all data gains over best.ckpt, in the 60 days after a `fit`.
 
-python -m benchmarks.refitting ../shared/data
+python -m benchmarks.refitting ../shared/data --days 180
 
-Each fleet's test part is cut off first, so it steers nothing. The default model is fitted on at most two
-years and eight meters of the rest.
+Each fleet's test part is cut off first, so it steers nothing. The default model is fitted on that many days
+and at most eight meters of the rest.
 """
 
 import argparse
@@ -24,15 +24,15 @@ TASKS = (
     Task("algeria", weather=True),
     Task("ucsd"),
 )
-HISTORY, SCORED, MOST_METERS = pd.Timedelta(days=730), pd.Timedelta(days=60), 8
+SCORED, MOST_METERS = pd.Timedelta(days=60), 8
 
 
-def errors(task: Task, data: Path, folder: Path) -> dict[str, float]:
+def errors(task: Task, data: Path, days: int, folder: Path) -> dict[str, float]:
     """Return the mean relative error per meter of the best and of the refitted checkpoint."""
     load, settings = task.open(data)
     load = load.iloc[: len(load) - len(load) // 5, :MOST_METERS]
     fitted_at = load.index[-1] - SCORED
-    load = load[load.index >= fitted_at - HISTORY]
+    load = load[load.index >= fitted_at - pd.Timedelta(days=days)]
     load.to_parquet(folder / "all.parquet")
     load[load.index < fitted_at].to_parquet(folder / "history.parquet")
     flags = [f"--data.{name}={settings[name]}" for name in ("timezone", "country") if settings[name]]
@@ -54,11 +54,12 @@ def errors(task: Task, data: Path, folder: Path) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
+    parser.add_argument("--days", type=int, default=730)
+    options = parser.parse_args()
     print("| Fleet | best.ckpt | final.ckpt | Ratio |\n|---|---|---|---|")
     for task in TASKS:
         with tempfile.TemporaryDirectory() as folder:
-            best, final = errors(task, data, Path(folder)).values()
+            best, final = errors(task, options.data, options.days, Path(folder)).values()
         print(f"| {task.name} | {best:.4f} | {final:.4f} | {final / best:.3f} |", flush=True)
 
 

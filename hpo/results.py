@@ -9,7 +9,7 @@ from metercast.config.layers import FlatSettings
 from metercast.config.options import SearchOptions
 from metercast.hpo.spaces.search import Search
 from metercast.reports.pages import Page, PageElement, Section, Text, TextTable
-from metercast.storage.files import write_text
+from metercast.storage.files import OUTPUT, write_text
 from metercast.storage.folders import check_overwrites
 from metercast.storage.run_folder import dump_config
 from metercast.storage.tables import write_frame
@@ -32,7 +32,7 @@ def check_results(
 ) -> None:
     """Refuse a folder in which the results would overwrite something of the user's."""
     files = [search.output / name for name in (*FILES, *further)]
-    check_overwrites(files, inputs, "--output", are_ours=is_continued)
+    check_overwrites(files, inputs, OUTPUT, are_ours=is_continued)
 
 
 def write_results(

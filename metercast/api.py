@@ -104,7 +104,7 @@ def fit(
     folder: Location | None = None,
     plugin: Plugin = None,
     init_from: Run | Model | Location | None = None,
-    refit: bool = False,
+    refit: bool | None = None,
     **settings: Any,
 ) -> Run:
     """Train and score a model, and write its run folder.
@@ -114,6 +114,7 @@ def fit(
         model: A name, a class, or an instance, of which only the arguments are used.
         quantiles: Also forecast these, such as [0.1, 0.9].
         config: YAML files, or dictionaries of the same form. They stack, and the arguments win.
+        refit: Then train again on all the data, for `load`. By default that is done if no model is named.
         settings: The `--data.*` flags without their prefix.
     """
     from metercast.config.python_arguments import layer_of_config, layer_of_model, resolve_python
@@ -124,7 +125,7 @@ def fit(
     run.refuse_if_used()
     layer.stack(chosen)
     source = init_from.checkpoint if isinstance(init_from, Run | Model) else init_from
-    given = {"model.quantiles": quantiles, "init_from": source, "refit": refit or None}
+    given = {"model.quantiles": quantiles, "init_from": source, "refit": refit}
     layer.values |= {key: value for key, value in given.items() if value is not None}
     kind = kind or (init_from.model_class if isinstance(init_from, Run) else None)
     with saved_inputs(run, with_frames({"path": data, **settings})) as saved:

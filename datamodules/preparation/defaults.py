@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.lengths import count_steps_from
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.days_off import default_country
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import describe_duration
@@ -54,9 +55,10 @@ def origins_per_batch(windows: int, settings: DataSettings, panel: Panel) -> int
 
 def check_part_fits(part: Part, panel: Panel, split: Split, needed: int) -> None:
     if (steps := len(split.steps(part))) < needed:
-        raise InputError(
+        problem = (
             f"The data are too short: the {part} part has {steps:,} of their {panel.steps:,} steps of "
-            f"{describe_duration(panel.grid.resolution)}, and one window needs {needed:,}. Give more "
-            "history, or change --data.lookback, --data.horizon or --data.split"
-            + (", or raise --data.training_days." if split.training_start else ".")
+            f"{describe_duration(panel.grid.resolution)}, and one window needs {needed:,}. "
         )
+        remedy = Message("Give more history, or change {data.lookback}, {data.horizon} or {data.split}")
+        ending = Message(", or raise {data.training_days}.") if split.training_start else "."
+        raise InputError(problem + remedy + ending)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.lengths import count_steps
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.matching import check_covariates_present
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
@@ -26,20 +27,31 @@ def inherit(new: Preparation, source: Preparation, panel: Panel, split: Split) -
     replace(source, unit=source.unit if source.pooled else None).check_matches(panel)
     if new.span != source.span:
         raise InputError(
-            f"The model of --init_from forecasts {source.span} steps after the last known reading, not "
-            f"{new.span}. Keep its --data.issue_time and --data.delay."
+            Message(
+                "The model of {option.init_from} forecasts {earlier} steps after the last known reading, "
+                "not {span}. Keep its {data.issue_time} and {data.delay}.",
+                earlier=source.span,
+                span=new.span,
+            )
         )
     layouts = (new.grouping.as_channels, source.grouping.as_channels)
     if any(layouts) and not (all(layouts) and new.trained_series == source.trained_series):
         raise InputError(
-            "A multivariate model can only start from a multivariate one of the same meters, and only such a "
-            "model from it. Change --data.strategy, or leave out --init_from."
+            Message(
+                "A multivariate model can only start from a multivariate one of the same meters, and only "
+                "such a model from it. Change {data.strategy}, or leave out {option.init_from}."
+            )
         )
     for period in source.seen:
         if shared := period.shared_with(panel, split.test_start):
             raise InputError(
-                f"The model of --init_from has seen {list_names(shared, 3)} up to {period.end}, but the "
-                f"test part would start at {new.test_start}. Start it later with --data.split."
+                Message(
+                    "The model of {option.init_from} has seen {names} up to {end}, but the test part "
+                    "would start at {start}. Start it later with {data.split}.",
+                    names=list_names(shared, 3),
+                    end=period.end,
+                    start=new.test_start,
+                )
             )
     by_name = {scale.name: scale for scale in new.covariates}
     covariates = tuple(by_name[scale.name].after(scale) for scale in source.covariates)
@@ -92,8 +104,13 @@ def settings_under(
         trained, is_timing = getattr(stored, name), name in settings_with(Trait.TIMING)
         wanted = given.pop(name)
         if (is_timing or wanted is not None) and convert_setting(name, wanted) != trained:
-            how = f"with --data.{name} {trained}, not {wanted}" if trained else f"without --data.{name}"
-            raise InputError(f"The checkpoint was trained {how}. Leave it out, or train a new model.")
+            setting = Setting(f"data.{name}", str(trained) if trained else None)
+            how = (
+                Message.of("with ", setting, f", not {wanted}")
+                if trained
+                else Message.of("without ", setting)
+            )
+            raise InputError("The checkpoint was trained " + how + ". Leave it out, or train a new model.")
     if dropped_for_another_file and _is_another_file(stored.path, convert_setting("path", given.get("path"))):
         stored = _reset(stored, dropped_for_another_file)
     return stored.updated(given)

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import TimeGrid
 
@@ -42,20 +43,31 @@ class Split:
 
 def make_split(setting: list[float | str], grid: TimeGrid, steps: int) -> Split:
     if len(setting) == 2 and all(isinstance(entry, str) for entry in setting):
-        validation_start, test_start = (grid.first_step_from(str(entry), "--data.split") for entry in setting)
+        validation_start, test_start = (
+            grid.first_step_from(str(entry), Setting("data.split")) for entry in setting
+        )
         if validation_start >= test_start:
-            raise InputError("--data.split must give the start of validation first, then a later test start.")
+            raise InputError(
+                Message("{data.split} must give the start of validation first, then a later test start.")
+            )
         return Split(validation_start, test_start, steps)
     try:
         # From the text, as 0.7 * 90 is 62.99... in floating point.
         training, validation, test = (Fraction(str(entry)) for entry in setting)
     except (ValueError, ZeroDivisionError):
         raise InputError(
-            "--data.split takes three fractions, such as [0.7,0.1,0.2], or the two dates where "
-            "validation and test start, such as [2023-07-01,2023-10-01]."
+            Message(
+                "{data.split} takes three fractions, such as [0.7,0.1,0.2], or the two dates where "
+                "validation and test start, such as [2023-07-01,2023-10-01]."
+            )
         ) from None
     if min(training, validation, test) <= 0 or abs(training + validation + test - 1) > 1e-9:
-        raise InputError(f"The fractions of --data.split must be above 0 and add up to 1, unlike {setting}.")
+        raise InputError(
+            Message(
+                "The fractions of {data.split} must be above 0 and add up to 1, unlike {given}.",
+                given=setting,
+            )
+        )
     return Split(math.floor(training * steps), steps - math.floor(test * steps), steps)
 
 

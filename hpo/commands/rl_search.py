@@ -15,7 +15,7 @@ from metercast.config.options import RlSearchOptions
 from metercast.config.parsing import command_parser
 from metercast.datamodules.errors import Conflict, InputError, list_names
 from metercast.datamodules.loading.steps import Reader, RememberingReader
-from metercast.datamodules.messages import count
+from metercast.datamodules.messages import Setting, count
 from metercast.datamodules.notes import Note, log, log_notes
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.datamodules.progress import ProgressBar
@@ -33,7 +33,7 @@ from metercast.lightning_modules.models.transformers import RLIDTTransformer
 from metercast.reports.drawing import save_figure
 from metercast.reports.pages import Picture, Section
 from metercast.reports.terminal import format_figure
-from metercast.storage.files import replacing, write_tensors
+from metercast.storage.files import OUTPUT, replacing, write_tensors
 from metercast.storage.folders import check_removable, locked
 from metercast.storage.run_folder import RunFolder
 from metercast.training.cluster import current_cluster
@@ -49,12 +49,16 @@ def main(command: str, args: Sequence[str]) -> int:
         raise InputError("The agent steers one training. Start rl-search as one task, as with `srun -n 1`.")
     search, read = _read(args), RememberingReader()
     options, file = search.options, search.output / "agent.pt"
-    seconds = parse_duration(options.timeout, "--timeout").total_seconds() if options.timeout else None
+    seconds = (
+        parse_duration(options.timeout, Setting("option.timeout")).total_seconds()
+        if options.timeout
+        else None
+    )
     with quiet_lightning(), quiet_optuna(), refusing_lack_of_memory(), ExitStack() as lock:
         rlidt, data, identity = prepare(search, read)
         if options.agent_from and not file.exists():
             rlidt.start_from(read_agent(Path(options.agent_from), "--agent_from"))
-        lock.enter_context(locked(search.output, "--output"))
+        lock.enter_context(locked(search.output, OUTPUT))
         if file.exists():
             stored = read_agent(file, "--output")
             check_unchanged(stored["identity"], identity)
@@ -110,7 +114,7 @@ def prepare(search: Search[RlSearchOptions], read: Reader) -> tuple[Rlidt, Windo
         raise InputError(f"The agent steers one training on one device. {remedy} {elsewhere}")
     is_continued, starts = (search.output / "agent.pt").exists(), search.output.glob("shared-*.ckpt")
     check_results(search, config.input_files, is_continued, "agent.png", *(start.name for start in starts))
-    check_removable(search.output / "run", config.input_files, "--output", is_ours=is_continued)
+    check_removable(search.output / "run", config.input_files, OUTPUT, is_ours=is_continued)
     data = open_search_data(config, read, "validation", "test")
     identity = identity_of(search, config, data) | {"the episode": asdict(search.sections.episode)}
     identity.pop("the trainer's settings")  # They shape only the final training.

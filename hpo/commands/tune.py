@@ -15,7 +15,7 @@ from metercast.config.options import DEFAULT_TRIALS, TuneOptions
 from metercast.config.parsing import command_parser
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import RememberingReader
-from metercast.datamodules.messages import count
+from metercast.datamodules.messages import Setting, count
 from metercast.datamodules.notes import log, silenced
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.datamodules.preparation.preparation import derive_seed
@@ -43,7 +43,7 @@ def main(command: str, args: Sequence[str]) -> int:
         grid_size(search)
         _check_output(search, config.input_files)
         if search.space.score == "pinball" and not config.model.build().quantiles:
-            remedy = "Add --model.quantiles [0.1,0.9]."
+            remedy = "Add --model.quantiles '[0.1,0.9]'."
             raise InputError(f"The metric validation/pinball needs quantiles. {remedy}")
         if options.workers > 1 and devices_to_launch(config.trainer):
             choice = "--workers, for a device each, or --trainer.devices, for all at once"
@@ -92,7 +92,9 @@ def _budget(search: Search[TuneOptions]) -> Budget:
         raise InputError(f"--workers must be from 1 to {MOST_PROCESSES:,}, and --trials 0 or more.")
     trials = search.space.run_cap if options.trials is None else options.trials
     if options.timeout:
-        return Budget(trials, time.time() + parse_duration(options.timeout, "--timeout").total_seconds())
+        return Budget(
+            trials, time.time() + parse_duration(options.timeout, Setting("option.timeout")).total_seconds()
+        )
     return Budget(grid_size(search) or DEFAULT_TRIALS if trials is None else trials, None)
 
 

@@ -62,7 +62,10 @@ def _evaluate(part: Part, output: Path | None, config: RunConfig) -> None:
             writers["group"](totals.forecast)
         cost = meter.stop(model, None, assessment.seconds)
     if ranks.is_first():
-        plain = {**config.to_plain(), **({"refit_every": config.refit_every} if config.refit_every else {})}
+        plain = {
+            **config.completed(model.windowed_data.settings).to_plain(),
+            **({"refit_every": config.refit_every} if config.refit_every else {}),
+        }
         folder.write_config(plain)
         with open_loggers(folder, plain, config.wandb, upload=config.wandb_upload) as loggers:
             log_figures(loggers, part, assessment.scores.overall(), 0)

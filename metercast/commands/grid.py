@@ -18,11 +18,11 @@ from metercast.config.options import GridOptions
 from metercast.config.parsing import parse_options
 from metercast.config.yaml_files import find_shipped
 from metercast.datamodules.errors import Conflict, InputError
-from metercast.datamodules.messages import count
+from metercast.datamodules.messages import Setting, count
 from metercast.datamodules.notes import Note, log, log_notes
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.reports.terminal import format_figure
-from metercast.storage.files import read_json, write_json
+from metercast.storage.files import OUTPUT, read_json, write_json
 from metercast.storage.folders import check_removable, locked
 from metercast.storage.run_folder import RunFolder
 from metercast.training.cluster import leave_cluster
@@ -36,7 +36,9 @@ def main(command: str, args: Sequence[str]) -> int:
     leave_cluster()
     options, cells = _parse(command, args)
     output = Path(str(options.output))
-    budget = parse_duration(options.budget, "--budget").total_seconds() if options.budget else None
+    budget = (
+        parse_duration(options.budget, Setting("option.budget")).total_seconds() if options.budget else None
+    )
     if budget is not None and budget < 1:
         raise InputError("--budget must be 1s or more.")
     cells, inputs = _runnable_cells(cells)
@@ -48,8 +50,8 @@ def main(command: str, args: Sequence[str]) -> int:
                 f"{folder.path} was run with other settings. Delete it, or choose another --output."
             )
         if folder.path.exists() and not folder.finished:
-            check_removable(folder.path, inputs, "--output", is_ours=(folder.path / CELL_FILE).exists())
-    with locked(output, "--output"), closing(CellWorker(output.resolve().name)) as worker:
+            check_removable(folder.path, inputs, OUTPUT, is_ours=(folder.path / CELL_FILE).exists())
+    with locked(output, OUTPUT), closing(CellWorker(output.resolve().name)) as worker:
         failures = _run_all(runs, worker, budget, options.metric)
     if len(failures) == len(runs):
         raise InputError(f"Every cell failed. {next(iter(failures.values()))}")
@@ -137,10 +139,11 @@ def _prepare(folder: RunFolder, cell: Cell, budget: float | None) -> Layer:
     if (folder.path / CELL_FILE).exists() and not _has_settings_of(folder, cell):
         shutil.rmtree(folder.path)
     layer = cell.layer.copy()
+    layer.values.setdefault("refit", False)
     if folder.last.exists() and _has_settings_of(folder, cell):
         layer.values["ckpt_path"] = str(folder.last)
     elif folder.holds_a_model:
-        folder.refuse_if_used("--output")
+        folder.refuse_if_used(OUTPUT)
     if budget:
         layer.values["trainer.max_time"] = {"seconds": math.ceil(budget)}
     write_json(folder.path / CELL_FILE, cell.record())

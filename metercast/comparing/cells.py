@@ -13,7 +13,7 @@ from metercast.config.layers import Layer, layer_from
 from metercast.config.variants import drop_foreign_settings, for_any_model, models_for
 from metercast.config.yaml_files import read_config, read_yaml
 from metercast.datamodules.errors import InputError, suggest
-from metercast.datamodules.notes import log_notes
+from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.settings import DEMO, absolute
 from metercast.training.trainers import MACHINE_SETTINGS
 
@@ -92,7 +92,7 @@ def read_grid(path: Path, configs: Layer, flags: Layer) -> Grid:
     axes = {str(axis): _read_axis(str(axis), values, path) for axis, values in cross.items()}
     for axis in list(axes):
         if axis in flags.values or (axis == "model" and flags.model):
-            log_notes([f"{axis} is given as a flag, so it is not crossed."])
+            log_notes([Note("not_crossed", f"{axis} is given as a flag, so it is not crossed.")])
             axes[axis] = [AxisEntry(str(flags.model if axis == "model" else flags.values[axis]))]
     overrides = configs.copy()
     overrides.take(axes)

@@ -10,11 +10,12 @@ from metercast.comparing import summaries
 from metercast.comparing.runs import find_runs
 from metercast.comparing.tasks import Task, sort_into_tasks
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.reports import pages
 from metercast.reports.error_pictures import accuracy_against_cost, breakdown_pictures, heat_map
 from metercast.reports.pages import Page, PageElement, Picture, Section, Text, TextTable
 from metercast.reports.terminal import format_table
-from metercast.storage.files import write_text
+from metercast.storage.files import OUTPUT, write_text
 from metercast.storage.folders import check_overwrites, starts_with
 from metercast.storage.run_folder import RunFolder
 from metercast.storage.tables import write_frame
@@ -77,12 +78,12 @@ def write_comparison(folders: Sequence[Path], output: Path, metric: str) -> str:
 
 def check_comparison_folder(output: Path, inputs: Sequence[str] = ()) -> None:
     if output.is_file():
-        raise InputError(f"--output {output} is a file. Name a folder.")
+        raise InputError(Message("{option.output:{output}} is a file. Name a folder.", output=output))
     if RunFolder(output).finished or RunFolder(output).holds_a_model or (output / "trials.csv").exists():
-        problem = "holds a run or a search, whose report would be lost"
-        raise InputError(f"--output {output} {problem}. Name another folder.")
+        problem = "{option.output:{output}} holds a run or a search, whose report would be lost. "
+        raise InputError(Message(problem + "Name another folder.", output=output))
     is_a_comparison = starts_with(output / "comparison.csv", "run,task,setting,")
-    check_overwrites([output / name for name in FILES], inputs, "--output", is_a_comparison)
+    check_overwrites([output / name for name in FILES], inputs, OUTPUT, is_a_comparison)
 
 
 def _elements(task: Task, ranking: TextTable) -> list[PageElement]:

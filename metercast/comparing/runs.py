@@ -10,7 +10,7 @@ import pandas as pd
 from metercast.config.layers import FlatSettings
 from metercast.config.yaml_files import read_config
 from metercast.datamodules.errors import InputError, list_names
-from metercast.datamodules.notes import log_notes
+from metercast.datamodules.notes import Note, log_notes
 from metercast.storage.files import read_json
 from metercast.storage.run_folder import PARTS, RunFolder, RunMetrics
 
@@ -57,7 +57,9 @@ def find_runs(given: Sequence[Path]) -> list[ScoredRun]:
             raise InputError(f"There is no folder {path}. Name the folders of runs or of grids.")
         folders = list(_run_folders(path))
         if unfinished := [folder.path for folder in folders if not folder.finished]:
-            log_notes([f"Left out, as they did not finish: {list_names(unfinished, 10)}."])
+            log_notes(
+                [Note("run_unfinished", f"Left out, as they did not finish: {list_names(unfinished, 10)}.")]
+            )
         if len(unfinished) == len(folders):
             raise InputError(f"{path} holds no finished run. Name a folder that `fit` or `grid` wrote.")
         found |= {folder.path.resolve(): folder.path for folder in folders if folder.finished}
@@ -91,7 +93,17 @@ def _read_run(path: Path) -> ScoredRun:
         remedy = "Run it again, or leave it out."
         raise InputError(f"The scores in {path} are damaged or incomplete. {remedy}") from None
     config, labels, names = read_config(path / "config.yaml"), cell.get("labels", {}), cell.get("names", {})
+    if not isinstance(config.values.get("data.horizon"), int):
+        # A test of the pretrained model may have recorded no horizon, or a duration.
+        config.values["data.horizon"] = _scored_steps(metrics, next(iter(by_origin)))
     return ScoredRun(path, str(config.model), config.values, metrics, by_origin, by_series, labels, names)
+
+
+def _scored_steps(metrics: RunMetrics, part: str) -> int:
+    by_step = metrics.get("breakdown", {}).get(part, {}).get("by_step", {})
+    return max(map(len, by_step.values()), default=0) or math.ceil(
+        metrics[part]["points"] / metrics[part]["windows"]
+    )
 
 
 def _losses(rows: pd.DataFrame, key: str) -> pd.DataFrame:

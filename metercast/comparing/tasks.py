@@ -11,6 +11,7 @@ import pandas as pd
 
 from metercast.comparing.runs import ScoredRun
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.settings import DataSettings, Trait, settings_with
 from metercast.scoring.ranking import Losses, ModelRanking, cheapest_adequate
 from metercast.storage.run_folder import PARTS
@@ -143,8 +144,9 @@ def _refuse_near_misses(firsts: Runs) -> None:
         for other in others:
             if not (one.labels and other.labels and one.path.parent == other.path.parent):
                 keys = _differing([one, other], [*ABOUT_WINDOWS, "data.fold"])
-                remedy = f"Run them with the same --{keys[0]}" if keys else "Run them on the same readings"
-                raise InputError(f"{one.path} and {other.path} were scored on different windows. {remedy}.")
+                remedy = Message.of("with the same ", Setting(keys[0])) if keys else "on the same readings"
+                problem = f"{one.path} and {other.path} were scored on different windows. "
+                raise InputError(problem + Message("Run them {remedy}.", remedy=remedy))
 
 
 def _axes_of_tasks(groups: list[list[Runs]]) -> list[str]:

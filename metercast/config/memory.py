@@ -11,13 +11,14 @@ from torch.overrides import TorchFunctionMode
 
 from metercast.datamodules.batch import Dimensions
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.preparation.preparation import TrainedOn
 from metercast.lightning_modules.forecaster import Forecaster
 
 MOST_TENSORS = 10_000
 COPIES_IN_TRAINING = 6
 """The best weights, the learners, their average, their gradients, and AdamW's two moments."""
-REMEDY = "Lower the --model.* sizes, --data.lookback or --data.batch_size."
+REMEDY = Message("Lower the model's sizes, {data.lookback} or {data.batch_size}.")
 FAILED_ALLOCATIONS = ("can't allocate memory", "not enough memory", "calculation overflowed")
 """Torch has no class for these errors, except on a GPU."""
 
@@ -49,10 +50,10 @@ def check_model_fits(model: Forecaster, trained_on: TrainedOn, training: bool) -
     is_solved = model.fitted_by == Forecaster.fitted_by
     needed = weights * (COPIES_IN_TRAINING if training and not is_solved else 1)
     if needed > (memory := psutil.virtual_memory().total):
-        remedy = REMEDY if shapes.total() == 1 else f"{REMEDY} Or use --data.strategy global."
+        remedy = REMEDY if shapes.total() == 1 else REMEDY + Message(" Or use {data.strategy:global}.")
         raise InputError(
             f"{type(model).__name__} would need {needed / 2**30:,.1f} GiB for its weights, above the limit "
-            f"of this machine's {memory / 2**30:,.1f} GiB of memory. {remedy}"
+            f"of this machine's {memory / 2**30:,.1f} GiB of memory. " + remedy
         )
 
 
@@ -62,12 +63,12 @@ def refusing_lack_of_memory() -> Iterator[None]:
     try:
         yield
     except torch.OutOfMemoryError:
-        raise InputError(f"The model and its batches need more memory than the GPU has. {REMEDY}") from None
+        raise InputError("The model and its batches need more memory than the GPU has. " + REMEDY) from None
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not any(words in str(error) for words in FAILED_ALLOCATIONS):
             raise
         limit = f"this machine's {psutil.virtual_memory().total / 2**30:,.1f} GiB"
-        raise InputError(f"The model or its data need more memory than {limit}. {REMEDY}") from None
+        raise InputError(f"The model or its data need more memory than {limit}. " + REMEDY) from None
 
 
 def _bytes(model: Forecaster, dimensions: Dimensions) -> int:

@@ -68,7 +68,9 @@ class FitOptions(RunOptions):
 
     ckpt_path: str | None = option("A run's folder or its last.ckpt, to resume it.")
     init_from: str | None = option("A run's folder or a checkpoint to fine-tune, or pretrained.")
-    refit: bool = option("Then train again on all the data, for daily use.", False)
+    refit: bool = option(
+        "Then train again on all the data, for daily use. On unless you name a --model.", False
+    )
 
 
 @dataclass(frozen=True)

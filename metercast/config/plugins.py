@@ -10,6 +10,7 @@ from types import ModuleType
 
 from metercast.config.layers import Layer
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.settings import absolute
 
 
@@ -22,7 +23,7 @@ def take_plugins(given: Layer) -> list[str]:
 
 def import_plugin(plugin: str) -> ModuleType:
     if _is_file(plugin) and not Path(plugin).is_file():
-        raise InputError(f"There is no file {plugin}. Check --plugin.")
+        raise InputError(Message("There is no file {plugin}. Check {option.plugin}.", plugin=plugin))
     try:
         return _import_file(Path(plugin)) if _is_file(plugin) else _import_module(plugin)
     except InputError:
@@ -31,7 +32,7 @@ def import_plugin(plugin: str) -> ModuleType:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == plugin]
         place = f", line {frames[-1].lineno}" if frames else ""
         problem = f"The plugin {plugin}{place} cannot be imported: {type(error).__name__}: {error}"
-        raise InputError(f"{problem}. Correct it, or check --plugin.") from None
+        raise InputError(problem + Message(". Correct it, or check {option.plugin}.")) from None
 
 
 def _is_file(plugin: str) -> bool:
@@ -52,7 +53,9 @@ def _import_file(path: Path) -> ModuleType:
     name = f"metercast_plugin_{hashlib.blake2b(bytes(path), digest_size=6).hexdigest()}"
     spec = importlib.util.spec_from_file_location(name, path)
     if spec is None or spec.loader is None:
-        raise InputError(f"{path} is not a Python file. Give --plugin one that ends in .py.")
+        raise InputError(
+            Message("{path} is not a Python file. Give {option.plugin} one that ends in .py.", path=path)
+        )
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

@@ -74,6 +74,9 @@ def stack_settings(kind: type[Options], given: Layer, classes: Sequence[type[For
     if source and "model.learning_rate" in layer.values:
         layer.values["model.learning_rate"] *= FINE_TUNING_SHARE
     layer.stack(given)
+    if trains and not layer.model and not layer.values.get("data.folds"):
+        # Whoever names a model is likely comparing it, and whoever names none wants the best forecast.
+        layer.values.setdefault("refit", True)
     layer.model = layer.model or DEFAULT_MODEL
     if trains and (sweep := current_sweep()) and "model" in sweep.parameters:
         for key in drop_foreign_settings(layer, known):
@@ -123,7 +126,7 @@ def _read_checkpoints(kind: type[Options], given: Layer) -> tuple[Checkpoint | N
             )
     path, start = values.get("ckpt_path"), values.get("init_from") if kind is FitOptions else None
     if not path:
-        return None, read_checkpoint(Path(start), "--init_from") if start else None
+        return None, read_checkpoint(Path(start), "init_from") if start else None
     checkpoint = read_checkpoint(Path(path))
     if start and absolute(start) != checkpoint.config.get("init_from"):
         raise InputError(
@@ -137,7 +140,9 @@ def _read_checkpoints(kind: type[Options], given: Layer) -> tuple[Checkpoint | N
 def _stored_layer(checkpoint: Checkpoint, given: Layer, known: Catalogue, resumes: bool) -> Layer:
     """Return a checkpoint's settings, but for the data's. Nothing that it names is ever imported."""
     config = checkpoint.config
-    keys = ("seed_everything", "model", *(("trainer", "refit", "init_from") if resumes else ()))
+    keys = ["seed_everything", "model", *(("trainer", "init_from") if resumes else ())]
+    if resumes and not RunFolder(checkpoint.path.absolute().parent.parent).final.exists():
+        keys.append("refit")
     stored = layer_from({key: value for key, value in config.items() if key in keys})
     if stored.model not in known:
         plugins = list_names(config.get("plugin", ()))

@@ -11,8 +11,8 @@ from lightning.pytorch import Callback
 from metercast.config.options import Point
 from metercast.config.run_config import TrainerArguments
 from metercast.datamodules.errors import list_names
-from metercast.datamodules.messages import count
-from metercast.datamodules.notes import log_notes
+from metercast.datamodules.messages import Message, count
+from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.windows.loaders import ScoringLoader
 from metercast.lightning_modules.forecaster import Forecaster
@@ -47,19 +47,20 @@ def assess(
     model.as_means = None
     alone = Assessment(model.scores, time.perf_counter() - started)
     if sum(trainer.num_test_batches if part == "test" else trainer.num_val_batches) < len(loader):
-        remedy = "--data.stride thins them evenly instead."
-        log_notes([f"The {part} scores cover only the first batches. {remedy}"])
+        text = "The {part} scores cover only the first batches. {data.stride} thins them evenly instead."
+        log_notes([Note("scores_partial", Message(text, part=part))])
     meters, fallbacks = data.panel.series, model.scores.series_sums["fallbacks"]
     if total := int(fallbacks.sum()):
         windows, names = count(total, f"{part} window"), list_names(compress(meters, fallbacks), 30)
-        log_notes([f"In {windows} the model had nothing to go on, so an earlier week was repeated: {names}."])
+        text = f"In {windows} the model had nothing to go on, so an earlier week was repeated: {names}."
+        log_notes([Note("fallback_windows", text, tuple(compress(meters, fallbacks)))])
     if (is_outgrown := np.isnan(data.deviation_for(loader.schedule)) & ~np.isnan(data.deviation)).any():
-        log_notes(
-            [
-                f"Left out of the {part} part's mae_scaled and mse_scaled, as they vary far more there than "
-                f"in training: {list_names(compress(meters, is_outgrown), 30)}."
-            ]
+        outgrown = tuple(compress(meters, is_outgrown))
+        text = (
+            f"Left out of the {part} part's mae_scaled and mse_scaled, as they vary far more there than "
+            f"in training: {list_names(outgrown, 30)}."
         )
+        log_notes([Note("left_out_of_scaled_scores", text, outgrown)])
     if brief:
         return alone
     day = data.panel.grid.steps_per_day

@@ -12,6 +12,7 @@ from lightning.pytorch.plugins.environments import (
 from lightning.pytorch.utilities import rank_zero_only
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 
 RANK_VARIABLES = ("WORLD_SIZE", "RANK", "LOCAL_RANK", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 
@@ -43,7 +44,7 @@ class SlurmStep(SLURMEnvironment):
         if num_devices * num_nodes != self.world_size():
             raise InputError(
                 f"srun started {self.world_size()} tasks, not {num_devices} on each of {num_nodes} nodes. "
-                "Give each node as many, and leave out --trainer.devices and --trainer.num_nodes."
+                + Message("Give each node as many, and leave out {trainer.devices} and {trainer.num_nodes}.")
             )
 
 

@@ -1,5 +1,6 @@
 """The one way to run a config: for `fit`, a trial of a search, a sweep's run and a grid's cell."""
 
+import shlex
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
@@ -70,10 +71,11 @@ class Fitted:
         scores = [
             f"\n{describe_scores(self.model, self.parts[part], part)}\n\n" for part in [*self.parts][-1:]
         ]
-        plugins = "".join(f" --plugin {plugin}" for plugin in self.config.plugins)
+        command = ["metercast", "predict", "--ckpt_path", str(self.folder.path)]
+        command += [word for plugin in self.config.plugins for word in ("--plugin", plugin)]
         return (
             f"{''.join(scores)}Wrote the run to {self.folder.path}. To forecast:\n"
-            f"  metercast predict --ckpt_path {self.folder.path}{plugins} --output forecast.csv"
+            f"  {shlex.join(command)} --output forecast.csv"
         )
 
 
@@ -109,6 +111,9 @@ def fit(config: RunConfig, context: RunContext | None = None) -> Fitted:
     context, folder = context or RunContext(), _choose_folder(config)
     if not ranks.from_first(folder.finished):
         return _train_and_score(config, context, folder)
+    if ranks.from_first(folder.final.exists()):
+        log.info(f"{folder.path} has been refitted already.")
+        return Fitted(config, folder, config.model.build(), {})
     with _claimed(config, folder, for_training=False):
         return Fitted(config, folder, _refit(*open_training(config, context.read), folder), {})
 
@@ -166,7 +171,7 @@ def _choose_folder(config: RunConfig) -> RunFolder:
         given = given or checkpoint.path.absolute().parents[1]
     folder = ranks.from_first(RunFolder.choose(given, config.model.name))
     resumes_here = _resumes_in(folder, config)
-    lacks_work = not folder.finished or (config.refit and not folder.final.exists())
+    lacks_work = not folder.finished or config.refit
     if checkpoint and checkpoint.finished and not (resumes_here and lacks_work):
         raise InputError(f"The training in {checkpoint.path} has finished. Use it with test or predict.")
     if checkpoint and not checkpoint.has_optimizer and not resumes_here:

@@ -25,7 +25,7 @@ from metercast.config.run_config import RunConfig, TrainerArguments
 from metercast.config.terminal import on_terminal
 from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.messages import on_command_line
+from metercast.datamodules.messages import Message, on_command_line
 from metercast.datamodules.notes import silenced
 from metercast.training.cluster import current_cluster
 from metercast.training.signals import exiting_on_sigterm, handling
@@ -64,7 +64,9 @@ def devices_to_launch(trainer: TrainerArguments) -> int:
     if current_cluster() or built.world_size == 1:
         return 0
     if built.num_nodes > 1:
-        raise InputError("Start the command on each of the --trainer.num_nodes with torchrun or srun.")
+        raise InputError(
+            Message("Start the command on each of the {trainer.num_nodes} with torchrun or srun.")
+        )
     return built.num_devices
 
 
@@ -75,7 +77,7 @@ def run_on_devices(config: RunConfig, work: Callable[[RunConfig], object]) -> An
         if is_local and devices_to_launch(config.trainer):
             raise InputError(
                 f"The processes of several devices cannot import {config.model.name}. Move it to a file, and "
-                "give that as --plugin."
+                + Message("give that as {option.plugin}.")
             )
     return call_on_devices(config.trainer, partial(work, config), config.plugins)
 

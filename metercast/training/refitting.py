@@ -10,6 +10,7 @@ from lightning.pytorch import Callback
 
 from metercast.config.run_config import RunConfig, TrainerArguments
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.notes import log
 from metercast.datamodules.panel.timegrid import describe_duration, parse_duration
 from metercast.datamodules.windows.opening import open_for_refit
@@ -33,7 +34,7 @@ def refit(
     """Train on the data before `end` by the schedule of `best`. Return the model and its steps."""
     source = config.source
     if not source and config.init_from:
-        source = read_checkpoint(Path(config.init_from), "--init_from")
+        source = read_checkpoint(Path(config.init_from), "init_from")
     model = config.model.build()
     model.attach(open_for_refit(data, end, source.preparation if source else None))
     if source:
@@ -49,9 +50,14 @@ def assess_with_refits(
 ) -> Assessment:
     """Score each stretch of the test part by the `trained` run, refitted on all that was known before it."""
     grid, schedule, parts = data.panel.grid, data.scoring_loader("test").schedule, []
-    steps = parse_duration(str(config.refit_every), "--refit_every") // grid.resolution
+    steps = parse_duration(str(config.refit_every), Setting("option.refit_every")) // grid.resolution
     if steps < 1:
-        raise InputError(f"--refit_every must be {describe_duration(grid.resolution)} or more, such as 30d.")
+        raise InputError(
+            Message(
+                "{option.refit_every} must be {step} or more, such as 30d.",
+                step=describe_duration(grid.resolution),
+            )
+        )
     assert trained.checkpoint
     best, trained = trained.checkpoint, replace(trained, trainer={**trained.trainer, **config.trainer})
     stretches = (schedule.origins - schedule.origins[0]) // steps

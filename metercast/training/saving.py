@@ -1,5 +1,6 @@
 """Checkpoints during a training, so that it can be resumed after a stop at any moment."""
 
+import shlex
 import signal
 import time
 from pathlib import Path
@@ -103,5 +104,5 @@ class SaveCheckpoints(Callback):
     def _stop_on(self, number: int) -> None:
         if number:
             checkpoint = self._folder.resumed_by or self._folder.last
-            log.info(f"Stopped. To go on: metercast fit --ckpt_path {checkpoint}")
+            log.info(f"Stopped. To go on: metercast fit --ckpt_path {shlex.quote(str(checkpoint))}")
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)

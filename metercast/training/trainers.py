@@ -58,6 +58,7 @@ def build_trainer(
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
         "enable_autolog_hparams": False,
+        **repeatable_settings(given),
         **given,
         "strategy": DDPStrategy(timeout=ranks.PATIENCE) if cluster else "auto",
         "logger": [*loggers, *_listed(given.get("logger"))] or False,
@@ -101,10 +102,18 @@ def training_precision(model: NeuralForecaster, given: TrainerArguments) -> Any:
     return given.get("precision") or ("bf16-mixed" if gains else None)
 
 
+def repeatable_settings(given: TrainerArguments) -> TrainerArguments:
+    """On CUDA, ask torch for its deterministic kernels. It warns of an operation that has none."""
+    return {"deterministic": "warn"} if _runs_on_cuda(given.get("accelerator", "auto")) else {}
+
+
+def _runs_on_cuda(accelerator: object) -> bool:
+    return accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
+
+
 def has_native_bfloat16(accelerator: str) -> bool:
     """Only a GPU counts. A CPU's own bfloat16 (AVX-512) makes a Transformer's step 1.2 to 2 times as slow."""
-    is_on_gpu = accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
-    return is_on_gpu and torch.cuda.is_bf16_supported(including_emulation=False)
+    return _runs_on_cuda(accelerator) and torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 @contextmanager

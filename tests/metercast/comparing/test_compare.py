@@ -123,3 +123,13 @@ def test_a_far_worse_run_is_not_recommended_for_lack_of_data(metercast, fleet):
     set_seconds(good, 100)
     assert compare(metercast, good, poor)[1]["recommended"].tolist() == [True, False]
     assert "too little data" in Path("out/comparison.md").read_text()
+
+
+def test_a_test_of_the_pretrained_model_may_come_first(metercast, fleet):
+    data = ["--data.path", metercast.save(fleet), "--data.stride", 24, "--report", "false"]
+    metercast.ok("test", *data, "--trainer.default_root_dir", "shipped")
+    metercast.ok("fit", *data, "--model", "LinearRegression", "--trainer.default_root_dir", "ridge")
+    config = Path("shipped/config.yaml")
+    config.write_text(config.read_text().replace("horizon: 24", "horizon: null"))  # As release 0.2 wrote it.
+    metercast.ok("compare", "shipped", "ridge", "--output", "compared")
+    assert pd.read_csv("compared/comparison.csv")["horizon"].tolist() == [24, 24]

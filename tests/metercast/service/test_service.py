@@ -126,7 +126,7 @@ TWO_ROWS = [*ROWS, {"timestamp": "2024-03-01T01:00", "load": 2}]
         ({"load": ROWS, "timezone": {"a": 1}}, "--data.timezone cannot be"),
         ({"load": ROWS, "plan": "plan.yaml"}, "would name something on the server"),
         ({"load": TWO_ROWS, "horizon": 10**9}, "limit"),
-        ({"load": ROWS, "point": "mode"}, "median or mean"),
+        ({"load": ROWS, "point": "mode"}, "median, mean"),
     ],
 )
 def test_a_request_names_nothing_on_the_server_and_bad_ones_are_told_why(client, body, expected):

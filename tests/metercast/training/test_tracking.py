@@ -1,5 +1,6 @@
 import os
 
+import pytest
 import yaml
 
 LOGGED = {
@@ -37,3 +38,15 @@ def test_online_without_a_login_costs_no_training(metercast, fleet):
     run = metercast.fit(fleet, "--wandb", "online", model="Persistence")
     assert "Logging offline" in run.result.err
     assert list(run.folder.glob("wandb/offline-run-*/*.wandb"))
+
+
+@pytest.mark.parametrize("upload", [False, True])
+def test_online_gets_names_and_the_checkpoint_only_if_asked(metercast, fleet, read_wandb, upload):
+    """Without a login the run falls back to files, which hold what would have been sent."""
+    named = fleet.set_axis(["mill_road", "b", "boiler_house"], axis=1)
+    flags = ["--data.series", "[mill_road,b]", "--data.past_covariates", "boiler_house", "--wandb", "online"]
+    run = metercast.fit(named, *flags, "--wandb_upload", upload, model="Persistence")
+    sent = b"".join(file.read_bytes() for file in (run.folder / "wandb").rglob("*") if file.is_file())
+    logged = read_wandb(run.folder)
+    assert (b"mill_road" in sent, b"boiler_house" in sent, bool(logged.artifacts)) == (upload,) * 3
+    assert logged.history["test/mae"] == run.metrics["test"]["mae"]
