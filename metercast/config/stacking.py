@@ -110,7 +110,7 @@ def _choose_weights(kind: type[Options], given: Layer) -> None:
         raise InputError(Message(problem, name=name, model=PRETRAINED_MODEL))
     weights, given.model = read_weights(str(name)), PRETRAINED_MODEL
     values.pop(key, None)
-    values |= {"model.weights": weights.name, "model.width": weights.width, "model.blocks": weights.blocks}
+    values |= {f"model.{setting}": value for setting, value in weights.settings.items()}
     if kind is not FitOptions:
         values.setdefault("model.quantiles", PRETRAINED_QUANTILES)
 
