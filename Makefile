@@ -31,7 +31,7 @@ $(WITH_CHRONOS): $(INSTALLED)
 quickstart: install ## Train, test and forecast on the synthetic demo fleet
 	rm -rf $(QUICKSTART)
 	$(BIN)/metercast fit --config configs/demo/quickstart.yaml --trainer.default_root_dir $(QUICKSTART)
-	$(BIN)/metercast predict --ckpt_path $(QUICKSTART)/checkpoints/best.ckpt --output $(QUICKSTART)/forecast.csv
+	$(BIN)/metercast predict --ckpt_path $(QUICKSTART) --output $(QUICKSTART)/forecast.csv
 
 demo: install ## Replay five weeks of the synthetic fleet, and serve them on PORT
 	rm -rf $(DEMO)
@@ -53,10 +53,9 @@ test-wheel: install ## Build the wheel, and use it outside the checkout
 	.ci/check-wheel
 
 benchmark: $(WITH_CHRONOS) $(PEERS)/installed ## Measure metercast beside its peers, on the fleets in DATA
-	$(BIN)/python -m benchmarks.suite $(DATA) --python $(CURDIR)/$(PEERS)/bin/python
-	$(BIN)/python -m benchmarks.peers $(DATA) --python $(CURDIR)/$(PEERS)/bin/python
+	$(BIN)/python -m benchmarks.suite $(DATA) --part test --python $(CURDIR)/$(PEERS)/bin/python
 
-$(PEERS)/installed: benchmarks/peers/requirements.txt
+$(PEERS)/installed: benchmarks/suite/requirements.txt
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/pip install --requirement $<
 	touch $@

@@ -1,6 +1,7 @@
 """metercast: train, test and run electrical load forecasters."""
 
 import importlib
+import sys
 import zoneinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,8 @@ __all__ = [
 # An old database of the system would win over the pinned tzdata, and shift some zones by an hour.
 zoneinfo.reset_tzpath(())
 zoneinfo.ZoneInfo.clear_cache()
+if pandas_zones := sys.modules.get("pandas._libs.tslibs.timezones"):
+    pandas_zones.dst_cache.clear()  # pandas keeps the clock changes of each zone that it has used.
 
 # In a checkout, datamodules/, lightning_modules/, strategies/ and hpo/ lie beside this folder, not inside it.
 if not Path(__file__).with_name("datamodules").exists():

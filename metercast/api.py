@@ -126,7 +126,7 @@ def fit(
     layer.stack(chosen)
     source = init_from.checkpoint if isinstance(init_from, Run | Model) else init_from
     given = {"model.quantiles": quantiles, "init_from": source, "refit": refit}
-    layer.values |= {key: value for key, value in given.items() if value is not None}
+    layer.values |= _given(given)
     kind = kind or (init_from.model_class if isinstance(init_from, Run) else None)
     with saved_inputs(run, with_frames({"path": data, **settings})) as saved:
         layer.stack(layer_from({"data": saved, "trainer.default_root_dir": run.path}))
@@ -168,6 +168,7 @@ def predict(
     daily: bool = False,
     monthly: bool = False,
     limit: float | None = None,
+    temperature: Sequence[str] | None = None,
     plugin: Plugin = None,
     **settings: Any,
 ) -> pd.DataFrame:
@@ -181,7 +182,7 @@ def predict(
     from metercast.forecasting.request import ForecastRequest
     from metercast.forecasting.what_if import parse_changes
 
-    predictor = _predictor_of(model, plugin)
+    predictor = _predictor_of(model, plugin, temperature)
     request = ForecastRequest(
         predictor.settings_for(_data_settings(data, settings), quantiles),
         ForecastTime(_text(origin), _text(day), max_age),
@@ -211,6 +212,7 @@ def backtest(
     *,
     point: Point = "median",
     quantiles: Sequence[float] | None = None,
+    temperature: Sequence[str] | None = None,
     plugin: Plugin = None,
     **settings: Any,
 ) -> pd.DataFrame:
@@ -225,7 +227,7 @@ def backtest(
 
     checkpoint, plugin = _locate(model, plugin, unseen_test_part=True)
     given = {"ckpt_path": checkpoint, "point": _checked_point(point)}
-    given |= {} if quantiles is None else {"model.quantiles": list(quantiles)}
+    given |= _given({"model.quantiles": quantiles, "model.temperature": temperature})
     given |= {f"data.{name}": value for name, value in _data_settings(data, settings).items()}
     with quiet_lightning():
         table, totals, metrics = backtest_in_memory(resolve_python("test", Layer(values=given), [plugin]))
@@ -258,6 +260,7 @@ def explain(
     origin: str | pd.Timestamp | None = None,
     day: str | date | None = None,
     archive: Location | None = None,
+    temperature: Sequence[str] | None = None,
     plugin: Plugin = None,
     **settings: Any,
 ) -> pd.DataFrame:
@@ -270,7 +273,7 @@ def explain(
     from metercast.explaining.subject import Subject
     from metercast.forecasting.request import ForecastRequest
 
-    predictor = _predictor_of(model, plugin)
+    predictor = _predictor_of(model, plugin, temperature)
     request = ForecastRequest(
         predictor.settings_for(_data_settings(data, settings)),
         ForecastTime(_text(origin), _text(day)),
@@ -324,8 +327,12 @@ def _locate(
     return inside if inside.is_file() else folder.path, plugin or model_class
 
 
-def _predictor_of(model: Run | Model | Location, plugin: Plugin) -> "Predictor":
-    return (model if isinstance(model, Model) else load(model, plugin=plugin))._predictor
+def _predictor_of(
+    model: Run | Model | Location, plugin: Plugin, temperature: Sequence[str] | None
+) -> "Predictor":
+    if isinstance(model, Model) and temperature is None:
+        return model._predictor
+    return _open_predictor(*_locate(model, plugin), temperature)
 
 
 def _data_settings(data: Data | None, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -342,15 +349,18 @@ def _text(time: object) -> str | None:
     return None if time is None else str(time)
 
 
-def _open_predictor(path: Path, plugin: Plugin) -> "Predictor":
+def _open_predictor(path: Path, plugin: Plugin, temperature: Sequence[str] | None = None) -> "Predictor":
     from metercast.config.python_arguments import resolve_python
     from metercast.forecasting.predictor import Predictor
     from metercast.training.trainers import device_of, quiet_lightning
 
+    given = _given({"ckpt_path": path, "model.temperature": temperature})
     with quiet_lightning():
-        return Predictor(
-            resolve_python("predict", Layer(values={"ckpt_path": path}), [plugin]), device_of({})
-        )
+        return Predictor(resolve_python("predict", Layer(values=given), [plugin]), device_of({}))
+
+
+def _given(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _rows(table: pd.DataFrame | None) -> Rows:

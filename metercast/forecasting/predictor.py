@@ -54,12 +54,7 @@ class Predictor:
         if config.checkpoint:
             self.model.restore(config.checkpoint)
             self.model.to(device)
-            # Asking for other quantiles makes no other model, so its name goes by the stored ones.
-            stored = config.checkpoint.config["model"]["init_args"]
-            self._arguments = {
-                name: value for name, value in config.model.arguments.items() if name != "quantiles"
-            }
-            self._arguments |= {"quantiles": stored["quantiles"]} if stored.get("quantiles") else {}
+            self._fitted_quantiles = config.checkpoint.config["model"]["init_args"].get("quantiles")
 
     def forecast(self, request: ForecastRequest, panel: Panel | None = None) -> Prediction:
         """Forecast every meter from one origin. `panel` is what `read` gives, if the caller has it."""
@@ -137,8 +132,11 @@ class Predictor:
         """The model's name in the archive. A digest tells one training from any other."""
         if not self.trained_on:
             return zero_shot.weights_name(self.model.hparams["weights"])
-        arguments, test_start = sorted(self._arguments.items()), self.trained_on.preparation.test_start
-        digest = hashlib.sha256(repr((arguments, test_start)).encode())
+        # Asking for other quantiles makes no other model, so the name goes by the stored ones.
+        arguments = {name: value for name, value in self._config.arguments.items() if name != "quantiles"}
+        arguments |= {"quantiles": self._fitted_quantiles} if self._fitted_quantiles else {}
+        training = sorted(arguments.items()), self.trained_on.preparation.test_start
+        digest = hashlib.sha256(repr(training).encode())
         for tensor in self.model.networks.state_dict().values():
             digest.update(tensor.cpu().numpy().tobytes())
         return f"{type(self.model).__name__}-{digest.hexdigest()[:8]}"
