@@ -1,133 +1,99 @@
-"""Score the pretrained and the default model beside their peers on each task. It keeps their forecasts."""
+"""Score metercast's models beside their peers on each task. It keeps their forecasts."""
 
 import argparse
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import cache, partial
+from hashlib import sha256
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import metercast
 from benchmarks.fleets import ROOT
-from benchmarks.suite.forecasters import LEVELS, Trial
+from benchmarks.suite import forecasters
+from benchmarks.suite.scores import compare, scaled_errors, summary
 from benchmarks.suite.tasks import TASKS
+from benchmarks.suite.trial import Trial
 
-CHRONOS, RESAMPLES = "Chronos-2", 2000
-TRAINED_PEERS = {"LightGBM": "lightgbm_peer", "NHITS": "nhits_peer"}
-PEERS = (CHRONOS, *TRAINED_PEERS, "operator")
-FITTED = {"default": None, "GradientBoosting": "GradientBoosting"}
-MODELS = (*PEERS, "pretrained", *FITTED, "last week")
-RATIOS = ("error", "pinball", "over_best_peer")
+CHRONOS, TRAINED_PEERS = "Chronos-2", {"LightGBM": "lightgbm_peer", "NHITS": "nhits_peer"}
+FITTED = {"default": None, "ProfileMLP": "ProfileMLP"}
+RULES = {"last week": forecasters.by_last_week, "operator": forecasters.by_operator}
+MODELS = ("pretrained", "pretrained-1", "default", CHRONOS, *TRAINED_PEERS, *RULES)
+OWN_CODE = ("metercast", "datamodules", "lightning_modules", "strategies")
 
 
 def serves(model: str, trial: Trial) -> bool:
     if model == "operator":
-        return trial.task.fleet == "germany"
-    if model == "GradientBoosting":
-        return trial.task.daily
+        return trial.task.fleet == "germany" and trial.task.daily
     return not (trial.task.history and model in FITTED | TRAINED_PEERS)
 
 
-def forecasts_of(model: str, trial: Trial, arguments: argparse.Namespace) -> np.ndarray:
-    if model == "pretrained":
-        return trial.by_metercast(metercast.load(arguments.weights))
+def forecaster_of(model: str, python: str) -> Callable[[Trial], np.ndarray]:
     if model in FITTED:
-        return trial.by_metercast(
-            trial.fitted(FITTED[model], arguments.runs / "fits" / trial.task.name / model)
-        )
+        return partial(forecasters.by_fit, model=FITTED[model])
     if model in TRAINED_PEERS:
-        return trial.by_peer(TRAINED_PEERS[model], arguments.python)
-    return {CHRONOS: trial.by_chronos, "last week": trial.by_last_week, "operator": trial.by_operator}[
-        model
-    ]()
+        return partial(forecasters.by_peer, module=TRAINED_PEERS[model], python=python)
+    others = {CHRONOS: forecasters.by_chronos, **RULES}
+    return others.get(model) or partial(forecasters.by_metercast, model=metercast.load(model))
 
 
-def losses(forecasts: np.ndarray, trial: Trial) -> dict[str, np.ndarray]:
-    """Return each window's scaled error and pinball loss, and its coverage."""
-    errors = (trial.actual[..., None] - forecasts) / trial.scale[:, None, None]
-    covered = np.where(np.isnan(errors[..., 0]), np.nan, (errors[..., 0] >= 0) & (errors[..., 2] <= 0))
-    pinball = (errors * (np.array(LEVELS) - (errors < 0))).mean(axis=(1, 2))
-    return {
-        "error": np.abs(errors[..., 1]).mean(axis=1),
-        "pinball": pinball,
-        "coverage": covered.mean(axis=1),
-    }
+@cache
+def version_of(model: str) -> bytes:
+    """Return a digest of the code and the weights that make a model, so that no stale forecast is scored."""
+    if model in TRAINED_PEERS:
+        files = [Path(__file__).with_name(f"{TRAINED_PEERS[model]}.py")]
+    elif model == CHRONOS:
+        return str(forecasters.CONTEXT_STEPS).encode()
+    else:
+        files = [file for folder in OWN_CODE for file in (ROOT / folder).rglob("*.p[yt]")]
+        files += filter(Path.is_file, [Path(model)])
+    return sha256(b"".join(file.read_bytes() for file in sorted(files))).digest()
 
 
-def over_the_peer(own: np.ndarray, peer: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Return the ratio of the losses, and then that of each resample of the days."""
-    known = np.flatnonzero(~np.isnan(own))
-    if not len(known):
-        return np.full(1 + RESAMPLES, np.nan)
-    days = np.vstack([known, random.choice(known, (RESAMPLES, len(known)))])
-    return np.asarray(own[days].sum(axis=1) / peer[days].sum(axis=1))
-
-
-def compared(
-    scores: dict[str, dict[str, np.ndarray]], random: np.random.Generator
-) -> Iterator[dict[str, Any]]:
-    first = next(iter(scores.values()), {})
-    peers = [scores[model] for model in PEERS if model in scores]
-    best = min(peers, key=lambda peer: peer["error"].mean(), default=first)
-    for model, own in scores.items():
-        pairs = [
-            (own["error"], first["error"]),
-            (own["pinball"], first["pinball"]),
-            (own["error"], best["error"]),
-        ]
-        ratios = {name: over_the_peer(*pair, random) for name, pair in zip(RATIOS, pairs, strict=True)}
-        yield {
-            "model": model,
-            "mae_scaled": np.nanmean(own["error"]),
-            "coverage": own["coverage"].mean(),
-            **ratios,
-        }
-
-
-def with_interval(ratios: np.ndarray) -> str:
-    low, high = np.quantile(ratios[1:], [0.05, 0.95])
-    return "" if np.isnan(ratios[0]) else f"{ratios[0]:.2f} ({low:.2f} to {high:.2f})"
+def forecasts_of(model: str, trial: Trial, arguments: argparse.Namespace) -> np.ndarray:
+    sample = trial.sample if model == CHRONOS or trial.task.history else None
+    windows = repr((trial.task, trial.part, trial.given["split"], trial.actual.shape, sample))
+    key = sha256(version_of(model) + f"{model} {windows}".encode()).hexdigest()[:12]
+    kept = arguments.runs / f"{trial.task.name}, {Path(model).name}, {key}.npz"
+    if not kept.exists():
+        started = time.perf_counter()
+        forecasts = forecaster_of(model, arguments.python)(trial)
+        print(f"{trial.task.name}: {model} took {time.perf_counter() - started:.0f} s", flush=True)
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        np.savez_compressed(kept, forecasts=forecasts.astype(np.float32))
+    return np.asarray(np.load(kept)["forecasts"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="The folder with the real fleets.")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "suite", help="Where all is kept.")
-    parser.add_argument("--part", choices=("validation", "test"), default="test")
-    parser.add_argument("--windows", type=int, default=40, help="Per task, each on another day.")
-    parser.add_argument(
-        "--models", nargs="+", choices=MODELS, default=MODELS, help="Ratios are to the first."
-    )
+    parser.add_argument("--part", choices=("validation", "test"), default="validation")
+    parser.add_argument("--windows", type=int, default=40, help="Chronos-2's sample of each fleet.")
+    parser.add_argument("--models", nargs="+", default=MODELS, help="Also ProfileMLP, or a file of weights.")
     parser.add_argument("--tasks", nargs="+", type=int, default=range(len(TASKS)), help="Their positions.")
-    parser.add_argument("--weights", default="pretrained", help="Their forecasts are never kept.")
     parser.add_argument("--python", default=sys.executable, help="That of the trained peers' environment.")
     arguments = parser.parse_args()
     logging.getLogger("metercast").setLevel(logging.ERROR)
-    rows, random = [], np.random.default_rng(0)
+    peers, rows = (CHRONOS, *TRAINED_PEERS, *RULES), dict[str, list[dict[str, object]]]()
     for task in (TASKS[at] for at in arguments.tasks):
-        trial, scores = Trial(task, arguments.data, arguments.part, arguments.windows), {}
-        for model in (model for model in arguments.models if serves(model, trial)):
-            kept = arguments.runs / f"{arguments.part}-{arguments.windows}" / f"{task.name}, {model}.npy"
-            if model == "pretrained" or not kept.exists():
-                started = time.perf_counter()
-                forecasts = forecasts_of(model, trial, arguments)
-                kept.parent.mkdir(parents=True, exist_ok=True)
-                np.save(kept, forecasts)
-                print(f"{task.name}: {model} took {time.perf_counter() - started:.0f} s", flush=True)
-            scores[model] = losses(np.load(kept), trial)
-        rows += [{"task": task.name, **row} for row in compared(scores, random)]
-    table = pd.DataFrame(rows)
-    shown = table.assign(**{name: table[name].map(with_interval) for name in RATIOS})
-    print(shown.round(3).to_string(index=False))
-    for model, own in table.groupby("model", sort=False):
-        means = {name: np.exp(np.log(np.stack(own[name])).mean(axis=0)) for name in RATIOS}
-        print(
-            f"{model}, {len(own)} tasks:", *(f"{name} {with_interval(mean)}" for name, mean in means.items())
+        trial = Trial(task, arguments.data, arguments.part, arguments.windows)
+        models = [model for model in arguments.models if serves(model, trial)]
+        errors = {model: scaled_errors(forecasts_of(model, trial, arguments), trial) for model in models}
+        for model in (model for model in models if model not in (*peers, "pretrained-1")):
+            for other in (other for other in models if other != model):
+                title = f"{model} over {other}" + ", with a short history" * bool(task.history)
+                row = {"task": task.name, "fleet": task.fleet, **compare(errors[model], errors[other], trial)}
+                rows.setdefault(title, []).append(row)
+    for title, table in ((title, pd.DataFrame(own)) for title, own in rows.items()):
+        shown = table.drop(columns=["fleet", "resampled"]).to_string(
+            index=False, float_format="{:.3f}".format
         )
+        print(f"\n{title}\n{shown}\n{summary(table)}")
 
 
 if __name__ == "__main__":

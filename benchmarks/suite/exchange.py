@@ -16,7 +16,7 @@ class Problem:
     """[steps, features]: metercast's own."""
     workday: np.ndarray
     weather: np.ndarray
-    """[steps, 0 or 1]: the standardised temperature."""
+    """[meters, steps, covariates], standardised."""
     day: int
     validation_start: int
     test_start: int

@@ -1,6 +1,7 @@
-"""The windows of a task, and each model's forecasts of them."""
+"""Each model's forecasts of a Trial."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,136 +11,128 @@ import torch
 import metercast
 from benchmarks.fleets import run
 from benchmarks.suite.exchange import Problem
-from benchmarks.suite.tasks import Task
-from metercast.api import Model, with_frames
+from benchmarks.suite.trial import LEVELS, Trial
+from metercast.api import Model
 from metercast.datamodules.batch import WORKDAY
-from metercast.datamodules.loading.steps import read_panel
-from metercast.datamodules.panel.calendar import build_calendar
 from metercast.datamodules.panel.gaps import fill_from_past
-from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.panel.panel import Covariate, take_steps
+from metercast.datamodules.panel.persistence import repeat_last
 from metercast.datamodules.preparation.forecast_time import ForecastTime
-from metercast.datamodules.preparation.schedule import Timing
-from metercast.datamodules.preparation.splits import Part, make_split
-from metercast.datamodules.settings import DataSettings
 from metercast.forecasting.request import ForecastRequest
+from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.models.chronos import _load
 
-LEVELS = (0.1, 0.5, 0.9)
-CONTEXT_HOURS = 2048
+CONTEXT_STEPS = 8192
+"""The most that Chronos-2 reads."""
 
 
-class Trial:
-    """Each window is one meter on a day of its own. Forecasts are [windows, steps, LEVELS]."""
+def by_metercast(trial: Trial, model: Model) -> np.ndarray:
+    predictor, forecasts, schedule = model._predictor, trial.blank(), trial.schedule
 
-    def __init__(self, task: Task, data: Path, part: Part, windows: int) -> None:
-        self.task, self.data, (self.load, self.given) = task, data, task.open(data)
-        self.settings = DataSettings().updated(with_frames({"path": self.load, **self.given}))
-        self.panel = panel = read_panel(self.settings)
-        split, day = make_split(self.settings.split, panel.grid, panel.steps), panel.grid.steps_per_day
-        every, random = (
-            Timing.of(self.settings, panel.grid).within(split.steps(part)),
-            np.random.default_rng(0),
+    def levels(forecast: Forecast) -> np.ndarray:
+        low, high = forecast.quantiles.unbind(-1)
+        return torch.stack([low, forecast.values, high], dim=-1)[:, :, : trial.steps].numpy()
+
+    for at, row in trial.sample if trial.task.history else ():
+        cutoff = int(schedule.cutoffs[at])
+        known = trial.panel.with_series(trial.panel.series[row : row + 1]).between(
+            _first_step(trial, cutoff), cutoff
         )
-        self.steps, chosen, rows = task.days * day, [], []
-        for at in np.linspace(0, len(every) - 1, windows).astype(int):
-            at = min(at + random.integers(1 if task.daily else day), len(every) - 1)
-            around = panel.observed[:, every.cutoffs[at] - 2 * day : every.origins[at] + self.steps]
-            whole = np.flatnonzero(
-                around.all(axis=1)
-                & (np.ptp(panel.load[:, every.cutoffs[at] - 2 * day : every.cutoffs[at]], axis=1) > 0)
-            )
-            if len(whole) and every.lengths[at] == self.steps:
-                chosen.append(at)
-                rows.append(random.choice(whole))
-        self.schedule, self.rows = every[np.array(chosen)], np.array(rows)
-        self.actual = self._cut(panel.load, self.rows, 0)
-        self.split, self.scale = split, np.nanstd(panel.load[self.rows, : split.test_start], axis=1)
-        self.calendar = build_calendar(panel.grid, np.arange(panel.steps), self.settings.country).features
+        request = ForecastRequest(replace(trial.settings, split=[0.7, 0.1, 0.2]), ForecastTime())
+        forecasts[at, row] = levels(predictor.forecast(request, known).forecast)[0, 0]
+    if not trial.task.history:
+        scored = predictor.for_scoring(
+            predictor.settings_for({}) if model.meters else trial.settings, trial.part
+        )
+        for forecast in scored.forecast_all(scored.windowed_data.loader_for(schedule, trial.part)):
+            at = np.searchsorted(schedule.origins, np.asarray(forecast.origins))
+            forecasts[at[:, None], forecast.rows.numpy()] = levels(forecast)
+    return forecasts
 
-    def first_step(self, cutoff: int) -> int:
-        return max(0, cutoff - (self.task.history or 120) * self.panel.grid.steps_per_day)
 
-    def by_metercast(self, model: Model) -> np.ndarray:
-        predictor, forecasts = model._predictor, []
-        settings = self.settings if not model.meters else predictor.settings_for({})
-        for row, origin, cutoff in zip(self.rows, self.schedule.origins, self.schedule.cutoffs, strict=True):
-            known = self.panel.between(self.first_step(cutoff), cutoff)
-            forecast = predictor.forecast(
-                ForecastRequest(settings, ForecastTime(self.panel.grid.label(origin))), known
-            ).forecast
-            low, high = forecast.quantiles[0, row, : self.steps].unbind(-1)
-            forecasts.append(torch.stack([low, forecast.values[0, row, : self.steps], high], dim=-1).numpy())
-        return np.stack(forecasts)
+def by_fit(trial: Trial, model: str | None) -> np.ndarray:
+    """Train as `fit` does by default. Its own backtest is thinned, as the Trial's takes its place."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {**trial.given, "stride": 7 if trial.task.daily else 997, "config": {"report": False}}
+        fitted = metercast.fit(trial.load, model=model, quantiles=[0.1, 0.9], folder=Path(folder), **settings)
+        return by_metercast(trial, metercast.load(fitted))
 
-    def fitted(self, model: str | None, folder: Path) -> Model:
-        if not (folder / "metrics.json").exists():
-            settings = {**self.given, "stride": 1 if self.task.daily else 97, "config": {"report": False}}
-            metercast.fit(self.load, model=model, quantiles=[0.1, 0.9], folder=folder, **settings)
-        return metercast.load(folder)
 
-    def by_chronos(self) -> np.ndarray:
-        """Chronos-2 gets the days off and any temperature."""
-        panel, pipeline, forecasts = self.panel, _load("amazon/chronos-2", None), []
-        covariates = {"workday": self.calendar[:, WORKDAY]} | {
-            each.name: each.values[0] for each in panel.covariates
+def by_chronos(trial: Trial) -> np.ndarray:
+    """Chronos-2 gets the days off and every covariate. It is slow, so it forecasts only a sample."""
+    panel, pipeline, forecasts = trial.panel, _load("amazon/chronos-2", None), trial.blank()
+    for at, row in trial.sample:
+        cutoff, stop = int(trial.schedule.cutoffs[at]), int(trial.targets[at, -1]) + 1
+        first, workday = max(_first_step(trial, cutoff), cutoff - CONTEXT_STEPS), trial.calendar[:, WORKDAY]
+        past, future = {"workday": workday[first:cutoff]}, {"workday": workday[cutoff:stop]}
+        for covariate in panel.covariates:
+            own = row * covariate.per_series
+            past[covariate.name] = take_steps(covariate.values, first, cutoff)[own]
+            future[covariate.name] = covariate.over_horizon(cutoff, stop - cutoff, 0)[own]
+        window = {
+            "target": panel.load[row, first:cutoff],
+            "past_covariates": past,
+            "future_covariates": future,
         }
-        for row, origin, cutoff in zip(self.rows, self.schedule.origins, self.schedule.cutoffs, strict=True):
-            first = max(self.first_step(cutoff), cutoff - CONTEXT_HOURS * panel.grid.steps_per_day // 24)
-            stop = int(origin + self.steps)
-            window = {
-                "target": panel.load[row, first:cutoff],
-                "past_covariates": {name: values[first:cutoff] for name, values in covariates.items()},
-                "future_covariates": {name: values[cutoff:stop] for name, values in covariates.items()},
-            }
-            (quantiles,), _ = pipeline.predict_quantiles([window], stop - int(cutoff), list(LEVELS))
-            forecasts.append(quantiles[0, -self.steps :].numpy())
-        return np.stack(forecasts)
+        (quantiles,), _ = pipeline.predict_quantiles([window], stop - cutoff, list(LEVELS))
+        forecasts[at, row] = quantiles[0, -trial.steps :].numpy()
+    return forecasts
 
-    def by_peer(self, module: str, python: str) -> np.ndarray:
-        """Train a peer in its own environment, on the same part as metercast's models."""
-        panel, day, starts = (
-            self.panel,
-            self.panel.grid.steps_per_day,
-            (self.split.validation_start, self.split.test_start),
+
+def by_peer(trial: Trial, module: str, python: str) -> np.ndarray:
+    """Train a peer in its own environment, on the same part and covariates as metercast's models."""
+    panel, day, schedule = trial.panel, trial.panel.grid.steps_per_day, trial.schedule
+
+    def standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        known = np.ma.masked_invalid(values[:, : trial.test_start])
+        mean, deviation = (figure(axis=1, keepdims=True).filled(np.nan) for figure in (known.mean, known.std))
+        scaled = (fill_from_past(values.copy(), 7 * day) - mean) / np.where(deviation > 0, deviation, np.nan)
+        return np.nan_to_num(scaled).astype(np.float32), mean, deviation
+
+    load, mean, deviation = standardised(panel.load)
+    weather = np.zeros((*load.shape, len(panel.covariates)), np.float32)
+    for number, covariate in enumerate(panel.covariates):
+        weather[..., number] = standardised(_as_forecast(covariate, trial))[0]
+    steps, meters = trial.targets - schedule.cutoffs[:, None], len(load)
+    windows = np.tile(np.arange(meters), len(schedule)), schedule.cutoffs.repeat(meters)
+    known = load, panel.observed, trial.calendar, trial.calendar[:, WORKDAY], weather
+    problem = Problem(*known, day, trial.validation_start, trial.test_start, steps.max() + 1, *windows)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(given := Path(folder, "problem.npz"), **vars(problem))
+        run(python, "-m", f"benchmarks.suite.{module}", given, answer := Path(folder, "forecasts.npy"))
+        values = np.take_along_axis(
+            np.load(answer).reshape(len(schedule), meters, -1), steps[:, None], axis=2
         )
+    return _without_interval(values * deviation + mean)
 
-        def standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            mean, deviation = (
-                figure(values[:, : starts[1]], axis=1, keepdims=True) for figure in (np.nanmean, np.nanstd)
-            )
-            return np.nan_to_num((fill_from_past(values.copy(), 7 * day) - mean) / deviation), mean, deviation
 
-        (load, mean, deviation), cutoffs = standardised(panel.load), self.schedule.cutoffs
-        weather = standardised(
-            np.reshape([each.values[0, : panel.steps] for each in panel.covariates], (-1, panel.steps))
-        )[0]
-        steps = (self.schedule.origins - cutoffs)[:, None] + np.arange(self.steps)
-        known = load, panel.observed, self.calendar, self.calendar[:, WORKDAY], weather.T
-        problem = Problem(*known, day, *starts, steps.max() + 1, self.rows, cutoffs)
-        with tempfile.TemporaryDirectory() as folder:
-            np.savez(given := Path(folder, "problem.npz"), **vars(problem))
-            run(python, "-m", f"benchmarks.suite.{module}", given, answer := Path(folder, "forecasts.npy"))
-            values = np.take_along_axis(np.load(answer), steps, axis=1)
-        return _without_interval(values * deviation[self.rows] + mean[self.rows])
+def by_last_week(trial: Trial) -> np.ndarray:
+    """Or by the day before, where there is no such history."""
+    day, forecasts = trial.panel.grid.steps_per_day, []
+    filled, lag = (
+        fill_from_past(trial.panel.load.copy(), 7 * day),
+        day * (1 if (trial.task.history or 7) < 7 else 7),
+    )
+    for cutoff, targets in zip(trial.schedule.cutoffs, trial.targets, strict=True):
+        forecasts.append(repeat_last(filled[:, :cutoff], lag, targets[-1] + 1 - cutoff)[:, -trial.steps :])
+    return _without_interval(np.stack(forecasts))
 
-    def by_last_week(self) -> np.ndarray:
-        """Or by the day before, where there is no such history."""
-        day = self.panel.grid.steps_per_day
-        lag = day if (self.task.history or 7) < 7 else 7 * day
-        return _without_interval(self._cut(self.panel.load, self.rows, lag))
 
-    def by_operator(self) -> np.ndarray:
-        """The day-ahead forecast that the German grid operators publish."""
-        published = pd.read_parquet(self.data / "fleets/germany/weather.parquet")["tso_forecast_load_mw"]
-        return _without_interval(
-            self._cut(published.reindex(self.load.index).to_numpy()[None], 0 * self.rows, 0)
-        )
+def by_operator(trial: Trial) -> np.ndarray:
+    """The day-ahead forecast that the German grid operators publish."""
+    published = pd.read_parquet(trial.data / "fleets/germany/weather.parquet")["tso_forecast_load_mw"]
+    return _without_interval(published.reindex(trial.load.index).to_numpy()[trial.targets][:, None])
 
-    def _cut(self, values: np.ndarray, rows: np.ndarray, lag: int) -> np.ndarray:
-        starts = self.schedule.origins - lag
-        return np.stack(
-            [take_steps(values[[row]], at, at + self.steps)[0] for row, at in zip(rows, starts, strict=True)]
-        )
+
+def _as_forecast(covariate: Covariate, trial: Trial) -> np.ndarray:
+    """Return [rows, steps] of a covariate as it was known a day before, where that differs."""
+    steps, day = trial.panel.steps, trial.panel.grid.steps_per_day
+    known = np.hstack([covariate.over_horizon(origin, day, 0) for origin in range(0, steps, day)])[:, :steps]
+    return np.where(np.isnan(known), take_steps(covariate.values, 0, steps), known)
+
+
+def _first_step(trial: Trial, cutoff: int) -> int:
+    return max(0, cutoff - trial.task.history * trial.panel.grid.steps_per_day) if trial.task.history else 0
 
 
 def _without_interval(values: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import lightgbm
 import numpy as np
+from scipy.signal import lfilter
 
 from benchmarks.suite.exchange import Problem, solve
 
@@ -30,11 +31,12 @@ def features(
     columns += [np.median(daily, axis=1), np.median(daily[:, :7], axis=1), daily.std(axis=1)]
     columns += [np.average(daily, 1, weights), latest[:, 0] - latest[:, 3], problem.workday[days_back[:, 0]]]
     columns.append(np.delete(problem.calendar, [4, 5], axis=1)[targets])  # With few years the month overfits.
-    for weather in problem.weather.T:
-        now, running = weather[targets], np.convolve(weather, np.ones(day) / day)
-        columns += [now, weather[targets - day // 8], running[targets], running[cutoffs - 1]]
-        columns += [now - weather[days_back[:, 0]], now - np.average(weather[days_back], 1, weights)]
-        columns.append(running[targets] - running[cutoffs - 1])
+    for weather in np.moveaxis(problem.weather, -1, 0):
+        running = lfilter(np.ones(day) / day, 1, weather)
+        now, earlier = weather[rows, targets], weather[rows[:, None], days_back]
+        lately, before = running[rows, targets], running[rows, cutoffs - 1]
+        columns += [now, weather[rows, targets - day // 8], lately, before, lately - before]
+        columns += [now - earlier[:, 0], now - np.average(earlier, 1, weights)]
     return np.column_stack(columns).astype(np.float32), level
 
 

@@ -5,6 +5,7 @@ import logging
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -13,11 +14,12 @@ import torch
 import metercast
 from benchmarks.fleets import FLEETS, fleet_flags, run_metercast
 from benchmarks.scale import watch, write_fleet
-from benchmarks.suite.forecasters import CONTEXT_HOURS, LEVELS
+from benchmarks.suite.forecasters import CONTEXT_STEPS
 from benchmarks.suite.tasks import Task
+from benchmarks.suite.trial import LEVELS
 from metercast.lightning_modules.models.chronos import _load
 
-COPIES, LARGE_FLEET = 16, 100_000
+EIGHT_WEEKS, LARGE_FLEET = 8 * 168, 100_000
 
 
 def best_of_three(forecast: Callable[[], object]) -> float:
@@ -30,14 +32,16 @@ def best_of_three(forecast: Callable[[], object]) -> float:
 
 
 def beside_chronos(data: Path) -> None:
-    """Both forecast the same homes, a day ahead and without covariates."""
-    homes = Task("homes").open(data)[0].iloc[-CONTEXT_HOURS:]
-    fleet = pd.concat([homes.add_suffix(f".{copy}") for copy in range(COPIES)], axis=1)
+    """Both forecast the same buildings, a day ahead and without covariates."""
+    buildings, settings = Task("buildings").open(data)
     model, pipeline = metercast.load("pretrained"), _load("amazon/chronos-2", None)
-    some = torch.tensor(homes.to_numpy("float32").T[:COPIES, None])
-    ours = best_of_three(lambda: model.predict(fleet)) / fleet.shape[1]
-    theirs = best_of_three(lambda: pipeline.predict_quantiles(some, 24, list(LEVELS))) / len(some)
-    print(f"{1000 * ours:.2f} ms a meter, Chronos-2 {1000 * theirs:.0f} ms: {theirs / ours:.0f} times")
+    for hours, context, copies in ((EIGHT_WEEKS, EIGHT_WEEKS, 16), (len(buildings), CONTEXT_STEPS, 4)):
+        fleet = pd.concat([buildings[-hours:].add_suffix(f".{copy}") for copy in range(copies)], axis=1)
+        some = torch.tensor(buildings.to_numpy("float32").T[:4, None, -context:])
+        ours = best_of_three(partial(model.predict, fleet, **settings)) / fleet.shape[1]
+        theirs = best_of_three(partial(pipeline.predict_quantiles, some, 24, list(LEVELS))) / len(some)
+        times = f"{1000 * ours:.2f} ms a meter, Chronos-2 {1000 * theirs:.0f} ms: {theirs / ours:.0f} times"
+        print(f"With {hours // 24} days: {times}", flush=True)
 
 
 def beside_profile_mlp(data: Path) -> None:
@@ -55,7 +59,7 @@ def beside_profile_mlp(data: Path) -> None:
 
 def large_fleet(_: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        write_fleet(Path(folder, "data"), LARGE_FLEET, CONTEXT_HOURS, "h")
+        write_fleet(Path(folder, "data"), LARGE_FLEET, EIGHT_WEEKS, "h")
         flags = [f"--data.{name}={folder}/{place}" for name, place in (("path", "data"), ("cache", "cache"))]
         seconds, memory = watch("predict", *flags, f"--output={folder}/forecast.parquet")
     print(f"{LARGE_FLEET:,} meters are forecast in {seconds:.0f} s and {memory:,.0f} MB")

@@ -16,6 +16,7 @@ from metercast.datamodules.panel.calendar import build_calendar, contextual_feat
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.mapped import derive, row_chunks
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
+from metercast.datamodules.panel.persistence import repeat_last
 from metercast.datamodules.panel.scaling import Scaler, first_negatives
 from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.windows.lookback_scale import filled_before_first_reading, offset_and_scale
@@ -193,7 +194,7 @@ class Gatherer:
         last = self._cut(self._load, rows, origins - lag * times, lag * times).cpu()
         if times > 1:
             last = last.unflatten(-1, (times, lag)).nanmean(dim=-2)
-        repeated = last[..., torch.arange(self.horizon) % lag]
+        repeated = repeat_last(last, lag, self.horizon)
         return torch.where(repeated.isnan(), last[..., -1:], repeated)
 
     def _offset_and_scale(self, rows: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.covariates.temperature import air_temperatures
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.panel import Panel, rows_of, take_rows
 from metercast.datamodules.panel.scaling import without_outgrown
 from metercast.datamodules.preparation.defaults import origins_per_batch
@@ -94,10 +95,10 @@ class WindowedData:
         trained_on = replace(self.trained_on, settings=settings)
         return WindowedData(self.panel, self.split, trained_on, spec, as_read=self.as_read)
 
-    def of_rows(self, rows: np.ndarray, load: np.ndarray, as_strangers: bool = False) -> "WindowedData":
+    def of_rows(self, rows: np.ndarray, load: np.ndarray, as_unseen: bool = False) -> "WindowedData":
         """Return data with another load, and with the covariates of these rows."""
-        panel, covariates = self.panel, tuple(each.for_rows(rows) for each in self.panel.covariates)
-        names = (f"\0{number}" if as_strangers else panel.series[row] for number, row in enumerate(rows))
+        panel, covariates = self.panel, tuple(covariate.for_rows(rows) for covariate in self.panel.covariates)
+        names = (f"\0{number}" if as_unseen else panel.series[row] for number, row in enumerate(rows))
         panel = replace(panel, load=load, series=tuple(names), covariates=covariates)
         other = WindowedData(panel, self.split, self.trained_on, self.spec, self.wanted)
         other.move_to(self._gatherer.device)
@@ -107,7 +108,7 @@ class WindowedData:
         """Return data with the average meter of each group, which has the covariates of its first."""
         shares = membership @ sparse.diags_array(1 / np.maximum(membership.sum(axis=0), 1))
         load = self._gatherer.sums(shares.tocsr(), self.panel.steps)
-        return self.of_rows(np.ravel(membership.argmax(axis=0)), load, as_strangers=True)
+        return self.of_rows(np.ravel(membership.argmax(axis=0)), load, as_unseen=True)
 
     def rules(self, schedule: Schedule) -> dict[str, Tensor]:
         """Repeat the last `day`, the last `week` and the `mean` of its days: [origins, meters, horizon]."""
@@ -172,8 +173,8 @@ class WindowedData:
             self._scoring_loaders[part] = self.loader_for(self.schedule(part), part)
         loader = self._scoring_loaders[part]
         if not len(loader):
-            remedy = "Move --data.split, or give more data."
-            raise InputError(f"The {part} part has no readings to score. {remedy}")
+            text = "The {part} part has no readings to score. Move {data.split}, or give more data."
+            raise InputError(Message(text, part=part))
         return loader
 
     def loader_for(self, schedule: Schedule, part: Part) -> ScoringLoader:

@@ -31,16 +31,6 @@ FINEST_MINUTES = 5
 MOST_STEPS_PER_DAY = HOURS * 60 // FINEST_MINUTES
 
 
-class OutOfRange(InputError):
-    """The data's step or horizon is none that the network serves."""
-
-    def __init__(self, problem: str, is_too_fine: bool) -> None:
-        self.problem = problem
-        remedy = Message("Train a model with {command.fit} and {option.model:ProfileMLP}")
-        coarser = Message(", or add {data.resolution:15min}") if is_too_fine else ""
-        super().__init__(Message.of(problem, ". ", remedy, coarser, "."))
-
-
 class DayTransformer(NeuralForecaster):
     """A small pretrained Transformer that weighs simple forecasts of each day. `fit` fine-tunes it.
 
@@ -142,7 +132,10 @@ class DayTransformer(NeuralForecaster):
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         if problem := self.limitation(dimensions.steps_per_day, dimensions.horizon):
-            raise OutOfRange(problem, is_too_fine=dimensions.steps_per_day > MOST_STEPS_PER_DAY)
+            remedy = Message("Train a model with {command.fit} and {option.model:ProfileMLP}")
+            if dimensions.steps_per_day > MOST_STEPS_PER_DAY:
+                remedy += Message(", or add {data.resolution:15min}")
+            raise InputError(Message.of(problem, ". ", remedy, "."))
         levels = LEVELS if self.has_long_memory else self.network_quantiles
         return DaysOfWindows(DayNetwork(self.width, self.blocks), dimensions, levels)
 

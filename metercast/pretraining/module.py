@@ -55,10 +55,10 @@ class Pretraining(LightningModule):
         return DataLoader(batches, batch_size=None)
 
     def training_step(self, examples: Examples) -> Tensor:
-        outlook = self.network(*examples.inputs)
-        loss = self._loss(outlook.quantiles, examples)
+        forecast = self.network(*examples.inputs)
+        loss = self._loss(forecast.quantiles, examples)
         self.log("train/loss", loss, batch_size=1)
-        misses = (outlook.mean - examples.target) * examples.weight
+        misses = (forecast.mean - examples.target) * examples.weight
         of_mean = functional.huber_loss(misses, torch.zeros_like(misses), delta=30.0)
         # DDP wants a gradient for every weight, and an hourly batch leaves these out.
         idle = sum(weight.sum() for weight in self.network.within_hours.parameters())
@@ -103,7 +103,7 @@ class Pretraining(LightningModule):
 
     def _loss(self, quantiles: Tensor, examples: Examples) -> Tensor:
         levels, weights = (
-            quantiles.new_tensor(each)[:, None, None, None] for each in (LEVELS, LEVEL_WEIGHTS)
+            quantiles.new_tensor(values)[:, None, None, None] for values in (LEVELS, LEVEL_WEIGHTS)
         )
         errors = examples.target - quantiles
         slopes = (levels - (errors < 0).float()) * weights * examples.weight

@@ -109,23 +109,23 @@ class DayNetwork(nn.Module):
 
     def forward(self, history: History, queries: Queries) -> QuantileForecast:
         if history.load.shape[-1] == HOURS:
-            outlook = self._by_hours(history, queries)
+            forecast = self._by_hours(history, queries)
         else:
             hours = hourly(history)
-            outlook = self.within_hours(self._by_hours(hours, queries), history, hours, queries)
+            forecast = self.within_hours(self._by_hours(hours, queries), history, hours, queries)
         has_celsius = 0 if history.has_celsius is None else history.has_celsius[queries.targets]
         without, warm = self.widening
         return QuantileForecast(
-            outlook.median, outlook.gaps * (without + (warm - without) * has_celsius), outlook.mean
+            forecast.median, forecast.gaps * (without + (warm - without) * has_celsius), forecast.mean
         )
 
     def _by_hours(self, history: History, queries: Queries) -> QuantileForecast:
         like = LikeDays(history.calendar, len(history.load))
-        record = ResidualStats.of(history, like)
-        forecasts = SimpleForecasts.of(history, queries, like, record)
+        residuals = ResidualStats.of(history, like)
+        forecasts = SimpleForecasts.of(history, queries, like, residuals)
         is_absent = history.celsius is None
         weather = (
-            Weather.absent(history, queries) if is_absent else Weather.of(history, queries, like, record)
+            Weather.absent(history, queries) if is_absent else Weather.of(history, queries, like, residuals)
         )
         changes, pairs = (
             torch.stack(forecasts.changes + weather.changes),
@@ -170,7 +170,11 @@ def _looked_up(
 ) -> Tensor:
     """Return [lookups, queries, windows, hours]: what the days that were attended to add to the usual."""
     days = len(history.load)
-    columns = [history.observed, history.load, *(each[:days] * history.observed for each in weather.degrees)]
+    columns = [
+        history.observed,
+        history.load,
+        *(degrees[:days] * history.observed for degrees in weather.degrees),
+    ]
     sums = weights.flatten(1, 2) @ torch.cat(columns, dim=-1).transpose(0, 1)
     known, load, *degrees = sums.unflatten(1, (LOOKUPS, -1)).permute(1, 2, 0, 3).split(HOURS, dim=-1)
     change = load - known * forecasts.usual

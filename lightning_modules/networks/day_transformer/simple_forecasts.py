@@ -95,11 +95,11 @@ class SimpleForecasts:
 
     @classmethod
     def of(
-        cls, history: History, queries: Queries, like: LikeDays, record: ResidualStats
+        cls, history: History, queries: Queries, like: LikeDays, residuals: ResidualStats
     ) -> "SimpleForecasts":
         load, observed, last, days = history.load, history.observed, queries.last_days, len(history.load)
-        errors, counts, calendar = record.errors, record.counts, history.calendar
-        level, spread, unit = record.level[last], record.spread[last], record.unit[last]
+        errors, counts, calendar = residuals.errors, residuals.counts, history.calendar
+        level, spread, unit = residuals.level[last], residuals.spread[last], residuals.unit[last]
         evidence = like.total(observed, queries, USUAL)
         usual = like.total(load, queries, USUAL) / nonzero(evidence)
         ordinary, weeks = 1 - 0.99 * calendar[IS_HOLIDAY, :days], queries.weekly(days, 0.8)
@@ -132,9 +132,9 @@ class SimpleForecasts:
             *target[[0, 1, IS_HOLIDAY, NEXT_IS_WORKDAY, IS_CHRISTMAS]],
             calendar[IS_WORKDAY, last] - target[IS_WORKDAY],
         ]
-        by_day = [*_habits(history, record, last), *_dates(calendar, queries, usual)]
+        by_day = [*_habits(history, residuals, last), *_dates(calendar, queries, usual)]
         changes = [change / unit for change in changes]
-        return cls(usual, unit, changes, by_hour, torch.cat(by_day, dim=-1), _memory(history, record))
+        return cls(usual, unit, changes, by_hour, torch.cat(by_day, dim=-1), _memory(history, residuals))
 
 
 def from_the_day_before(days: Tensor) -> Queries:
@@ -155,10 +155,10 @@ def _ranked(load: Tensor, observed: Tensor, last_days: Tensor, otherwise: Tensor
     return list(torch.where(known > 0, ordered.gather(-1, ranks), otherwise[..., None]).unbind(-1))
 
 
-def _habits(history: History, record: ResidualStats, last: Tensor) -> list[Tensor]:
+def _habits(history: History, residuals: ResidualStats, last: Tensor) -> list[Tensor]:
     """Tell how foreseeable, spiky and steady the load has been, and how much of it is known."""
-    load, observed, errors, counts = history.load, history.observed, record.errors, record.counts
-    unit, scaled = record.unit[last], squash(errors / record.unit)
+    load, observed, errors, counts = history.load, history.observed, residuals.errors, residuals.counts
+    unit, scaled = residuals.unit[last], squash(errors / residuals.unit)
     recent, slow = (fading(last, len(load), keep) for keep in (0.7, 0.95))
 
     def mean(values: Tensor, known: Tensor = counts, weights: Tensor = slow) -> Tensor:
@@ -171,7 +171,7 @@ def _habits(history: History, record: ResidualStats, last: Tensor) -> list[Tenso
     sizes.append(mean(_daily(errors).abs()))
     return [
         *((size / unit + 0.05).log() for size in sizes),
-        (unit / record.spread[last]).log() / 2,
+        (unit / residuals.spread[last]).log() / 2,
         *(3 * mean(scaled * days_before(scaled, lag)) for lag in (1, 7)),
         3 * mean(scaled[..., 1:] * scaled[..., :-1], counts[..., 1:]),
         3 * mean(scaled[..., :3] * days_before(scaled, 1)[..., -1:], counts[..., :3]),
@@ -203,9 +203,13 @@ def _dates(calendar: Tensor, queries: Queries, like: Tensor) -> list[Tensor]:
     ]
 
 
-def _memory(history: History, record: ResidualStats) -> Tensor:
+def _memory(history: History, residuals: ResidualStats) -> Tensor:
     days = len(history.load)
     flags = history.calendar[IS_WORKDAY : IS_HOLIDAY + 1, :days, :, [0, -1]]
-    shape = (history.load - record.level) * history.observed / record.spread
-    sizes = [(record.unit / record.spread).log() / 2, _daily(history.observed), _daily(record.counts)]
-    return torch.cat([squash(record.errors / record.unit), squash(shape), *flags, *sizes], dim=-1)
+    shape = (history.load - residuals.level) * history.observed / residuals.spread
+    sizes = [
+        (residuals.unit / residuals.spread).log() / 2,
+        _daily(history.observed),
+        _daily(residuals.counts),
+    ]
+    return torch.cat([squash(residuals.errors / residuals.unit), squash(shape), *flags, *sizes], dim=-1)

@@ -55,13 +55,13 @@ class WithinHours(nn.Module):
         self.output = starting_at_zero(nn.Linear(HIDDEN, DETAILS + len(LEVELS) - 1))
 
     def forward(
-        self, outlook: QuantileForecast, fine: History, hours: History, queries: Queries
+        self, forecast: QuantileForecast, fine: History, hours: History, queries: Queries
     ) -> QuantileForecast:
         (days, _, steps), last = fine.load.shape, queries.last_days
         spread_out = to_steps(steps, fine.load.device)
         counts = fine.observed * ((hours.observed @ spread_out) > 0.99)
         detail = (fine.load - hours.load @ spread_out) * counts
-        median, gaps = outlook.median @ spread_out, outlook.gaps @ spread_out
+        median, gaps = forecast.median @ spread_out, forecast.gaps @ spread_out
         weights = torch.cat([fading(last, days, 0.96), fading(last, days, 0.75), queries.weekly(days, 0.8)])
         known = weigh(weights, counts) + 0.3
         slow, fast, weekly = (weigh(weights, detail) / known).chunk(3)
@@ -74,7 +74,7 @@ class WithinHours(nn.Module):
             :, None, None
         ]
         latest = (fine.load[last][..., -1:] - median[..., :1]) * fine.observed[last][..., -1:] * fading_out
-        by_hours = (outlook.median @ (to_hours(steps, last.device) > 0.5 * HOURS / steps).T.float()) - median
+        by_hours = (forecast.median @ (to_hours(steps, last.device) > 0.5 * HOURS / steps).T.float()) - median
         details = torch.stack(
             [slow, fast, weekly, size, latest, detail[last][..., -1:] * fading_out, by_hours]
         )
@@ -93,5 +93,5 @@ class WithinHours(nn.Module):
         gates, widening = self.output(hidden).movedim(-1, 0).split([DETAILS, len(LEVELS) - 1])
         change = 0.7 * slow + (gates * details).sum(dim=0)
         scatter = 0.5 * (size + 0.3 * unit) * widening.clamp(-5, 3).exp()
-        mean = outlook.mean @ spread_out + slow * known[: len(last)] / (known[: len(last)] + 3)
+        mean = forecast.mean @ spread_out + slow * known[: len(last)] / (known[: len(last)] + 3)
         return QuantileForecast(median + change, (gaps.square() + scatter.square()).sqrt(), mean)

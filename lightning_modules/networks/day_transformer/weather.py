@@ -46,7 +46,7 @@ class Weather:
     """[queries, days, windows]: how far each day's mean temperature is from the target's."""
 
     @classmethod
-    def of(cls, history: History, queries: Queries, like: LikeDays, record: ResidualStats) -> "Weather":
+    def of(cls, history: History, queries: Queries, like: LikeDays, residuals: ResidualStats) -> "Weather":
         celsius, known = history.celsius, history.has_celsius
         assert celsius is not None
         assert known is not None
@@ -54,7 +54,7 @@ class Weather:
             like.days,
             queries.last_days,
             queries.targets,
-            record.unit[queries.last_days],
+            residuals.unit[queries.last_days],
         )
         lagged = _lagged(celsius, known)
         felt = (celsius + lagged) / 2
@@ -63,16 +63,16 @@ class Weather:
         counts = history.observed * known[:days]
         daily = from_the_day_before(torch.arange(days, device=celsius.device))
         earlier, before = like.total(counts, daily, USUAL), like.total(counts, queries, USUAL)
-        usable, serves = record.counts * known[:days] * (earlier > 0), known[targets] * (before > 0)
+        usable, serves = residuals.counts * known[:days] * (earlier > 0), known[targets] * (before > 0)
         pasts, aheads, slopes, fits = [], [], [], []
         for driver, keep in zip(drivers, MEMORIES, strict=True):
             seen = driver[:days] * counts
             past = (driver[:days] - like.total(seen, daily, USUAL) / nonzero(earlier)) * usable
             aheads.append((driver[targets] - like.total(seen, queries, USUAL) / nonzero(before)) * serves)
             weights = fading(last, days, keep)
-            shared, varied = (_pooled(weigh(weights, past * other)) for other in (record.errors, past))
+            shared, varied = (_pooled(weigh(weights, past * other)) for other in (residuals.errors, past))
             slopes.append(shared / (varied + 0.05))
-            missed = weigh(weights, (record.errors.square() * usable).mean(dim=-1, keepdim=True))
+            missed = weigh(weights, (residuals.errors.square() * usable).mean(dim=-1, keepdim=True))
             fits.append(2 * (slopes[-1] * shared).mean(dim=-1, keepdim=True) / nonzero(missed))
             pasts.append(past)
         weeks = queries.weekly(days, 0.8)
@@ -84,7 +84,7 @@ class Weather:
         by_hour = [
             warmth[targets],
             squash(since),
-            *(squash(3 * each) for each in (*aheads[2:], pasts[2][last])),
+            *(squash(3 * driver) for driver in (*aheads[2:], pasts[2][last])),
         ]
         mean = warmth.mean(dim=-1, keepdim=True)
         evidence = weigh(fading(last, days, 0.97), usable.mean(dim=-1, keepdim=True))

@@ -59,14 +59,14 @@ class DaysOfWindows(nn.Module):
             DAYS - 1 - torch.arange(days, device=device),
             torch.arange(days * self.leads, device=device),
         )
-        outlook = self.days(history, Queries(last_days[queries // self.leads], 1 + queries % self.leads))
+        forecast = self.days(history, Queries(last_days[queries // self.leads], 1 + queries % self.leads))
         values = (
-            outlook.quantiles.movedim(0, -1) @ self.between_levels
+            forecast.quantiles.movedim(0, -1) @ self.between_levels
             if self.has_levels
-            else outlook.median[..., None]
+            else forecast.median[..., None]
         )
         if return_mean:
-            values = torch.cat([values, outlook.mean[..., None]], dim=-1)
+            values = torch.cat([values, forecast.mean[..., None]], dim=-1)
         values = values.unflatten(0, (days, self.leads)).transpose(1, 2).flatten(2, 3)[:, :, : size.horizon]
         if not self.training:
             has_readings = history.observed.amax(dim=-1).cumsum(0)[last_days] > 0
