@@ -59,10 +59,20 @@ def country_of_zone(zone: str) -> str | None:
     return next(regions, _countries_by_zone().get(zone))
 
 
+def latitude_of_zone(zone: str) -> int | None:
+    """Return the whole degrees of latitude of the town that a zone is named after."""
+    return next((int(position[:3]) for _, position, name, *_ in _zone_table() if name == zone), None)
+
+
 @cache
 def _countries_by_zone() -> dict[str, str]:
-    rows = (line.split("\t") for line in _tzdata_lines("zone.tab") if not line.startswith("#"))
-    return {zone: country for country, _, zone, *_ in rows}
+    return {zone: country for country, _, zone, *_ in _zone_table()}
+
+
+@cache
+def _zone_table() -> list[list[str]]:
+    """Return rows of a country, coordinates such as +5230+01322, and a zone."""
+    return [line.split("\t") for line in _tzdata_lines("zone.tab") if not line.startswith("#")]
 
 
 @cache

@@ -10,9 +10,9 @@ from metercast.datamodules.messages import Message, Text
 from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
 from metercast.datamodules.panel.quantities import WEATHER_UNITS
 from metercast.datamodules.panel.timegrid import HOUR
-from metercast.datamodules.panel.zones import country_of_zone
 from metercast.datamodules.screening.weather import elsewhere, timing
 from metercast.datamodules.screening.weather.anomalies import CovariateAnomaly, CovariateWindow
+from metercast.datamodules.screening.weather.load_response import LoadResponse
 from metercast.datamodules.screening.weather.values import range_anomalies, temperature_anomalies
 
 CONTEXT_DAYS = 14
@@ -21,7 +21,6 @@ MOST_LACKING = 0.25
 """The share of a lookback's or a horizon's values for which the day before may stand in."""
 MOST_ISSUE_INTERVALS = 1.5
 """The greatest age of the newest issue, in usual times between issues. A day is always allowed."""
-MOST_METERS_SAMPLED = 100
 
 
 @dataclass(frozen=True)
@@ -123,12 +122,12 @@ class CovariateCheck:
         degree, warmer = 1 / WEATHER_UNITS[self.degrees].size, self.means - self.means.mean()
         yield from temperature_anomalies(window, self.degrees, warmer)
         if is_from_file:
-            load = panel.load[:: -(-len(panel.series) // MOST_METERS_SAMPLED), window.first_step : cutoff]
-            is_local_time = bool(panel.grid.timezone and country_of_zone(panel.grid.timezone))
+            load = LoadResponse(panel, range(window.first_step, cutoff))
             yield from timing.shifted_horizon(window)
             yield from timing.shifted_since_training(window, degree)
-            yield from timing.shifted_against_load(window, degree, load, is_local_time)
+            yield from timing.shifted_against_load(window, degree, load)
             yield from elsewhere.jump_at_a_seam(window, degree)
+            yield from elsewhere.off_latitude(window, self.degrees, load)
         # A checkpoint may have been given another location than that of its training.
         yield from elsewhere.off_season(window, degree, warmer)
 

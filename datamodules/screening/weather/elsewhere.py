@@ -3,14 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from metercast.datamodules.covariates.stats import month_of
+from metercast.datamodules.panel.quantities import convert
+from metercast.datamodules.panel.zones import latitude_of_zone
 from metercast.datamodules.screening.weather.anomalies import CovariateAnomaly, CovariateWindow
+from metercast.datamodules.screening.weather.load_response import LoadResponse
 
 SEAM_JUMP, LASTING_JUMP = 5, 8
 """The least jumps that tell of another place: where the forecast takes over, and in the days around it."""
 LEAST_SEASONAL_GAP, SEASONAL_GAP_SHARE = 4, 0.3
 """How far two weeks' mean may be from the season's: in degrees, and as a share of the season's range."""
+COLDEST_SUMMER, WARMEST_WINTER = 8, 16
+"""Bounds on two weeks' mean in degrees Celsius: in summer below 58° of latitude, and in winter above 43°."""
+FEWEST_DAYS = 10
 DAYS_BEFORE_A_SEAM = 3
 CHECK_THE_PLACE = "Check that all of its values are for one place, and in one time zone."
 
@@ -40,7 +47,7 @@ def off_season(window: CovariateWindow, degree: float, warmer: np.ndarray) -> It
     steps = window.first_step + np.arange(window.values.shape[1])
     gaps = window.values - window.stats.monthly[1, month_of(window.grid, steps)] - warmer[:, None]
     counts = np.count_nonzero(~np.isnan(gaps), axis=1)
-    if not (is_long := counts >= 10 * window.grid.steps_per_day).any():
+    if not (is_long := counts >= FEWEST_DAYS * window.grid.steps_per_day).any():
         return
     gap, spread = (
         np.nansum(gaps, axis=1) / np.maximum(counts, 1),
@@ -52,3 +59,19 @@ def off_season(window: CovariateWindow, degree: float, warmer: np.ndarray) -> It
         side = "above" if gap[rows][0] > 0 else "below"
         problem = f"has been {abs(gap[rows][0]):.0f} degrees {side} the season's mean since {window.label(0)}"
         yield CovariateAnomaly("season", rows, problem, "Check that it is for the same place as before.")
+
+
+def off_latitude(window: CovariateWindow, unit: str, load: LoadResponse) -> Iterator[CovariateAnomaly]:
+    """Flag a winter's weather in the zone's summer, or the reverse. This needs no earlier year to compare."""
+    if (latitude := latitude_of_zone(window.grid.timezone or "")) is None:
+        return
+    month = month_of(window.grid, np.array([window.first_step + window.values.shape[1] // 2]))[0]
+    from_midsummer = abs((month + 6 * (latitude >= 0) + 6) % 12 - 6)
+    mean = convert(pd.DataFrame(window.values).mean(axis=1).to_numpy(), unit, "°C")
+    rows = (mean < COLDEST_SUMMER) & (from_midsummer <= 1 and 20 < abs(latitude) < 58)
+    rows |= (mean > WARMEST_WINTER) & (from_midsummer >= 5 and abs(latitude) > 43)
+    if rows.any() and load.days >= FEWEST_DAYS and load.unexplained(window.values[rows]) > 0.6:
+        problem = (
+            f"has a mean of {mean[rows][0]:.0f} °C, which does not fit the season in {window.grid.timezone}"
+        )
+        yield CovariateAnomaly("latitude", rows, problem, "Check that it is for the place of the meters.")

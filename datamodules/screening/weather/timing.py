@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from metercast.datamodules.covariates.stats import FEWEST_STEPS_A_DAY, warmest_hours
 from metercast.datamodules.messages import Message
-from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.zones import country_of_zone
 from metercast.datamodules.screening.weather.anomalies import CovariateAnomaly, CovariateWindow
+from metercast.datamodules.screening.weather.load_response import LoadResponse
 
 LEAST_SHIFT_HOURS = 3
 CHANGE_HOURS = 3
@@ -63,49 +63,23 @@ def shifted_since_training(window: CovariateWindow, degree: float) -> Iterator[C
 
 
 def shifted_against_load(
-    window: CovariateWindow, degree: float, load: np.ndarray, is_local_time: bool
+    window: CovariateWindow, degree: float, load: LoadResponse
 ) -> Iterator[CovariateAnomaly]:
-    """Flag temperatures that peak at an hour at which air does not, unless the load confirms them.
-
-    Args:
-        window: Temperatures in a unit in which `degree` is 1 °C.
-        load: The [meters, steps] from the window's start to the cutoff.
-        is_local_time: Whether the grid's clock is known to be the consumers'. If not, the load's night tells.
-    """
+    """Flag temperatures that peak at an hour at which air does not, unless the load confirms them."""
     hours = warmest_hours(window.values, window.grid, window.first_step, degree)
     rows = (hours < WARMEST_HOURS[0]) | (hours > WARMEST_HOURS[1])
-    day = window.grid.steps_per_day
-    if not rows.any() or load.shape[1] < FEWEST_DAYS * day:
+    if not rows.any() or load.days < FEWEST_DAYS:
         return
-    clock = window.grid.clock(window.first_step + np.arange(load.shape[1]))
-    sizes = _mean(np.abs(load), axis=1)[:, None]
-    mean_load = _mean(load / np.where(sizes > 0, sizes, np.nan), axis=0)
-    hourly = _mean(np.where(np.arange(24)[:, None] == np.asarray(clock.hour), mean_load, np.nan), axis=1)
-    if not is_local_time and np.nan_to_num(hourly, nan=np.inf).argmin() not in NIGHT_HOURS:
+    # Without a country's zone, the load and the weather may both be in UTC. The load's night tells.
+    if not country_of_zone(window.grid.timezone or "") and load.lowest_hour not in NIGHT_HOURS:
         return
-    hour, temperature = hours[rows][0], _mean(window.values[rows], axis=0)
-    slots = np.asarray(clock.hour + 24 * (clock.day_of_week >= 5))
+    hour, values = hours[rows][0], window.values[rows]
     delays = [delay for delay in range(-14, 15) if abs(_hours_between(hour + delay, USUAL_WARMEST_HOUR)) <= 3]
-    as_given = _unexplained(mean_load, temperature, slots, 0)
-    corrected = min(_unexplained(mean_load, temperature, slots, delay * day // 24) for delay in delays)
+    as_given, corrected = load.unexplained(values), min(load.unexplained(values, delay) for delay in delays)
     # A load that ignores the weather is not harmed, and one that fits it best as given confirms it.
     if min(as_given, corrected) < 0.95 and as_given > 0.7 * corrected:
         problem = f"is highest at about {hour:.0f}:00 each day, but air is warmest in the afternoon"
         yield CovariateAnomaly("shift", rows, problem, FIX_THE_ZONE)
-
-
-def _unexplained(load: np.ndarray, temperature: np.ndarray, slots: np.ndarray, delay: int) -> float:
-    """Return the share of the load's variance around its daily profile that a delayed temperature leaves."""
-    filled = fill_from_past(temperature[None].copy(), 1)[0]
-    delayed = filled[np.clip(np.arange(len(load)) - delay, 0, len(filled) - 1)].astype(np.float64)
-    known = np.isfinite(load) & np.isfinite(delayed)
-    slots, load, delayed = slots[known], load[known], delayed[known]
-    table = pd.DataFrame({"load": load, "linear": delayed, "square": delayed**2})
-    load, *columns = (table - table.groupby(slots).transform("mean")).to_numpy().T
-    design = np.column_stack(columns)
-    if (variance := (load**2).sum()) < 1e-6:
-        return 1.0
-    return float(((load - design @ np.linalg.lstsq(design, load)[0]) ** 2).sum() / variance)
 
 
 def _misfit(changes: np.ndarray, cycle: np.ndarray) -> np.ndarray:

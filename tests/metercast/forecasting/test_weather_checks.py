@@ -178,3 +178,17 @@ def test_the_pretrained_model_notices_weather_of_other_hours_or_places(weather, 
 def test_a_load_and_its_weather_that_are_both_in_utc_are_ok():
     load, weather = (frame.shift(-10, "h") for frame in (LOAD[:ORIGIN], WEATHER))
     assert library.predict("pretrained", load, covariates=[weather]).attrs["notes"] == []
+
+
+def test_a_winters_weather_in_summer_is_suspect_unless_the_load_follows_it():
+    load, cold = (frame.shift(-91, "D") for frame in (LOAD[:ORIGIN], WEATHER - 8))
+    unrelated = cold.assign(temperature=np.roll(cold["temperature"], 30 * 24)).shift(2, "h")
+    forecasts = [
+        library.predict("pretrained", load, covariates=[weather], timezone=zone)
+        for weather, zone in (
+            (unrelated, "Australia/Perth"),
+            (unrelated, "Asia/Tokyo"),
+            (cold, "Australia/Perth"),
+        )
+    ]
+    assert [set(forecast["status"]) for forecast in forecasts] == [{"suspect"}, {"ok"}, {"ok"}]
