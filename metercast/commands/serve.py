@@ -19,7 +19,7 @@ from metercast.forecasting.predictor import Predictor
 from metercast.storage.archive import Archive
 from metercast.training.trainers import device_of, quiet_lightning
 
-NEEDED = ("fastapi", "uvicorn", "python_multipart", "plotly", "prometheus_client")
+NEEDED = ("fastapi", "uvicorn", "python_multipart", "prometheus_client")
 SHORTEST_TOKEN = 16
 
 
@@ -48,7 +48,8 @@ def main(command: str, args: Sequence[str]) -> int:
         device = device_of(config.trainer)
     file = Path(config.ckpt_path) if config.ckpt_path else None
     model = CurrentModel(lambda: Predictor(resolve(command, layer), device), file)
-    app = create_app(model, given, archive, token, Limits(options.max_upload_mb, options.max_requests))
+    limits = Limits(options.max_upload_mb, options.max_requests, options.allow_weather)
+    app = create_app(model, given, archive, token, limits)
     with _listen(options.host, options.port) as listener:
         host = f"[{options.host}]" if ":" in options.host else options.host
         print(

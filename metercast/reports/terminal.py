@@ -41,6 +41,14 @@ def format_time(time: pd.Timestamp) -> str:
     return f"{time:%a} {time.day} {time:%b, %H:%M}"
 
 
+def format_span(start: pd.Timestamp, end: pd.Timestamp) -> str:
+    """Name the time from `start` to before `end`, by its days if they are whole."""
+    if (start.hour, start.minute, end.hour, end.minute) != (0, 0, 0, 0):
+        return " to ".join(f"{time:%a} {time.day} {time:%b %Y, %H:%M}" for time in (start, end))
+    first, last = format_day(start), format_day(end - pd.Timedelta(seconds=1))
+    return first if first == last else f"{first} to {last}"
+
+
 def format_share(value: float | None) -> str:
     return "-" if value is None or np.isnan(value) else f"{value:.1%}"
 

@@ -12,12 +12,13 @@ from starlette.requests import ClientDisconnect
 from metercast import __version__
 from metercast.config.options import PredictOptions
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import as_flag
 from metercast.datamodules.settings import SETTINGS as DATA_SETTINGS
-from metercast.service.answering import Answer, ForecastWorker
+from metercast.service.answering import ForecastWorker
 from metercast.service.current_model import CurrentModel
 from metercast.service.dashboard import Dashboard
 from metercast.service.guards import Guards, Limits, Metrics
-from metercast.service.inputs import OPTIONS, SETTINGS, TABLES
+from metercast.service.inputs import OPTIONS, SETTINGS, TABLES, receive_body
 from metercast.service.pages import add_pages
 from metercast.storage.archive import Archive
 
@@ -25,10 +26,11 @@ Rows = list[dict[str, Any]]
 
 
 class Forecast(BaseModel):
-    forecast: Rows = Field(description="series, origin, timestamp, forecast, any quantiles, and status.")
+    forecast: Rows = Field(description="series, origin, timestamp, forecast, any quantiles, status and mean.")
     totals: Rows = Field(description="The same by group, with the counts meters, missing and not_ok.")
     notes: Rows = Field(description="series, status and reason: a row per finding against a meter.")
     daily: Rows | None = Field(None, description="With `daily`: each day's energy and peak.")
+    monthly: Rows | None = Field(None, description="With `monthly`: the same by month, and for all of it.")
     repairs: list[str] = Field(description="Sentences on what was repaired or assumed.")
     model: str
     unit: str | None
@@ -56,11 +58,11 @@ def create_app(
     # FastAPI's own pages of documentation would load their scripts from the internet.
     app, metrics = FastAPI(title="metercast", version=__version__, docs_url=None, redoc_url=None), Metrics()
     app.add_middleware(Guards, token=token, limits=limits, metrics=metrics)
-    desk = ForecastWorker(model, given, metrics, limits)
+    worker = ForecastWorker(model, given, metrics, limits)
 
     @app.exception_handler(InputError)
     async def refuse(_: Request, error: InputError) -> Response:
-        return JSONResponse({"detail": str(error)}, 400)
+        return JSONResponse({"detail": error.message.worded(as_flag)}, 400)
 
     @app.exception_handler(ClientDisconnect)
     async def let_go(*_: object) -> Response:
@@ -71,7 +73,10 @@ def create_app(
     @app.post("/v1/forecast", response_model=Forecast, responses=refusals, openapi_extra=_request_body())
     async def forecast(request: Request) -> Response:
         """Forecast every meter of the readings that are sent, as `metercast predict` does."""
-        return Response(await desk.answer(request, Answer.to_json), media_type="application/json")
+        body = await receive_body(request)
+        return Response(
+            await worker.in_turn(lambda: worker.answer_in_json(body)), media_type="application/json"
+        )
 
     @app.head("/health", include_in_schema=False)
     @app.get("/health")
@@ -85,7 +90,7 @@ def create_app(
         """Count requests, their times and the meters' statuses, for Prometheus."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    add_pages(app, desk, Dashboard(archive, given) if archive else None)
+    add_pages(app, worker, Dashboard(archive, given) if archive else None)
     return app
 
 

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from metercast.datamodules.notes import log_notes
+from metercast.datamodules.notes import log
 from metercast.forecasting.predictor import Predictor
 
 
@@ -23,10 +23,10 @@ class CurrentModel:
             try:
                 self._seen = self._state()  # Before reading, so that a copy under way is read again.
                 self._predictor, self.problem = self._load(), None
-                log_notes([f"{self._file} has changed. Now serving {self._predictor.name}."])
+                log.warning(f"{self._file} has changed. Now serving {self._predictor.name}.")
             except Exception as error:  # Whatever is wrong with the new file, the request has a model.
                 self.problem = str(error)
-                log_notes([f"{error} Still serving {self._predictor.name}."])
+                log.warning(f"{error} Still serving {self._predictor.name}.")
             finally:
                 self._loading.release()
         return self._predictor

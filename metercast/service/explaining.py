@@ -1,19 +1,19 @@
 """The explanation of an archived forecast, made anew by the served model with the weather that it saw."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.forecast_time import ForecastTime
-from metercast.explaining.explanation import MEANINGS, Explanation
-from metercast.explaining.report import parts_table
+from metercast.explaining.explanation import Explanation
+from metercast.explaining.report import explanation_sections
 from metercast.explaining.subject import Subject
 from metercast.forecasting.predictor import Predictor
 from metercast.forecasting.request import ForecastRequest
-from metercast.service.charts import explanation_charts
+from metercast.reports.pages import Section, Text
 from metercast.service.dashboard import Dashboard
+from metercast.service.wording import on_page
 from metercast.storage.issues import ForecastMetadata, IssuedForecast
 
 MOST_METERS = 200
@@ -21,9 +21,9 @@ MOST_METERS = 200
 TOLERANCE = 0.005
 
 
-def explanation_facts(
+def explain_issued(
     dashboard: Dashboard, issues: list[ForecastMetadata], predictor: Predictor, name: str, is_total: bool
-) -> dict[str, Any]:
+) -> list[Section]:
     """`issues` are those of one origin, by precedence."""
     issued, row = _find(dashboard, issues, name, is_total)
     issue, is_same_model = issued.issue, issued.issue.model == predictor.name
@@ -41,7 +41,7 @@ def explanation_facts(
     subject = Subject.of(model, name, is_total)
     if len(subject.data.panel.series) > MOST_METERS:
         raise InputError(
-            f"This forecast rests on over {MOST_METERS} meters, too many for a page. Use `metercast explain`."
+            f"This forecast rests on over {MOST_METERS} meters, which is too many to explain on a page."
         )
     explanation, caveats = Explanation.of(subject), []
     steps = min(issue.steps, len(subject.forecast))
@@ -54,13 +54,8 @@ def explanation_facts(
         caveats.append(
             "This forecast differs from the issued one, as the readings or the settings have changed since."
         )
-    return {
-        "explanation": explanation,
-        "caveats": caveats + explanation.warnings,
-        "parts": parts_table(explanation),
-        "charts": explanation_charts(explanation),
-        "meanings": MEANINGS,
-    }
+    warnings = Section("", [Text(caveat, is_warning=True) for caveat in caveats])
+    return [warnings, *explanation_sections(explanation, on_page)]
 
 
 def _find(

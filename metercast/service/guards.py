@@ -19,12 +19,13 @@ TOKEN_VARIABLE = "METERCAST_TOKEN"
 SECONDS_FOR_AN_UPLOAD = 300
 UNPACKED_PER_UPLOADED = 8
 SECONDS_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300)
+LIGHT_PATHS = ("/health", "/metrics", "/openapi.json", "/static/")
+"""These are answered however busy the service is."""
 HOST = re.compile(r"(?:\[(?P<ipv6>[\da-f:.]+)]|(?P<name>[\w.]+))(?::\d{1,5})?", re.ASCII | re.IGNORECASE)
 PROXY_HEADER = re.compile(r"forwarded|via|x-forwarded-.*|x-original-.*|.*-(real|client|connecting)-ip")
 HEADERS = {
-    # Plotly sets styles inline, and makes a chart's download from a blob.
-    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; "
-    "img-src 'self' data: blob:",
+    # A page holds its style and its charts, as a report does.
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:",
     "X-Content-Type-Options": "nosniff",
 }
 
@@ -34,6 +35,8 @@ class Limits:
     upload_mb: int = 64
     requests: int = 32
     """The forecasts and pages that may be at work or wait for their turn."""
+    allow_weather: bool = False
+    """Whether a request may make the service fetch the weather of a place."""
 
     @property
     def unpacked_bytes(self) -> int:
@@ -92,7 +95,7 @@ class Guards:
             return await self._app(scope, receive, send)
         request, started, status = Request(scope), time.perf_counter(), 500
         path = scope["path"]
-        is_work = request.method == "POST" or path.startswith("/pages/")
+        is_work = request.method == "POST" or not path.startswith(LIGHT_PATHS)
 
         async def send_with_headers(message: Message) -> None:
             nonlocal status

@@ -21,10 +21,12 @@ from metercast.datamodules.settings import NO_CACHE, SourceSettings, Trait, sett
 
 TABLES = {"load": "path", "covariates": "covariates", "meters": "meters", "holidays": "holidays"}
 """The setting that each uploaded table stands for."""
-OPTIONS = ("origin", "day", "max_age", "point", "what_if", "daily")
+OPTIONS = ("origin", "day", "max_age", "point", "what_if", "daily", "monthly", "limit")
 TIMING = ("horizon", *settings_with(Trait.TIMING))
 SETTINGS = tuple(
-    name for name in (*settings_with(kind=SourceSettings), *TIMING) if name not in settings_with(Trait.PLACE)
+    name
+    for name in (*settings_with(kind=SourceSettings), *TIMING)
+    if name not in settings_with(Trait.PLACE | Trait.STORED)
 )
 LONGEST_FILE_NAME, MOST_FILES = 60, 1000
 Fields = dict[str, Any]

@@ -1,110 +1,127 @@
-"""The routes of the pages. Each is a frame that asks for its parts under /pages, which is no public route."""
+"""The routes of the pages. Those under /pages answer with a part of a page, and are no public routes."""
 
 from collections.abc import Callable
-from functools import cache, partial
-from importlib.resources import files
-from typing import Any, Literal
-from urllib.parse import urlencode
+from functools import partial
+from typing import Annotated, Any
 
-import jinja2
-from fastapi import APIRouter, FastAPI, Request, Response
-from fastapi.responses import FileResponse, HTMLResponse
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 from starlette.concurrency import run_in_threadpool
 
 from metercast.datamodules.errors import InputError
-from metercast.monitoring.monitor import NothingToScore
-from metercast.reports.terminal import format_figure, format_share
+from metercast.datamodules.notes import log
+from metercast.datamodules.readers.questions import Question
+from metercast.reports.pages import Page, Section, Text, templates
 from metercast.service.answering import ForecastWorker
+from metercast.service.archive_pages import DAYS_IN_VIEW, ArchivePages, series_address
 from metercast.service.dashboard import Dashboard
-from metercast.service.explaining import explanation_facts
-from metercast.service.upload_page import asked_for, form_fields, in_the_pages_words, result_facts
+from metercast.service.explaining import explain_issued
+from metercast.service.inputs import Form, receive_body
+from metercast.service.lists import ListQuery
+from metercast.service.upload_form import UploadForm
+from metercast.service.upload_result import periods_of, result_facts
+from metercast.service.wording import on_page
+from metercast.storage.tables import csv_bytes
 
-Kind = Literal["meter", "total"]
+Query = Annotated[ListQuery, Depends()]
 
 
-def add_pages(app: FastAPI, desk: ForecastWorker, dashboard: Dashboard | None) -> None:
-    pages, page = app.router, partial(_render, has_archive=bool(dashboard))
+def add_pages(app: FastAPI, worker: ForecastWorker, dashboard: Dashboard | None) -> None:
+    def form() -> UploadForm:
+        return UploadForm(periods_of(worker), worker.limits.allow_weather)
 
-    @pages.get("/plotly.js", include_in_schema=False)
-    def plotly() -> Response:
-        script = files("plotly").joinpath("package_data", "plotly.min.js")
-        return FileResponse(
-            str(script), media_type="text/javascript", headers={"Cache-Control": "max-age=86400"}
-        )
-
-    @pages.get("/forecast", include_in_schema=False)
     def upload() -> Response:
-        return page("upload", fields=form_fields(), model=desk.model.get().name)
+        page, model = Page("Forecast a file", []), worker.model.get().name
+        return _render("upload", page=page, has_archive=bool(dashboard), form=form(), model=model)
 
-    @pages.get("/", include_in_schema=False)
-    def home() -> Response:
-        return page("home") if dashboard else upload()
-
-    @pages.post("/pages/forecast", include_in_schema=False)
+    @app.post("/pages/forecast", include_in_schema=False)
     async def result(request: Request) -> Response:
         try:
-            return await desk.answer(request, lambda answer: _render("result", **result_facts(answer)))
+            if not isinstance(body := await receive_body(request), Form):
+                raise InputError("This address takes only the page's form. Programs use /v1/forecast.")
+            return await worker.in_turn(lambda: _render("result", **result_facts(worker, body, form())))
+        except Question as question:
+            return _render("question", 400, **form().question(question))
         except InputError as error:
-            return _render("problem", 400, message=in_the_pages_words(str(error)), asks=asked_for(str(error)))
+            message, remedies = form().word(error.message), form().remedies([error.message])
+            return _render("problem", 400, message=message, remedies=remedies)
 
+    for path in ("/forecast",) if dashboard else ("/forecast", "/"):
+        app.get(path, include_in_schema=False)(upload)
     if dashboard:
-        _add_dashboard(pages, desk, dashboard)
+        _add_dashboard(app, worker, dashboard)
     app.mount("/static", StaticFiles(packages=[("metercast.service", "static")]))
 
 
-def _add_dashboard(pages: APIRouter, desk: ForecastWorker, dashboard: Dashboard) -> None:
-    @pages.get("/series", include_in_schema=False)
-    def series_page(name: str, kind: Kind = "meter") -> Response:
-        return _render("series_page", has_archive=True, name=name, is_total=kind == "total")
+def _add_dashboard(app: FastAPI, worker: ForecastWorker, dashboard: Dashboard) -> None:
+    route, render = partial(app.get, include_in_schema=False), partial(_render, has_archive=True)
 
-    @pages.get("/pages/overview", include_in_schema=False)
+    def answer(respond: Callable[[ArchivePages], Response]) -> Response:
+        """Answer from the archive's pages, or with a page that says why there are none."""
+        if not dashboard.archive.names():
+            text = Text("The archive holds no forecast. This page fills once the daily job has run.")
+            return render("frame", page=Page("No forecast yet", [Section("", [text])]))
+        try:
+            pages = dashboard.pages
+        except InputError as error:
+            log.warning(str(error))
+            remedy = "The service's log tells whoever runs it how to mend this."
+            return refuse(500, "The archive cannot be scored", f"{on_page(error.message)} {remedy}")
+        try:
+            return respond(pages)
+        except InputError as error:
+            return refuse(404, "Not found", on_page(error.message))
+
+    def refuse(status: int, title: str, text: str) -> Response:
+        return render("frame", status, page=Page(title, [Section("", [Text(text, is_warning=True)])]))
+
+    @route("/")
     def overview() -> Response:
-        return _part("overview", dashboard.overview)
+        return answer(lambda pages: render("frame", page=pages.overview()))
 
-    @pages.get("/pages/search", include_in_schema=False)
+    @route("/meters")
+    def meters(query: Query) -> Response:
+        return answer(lambda pages: render("list", page=pages.meter_list(query), query=query))
+
+    @route("/alerts")
+    def alerts(query: Query) -> Response:
+        return answer(lambda pages: render("list", page=pages.alert_list(query), query=query))
+
+    @route("/search")
     def search(text: str = "") -> Response:
-        return _part("matches", partial(dashboard.search, text))
+        return answer(lambda pages: RedirectResponse(pages.address_for(text), 303))
 
-    @pages.get("/pages/series", include_in_schema=False)
-    def series(name: str, kind: Kind = "meter") -> Response:
-        is_total = kind == "total"
-        return _part(
-            "series", lambda: dashboard.series(name, is_total) | {"name": name, "is_total": is_total}
+    @route("/series")
+    def series(name: str | None = None, kind: str = "meter", days: int = DAYS_IN_VIEW) -> Response:
+        if name is None:
+            return RedirectResponse("meters", 303)
+
+        def respond(pages: ArchivePages) -> Response:
+            address = partial(series_address, name, kind == "total", "pages/explanation")
+            explanations = {address(origin=origin): time for origin, time in pages.origins().items()}
+            return render("series", page=pages.series(name, kind == "total", days), explanations=explanations)
+
+        return answer(respond)
+
+    @route("/issued.csv")
+    def issued(name: str | None = None, kind: str = "meter") -> Response:
+        headers = {"Content-Disposition": 'attachment; filename="issued.csv"'}
+        return answer(
+            lambda pages: Response(csv_bytes(pages.issued(name, kind == "total")), 200, headers, "text/csv")
         )
 
-    @pages.get("/pages/explanation", include_in_schema=False)
-    async def explanation(name: str, origin: str, kind: Kind = "meter") -> Response:
-        every = await run_in_threadpool(lambda: dashboard.review.issues)
-        issues = [issue for issue in every if issue.grid.label(0) == origin]
-
-        def facts() -> dict[str, Any]:
-            return explanation_facts(dashboard, issues, desk.model.get(), name, kind == "total")
-
-        return await desk.in_turn(partial(_part, "explanation", facts))
-
-
-def _part(template: str, facts: Callable[[], dict[str, Any]]) -> Response:
-    try:
-        return _render(template, **facts())
-    except NothingToScore as error:
-        return _render("empty", message=str(error))
-    except InputError as error:
-        return _render("problem", 400, message=str(error), asks=[])
+    @route("/pages/explanation")
+    async def explanation(name: str, origin: str, kind: str = "meter") -> Response:
+        try:
+            every = await run_in_threadpool(lambda: dashboard.pages.review.issues)
+            issues = [issue for issue in every if issue.grid.label(0) == origin]
+            explain = partial(explain_issued, dashboard, issues, name=name, is_total=kind == "total")
+            return await worker.in_turn(lambda: _render("part", sections=explain(worker.model.get())))
+        except InputError as error:
+            return _render("problem", 400, message=on_page(error.message))
 
 
 def _render(template: str, status_code: int = 200, /, **facts: Any) -> Response:
-    return HTMLResponse(_templates().get_template(f"{template}.html").render(facts), status_code)
-
-
-@cache
-def _templates() -> jinja2.Environment:
-    loader = jinja2.PackageLoader("metercast.service")
-    templates = jinja2.Environment(
-        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    templates.filters |= {"figure": format_figure, "share": format_share, "in_words": in_the_pages_words}
-    templates.globals["query"] = lambda name, is_total: urlencode(
-        {"name": name, "kind": "total" if is_total else "meter"}
-    )
-    return templates
+    content = templates("metercast.service").get_template(f"{template}.html").render(facts)
+    return HTMLResponse(content, status_code)

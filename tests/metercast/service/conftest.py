@@ -20,6 +20,11 @@ def app_of(checkpoint, archive=None, token=None, limits=None, **given):
     return create_app(model, given, archive and Archive(archive), token, limits or Limits())
 
 
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture
 def client():
     """Makes clients of a service in this process, which words its messages as the command does."""

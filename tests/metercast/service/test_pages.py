@@ -1,23 +1,27 @@
 """The pages in a real browser."""
 
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
 import metercast as library
 
-AWKWARD, GROUP, COVARIATE = "<img src=x onerror=alert(1)>", 'a "group" & </script>/?', "<b>price</b>"
+AWKWARD, GROUP, TOKEN = "<img src=x onerror=alert(1)>", 'a "group" & </script>/?', "a-token-of-some-length"
 PHONE, DESKTOP = {"width": 375, "height": 700}, {"width": 1280, "height": 800}
 DROP = """text => {
   const drop = new DataTransfer();
   drop.items.add(new File([text], "export.csv"));
   return drop;
 }"""
-expect.set_options(timeout=60_000)
+CLIPPED = """[document.documentElement, ...document.querySelectorAll(".table")]
+  .filter(box => box.scrollWidth > box.clientWidth).length"""
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +35,10 @@ def browser():
 @pytest.fixture
 def page(browser):
     """A page that must ask no other host, and must raise no error and no dialog."""
-    page, faults = browser.new_page(viewport=DESKTOP), []
+    page, faults = (
+        browser.new_page(viewport=DESKTOP, http_credentials={"username": "", "password": TOKEN}),
+        [],
+    )
     page.on("pageerror", faults.append)
     page.on("dialog", faults.append)
     page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
@@ -43,112 +50,152 @@ def page(browser):
     assert not faults
 
 
-def check_both_widths(page, charts):
-    expect(page.locator(".chart.js-plotly-plot:visible")).to_have_count(charts)
-    for size in (PHONE, DESKTOP):
-        page.set_viewport_size(size)
-        for _ in range(100):  # Plotly follows a new size after a moment.
-            if (width := page.evaluate("document.documentElement.scrollWidth")) <= size["width"]:
-                break
-            page.wait_for_timeout(100)
-        assert width <= size["width"]
+def check_for_everyone(page):
+    """The page names no flag, passes axe-core, and fits a phone."""
+    assert not re.findall(r"--[a-z][\w.]+|`metercast \w+", page.inner_text("main"))
+    assert [violation["id"] for violation in Axe().run(page).response["violations"]] == []
+    page.set_viewport_size(PHONE)
+    assert page.evaluate(CLIPPED) == 0
+    page.set_viewport_size(DESKTOP)
 
 
-def test_an_export_is_dropped_asked_about_drawn_and_downloaded(page, address, tmp_path):
-    times = pd.date_range("2024-03-01", periods=24 * 11, freq="h")
-    load = pd.DataFrame(
-        {AWKWARD: 5 + np.sin(times.hour / 4), "=1+1": 2 + np.cos(times.hour / 4)}, times
-    ).round(2)
-    text = load.rename_axis("time").to_csv(date_format="%m/%d/%Y %H:%M")
-    load[:24].rename_axis("time").to_csv(tmp_path / "one day.csv", date_format="%m/%d/%Y %H:%M")
-    page.goto(address("pretrained"))
-    expect(page.get_by_text("The forecast will appear here.")).to_be_visible()
-
-    page.set_input_files("[name=load]", tmp_path / "one day.csv")
-    page.get_by_role("button", name="Forecast", exact=True).click()
-    expect(page.get_by_role("alert")).to_contain_text("“Order of the dates: month, day, year”")
-    expect(page.locator("#asked [name=date_order]")).to_be_focused()
-    page.select_option("[name=date_order]", "mdy")
-    page.fill("[name=timezone]", "America/New_York")
-
-    held = []
-    page.route("**/pages/forecast", lambda route: held.append(route))
-    page.dispatch_event(".drop", "drop", {"dataTransfer": page.evaluate_handle(DROP, text)})
-    expect(page.get_by_role("status")).to_have_text("Reading the file and forecasting…")
-    page.unroute("**/pages/forecast")
-    expect(page.locator("#result")).to_contain_text("The forecast from Tue 12 Mar 2024, 00:00")
-    expect(page.locator("dl")).to_contain_text("export.csv: text with commas")
-    assert page.locator("[data-shows] option").all_inner_texts() == [AWKWARD, "=1+1"]
-    page.select_option("[data-shows]", "=1+1")
-
-    chart = page.locator(".chart:visible")
-    assert chart.locator(".legendtext").all_text_contents() == ["interval", "actual", "forecast"]
-    chart.hover()
-    expect(chart.locator(".hoverlayer")).to_contain_text("actual")
-    whole = chart.evaluate("chart => chart.layout.xaxis.range")
-    box = chart.bounding_box()
-    page.mouse.down()
-    page.mouse.move(box["x"] + box["width"] * 0.8, box["y"] + box["height"] * 0.7, steps=3)
-    page.mouse.up()
-    assert chart.evaluate("chart => chart.layout.xaxis.range")[0] > whole[0]
-    check_both_widths(page, charts=1)
-
-    with page.expect_download() as download:
-        page.get_by_text("Download forecast.csv").click()
-    table = pd.read_csv(download.value.path())
-    assert list(table) == ["series", "origin", "timestamp", "forecast", "q0.1", "q0.9", "status"]
-    assert (table["series"].unique().tolist(), table["origin"][0]) == (
-        [AWKWARD, "'=1+1"],
-        "2024-03-12T00:00:00-04:00",
+def export(start, days, date_format="%Y-%m-%d %H:%M"):
+    """Two meters that peak at 18:00."""
+    times = pd.date_range(start, periods=int(24 * days), freq="h", name="time")
+    shape = (
+        2 + 3 * np.exp(-((times.hour - 18) ** 2) / 2) + np.random.default_rng(0).normal(0, 0.05, len(times))
     )
+    return pd.DataFrame({AWKWARD: 2 * shape, "=1+1": shape}, times).round(2).to_csv(date_format=date_format)
 
+
+def drop(page, text, on):
+    page.dispatch_event(on, "drop", {"dataTransfer": page.evaluate_handle(DROP, text)})
+
+
+def submit(page):
+    page.get_by_role("button", name="Forecast", exact=True).press("Enter")
+
+
+def download(page, name):
+    with page.expect_download() as saved:
+        page.get_by_role("link", name=name).click()
+    return pd.read_csv(saved.value.path())
+
+
+def tile(page, label):
+    return page.locator(".tiles > div", has=page.get_by_text(label, exact=True)).locator("strong")
+
+
+def test_a_dropped_export_gets_tomorrows_energy_peak_and_errors_across_a_clock_change(page, address):
+    page.goto(address("pretrained", token=TOKEN))
+    page.fill("[name=timezone]", "Europe/Berlin")
+    page.get_by_role("button", name="More settings").click()
+    page.fill("[name=unit]", "kW")
+    drop(page, export("2024-10-05", 21.5), on="h1")
+    expect(page.locator("#result h2").first).to_have_text("The total of all meters: Sunday 27 October 2024")
+    page.select_option("#show", label="=1+1")
+    expect(page.locator("#result h2").first).to_contain_text("=1+1")
+
+    steps = download(page, "Download forecast.csv").query('series == "\'=1+1"')
+    assert steps["timestamp"].str.startswith("2024-10-27").sum() == 25
+    assert steps["timestamp"].iloc[-1] == "2024-10-27T23:00:00+01:00"
+    day = download(page, "forecast.daily.csv").query('series == "\'=1+1"').iloc[-1]
+    expect(tile(page, "Energy")).to_have_text(f"{day['energy']:.1f} kWh")
+    expect(tile(page, "Peak")).to_have_text(f"{day['peak']:.2f} kW")
+    expect(tile(page, "Time of the peak")).to_have_text(f"Sun 27 Oct, {day['peak_time'][11:16]}")
+    assert (day["energy"], day["peak"]) == pytest.approx((57.5, 5), rel=0.1)
+    assert 0 < float(tile(page, "Error of past forecasts").inner_text().rstrip("%")) < 5
+
+    page.locator("picture").hover()
+    expect(page.locator(".readout")).to_contain_text(re.compile(r"reading .* kW\sforecast"))
+    check_for_everyone(page)
+
+
+def test_the_answer_for_one_file_does_not_reach_the_next(page, address):
+    page.goto(address("pretrained"))
+    drop(page, export("2024-03-01", 1, "%d/%m/%Y %H:%M"), on=".drop")
+    expect(page.get_by_role("alert")).to_contain_text("day or the month first")
+    page.get_by_role("button", name="More settings").click()
+    page.select_option("[name=date_order]", "dmy")
+    submit(page)
+    expect(page.locator("#result h2").first).to_contain_text("2 March 2024")
+    expect(page.locator("[name=date_order]")).to_be_visible()
+
+    Path("march.csv").write_text(export("2024-03-01", 11, "%m/%d/%Y %H:%M"))
+    page.set_input_files("#load", "march.csv")
+    expect(page.locator("#result")).to_be_empty()
+    expect(page.locator("[name=date_order]")).to_have_value("")
+    page.get_by_label("A week").check()
+    submit(page)
+    expect(page.locator("#result h2").first).to_contain_text("12 March 2024 to Monday 18 March 2024")
+    expect(page.locator("section", has_text="By day").locator("tbody tr")).to_have_count(7)
+
+
+def test_files_are_added_removed_and_chosen_again(page, address):
+    Path("load.csv").write_text(export("2024-03-01", 3))
+    times = pd.date_range("2024-03-01", periods=24 * 5, freq="h", name="time")
+    for name, part in (("past.csv", times[:72]), ("ahead.csv", times[72:])):
+        pd.DataFrame({"temperature [°C]": 5.0 + part.hour % 7}, part).to_csv(name)
+    Path("wrong.csv").write_text("no table")
+    page.goto(address("pretrained"))
+    page.set_input_files("#load", "load.csv")
+    for name in ("past.csv", "wrong.csv", "ahead.csv"):
+        page.set_input_files("#covariates", name)
+    page.get_by_role("button", name="Remove wrong.csv").click()
+    submit(page)
+    expect(page.locator("#result table")).to_contain_text(re.compile("past.csv.*ahead.csv", re.DOTALL))
+
+    Path("load.csv").write_text(export("2024-03-01", 4))
+    submit(page)
+    expect(page.get_by_role("alert")).to_have_text(
+        "load.csv has changed since you chose it. Choose it again."
+    )
+    page.set_input_files("#load", "load.csv")
     page.route("**/pages/forecast", lambda route: route.abort())
-    page.get_by_role("button", name="Forecast", exact=True).click()
+    submit(page)
     expect(page.get_by_role("alert")).to_contain_text("The service does not answer")
 
 
-def test_an_archive_is_shown_searched_and_explained(page, address, known, metercast):
-    load = known.load["2024-01-01":"2024-03-14 09:00"].rename(columns={"m2": AWKWARD})
+def test_a_checkpoints_archive_is_shown_searched_downloaded_and_explained(page, address, known, metercast):
+    load = known.load["2024-01-01":"2024-03-14 09:00"].rename(columns={"m2": AWKWARD, "m3": "office_02"})
     load.loc["2024-03-12":, AWKWARD] = 0
-    weather = known.weather["2024-01-01":].assign(**{COVARIATE: lambda table: np.arange(len(table)) % 5})
-    meters = pd.DataFrame({"meter": load.columns, "group": GROUP})
-    settings = {
-        "covariates": [weather],
-        "meters": meters,
-        "issue_time": "10:00",
-        "lookback": 168,
-        "config": {"report": False},
-    }
-    run = library.fit(load[:"2024-03-09"], model="LinearRegression", quantiles=[0.1, 0.9], **settings)
+    weather, meters = known.weather["2024-01-01":], pd.DataFrame({"meter": load.columns, "group": GROUP})
+    settings = {"covariates": [weather], "meters": meters, "issue_time": "10:00", "lookback": 168}
+    run = library.fit(
+        load[:"2024-03-09"],
+        model="LinearRegression",
+        quantiles=[0.1, 0.9],
+        config={"report": False},
+        **settings,
+    )
     path = metercast.save(load)
     page.goto(address(run.checkpoint, Path("archive").resolve(), path=str(path)))
-    expect(page.get_by_text("Nothing to score yet")).to_be_visible()
+    expect(page.locator("h1")).to_have_text("No forecast yet")
 
     known.replay("archive", ("2024-03-10", "2024-03-15"), load, library.load(run), covariates=[weather])
     page.reload()
-    expect(page.locator("h1")).to_contain_text("Wednesday, 13 March 2024")
-    expect(page.locator(".alerts li")).to_contain_text(["Its readings are zero for 58 hours"])
-    assert page.locator("td a").first.inner_text() == AWKWARD
-    check_both_widths(page, charts=2)
+    expect(page.locator("h1")).to_have_text("The forecast for Friday 15 March 2024")
+    expect(page.locator("tr", has_text="open").first).to_contain_text([AWKWARD])
+    check_for_everyone(page)
 
-    page.fill("#search", "nobody")
-    expect(page.locator("#matches")).to_contain_text("No meter or group has “nobody”")
-    page.fill("#search", "GROUP")
-    page.locator("#matches a").click()
-    expect(page.locator("h1")).to_have_text(f"{GROUP} total")
-    expect(page.locator(".headline")).to_contain_text("The forecast averages")
-    check_both_widths(page, charts=4)
-    assert COVARIATE in page.locator(".legendtext").all_text_contents()
-
-    page.fill("#search", "<img")
-    expect(page.locator("#matches a")).to_have_text([AWKWARD])
-    page.press("#search", "Enter")
-    expect(page.locator("h1")).to_have_text(AWKWARD)
-    page.select_option("[data-chooses]", label="Mon 11 Mar 2024, 00:00")
-    issued = pd.read_parquet("archive").query("series == @AWKWARD and origin.dt.day == 11")["forecast"].mean()
-    expect(page.locator(".headline")).to_contain_text(f"averages {issued:.1f}")
+    page.get_by_role("searchbox").fill("office 02")
+    page.keyboard.press("Enter")
+    expect(page.locator("h1")).to_have_text("office_02")
+    archive = pd.read_parquet("archive").query("series == 'office_02'")
+    latest = archive[archive["origin"].dt.day == 15]["forecast"]
+    np.testing.assert_allclose(download(page, "Download this forecast")["forecast"], latest, rtol=1e-5)
+    page.select_option("#origin", label="Mon 11 Mar, 00:00")
+    issued = archive[archive["origin"].dt.day == 11]["forecast"].mean()
+    expect(page.locator("#explanation .stressed")).to_contain_text(f"averages {issued:.1f}")
     expect(page.locator("#explanation .warning")).to_have_count(0)
 
-    path.write_text("time,load\n")
-    page.reload()
-    expect(page.get_by_role("alert")).to_contain_text(path.name)
+    page.get_by_role("link", name=GROUP).click()
+    expect(page.locator("section", has_text="Its meters").locator("tbody a").first).to_have_text(AWKWARD)
+    expect(page.locator("#explanation .stressed")).to_be_visible()
+    check_for_everyone(page)
+
+    page.get_by_role("link", name="Forecast a file").click()
+    page.set_input_files("#covariates", metercast.save(weather))
+    drop(page, load.to_csv(), on="h1")
+    expect(page.locator("#result h2").first).to_have_text(f"The total of {GROUP}: Friday 15 March 2024")
+    expect(page.get_by_label("A week")).to_have_count(0)

@@ -46,6 +46,9 @@ def test_files_and_json_get_the_commands_forecast(metercast, known, client, tabl
         "--point",
         "mean",
         "--daily",
+        "--monthly",
+        "--limit",
+        "300",
     ]
     metercast.ok(
         "predict", "--ckpt_path", known.checkpoint, *flags, "--data.exclude", "m6", "--output", "f.csv"
@@ -53,17 +56,33 @@ def test_files_and_json_get_the_commands_forecast(metercast, known, client, tabl
     rows = {name: pd.read_csv(path).to_dict("records") for name, path in paths.items()}
     service = client(known.checkpoint)
     answers = [
-        service.post(ROUTE, files=files, data={"point": "mean", "daily": "true", "data.exclude": "[m6]"}),
-        service.post(ROUTE, json=rows | {"point": "mean", "daily": True, "exclude": ["m6"]}),
+        service.post(
+            ROUTE,
+            files=files,
+            data={
+                "point": "mean",
+                "daily": "true",
+                "monthly": "true",
+                "limit": "300",
+                "data.exclude": "[m6]",
+            },
+        ),
+        service.post(
+            ROUTE,
+            json=rows | {"point": "mean", "daily": True, "monthly": True, "limit": 300, "exclude": ["m6"]},
+        ),
     ]
     for answer in (answer.json() for answer in answers):
         for name, file in (
             ("forecast", "f.csv"),
             ("totals", "f.totals.csv"),
             ("daily", "f.daily.csv"),
+            ("monthly", "f.monthly.csv"),
             ("notes", "f.notes.csv"),
         ):
-            pd.testing.assert_frame_equal(pd.DataFrame(answer[name]), pd.read_csv(file), rtol=1e-5)
+            pd.testing.assert_frame_equal(
+                pd.DataFrame(answer[name]), pd.read_csv(file), check_dtype=False, rtol=1e-5
+            )
         assert answer["unit"] == "kW"
     counts = service.get("/metrics").text
     assert 'metercast_requests_total{route="/v1/forecast",status="200"} 2.0' in counts
@@ -269,8 +288,6 @@ def test_the_command_serves_until_it_is_stopped(known, files):
         assert (answer.status_code, server.wait(), server.stderr.read()) == (200, 143, "")
 
 
-def test_the_page_shows_a_guess_above_the_forecast(client):
-    times = pd.date_range("2024-03-01", periods=200, freq="h", name="time")
-    totals = pd.Series(np.random.default_rng(0).uniform(1, 2, 200).cumsum(), times, name="Hall")
-    page = client("pretrained").post("/pages/forecast", files={"load": ("l.csv", totals.to_csv())}).text
-    assert page.index('class="warning">The values of Hall only rise') < page.index('id="charts"')
+def test_no_weather_is_fetched_unless_the_operator_allows_it(client, files):
+    answer = client("pretrained").post(ROUTE, files=files, data={"location": "Lyon, FR"})
+    assert (answer.status_code, "--allow_weather" in answer.json()["detail"]) == (400, True)
