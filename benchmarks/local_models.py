@@ -50,7 +50,7 @@ def run(name: str, side: str, folder: Path) -> dict[str, float]:
         panel, model = whole.panel.with_series(series), MODELS[name]()
         preparation = Preparation.fit(panel, whole.split, whole.settings)
         data = WindowedData(
-            panel, whole.split, replace(whole.trained_on, preparation=preparation), whole.needs
+            panel, whole.split, replace(whole.trained_on, preparation=preparation), whole.spec
         )
         started = time.perf_counter()
         model.attach(data)

@@ -120,7 +120,7 @@ class LoadDataModule(LightningDataModule):
         self, settings: DataSettings, spec_for: SpecByStep, source: Preparation | None = None
     ) -> WindowedData:
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
-        panel = self._read(settings, source and schema_of(source, with_side_files=False))
+        panel = self._read(settings, schema_of(source, with_side_files=False) if source else None)
         return open_for_training(panel, settings, spec_for(panel.grid.steps_per_day), seed, source)
 
     def _scoring(self, loader: ScoringLoader) -> Iterable[Batch | IndexedBatch | None]:

@@ -72,7 +72,8 @@ def _evaluate(part: Part, output: Path | None, config: RunConfig) -> None:
             publish(config, model, folder, {part: assessment}, cost, loggers)
     written = f"Wrote the scores to {folder.path}" + (f" and the forecasts to {output}" if output else "")
     print(
-        f"\n{describe_scores(model, assessment, part)}\n\n{written}", file=output and summary_stream(output)
+        f"\n{describe_scores(model, assessment, part)}\n\n{written}",
+        file=summary_stream(output) if output else None,
     )
 
 

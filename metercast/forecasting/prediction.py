@@ -104,9 +104,9 @@ def forecast_fleet(
     panel, levels = model.windowed_data.panel, model.quantiles
     forecast = _forecast(model, shared)
     screening = screening or screen(model, model.windowed_data, forecast)
-    findings, remarks = list(screening.findings), list[str]()
+    findings, notes = list(screening.findings), list[Note]()
     if changes:
-        model, beyond_the_range, remarks = suppose(model, changes)
+        model, beyond_the_range, notes = suppose(model, changes)
         forecast, findings = _forecast(model, shared), findings + beyond_the_range
     data, stood_in, groups = model.windowed_data, np.zeros(0, dtype=int), None
     findings += forecast_findings(forecast)
@@ -116,15 +116,13 @@ def forecast_fleet(
     status = statuses(findings, len(panel.series))
     if adaptation:
         forecast = adaptation.applied(forecast, adaptation.meters, list(panel.series), data.floors())
-        remarks.append(adaptation.note)
+        notes.append(adaptation.note)
     if panel.groups:
         groups, means = add_up(model, forecast, screening, stood_in, status, adaptation)
-        forecast, remarks = replace(forecast, means=means), [*remarks, *groups.notes]
+        forecast, notes = replace(forecast, means=means), [*notes, *groups.notes]
     if point == "mean":
         forecast = forecast.as_means()
-    return Prediction(
-        model, forecast, point, status, groups, screening, stood_in, findings, list(map(as_note, remarks))
-    )
+    return Prediction(model, forecast, point, status, groups, screening, stood_in, findings, notes)
 
 
 def with_a_total(prediction: Prediction) -> Prediction:

@@ -48,8 +48,8 @@ class Predictor:
 
     def __init__(self, config: RunConfig, device: torch.device) -> None:
         self.model, self._config, self._device = config.model.build(), config.model, device
-        self.checkpoint_path = config.checkpoint and config.checkpoint.path.resolve()
-        self.trained_on = config.checkpoint and config.checkpoint.trained_on
+        self.checkpoint_path = config.checkpoint.path.resolve() if config.checkpoint else None
+        self.trained_on = config.checkpoint.trained_on if config.checkpoint else None
         self._is_cut_short = bool(config.checkpoint and config.checkpoint.cut_short)
         if config.checkpoint:
             self.model.restore(config.checkpoint)

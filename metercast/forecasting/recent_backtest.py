@@ -70,9 +70,9 @@ def recent_backtest(prediction: Prediction, is_trained: bool) -> RecentBacktest 
         return None
     meters, totals = forecast_again(prediction, schedule)
     of_meters = _track("series", data.panel.series, meters, data.rules(schedule)["week"], data, levels)
-    of_totals = totals and _track(
-        "group", (*data.panel.groups,), totals.forecast, totals.rules["week"], data, levels
-    )
+    of_totals, groups = None, tuple(data.panel.groups)
+    if totals:
+        of_totals = _track("group", groups, totals.forecast, totals.rules["week"], data, levels)
     uses_weather = prediction.model.uses_covariates() and any(
         covariate.taken_as_known for covariate in data.panel.covariates
     )
