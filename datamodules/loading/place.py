@@ -23,10 +23,11 @@ from metercast.datamodules.errors import InputError
 from metercast.datamodules.lengths import count_steps
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
+from metercast.datamodules.panel.days_off import known_country
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of
 from metercast.datamodules.panel.quantities import Measure
-from metercast.datamodules.panel.timegrid import DAY
-from metercast.datamodules.panel.zones import zone_of_country
+from metercast.datamodules.panel.timegrid import DAY, iana_names
+from metercast.datamodules.panel.zones import country_of_zone, zone_of_country
 from metercast.datamodules.readers.columns import headers
 from metercast.datamodules.readers.side_files.meters_file import MeterTable
 from metercast.datamodules.readers.source import conventions_of
@@ -64,9 +65,16 @@ def may_fetch(settings: SourceSettings) -> bool:
 
 
 def locate(settings: SourceSettings) -> Site:
-    """Find the location, or else the zone and the country of the coordinates in the table of meters."""
-    if not may_fetch(settings):
-        return Site()
+    """Say where the meters are: by the location, the table of meters, or else the zone that is given."""
+    site = _look_up(settings) if may_fetch(settings) else Site()
+    if site.country or not settings.timezone:
+        return site
+    # A Panel of whole days keeps no zone, so its country is settled here.
+    zone = iana_names().get(settings.timezone.strip().lower(), "")
+    return replace(site, country=known_country(country_of_zone(zone)))
+
+
+def _look_up(settings: SourceSettings) -> Site:
     cell = parse_coordinates(settings.location) if settings.location else None
     cells = [cell] if cell else [] if settings.location else _outermost_cells(settings)
     try:

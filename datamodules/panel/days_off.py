@@ -42,12 +42,12 @@ RAMADAN_DAYS = 30
 
 def default_country(panel: Panel, version: int = CALENDAR_VERSION) -> str | None:
     """Return the country that the Panel's location or zone decides. An assumed zone decides none."""
-    if panel.country:
-        return panel.country
-    zone = panel.grid.timezone
-    if not zone or version <= PUBLIC_HOLIDAYS_ONLY or any(n.kind == "zone_assumed" for n in panel.notes):
+    if version <= PUBLIC_HOLIDAYS_ONLY:
         return None
-    return known_country(country_of_zone(zone))
+    is_assumed = any(note.kind == "zone_assumed" for note in panel.notes)
+    return panel.country or (
+        None if is_assumed else known_country(country_of_zone(panel.grid.timezone or ""))
+    )
 
 
 def known_country(country: str | None) -> str | None:

@@ -52,7 +52,8 @@ FIRST_ARCHIVED_DAY, FIRST_ISSUED_DAY = (
 )
 ARCHIVE_LATE_DAYS, FORECAST_DAYS, MOST_PAST_DAYS, LONGEST_LEAD_DAYS = 5, 16, 92, 7
 MOST_CELLS_A_REQUEST = 100
-MOST_REQUESTS_A_CELL = 4
+MOST_GAPS_A_CELL = 4
+MOST_DAYS_A_REQUEST = 3660
 Hours = dict[Cell, pd.DataFrame]
 
 
@@ -111,7 +112,7 @@ class HourlyWeather:
                 cells_by_gap[gap].append(cell)
         for gap, cells in cells_by_gap.items():
             first, last = (str(np.datetime64(day, "D")) for day in (gap[0], gap[-1]))
-            log.info(f"Fetching the weather from {first} to {last}")
+            log.info(f"Fetching the {'weather' if holes_count else 'past forecasts'} from {first} to {last}")
             for cell, hours in self._download(
                 endpoint, cells, keys, {"start_date": first, "end_date": last}, len(gap)
             ):
@@ -149,11 +150,17 @@ class HourlyWeather:
 
 
 def _missing_days(known_hours: np.ndarray, days: range) -> list[range]:
-    """Return the runs of days that are not whole. Many runs are joined into one."""
+    """Return the days that are not whole, as periods to request. The latest matter most, and come first."""
     within = known_hours[(known_hours >= 24 * days.start) & (known_hours < 24 * days.stop)]
     is_missing = np.bincount(within // 24 - days.start, minlength=len(days)) < 24
     gaps = [days[first:stop] for first, stop in runs(is_missing)]
-    return [range(gaps[0].start, gaps[-1].stop)] if len(gaps) > MOST_REQUESTS_A_CELL else gaps
+    if len(gaps) > MOST_GAPS_A_CELL:
+        gaps = [range(gaps[0].start, gaps[-1].stop)]
+    return [
+        gap[max(0, stop - MOST_DAYS_A_REQUEST) : stop]
+        for gap in reversed(gaps)
+        for stop in range(len(gap), 0, -MOST_DAYS_A_REQUEST)
+    ]
 
 
 def _tables(reply: Any, keys: list[str], cells: int) -> list[pd.DataFrame]:

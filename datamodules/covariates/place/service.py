@@ -18,14 +18,14 @@ from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log
 
 URL_VARIABLE, KEY_VARIABLE = "METERCAST_WEATHER_URL", "METERCAST_WEATHER_KEY"
-TIMEOUTS = (5, 30)
+TIMEOUTS = (5, 20)
 """The seconds to wait for a connection, and for each part of a reply."""
 RETRIES = Retry(
     total=3,
     read=1,
     backoff_factor=0.5,
     status_forcelist=(429, 500, 502, 503, 504),
-    retry_after_max=60,
+    retry_after_max=20,
     raise_on_status=False,
 )
 FREE_CALLS_A_MINUTE = 600
@@ -62,8 +62,8 @@ class WeatherService:
             raise InputError(f"{URL_VARIABLE} must be an address such as http://localhost:8080.")
 
     @property
-    def is_free(self) -> bool:
-        return not self._server and not self._key
+    def has_key(self) -> bool:
+        return bool(self._key)
 
     def url(self, endpoint: Endpoint) -> str:
         public = f"https://{'customer-' if self._key else ''}{endpoint.subdomain}.open-meteo.com"
@@ -72,7 +72,7 @@ class WeatherService:
     def get(self, endpoint: Endpoint, query: Mapping[str, str | int], cost: float = 1) -> Any:
         """Return the reply's JSON. `cost` is the number of calls that the service counts for the request."""
         if endpoint not in self._failures:
-            if self.is_free:
+            if not self._server and not self._key:
                 self._wait_for_allowance(cost)
             try:
                 return self._request(endpoint, query)

@@ -98,7 +98,7 @@ def fetch_weather(request: WeatherRequest) -> PlaceWeather:
     covariates = [
         _covariate(variable, times.means(hours, variable.key, variable), request) for variable in VARIABLES
     ]
-    notes = [Note("weather_credit", f"{CREDIT} {FREE_USE}" if service.is_free else CREDIT)]
+    notes = [Note("weather_credit", CREDIT if service.has_key else f"{CREDIT} {FREE_USE}")]
     if failure or holes:
         cause = failure or f"has no temperature for {holes}"
         is_mended = not _holes(request, hours)

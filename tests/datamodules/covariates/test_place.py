@@ -10,6 +10,7 @@ import pytest
 
 import metercast as library
 from metercast.datamodules.covariates.place import cache, hours, service
+from metercast.datamodules.loading import place
 from metercast.datamodules.loading.place import locate
 from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.readers.questions import Question
@@ -65,7 +66,14 @@ def test_a_name_gives_the_zone_the_holidays_and_the_weather(server, model):
     assert mistake(forecast, load) < mistake(without, load) / 2
     assert set(forecast["status"]) == {"ok"}
     assert forecast["timestamp"][0] == load.index[-24]
-    for words in ("Lyon, Auvergne", "Europe/Paris", "holidays of FR", "Open-Meteo.com", "weather that came"):
+    for words in (
+        "Lyon, Auvergne",
+        "Europe/Paris",
+        "holidays of FR",
+        "Open-Meteo.com",
+        "non-commercial",
+        "weather that came",
+    ):
         assert words in told(forecast)
 
     server.requests.clear()
@@ -245,6 +253,18 @@ def test_the_users_weather_wins_and_is_compared_with_the_places(server, model):
     elsewhere = model.predict(load[:-24], location="Lyon, FR", covariates=[own + 7])
     assert set(elsewhere["status"]) == {"suspect"}
     assert "differs from that of the location by 7 degrees" in told(elsewhere)
+
+
+def test_a_long_horizon_gets_the_weather_of_earlier_years_in_a_few_requests(server, monkeypatch):
+    monkeypatch.setattr(place, "YEARS_FOR_A_LONG_HORIZON", 2)
+    monkeypatch.setattr(hours, "MOST_DAYS_A_REQUEST", 300)
+    load = heating("2023-02-20")
+    earlier = panel_of(load, location="Lyon, FR", horizon="3mo").covariates[0].earlier[0]
+    times = pd.date_range(end=load.index[0], periods=2 * 366 * 24 + 1, freq="h")[:-1]
+    np.testing.assert_allclose(
+        earlier, true_weather("temperature_2m", times + HALF_AN_HOUR, *LYON), atol=0.05
+    )
+    assert [query["end_date"][:4] for _, query in server.requests[1:]] == ["2023", "2022", "2021"]
 
 
 def test_the_public_addresses_and_the_free_limit(monkeypatch):

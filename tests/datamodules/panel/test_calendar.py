@@ -1,13 +1,23 @@
+import os
+import subprocess
+import sys
+from importlib.resources import files
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import metercast
 from metercast.datamodules import batch
+from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.panel.calendar import FEATURES, build_calendar
 from metercast.datamodules.panel.days_off import holiday_names, named_days
 from metercast.datamodules.panel.timegrid import TimeGrid
 from metercast.datamodules.panel.zones import country_of_zone, zone_of_country
+from metercast.datamodules.readers.formats.frames import with_frames
+from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.windows.opening import open_for_training
 
 
 def calendar_at(time, country=None, zone=None):
@@ -143,3 +153,39 @@ def test_a_country_whose_holidays_are_regional_gets_a_note(fleet):
         return "Name the region" in " ".join(metercast.read(fleet, country=country).attrs["repairs"])
 
     assert [country for country in ("GB", "ch", "GB-SCT", "US", "DE", "NL") if noted(country)] == ["GB", "ch"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "words", "is_off"),
+    [
+        ({"timezone": "Europe/Berlin"}, "holidays of DE", True),
+        ({"timezone": "europe/berlin", "resolution": "1d", "unit": "kW"}, "holidays of DE", True),
+        ({"timezone": "Europe/Berlin", "country": "none"}, "No public holidays", False),
+        ({"timezone": "UTC+1"}, "No public holidays", False),
+        ({"country": "DE", "first_timestamp": "1989-04-08"}, "known for 1991 to 2100", False),
+    ],
+)
+def test_the_zone_decides_the_calendar_and_a_note_names_it(settings, words, is_off):
+    load = pd.Series(
+        np.random.default_rng(0).normal(9, 1, 720),
+        pd.date_range("2024-04-08", periods=720, freq="h"),
+        name="load",
+    )
+    given = DataSettings().updated(with_frames({"path": load, **settings}))
+    data = open_for_training(read_panel(given), given, batch.InputSpec())
+    assert words in " ".join(map(str, data.panel.notes))
+    first_of_may = np.array([23 * data.panel.grid.steps_per_day])
+    calendar = build_calendar(data.panel.grid, first_of_may, data.settings.country)
+    assert calendar.features[0, FEATURES.index("holiday")] == is_off
+
+
+def test_zones_come_from_the_pinned_package_even_if_pandas_was_used_first(tmp_path):
+    (tmp_path / "America").mkdir()
+    (tmp_path / "America/Lima").write_bytes(files("tzdata.zoneinfo.Asia").joinpath("Tokyo").read_bytes())
+    hour = "print(pd.date_range('2024-01-01', periods=2, tz='UTC').tz_convert('America/Lima').hour[0])"
+    code = f"import pandas as pd; {hour}; import metercast; {hour}"
+    environment = {**os.environ, "PYTHONTZPATH": str(tmp_path)}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], env=environment, cwd=Path(__file__).parents[3]
+    )
+    assert printed.split() == [b"9", b"19"]
