@@ -66,11 +66,12 @@ def draw_load(axes: Any, curves: LoadCurves) -> None:
     line(points["actual"], f"readings{suffix}", color=INK, linewidth=1)
     line(past["forecast"], "past forecasts", color=ACCENT, linewidth=1, linestyle=(0, (3, 1.5)))
     line(ahead["forecast"], f"forecast{suffix}", color=ACCENT, linewidth=1.8 if len(ahead) < 200 else 1.1)
-    if points["low"].notna().any():
-        band = {"color": ACCENT, "linewidth": 0}
-        label = "interval, from night to peak" if curves.is_by_day else "interval"
-        axes.fill_between(past.index, past["low"], past["high"], alpha=0.12, **band)
-        axes.fill_between(ahead.index, ahead["low"], ahead["high"], alpha=0.22, label=label, **band)
+    interval = "interval, from night to peak" if curves.is_by_day else "interval"
+    for part, alpha, label in ((past, 0.12, None), (ahead, 0.22, interval)):
+        if part["low"].notna().any():
+            axes.fill_between(
+                part.index, part["low"], part["high"], color=ACCENT, alpha=alpha, lw=0, label=label
+            )
     if len(past) and len(ahead):
         axes.axvspan(origin, points.index[-1], color="#f3f7fb", zorder=0, linewidth=0)
     if curves.peak:

@@ -105,8 +105,8 @@ def run_page(
     if config.refit_every:
         refits = f"The model was refitted every {config.refit_every}"
         result.append(Text(f"{refits}. The forecasts drawn are the checkpoint's own."))
-    notes = [*data.panel.repairs, *describe_exclusions(data.panel, data.preparation)]
-    about_data = [f"{describe_panel(data.panel)}.", *(notes or ["Nothing was repaired."])]
+    notes = [*data.panel.notes, *describe_exclusions(data.panel, data.preparation)]
+    about_data = [Text(f"{describe_panel(data.panel)}."), *map(Text.of, notes)]
     settings = layer_from(replace(config, data=data.settings).to_plain()).values
     setting_rows = [[key, str(value)[:200]] for key, value in settings.items() if value is not None]
     pictures = [Picture.of(figure, caption) for caption, figure in figures.items()]
@@ -117,7 +117,7 @@ def run_page(
         Section("Meters", _meters(assessment.scores, data)),
         Section("Totals", _totals(model, assessment, part)),
         Section("Training and cost", _training(folder, metrics["cost"])),
-        Section("The data", list(map(Text, about_data))),
+        Section("The data", about_data),
         Section("Settings", [TextTable(["Setting", "Value"], setting_rows)]),
     ]
     return Page(f"{config.model.name}, {data.settings.strategy}: {folder.path.resolve().name}", sections)

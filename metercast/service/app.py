@@ -55,8 +55,10 @@ def create_app(
     limits: Limits,
 ) -> FastAPI:
     """`given` are the service's own --data.* settings."""
+    dashboard, metrics = Dashboard(archive, given) if archive else None, Metrics()
+    lifespan = dashboard.scoring_ahead if dashboard else None
     # FastAPI's own pages of documentation would load their scripts from the internet.
-    app, metrics = FastAPI(title="metercast", version=__version__, docs_url=None, redoc_url=None), Metrics()
+    app = FastAPI(title="metercast", version=__version__, docs_url=None, redoc_url=None, lifespan=lifespan)
     app.add_middleware(Guards, token=token, limits=limits, metrics=metrics)
     worker = ForecastWorker(model, given, metrics, limits)
 
@@ -90,7 +92,7 @@ def create_app(
         """Count requests, their times and the meters' statuses, for Prometheus."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    add_pages(app, worker, Dashboard(archive, given) if archive else None)
+    add_pages(app, worker, dashboard)
     return app
 
 

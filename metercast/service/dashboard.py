@@ -1,12 +1,16 @@
 """An archive's Review for the pages. It follows from the files alone, so all copies of the service agree."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
 
+from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.cache import fingerprint
 from metercast.monitoring.monitor import review
 from metercast.service.archive_pages import ArchivePages
 from metercast.storage.archive import Archive
+
+SECONDS_BETWEEN_LOOKS = 60
 
 
 class Dashboard:
@@ -25,3 +29,20 @@ class Dashboard:
                 self._latest = None  # A large fleet's scores need not be in memory twice.
                 self._latest = (state, ArchivePages(self.archive, review(self.archive, self.given)))
             return self._latest[1]
+
+    @asynccontextmanager
+    async def scoring_ahead(self, _: object) -> AsyncIterator[None]:
+        """While the service runs, score new files before anybody asks. A large fleet takes a while."""
+        stop = threading.Event()
+
+        def keep_scoring() -> None:
+            while not stop.is_set():
+                with suppress(InputError, OSError):  # The next visitor is told.
+                    self.pages.overview()
+                stop.wait(SECONDS_BETWEEN_LOOKS)
+
+        threading.Thread(target=keep_scoring, name="scoring").start()
+        try:
+            yield
+        finally:
+            stop.set()

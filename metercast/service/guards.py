@@ -13,7 +13,11 @@ from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import Message as Event
+
+from metercast.datamodules.messages import Message, as_flag
+from metercast.service.wording import on_page
 
 TOKEN_VARIABLE = "METERCAST_TOKEN"
 SECONDS_FOR_AN_UPLOAD = 300
@@ -97,7 +101,7 @@ class Guards:
         path = scope["path"]
         is_work = request.method == "POST" or not path.startswith(LIGHT_PATHS)
 
-        async def send_with_headers(message: Message) -> None:
+        async def send_with_headers(message: Event) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
@@ -108,7 +112,7 @@ class Guards:
         counts = int(is_work and not refusal)
         self._at_work += counts
         try:
-            await (refusal or self._app)(scope, self._within_limits(receive), send_with_headers)
+            await (refusal or self._app)(scope, self._within_limits(receive, path), send_with_headers)
         finally:
             self._at_work -= counts
             # A label is never the client's own text, of which there is no end.
@@ -127,7 +131,7 @@ class Guards:
             )
             return JSONResponse({"detail": detail}, 403)
         if int(request.headers.get("content-length", 0)) > self._limits.upload_mb * 2**20:
-            return JSONResponse({"detail": self._too_large}, 413)
+            return JSONResponse({"detail": self._too_large(request.scope["path"])}, 413)
         if is_work and self._at_work >= self._limits.requests:
             detail = (
                 f"The service is at its limit of {self._limits.requests} requests at once. Try again shortly."
@@ -147,22 +151,25 @@ class Guards:
             return False
         return hmac.compare_digest(given, str(self._token).encode())
 
-    @property
-    def _too_large(self) -> str:
-        limit = f"The request is beyond the limit of {self._limits.upload_mb} MB"
-        return f"{limit}. Send fewer meters or weeks, or start the service with a higher --max_upload_mb."
+    def _too_large(self, path: str) -> str:
+        message = Message(
+            "The request is beyond the limit of {limit} MB. Send fewer meters or weeks, or start the service "
+            "with a higher {option.max_upload_mb}.",
+            limit=self._limits.upload_mb,
+        )
+        return on_page(message) if path.startswith("/pages/") else message.worded(as_flag)
 
-    def _within_limits(self, receive: Receive) -> Receive:
+    def _within_limits(self, receive: Receive, path: str) -> Receive:
         """A body that does not state its size is counted, and one that stalls gives up its place."""
         size, deadline = 0, anyio.current_time() + SECONDS_FOR_AN_UPLOAD
 
-        async def counting() -> Message:
+        async def counting() -> Event:
             nonlocal size
             with anyio.CancelScope(deadline=deadline):
                 message = await receive()
                 size += len(message.get("body", b""))
                 if size > self._limits.upload_mb * 2**20:
-                    raise HTTPException(413, self._too_large)
+                    raise HTTPException(413, self._too_large(path))
                 return message
             raise HTTPException(
                 408, f"The upload took over {SECONDS_FOR_AN_UPLOAD} seconds. Send a smaller one."

@@ -72,7 +72,7 @@ class Listing:
 
 def matching(names: pd.Series, text: str) -> pd.Series:
     """Tell which names hold every word of the text, so that `office 02` finds `Office_02`."""
-    folded, found = names.str.casefold(), pd.Series(True, names.index)
-    for word in text.casefold().split():
-        found &= folded.str.contains(word, regex=False)
+    found = pd.Series(True, names.index)
+    for word in text.split():
+        found &= names.str.contains(word, case=False, regex=False)
     return found

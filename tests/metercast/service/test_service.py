@@ -226,6 +226,8 @@ def test_beyond_the_limits_a_request_is_refused_at_once(known, address, files):
     with httpx.Client(base_url=url, trust_env=False) as service:
         unstated = service.post(ROUTE, content=iter([b" " * 2**19] * 3))
         assert (unstated.status_code, "--max_upload_mb" in unstated.text) == (413, True)
+        on_the_page = service.post("/pages/forecast", content=b" " * (2**20 + 1))
+        assert on_the_page.json()["detail"].endswith("1 MB. Send fewer meters or weeks.")
         with begin_upload(url, 100):
             wait_until_at_work(url, 1)
             refused = service.post(ROUTE, json={})
