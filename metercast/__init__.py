@@ -26,7 +26,9 @@ __all__ = [
 zoneinfo.reset_tzpath(())
 zoneinfo.ZoneInfo.clear_cache()
 if pandas_zones := sys.modules.get("pandas._libs.tslibs.timezones"):
-    pandas_zones.dst_cache.clear()  # pandas keeps the clock changes of each zone that it has used.
+    # pandas keeps the clock changes of the zones that it has used, which it read through another class.
+    pandas_zones.dst_cache.clear()
+    importlib.import_module("zoneinfo._zoneinfo").ZoneInfo.clear_cache()
 
 # In a checkout, datamodules/, lightning_modules/, strategies/ and hpo/ lie beside this folder, not inside it.
 if not Path(__file__).with_name("datamodules").exists():

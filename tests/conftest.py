@@ -234,6 +234,12 @@ def private_wandb(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
 
 
+@pytest.fixture(autouse=True)
+def no_weather_service(monkeypatch):
+    """A test that fetches weather starts a stand-in. No other may reach the real service."""
+    monkeypatch.setenv("METERCAST_WEATHER_URL", "http://127.0.0.1:9")
+
+
 def wandb_records(path, block=32_768, header=7):
     """A .wandb file is blocks of chunks; a record ends with a chunk of type 1 or 4."""
     from wandb.proto.wandb_internal_pb2 import Record

@@ -97,7 +97,7 @@ class Predictor:
         panel = with_customers(panel, request.data)
         data = open_for_forecast(panel, request.data, self._spec(panel), self.trained_on, request.when)
         if self.trained_on:
-            model = self.model.with_quantiles(self._levels(request.quantiles))
+            model = self._with_quantiles(request.quantiles)
             model.windowed_data = data
         else:
             model = zero_shot.build_for(data, self._config, request.quantiles).to(self._device)
@@ -124,7 +124,9 @@ class Predictor:
     ) -> DataSettings:
         """Return a user's --data.* settings, over those of the training if there was one."""
         if self.trained_on:
-            return settings_for_use(self.trained_on, given, calibrated=len(self._levels(quantiles)) > 0)
+            return settings_for_use(
+                self.trained_on, given, calibrated=bool(self._with_quantiles(quantiles).quantiles)
+            )
         return DataSettings().updated(given)
 
     @cached_property
@@ -141,8 +143,8 @@ class Predictor:
             digest.update(tensor.cpu().numpy().tobytes())
         return f"{type(self.model).__name__}-{digest.hexdigest()[:8]}"
 
-    def _levels(self, asked: Sequence[float] | None) -> Sequence[float]:
-        return self.model.quantiles if asked is None else asked
+    def _with_quantiles(self, asked: Sequence[float] | None) -> Forecaster:
+        return self.model.with_quantiles(self.model.quantiles if asked is None else asked)
 
     def _spec(self, panel: Panel) -> InputSpec:
         return self.model.input_spec(panel.grid.steps_per_day)
