@@ -49,6 +49,7 @@ def add_to_archive(
         quantiles=list(prediction.model.quantiles),
         settings=_kept_settings(data),
         backtest=backtest,
+        plan=dict(panel.plan) if panel.plan else None,
     )
     forecasts = [prediction.forecast, *([groups.forecast] if groups else [])]
     padding = np.full(len(panel.groups), np.nan)

@@ -10,6 +10,7 @@ import numpy as np
 from metercast.datamodules.covariates.names import find_name
 from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
 from metercast.datamodules.screening.findings import Finding
@@ -21,6 +22,7 @@ from metercast.lightning_modules.forecasts.temperature import temperature_units
 
 CHANGE = re.compile(r"\s*(.+?)\s*([-+*=])\s*([-+]?\d{1,12}(?:\.\d+)?)\s*(?:,|$)")
 EVERY_TEMPERATURE = "temperature"
+MOST_UNKNOWN = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,9 @@ def covariates_as_read(model: Forecaster) -> dict[str, Covariate]:
         covariate = norm.covariate
         values = take_steps(covariate.values, 0, cutoff + data.span)
         values[:, cutoff:] = covariate.over_horizon(cutoff, data.span, data.timing.delay_steps)
+        if model.simulates and np.isnan(values[:, cutoff:]).mean() > MOST_UNKNOWN:
+            problem = f"The {covariate.name} of this horizon comes from past years, so it cannot be varied. "
+            raise InputError(problem + Message("Give {data.covariates} its course over the whole horizon."))
         values = fill_from_past(values, data.panel.grid.steps_per_day)
         found[covariate.name] = replace(covariate, values=values, issues=())
     return found
@@ -71,7 +76,7 @@ def with_covariates(panel: Panel, changed: Sequence[Covariate]) -> Panel:
     return replace(panel, covariates=tuple(by_name.get(own.name, own) for own in panel.covariates))
 
 
-def suppose(model: Forecaster, changes: Sequence[Change]) -> tuple[Forecaster, list[Finding], list[str]]:
+def suppose(model: Forecaster, changes: Sequence[Change]) -> tuple[Forecaster, list[Finding], list[Note]]:
     """Return the model under these changes, what leaves the range that it has seen, and what was changed."""
     data, covariates, notes = model.windowed_data, covariates_as_read(model), []
     cutoff, end = int(data.wanted.cutoffs[0]), int(data.wanted.origins[0] + data.wanted.lengths[0])
@@ -85,7 +90,7 @@ def suppose(model: Forecaster, changes: Sequence[Change]) -> tuple[Forecaster, l
         unit = degrees.get(names[0]) or covariates[names[0]].measure.unit
         amount = f"{change.operator} {change.amount:g}{f' {unit}' if unit and change.operator != '*' else ''}"
         text = f"What if: {list_names(names, 4)} {amount}, from {data.panel.grid.label(cutoff)} on."
-        notes.append(text)
+        notes.append(Note("what_if", text))
     panel, findings = with_covariates(data.panel, list(changed.values())), []
     for norm in covariate_checks(panel, data.preparation):
         values, low, high = norm.covariate.values[:, cutoff:end], norm.stats.low, norm.stats.high

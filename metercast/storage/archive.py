@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,11 @@ class Archive:
         )
         issues = filter(None, (self._issue(name) for name in self.names() if first <= name < last))
         return sorted(issues, key=lambda issue: (issue.origin, issue.issued))
+
+    def latest_plan(self) -> dict[str, Any] | None:
+        """Return the read plan of the latest issue, so that the next export is read alike."""
+        latest = next(filter(None, map(self._issue, reversed(self.names()))), None)
+        return latest.plan if latest else None
 
     def check_fits(self, resolution: pd.Timedelta, timezone: str | None, unit: str | None) -> None:
         """Refuse forecasts that could not be scored together with those in the archive.

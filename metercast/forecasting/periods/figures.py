@@ -14,15 +14,17 @@ from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.panel.timegrid import HOUR, describe_duration
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.periods.calendar import Periods, months, whole_days
 from metercast.forecasting.periods.paths import (
     FEWEST_PATHS,
+    PATHS_TO_COUNT,
     Paths,
     chance_from_quantiles,
     chance_from_samples,
-    paths_from_past_errors,
     quantiles_of,
+    sample_paths,
 )
 from metercast.forecasting.periods.power import PowerAndEnergy
 from metercast.forecasting.prediction import PeriodFigures, Prediction
@@ -80,12 +82,12 @@ def period_figures(
     if not (wanted or curves.has_limits):
         return PeriodFigures()
     chances = np.full(curves.point.shape, np.nan)
-    if from_intervals := curves.has_limits and len(curves.quantiles) > 1:
+    if from_intervals := curves.has_limits and len(curves.quantiles) > 1 and not prediction.model.simulates:
         bounds = np.stack(list(curves.quantiles.values()))
         chances = chance_from_quantiles(bounds, list(curves.quantiles), curves.limits)
     tables: dict[str, list[pd.DataFrame]] = {periods.key: [] for periods in wanted}
     without_paths = np.zeros(len(curves.names), dtype=bool)
-    for paths in [paths_from_past_errors(prediction)] if wanted or not from_intervals else ():
+    for paths in sample_paths(prediction) if wanted or not from_intervals else ():
         without_paths[paths.rows] = np.isnan(paths.samples[..., 0]).all(axis=0)
         if curves.has_limits and not from_intervals:
             chances[paths.rows] = chance_from_samples(paths.samples, curves.limits[paths.rows])
@@ -121,7 +123,11 @@ def _table(
     point, energy = curves.point[rows], by_period(np.sum, curves.mean[rows].astype(float))
     peak = np.maximum(by_period(np.max, point), np.nan_to_num(_median(peaks), nan=-np.inf))
     lowest = np.minimum(by_period(np.min, point), np.nan_to_num(_median(lows), nan=np.inf))
-    peak_steps = by_period(np.argmax, point) + [span.start for span in spans]
+    likeliest = point
+    if periods.key == "month" and len(paths.samples) >= PATHS_TO_COUNT:
+        # A season whose weather varies much may hold the peak, though another's usual load is higher.
+        likeliest = point + 2 * np.nan_to_num(paths.samples.std(axis=0))
+    peak_steps = by_period(np.argmax, likeliest) + [span.start for span in spans]
     columns: dict[str, Any] = {
         "series": curves.names[rows].repeat(len(spans)),
         periods.key: np.tile(list(periods.steps), len(rows)),
@@ -186,6 +192,9 @@ def _assumptions(data: WindowedData, without_paths: np.ndarray) -> Iterator[Note
             "Their energy and peak have no interval, and the peak is that of the curve, which is too low."
         )
         yield Note("too_few_past_errors", text, tuple(without_paths))
+    if (step := data.panel.grid.resolution) > HOUR:
+        text = f"A peak or a limit is the mean power of a step of {describe_duration(step)}."
+        yield Note("peak_of_long_steps", text)
     if not data.panel.unit:
         message = Message(
             "Energy, peak and limit take the readings for power. If they are energy, give {data.unit}."

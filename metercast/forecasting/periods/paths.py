@@ -1,20 +1,23 @@
 """Sample paths: courses that the load could take over the horizon.
 
-A period's energy and peak do not follow from the quantiles of single steps, as errors last for hours. So the
-model also forecasts the last four weeks, and each of those days' errors, added to the forecast, is one path.
+A period's energy and peak do not follow from the quantiles of single steps, as errors last for hours. The
+long-range model simulates paths. Any other also forecasts the last four weeks, and each of those days'
+errors, added to the forecast, is one path.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from metercast.forecasting.past_forecasts import forecast_again, past_schedule
 from metercast.forecasting.prediction import Prediction
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.long_range.model import NEAR_DAYS, LongRange
+from metercast.long_range.simulation import PATHS
 
 FEWEST_PATHS = 7
 LEAST_OBSERVED = 0.8
@@ -34,7 +37,52 @@ class Paths:
     """[paths, rows, steps]. A path that a row lacks is NaN."""
 
 
-def paths_from_past_errors(prediction: Prediction) -> Paths:
+def sample_paths(prediction: Prediction) -> Iterator[Paths]:
+    """Yield the paths of all meters and totals, some rows at a time."""
+    if isinstance(model := prediction.model, LongRange):
+        yield from _simulated(prediction, model)
+    else:
+        yield _from_past_errors(prediction)
+
+
+def _simulated(prediction: Prediction, model: LongRange) -> Iterator[Paths]:
+    """A total is simulated as its average meter. The paths then follow the forecast's mean and interval."""
+    data, meters, totals = prediction.data, prediction.forecast, prediction.groups
+    assert meters.means
+    parts = [(data, meters.as_means(), np.ones(len(data.panel.series)))]
+    if totals:
+        hierarchy = Hierarchy(data.panel.groups, data.panel.series)
+        parts.append((data.of_averages(hierarchy.membership), totals.forecast, totals.counts["meters"]))
+    lead, length = int(data.wanted.origins[0] - data.wanted.cutoffs[0]), int(data.wanted.lengths[0])
+    floors, position = np.where(_was_negative(prediction), -np.inf, 0).tolist(), 0
+    for simulated, forecast, sizes in parts:
+        origin = model.origin_of(simulated)
+        for row, size in enumerate(sizes.tolist()):
+            samples = np.full((PATHS, length), np.nan, dtype=np.float32)
+            if simulation := origin.simulate(row):
+                departures = (simulation.paths - simulation.mean)[:, lead : lead + length] * size
+                bounds = forecast.quantiles[0, row, :length].numpy()
+                near = NEAR_DAYS * data.panel.grid.steps_per_day
+                departures[:, :near] *= _widening(departures[:, :near], bounds[:near], model.quantiles)
+                samples = np.maximum(forecast.values[0, row, :length].numpy() + departures, floors[position])
+            yield Paths(np.array([position]), samples[:, None])
+            position += 1
+
+
+def _widening(samples: np.ndarray, bounds: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Return for each step the factor that gives [paths, steps] about the width of [steps, levels]."""
+    if len(levels) < 2:
+        return np.ones(len(bounds), dtype=np.float32)
+    low, high = quantiles_of(samples, (levels[0], levels[-1]))
+    wanted, own = (
+        ndimage.uniform_filter1d(width, len(bounds) // NEAR_DAYS + 1)
+        for width in (np.ptp(bounds, axis=1), high - low)
+    )
+    ratio = np.divide(wanted, own, out=np.ones_like(wanted), where=(own > 0) & np.isfinite(wanted))
+    return np.asarray(ratio.clip(1 / MOST_RESCALING, MOST_RESCALING))
+
+
+def _from_past_errors(prediction: Prediction) -> Paths:
     """Return the paths of all meters and totals. A row with fewer than FEWEST_PATHS gets none."""
     length = int(prediction.data.wanted.lengths[0])
     forecasts = [prediction.forecast, *([prediction.groups.forecast] if prediction.groups else [])]

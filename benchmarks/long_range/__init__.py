@@ -1,0 +1,1 @@
+"""How well months and years are forecast without training."""

@@ -1,0 +1,138 @@
+"""How a meter's level has moved once calendar and weather are accounted for, and how it may move on.
+
+The logarithm of the level has a value per week, and is a Gaussian process: the sum of a random walk, of
+swings that fade within weeks, and of a damped trend. The meter's own past decides how large the first two
+are, and so how wide its intervals become.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import linalg, special
+
+from metercast.long_range.days import YEAR, Columns
+
+WALKS = (0.002, 0.005, 0.012, 0.03, 0.08)
+"""The sizes that a week's step of the random walk may have."""
+SWINGS = (0.005, 0.015, 0.045, 0.13)
+SWING_WEEKS = 4
+GROWTH_PER_YEAR, TREND_WEEKS = 0.025, 170
+"""How large a trend usually is, and after how many weeks it has faded to a third."""
+TEMPERING = 0.6
+"""Days are not independent, so their evidence for one size against another counts less."""
+LEAST_NOISE = 0.003
+LEAST_JUMP, JUMP_WEEKS = 0.5, 12
+"""A change of this size that lasts this long is an event, such as a new tenant, and shows no drift."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """The logarithm of the level."""
+
+    expected: np.ndarray
+    """[days of the past and the horizon]"""
+    samples: np.ndarray
+    """[paths, days of the horizon]"""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the days say of their weeks' levels x: a log likelihood of x @ shift - x @ precision @ x / 2."""
+
+    precision: np.ndarray
+    shift: np.ndarray
+    noise: float
+    """The days' scatter within their weeks."""
+
+    @classmethod
+    def of(cls, daily: np.ndarray, columns: Columns, week: np.ndarray) -> "Evidence":
+        """Integrate out the coefficients of the columns. `week` numbers the week of each day, from 0."""
+        days = np.flatnonzero(np.isfinite(daily))
+        x, target = columns.values[days].astype(float), daily[days] - np.median(daily[days])
+        in_week = (week[days, None] == np.arange(week[days[-1]] + 1)).astype(float)
+        weights, noise = _robust_weights(x, in_week, target, columns.penalties)
+        joint, weighted = np.column_stack([in_week, target]), x.T * weights
+        cross, normal = weighted @ joint, weighted @ x + np.diag(columns.penalties)
+        gram = ((joint.T * weights) @ joint - cross.T @ np.linalg.solve(normal, cross)) / noise**2
+        return cls(gram[:-1, :-1], gram[:-1, -1], noise)
+
+
+class Posterior:
+    """The level of all weeks, given the evidence and one covariance between the weeks."""
+
+    def __init__(self, kernel: np.ndarray, evidence: Evidence) -> None:
+        past = len(evidence.shift)
+        # Weeks also differ by chance, which belongs to the errors and not to the level.
+        observed = kernel[:past, :past] + (evidence.noise / 2) ** 2 * np.eye(past)
+        self._kernel, self._precision = kernel, evidence.precision
+        self._factors = linalg.lu_factor(np.eye(past) + evidence.precision @ observed)
+        solved = linalg.lu_solve(self._factors, evidence.shift)
+        self.mean = kernel[:, :past] @ solved
+        log_determinant = np.log(np.abs(np.diag(self._factors[0]))).sum()
+        self.log_likelihood = (evidence.shift @ observed @ solved - log_determinant) / 2
+
+    def sample(self, first_week: int, pairs: int, random: np.random.Generator) -> np.ndarray:
+        """Return [2 * pairs, weeks from `first_week`]. A pair departs from the mean in opposite ways."""
+        cross = self._kernel[: len(self._precision), first_week:]
+        explained = cross.T @ linalg.lu_solve(self._factors, self._precision @ cross)
+        variances, directions = np.linalg.eigh(self._kernel[first_week:, first_week:] - explained)
+        root = directions * np.sqrt(variances.clip(0)) @ directions.T
+        departures = random.normal(size=(pairs, len(root))) @ root
+        return np.asarray(self.mean[first_week:] + np.vstack([departures, -departures]))
+
+
+def fit_level(daily: np.ndarray, columns: Columns, paths: int, random: np.random.Generator) -> Level:
+    """`daily` is the logarithm of each day's load up to today. `columns` reach to the horizon's end."""
+    today, days = len(daily) - 1, np.arange(len(columns.values))
+    this_week = -((np.argmax(np.isfinite(daily)) - today) // 7)
+    week = (days - today) // 7 + this_week
+    evidence, weeks = Evidence.of(daily, columns, week), np.arange(week[-1] + 1)
+    posteriors, chances = _posteriors(evidence, np.zeros(len(weeks)))
+    past = (chances @ [posterior.mean for posterior in posteriors])[: len(evidence.shift)]
+    if (jumps := _jumps(past)).any():
+        posteriors, chances = _posteriors(evidence, np.pad(jumps, (0, len(weeks) - len(jumps))))
+    counts = zip(posteriors, random.multinomial(paths // 2, chances), strict=True)
+    drawn = np.vstack([posterior.sample(this_week, pairs, random) for posterior, pairs in counts if pairs])
+    middles = today + 7 * (weeks - this_week) + 3
+    expected = np.interp(days, middles, chances @ [posterior.mean for posterior in posteriors])
+    samples = np.array([np.interp(days[today:], middles[this_week:], path) for path in drawn])
+    return Level(expected, random.permutation(samples))
+
+
+def _jumps(level: np.ndarray) -> np.ndarray:
+    """Return each week's change of level where it is part of a large and lasting one, and else 0."""
+    steps = np.diff(level, prepend=level[0])
+    for week in np.flatnonzero(steps):
+        before, after = level[max(0, week - JUMP_WEEKS) : week], level[week : week + JUMP_WEEKS]
+        is_sudden = abs(steps[week]) > LEAST_JUMP / 3
+        steps[week] *= is_sudden and abs(np.median(after) - np.median(before)) > LEAST_JUMP
+    return steps
+
+
+def _posteriors(evidence: Evidence, jumps: np.ndarray) -> tuple[list[Posterior], np.ndarray]:
+    """Return a Posterior for each size of walk and swings, and the chance of each. `jumps` are by week."""
+    weeks = np.arange(len(jumps))
+    apart, earlier = np.abs(weeks[:, None] - weeks), np.minimum(weeks[:, None], weeks)
+    slopes = np.exp(-apart / TREND_WEEKS) * (GROWTH_PER_YEAR * 7 / YEAR) ** 2
+    shared = slopes.cumsum(axis=0).cumsum(axis=1) + np.cumsum(jumps**2)[earlier]
+    swings = np.exp(-apart / SWING_WEEKS)
+    kernels = (walk**2 * earlier + swing**2 * swings + shared for walk, swing in product(WALKS, SWINGS))
+    posteriors = [Posterior(kernel, evidence) for kernel in kernels]
+    return posteriors, special.softmax([TEMPERING * posterior.log_likelihood for posterior in posteriors])
+
+
+def _robust_weights(
+    x: np.ndarray, in_week: np.ndarray, target: np.ndarray, penalties: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return each day's weight, which is small for an outage, and the days' scatter within their weeks."""
+    joint = np.column_stack([x, target])
+    of_weeks = in_week.T @ joint / np.maximum(in_week.sum(axis=0), 1)[:, None]
+    centred = joint - in_week @ of_weeks
+    x, target, weights = centred[:, :-1], centred[:, -1], np.ones(len(target))
+    for _ in range(2):
+        weighted = x.T * weights
+        errors = np.abs(target - x @ np.linalg.solve(weighted @ x + np.diag(penalties), weighted @ target))
+        noise = max(1.8 * float(np.median(errors)), LEAST_NOISE)
+        weights = 1 / np.maximum(1, errors / (2.5 * noise)) ** 2
+    return weights, noise
