@@ -71,6 +71,8 @@ class InputSpec:
     """Whether scoring should put windows that are whole days apart side by side. See `Batch.positions`."""
     long_memory: bool = False
     """Ask for `Batch.regression`, which reads up to three years and every covariate that is known ahead."""
+    needs_horizon_covariates: bool = True
+    """False for a model that has its own way of forecasting where the weather of the horizon is unknown."""
     wants_repairs: bool = True
     """Whether screening may follow steps in level and replace odd last readings. A baseline rule says no."""
 

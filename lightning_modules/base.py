@@ -25,6 +25,7 @@ from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.preparation.preparation import TrainedOn
 from metercast.datamodules.preparation.splits import Part
+from metercast.datamodules.screening.findings import Finding
 from metercast.datamodules.windows.loaders import ScoringLoader
 from metercast.datamodules.windows.weather_coverage import covariate_labels
 from metercast.datamodules.windows.windowed import WindowedData
@@ -73,6 +74,8 @@ class ForecastingModule(LightningModule, ABC):
     """The windows that calibrate the quantiles, however long --data.stride is. Slow models take fewer."""
     knows_distribution: bool = False
     """Whether its networks come with quantiles and means that hold for any length of history."""
+    simulates: ClassVar[bool] = False
+    """Whether it simulates each forecast anew. Then its past errors are neither needed nor cheap to get."""
     file_arguments: ClassVar[tuple[str, ...]] = ()
     """The arguments that may name a file, which no output may overwrite."""
     has_external_weights: bool = False
@@ -131,6 +134,10 @@ class ForecastingModule(LightningModule, ABC):
 
     def remarks(self) -> list[Note]:
         """Return what the model has assumed about its data."""
+        return []
+
+    def findings(self) -> list[Finding]:
+        """Return the meters whose wanted forecast the model itself cannot vouch for."""
         return []
 
     def labels(self) -> dict[str, str]:

@@ -62,6 +62,7 @@ class Gatherer:
         long_memory: LongMemory | None,
     ) -> None:
         keep_freed_memory()
+        self.panel = panel
         self.long_memory = long_memory
         self.lookback, self.horizon, self.week = lookback, horizon, panel.grid.steps_per_week
         self._covariate_lookback, self._delay = covariate_lookback, delay

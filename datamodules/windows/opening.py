@@ -116,7 +116,8 @@ def open_for_forecast(
     timing, preparation = Timing.of(settings, panel.grid), trained_on.preparation
     wanted = when.schedule(panel, timing)  # A horizon of months has its exact steps only now.
     steps = origin + int(wanted.lengths[0]) - cutoff
-    panel = panel.noting(*check_horizon_covered(panel, preparation, cutoff, steps, timing.delay_steps))
+    if spec.needs_horizon_covariates:
+        panel = panel.noting(*check_horizon_covered(panel, preparation, cutoff, steps, timing.delay_steps))
     panel = panel.noting(*calendar_notes(settings.country, panel))
     split = _trained_split(panel, preparation)
     return WindowedData(panel, split, replace(trained_on, settings=settings), spec, wanted, as_read)

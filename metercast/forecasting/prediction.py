@@ -109,7 +109,7 @@ def forecast_fleet(
         model, beyond_the_range, notes = suppose(model, changes)
         forecast, findings = _forecast(model, shared), findings + beyond_the_range
     data, stood_in, groups = model.windowed_data, np.zeros(0, dtype=int), None
-    findings += forecast_findings(forecast)
+    findings += forecast_findings(forecast) + model.findings()
     if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
         stood_in = np.concatenate([finding.rows for finding in stand_ins])
         findings = [*without_rows(findings, stood_in), *stand_ins]

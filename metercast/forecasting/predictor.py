@@ -37,6 +37,7 @@ from metercast.forecasting.recent_backtest import RecentBacktest, recent_backtes
 from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.stand_ins import with_customers
 from metercast.lightning_modules.forecaster import Forecaster
+from metercast.long_range import opening as long_range
 
 
 class Predictor:
@@ -81,6 +82,8 @@ class Predictor:
         if self.trained_on:
             preparation = self.trained_on.preparation
             settings, schema = read_as_in_training(settings, preparation), schema_of(preparation)
+        elif request.archive:
+            settings = replace(settings, earlier_plan=request.archive.latest_plan())
         load = read_chosen_load(settings, schema)
         steps = self._steps_read(request, load.panel)
         for joined in joined_in_turn(load, settings, schema, steps):
@@ -90,11 +93,16 @@ class Predictor:
         panel = with_checked_covariates(panel, settings, schema, steps)
         if self.trained_on:
             return align(panel, settings, self.trained_on.preparation)
+        if self._is_long_range(request.data, panel):
+            return long_range.with_weather_only(panel)
         return zero_shot.with_usable_covariates(panel, self._spec(panel))
 
     def prepare(self, request: ForecastRequest, panel: Panel) -> Forecaster:
         """Return the model on the windows of the requested forecast. It shares the Predictor's weights."""
         panel = with_customers(panel, request.data)
+        if self._is_long_range(request.data, panel):
+            levels = self._levels(request.quantiles)
+            return long_range.for_forecast(panel, request.data, request.when, self._config.build, levels)
         data = open_for_forecast(panel, request.data, self._spec(panel), self.trained_on, request.when)
         if self.trained_on:
             model = self._with_quantiles(request.quantiles)
@@ -111,6 +119,8 @@ class Predictor:
             model.windowed_data = open_for_scoring(panel, settings, self._spec(panel), self.trained_on, part)
             return model
         panel = read_panel(settings)
+        if self._is_long_range(settings, panel):
+            return long_range.for_scoring(panel, settings, part, self._config.build, self.model.quantiles)
         spec = self._spec(panel)
         training_end = make_split(settings.split, panel.grid, panel.steps).validation_start
         panel = zero_shot.with_usable_covariates(panel, spec)
@@ -146,6 +156,9 @@ class Predictor:
     def _with_quantiles(self, asked: Sequence[float] | None) -> Forecaster:
         return self.model.with_quantiles(self.model.quantiles if asked is None else asked)
 
+    def _is_long_range(self, settings: DataSettings, panel: Panel) -> bool:
+        return not self.trained_on and long_range.takes_over(self.model, settings, panel)
+
     def _spec(self, panel: Panel) -> InputSpec:
         return self.model.input_spec(panel.grid.steps_per_day)
 
@@ -154,7 +167,7 @@ class Predictor:
         return request.when.steps_read(panel, Timing.of(request.data, panel.grid), history)
 
     def _adaptation(self, request: ForecastRequest, model: Forecaster) -> Adaptation | None:
-        if not (request.archive and request.adapt and model.quantiles):
+        if not (request.archive and request.adapt and model.quantiles) or model.simulates:
             return None
         data = model.windowed_data
         cutoff = int(data.wanted.cutoffs[0])

@@ -63,6 +63,8 @@ def recent_backtest(prediction: Prediction, is_trained: bool) -> RecentBacktest 
 
     A model that `is_trained` is scored only after the data that it learned from or was chosen on.
     """
+    if prediction.model.simulates:
+        return None
     data, levels = prediction.data, prediction.model.quantiles
     grid, day = data.panel.grid, data.panel.grid.steps_per_day
     schedule = _back_to_back(data, max(grid.steps_per_week, data.split.test_start if is_trained else 0))
