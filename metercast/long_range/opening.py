@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import count
 
+from metercast.datamodules.covariates.stations import with_chosen_stations
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log
@@ -110,5 +111,6 @@ def _open_backtest(panel: Panel, settings: DataSettings, part: Part) -> Windowed
     as_read = panel.load
     if settings.screen:
         panel = mask_for_training(panel, (split.validation_start, split.test_start))
+    panel = with_chosen_stations(panel, split.steps(part).start)
     trained_on = TrainedOn(settings, Preparation.fit(panel, split, settings, trains=False), 0)
     return WindowedData(panel, split, trained_on, spec, as_read=as_read)

@@ -45,7 +45,7 @@ class Origin:
         self._days = LocalDays.of(panel.grid, range(min(first, self._first_reading), cutoff + span))
         self._past = range(self._days.day_of(self._first_reading), self._days.day_of(cutoff) + 1)
         self.calendar = DayCalendar(
-            self._days.dates[self._past.start :], country, dict.fromkeys(panel.holidays, "")
+            self._days.dates[self._past.start :], country, panel.holidays
         )
         self._last_weather: tuple[int, Weather | None] | None = None
 

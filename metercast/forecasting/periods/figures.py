@@ -64,7 +64,7 @@ class Curves:
         if prediction.point == "median" and quantiles:
             quantiles = dict(sorted(({0.5: point} | quantiles).items()))
         names = np.array([*panel.series, *panel.groups], dtype=object)
-        limits = np.full((len(names), 1), limit, dtype=float)
+        limits = np.array([[panel.limits.get(name, limit)] for name in names], dtype=float)
         to_power = PowerAndEnergy.of(panel.unit, panel.grid.resolution).to_power
         return cls(data, names, point, mean, quantiles, limits / to_power)
 
