@@ -26,7 +26,12 @@ def covariate_findings(data: WindowedData) -> list[Finding]:
     stop = origin + int(data.wanted.lengths[0])
     steps = ForecastSteps(cutoff - read, cutoff, origin, stop, data.timing.delay_steps)
     checks = covariate_checks(data.panel, data.preparation)
-    anomalies = ((check.covariate.name, anomaly) for check in checks for anomaly in check.in_forecast(steps))
+    anomalies = (
+        (check.covariate.name, anomaly)
+        for check in checks
+        for anomaly in check.in_forecast(steps)
+        if anomaly.kind != "horizon" or data.spec.needs_horizon_covariates
+    )
     every = np.arange(len(data.panel.series))
     findings = [
         Finding(every, "suspect", note.text) for note in data.panel.notes if note.kind in DOUBTFUL_SOURCES
