@@ -44,9 +44,7 @@ class Origin:
         first = max(-max(earlier, default=0), cutoff - YEARS_OF_WEATHER * year) if self._units else cutoff
         self._days = LocalDays.of(panel.grid, range(min(first, self._first_reading), cutoff + span))
         self._past = range(self._days.day_of(self._first_reading), self._days.day_of(cutoff) + 1)
-        self.calendar = DayCalendar(
-            self._days.dates[self._past.start :], country, panel.holidays
-        )
+        self.calendar = DayCalendar(self._days.dates[self._past.start :], country, panel.holidays)
         self._last_weather: tuple[int, Weather | None] | None = None
 
     @property

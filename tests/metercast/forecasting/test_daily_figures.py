@@ -5,6 +5,7 @@ import pytest
 import metercast as library
 
 NO_REPORT = {"report": False}
+UNITS = ["energy_unit", "peak_unit"]
 
 
 def daily_of(forecast):
@@ -17,7 +18,7 @@ def test_a_day_of_23_hours_for_meters_and_groups(metercast, known):
     )
     daily, actual = pd.read_csv("f.daily.csv", index_col="series"), known.load.loc["2024-03-31"]
     quantiles = ["energy_q0.1", "energy_q0.9", "peak_q0.1", "peak_q0.9"]
-    assert list(daily) == ["day", "energy", "peak", "peak_time", *quantiles, "kind"]
+    assert list(daily) == ["day", "energy", "peak", "peak_time", *quantiles, "lowest", *UNITS, "kind"]
     assert daily["day"].eq("2024-03-31").all()
     actual = actual.assign(north=actual.iloc[:, :3].sum(axis=1), south=actual.iloc[:, 3:].sum(axis=1))
     np.testing.assert_allclose(daily["energy"], actual.sum(), rtol=0.03)
@@ -47,8 +48,8 @@ def test_spiky_load_peaks_above_its_curve_and_the_intervals_hold(metercast):
         )
 
 
-@pytest.mark.parametrize(("unit", "energy"), [("kW", 24 * 2.5), ("kWh", 96 * 2.5)])
-def test_power_is_multiplied_by_time_and_a_day_under_way_starts_with_its_readings(metercast, unit, energy):
+@pytest.mark.parametrize(("unit", "energy", "peak"), [("kW", 24 * 2.5, 4), ("kWh", 96 * 2.5, 16)])
+def test_power_is_multiplied_by_time_and_a_day_under_way_starts_with_its_readings(unit, energy, peak):
     times = pd.date_range("2024-01-01", "2024-02-20 11:45", freq="15min", name="time")
     load = pd.DataFrame({"load": np.where(times.hour < 12, 4.0, 1.0)}, times)
     run = library.fit(load, model="Persistence", unit=unit, stride=96, config=NO_REPORT)
@@ -57,10 +58,27 @@ def test_power_is_multiplied_by_time_and_a_day_under_way_starts_with_its_reading
     assert (day["day"], day["energy"], day["peak"], day["peak_time"]) == (
         "2024-02-20",
         energy,
-        4,
+        peak,
         "2024-02-20T00:00:00",
     )
+    assert [day[name] for name in ("lowest", *UNITS)] == [peak / 4, "kWh", "kW"]
     assert "leave out the unfinished day from 2024-02-21T00:00:00 on" in " ".join(forecast.attrs["repairs"])
+
+
+def test_tomorrows_chances_agree_with_the_interval_for_meters_groups_and_the_archive(known, tmp_path):
+    day = ("2024-03-12", "2024-03-12")
+    (plain,) = known.replay(None, day)
+    limit = float(plain["q0.9"][:24].max())
+    (forecast,) = known.replay(tmp_path / "archive", day, limit=limit, daily=True, monthly=True)
+    assert forecast["p_above"][:24].max() == pytest.approx(0.1, abs=0.005)
+    daily = daily_of(forecast)["p_above"]
+    assert 0.1 <= daily["m1"] < 0.6
+    assert daily[["m2", "north"]].tolist() == pytest.approx([1, 1], abs=0.001)
+    assert min(row["p_above"] for row in forecast.attrs["totals"]) > 0.99
+    months = [(row["month"], row["days"]) for row in forecast.attrs["monthly"] if row["series"] == "m1"]
+    assert months == [("2024-03", 1), ("all", 1)]
+    archived = pd.read_parquet(tmp_path / "archive").query("kind == 'meter'")
+    np.testing.assert_array_equal(archived[["mean", "p_above"]], forecast[["mean", "p_above"]])
 
 
 def test_later_readings_have_no_say_and_a_short_past_gets_no_interval(known):
