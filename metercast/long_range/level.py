@@ -85,7 +85,7 @@ class Posterior:
 def fit_level(daily: np.ndarray, columns: Columns, paths: int, random: np.random.Generator) -> Level:
     """`daily` is the logarithm of each day's load up to today. `columns` reach to the horizon's end."""
     today, days = len(daily) - 1, np.arange(len(columns.values))
-    this_week = -((np.argmax(np.isfinite(daily)) - today) // 7)
+    this_week = -((int(np.argmax(np.isfinite(daily))) - today) // 7)
     week = (days - today) // 7 + this_week
     evidence, weeks = Evidence.of(daily, columns, week), np.arange(week[-1] + 1)
     posteriors, chances = _posteriors(evidence, np.zeros(len(weeks)))

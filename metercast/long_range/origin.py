@@ -82,7 +82,7 @@ class Origin:
             self._last_weather = place, self._weather(place)
         if not (weather := self._last_weather[1]):
             return None
-        has_weather, has_load = weather.is_known.any(axis=1), np.isfinite(load).any(axis=1)
+        has_weather, has_load = weather.is_known.max(axis=1), np.isfinite(load).any(axis=1)
         needed = min(DAYS_FOR_SEASONS, LEAST_COVERAGE * has_load.sum())
         covers_horizon = len(weather.years) or has_weather[self._past[-1] :].mean() >= LEAST_COVERAGE
         return weather if covers_horizon and has_weather[self._past][has_load].sum() >= needed else None
