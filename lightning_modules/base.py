@@ -5,6 +5,7 @@ Forecaster adds the Trainer's hooks to this class, and NeuralForecaster adds tra
 """
 
 import inspect
+import math
 import os
 from abc import ABC, abstractmethod
 from collections import ChainMap
@@ -51,6 +52,7 @@ from metercast.lightning_modules.forecasts.means import estimate_means
 from metercast.lightning_modules.forecasts.recent_days import MOST_DAYS, RecentDays
 from metercast.lightning_modules.migrations import CHECKPOINT_VERSION
 
+MOST_QUANTILES = 999
 Network = Callable[..., Tensor]
 """It takes a Batch. One that knows the distribution takes `return_mean` too."""
 
@@ -367,8 +369,16 @@ class ForecastingModule(LightningModule, ABC):
 
 
 def _checked_levels(quantiles: Sequence[float] | None) -> tuple[float, ...]:
-    levels = tuple(sorted(set(map(float, () if quantiles is None else quantiles))))
-    require(all(0 < level < 1 for level in levels), "quantiles", "between 0 and 1, as in '[0.1,0.9]'")
+    try:
+        levels = tuple(sorted(set(map(float, () if quantiles is None else quantiles))))
+    except (TypeError, ValueError):
+        levels = (math.nan,)
+    require(
+        all(0 < level < 1 for level in levels),
+        "quantiles",
+        "between 0 and 1, in a list like [0.1,0.9]",
+    )
+    require(len(levels) <= MOST_QUANTILES, "quantiles", f"at most {MOST_QUANTILES} levels")
     return levels
 
 

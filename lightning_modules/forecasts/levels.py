@@ -65,7 +65,7 @@ def fit_tail_factors(errors: Tensor, offsets: Tensor, levels: Sequence[float]) -
 
 
 def _t(levels: np.ndarray) -> np.ndarray:
-    return np.where(levels == 0.5, 0, stdtrit(DEGREES_OF_FREEDOM, levels))
+    return np.where(levels == 0.5, 0, stdtrit(DEGREES_OF_FREEDOM, levels.clip(1e-12, 1 - 1e-12)))
 
 
 def _knots(levels: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:

@@ -68,7 +68,8 @@ class Scores:
 
     def per_origin(self) -> pd.DataFrame:
         sums = self.origin_sums[self.origin_sums["points"] > 0]
-        return pd.DataFrame(_scores(sums, np.nan), sums.index).loc[:, :"mse_scaled"]
+        names = ["points", "mae", "rmse", "mae_scaled", "mse_scaled", *["pinball"] * bool(self.quantiles)]
+        return pd.DataFrame(_scores(sums, np.nan), sums.index)[names]
 
     def mae_scaled(self, rows: np.ndarray) -> float | None:
         """Return the scaled MAE pooled over these series, or None if they have no points."""

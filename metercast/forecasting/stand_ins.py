@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.panel import Panel, rows_of
 from metercast.datamodules.panel.timegrid import DAY, HOUR
 from metercast.datamodules.panel.units import conversion_factor
@@ -18,12 +19,12 @@ from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecasts.forecast import Forecast
 
 YEAR = 365 * DAY
-UNLIKENESS = 0.25
-"""How far a customer's load is from that of its like, as a deviation and a share of the load."""
+DEVIATION_FROM_REFERENCE = 0.25
+"""How far a customer's load is from that of its reference, as a deviation in shares of the load."""
 
 
 def with_customers(panel: Panel, settings: DataSettings) -> Panel:
-    """Add an empty row for each customer that the data lack. It has the covariates of its like."""
+    """Add an empty row for each customer that the data lack. It has the covariates of its reference."""
     wanted = panel.likes.keys() - {*panel.series, *(settings.exclude or ())}
     absent = tuple(name for name in panel.likes if name in wanted and settings.series is None)
     if not absent:
@@ -52,16 +53,18 @@ def fill_in(
         level = float(np.mean([_usual_load(data, source) for source in sources])) if len(sources) else 0.0
         annual = np.array([panel.likes[panel.series[row]].annual_kwh for row in rows], dtype=float)
         if not len(sources) or (level <= 0 and not np.isnan(annual).all()):
-            reason = f"It is like '{like}', which has no usable forecast, or no consumption to scale."
-            findings.append(Finding(np.array(rows), "none", reason))
+            problem = f"It is like '{like}', which has no usable forecast, or no consumption to scale."
+            findings.append(Finding(np.array(rows), "none", problem))
             continue
         wanted = annual * (per_kwh or 1) / (YEAR / panel.grid.resolution)
         _copy(forecast, sources, rows, torch.from_numpy(np.nan_to_num(wanted / level, nan=1)).float(), levels)
         for row, kwh in zip(rows, annual, strict=True):
-            how = "" if np.isnan(kwh) else f", scaled to {kwh:,.0f} kWh a year"
-            how += " on the assumption that the readings are kWh (--data.unit)" * bool(how and not per_kwh)
-            reason = f"It has no readings, so it is forecast like '{like}'{how}."
-            findings.append(Finding(np.array([row]), "fallback", reason))
+            reason = Message("It has no readings, so it is forecast like '{like}'", like=like)
+            if not np.isnan(kwh):
+                reason += f", scaled to {kwh:,.0f} kWh a year"
+                if not per_kwh:
+                    reason += Message(" on the assumption that the readings are kWh ({data.unit})")
+            findings.append(Finding(np.array([row]), "fallback", reason + "."))
     return findings
 
 
@@ -96,5 +99,7 @@ def _copy(
     means.floor[0, rows] = means.floor[0, sources].min()
     if intervals:
         centre, normal = forecast.values[0, rows, :, None], torch.tensor([*map(NormalDist().inv_cdf, levels)])
-        distances = torch.hypot(intervals.values[0, rows] - centre, UNLIKENESS * centre * normal)
+        distances = torch.hypot(
+            intervals.values[0, rows] - centre, DEVIATION_FROM_REFERENCE * centre * normal
+        )
         intervals.values[0, rows] = torch.maximum(centre + normal.sign() * distances, means.floor[0, rows[0]])

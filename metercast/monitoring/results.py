@@ -125,8 +125,12 @@ def verdicts(card: Scorecard) -> list[str]:
     if any("weather known" in (issue.backtest or {}).get("labels", ()) for issue in card.issues):
         lines.append("The backtest saw the observed weather, which flatters it.")
     if np.isfinite(scores["coverage"]):
-        low, *_, high = next(issue.quantiles for issue in reversed(card.issues) if len(issue.quantiles) > 1)
-        lines.append(f"The {high - low:.0%} interval covers {scores['coverage']:.1%} of the readings.")
+        levels = {tuple(issue.quantiles) for issue in card.issues if len(issue.quantiles) > 1}
+        promised = sorted({f"{high - low:.0%}" for low, *_, high in levels})
+        subject = " and ".join(promised) + (
+            " interval covers" if len(promised) == 1 else " intervals together cover"
+        )
+        lines.append(f"The {subject} {scores['coverage']:.1%} of the readings.")
     return lines
 
 

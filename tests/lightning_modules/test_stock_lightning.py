@@ -258,7 +258,7 @@ def test_mistakes_are_named_in_pythons_terms(fleet):
         (lambda: trainer.test(model, data.test_dataloader()), "Pass the LoadDataModule"),
         (
             lambda: trainer.test(model, datamodule=LoadDataModule(fleet, horizon=3)),
-            "with `horizon` 24, not 3",
+            "with `horizon=24`, not 3",
         ),
         (lambda: models.MLP.load_from_checkpoint(path), "holds a ProfileMLP"),
         (lambda: type(model).load_from_checkpoint(path, quantiles=[0.2, 0.8]), "trained with `quantiles`"),

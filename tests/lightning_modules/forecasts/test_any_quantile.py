@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
-from metercast import backtest, load, models
+from metercast import InputError, backtest, load, models
 from metercast.lightning_modules.forecasts.levels import TAIL_LEVELS, Interpolation
 
 STORED = Path(__file__).parents[2] / "stored"
@@ -80,3 +80,9 @@ def test_a_model_with_other_levels_is_saved_with_its_own(metercast, fleet):
     assert "Keep to that" in metercast.refuses(
         "fit", "--ckpt_path", run.last, "--model.quantiles", "[0.2,0.8]"
     )
+
+
+@pytest.mark.parametrize("levels", [["high"], [0, 0.5], [90], np.linspace(0.1, 0.9, 1000)])
+def test_what_is_no_list_of_levels_is_refused(levels):
+    with pytest.raises(InputError, match="quantiles"):
+        load(STORED / "version-4" / "best.ckpt").predict(STORED / "load.csv", quantiles=levels)
