@@ -15,6 +15,8 @@ SYMMETRIC, SPIKY = 0.12, 0.22
 """The mean of the readings' departures from the usual, over their mean size. Noise is rarely above 0.12."""
 PULL, HALF_LIFE_DAYS = 0.9, 1
 """How far a home's mean is drawn to the level of its last days, and how fast those days lose their weight."""
+MOST_GAP = 0.25
+"""As a share of the usual load. A larger gap comes from one odd day, or from a day of another kind."""
 PULL_OF_TOTALS, HALF_LIFE_DAYS_OF_TOTALS = 0.7, 2
 
 
@@ -42,7 +44,8 @@ def estimate_means(
         gap = gap_to_recent_level(days, means, HALF_LIFE_DAYS_OF_TOTALS)
         means = means + PULL_OF_TOTALS * share_of_median * weight * gap
     elif not knows_weather:
-        means = means + PULL * weight * gap_to_recent_level(days, means, HALF_LIFE_DAYS)
+        most = MOST_GAP * mean_of_known(days.load.abs(), (2, 3))[..., None].nan_to_num(0.0)
+        means = means + PULL * weight * gap_to_recent_level(days, means, HALF_LIFE_DAYS).clamp(-most, most)
     return means, noisiness
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.panel.calendar import Calendar, build_calendar
+from metercast.datamodules.panel.days_off import holiday_names
 from metercast.datamodules.panel.panel import Covariate, take_steps
 from metercast.explaining.subject import Subject
 from metercast.forecasting.what_if import covariates_as_read, with_covariates
@@ -120,7 +121,10 @@ def _holiday(subject: Subject, week: UsualWeek, covariates: list[Covariate]) -> 
         return np.zeros(len(horizon))
 
     def forecast_with(chosen: np.ndarray) -> np.ndarray:
-        holidays = dict.fromkeys(dates[chosen].unique().strftime("%Y-%m-%d"), "")
+        # As the user's own holidays, but under their names, by which a model finds them in earlier years.
+        days = dates[chosen].unique().to_numpy().astype("datetime64[D]")
+        names = holiday_names(days, data.settings.country, data.panel.holidays).tolist() if len(days) else []
+        holidays = dict(zip(map(str, days), names, strict=True))
         panel = replace(with_covariates(data.panel, covariates), holidays=holidays)
         return subject.forecast_from(panel, replace(data.settings, country=None))
 
