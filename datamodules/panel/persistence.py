@@ -10,4 +10,4 @@ def repeat_last(past: Array, lag: int, steps: int) -> Array:
 
     Fill its gaps with `fill_from_past` first, so that a missing reading comes from an earlier week.
     """
-    return past[..., [step % lag - lag for step in range(steps)]]  # type: ignore[no-any-return]
+    return past[..., [step % lag - lag for step in range(steps)]]
