@@ -100,7 +100,8 @@ def with_chosen_stations(panel: Panel, stop: int, named: Sequence[str] = ()) -> 
     more = f", and so on for all {len(panel.series):,}" if len(panel.series) > METERS_NAMED else ""
     text = f"Each meter reads the temperatures that best explain its past load: {list_names(choices)}{more}."
     others = (covariate for covariate in panel.covariates if covariate.name not in {*names, own.name})
-    return replace(panel, covariates=(own, *others)).noting(Note("stations_chosen", text))
+    panel = replace(panel, covariates=(own, *others), given_covariates=panel.covariates)
+    return panel.noting(Note("stations_chosen", text))
 
 
 def _spaced(name: str) -> str:

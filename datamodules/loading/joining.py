@@ -10,10 +10,11 @@ from metercast.datamodules.covariates.files import CovariateReader
 from metercast.datamodules.covariates.layers import stack_covariates
 from metercast.datamodules.covariates.matching import Expected, describe_columns, match_covariates
 from metercast.datamodules.covariates.names import find_name
+from metercast.datamodules.covariates.place.naming import beneath
 from metercast.datamodules.covariates.place.weather import lacks_weather
 from metercast.datamodules.covariates.stations import assign_by_name
 from metercast.datamodules.errors import InputError, list_names, suggest
-from metercast.datamodules.loading.place import Site, beneath, weather_of
+from metercast.datamodules.loading.place import Site, weather_of
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, as_note

@@ -1,10 +1,11 @@
 """The steps of loading that a location adds: its zone and country before the load, and its weather after."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from metercast.datamodules.covariates.matching import Expected
 from metercast.datamodules.covariates.place.geocoding import (
@@ -15,20 +16,23 @@ from metercast.datamodules.covariates.place.geocoding import (
     place_at,
     place_named,
 )
-from metercast.datamodules.covariates.place.hours import ARCHIVE_LATE_DAYS, VARIABLES, today
+from metercast.datamodules.covariates.place.hours import ARCHIVE_LATE_DAYS, FORECAST_DAYS, VARIABLES, today
+from metercast.datamodules.covariates.place.naming import namesakes
 from metercast.datamodules.covariates.place.service import ServiceError, WeatherService
-from metercast.datamodules.covariates.place.weather import UNAVAILABLE, WeatherRequest, fetch_weather
-from metercast.datamodules.covariates.temperature import NOT_OUTDOOR, NOT_THE_AIR
-from metercast.datamodules.errors import InputError
+from metercast.datamodules.covariates.place.weather import (
+    UNAVAILABLE,
+    WeatherPeriod,
+    WeatherRequest,
+    fetch_weather,
+)
+from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.lengths import count_steps
-from metercast.datamodules.messages import Message
+from metercast.datamodules.messages import Message, count
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.days_off import known_country
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of
-from metercast.datamodules.panel.quantities import Measure
 from metercast.datamodules.panel.timegrid import DAY, iana_names
 from metercast.datamodules.panel.zones import country_of_zone, zone_of_country
-from metercast.datamodules.readers.columns import headers
 from metercast.datamodules.readers.side_files.meters_file import MeterTable
 from metercast.datamodules.readers.source import conventions_of
 from metercast.datamodules.screening.weather.check import ForecastSteps
@@ -100,11 +104,10 @@ def weather_of(
     steps: ForecastSteps | None,
 ) -> tuple[list[Covariate], list[Note]]:
     """Return each meter's weather: for a forecast that reads `steps`, or else for training and scoring."""
-    cells = [
-        Cell.around(*panel.coordinates[m]) if m in panel.coordinates else site.cell for m in panel.series
-    ]
+    own_cells = {meter: Cell.around(*position) for meter, position in panel.coordinates.items()}
+    cells = [own_cells.get(meter, site.cell) for meter in panel.series]
     distinct = sorted({cell for cell in cells if cell})
-    is_read = trained is None or any(_namesakes(variable.measure, trained) for variable in VARIABLES)
+    is_read = trained is None or any(namesakes(variable.measure, trained) for variable in VARIABLES)
     if not (is_read and may_fetch(settings) and (distinct or site.failure)):
         return [], []
     zone = panel.grid.timezone or settings.timezone or site.timezone
@@ -114,10 +117,8 @@ def weather_of(
         raise InputError(
             Message("The meters lie in several zones. Name that of the file with {data.timezone}.")
         )
-    request = WeatherRequest(distinct, panel.grid, zone or "UTC", range(0), range(0))
-    weather = fetch_weather(
-        _for_forecast(request, panel, steps) if steps else _for_scoring(request, panel, settings)
-    )
+    period = _forecast_period(panel, steps) if steps else _scoring_period(panel, settings)
+    weather = fetch_weather(WeatherRequest(distinct, panel.grid, zone or "UTC", period))
     missing = np.isnan(weather.covariates[0].values[:, : panel.steps]).mean()
     if weather.failure and not steps and missing > MOST_MISSING_IN_TRAINING:
         raise _cannot_score(weather.failure)
@@ -129,37 +130,10 @@ def weather_of(
         notes = [*notes, Note("weather_observed", text)]
     if not panel.coordinates:
         return [replace(covariate, per_series=False) for covariate in found], notes
+    named = list_names((f"({cell})" for cell in distinct), 3)
+    text = f"The table of meters gives {count(len(distinct), 'place')}: {named}."
     rows = rows_of([str(cell) for cell in cells], [str(cell) for cell in distinct])
-    return [covariate.for_rows(rows) for covariate in found], notes
-
-
-def beneath(
-    weather: Sequence[Covariate],
-    own: Sequence[Covariate],
-    trained: Mapping[str, Expected] | None,
-    meters: int,
-) -> list[Covariate]:
-    """Give the place's covariates the names and units of a `trained` model's, or else of the user's `own`.
-
-    So the user's weather wins where it has values, and a model that was trained on a file can use a place.
-    """
-    if not weather:
-        return []
-    others, layers = trained or {covariate.name: Expected.of(covariate) for covariate in reversed(own)}, []
-    for covariate in weather:
-        names = _namesakes(covariate.measure, others)
-        if not names and not trained:
-            layers.append(covariate)
-        elif name := covariate.name if covariate.name in names else names[0] if len(names) == 1 else None:
-            other, quantity = others[name], covariate.measure.quantity
-            unit = other.measure.unit or (other.degrees if quantity == "temperature" else None)
-            if not unit and quantity == "wind":
-                continue  # Its values do not tell m/s from km/h or knots.
-            layer = covariate.in_unit(unit) if unit and unit != covariate.measure.unit else covariate
-            if other.per_series and not layer.per_series:
-                layer = replace(layer, per_series=True).for_rows(np.zeros(meters, int))
-            layers.append(replace(layer, name=name, measure=replace(layer.measure, unit=other.measure.unit)))
-    return layers
+    return [covariate.for_rows(rows) for covariate in found], [Note("place", text), *notes]
 
 
 def lead_days(settings: SourceSettings, steps_per_day: int) -> int:
@@ -189,41 +163,26 @@ def _outermost_cells(settings: SourceSettings) -> list[Cell]:
     return sorted({*cells[:1], *cells[-1:], *from_west[:1], *from_west[-1:]})
 
 
-def _for_forecast(request: WeatherRequest, panel: Panel, steps: ForecastSteps) -> WeatherRequest:
-    day = panel.grid.steps_per_day
+def _forecast_period(panel: Panel, steps: ForecastSteps) -> WeatherPeriod:
+    day, served = panel.grid.steps_per_day, pd.Timestamp(today() + FORECAST_DAYS + 1, unit="D")
+    stop = max(1, min(steps.stop, (served - panel.grid.start) // panel.grid.resolution))
     first = max(0, min(steps.first, min(steps.cutoff, panel.steps) - HISTORY_DAYS * day))
     if steps.stop - steps.cutoff > LONGEST_SHORT_HORIZON_DAYS * day:
         first = min(0, steps.cutoff - YEARS_FOR_A_LONG_HORIZON * 366 * day)
-    stop = max(steps.stop, first + 1, 1)
-    return replace(
-        request,
-        steps=range(first, stop),
-        vital=range(min(max(0, steps.cutoff - VITAL_DAYS * day), stop - 1), stop),
-    )
+    vital = range(max(0, min(steps.cutoff, stop) - VITAL_DAYS * day), stop)
+    return WeatherPeriod(range(min(first, stop - 1), stop), vital)
 
 
-def _for_scoring(request: WeatherRequest, panel: Panel, settings: SourceSettings) -> WeatherRequest:
+def _scoring_period(panel: Panel, settings: SourceSettings) -> WeatherPeriod:
     day, whole = panel.grid.steps_per_day, range(panel.steps)
-    days = lead_days(settings, day)
-    if days > LONGEST_SHORT_HORIZON_DAYS:
-        return replace(request, steps=range(-YEARS_FOR_A_LONG_HORIZON * 366 * day, panel.steps), vital=whole)
-    return replace(request, steps=range(panel.steps + days * day), vital=whole, issued=whole, lead_days=days)
+    if (days := lead_days(settings, day)) > LONGEST_SHORT_HORIZON_DAYS:
+        return WeatherPeriod(range(-YEARS_FOR_A_LONG_HORIZON * 366 * day, panel.steps), vital=whole)
+    return WeatherPeriod(range(panel.steps + days * day), vital=whole, issued=whole, lead_days=days)
 
 
 def _is_observed(panel: Panel, steps: ForecastSteps) -> bool:
     start = panel.grid.start + steps.origin * panel.grid.resolution
     return steps.stop > steps.origin and start.timestamp() / 86_400 < today() - ARCHIVE_LATE_DAYS
-
-
-def _namesakes(measure: Measure, others: Mapping[str, Expected]) -> list[str]:
-    """Return the other covariates that measure the same."""
-    unlike = (
-        NOT_THE_AIR,
-        NOT_OUTDOOR,
-        "direction dir gust gusts qv2m specific sunshine dni dhi diffuse direct",
-    )
-    alike = (name for name, other in others.items() if other.measure.quantity == measure.quantity)
-    return [name for name in alike if not headers.mentions(name, *unlike)]
 
 
 def _without_weather(

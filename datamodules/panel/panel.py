@@ -111,6 +111,8 @@ class Panel:
     grid: TimeGrid
     unit: str | None = None
     covariates: tuple[Covariate, ...] = ()
+    given_covariates: tuple[Covariate, ...] = ()
+    """The covariates before each meter's stations were chosen among them, if they were."""
     notes: tuple[Note, ...] = ()
     """What reading changed, assumed or left out."""
     synthetic: bool = False

@@ -15,27 +15,26 @@ from metercast.datamodules.screening.weather.anomalies import describe_anomalies
 from metercast.datamodules.screening.weather.check import CovariateCheck, ForecastSteps
 from metercast.datamodules.windows.windowed import WindowedData
 
-DOUBTFUL_SOURCES = (UNAVAILABLE, CONFLICT)
-
 
 def covariate_findings(data: WindowedData) -> list[Finding]:
-    """Return what is wrong with the covariates that the forecast `data.wanted` reads."""
+    """Return what is wrong with the covariates that the forecast `data.wanted` reads.
+
+    Without screening, only a failure of the weather service counts.
+    """
     cutoff, origin = int(data.wanted.cutoffs[0]), int(data.wanted.origins[0])
     # Before the first reading the load is missing too, which has a status of its own.
     read = min(data.spec.steps(data.lookback, has_covariates=True)[1], data.lookback, cutoff)
     stop = origin + int(data.wanted.lengths[0])
     steps = ForecastSteps(cutoff - read, cutoff, origin, stop, data.timing.delay_steps)
-    checks = covariate_checks(data.panel, data.preparation)
+    checks = covariate_checks(data.panel, data.preparation) if data.settings.screen else ()
     anomalies = (
         (check.covariate.name, anomaly)
         for check in checks
         for anomaly in check.in_forecast(steps)
         if anomaly.kind != "horizon" or data.spec.needs_horizon_covariates
     )
-    every = np.arange(len(data.panel.series))
-    findings = [
-        Finding(every, "suspect", note.text) for note in data.panel.notes if note.kind in DOUBTFUL_SOURCES
-    ]
+    every, kinds = np.arange(len(data.panel.series)), {UNAVAILABLE, *[CONFLICT] * data.settings.screen}
+    findings = [Finding(every, "suspect", note.text) for note in data.panel.notes if note.kind in kinds]
     for rows, reason in describe_anomalies(anomalies):
         if rows.all():
             findings.append(Finding(every, "suspect", reason))

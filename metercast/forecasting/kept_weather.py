@@ -41,7 +41,7 @@ def weather_seen(data: WindowedData) -> pa.Table | None:
         max(0, cutoff - data.history),
         data.span + DAYS_BEYOND_THE_HORIZON * panel.grid.steps_per_day,
     )
-    for covariate in panel.covariates:
+    for covariate in panel.given_covariates or panel.covariates:
         values = take_steps(covariate.values, first, cutoff)
         if covariate.known_ahead:
             values = np.hstack([values, covariate.over_horizon(cutoff, ahead, data.timing.delay_steps)])

@@ -35,11 +35,7 @@ FREE_USE = f"Its free service is for non-commercial use; set {KEY_VARIABLE} to u
 
 
 @dataclass(frozen=True)
-class WeatherRequest:
-    cells: Sequence[Cell]
-    grid: TimeGrid
-    clock_zone: str
-    """The zone of a grid that has none of its own, as one of whole days has not."""
+class WeatherPeriod:
     steps: range
     """The steps to cover. Those before 0 become the covariates' `earlier` values."""
     vital: range
@@ -47,6 +43,16 @@ class WeatherRequest:
     issued: range = range(0)
     """The steps that are scored, for which the forecasts of the time are wanted."""
     lead_days: int = 0
+    """How long before a scored step its forecast may be made."""
+
+
+@dataclass(frozen=True)
+class WeatherRequest:
+    cells: Sequence[Cell]
+    grid: TimeGrid
+    clock_zone: str
+    """The zone of a grid that has none of its own, as one of whole days has not."""
+    period: WeatherPeriod
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class StepTimes:
 
 def fetch_weather(request: WeatherRequest) -> PlaceWeather:
     """Return the best weather that is known for each step. An outage leaves gaps and a note."""
-    service, times = WeatherService(), StepTimes.of(request, request.steps)
+    service, times = WeatherService(), StepTimes.of(request, request.period.steps)
     source = HourlyWeather(service, request.cells)
     hours = source.observed(times.days)
     if (first_day := _first_recent_gap(hours, times.days)) is not None:
@@ -104,7 +110,9 @@ def fetch_weather(request: WeatherRequest) -> PlaceWeather:
         is_mended = not _holes(request, hours)
         outcome = "Its earlier answers stand in." if is_mended else "Some or all of the weather is missing."
         notes.append(Note(UNAVAILABLE, f"The weather service {cause}. {outcome}", level="warning"))
-    if request.issued:
+    elif np.isnan(covariates[0].values).all():
+        notes.append(Note(UNAVAILABLE, "The weather service has nothing for these dates.", level="warning"))
+    if request.period.issued:
         covariates, told = _as_issued(covariates, source, request)
         notes += told
     return PlaceWeather(covariates, notes, failure)
@@ -131,11 +139,11 @@ def _filled(tables: Hours, beneath: Hours) -> Hours:
 
 def _holes(request: WeatherRequest, hours: Hours) -> str:
     """Describe the vital steps that lack a temperature. The service has none after its forecast's end."""
-    times = StepTimes.of(request, request.vital)
+    times = StepTimes.of(request, request.period.vital)
     is_served = times.hours[:, -1] < 24 * (today() + FORECAST_DAYS) - 1
     is_served &= times.hours[:, 0] >= 24 * FIRST_ARCHIVED_DAY
     is_hole = np.isnan(times.means(hours, TEMPERATURE.key, TEMPERATURE)).any(axis=0) & is_served
-    return _describe_steps(request.grid, request.vital.start + np.flatnonzero(is_hole))
+    return _describe_steps(request.grid, request.period.vital.start + np.flatnonzero(is_hole))
 
 
 def _describe_steps(grid: TimeGrid, steps: np.ndarray) -> str:
@@ -145,7 +153,7 @@ def _describe_steps(grid: TimeGrid, steps: np.ndarray) -> str:
 
 
 def _covariate(variable: Variable, values: np.ndarray, request: WeatherRequest) -> Covariate:
-    first = request.steps.start
+    first = request.period.steps.start
     from_zero = np.pad(values[:, max(0, -first) :], ((0, 0), (max(0, first), 0)), constant_values=np.nan)
     earlier = values[:, :-first] if first < 0 else None
     return Covariate(
@@ -157,7 +165,7 @@ def _as_issued(
     covariates: list[Covariate], source: HourlyWeather, request: WeatherRequest
 ) -> tuple[list[Covariate], list[Note]]:
     """Give the covariates the forecasts of the time. Where the service has none, observations stand in."""
-    leads, steps = np.arange(1, min(request.lead_days, LONGEST_LEAD_DAYS) + 1), request.issued
+    leads, steps = np.arange(1, min(request.period.lead_days, LONGEST_LEAD_DAYS) + 1), request.period.issued
     times, failure = StepTimes.of(request, steps), source.failure
     hours, completed, is_observed = source.issued(times.days, len(leads)), [], {}
     for covariate, variable in zip(covariates, VARIABLES, strict=True):

@@ -180,6 +180,14 @@ def test_without_the_service_and_a_cache_the_forecast_comes_without_weather(serv
     assert "The weather service" in told(forecast)
 
 
+def test_dates_that_the_service_cannot_have_are_not_ok(server, model):
+    forecast = model.predict(heating("2090-02-01", 15), location="Lyon, FR")
+    assert set(forecast["status"]) == {"suspect"}
+    assert "nothing for these dates" in told(forecast)
+    with pytest.raises(library.InputError, match="lies outside the data"):
+        model.predict(heating(today(), 15), location="Lyon, FR", origin="2190-01-01")
+
+
 def test_a_brief_fault_is_retried_and_holes_are_reported_and_asked_for_again(server, model):
     load, server.faults = heating("2023-02-20"), [429, 503]
     server.holes = lambda times: (times >= load.index[-20]) & (times < load.index[-17])

@@ -76,3 +76,11 @@ def test_each_meter_chooses_its_stations_from_its_past_alone():
 )
 def test_the_temperature_of_a_pipe_or_a_room_is_not_the_airs(name, values):
     assert list(air_temperatures_in(panel_of({name: values, "temperature 1": NORTH}))) == ["temperature 1"]
+
+
+def test_the_archive_fills_the_lookback_of_stations_that_were_chosen_among(metercast):
+    weather = pd.DataFrame({"temp_a": NORTH, "temp_b": SOUTH}, TIMES)
+    for stop, sent in ((-48, weather[:-24]), (-24, weather[-24:])):
+        flags = ("--data.path", metercast.save(LOAD[:stop]), "--data.covariates", metercast.save(sent))
+        assert metercast("predict", *flags, "--archive", "archive", "--output", "f.csv").code == 0
+    assert np.abs(pd.read_csv("f.csv")["forecast"] - LOAD[-24:].to_numpy().T.ravel()).mean() < 2
