@@ -6,17 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from metercast.datamodules.screening.anomalies import Anomaly
 from metercast.datamodules.screening.findings import Finding
-from metercast.datamodules.screening.suspects import Anomaly
-from metercast.datamodules.windows.reading_doubts import describe_doubt, gap_findings, reading_doubts
+from metercast.datamodules.screening.judging import least_effects, rows_at_fault, without_believed_steps
+from metercast.datamodules.windows.reading_checks import anomaly_findings, gap_findings, reading_anomalies
 from metercast.datamodules.windows.weather_findings import covariate_findings
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.base import ForecastingModule
 from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
-
-LEAST_EFFECT = 0.03
-"""A doubt that is over, or brief, counts if the forecast would differ by this share without its readings."""
-BRIEF_HOURS = 6
 
 
 @dataclass(frozen=True)
@@ -33,28 +30,34 @@ class Screening:
 
 
 def screen(model: ForecastingModule, data: WindowedData, forecast: Forecast | None = None) -> Screening:
-    """`forecast` is that of all meters from the readings as they are, if it has been made."""
-    findings, doubts = list(gap_findings(data)), []
+    """Check all that the wanted forecast rests on."""
+    findings, anomalies = list(gap_findings(data)), []
+    day, cutoff = data.panel.grid.steps_per_day, int(data.wanted.cutoffs[0])
     if data.settings.screen:
         findings += covariate_findings(data) if model.uses_covariates() else []
-        doubts = reading_doubts(data)
-    brief = BRIEF_HOURS * data.panel.grid.steps_per_day / 24
-    lasting = {doubt for doubt in doubts if doubt.ongoing and doubt.steps > brief}
-    rows = np.unique([doubt.row for doubt in doubts if doubt.could_multiply or doubt not in lasting])
-    broken, trusted, moved = np.zeros(0, dtype=int), None, set[int]()
+        anomalies = reading_anomalies(data)
+    if data.spec.wants_repairs:
+        anomalies = without_believed_steps(anomalies, day)
+    suspect = rows_at_fault(anomalies, day, cutoff)
+    rows = np.unique(
+        [anomaly.row for anomaly in anomalies if anomaly.could_multiply or anomaly.row not in suspect]
+    )
+    broken, trusted = np.zeros(0, dtype=int), None
     if len(rows):
-        without = _forecast_without(model, data, rows, doubts)
-        as_read = _forecast_without(model, data, rows)
-        change, size = (as_read.values - without.values).abs().sum(dim=-1), without.values.abs().sum(dim=-1)
-        moved = set(rows[~(change <= LEAST_EFFECT * size)[0].numpy()].tolist())
-    doubts = [doubt for doubt in doubts if doubt.row in moved or doubt in lasting]
-    if (is_broken := np.isin(rows, [doubt.row for doubt in doubts if doubt.could_multiply])).any():
-        broken = rows[is_broken]
-        trusted = _or_as_in_training(without.of_channels(torch.from_numpy(is_broken)), data, broken)
-    findings += [
-        Finding(np.array([doubt.row]), "suspect", describe_doubt(doubt, data.panel)) for doubt in doubts
-    ]
-    return Screening(findings, np.array([doubt.row for doubt in doubts], dtype=int), broken, trusted)
+        as_read, without = (
+            _forecast_without(model, data, rows),
+            _forecast_without(model, data, rows, anomalies),
+        )
+        effects = (as_read.values - without.values).abs().mean(dim=-1)[0].numpy()
+        suspect.update(rows[~(effects <= least_effects(anomalies, data.as_read, rows, day, cutoff))].tolist())
+        anomalies = [anomaly for anomaly in anomalies if anomaly.row in suspect]
+        if (
+            is_broken := np.isin(rows, [anomaly.row for anomaly in anomalies if anomaly.could_multiply])
+        ).any():
+            broken = rows[is_broken]
+            trusted = _or_as_in_training(without.of_channels(torch.from_numpy(is_broken)), data, broken)
+    findings += anomaly_findings(anomalies, data.panel.grid)
+    return Screening(findings, np.array(sorted(suspect), dtype=int), broken, trusted)
 
 
 def forecast_findings(forecast: Forecast) -> list[Finding]:
@@ -69,15 +72,15 @@ def forecast_findings(forecast: Forecast) -> list[Finding]:
 
 
 def _forecast_without(
-    model: ForecastingModule, data: WindowedData, rows: np.ndarray, doubts: Iterable[Anomaly] = ()
+    model: ForecastingModule, data: WindowedData, rows: np.ndarray, anomalies: Iterable[Anomaly] = ()
 ) -> Forecast:
-    """Forecast some meters as if the doubted readings were gaps."""
+    """Forecast some meters from their readings as they are, but with gaps for these anomalies."""
     read = np.arange(len(data.panel.series)) if data.preparation.grouping.as_channels else rows
     load = np.array(data.as_read[read])
     positions = {row: position for position, row in enumerate(read.tolist())}
-    for doubt in doubts:
-        if doubt.row in positions:
-            load[positions[doubt.row], doubt.first : doubt.stop] = np.nan
+    for anomaly in anomalies:
+        if anomaly.row in positions:
+            load[positions[anomaly.row], anomaly.first : anomaly.stop] = np.nan
     loader = data.of_rows(read, load).predict_dataloader().alone().unrepaired()
     forecast = in_order(list(model.forecast_all(loader, with_means=True)))
     return forecast.of_channels(torch.from_numpy(np.searchsorted(read, rows)))

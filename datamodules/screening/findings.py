@@ -6,6 +6,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from metercast.datamodules.messages import Text
+
 Status = Literal["ok", "short", "suspect", "stale", "fallback", "none"]
 """Of several, a meter has the last."""
 
@@ -15,8 +17,10 @@ class Finding:
     rows: np.ndarray
     """The rows of the Panel that it concerns."""
     status: Status
-    reason: str
+    reason: Text
     """A sentence that holds for each of them."""
+    remedy: Text = ""
+    """What to do for a user who knows better."""
 
 
 def statuses(findings: Iterable[Finding], meters: int) -> np.ndarray:
@@ -29,5 +33,6 @@ def statuses(findings: Iterable[Finding], meters: int) -> np.ndarray:
 def without_rows(findings: Iterable[Finding], rows: np.ndarray) -> list[Finding]:
     dropped = set(rows.tolist())
     return [
-        replace(each, rows=each.rows[[row not in dropped for row in each.rows.tolist()]]) for each in findings
+        replace(finding, rows=finding.rows[[row not in dropped for row in finding.rows.tolist()]])
+        for finding in findings
     ]

@@ -5,7 +5,8 @@ from collections import deque
 import numpy as np
 
 from metercast.datamodules.errors import list_names
-from metercast.datamodules.messages import count
+from metercast.datamodules.messages import Message, count
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import Panel
@@ -43,10 +44,16 @@ def mask_impossible(panel: Panel) -> Panel:
 
     meters = list_names((f"{panel.series[row]} ({len(steps):,})" for row, steps in found.items()), 10)
     row, step = max(((row, int(steps[-1])) for row, steps in found.items()), key=lambda place: place[1])
-    return panel.mapped("without the impossible", without).noting(
-        f"Masked {count(sum(map(len, found.values())), 'value')} that cannot be readings: {meters}. The "
-        f"latest is {panel.load[row, step]:.8g} at {panel.grid.label(step)}. --data.screen false keeps them."
+    text = Message(
+        "Masked {values} that cannot be readings: {meters}. The latest is {value:.8g} at {time}. "
+        "{data.screen:false} keeps them.",
+        values=count(sum(map(len, found.values())), "value"),
+        meters=meters,
+        value=panel.load[row, step],
+        time=panel.grid.label(step),
     )
+    note = Note("masked_impossible", text, tuple(panel.series[row] for row in found))
+    return panel.mapped("without the impossible", without).noting(note)
 
 
 def find_impossible(load: np.ndarray, day: int) -> np.ndarray:

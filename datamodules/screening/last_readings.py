@@ -16,6 +16,8 @@ RANGES_BEYOND = 0.75
 """An odd change lies so many of those ranges outside of them."""
 LEAST_SHARE = 0.2
 """An odd reading is off by at least this share of the meter's usual load at that time."""
+LEAST_RATIO = 1.5
+"""An odd reading is replaced if it is off by this factor. A smaller leap is as often real, and lasts."""
 
 
 def tail_steps(day: int) -> int:
@@ -23,8 +25,18 @@ def tail_steps(day: int) -> int:
     return max(1, LONGEST_HOURS * day // 24) + 1
 
 
+def replacements(tails: np.ndarray) -> np.ndarray:
+    """Return those `expected_readings` that take the place of the odd ones."""
+    expected = expected_readings(tails)
+    last, guess = tails[:, 0, -1:], expected[:, -1:]
+    is_far = np.abs(last - guess) > (1 - 1 / LEAST_RATIO) * np.maximum(np.abs(last), np.abs(guess))
+    # Several odd readings in a row may be a session. A fall of that length is real, or a dead meter.
+    is_session = last - guess > np.abs(guess)
+    return np.where(np.where(np.isnan(expected[:, -2:-1]), is_far, is_session), expected, np.nan)
+
+
 def expected_readings(tails: np.ndarray) -> np.ndarray:
-    """Return [windows, tail steps]: what takes the place of each odd reading, and NaN for the others.
+    """Return [windows, tail steps]: what was expected in place of each odd reading, and NaN for the others.
 
     `tails` is [windows, 1 + REFERENCE_DAYS, tail steps]: the last steps, and the same on each day before.
     """
@@ -48,7 +60,8 @@ def expected_readings(tails: np.ndarray) -> np.ndarray:
         guess = known[at, anchor, None] + usual[at] - usual[at, anchor, None]
         guess = np.maximum(guess, np.fmin.reduce(past[at], axis=-1))
         off = np.abs(now[at, -1] - guess[:, -1])
-        is_return = np.abs(now[at, -1] - usual[at, -1]) < np.abs(guess[:, -1] - usual[at, -1])
+        # A leap back to the usual load shows that the readings before it were the odd ones.
+        is_return = 3 * np.abs(now[at, -1] - usual[at, -1]) < np.abs(guess[:, -1] - usual[at, -1])
         is_odd = (off > least[at]) & ~is_return
         expected[some[at[is_odd]], anchor + 1 :] = (guess + 0 * now[at])[is_odd, anchor + 1 :]
     return expected

@@ -1,6 +1,7 @@
 """Lasting steps in a meter's level, such as a lost transformer ratio, a new unit or a tenant that has left.
 
-A step multiplies the load at all times of day. A holiday or a heat wave does not, and is left to the model.
+A step comes at once, and multiplies the load at all times of day. A holiday, a heat wave or a season does
+not, and is left to the model. All sizes here are logarithms, so that a rise and a fall are alike.
 """
 
 from dataclasses import dataclass
@@ -10,30 +11,40 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from metercast.datamodules.screening.quantiles import quantiles
 
-LEAST_FACTOR = 1.8
-"""The smallest step that is followed, upwards or downwards."""
-LEAST_DAILY_CHANGE = 1.3
-"""Each day of the week after a step differs by at least this from the day a week before."""
+LEAST_STEP, CERTAIN_STEP = np.log(1.8), np.log(4)
+TIMES_THE_USUAL_CHANGE = 7
+"""Between those sizes, a step is so many times the usual change of a day's load from week to week."""
+ROUGH_SHARE = 0.75
+"""Daily means show at least this share of a step, although it seldom comes between two days."""
+MOST_SCATTER, MOST_DRIFT = 0.5, 0.3
+"""Shares of a step: how much the days after it may differ in it, and how much may have come before it."""
 REFERENCE_WEEKS = 4
-BEYOND_THE_REFERENCE = 1.4
+MARGIN = np.log(1.3)
 """The typical reading after a step lies so far beyond all those of the reference weeks at that time."""
-MOVED_SHARE, MOVED_PART = 0.8, 0.4
-"""This share of the readings has moved by at least this part of the step, in logarithms."""
-TIMES_THE_DAILY_CHANGE = 5
-"""A step of one day's age is so many times the meter's usual change of a day's load from week to week."""
-CERTAIN_FACTOR = 8
+MOVED_SHARE, MOVED_PART = 0.8, 0.5
+"""This share of the readings has moved by at least this part of the step."""
+YOUNG_DAYS, LEAST_YOUNG_STEP = 2, np.log(2.7)
+"""A younger step must be larger, as most changes of one day do not last."""
 FEWEST_HOURS, FEWEST_READINGS = 18, 3
 """A step is followed once it has lasted so long."""
 
 
 @dataclass(frozen=True)
-class Steps:
-    """The steps in some of the histories that were searched."""
+class Candidates:
+    """Histories whose daily means look like a step."""
 
-    found: np.ndarray
-    """The positions of those histories."""
+    windows: np.ndarray
+    day: np.ndarray
+    """The day of the history on which the step may have come, or next to which."""
+    least: np.ndarray
+    """How large a step must be for that meter."""
+
+
+@dataclass(frozen=True)
+class Steps:
+    windows: np.ndarray
     age: np.ndarray
-    """How many steps of time the new level has lasted."""
+    """How many readings' time the new level has lasted."""
     factor: np.ndarray
 
 
@@ -44,70 +55,99 @@ def daily_sizes(history: np.ndarray, day: int) -> np.ndarray:
         return np.asarray(np.nansum(days, axis=-1) / np.count_nonzero(~np.isnan(days), axis=-1))
 
 
-def likeliest_days(sizes: np.ndarray) -> np.ndarray:
-    """Return for [histories, days] of `daily_sizes` the day on which a step may have come, or -1."""
-    logs = np.log(np.where(sizes > 0, sizes, np.nan), dtype=np.float32)
-    changes = np.pad(logs[:, 7:] - logs[:, :-7], ((0, 0), (7, 0)), constant_values=np.nan)
-    best = np.full(len(sizes), -1)
-    some = np.flatnonzero((np.abs(changes) > np.log(LEAST_FACTOR) * 0.8).any(axis=1))
-    logs, changes = logs[some], changes[some]
-    # A step shows as a week of changes in one direction, after which the load does not come back.
-    known = _week_sums(~np.isnan(changes))
-    change = _week_sums(np.nan_to_num(changes)) / np.maximum(known, 1)
-    rises, falls = (_week_sums(side * changes > np.log(LEAST_DAILY_CHANGE)) for side in (1, -1))
-    agrees = np.where(change > 0, rises, falls) >= known - known // 4
-    is_step = agrees & (np.abs(change) > np.log(LEAST_FACTOR) * 0.8) & ~np.isnan(logs)
+def find_candidates(sizes: np.ndarray) -> Candidates:
+    """Search [histories, days] of `daily_sizes` for a week of days that all differ from the week before."""
+    logs = _log(sizes)
+    changes = logs[:, 7:] - logs[:, :-7]
+    some = np.flatnonzero((np.abs(changes) > ROUGH_SHARE * LEAST_STEP).any(axis=1))
+    (usual,) = np.nan_to_num(quantiles(np.abs(changes[some]), 0.4))
+    least = np.clip(TIMES_THE_USUAL_CHANGE * usual, LEAST_STEP, CERTAIN_STEP)
+    is_large = (np.abs(changes[some]) > ROUGH_SHARE * least[:, None]).any(axis=1)
+    some, least = some[is_large], least[is_large]
+
+    changes = np.pad(changes[some], ((0, 0), (7, 0)), constant_values=np.nan)
+    known = np.maximum(_sums(~np.isnan(changes), 0, 7), 1)
+    changes = np.nan_to_num(changes)
+    change, square = _sums(changes, 0, 7) / known, _sums(changes**2, 0, 7) / known
+    is_step = (
+        (np.abs(change) > ROUGH_SHARE * least[:, None])
+        & (square < (1 + MOST_SCATTER**2) * change**2)
+        & (_sums(changes, -4, -1) / 3 * change < MOST_DRIFT * change**2)
+        & (sizes[some] > 0)
+    )
     score = np.where(is_step, np.abs(change) * np.sqrt(known), 0)
-    # Of equal scores the latest wins: at a history's start, the days before a step have as many changes.
-    latest = score.shape[1] - 1 - score[:, ::-1].argmax(axis=1)
-    best[some] = np.where(is_step.any(axis=1), latest, -1)
-    return best
+    # Of equal scores the latest wins: in a history's first week, the days before a step score as it does.
+    day, found = score.shape[1] - 1 - score[:, ::-1].argmax(axis=1), is_step.any(axis=1)
+    return Candidates(some[found], day[found], least[found])
 
 
-def confirm_steps(history: np.ndarray, days: np.ndarray, day: int) -> Steps:
-    """Find where in or next to these days each history steps and by how much, and drop what is no step."""
+def confirm_steps(history: np.ndarray, candidates: Candidates, day: int) -> Steps:
+    """Find when each candidate steps and by how much, and drop what is no step. `history` has a row each."""
     week, before = 7 * day, (REFERENCE_WEEKS * 7 + 1) * day
-    sizes = np.pad(np.abs(history), ((0, 0), (before, week)), constant_values=np.nan)
-    around = sliding_window_view(sizes, before + week, axis=1)[np.arange(len(history)), days * day]
-    logs = np.log(np.where(around > 0, around, np.nan))
-    # The reference ends a day before the likeliest day. The eight days that follow are compared with it.
-    old, new = logs[:, : before - day], logs[:, before - day :]
-    weeks = old.reshape(len(old), REFERENCE_WEEKS, week).swapaxes(1, 2)
-    lowest, usual, highest = quantiles(weeks, 0, 0.5, 1)[..., np.arange(8 * day) % week]
-    moves = new - usual
-    (step,) = quantiles(moves[:, day + day // 2 :], 0.5)
+    padded = np.pad(history, ((0, 0), (before, week)), constant_values=np.nan)
+    around = sliding_window_view(padded, before + week, axis=1)[np.arange(len(history)), candidates.day * day]
+    # The reference weeks end a day before the candidate's day. The next eight days are compared with them.
+    old, new = np.split(_log(np.abs(around)), [before - day], axis=1)
+    weeks = old.reshape(len(old), REFERENCE_WEEKS, week)
+    lowest, usual, highest = (values[:, np.arange(8 * day) % week] for values in _range_and_middle(weeks))
+    (rough,) = quantiles((new - usual)[:, day + day // 2 :], 0.5)
+    old_low, old_middle = quantiles(old, 0.03, 0.5)
 
-    typical = np.where(np.isnan(usual), quantiles(old[:, ::5], 0.5)[0][:, None], usual)
-    gains = np.nan_to_num(np.abs(new - typical - step[:, None]) - np.abs(new - typical))[:, : 3 * day]
+    moves = (new - np.where(np.isnan(usual), old_middle[:, None], usual))[:, : 3 * day]
+    gains = np.nan_to_num(np.abs(moves - rough[:, None]) - np.abs(moves))
     start = np.pad(gains.cumsum(axis=1), ((0, 0), (1, 0))).argmax(axis=1)
-    moves[np.arange(8 * day) < start[:, None]] = np.nan
-    side = np.sign(step)[:, None]
-    least, size = quantiles(side * moves, 1 - MOVED_SHARE, 0.5)
-    (beyond,) = quantiles(side * (new - np.where(side > 0, highest, lowest)) + 0 * moves, 0.5)
+    every_move = np.concatenate([old[:, -day:] - usual[:, 6 * day : week], new - usual], axis=1)
+    new[np.arange(8 * day) < start[:, None]] = np.nan
+    age = history.shape[1] - (candidates.day - 1) * day - start
 
-    first = (days - 1) * day + start
-    age, readings = history.shape[1] - first, np.count_nonzero(~np.isnan(moves), axis=1)
-    old_days = daily_sizes(np.where(around > 0, around, np.nan)[:, : before - day], day)
-    (noise,) = np.nan_to_num(quantiles(np.abs(np.log(old_days[:, 7:] / old_days[:, :-7])), 0.6))
-    (old_low,), (new_low,) = quantiles(old, 0.03), quantiles(new + 0 * moves, 0.1)
+    side = np.sign(rough)[:, None]
+    part, size = quantiles(side * (new - usual), 1 - MOVED_SHARE, 0.5)
+    (beyond,) = quantiles(side * (new - np.where(side > 0, highest, lowest)), 0.5)
     is_step = (
         (age >= FEWEST_HOURS * day / 24)
-        & (readings >= max(FEWEST_READINGS, day / 4))
-        & (size > np.log(LEAST_FACTOR))
-        & (least > MOVED_PART * size)
-        & (beyond > np.log(BEYOND_THE_REFERENCE))
-        & (
-            (size > TIMES_THE_DAILY_CHANGE * noise / np.sqrt(np.minimum(age / day, 4)))
-            | (size > np.log(CERTAIN_FACTOR))
-        )
+        & (np.count_nonzero(~np.isnan(new - usual), axis=1) >= max(FEWEST_READINGS, day / 4))
+        # Daily totals among gaps are no step.
+        & (2 * np.count_nonzero(~np.isnan(around[:, before:]), axis=1) >= np.minimum(age - day, week))
+        & (size > candidates.least)
+        & ((size > LEAST_YOUNG_STEP) | (age >= YOUNG_DAYS * day))
+        & (part > MOVED_PART * size)
+        & (beyond > MARGIN)
         # A plant that rests on a holiday falls at all hours too, but only to the load of its days off.
-        & ((step > 0) | (new_low < old_low - np.log(LEAST_DAILY_CHANGE)))
+        & ((rough > 0) | (quantiles(new, 0.1)[0] < old_low - MARGIN))
     )
-    found = np.flatnonzero(is_step)
-    return Steps(found, age[found], np.exp(side[found, 0] * size[found]))
+    at = np.flatnonzero(is_step)
+    factor = np.exp(_closer_size(every_move[at], day + start[at], side[at, 0] * size[at], day))
+    return Steps(candidates.windows[at], age[at], factor)
 
 
-def _week_sums(values: np.ndarray) -> np.ndarray:
-    """Return for each day of [histories, days] the sum of the seven days from it on."""
-    sums = np.pad(values, ((0, 0), (1, 6))).cumsum(axis=1, dtype=np.float32)
-    return np.asarray(sums[:, 7:] - sums[:, :-7])
+def _closer_size(moves: np.ndarray, start: np.ndarray, over_a_week: np.ndarray, day: int) -> np.ndarray:
+    """Return the middle of three sizes of each step: over a week, a day and a few hours on either side.
+
+    The weather distorts the long spans, and noise the short ones.
+    """
+    sizes = [over_a_week]
+    for span in (day, max(1, day // 8)):
+        near = np.take_along_axis(moves, start[:, None] + np.arange(-span, span), axis=1)
+        before, after = quantiles(near.reshape(len(near), 2, span), 0.5)[0].T
+        sizes.append(np.where(np.isnan(after - before), over_a_week, after - before))
+    return np.asarray(np.median(sizes, axis=0))
+
+
+def _log(sizes: np.ndarray) -> np.ndarray:
+    """A zero says nothing about a factor, so it counts as a gap."""
+    return np.asarray(np.log(np.where(sizes > 0, sizes, np.nan), dtype=np.float32))
+
+
+def _sums(values: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """Return for each of [histories, days] the sum from `first` to `stop` days after it, within a week."""
+    days = values.shape[1]
+    totals = np.pad(values, ((0, 0), (8, 7))).cumsum(axis=1, dtype=np.float32)
+    return np.asarray(totals[:, 7 + stop :][:, :days] - totals[:, 7 + first :][:, :days])
+
+
+def _range_and_middle(weeks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lowest, the median and the highest of [histories, up to 4 weeks, steps], without sorting."""
+    lowest, highest = np.fmin.reduce(weeks, axis=1), np.fmax.reduce(weeks, axis=1)
+    inner = (~np.isnan(weeks)).sum(axis=1, dtype=np.float32) - 2
+    middle = (np.nansum(weeks, axis=1) - lowest - highest) / np.maximum(inner, 1)
+    return lowest, np.where(inner > 0, middle, (lowest + highest) / 2), highest

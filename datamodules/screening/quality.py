@@ -1,21 +1,25 @@
-"""Gaps, flat lines, spikes and zeros in each meter's readings, and masking them."""
+"""What `inspect` counts in each meter's readings, and what the user can have masked beyond the default."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from metercast.datamodules.errors import list_names
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.screening.masking import FEWEST_READINGS
+from metercast.datamodules.screening.runs import Readings, Runs
 from metercast.datamodules.settings import Fault
 
-FEWEST_FLAT_STEPS = 7
 SPIKE_RANGES_ABOVE, SPIKE_RANGES_BELOW = 2, 1
 LONGEST_SPIKE = 3
 SPIKE_REFERENCE_WEEKS = 13
-FEWEST_REGISTER_READINGS = 100
+FEWEST_RUNNING_TOTAL_READINGS = 100
 
 
 @dataclass(frozen=True)
@@ -36,12 +40,29 @@ class Quality:
     negative: int
 
 
+def find_dead(load: np.ndarray, steps_per_day: int) -> np.ndarray:
+    """Flag the runs of zeros that last for a day, whether or not they are usual for the meter."""
+    return _flag_long_runs(Readings(load[None], steps_per_day).zero_runs(), load, steps_per_day, skip=0)
+
+
+def find_stuck(load: np.ndarray, steps_per_day: int) -> np.ndarray:
+    """Flag the repeats of any other value that stands for a day. Its first reading may be real."""
+    return _flag_long_runs(Readings(load[None], steps_per_day).repeat_runs(), load, steps_per_day, skip=1)
+
+
 def find_flat_lines(load: np.ndarray, steps_per_day: int) -> np.ndarray:
-    """Flag the repeats of a value that stands for a day, and for seven steps at least."""
-    repeats = np.append(False, load[1:] == load[:-1])
-    flat = _in_runs(repeats, max(steps_per_day, FEWEST_FLAT_STEPS) - 1, len(load))
-    first_zeros = np.append(flat[1:], False) & (load == 0)  # A dead meter's first zero is no reading either.
-    return flat | first_zeros
+    """Flag the readings that are dead or stuck."""
+    return np.asarray(find_dead(load, steps_per_day) | find_stuck(load, steps_per_day))
+
+
+def _flag_long_runs(found: Runs, load: np.ndarray, steps_per_day: int, skip: int) -> np.ndarray:
+    found, flags = (
+        found[found.readings >= max(steps_per_day, FEWEST_READINGS)],
+        np.zeros(len(load), dtype=bool),
+    )
+    for first, stop in zip(found.first, found.stop, strict=True):
+        flags[first + skip : stop] = True
+    return np.asarray(flags & ~np.isnan(load))
 
 
 def find_spikes(load: np.ndarray, steps_per_day: int) -> np.ndarray:
@@ -80,6 +101,8 @@ def find_leading_zeros(load: np.ndarray, steps_per_day: int) -> np.ndarray:
 FINDERS: dict[Fault, Callable[[np.ndarray, int], np.ndarray]] = {
     "leading_zeros": find_leading_zeros,
     "zeros": lambda load, _: load == 0,
+    "dead": find_dead,
+    "stuck": find_stuck,
     "flat_lines": find_flat_lines,
     "spikes": find_spikes,
 }
@@ -96,7 +119,7 @@ def assess(load: np.ndarray, steps_per_day: int) -> Quality:
         gaps=int(np.count_nonzero(holes)),
         missing=int(holes.sum()),
         longest_gap=int(holes.max(initial=0)),
-        flat_lines=len(runs(flat)),
+        flat_lines=len(runs(flat[present])),
         flat_steps=int(np.count_nonzero(flat)),
         spikes=int(np.count_nonzero(find_spikes(load, steps_per_day))),
         zeros=int(np.count_nonzero(load == 0)),
@@ -112,7 +135,8 @@ def mask_faults(panel: Panel, faults: Sequence[Fault]) -> Panel:
         counts = panel.observed.sum(axis=1) - masked.observed.sum(axis=1)
         affected = [f"{name} ({count:,})" for name, count in zip(panel.series, counts, strict=True) if count]
         where = f": {list_names(affected, 10)}" if affected else ""
-        panel = masked.noting(f"Masked {counts.sum():,} readings as {fault.replace('_', ' ')}{where}.")
+        text = f"Masked {counts.sum():,} readings as {fault.replace('_', ' ')}{where}."
+        panel = masked.noting(Note(f"masked_{fault}", text, tuple(compress(panel.series, counts))))
     return panel
 
 
@@ -123,30 +147,20 @@ def _without(fault: Fault, panel: Panel, rows: slice) -> np.ndarray:
     return load
 
 
-def describe_kept_faults(panel: Panel) -> list[str]:
-    """Describe readings that are kept, but that would mislead a model if they are what they seem."""
-    late, registers = [], []
+def describe_kept_faults(panel: Panel) -> list[Note]:
+    """Name the meters whose readings are kept, but would mislead a model if they are running totals."""
+    names = []
     for name, row in zip(panel.series, np.asarray(panel.load), strict=True):
         observed = row[~np.isnan(row)]
-        starts_at_zero = observed[:1].tolist() == [0] and observed.any()
-        if starts_at_zero and find_leading_zeros(row, panel.grid.steps_per_day).any():
-            late.append(name)
-        head = observed[:FEWEST_REGISTER_READINGS]
-        if len(head) == FEWEST_REGISTER_READINGS and (np.diff(head) >= 0).all():
+        head = observed[:FEWEST_RUNNING_TOTAL_READINGS]
+        if len(head) == FEWEST_RUNNING_TOTAL_READINGS and (np.diff(head) >= 0).all():
             changes = np.diff(observed)
-            registers += [name] if changes.min() >= 0 and np.mean(changes > 0) > 0.5 else []
-    notes = []
-    if late:
-        notes.append(
-            f"Meters that lead with a day or more of zeros: {list_names(late, 10)}. If they were not yet "
-            "connected, add --data.mask leading_zeros."
-        )
-    if registers:
-        notes.append(
-            f"Meters whose readings only rise, as a register's do: {list_names(registers, 10)}. If so, "
-            "add --data.cumulative true."
-        )
-    return notes
+            names += [name] if changes.min() >= 0 and np.mean(changes > 0) > 0.5 else []
+    text = Message(
+        "Meters whose readings only rise, as a register's do: {names}. If so, add {data.cumulative:true}.",
+        names=list_names(names, 10),
+    )
+    return [Note("running_total", text, tuple(names))] if names else []
 
 
 def _in_runs(flags: np.ndarray, shortest: int, longest: int) -> np.ndarray:

@@ -89,23 +89,30 @@ class Histories:
 
 def find_repairs(histories: Histories, restored: Repairs | None = None) -> Repairs:
     """Follow the steps in level, and replace odd last readings. `restored` histories stand in for theirs."""
-    day = histories.day
-    days = levels.likeliest_days(histories.daily_sizes)
-    is_odd = ~np.isnan(last_readings.expected_readings(histories.tails())).all(axis=1)
-    given = restored.windows if restored else np.zeros(0, dtype=int)
-    windows = np.union1d(np.flatnonzero((days >= 0) | is_odd), given)
-    repairs, is_given = Repairs.unchanged(windows, histories.take(windows)), np.isin(windows, given)
-    days = days[windows]
+    day, given = histories.day, restored.windows if restored else np.zeros(0, dtype=int)
+    odd = np.flatnonzero(~np.isnan(last_readings.replacements(histories.tails())).all(axis=1))
+    kept = np.union1d(odd, given)
+    windows = np.union1d(levels.find_candidates(histories.daily_sizes).windows, kept)
+    repairs, sizes = Repairs.unchanged(windows, histories.take(windows)), histories.daily_sizes[windows]
     if restored:
-        repairs.load[is_given] = restored.load
-        days[is_given] = levels.likeliest_days(levels.daily_sizes(restored.load, day))
-    _follow_steps(repairs, days, day)
-    repairs = repairs[is_given | is_odd[windows] | (repairs.latest_age > 0)]
+        is_given = np.isin(windows, given)
+        repairs.load[is_given], sizes[is_given] = restored.load, levels.daily_sizes(restored.load, day)
+    _follow_steps(repairs, sizes, day)
+    repairs = repairs[np.isin(windows, kept) | (repairs.latest_age > 0)]
     if len(repairs.windows):
-        expected = last_readings.expected_readings(Histories.of(repairs.load, day).tails())
+        expected = last_readings.replacements(Histories.of(repairs.load, day).tails())
         np.copyto(repairs.load[:, -expected.shape[1] :], expected, where=~np.isnan(expected))
         repairs.odd_readings[:] = np.count_nonzero(~np.isnan(expected), axis=1)
     return repairs
+
+
+def find_steps(load: np.ndarray, day: int) -> Repairs:
+    """Follow only the steps in level, for each row of [meters, steps] at its end."""
+    histories = Histories.of(load, day)
+    rows = levels.find_candidates(histories.daily_sizes).windows
+    repairs = Repairs.unchanged(rows, histories.take(rows))
+    _follow_steps(repairs, histories.daily_sizes[rows], day)
+    return repairs[repairs.latest_age > 0]
 
 
 def restore_ongoing(
@@ -126,18 +133,18 @@ def restore_ongoing(
     return Repairs.unchanged(some, np.where(in_run, read, kept))[is_ongoing] if is_ongoing.any() else None
 
 
-def _follow_steps(repairs: Repairs, days: np.ndarray, day: int) -> None:
-    """Bring the readings before each step to the level after it, in place. `days` are the first to try."""
-    at, steps_back = np.arange(len(days)), np.arange(repairs.load.shape[1], 0, -1)
+def _follow_steps(repairs: Repairs, sizes: np.ndarray, day: int) -> None:
+    """Bring the readings before each step to the level after it, in place. `sizes` are their daily ones."""
+    at, steps_back = np.arange(len(sizes)), np.arange(repairs.load.shape[1], 0, -1)
     for _ in range(MOST_STEPS):
-        at, days = at[days >= 0], days[days >= 0]
-        if not len(at):
+        candidates = levels.find_candidates(sizes)
+        if not len(candidates.windows):
             return
-        steps = levels.confirm_steps(repairs.load[at], days, day)
-        at = at[steps.found]
+        steps = levels.confirm_steps(repairs.load[at[candidates.windows]], candidates, day)
+        at = at[steps.windows]
         repairs.load[at] *= np.where(steps_back > steps.age[:, None], steps.factor[:, None], 1)
         repairs.factor[at] *= steps.factor
         is_latest = (repairs.latest_age[at] == 0) | (steps.age < repairs.latest_age[at])
         repairs.latest_age[at[is_latest]] = steps.age[is_latest]
         repairs.latest_factor[at[is_latest]] = steps.factor[is_latest]
-        days = levels.likeliest_days(levels.daily_sizes(repairs.load[at], day))
+        sizes = levels.daily_sizes(repairs.load[at], day)

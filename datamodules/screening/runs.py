@@ -15,6 +15,8 @@ PROBATION_WEEKS = 4
 """The latest weeks do not count towards a habit, so a fault that repeats does not excuse itself."""
 FEWEST_HABIT_WEEKS = 3
 """In how many of those weeks a run must occur to be a habit."""
+UNKNOWN_DAYS = 1.5
+"""What stands for the usual run in a meter's first week, so that its first weekend passes."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Runs:
     """The steps of its first reading, and after its last."""
     readings: np.ndarray
     usual: np.ndarray
-    """The readings of the meter's usual longest run of this kind. It is a day's for a meter's first week."""
+    """The readings of the meter's usual longest run of this kind. In its first week, that is unknown."""
     is_leading: np.ndarray
     """Whether it starts with the meter's first reading."""
     is_ongoing: np.ndarray
@@ -85,7 +87,9 @@ class Readings:
         unused = np.zeros(len(self.counts), dtype=int)
         unused[row[position == 0]] = readings[position == 0]
         week = np.maximum(position - unused[row], 0) // (7 * self.day)
-        usual = np.where(week > 0, _usual_longest(row, week, readings * (position > 0)), self.day)
+        usual = np.where(
+            week > 0, _usual_longest(row, week, readings * (position > 0)), round(UNKNOWN_DAYS * self.day)
+        )
         stop = places[last] % self.observed.shape[1] + 1
         is_ongoing = position + readings == self.counts[row]
         return Runs(row, first_step, stop, readings, usual, position == 0, is_ongoing)

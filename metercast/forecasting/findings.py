@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import MOST_NAMED, list_names
+from metercast.datamodules.notes import Note
 from metercast.datamodules.screening.findings import Finding
 
 MEANINGS = {
@@ -23,24 +24,29 @@ def notes_table(findings: Sequence[Finding], series: tuple[str, ...]) -> pd.Data
     rows = np.concatenate([np.zeros(0, dtype=int), *(finding.rows for finding in findings)])
     order = np.argsort(rows, kind="stable")
     owners = np.repeat(np.arange(len(findings)), [len(finding.rows) for finding in findings])[order]
+    reasons = [str(finding.reason) for finding in findings]
     columns = {
         "series": [series[row] for row in rows[order]],
         "status": [findings[owner].status for owner in owners],
-        "reason": [findings[owner].reason for owner in owners],
+        "reason": [reasons[owner] for owner in owners],
     }
     return pd.DataFrame(columns, dtype=str)
 
 
-def describe_statuses(status: np.ndarray, findings: Sequence[Finding], series: tuple[str, ...]) -> list[str]:
-    """Return a sentence for each status but ok, and the first reasons for suspecting a meter."""
-    names = np.array(series, dtype=object)
-    lines = [
-        f"Status {name} ({meaning}): {list_names(names[status == name], MOST_NAMED)}."
-        for name, meaning in MEANINGS.items()
-        if name in status
-    ]
+def describe_statuses(status: np.ndarray, findings: Sequence[Finding], series: tuple[str, ...]) -> list[Note]:
+    """Return a note for each status but ok, the first reasons for suspecting a meter, and their remedies."""
+    names, notes = np.array(series, dtype=object), []
+    for name, meaning in MEANINGS.items():
+        if meters := tuple(names[status == name]):
+            notes.append(
+                Note(
+                    f"status_{name}", f"Status {name} ({meaning}): {list_names(meters, MOST_NAMED)}.", meters
+                )
+            )
     suspicions = [finding for finding in findings if finding.status == "suspect" and len(finding.rows)]
     suspicions.sort(key=lambda finding: -len(finding.rows))
-    return lines + [
-        f"{list_names(names[each.rows], 5)}: {each.reason}" for each in suspicions[:MOST_REASONS_SHOWN]
-    ]
+    for finding in suspicions[:MOST_REASONS_SHOWN]:
+        meters = tuple(names[finding.rows])
+        notes.append(Note("suspect_reason", f"{list_names(meters, 5)}: " + finding.reason, meters))
+    remedies = dict.fromkeys(finding.remedy for finding in suspicions if finding.remedy)
+    return notes + [Note("suspect_remedy", remedy) for remedy in remedies]

@@ -5,103 +5,110 @@ from dataclasses import replace
 
 import numpy as np
 
-from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
-from metercast.datamodules.screening.suspects import REFERENCE_DAYS, TIMES_THE_USUAL_RUN, Anomaly, find_doubts
+from metercast.datamodules.screening.anomalies import (
+    REFERENCE_DAYS,
+    SPIKE_RATIO,
+    TIMES_THE_USUAL_RUN,
+    UNIT_RATIO,
+    Anomaly,
+    episodes,
+    find_anomalies,
+)
+from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS, Readings
 from metercast.forecasting.outcomes import step_of
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert, describe_length
-from metercast.monitoring.scorecard import Scorecard
+from metercast.monitoring.scorecard import Actuals
+
+WEEKS_BETWEEN_CHECKS = 2
 
 
-def reading_alerts(card: Scorecard, chooses_meters: bool = False) -> Iterator[Alert]:
-    """Yield the faults of a day or longer, and any jump, for as long as their meters are forecast.
+def reading_alerts(actuals: Actuals, chooses_meters: bool = False) -> Iterator[Alert]:
+    """Yield the faults of a day or longer, and outsized readings, while their meters are forecast.
 
     Unless the user `chooses_meters`, one that the actuals lack is dead.
     """
-    until = card.roster.meters["until"].dropna()
-    for alert in (*_silences(card), *_doubts(card), *(() if chooses_meters else _absences(card))):
+    until = actuals.roster.meters["until"].dropna()
+    for alert in (*_silences(actuals), *_anomalies(actuals), *(() if chooses_meters else _absences(actuals))):
         if alert.series in until:
-            alert = replace(alert, stop=min(alert.stop, step_of(until[alert.series], card.panel)))
-        if (alert.series in until or not alert.series) and alert.stop > max(alert.first, card.steps.start):
+            alert = replace(alert, stop=min(alert.stop, step_of(until[alert.series], actuals.panel)))
+        if (alert.series in until or not alert.series) and alert.stop > max(alert.first, actuals.steps.start):
             yield alert
 
 
-def _absences(card: Scorecard) -> Iterator[Alert]:
-    meters, has_readings = card.roster.meters, np.append(card.panel.observed.any(axis=1), False)
-    for name in meters.index[meters["had_readings"] & ~has_readings[card.panel_rows]]:
+def _absences(actuals: Actuals) -> Iterator[Alert]:
+    meters, has_readings = actuals.roster.meters, np.append(actuals.panel.observed.any(axis=1), False)
+    for name in meters.index[meters["had_readings"] & ~has_readings[actuals.panel_rows]]:
         message = "It was forecast, but the actuals have no reading of it."
-        yield Alert("dead", name, card.steps.start, card.steps.stop, message)
+        yield Alert("dead", name, actuals.steps.start, actuals.steps.stop, message)
 
 
-def _silences(card: Scorecard) -> Iterator[Alert]:
-    panel, day = card.panel, card.panel.grid.steps_per_day
-    start, rows = max(0, card.steps.start - REFERENCE_DAYS * day), card.panel_rows[card.panel_rows >= 0]
-    anyone = np.asarray(panel.observed[:, start : card.steps.stop].any(axis=0))
-    if len(panel.series) > 1:
-        for first, stop in _unusual(runs(~anyone) + start, card):
-            message = f"No meter has a reading for {describe_length(stop - first, panel.grid)}."
-            yield Alert("dead", WHOLE_FLEET, first, stop, message)
+def _silences(actuals: Actuals) -> Iterator[Alert]:
+    panel, day = actuals.panel, actuals.panel.grid.steps_per_day
+    start = max(0, actuals.steps.start - (HABIT_WEEKS + PROBATION_WEEKS) * 7 * day)
+    rows, is_alone = actuals.panel_rows[actuals.panel_rows >= 0], len(panel.series) == 1
+    anyone = np.asarray(panel.observed[:, start : actuals.steps.stop].any(axis=0))
+    for _, first, stop in () if is_alone else _unusual_gaps(anyone[None], day):
+        message = f"No meter has a reading for {describe_length(stop - first, panel.grid)}."
+        yield Alert("dead", WHOLE_FLEET, start + first, start + stop, message)
     for chunk in row_chunks(len(rows), len(anyone)):
-        observed = panel.observed[rows[chunk], start : card.steps.stop]
-        is_silent = ~observed & (anyone | (len(panel.series) == 1))
-        for position in np.flatnonzero(np.count_nonzero(is_silent, axis=1) >= day):
+        for position, first, stop in _unusual_gaps(
+            panel.observed[rows[chunk], start : actuals.steps.stop], day
+        ):
             row = int(rows[chunk][position])
-            gaps = runs(~observed[position])
-            own = [is_silent[position, first:stop].sum() >= min(day, stop - first) for first, stop in gaps]
-            for first, stop in _unusual(gaps[own] + start, card):
-                if panel.observed[row, :first].any():  # Before its first reading a meter is not dead yet.
-                    since = ", and none since" if stop == panel.steps else ""
-                    message = f"It has no readings for {describe_length(stop - first, panel.grid)}{since}."
-                    yield Alert("dead", panel.series[row], first, stop, message)
+            is_own = is_alone or np.count_nonzero(anyone[first:stop]) >= day
+            if is_own and panel.observed[row, : start + first].any():  # A meter may also not have started.
+                since = ", and none since" if start + stop == panel.steps else ""
+                message = f"It has no readings for {describe_length(stop - first, panel.grid)}{since}."
+                yield Alert("dead", panel.series[row], start + first, start + stop, message)
 
 
-def _unusual(gaps: np.ndarray, card: Scorecard) -> Iterator[tuple[int, int]]:
-    """Yield the gaps of a day or more, but for those that come time and again, such as weekends."""
-    day, lengths = card.panel.grid.steps_per_day, gaps[:, 1] - gaps[:, 0]
-    for first, stop in gaps[(lengths >= day) & (gaps[:, 1] > card.steps.start)].tolist():
-        is_recent = (gaps[:, 1] <= first) & (gaps[:, 1] > first - REFERENCE_DAYS * day)
-        if np.count_nonzero(TIMES_THE_USUAL_RUN * lengths[is_recent] >= stop - first) < 3:
-            yield first, stop
+def _unusual_gaps(observed: np.ndarray, day: int) -> list[list[int]]:
+    """Return the row, first step and stop of the gaps of a day or more that are no habit, as weekends are."""
+    gaps = Readings(observed.astype(np.float32), day).zero_runs()
+    gaps = gaps[
+        (gaps.readings >= day) & ((gaps.readings > TIMES_THE_USUAL_RUN * gaps.usual) | gaps.is_leading)
+    ]
+    return list(np.column_stack([gaps.row, gaps.first, gaps.stop]).tolist())
 
 
-def _doubts(card: Scorecard) -> Iterator[Alert]:
-    """Screen the last two weeks at each week's end, as a forecast would, and join up each fault."""
-    panel, week, forecast = card.panel, card.panel.grid.steps_per_week, set(card.panel_rows.tolist())
-    cutoffs = [*range(card.steps.start + week, card.steps.stop, week), card.steps.stop]
-    found = [doubt for cutoff in cutoffs for doubt in find_doubts(panel, cutoff, 2 * week)]
-    faults: list[Anomaly] = []
-    for doubt in sorted(found, key=lambda doubt: (doubt.row, doubt.kind, doubt.first)):
-        last = faults[-1] if faults else None
-        if last and (last.row, last.kind) == (doubt.row, doubt.kind) and doubt.first <= last.stop:
-            faults[-1] = replace(last, stop=max(doubt.stop, last.stop))
-        else:
-            faults.append(doubt)
-    for doubt in faults:
-        is_lasting = doubt.steps >= panel.grid.steps_per_day or doubt.could_multiply
-        if is_lasting and doubt.row in forecast and doubt.stop > card.steps.start:
-            yield _describe(doubt, card)
-
-
-def _describe(doubt: Anomaly, card: Scorecard) -> Alert:
-    panel = card.panel
-    length, unit = describe_length(doubt.steps, panel.grid), f" {panel.unit}" if panel.unit else ""
-    before = panel.load[doubt.row, max(0, doubt.first - panel.grid.steps_per_week) : doubt.first]
-    before = before[~np.isnan(before)]
-    usual = (
-        f" In the week before, they ranged from {before.min():.6g} to {before.max():.6g}{unit}."
-        if len(before)
-        else ""
+def _anomalies(actuals: Actuals) -> Iterator[Alert]:
+    """Screen the readings every few weeks and at their end, as a forecast would, and join up each fault."""
+    load, day, forecast = (
+        actuals.panel.load,
+        actuals.panel.grid.steps_per_day,
+        set(actuals.panel_rows.tolist()),
     )
-    what = {
-        "dropout": f"are {'almost ' if doubt.size else ''}zero for {length}",
-        "stuck": f"are stuck at {doubt.size:.6g}{unit} for {length}",
-        "jump": f"are up to {doubt.size:,.0f} times its earlier highest",
-        "sign": f"have the other sign for {length}",
-        "register": f"only rise for {length}, as a running total does",
-    }[doubt.kind]
-    alert = Alert(
-        "out_of_band", panel.series[doubt.row], doubt.first, doubt.stop, f"Its readings {what}.{usual}"
-    )
-    return replace(
-        alert, kind="dead" if doubt.kind == "dropout" else "stuck" if doubt.kind == "stuck" else alert.kind
-    )
+    apart = WEEKS_BETWEEN_CHECKS * 7 * day
+    found = find_anomalies(load, day, actuals.steps.stop, REFERENCE_DAYS * day)
+    for cutoff in range(actuals.steps.stop - REFERENCE_DAYS * day + apart, actuals.steps.start, -apart):
+        found += find_anomalies(load, day, cutoff, 2 * apart)
+    # Smaller changes are left to the alerts that compare the readings with their forecasts.
+    found = [
+        anomaly
+        for anomaly in found
+        if anomaly.row in forecast
+        and anomaly.kind not in ("low", "high", "leap")
+        and not (anomaly.kind == "level" and 1 / SPIKE_RATIO < anomaly.size < SPIKE_RATIO)
+    ]
+    # What looked like a step in level at one check has another name once it has ended.
+    starts = {(anomaly.row, anomaly.first) for anomaly in found if anomaly.kind != "level"}
+    found = [
+        anomaly for anomaly in found if anomaly.kind != "level" or (anomaly.row, anomaly.first) not in starts
+    ]
+    for anomaly, steps in episodes(found, day):
+        if steps >= day or anomaly.could_multiply or (anomaly.times > 1 and anomaly.kind == "catch_up"):
+            yield _alert(anomaly, actuals)
+
+
+def _alert(anomaly: Anomaly, actuals: Actuals) -> Alert:
+    panel, unit = actuals.panel, f" {actuals.panel.unit}" if actuals.panel.unit else ""
+    length = describe_length(anomaly.steps, panel.grid)
+    message = anomaly.describe(f"{'for' if anomaly.times == 1 else 'in'} {length}", panel.unit)
+    before = panel.load[anomaly.row, max(0, anomaly.first - panel.grid.steps_per_week) : anomaly.first]
+    if len(before := before[~np.isnan(before)]):
+        message += f" In the week before, they ranged from {before.min():.6g} to {before.max():.6g}{unit}."
+    alert = Alert("out_of_band", panel.series[anomaly.row], anomaly.first, anomaly.stop, message)
+    if anomaly.kind == "dead" or (anomaly.kind == "level" and anomaly.size < 1 / UNIT_RATIO):
+        return replace(alert, kind="dead")
+    return replace(alert, kind="stuck") if anomaly.kind == "stuck" else alert

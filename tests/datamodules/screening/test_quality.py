@@ -36,14 +36,14 @@ def test_a_new_level_is_no_spike_and_later_readings_decide_none(load):
     assert np.flatnonzero(find_spikes(load, 24)).tolist() == [500]
 
 
-def test_leading_zeros_and_registers_are_kept_but_pointed_out(metercast, fleet):
+def test_a_running_total_is_pointed_out_and_more_can_be_masked(metercast, fleet):
     fleet.iloc[:48, 0], fleet.iloc[500, 0] = 0, 0
     path = metercast.save(fleet.assign(b=fleet["b"].cumsum()))
     notes = metercast.fit(path, model="Persistence").result.err
-    assert "zeros: a. If they were not yet connected" in notes
+    assert "had not started, and read zero: a (48)" in notes
     assert "as a register's do: b." in notes
     observed = [
         read_panel(SourceSettings(path=str(path), mask=mask)).observed[0].sum()
-        for mask in (None, ["leading_zeros"], ["zeros"])
+        for mask in (None, ["leading_zeros"], ["dead"], ["zeros"])
     ]
-    assert observed == [1000, 952, 951]
+    assert observed == [1000, 952, 952, 951]

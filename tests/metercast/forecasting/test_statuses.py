@@ -91,6 +91,6 @@ def test_only_a_meter_that_has_been_negative_gets_a_negative_forecast(metercast,
 
 
 def test_a_checkpoint_of_an_unfinished_training_says_so(run):
-    assert not library.predict(run).attrs["repairs"]
+    assert "cut short" not in str(library.predict(run).attrs["repairs"])
     torch.save(torch.load(run.checkpoint, weights_only=True) | {"cut_short": True}, "cut.ckpt")
-    assert "cut short" in library.predict("cut.ckpt").attrs["repairs"][0]
+    assert "cut short" in str(library.predict("cut.ckpt").attrs["repairs"])

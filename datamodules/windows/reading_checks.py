@@ -1,22 +1,22 @@
-"""What is lacking or in doubt in the readings that one forecast rests on."""
+"""What is lacking or looks wrong in the readings that one forecast rests on."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from metercast.datamodules.messages import count
+from metercast.datamodules.messages import Message, count
 from metercast.datamodules.panel.mapped import row_chunks
-from metercast.datamodules.panel.panel import Panel, take_steps
+from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.screening.anomalies import Anomaly, Kind, episodes, find_anomalies
 from metercast.datamodules.screening.findings import Finding
-from metercast.datamodules.screening.suspects import Anomaly, Kind, find_doubts
 from metercast.datamodules.windows.windowed import WindowedData
 
 MOST_TIMES_THE_TRAINING, LEAST_OF_THE_TRAINING = 50, 1 / 200
 """A building can be emptied, and a level can rise tenfold. Beyond these, a meter has another unit."""
-_label = lru_cache(maxsize=2**12)(TimeGrid.label)  # Thousands of doubts share a few times.
+IF_REAL = Message("If the readings are real, add {data.screen:false}.")
+_label = lru_cache(maxsize=2**12)(TimeGrid.label)  # Thousands of anomalies share a few times.
 
 
 def gap_findings(data: WindowedData) -> Iterator[Finding]:
@@ -37,27 +37,27 @@ def gap_findings(data: WindowedData) -> Iterator[Finding]:
         yield Finding(rows, "stale", f"Its usable readings stop at {panel.grid.label(end)}.")
 
 
-def reading_doubts(data: WindowedData) -> list[Anomaly]:
-    """Return the doubts about what the model reads, and about the week that a rule would repeat."""
-    cutoff, history = int(data.wanted.cutoffs[0]), max(data.history, data.panel.grid.steps_per_week)
-    doubts = find_doubts(replace(data.panel, load=data.as_read), cutoff, history)
+def reading_anomalies(data: WindowedData) -> list[Anomaly]:
+    """Return the anomalies in what the model reads, and in the week that a rule would repeat."""
+    grid, cutoff = data.panel.grid, int(data.wanted.cutoffs[0])
+    anomalies = find_anomalies(
+        data.as_read, grid.steps_per_day, cutoff, max(data.history, grid.steps_per_week)
+    )
     explained = {
-        doubt.row for doubt in doubts if doubt.ongoing and (doubt.could_multiply or doubt.kind == "dropout")
+        anomaly.row
+        for anomaly in anomalies
+        if anomaly.ongoing and (anomaly.could_multiply or anomaly.kind == "dead")
     }
-    return doubts + [doubt for doubt in _unlike_the_training(data, cutoff) if doubt.row not in explained]
+    return anomalies + [
+        anomaly for anomaly in _unlike_the_training(data, cutoff) if anomaly.row not in explained
+    ]
 
 
-def describe_doubt(doubt: Anomaly, panel: Panel) -> str:
-    start, end = _label(panel.grid, doubt.first), _label(panel.grid, doubt.stop)
-    when = f"since {start}" if doubt.ongoing else f"from {start} to {end}"
-    return {
-        "dropout": f"Its readings are {'almost ' if doubt.size else ''}zero {when}.",
-        "stuck": f"Its readings are stuck at {doubt.size:.6g} {when}.",
-        "jump": f"Its readings are up to {doubt.size:,.0f} times its earlier highest {when}.",
-        "sign": f"Its readings have the other sign {when}.",
-        "register": f"Its readings only rise {when}, as a running total does.",
-        "scale": f"Its readings are about {doubt.size:.4g} times those of the training {when}.",
-    }[doubt.kind]
+def anomaly_findings(anomalies: list[Anomaly], grid: TimeGrid) -> Iterator[Finding]:
+    for anomaly, _ in episodes(anomalies, grid.steps_per_day):
+        start, end = _label(grid, anomaly.first), _label(grid, anomaly.stop)
+        reason = anomaly.describe(f"since {start}" if anomaly.ongoing else f"from {start} to {end}")
+        yield Finding(np.array([anomaly.row]), "suspect", reason, IF_REAL)
 
 
 def _unlike_the_training(data: WindowedData, cutoff: int) -> Iterator[Anomaly]:

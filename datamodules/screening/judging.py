@@ -1,0 +1,63 @@
+"""Which anomalies make a forecast `suspect`: those that are going on, and those that it depends on."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from metercast.datamodules.panel.panel import take_steps
+from metercast.datamodules.screening.anomalies import REFERENCE_DAYS, UNIT_RATIO, Anomaly, Kind
+from metercast.datamodules.screening.levels import daily_sizes
+from metercast.datamodules.screening.quantiles import quantiles
+
+DAYS_OF_A_NEW_LEVEL = 3
+"""A step in level that is too small for a change of unit is believed once it has held for so many days."""
+BRIEF_HOURS = 6
+FAR_OUT_OF_RANGE = 3
+"""Low or high readings are often real, unless they are this factor beyond their range."""
+LEAST_EFFECT: dict[Kind, float] = {"low": 1, "high": 1, "leap": 0.5}
+LEAST_EFFECT_IF_RECENT, LEAST_EFFECT_IF_OLD, RECENT_DAYS = 0.25, 0.5, 7
+"""By how much an anomaly must move a forecast, as a share of the meter's usual change from day to day."""
+LEAST_SHARE_OF_THE_LOAD = 0.01
+
+
+def without_believed_steps(anomalies: Sequence[Anomaly], day: int) -> list[Anomaly]:
+    """Drop the steps in level that have held, unless the last readings suggest that the level is back."""
+    unsettled = {anomaly.row for anomaly in anomalies if anomaly.ongoing and anomaly.kind != "level"}
+    return [
+        anomaly
+        for anomaly in anomalies
+        if anomaly.kind != "level"
+        or anomaly.row in unsettled
+        or anomaly.steps < DAYS_OF_A_NEW_LEVEL * day
+        or not 1 / UNIT_RATIO < anomaly.size < UNIT_RATIO
+    ]
+
+
+def rows_at_fault(anomalies: Sequence[Anomaly], day: int, cutoff: int) -> set[int]:
+    """Return the meters that are suspect whatever their forecast, as a fault is going on."""
+    brief, rows, lately = BRIEF_HOURS * day / 24, set(), Counter[int]()
+    for anomaly in anomalies:
+        if anomaly.kind in ("low", "high") and anomaly.size < FAR_OUT_OF_RANGE:
+            continue
+        if anomaly.ongoing and anomaly.steps > brief:
+            rows.add(anomaly.row)
+        # A fault may also come in pieces, as flat days or a flickering meter do.
+        lately[anomaly.row] += max(0, anomaly.stop - max(anomaly.first, cutoff - round(2 * brief)))
+    return rows | {row for row, steps in lately.items() if steps > max(1.5 * brief, 1)}
+
+
+def least_effects(
+    anomalies: Sequence[Anomaly], load: np.ndarray, rows: np.ndarray, day: int, cutoff: int
+) -> np.ndarray:
+    """Return for each of these rows by how much its anomalies must move its forecast to count."""
+    shares: dict[int, float] = {}
+    for anomaly in anomalies:
+        is_recent = anomaly.stop > cutoff - RECENT_DAYS * day
+        share = LEAST_EFFECT.get(anomaly.kind, LEAST_EFFECT_IF_RECENT if is_recent else LEAST_EFFECT_IF_OLD)
+        shares[anomaly.row] = min(share, shares.get(anomaly.row, share))
+    past = take_steps(load[rows], cutoff - REFERENCE_DAYS * day, cutoff)
+    changes = (past[:, lag:] - past[:, :-lag] for lag in (day, 7 * day))
+    by_day, by_week, size = (quantiles(daily_sizes(values, day), 0.5)[0] for values in (*changes, past))
+    least = np.array([shares[row] for row in rows.tolist()]) * np.fmin(by_day, by_week)
+    return np.asarray(np.nan_to_num(np.fmax(least, LEAST_SHARE_OF_THE_LOAD * size)))
