@@ -6,10 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from metercast.datamodules.notes import Note
 from metercast.datamodules.screening.anomalies import Anomaly
 from metercast.datamodules.screening.findings import Finding
 from metercast.datamodules.screening.judging import least_effects, rows_at_fault, without_believed_steps
-from metercast.datamodules.windows.reading_checks import anomaly_findings, gap_findings, reading_anomalies
+from metercast.datamodules.windows.reading_checks import (
+    anomaly_findings,
+    gap_findings,
+    reading_anomalies,
+    repair_notes,
+)
 from metercast.datamodules.windows.weather_findings import covariate_findings
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.base import ForecastingModule
@@ -21,6 +27,8 @@ class Screening:
     """What is known against a forecast."""
 
     findings: list[Finding]
+    notes: list[Note]
+    """What the forecast reads in place of the readings."""
     doubted: np.ndarray
     """The rows whose readings are suspect."""
     broken: np.ndarray
@@ -31,11 +39,11 @@ class Screening:
 
 def screen(model: ForecastingModule, data: WindowedData, forecast: Forecast | None = None) -> Screening:
     """Check all that the wanted forecast rests on."""
-    findings, anomalies = list(gap_findings(data)), []
+    findings = list(gap_findings(data))
     day, cutoff = data.panel.grid.steps_per_day, int(data.wanted.cutoffs[0])
-    if data.settings.screen:
-        findings += covariate_findings(data) if model.uses_covariates() else []
-        anomalies = reading_anomalies(data)
+    findings += covariate_findings(data) if model.uses_covariates() else []
+    anomalies = reading_anomalies(data) if data.settings.screen else []
+    notes = repair_notes(data, anomalies)
     if data.spec.wants_repairs:
         anomalies = without_believed_steps(anomalies, day)
     suspect = rows_at_fault(anomalies, day, cutoff)
@@ -57,7 +65,7 @@ def screen(model: ForecastingModule, data: WindowedData, forecast: Forecast | No
             broken = rows[is_broken]
             trusted = _or_as_in_training(without.of_channels(torch.from_numpy(is_broken)), data, broken)
     findings += anomaly_findings(anomalies, data.panel.grid)
-    return Screening(findings, np.array(sorted(suspect), dtype=int), broken, trusted)
+    return Screening(findings, notes, np.array(sorted(suspect), dtype=int), broken, trusted)
 
 
 def forecast_findings(forecast: Forecast) -> list[Finding]:

@@ -5,7 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from metercast.datamodules.errors import list_names
 from metercast.datamodules.messages import Message, count
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.panel.timegrid import TimeGrid
@@ -30,6 +32,8 @@ def gap_findings(data: WindowedData) -> Iterator[Finding]:
         reason = f"It has {count(number, 'reading')} in the last {period}, where {needed:,} are needed."
         yield Finding(rows, "short", reason)
     late = np.flatnonzero(~known[:, cutoff - 1 :].any(axis=1))
+    if cutoff <= panel.steps:  # A last reading that is masked as a dip did arrive.
+        late = late[np.isnan(data.as_read[late, cutoff - 1])]
     late = late[known[late].any(axis=1)]
     ends = np.zeros(len(known), dtype=int)
     ends[late] = known.shape[1] - known[late, ::-1].argmax(axis=1)
@@ -58,6 +62,35 @@ def anomaly_findings(anomalies: list[Anomaly], grid: TimeGrid) -> Iterator[Findi
         start, end = _label(grid, anomaly.first), _label(grid, anomaly.stop)
         reason = anomaly.describe(f"since {start}" if anomaly.ongoing else f"from {start} to {end}")
         yield Finding(np.array([anomaly.row]), "suspect", reason, IF_REAL)
+
+
+def repair_notes(data: WindowedData, anomalies: list[Anomaly]) -> list[Note]:
+    """Say which steps in level the wanted forecast follows, and whose last readings it replaces."""
+    rows, cutoff = np.unique([anomaly.row for anomaly in anomalies]), int(data.wanted.cutoffs[0])
+    repairs = data.repairer.find(rows, np.full(len(rows), cutoff))[0] if data.repairer and len(rows) else None
+    if not repairs:
+        return []
+    steps, odd = dict[str, str](), dict[str, str]()
+    for at, row in enumerate(rows[repairs.windows].tolist()):
+        name = data.panel.series[row]
+        if age := int(repairs.latest_age[at]):
+            factor = float(f"{repairs.latest_factor[at]:.2g}")
+            steps[name] = f"{name} ({factor:,g} times since {_label(data.panel.grid, cutoff - age)})"
+        if repairs.odd_readings[at]:
+            odd[name] = f"{name} ({repairs.load[at, -1]:.4g} for {data.as_read[row, cutoff - 1]:.4g})"
+    found = (
+        ("level_followed", "The forecast follows a step in the level of", steps),
+        (
+            "last_reading_replaced",
+            "The forecast reads the expected load in place of an odd last reading of",
+            odd,
+        ),
+    )
+    return [
+        Note(kind, f"{text} {list_names(meters.values(), 10)}.", tuple(meters))
+        for kind, text, meters in found
+        if meters
+    ]
 
 
 def _unlike_the_training(data: WindowedData, cutoff: int) -> Iterator[Anomaly]:
