@@ -37,7 +37,7 @@ class Screening:
     """Their forecast from their other readings, a channel each, or else their mean in training."""
 
 
-def screen(model: ForecastingModule, data: WindowedData, forecast: Forecast | None = None) -> Screening:
+def screen(model: ForecastingModule, data: WindowedData) -> Screening:
     """Check all that the wanted forecast rests on."""
     findings = list(gap_findings(data))
     day, cutoff = data.panel.grid.steps_per_day, int(data.wanted.cutoffs[0])

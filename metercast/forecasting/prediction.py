@@ -103,10 +103,11 @@ def forecast_fleet(
     """Forecast all of a model's data. They are screened as they are given, unless a `screening` stands."""
     panel, levels = model.windowed_data.panel, model.quantiles
     forecast = _forecast(model, shared)
-    screening = screening or screen(model, model.windowed_data, forecast)
-    findings, notes = list(screening.findings), list[Note]()
+    screening = screening or screen(model, model.windowed_data)
+    findings, notes = list(screening.findings), list(screening.notes)
     if changes:
-        model, beyond_the_range, notes = suppose(model, changes)
+        model, beyond_the_range, supposed = suppose(model, changes)
+        notes += supposed
         forecast, findings = _forecast(model, shared), findings + beyond_the_range
     data, stood_in, groups = model.windowed_data, np.zeros(0, dtype=int), None
     findings += forecast_findings(forecast) + model.findings()
