@@ -47,10 +47,11 @@ def main(args: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return INTERRUPTED
         except Exception as error:
-            if not (owns_process or isinstance(error, InputError | OSError | MemoryError)):
-                raise  # A program that calls `main` gets the fault itself.
-            if os.environ.get(TRACEBACK_VARIABLE):
-                _print_error(traceback.format_exc())
+            if not isinstance(error, InputError | OSError | MemoryError):
+                if not owns_process:
+                    raise  # A program that calls `main` gets the fault itself.
+                if os.environ.get(TRACEBACK_VARIABLE):
+                    _print_error(traceback.format_exc())
             _print_error(f"error: {_describe(error)}")
             return FAILED
 

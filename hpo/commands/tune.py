@@ -23,6 +23,7 @@ from metercast.hpo.pictures import history_section, importance_section
 from metercast.hpo.results import check_results, describe_settings, trials_table, write_results
 from metercast.hpo.spaces.identity import identity_of
 from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search
+from metercast.hpo.studies.defaults import choose_trial, enqueue_defaults
 from metercast.hpo.studies.samplers import grid_size, sampler_name
 from metercast.hpo.studies.storage import Storage, check_identity
 from metercast.hpo.studies.trials import is_counted, note_of
@@ -58,6 +59,8 @@ def main(command: str, args: Sequence[str]) -> int:
         turn_to_create = nullcontext() if options.storage else FileLock(search.output / LOCK_FILE)
         with turn_to_create, storage.open() as study:
             check_identity(study, identity_of(search, config, data))
+            if grid_size(search) is None:
+                enqueue_defaults(study, search)
             if earlier := sum(map(is_counted, study.get_trials(deepcopy=False))):
                 log.info(f"Continuing after {count(earlier, 'finished trial')}")
         seed = derive_seed(config.seed, task) if task else config.seed
@@ -124,9 +127,11 @@ def _finish(search: Search[TuneOptions], study: optuna.Study) -> bool:
     states = ", ".join(f"{number} {state.lower()}" for state, number in table["state"].value_counts().items())
     summary, best = [f"{count(len(trials), 'trial')} by {sampler_name(search)}: {states or 'none'}."], None
     if (table["state"] == "COMPLETE").any():
-        winner = study.best_trial
+        winner, beside_defaults = choose_trial(study)
         best = winner.user_attrs["settings"]
-        summary.append(f"Trial {winner.number} is the best, with {metric} {format_figure(winner.value)}.")
+        rank = "the best" if winner.number == study.best_trial.number else "chosen"
+        result = f"Trial {winner.number} is {rank}, with {metric} {format_figure(winner.value)}."
+        summary.append(f"{result} {beside_defaults}".strip())
         summary.append("The best of many is flattered by luck: judge it by the test part of a `fit`.")
     sections = [history_section(table, metric), importance_section(table, search.space.parameters, metric)]
     write_results(search, table, best, summary, sections)

@@ -36,6 +36,15 @@ class Parameter:
     choices: tuple[Any, ...] = ()
     """All values of the parameter, if they are listed."""
 
+    def draw_for(self, value: Any) -> Any:
+        """Return the draw that gives this value, or None if none is known to."""
+        source = self.drawn_from
+        if isinstance(source, CategoricalDistribution):
+            return next((label for label in source.choices if self.value(label) == value), None)
+        assert isinstance(source, FloatDistribution | IntDistribution)
+        is_inside = isinstance(value, int | float) and source.low <= value <= source.high
+        return value if is_inside and not self.choices and self.value(value) == value else None
+
     @property
     def extremes(self) -> tuple[Any, ...]:
         """The values that show whether all are in range."""

@@ -12,6 +12,7 @@ from metercast.config.options import SearchOptions
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import Reader
 from metercast.hpo.spaces.search import Search
+from metercast.hpo.studies.defaults import IS_DEFAULT
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.storage.run_folder import RunFolder
 from metercast.training.fitting import RunContext, describe_failure, fit_subrun
@@ -104,7 +105,7 @@ def run_trial(
     except (KeyboardInterrupt, SystemExit, OSError):
         # Neither a signal nor a full disk is the settings' fault.
         end("interrupted", "Interrupted.")
-        trial.study.enqueue_trial(trial.params)
+        trial.study.enqueue_trial(trial.params, {IS_DEFAULT: trial.user_attrs.get(IS_DEFAULT, False)})
         raise
     except Exception as error:
         end("failed", describe_failure(error))

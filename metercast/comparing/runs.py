@@ -16,7 +16,7 @@ from metercast.storage.run_folder import PARTS, RunFolder, RunMetrics
 
 NEWEST_SCORES = 1
 CELL_FILE = "cell.json"
-LOSSES = ["points", "mae", "rmse", "mae_scaled", "mse_scaled", "mape"]
+LOSSES = ["points", "mae", "rmse", "mae_scaled", "mse_scaled", "mape", "pinball"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +34,16 @@ class ScoredRun:
     """The labels that the grid's author chose."""
 
     @property
+    def is_zero_shot(self) -> bool:
+        """Whether these are the scores of pretrained weights as they are, without a training."""
+        return bool(self.metrics.get("zero_shot"))
+
+    @property
     def seconds(self) -> float:
         """The run's cost: its training time, and for a pretrained model also the time of its forecasts."""
         cost = self.metrics["cost"]
         pretrained = "pretrained" in self.metrics.get("labels", ())
-        return float((cost["fit_seconds"] or 0) + (cost.get("score_seconds", 0) if pretrained else 0))
+        return float((cost["fit_seconds"] or 0) + (cost.get("score_seconds") or 0 if pretrained else 0))
 
     def has_windows_of(self, other: "ScoredRun", part: str) -> bool:
         """Return whether both runs were scored on the same origins and meters, with the same readings."""
@@ -83,11 +88,8 @@ def _read_run(path: Path) -> ScoredRun:
         cell = read_json(path / CELL_FILE) if (path / CELL_FILE).exists() else {}
         if max(stored.get("format_version", 1) for stored in (metrics, errors.attrs, cell)) > NEWEST_SCORES:
             raise InputError(f"{path} comes from a newer metercast. Upgrade it to compare this run.")
-        errors = errors[errors["points"] > 0]
-        by_origin, by_series = (
-            {part: _losses(errors[errors["part"] == part], key) for part in PARTS if part in metrics}
-            for key in ("origin", "series")
-        )
+        tables = {part: loss_tables(errors[errors["part"] == part]) for part in PARTS if part in metrics}
+        by_origin, by_series = ({part: pair[at] for part, pair in tables.items()} for at in (0, 1))
         metrics["cost"]["fit_seconds"]
     except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
         remedy = "Run it again, or leave it out."
@@ -106,5 +108,11 @@ def _scored_steps(metrics: RunMetrics, part: str) -> int:
     )
 
 
-def _losses(rows: pd.DataFrame, key: str) -> pd.DataFrame:
-    return rows.dropna(subset=key).set_index(key).reindex(columns=LOSSES).sort_index()
+def loss_tables(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Split rows like those of errors.parquet into the losses by origin and by meter."""
+    rows = rows[rows["points"] > 0].astype({"points": float})
+    by_origin, by_series = (
+        rows.dropna(subset=key).set_index(key).reindex(columns=LOSSES).sort_index()
+        for key in ("origin", "series")
+    )
+    return by_origin, by_series

@@ -1,6 +1,7 @@
 """What a comparison says: its tables and its recommendation."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -49,6 +50,8 @@ def ranking(task: Task, runs: pd.DataFrame) -> TextTable:
     columns |= {kind.capitalize(): (f"test_{kind}_{metric}", format_figure) for kind in ("seen", "unseen")}
     columns |= {f"MAE{unit}": ("mae", format_figure), f"RMSE{unit}": ("rmse", format_figure)}
     columns |= {"MAPE": ("mape", format_share), "Skill": ("skill", format_share)}
+    if "pinball" in runs and runs["pinball"].notna().any():
+        columns |= {"Pinball": ("pinball", format_figure), "Coverage": ("coverage", format_share)}
     columns |= {"Meters won": ("meters_won", _whole)}
     columns |= {"Training (s)": ("fit_seconds", _seconds), "Parameters": ("parameters", _whole)}
     columns = {title: column for title, column in columns.items() if column[0] in runs}
@@ -64,6 +67,8 @@ def ranking(task: Task, runs: pd.DataFrame) -> TextTable:
     )
     if repeats[-1] > 1:
         caption += f" Means ± deviations over {' or '.join(map(str, repeats))} seeds or folds."
+    if task.without_outside:
+        caption += " The test scores are those of the points that the outside forecast covers."
     return TextTable(["Setting", *columns], rows, caption)
 
 
@@ -107,19 +112,53 @@ def overviews(tasks: Sequence[Task], runs: pd.DataFrame) -> list[TextTable]:
 
 
 def advice(task: Task) -> list[str]:
+    if task.without_outside:
+        return [_against_outside(task, task.without_outside), *advice(task.without_outside)]
     if not (chosen := task.recommended):
         remedy = "Compare the folders that `fit` wrote."
         return [f"Nothing is recommended, as a choice needs validation scores. {remedy}"]
     if len(task.settings) == 1:
         lines = [f"There is nothing to set against {chosen} on these windows."]
     else:
-        lines = [f"Use {chosen}. {_reason(task, chosen)}", _confirmation(task, chosen)]
+        lines = [
+            f"Use {chosen}. {_reason(task, chosen)}",
+            _confirmation(task, chosen),
+            *_worth_of_training(task),
+        ]
     if (checkpoint := RunFolder(task.best_run(chosen).path).best).exists():
         lines.append(f"Its checkpoint is {checkpoint}")
     for name in task.ranked:
         labels = task.best_run(name).metrics.get("labels", ())
         lines += [f"{name} is labelled '{label}', which may flatter it." for label in labels]
     return lines
+
+
+def _worth_of_training(task: Task) -> list[str]:
+    """Set the best trained setting beside the pretrained model, if the task has both."""
+    untrained = [name for name in task.ranked if task.best_run(name).is_zero_shot]
+    trained = [name for name in task.ranked if name not in untrained]
+    if not (untrained and trained):
+        return []
+    verdict = "Training is not worth it here" if task.recommended in untrained else "Training is worth it"
+    return [f"{verdict}: on validation, {_difference(task, 'validation', trained[0], untrained[0])}."]
+
+
+def _against_outside(task: Task, without: Task) -> str:
+    """Judge the setting that was chosen without the outside forecast, so that the test picks no winner."""
+    chosen, (*_, outside) = without.recommended or without.ranked[0], task.settings
+    return f"On the test points that {outside} covers, {_difference(task, 'test', chosen, outside)}."
+
+
+def _difference(task: Task, part: str, name: str, other: str) -> str:
+    contest = task.contests[part]
+    pair = replace(contest, losses={key: contest.losses[key] for key in (name, other)})
+    own, theirs = (losses.overall for losses in pair.losses.values())
+    size = f"{abs(own / theirs - 1):.1%}" if theirs else format_figure(own)
+    is_significant = pair.against_best["worse"].all()
+    return (
+        f"{name} has {size} {'less' if own < theirs else 'more'} error than {other}, which is "
+        f"{'significant' if is_significant else 'not shown to be more than chance'}"
+    )
 
 
 def _reason(task: Task, chosen: str) -> str:

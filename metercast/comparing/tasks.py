@@ -12,10 +12,12 @@ import pandas as pd
 from metercast.comparing.runs import ScoredRun
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message, Setting
+from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import DataSettings, Trait, settings_with
+from metercast.lightning_modules.pretrained.weights import LATEST
 from metercast.scoring.ranking import Losses, ModelRanking, cheapest_adequate
-from metercast.storage.run_folder import PARTS
 
+SCORED_PARTS: tuple[Part, ...] = ("validation", "test")
 REPEATS = ("seed_everything", "data.fold")
 NO_DIFFERENCE = (*REPEATS, "data.path", "data.cache", "plugin", "refit", "trainer.enable_progress_bar")
 ABOUT_WINDOWS = [f"data.{name}" for name in settings_with(Trait.WINDOWS)]
@@ -28,8 +30,10 @@ Runs = list[ScoredRun]
 class Task:
     title: str
     settings: dict[str, Runs]
-    parts: tuple[str, ...]
+    parts: tuple[Part, ...]
     metric: str
+    without_outside: "Task | None" = None
+    """If an outside forecast is the last of the settings, the task as it was before that joined."""
 
     @cached_property
     def contests(self) -> dict[str, ModelRanking]:
@@ -47,6 +51,8 @@ class Task:
 
     @cached_property
     def recommended(self) -> str | None:
+        if self.without_outside:
+            return self.without_outside.recommended
         validation = self.contests.get("validation")
         return cheapest_adequate(validation, self.seconds) if validation else None
 
@@ -75,11 +81,13 @@ class Task:
 
 
 def sort_into_tasks(runs: Runs, metric: str) -> list[Task]:
-    parts = tuple(part for part in PARTS if all(part in run.metrics for run in runs))
+    parts = tuple(part for part in SCORED_PARTS if all(part in run.metrics for run in runs))
     if not parts:
         problem = "Some runs were scored only on validation, and others only on test"
         raise InputError(f"{problem}. Compare each kind alone.")
-    if any(run.metrics[part][metric] is None for run in runs for part in parts):
+    if metric == "pinball":
+        _check_quantiles(runs, parts)
+    elif any(run.metrics[part][metric] is None for run in runs for part in parts):
         metric = "mae"  # No meter has a deviation to scale by.
     settings = _partition(runs, lambda one, other: _are_repeats(one, other, parts))
     groups = _partition(settings, lambda one, other: _share_windows(one, other, parts))
@@ -88,6 +96,19 @@ def sort_into_tasks(runs: Runs, metric: str) -> list[Task]:
     axes = _axes_of_tasks(groups)
     titled = zip(_titles([group[0][0] for group in groups], axes), groups, strict=True)
     return [Task(title, _name_settings(group, axes), parts, metric) for title, group in titled]
+
+
+def _check_quantiles(runs: Runs, parts: Sequence[str]) -> None:
+    """Refuse runs whose pinball losses are missing, or are means over different levels."""
+    for run in runs:
+        if any(run.by_origin[part]["pinball"].isna().all() for part in parts):
+            problem = f"{run.path} has no pinball loss by origin. "
+            raise InputError(
+                problem + Message("Score it with {model.quantiles}, or choose another {option.metric}.")
+            )
+        if set(run.settings["model.quantiles"]) != set(runs[0].settings["model.quantiles"]):
+            problem = f"{runs[0].path} and {run.path} have different quantiles. "
+            raise InputError(problem + Message("Score them with the same {model.quantiles}."))
 
 
 def _partition(items: Iterable[Item], alike: Callable[[Item, Item], bool]) -> list[list[Item]]:
@@ -190,7 +211,8 @@ def _name_settings(group: list[Runs], axes: list[str]) -> dict[str, Runs]:
         strategy = _value(run, "data.strategy")
         is_in_name = strategy in run.names.get("model", "").split()
         labels = [name for axis, name in run.names.items() if axis not in (*axes, "model", "data.strategy")]
-        names.append([run.names.get("model", run.model), *([] if is_in_name else [strategy]), *labels])
+        name = [run.names.get("model", run.model), *([] if is_in_name else [strategy]), *labels]
+        names.append([LATEST] if run.is_zero_shot else name)
     return dict(zip(_unique_names(names, firsts), group, strict=True))
 
 

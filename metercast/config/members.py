@@ -47,6 +47,14 @@ def with_member_settings(model: ModelConfig, settings: Mapping[str, Any]) -> Mod
     return replace(model, arguments=arguments, plain_arguments=plain)
 
 
+def member_defaults(model: ModelConfig) -> dict[str, Any]:
+    """Return the value that each --model.* setting has in the first member of a blend that takes it."""
+    values: dict[str, Any] = {}
+    for entry in map(_entry, model.arguments.get(MEMBERS) or ()):
+        values = default_arguments(models()[entry.pop("model")]) | entry | values
+    return {f"model.{name}": value for name, value in values.items()}
+
+
 def members_that_serve(model: ModelConfig, steps_per_day: int, span: int) -> tuple[ModelConfig, list[Note]]:
     """Leave out a blend's members that cannot serve these steps or this span, and say so."""
     shared = {name: value for name, value in model.arguments.items() if name == "quantiles"}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 
 WandbMode = Literal["offline", "online"]
 Point = Literal["median", "mean"]
-Metric = Literal["mae_scaled", "mse_scaled", "mae"]
+Metric = Literal["mae_scaled", "mse_scaled", "mae", "pinball"]
 SamplerName = Literal["tpe", "random", "reinforce", "grid"]
 PrunerName = Literal["median", "halving", "none"]
 DEFAULT_TRIALS = 20
@@ -207,8 +207,14 @@ class CompareOptions(Options):
     summary = "Rank runs, test their differences, and recommend one."
     example = "runs/first runs/second --output comparison"
     positional = "folders"
+    takes_data = True
 
-    folders: list[str] | None = option("Runs, or folders that hold runs. They need no flag.")
+    folders: list[str] | None = option(
+        "Runs, folders that hold runs, or the word pretrained. They need no flag."
+    )
+    against: str | None = option(
+        "A file with a forecast from elsewhere. The --data.* flags say how to read it."
+    )
     output: str | None = option("The folder for the tables and the report.")
     metric: Metric = option("The loss to rank and test by.", "mae_scaled")
 
@@ -227,8 +233,9 @@ class SearchOptions(TrackingOptions):
 class TuneOptions(SearchOptions):
     command = "tune"
     summary = "Search a space of settings with Optuna. The same command continues a stopped study."
-    example = "--data.path load.csv --space sweeps/default.yaml --trials 30 --output studies/first"
+    example = "--data.path load.csv --trials 30 --output studies/first"
 
+    space: str | None = option("The search space, as W&B's sweep YAML.", "sweeps/default.yaml")
     sampler: SamplerName | None = option("tpe, random, reinforce or grid. By default the space's method.")
     pruner: PrunerName | None = option("What stops weak trials: median (the default), halving or none.")
     trials: int | None = option(f"For the whole study: {DEFAULT_TRIALS} by default. 0 only checks the space.")

@@ -33,6 +33,8 @@ def publish(
     data, metrics = model.windowed_data, collect_metrics(folder, model, parts, cost)
     if config.point == "mean":
         metrics["labels"] = [*metrics.get("labels", ()), "means"]
+    if cost["fit_seconds"] is None and not config.checkpoint:
+        metrics["zero_shot"] = True
     if sweep := current_sweep():
         metrics["sweep"] = asdict(sweep)
     runs = [logger.experiment for logger in loggers if isinstance(logger, WandbLogger)]

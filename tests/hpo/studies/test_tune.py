@@ -6,7 +6,7 @@ import optuna
 import pytest
 import yaml
 
-from metercast.datamodules.windows import opening
+from metercast.datamodules.loading import steps
 from metercast.hpo.spaces.space import read_space
 from metercast.hpo.studies.samplers import BandsPruner
 from metercast.hpo.studies.worker import gpu_of
@@ -30,7 +30,7 @@ def test_a_study_continues_without_repeating_itself(metercast, search, sampler):
 
 
 def test_the_best_config_repeats_its_trial_and_the_data_are_read_once(metercast, search):
-    with mock.patch.object(opening, "read_panel", wraps=opening.read_panel) as read:
+    with mock.patch.object(steps, "read_panel", wraps=steps.read_panel) as read:
         metercast.ok("tune", *search.flags(RIDGE), "--trials", 10)
     assert read.call_count == 1
     assert list(search.trials)[:4] == ["number", "value", "state", "model.ridge"]

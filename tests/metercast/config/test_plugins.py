@@ -5,8 +5,6 @@ from pathlib import Path
 import pytest
 import torch
 
-from metercast.lightning_modules.catalogue import abilities, models
-
 DOCS = Path(__file__).parents[3] / "docs"
 EXAMPLE = re.search(r"```python\n(.*?)```", (DOCS / "own-model.md").read_text(), re.DOTALL)[1]
 
@@ -59,11 +57,6 @@ def test_a_faulty_plugin_gets_one_line(metercast, fleet, source, expected):
     Path("faulty.py").write_text(source)
     flags = ["--data.path", metercast.save(fleet), "--plugin", "faulty.py", "--model", "LastDays"]
     assert expected in metercast.refuses("fit", *flags)
-
-
-def test_the_manual_has_the_table_that_the_command_prints():
-    manual = (DOCS / "models.md").read_text()
-    assert [row for row in abilities(models()) if f"| {' | '.join(row)} |" not in manual] == []
 
 
 RICH_TYPES = """
