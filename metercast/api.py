@@ -290,9 +290,17 @@ def compare(
     *runs: Run | Location | Sequence[Run | Location],
     output: Location | None = None,
     metric: str = "mae_scaled",
+    against: Data | None = None,
+    plugin: Location | None = None,
+    **settings: Any,
 ) -> pd.DataFrame:
-    """Return the rows of comparison.csv for runs and grids, with the recommendation in `attrs["advice"]`."""
+    """Return the rows of comparison.csv for runs and grids, with the recommendation in `attrs["advice"]`.
+
+    One of the runs may be "pretrained". `against` is a forecast from elsewhere, in any layout that readings
+    may have, and `settings` say how to read it.
+    """
     from metercast.comparing.comparison import Comparison
+    from metercast.comparing.outside import OutsideForecast
     from metercast.comparing.summaries import advice
 
     given: list[Any] = [
@@ -302,7 +310,17 @@ def compare(
         raise InputError("compare needs runs. Give it what `fit` returned, or their folders.")
     if metric not in get_args(Metric):
         raise InputError(f"There is no metric '{metric}' to compare by. {suggest(metric, get_args(Metric))}")
-    comparison = Comparison([run.folder if isinstance(run, Run) else Path(run) for run in given], metric)
+    outside = None
+    if against is not None:
+        source = DataSettings().updated(with_frames({"path": against, **settings}))
+        outside = OutsideForecast(source, [str(plugin)] if plugin else [])
+    elif settings:
+        raise InputError(
+            f"`{next(iter(settings))}` would describe the forecast `against`, which is not given."
+        )
+    comparison = Comparison(
+        [run.folder if isinstance(run, Run) else Path(run) for run in given], metric, outside
+    )
     if output is not None:
         comparison.write(Path(output))
     comparison.runs.attrs = {"advice": "\n".join(line for task in comparison.tasks for line in advice(task))}
