@@ -60,6 +60,7 @@ def known(tmp_path_factory):
         config={"report": False},
         covariates=[weather],
         meters=groups,
+        country="none",
         holidays=list(HOLIDAYS.strftime("%Y-%m-%d")),
         issue_time="10:00",
         lookback=168,
