@@ -14,7 +14,7 @@ from metercast.datamodules.messages import count
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.forecasting.issuing import add_to_archive
-from metercast.forecasting.prediction import Prediction, with_a_total
+from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.predictor import Predictor
 from metercast.forecasting.request import ForecastRequest
 from metercast.forecasting.what_if import parse_changes
@@ -95,7 +95,7 @@ def _write(prediction: Prediction, output: Path, options: PredictOptions, config
     }
     yield from (f"Wrote {contents[kind]} to {path}" for kind, path in paths.items())
     if options.plot:
-        _plot(prediction, Path(options.plot))
+        _plot(prediction, Path(options.plot), options.limit)
         yield f"Drew the forecast in {options.plot}"
 
 
@@ -118,12 +118,10 @@ def _recent_scores(prediction: Prediction, request: ForecastRequest, predictor: 
         yield sentence
 
 
-def _plot(prediction: Prediction, path: Path) -> None:
-    from metercast.reports.drawing import save_figure  # matplotlib takes a second to import.
-    from metercast.reports.forecast_pictures import draw_forecast
+def _plot(prediction: Prediction, path: Path, limit: float | None) -> None:
+    from metercast.forecasting.picture import forecast_figure  # matplotlib takes a second to import.
+    from metercast.reports.drawing import save_figure
 
-    grouped = with_a_total(prediction)
-    totals = (grouped.data.panel.groups, grouped.groups.forecast) if grouped.groups else None
-    figure = draw_forecast(prediction.data, prediction.forecast, prediction.status, totals)
+    figure = forecast_figure(prediction, limit)
     with replacing(path) as draft:
         save_figure(figure, draft, path.suffix.lower()[1:] or "png")

@@ -41,7 +41,7 @@ def add_legend(figure: Figure, columns: int = 3) -> Figure:
 def label_dates(axes: Any, zone: tzinfo | None = None) -> None:
     """Let each tick name its month. matplotlib's own label in the corner is that of the last tick alone."""
     is_wide = axes.figure.get_figwidth() / axes.get_gridspec().ncols > 2 * WIDTH
-    locator = dates.AutoDateLocator(zone, minticks=5 if is_wide else 2, maxticks=14 if is_wide else 6)
+    locator = dates.AutoDateLocator(zone, minticks=5 if is_wide else 3, maxticks=14 if is_wide else 7)
     day = "%a %d %b" if is_wide else "%d %b"
     formatter = dates.ConciseDateFormatter(
         locator, zone, ["%Y", "%b", day, *["%H:%M"] * 3], show_offset=False

@@ -14,8 +14,7 @@ from metercast.reports.pages import Picture, encode_svg
 from metercast.reports.terminal import format_amount
 
 COLUMNS = ["actual", "forecast", "low", "high"]
-LONGEST_BY_STEP = 45 * DAY
-"""A longer period is drawn with one point per day."""
+LONGEST_BY_STEP, LONGEST_BY_DAY = 45 * DAY, 150 * DAY
 WIDE, NARROW = (11.0, 3.5), (4.0, 3.1)
 """In inches, for a desktop and for a phone."""
 MOST_READOUTS = 1000
@@ -39,23 +38,29 @@ class LoadCurves:
     origin: pd.Timestamp | None = None
     """Where the forecast in question starts. The forecasts before it are drawn as past ones."""
     peak: Peak | None = None
+    limit: float | None = None
 
     @property
-    def is_by_day(self) -> bool:
-        return bool(self.table.index[-1] - self.table.index[0] > LONGEST_BY_STEP)
+    def period(self) -> str | None:
+        """The `day` or `week` whose highest value each point shows, if the steps are too many to draw."""
+        span = self.table.index[-1] - self.table.index[0]
+        return None if span <= LONGEST_BY_STEP else "day" if span <= LONGEST_BY_DAY else "week"
 
     @property
     def points(self) -> pd.DataFrame:
-        """The rows that are drawn. By day, the interval spans the day's lowest to its highest bound."""
         table = self.table.reindex(columns=COLUMNS).astype(float)
-        if not self.is_by_day:
+        if not self.period:
             return table
-        return table.resample("D").agg({"actual": "mean", "forecast": "mean", "low": "min", "high": "max"})
+        # Periods count from the origin, so that none mixes readings with the forecast.
+        start, length = self.origin or table.index[0], DAY * (7 if self.period == "week" else 1)
+        periods = table.groupby(start + (table.index - start) // length * length)
+        return periods.max()[periods.size() == periods.size().max()]
 
 
 def draw_load(axes: Any, curves: LoadCurves) -> None:
     """Draw the curves. Their time axis is real time, so a clock change neither folds nor breaks it."""
-    points, origin, suffix = curves.points, curves.origin, ", daily mean" * curves.is_by_day
+    points, origin = curves.points, curves.origin
+    suffix = f", highest of each {curves.period}" if curves.period else ""
     is_past = points.index < origin if origin is not None else np.zeros(len(points), dtype=bool)
     past, ahead = points[is_past], points[~is_past]
 
@@ -66,14 +71,16 @@ def draw_load(axes: Any, curves: LoadCurves) -> None:
     line(points["actual"], f"readings{suffix}", color=INK, linewidth=1)
     line(past["forecast"], "past forecasts", color=ACCENT, linewidth=1, linestyle=(0, (3, 1.5)))
     line(ahead["forecast"], f"forecast{suffix}", color=ACCENT, linewidth=1.8 if len(ahead) < 200 else 1.1)
-    interval = "interval, from night to peak" if curves.is_by_day else "interval"
-    for part, alpha, label in ((past, 0.12, None), (ahead, 0.22, interval)):
+    for part, alpha, label in ((past, 0.12, None), (ahead, 0.22, "interval")):
         if part["low"].notna().any():
             axes.fill_between(
                 part.index, part["low"], part["high"], color=ACCENT, alpha=alpha, lw=0, label=label
             )
     if len(past) and len(ahead):
-        axes.axvspan(origin, points.index[-1], color="#f3f7fb", zorder=0, linewidth=0)
+        axes.axvspan(origin, curves.table.index[-1], color="#f3f7fb", zorder=0, linewidth=0)
+    # A limit far above the load would flatten the curves.
+    if curves.limit is not None and curves.limit < 2 * points.max(axis=None):
+        axes.axhline(curves.limit, color="#b23a48", linewidth=1, label="limit")
     if curves.peak:
         _mark_peak(axes, curves.peak, curves.unit, ahead["high"].max())
     axes.margins(x=0.01)
@@ -116,14 +123,14 @@ def _mark_peak(axes: Any, peak: Peak, unit: str | None, top_of_band: float) -> N
         color="#a85400",
         fontweight="bold",
     )
-    axes.margins(y=0.12)
+    axes.margins(y=0.16)
 
 
 def _readout(figure: Figure, curves: LoadCurves) -> list[tuple[float, str]]:
     """Return each point's position, as a share of the figure's width, and its values in words."""
     points, axes = curves.points, figure.axes[0]
     points = points.iloc[:: -(-len(points) // MOST_READOUTS)]
-    box, form = axes.get_position(), "%a %d %b %Y" if curves.is_by_day else "%a %d %b, %H:%M"
+    box, form = axes.get_position(), "%a %d %b %Y" if curves.period else "%a %d %b, %H:%M"
     positions = np.interp(dates.date2num(points.index), axes.get_xlim(), (box.x0, box.x1)).round(4).tolist()
 
     def describe(time: pd.Timestamp, actual: float, forecast: float, low: float, high: float) -> str:

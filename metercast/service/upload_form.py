@@ -71,8 +71,12 @@ class UploadForm:
         named = [
             setting for message in messages for setting in message.settings if field_of(setting) in choices
         ]
-        # A value for a field of free text is mostly an example, and so gets no button.
-        suggested = [setting for setting in named if setting.value in choices[str(field_of(setting))]]
+        # A single value for a field of free text is mostly an example, and so gets no button.
+        suggested = [
+            setting
+            for setting in named
+            if isinstance(setting.value, tuple) or setting.value in choices[str(field_of(setting))]
+        ]
         buttons = {self.word(Message.of(setting)): _answer([setting]) for setting in suggested}
         return Remedies([str(field_of(setting)) for setting in named], buttons)
 

@@ -10,20 +10,19 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError, list_names
-from metercast.datamodules.messages import Message
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY
 from metercast.datamodules.preparation.schedule import Timing
 from metercast.forecasting.periods.calendar import WHOLE_HORIZON
-from metercast.forecasting.periods.power import PowerAndEnergy
+from metercast.forecasting.picture import SeriesForecast
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.recent_backtest import RecentBacktest, Track
 from metercast.forecasting.request import ForecastRequest
-from metercast.reports.load_picture import LoadCurves, Peak, load_picture
+from metercast.reports.load_picture import load_picture
 from metercast.reports.pages import Link, Links, PageElement, Section, Text, TextTable, Tile, Tiles
 from metercast.reports.terminal import describe_panel, format_amount, format_share, format_span, format_time
-from metercast.scoring.group_load import total_load
 from metercast.service.answering import ForecastWorker, Job
 from metercast.service.inputs import Form
 from metercast.service.upload_form import UploadForm
@@ -61,11 +60,11 @@ def result_facts(worker: ForecastWorker, body: Form, form: UploadForm) -> dict[s
     # A few weeks cannot score forecasts of months, so those get the scores of a day ahead.
     is_by_day = period in ("tomorrow", "1mo", "1y")
     backtest = _backtest(job, name, kind == "total", is_by_day)
-    result = Result(prediction, backtest, name, kind == "total", is_last_day=period == "tomorrow")
+    result = Result(prediction, name, kind == "total", backtest, is_last_day=period == "tomorrow")
     notes = [note for note in prediction.notes if result.is_long or note.kind != "partial_month"]
     # The energy that this page leads with is wrong if the unit is.
     urgent = [note for note in notes if note.level == "warning" or note.kind == "unit_taken_for_power"]
-    warnings = [*urgent, *result.findings()]
+    warnings = [*urgent, *result.findings(), *result.ways_on()]
     return {
         "title": f"{result.label}: {format_span(result.start, result.end)}",
         "series": series,
@@ -85,23 +84,12 @@ def result_facts(worker: ForecastWorker, body: Form, form: UploadForm) -> dict[s
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(SeriesForecast):
     """What the page shows of one meter or total."""
 
-    prediction: Prediction
     backtest: RecentBacktest | None
-    name: str
-    is_total: bool
     is_last_day: bool
     """Whether the answer is about the forecast's last day, and not about all of it."""
-
-    @property
-    def label(self) -> str:
-        return f"The total of {self.name}" if self.is_total else self.name
-
-    @cached_property
-    def steps(self) -> pd.DataFrame:
-        return self._curves(self.prediction.totals if self.is_total else self.prediction.table)
 
     @property
     def start(self) -> pd.Timestamp:
@@ -118,9 +106,11 @@ class Result:
 
     @cached_property
     def figures(self) -> pd.Series:
-        """The row of the daily or the monthly table that answers the question. The last month is `all`."""
-        periods = self.prediction.periods
-        return self._own(periods.daily if self.is_last_day else periods.monthly).iloc[-1]
+        """The energy and the peak that answer the question."""
+        daily, monthly = self.prediction.periods.daily, self.prediction.periods.monthly
+        if self.is_last_day:
+            return self.periods_in(daily).iloc[-1]
+        return self.whole_horizon(monthly if self.is_long or daily is None else daily)
 
     def tiles(self) -> list[PageElement]:
         figures, levels = self.figures, self.prediction.model.quantiles
@@ -134,24 +124,15 @@ class Result:
             bounds = self._range(figures, key)
             remark = f"{levels[-1] - levels[0]:.0%} likely {bounds}" if bounds else "no range is known"
             tiles.append(Tile(label, format_amount(figures[key], figures[f"{key}_unit"]), remark))
-        return [Tiles([*tiles, Tile("Time of the peak", self._peak_time(figures), "the likeliest")])]
+        how_sure = "the likeliest" if self.is_last_day else "the likeliest, but it may well be another"
+        return [Tiles([*tiles, Tile("Time of the peak", self._peak_time(figures), how_sure)])]
 
     def picture(self) -> list[PageElement]:
-        figures, panel, origin = (
-            self.figures,
-            self.prediction.data.panel,
-            int(self.prediction.data.wanted.origins[0]),
-        )
-        if np.isnan(figures["energy"]):
+        if np.isnan(self.figures["energy"]):
             return []
-        before = len(self.steps) if self.is_long else DAYS_BEFORE * panel.grid.steps_per_day
-        past = range(max(0, origin - before), origin)
-        actual = pd.Series(total_load(panel, list(self._meters), past), panel.grid.times(np.array(past)))
-        earlier = self._curves(self._track.table) if self._track and not self.is_long else self.steps[:0]
-        table = pd.concat([earlier.reindex(actual.index).assign(actual=actual), self.steps])
-        units = PowerAndEnergy.of(panel.unit, panel.grid.resolution)
-        peak = Peak(figures["peak_time"], figures["peak"], *self._bounds(figures, "peak"))
-        curves = LoadCurves(table * units.to_power, units.power_unit, self.steps.index[0], peak)
+        day = self.prediction.data.panel.grid.steps_per_day
+        earlier = self._track.table if self._track and not self.is_long else None
+        curves = self.curves(len(self.steps) if self.is_long else DAYS_BEFORE * day, self.figures, earlier)
         caption = "The peak can lie above the curve, because nobody knows exactly when it will come."
         return [load_picture(curves, caption)]
 
@@ -169,7 +150,7 @@ class Result:
         if not (self.backtest and self._track) or np.isnan(
             (scores := self._track.scores.loc[self.name])["nmae"]
         ):
-            if len(self._meters) > MOST_METERS_BACKTESTED:
+            if len(self.meters) > MOST_METERS_BACKTESTED:
                 return [
                     Text("A total of so many meters is not tested here. Choose one meter to see its errors.")
                 ]
@@ -196,7 +177,7 @@ class Result:
         """List the days of a week or a month, and the months of a longer forecast."""
         key = "month" if self.is_long else "day"
         table = self.prediction.periods.daily if key == "day" else self.prediction.periods.monthly
-        if table is None or self.is_last_day or len(table := self._own(table)) < 2:
+        if table is None or self.is_last_day or len(table := self.periods_in(table)) < 2:
             return Section("", [])
         rows = [
             [
@@ -217,7 +198,7 @@ class Result:
     def findings(self) -> Iterator[Note]:
         """Say why meters are not ok. Those that this result rests on come first."""
         panel = self.prediction.data.panel
-        names, own = np.array(panel.series), self._meters
+        names, own = np.array(panel.series), set(self.meters)
         findings = [finding for finding in self.prediction.findings if len(finding.rows)]
         findings.sort(key=lambda finding: own.isdisjoint(names[finding.rows]))
         for finding in findings[:MOST_FINDINGS]:
@@ -227,6 +208,15 @@ class Result:
             yield Note(
                 "more", f"forecast.notes.csv has these and {len(rest):,} more findings.", level="warning"
             )
+
+    def ways_on(self) -> Iterator[Note]:
+        """Say what the user can do about suspect meters."""
+        if (self.prediction.data.panel.load[self.prediction.status == "suspect", -1] == 0).any():
+            gaps = Setting("data.mask", ("zeros",))
+            yield Note(
+                "ends_in_zeros", Message("If the last zeros are missing readings, try {gaps}.", gaps=gaps)
+            )
+        yield from (note for note in self.prediction.status_notes if note.kind == "suspect_remedy")
 
     @property
     def _is_by_day(self) -> bool:
@@ -238,32 +228,8 @@ class Result:
             return None
         return self.backtest.totals if self.is_total else self.backtest.meters
 
-    @property
-    def _meters(self) -> set[str]:
-        return set(self.prediction.data.panel.groups[self.name] if self.is_total else [self.name])
-
-    def _own(self, periods: pd.DataFrame) -> pd.DataFrame:
-        return periods[(periods["series"] == self.name) & ((periods["kind"] == "total") == self.is_total)]
-
-    def _curves(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return this series' rows of a table of forecasts, by time and with the columns of a chart."""
-        rows, levels = (
-            table[table.iloc[:, 0] == self.name].set_index("timestamp"),
-            self.prediction.model.quantiles,
-        )
-        band = {f"q{levels[0]}": "low", f"q{levels[-1]}": "high"} if len(levels) > 1 else {}
-        return rows[["forecast", *band]].rename(columns=band)
-
-    def _bounds(self, figures: pd.Series, key: str) -> tuple[float, float]:
-        levels = self.prediction.model.quantiles
-        return (
-            (figures[f"{key}_q{levels[0]}"], figures[f"{key}_q{levels[-1]}"])
-            if len(levels) > 1
-            else (np.nan, np.nan)
-        )
-
     def _range(self, figures: pd.Series, key: str) -> str:
-        low, high = self._bounds(figures, key)
+        low, high = self.bounds(figures, key)
         return (
             "" if np.isnan(low) else f"{format_amount(low)} to {format_amount(high, figures[f'{key}_unit'])}"
         )

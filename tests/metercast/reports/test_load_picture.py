@@ -27,6 +27,6 @@ def test_a_clock_change_neither_folds_the_curves_nor_hides_an_hour(origin_day, p
     assert sum(words.startswith("Sun 27 Oct, 02:00") for _, words in load_picture(drawn, "").readout) == 2
 
 
-def test_months_are_drawn_by_day():
+def test_months_are_drawn_by_the_highest_value_of_each_day():
     figure = load_figure(curves(90, 0, start="2024-01-01"))
-    assert len(figure.axes[0].lines[0].get_xdata()) == 90
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), np.full(90, 6), atol=0.05)

@@ -129,6 +129,8 @@ def test_the_answer_for_one_file_does_not_reach_the_next(page, address):
     submit(page)
     expect(page.locator("#result h2").first).to_contain_text("12 March 2024 to Monday 18 March 2024")
     expect(page.locator("section", has_text="By day").locator("tbody tr")).to_have_count(7)
+    highest = download(page, "forecast.daily.csv").query("kind == 'total'").nlargest(1, "peak").iloc[0]
+    expect(tile(page, "Time of the peak")).to_contain_text(f" {int(highest['day'][-2:])} Mar, 18:00")
 
 
 def test_files_are_added_removed_and_chosen_again(page, address):

@@ -1,0 +1,152 @@
+"""A Prediction as charts: one meter's or total's for a page, and the largest ones' for `--plot`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from metercast.datamodules.panel.panel import take_steps
+from metercast.forecasting.periods.calendar import WHOLE_HORIZON
+from metercast.forecasting.periods.power import PowerAndEnergy
+from metercast.forecasting.prediction import Prediction, with_a_total
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.temperature import mean_temperature
+from metercast.reports.drawing import HEIGHT, SECOND, WIDTH, label_dates, plain, style
+from metercast.reports.load_picture import LoadCurves, Peak, draw_load
+from metercast.scoring.group_load import total_load
+
+MOST_METERS_DRAWN, MOST_TOTALS_DRAWN = 12, 3
+DAYS_BEFORE = 3
+
+
+@dataclass(frozen=True)
+class SeriesForecast:
+    """The part of a Prediction that is about one meter or total."""
+
+    prediction: Prediction
+    name: str
+    is_total: bool
+
+    @property
+    def label(self) -> str:
+        return f"The total of {self.name}" if self.is_total else self.name
+
+    @property
+    def meters(self) -> tuple[str, ...]:
+        return self.prediction.data.panel.groups[self.name] if self.is_total else (self.name,)
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        return self.steps_in(self.prediction.totals if self.is_total else self.prediction.table)
+
+    def steps_in(self, forecasts: pd.DataFrame) -> pd.DataFrame:
+        """Return this series' rows of a table of forecasts, by time and with the columns of a chart."""
+        rows = forecasts[forecasts["group" if self.is_total else "series"] == self.name].set_index(
+            "timestamp"
+        )
+        levels = self.prediction.model.quantiles
+        band = {f"q{levels[0]}": "low", f"q{levels[-1]}": "high"} if len(levels) > 1 else {}
+        return rows[["forecast", *band]].rename(columns=band)
+
+    def periods_in(self, periods: pd.DataFrame) -> pd.DataFrame:
+        """Return this series' rows of the daily or the monthly table."""
+        return periods[(periods["series"] == self.name) & ((periods["kind"] == "total") == self.is_total)]
+
+    def whole_horizon(self, periods: pd.DataFrame) -> pd.Series:
+        """Return the figures of the whole horizon. Its peak gets the time of the highest of these periods."""
+        whole, parts = (
+            self.periods_in(self.prediction.periods.monthly).iloc[-1].copy(),
+            self.periods_in(periods),
+        )
+        parts = parts[(parts.iloc[:, 1] != WHOLE_HORIZON) & (parts["peak_time"] >= self.steps.index[0])]
+        if len(parts):
+            whole["peak_time"] = parts["peak_time"][parts["peak"].idxmax()]
+        return whole
+
+    def bounds(self, period: pd.Series, figure: str) -> tuple[float, float]:
+        """Return the outermost quantiles of a period's `energy` or `peak`, or NaN."""
+        if len(levels := self.prediction.model.quantiles) < 2:
+            return np.nan, np.nan
+        return period[f"{figure}_q{levels[0]}"], period[f"{figure}_q{levels[-1]}"]
+
+    def curves(
+        self, steps_before: int, period: pd.Series | None = None, earlier: pd.DataFrame | None = None
+    ) -> LoadCurves:
+        """Return the forecast as power, after the last readings.
+
+        Args:
+            period: The row of the daily or the monthly table whose peak is to be marked.
+            earlier: A table of past forecasts, to draw beside the readings.
+        """
+        panel, origin = self.prediction.data.panel, int(self.prediction.data.wanted.origins[0])
+        past = range(max(0, origin - steps_before), origin)
+        actual = pd.Series(total_load(panel, self.meters, past), panel.grid.times(np.array(past)))
+        before = self.steps[:0] if earlier is None else self.steps_in(earlier)
+        table = pd.concat([before.reindex(actual.index).assign(actual=actual), self.steps])
+        units, peak = PowerAndEnergy.of(panel.unit, panel.grid.resolution), None
+        if period is not None and np.isfinite(period["peak"]):
+            peak = Peak(period["peak_time"], period["peak"], *self.bounds(period, "peak"))
+        return LoadCurves(table * units.to_power, units.power_unit, self.steps.index[0], peak)
+
+
+def forecast_figure(prediction: Prediction, limit: float | None = None) -> Figure:
+    """Draw the largest totals, the temperature and the largest meters. `limit` is the request's."""
+    data, grouped = prediction.data, with_a_total(prediction)
+    panel, origin, length = data.panel, int(data.wanted.origins[0]), int(data.wanted.lengths[0])
+    before = min(origin, max(length, DAYS_BEFORE * panel.grid.steps_per_day))
+    rows, temperature = _largest(prediction.forecast, MOST_METERS_DRAWN), mean_temperature(data)
+    totals = _largest(grouped.groups.forecast, MOST_TOTALS_DRAWN) if grouped.groups else []
+    if temperature and np.isnan(temperature.values[origin : origin + length]).all():
+        temperature = None
+    charts = len(totals) + bool(temperature) + len(rows)
+    columns = min(3, charts)
+    lines = -(-charts // columns)
+    figure = Figure(figsize=(max(10, WIDTH * columns), 0.8 * HEIGHT * lines + 1.2), layout="constrained")
+
+    def next_chart(title: str) -> Any:
+        axes = style(figure.add_subplot(lines, columns, len(figure.axes) + 1), "", "")
+        axes.set_title(title, loc="left")
+        return axes
+
+    def draw(series: SeriesForecast, title: str, limit: float | None) -> None:
+        curves = series.curves(before, _highest_period(series))
+        draw_load(next_chart(title), replace(curves, limit=panel.limits.get(series.name, limit)))
+
+    for name in (list(grouped.data.panel.groups)[total] for total in totals):
+        draw(SeriesForecast(grouped, name, True), f"Total: {plain(name)}", limit if panel.groups else None)
+    if temperature:
+        axes, times = next_chart("Temperature"), panel.grid.times(np.arange(origin - before, origin + length))
+        axes.plot(
+            times, take_steps(temperature.values[None], origin - before, origin + length)[0], color=SECOND
+        )
+        axes.set_ylabel(plain(temperature.unit))
+        label_dates(axes, times.tz)
+    for name, status in ((panel.series[row], prediction.status[row]) for row in rows):
+        draw(SeriesForecast(prediction, name, False), plain(name) + f" ({status})" * (status != "ok"), limit)
+    keys = {
+        label: key
+        for axes in figure.axes
+        for key, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
+    some = f": the {len(rows)} largest of {len(panel.series):,} meters" * (len(rows) < len(panel.series))
+    figure.suptitle(f"Forecast from {panel.grid.label(origin)}{some}")
+    return figure
+
+
+def _highest_period(series: SeriesForecast) -> pd.Series | None:
+    """Return the whole horizon's figures, or else those of the day with the highest peak, if asked for."""
+    periods = series.prediction.periods
+    if periods.monthly is not None:
+        return series.whole_horizon(periods.monthly)
+    if periods.daily is not None:
+        return series.periods_in(periods.daily).sort_values("peak", na_position="first").iloc[-1]
+    return None
+
+
+def _largest(forecast: Forecast, most: int) -> list[int]:
+    sizes = forecast.values[0].abs().mean(dim=1).nan_to_num(-1)
+    return sorted(sizes.argsort(descending=True, stable=True)[:most].tolist())
