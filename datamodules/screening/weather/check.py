@@ -61,7 +61,9 @@ class CovariateCheck:
             ahead = covariate.over_horizon(cutoff, steps.stop - cutoff, steps.delay)
             remedy = Message("Give {data.covariates} a forecast from the last reading to the horizon's end.")
             yield from self._gaps(ahead, cutoff, "horizon", remedy, latest=ahead.shape[1])
-            values, seams = np.hstack([values, ahead]), (cutoff - first, steps.origin - first)
+            # The season of the window must be that of its values, which may end long before the horizon.
+            given = np.flatnonzero(~np.isnan(ahead).all(axis=0)).max(initial=steps.origin - cutoff) + 1
+            values, seams = np.hstack([values, ahead[:, :given]]), (cutoff - first, steps.origin - first)
         if covariate.known_ahead and covariate.issues:
             rows, cutoffs = np.arange(len(values)), np.array([cutoff])
             ages = self.issue_ages(rows, cutoffs, steps.stop - cutoff, steps.delay)[0] * self.matters

@@ -65,9 +65,11 @@ def off_latitude(window: CovariateWindow, unit: str, load: LoadResponse) -> Iter
     """Flag a winter's weather in the zone's summer, or the reverse. This needs no earlier year to compare."""
     if (latitude := latitude_of_zone(window.grid.timezone or "")) is None:
         return
-    month = month_of(window.grid, np.array([window.first_step + window.values.shape[1] // 2]))[0]
+    stop = window.seams[0] if window.seams else window.values.shape[1]
+    start = max(0, stop - 14 * window.grid.steps_per_day)
+    month = month_of(window.grid, np.array([window.first_step + (start + stop) // 2]))[0]
     from_midsummer = abs((month + 6 * (latitude >= 0) + 6) % 12 - 6)
-    mean = convert(pd.DataFrame(window.values).mean(axis=1).to_numpy(), unit, "°C")
+    mean = convert(pd.DataFrame(window.values[:, start:stop]).mean(axis=1).to_numpy(), unit, "°C")
     rows = (mean < COLDEST_SUMMER) & (from_midsummer <= 1 and 20 < abs(latitude) < 58)
     rows |= (mean > WARMEST_WINTER) & (from_midsummer >= 5 and abs(latitude) > 43)
     if rows.any() and load.days >= FEWEST_DAYS and load.unexplained(window.values[rows]) > 0.6:

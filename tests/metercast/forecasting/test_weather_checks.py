@@ -5,6 +5,10 @@ import pandas as pd
 import pytest
 
 import metercast as library
+from metercast.datamodules.covariates.stats import CovariateStats
+from metercast.datamodules.panel.panel import Covariate, Panel
+from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.screening.weather.check import CovariateCheck, ForecastSteps
 
 TIMES = pd.date_range("2021-03-01", periods=70 * 24, freq="h", name="time")
 TRAINED, ORIGIN = 50 * 24, 69 * 24
@@ -192,3 +196,12 @@ def test_a_winters_weather_in_summer_is_suspect_unless_the_load_follows_it():
         )
     ]
     assert [set(forecast["status"]) for forecast in forecasts] == [{"suspect"}, {"ok"}, {"ok"}]
+
+
+def test_weather_is_judged_by_its_own_season_and_not_by_that_of_a_long_horizon():
+    grid = TimeGrid(pd.Timestamp("2021-01-01"), pd.Timedelta("1h"), "Europe/Berlin")
+    winter = Covariate("temperature", WEATHER.to_numpy().T[:, :480] - 10, known_ahead=True)
+    panel, stats = Panel(NOISE.T[:, :456], ("a", "b"), grid), CovariateStats.fit(winter, range(456), grid)
+    check = CovariateCheck(winter, panel, stats, "°C", np.zeros(1), np.ones(1, bool))
+    anomalies = check.in_forecast(ForecastSteps(120, 456, 456, 456 + 8760, 0))
+    assert [anomaly.kind for anomaly in anomalies] == ["horizon"]
