@@ -237,7 +237,7 @@ def private_wandb(monkeypatch, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def no_weather_service(monkeypatch):
     """A test that fetches weather starts a stand-in. No other may reach the real service."""
-    monkeypatch.setenv("METERCAST_WEATHER_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("METERCAST_WEATHER_URL", "no-server")  # It is refused before any connection.
 
 
 def wandb_records(path, block=32_768, header=7):
