@@ -50,7 +50,7 @@ def error_over_time(errors: pd.DataFrame, label: str) -> Figure:
     """Draw each column over the days of the index. The first is the model's, and the others are muted."""
     figure, axes = chart(describe_period(errors.index[0], errors.index[-1]), label)
     days = -(-len(errors) // MOST_DAYS_DRAWN)
-    errors = errors.resample(f"{7 * -(-days // 7) if days > 1 else 1}D").mean()
+    errors = errors.resample(f"{7 * -(-days // 7) if days > 1 else 1}D").mean().dropna(how="all")
     for (name, values), colour in zip(errors.items(), (ACCENT, MUTED, SECOND), strict=False):
         on_top, marker = 3 if colour == ACCENT else 2, "." * (len(errors) < 40)
         axes.plot(

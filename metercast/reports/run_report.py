@@ -118,7 +118,7 @@ def run_page(
         Section("Totals", _totals(model, assessment, part)),
         Section("Training and cost", _training(folder, metrics["cost"])),
         Section("The data", about_data),
-        Section("Settings", [TextTable(["Setting", "Value"], setting_rows)]),
+        Section("Settings", [TextTable(["Setting", "Value"], setting_rows, text_columns=(0, 1))]),
     ]
     return Page(f"{config.model.name}, {data.settings.strategy}: {folder.path.resolve().name}", sections)
 
