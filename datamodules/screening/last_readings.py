@@ -40,28 +40,31 @@ def expected_readings(tails: np.ndarray) -> np.ndarray:
 
     `tails` is [windows, 1 + REFERENCE_DAYS, tail steps]: the last steps, and the same on each day before.
     """
-    expected = np.full_like(tails[:, 0], np.nan)
-    # Most windows are let off cheaply: an odd reading differs from both yesterday's and last week's.
-    last = tails[:, 0, -1:]
-    is_near = np.abs(last - tails[:, [1, 7], -1]) <= LEAST_SHARE / 2 * np.abs(last)
-    some = np.flatnonzero(~is_near.all(axis=1) & ~np.isnan(last[:, 0]))
-    now, past = tails[some, 0], tails[some, 1:].swapaxes(1, 2)
-    (usual,) = quantiles(past[..., 6::7], 0.5)
-    known = np.where(np.isnan(now), usual, now)
-    least = LEAST_SHARE * quantiles(np.abs(past[:, -1]), 0.5)[0]
-    has_reference = np.count_nonzero(~np.isnan(past[:, -1]), axis=1) >= FEWEST_REFERENCE_DAYS
-    for anchor in reversed(range(now.shape[1] - 1)):
+    expected, last = np.full_like(tails[:, 0], np.nan), tails.shape[2] - 1
+    # After a gap, as before a catch-up, last week's reading stands in for the one before the leap.
+    known = np.where(np.isnan(tails[:, 0]), tails[:, 7], tails[:, 0])
+    for anchor in reversed(range(last)):
         # The load has leapt right after the anchor, and has not come back.
-        at = np.flatnonzero(has_reference & (np.abs(known[:, anchor + 1] - known[:, anchor]) > least / 2))
-        for step in {anchor + 1, now.shape[1] - 1}:
-            low, high = quantiles(past[at, step] - past[at, anchor], EXTREME, 1 - EXTREME)
-            change, margin = now[at, step] - known[at, anchor], RANGES_BEYOND * (high - low)
-            at = at[(change < low - margin) | (change > high + margin)]
-        guess = known[at, anchor, None] + usual[at] - usual[at, anchor, None]
-        guess = np.maximum(guess, np.fmin.reduce(past[at], axis=-1))
-        off = np.abs(now[at, -1] - guess[:, -1])
+        leap = np.abs(tails[:, 0, anchor + 1] - known[:, anchor])
+        at = np.flatnonzero(leap > LEAST_SHARE / 2 * np.abs(known[:, anchor]))
+        for step in dict.fromkeys((anchor + 1, last)):
+            earlier = tails[at, 1:, step] - tails[at, 1:, anchor]
+            at = at[_is_unheard_of(tails[at, 0, step] - known[at, anchor], earlier)]
+        if not len(at):
+            continue
+        now, past = tails[at, 0], tails[at, 1:].swapaxes(1, 2)
+        (usual,) = quantiles(past[..., 6::7], 0.5)
+        guess = np.maximum(known[at, anchor, None] + usual - usual[:, anchor, None], np.fmin.reduce(past, -1))
+        is_large = np.abs(now - guess)[:, -1] > LEAST_SHARE * quantiles(np.abs(past[:, -1]), 0.5)[0]
         # A leap back to the usual load shows that the readings before it were the odd ones.
-        is_return = 3 * np.abs(now[at, -1] - usual[at, -1]) < np.abs(guess[:, -1] - usual[at, -1])
-        is_odd = (off > least[at]) & ~is_return
-        expected[some[at[is_odd]], anchor + 1 :] = (guess + 0 * now[at])[is_odd, anchor + 1 :]
+        is_return = (3 * np.abs(now - usual) < np.abs(guess - usual))[:, -1]
+        is_odd = is_large & ~is_return
+        expected[at[is_odd], anchor + 1 :] = np.where(np.isnan(now), np.nan, guess)[is_odd, anchor + 1 :]
     return expected
+
+
+def _is_unheard_of(change: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Tell for each change whether it lies far outside its [windows, days] of earlier ones."""
+    low, high = quantiles(earlier, EXTREME, 1 - EXTREME)
+    margin, days = RANGES_BEYOND * (high - low), np.count_nonzero(~np.isnan(earlier), axis=1)
+    return np.asarray(((change < low - margin) | (change > high + margin)) & (days >= FEWEST_REFERENCE_DAYS))

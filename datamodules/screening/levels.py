@@ -67,7 +67,7 @@ def find_candidates(sizes: np.ndarray) -> Candidates:
 
     changes = np.pad(changes[some], ((0, 0), (7, 0)), constant_values=np.nan)
     known = np.maximum(_sums(~np.isnan(changes), 0, 7), 1)
-    changes = np.nan_to_num(changes)
+    changes[np.isnan(changes)] = 0
     change, square = _sums(changes, 0, 7) / known, _sums(changes**2, 0, 7) / known
     is_step = (
         (np.abs(change) > ROUGH_SHARE * least[:, None])
@@ -95,7 +95,7 @@ def confirm_steps(history: np.ndarray, candidates: Candidates, day: int) -> Step
 
     moves = (new - np.where(np.isnan(usual), old_middle[:, None], usual))[:, : 3 * day]
     gains = np.nan_to_num(np.abs(moves - rough[:, None]) - np.abs(moves))
-    start = np.pad(gains.cumsum(axis=1), ((0, 0), (1, 0))).argmax(axis=1)
+    start = 3 * day - np.pad(gains.cumsum(axis=1), ((0, 0), (1, 0)))[:, ::-1].argmax(axis=1)
     every_move = np.concatenate([old[:, -day:] - usual[:, 6 * day : week], new - usual], axis=1)
     new[np.arange(8 * day) < start[:, None]] = np.nan
     age = history.shape[1] - (candidates.day - 1) * day - start
@@ -140,9 +140,8 @@ def _log(sizes: np.ndarray) -> np.ndarray:
 
 def _sums(values: np.ndarray, first: int, stop: int) -> np.ndarray:
     """Return for each of [histories, days] the sum from `first` to `stop` days after it, within a week."""
-    days = values.shape[1]
-    totals = np.pad(values, ((0, 0), (8, 7))).cumsum(axis=1, dtype=np.float32)
-    return np.asarray(totals[:, 7 + stop :][:, :days] - totals[:, 7 + first :][:, :days])
+    padded = np.pad(values.astype(np.float32), ((0, 0), (7, 7)))
+    return np.asarray(sum(padded[:, 7 + shift :][:, : values.shape[1]] for shift in range(first, stop)))
 
 
 def _range_and_middle(weeks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from metercast.datamodules.preparation.preparation import Preparation
 from metercast.datamodules.screening.repairs import Histories, Repairs, find_repairs, restore_ongoing
 from metercast.datamodules.windows.gather import SERIES_APART
 
-MOST_TIMES_THE_TRAINING = 4
+MOST_TIMES_THE_TRAINING = 2.5
 """A meter whose recent load is so much larger or smaller than its training is scaled by its present level."""
 
 
