@@ -155,6 +155,8 @@ class SourceSettings:
     )
     inherited: frozenset[str] = frozenset()
     """The side files that only a checkpoint names. They may be gone, as it has a copy. This is no flag."""
+    is_forecast: bool = False
+    """Whether the source holds a forecast of load, as that of `compare --against` does. This is no flag."""
     earlier_plan: Mapping[str, Any] | None = None
     """The plain ReadPlan that a checkpoint or an archive kept. This is no flag."""
 

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from multiprocessing.synchronize import Lock
+from pathlib import Path
 
 import optuna
 from filelock import FileLock
 from optuna.trial import TrialState
 
-from metercast.config.options import DEFAULT_TRIALS, TuneOptions
+from metercast.config.options import DEFAULT_SPACE, DEFAULT_TRIALS, TuneOptions
 from metercast.config.parsing import command_parser
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import RememberingReader
@@ -127,7 +128,8 @@ def _finish(search: Search[TuneOptions], study: optuna.Study) -> bool:
     states = ", ".join(f"{number} {state.lower()}" for state, number in table["state"].value_counts().items())
     summary, best = [f"{count(len(trials), 'trial')} by {sampler_name(search)}: {states or 'none'}."], None
     if (table["state"] == "COMPLETE").any():
-        winner, beside_defaults = choose_trial(study)
+        is_default_space = Path(str(search.options.space)).parts[-2:] == Path(DEFAULT_SPACE).parts
+        winner, beside_defaults = choose_trial(study, keep_defaults=is_default_space)
         best = winner.user_attrs["settings"]
         rank = "the best" if winner.number == study.best_trial.number else "chosen"
         result = f"Trial {winner.number} is {rank}, with {metric} {format_figure(winner.value)}."

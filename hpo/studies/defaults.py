@@ -32,16 +32,22 @@ def enqueue_defaults(study: optuna.Study, search: Search[TuneOptions]) -> None:
         study.enqueue_trial(draws, {IS_DEFAULT: True})
 
 
-def choose_trial(study: optuna.Study) -> tuple[FrozenTrial, str]:
+def choose_trial(study: optuna.Study, keep_defaults: bool) -> tuple[FrozenTrial, str]:
     """Return the trial to recommend, and a sentence that sets it beside the defaults if they were scored."""
-    best, scored = (
+    scored = study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE])
+    best, default = (
         study.best_trial,
-        study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE]),
+        next((trial for trial in scored if trial.user_attrs.get(IS_DEFAULT)), None),
     )
-    default = next((trial for trial in scored if trial.user_attrs.get(IS_DEFAULT)), None)
     if default is None or not default.value or best.value is None:
         return best, ""
+    if best.number == default.number:
+        return best, "It has the default settings."
     gain = 1 - best.value / default.value
-    if gain >= LEAST_GAIN:
-        return best, f"That is {gain:.1%} less than with the default settings."
-    return default, f"It has the default settings, which stay, as no trial gained {LEAST_GAIN:.0%} on them."
+    if gain < LEAST_GAIN and keep_defaults:
+        return (
+            default,
+            f"It has the default settings, which stay, as no trial gained {LEAST_GAIN:.0%} on them.",
+        )
+    doubt = ", which may be luck" if gain < LEAST_GAIN else ""
+    return best, f"That is {gain:.1%} less than with the default settings{doubt}."

@@ -93,7 +93,9 @@ class OutsideForecast:
     def _aligned(self, panel: Panel) -> np.ndarray:
         """Return the forecast as [meters, steps] of the Panel and in its unit, with NaN where it has none."""
         grid = panel.grid
-        settings = replace(self.settings, screen=False, timezone=self.settings.timezone or grid.timezone)
+        settings = replace(
+            self.settings, is_forecast=True, screen=False, timezone=self.settings.timezone or grid.timezone
+        )
         theirs = self._read(settings, TrainingSchema(resolution=grid.resolution, unit=panel.unit))
         if theirs.grid.resolution != grid.resolution:
             steps = [describe_duration(step) for step in (theirs.grid.resolution, grid.resolution)]

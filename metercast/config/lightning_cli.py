@@ -1,6 +1,5 @@
 """The LightningCLI of the commands that run a model. It parses their settings and builds the model."""
 
-import argparse
 import json
 import secrets
 from collections.abc import Sequence
@@ -75,7 +74,6 @@ class CommandLine(LightningCLI, Generic[AnyOptions]):
         parser.add_class_arguments(self._model_kind, "model", instantiate=False, fail_untyped=False)
         parser.add_class_arguments(Trainer, "trainer", instantiate=False)
         flags = private_api.flags_of(parser)
-        flags["trainer"].help = argparse.SUPPRESS  # jsonargparse's file for the section; --config covers it.
         if "model" in flags:
             flags["model"].help = f"One of {list_names(self._stack.models)}."
 

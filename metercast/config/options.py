@@ -8,7 +8,7 @@ Point = Literal["median", "mean"]
 Metric = Literal["mae_scaled", "mse_scaled", "mae", "pinball"]
 SamplerName = Literal["tpe", "random", "reinforce", "grid"]
 PrunerName = Literal["median", "halving", "none"]
-DEFAULT_TRIALS = 20
+DEFAULT_SPACE, DEFAULT_TRIALS = "sweeps/default.yaml", 20
 TRAINED = "--ckpt_path runs/first"
 
 
@@ -235,7 +235,7 @@ class TuneOptions(SearchOptions):
     summary = "Search a space of settings with Optuna. The same command continues a stopped study."
     example = "--data.path load.csv --trials 30 --output studies/first"
 
-    space: str | None = option("The search space, as W&B's sweep YAML.", "sweeps/default.yaml")
+    space: str | None = option("The search space, as W&B's sweep YAML.", DEFAULT_SPACE)
     sampler: SamplerName | None = option("tpe, random, reinforce or grid. By default the space's method.")
     pruner: PrunerName | None = option("What stops weak trials: median (the default), halving or none.")
     trials: int | None = option(f"For the whole study: {DEFAULT_TRIALS} by default. 0 only checks the space.")

@@ -19,7 +19,7 @@ from metercast.datamodules.settings import SETTINGS, DataSettings, Trait, settin
 from metercast.lightning_modules import private_api
 
 AnyOptions = TypeVar("AnyOptions", bound=Options)
-HELP_WIDTH, FLAG_WIDTH = 100, 22
+HELP_WIDTH, FLAG_WIDTH = 104, 24
 COMMON_FLAGS_OF_FIT = {
     "model": "One that `metercast models` lists. With --help, its settings.",
     "model.quantiles": "Also forecast these, such as '[0.1,0.9]'.",
@@ -86,11 +86,13 @@ class Parser(ArgumentParser):
 
     def describe(self, hidden: Iterable[str] = ()) -> str:
         """Return the command's --help: a summary, an example, and a line or two for each flag."""
-        kind, hidden = self.options_class, {"help", *hidden}
+        kind, flags = self.options_class, private_api.flags_of(self)
+        # jsonargparse gives each section a flag for a file, which --config covers.
+        hidden = {"help", *hidden} | {key.partition(".")[0] for key in flags if "." in key} - {"model"}
         lines = [f"usage: metercast {kind.command} [--FLAG VALUE ...]", "", kind.summary, "", "example:"]
         lines += [f"  metercast {kind.command} {kind.example}", "", "flags:"]
         wrapper = textwrap.TextWrapper(HELP_WIDTH, subsequent_indent=" " * (FLAG_WIDTH + 5))
-        for key, flag in private_api.flags_of(self).items():
+        for key, flag in flags.items():
             if flag.help != argparse.SUPPRESS and key not in hidden:
                 purpose = " ".join((flag.help or "").replace("%%", "%").split())
                 has_default = not (

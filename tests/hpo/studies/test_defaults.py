@@ -27,4 +27,5 @@ def test_the_defaults_stay_unless_a_trial_gains_clearly(rival, chosen):
     study = optuna.create_study()
     study.add_trial(optuna.create_trial(value=1.0, user_attrs={IS_DEFAULT: True}))
     study.add_trial(optuna.create_trial(value=rival))
-    assert choose_trial(study)[0].number == chosen
+    assert choose_trial(study, keep_defaults=True)[0].number == chosen
+    assert choose_trial(study, keep_defaults=False)[0].number == int(rival < 1)

@@ -13,7 +13,11 @@ def test_a_file_alone_is_enough(metercast, make_fleet):
     assert {"config.yaml", "metrics.json", "per_series.csv", "errors.parquet"} <= {
         path.name for path in folder.iterdir()
     }
-    assert {path.name for path in (folder / "checkpoints").iterdir()} == {"best.ckpt", "last.ckpt"}
+    assert {path.name for path in (folder / "checkpoints").iterdir()} == {
+        "best.ckpt",
+        "last.ckpt",
+        "final.ckpt",
+    }
     for expected in ("MAE (kW)", "Blend", "Same hour yesterday", "Same hour last week", str(folder)):
         assert expected in result.out
 
