@@ -84,7 +84,7 @@ def review_panel(
     checked = card.steps if card else range(max(panel.steps - day, 0), panel.steps)
     card = card if card and card.overall["points"] else None
     actuals = Actuals(panel, roster, checked)
-    alerts = faults = list(reading_alerts(actuals, chooses_meters))  # type: ignore[arg-type]
+    alerts = faults = list(reading_alerts(actuals, chooses_meters))
     has_a_band = np.zeros(0, dtype=bool)
     if card:
         days_out, has_a_band = band_alerts(card)

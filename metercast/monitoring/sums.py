@@ -13,10 +13,10 @@ from metercast.lightning_modules.forecasts.scores import (
     QUANTILE_SUMS,
     point_terms,
     quantile_terms,
+    ratio,
     scaled_sums,
     scores_from,
 )
-from metercast.lightning_modules.forecasts.scores import ratio as ratio
 
 REFERENCES = ("day", "week", "backtest")
 """What an error is held against: repeating the last day or week, and the model's error in its own test."""
