@@ -97,6 +97,8 @@ def _to_version_7(content: Any) -> None:
     for scale in content["preparation"]["covariates"]:
         scale["stats"] = scale.pop("climate")
     _gather_calibration(content)
+    # In place of a read plan, the meters' names tell the readers which columns were meters.
+    content["preparation"]["plan"] = {"format_version": 1, "meters": list(content["preparation"]["series"])}
 
 
 def _gather_calibration(content: Any) -> None:

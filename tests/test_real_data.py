@@ -110,7 +110,7 @@ def test_exports_read_to_their_published_facts(shared_data, file, flags, first, 
     assert [panel.grid.label(0), panel.grid.label(panel.steps - 1), panel.unit] == [*span, unit]
     assert panel.observed.sum() == panel.load.size == values
     assert panel.load.sum(dtype=np.float64) == pytest.approx(total, rel=1e-7)
-    assert not [note for note in panel.repairs if note.startswith("warning:")]
+    assert not [note for note in panel.notes if note.level == "warning"]
 
 
 @pytest.mark.parametrize(
@@ -127,11 +127,20 @@ def test_exports_read_to_their_published_facts(shared_data, file, flags, first, 
         ("homewizard-registers", "Europe/Amsterdam", "2025-02-13T00:00", 383, 51.075),
         ("ameren-two-usages", "America/Chicago", "2025-02-17T00:00", 288, 128.73),
         ("smart-meter-texas-autumn", "America/Chicago", "2023-11-04T00:00", 292, 65.028),
+        ("daily-stamped-2359", "America/Denver", "2025-01-13T00:00", 60, 1310.01),
+        ("demand-beside-many-sources", "Europe/Paris", "2025-02-17T00:00", 384, 17_172_726),
+        ("empty-formatted-rows", "America/New_York", "2025-02-03T00:00", 960, 126.694),
+        ("days-beside-quarter-hours", "Europe/Vienna", "2025-02-03T00:00", 1344, 184.625),
+        ("register-beside-usage", "Europe/Vienna", "2025-02-17T00:00", 384, 49.661),
+        ("daily-tariff-registers", "Europe/Amsterdam", "2025-03-03T00:00", 42, 441),
+        ("energy-community", "Europe/Vienna", "2025-02-10T00:00", 960, 131.691),
+        ("meter-in-first-row-only", "Europe/Vienna", "2025-02-17T00:00", 384, 203.988),
+        ("obis-rows", "Europe/Vienna", "2025-02-17T00:00", 384, 53.054),
     ],
 )
 def test_portals_exports_give_one_meter(shared_data, file, zone, first, values, total):
-    path, stamps = shared_data / "cases" / "exports" / f"{file}.csv", "end" if "enedis" in file else None
-    panel = read_panel(SourceSettings(path=str(path), timezone=zone, stamps=stamps))
+    (path,) = shared_data.glob(f"cases/*/{file}.*")
+    panel = read_panel(SourceSettings(path=str(path), timezone=zone))
     assert (panel.grid.label(0)[:16], panel.load.shape) == (first, (1, values))
     assert panel.load.sum(dtype=np.float64) == pytest.approx(total, rel=1e-6)
 
@@ -147,6 +156,24 @@ def test_agencies_weather(shared_data, tmp_path, file, zone, total):
         SourceSettings(path=str(tmp_path / "l.csv"), timezone=zone, covariates=weather)
     ).covariates[0]
     assert (np.isfinite(air.values).sum(), np.nansum(air.values)) == (96, pytest.approx(total))
+
+
+@pytest.mark.parametrize(
+    ("file", "zone", "first", "step", "name", "values", "total"),
+    [
+        ("weather-dwd-daily.txt", "Europe/Berlin", "2025-01-20", "D", "TMK", 45, 152.2),
+        ("weather-standard-time.csv", "America/Toronto", "2025-03-01", "h", "Temp (°C)", 984, 5757.2),
+    ],
+)
+def test_weather_on_its_own_clock(shared_data, tmp_path, file, zone, first, step, name, values, total):
+    pd.Series(1.0, pd.date_range(first, periods=values, freq=step, tz=zone), name="kWh").to_csv(
+        tmp_path / "l.csv"
+    )
+    weather = [str(shared_data / "cases" / "portals" / file)]
+    air = read_panel(
+        SourceSettings(path=str(tmp_path / "l.csv"), timezone=zone, covariates=weather)
+    ).covariates[0]
+    assert (air.name, air.measure.unit, air.values[0, :values].sum()) == (name, "°C", pytest.approx(total))
 
 
 def test_ausgrids_generation_is_not_load(shared_data):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 
 from metercast.datamodules.panel.quantities import WEATHER_UNITS, Measure, Quantity, weather_unit
-from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.parsing import headers, vocabulary
 
 TOKEN = re.compile(r"(?i:te?mp)(?=[cfk]\b)|[°º℃℉%]|[A-Z]+(?![a-z])\d*|[A-Z]?[^\W\d_A-Zº]+\d*|\d+")
 MOST_TOKENS_OF_A_UNIT = 3

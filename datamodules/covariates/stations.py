@@ -16,7 +16,7 @@ from metercast.datamodules.errors import list_names
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Covariate, Panel, rows_of, take_steps
 from metercast.datamodules.panel.quantities import DEGREES, Measure
-from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.parsing import headers
 
 SEPARATORS = re.compile(r"[ _./:()\[\]-]+")
 VARIANTS = "min max mean avg average forecast feels apparent normal"

@@ -13,7 +13,7 @@ from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
 from metercast.datamodules.panel.quantities import DEGREES, air_limits, convert
 from metercast.datamodules.panel.timegrid import TimeGrid
-from metercast.datamodules.readers.columns import headers, vocabulary
+from metercast.datamodules.readers.parsing import headers, vocabulary
 
 NOT_THE_AIR = (
     "dew dewpoint taupunkt* wetbulb wet chill windchill feelslike smoothed soil ground water tmin tmax"

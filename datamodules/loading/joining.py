@@ -17,10 +17,9 @@ from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.loading.place import Site, weather_of
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.messages import Message
-from metercast.datamodules.notes import Note, as_note
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import NOT_USED, Covariate, Panel, rows_of, take_steps
 from metercast.datamodules.readers.formats.documents import find_files
-from metercast.datamodules.readers.source import conventions_of
 from metercast.datamodules.screening.weather.check import ForecastSteps
 from metercast.datamodules.settings import SourceSettings
 
@@ -32,7 +31,6 @@ class ChosenLoad:
     panel: Panel
     fleet: tuple[str, ...]
     """All meters of the export, as a covariate file may name some that were not chosen."""
-    meter_column: str | None
     site: Site
 
 
@@ -64,9 +62,7 @@ def joined_in_turn(
     settings = load.site.applied_to(settings)
     panel, copy, expected = load.panel, schema.copy, schema.covariates or {}
     fleet = replace(panel, series=load.fleet)
-    reader = CovariateReader(
-        fleet, load.meter_column, settings, conventions_of(settings), expected=(*expected,)
-    )
+    reader = CovariateReader(fleet, settings, (*expected,))
 
     opened: list[str] = []
 
@@ -75,13 +71,18 @@ def joined_in_turn(
         return [covariate.for_rows(rows_of(panel.series, load.fleet)) for covariate in reader.read(paths)]
 
     def joined(*layers: Covariate) -> Panel:
-        notes = [*weather_notes, *map(as_note, reader.repairs)]
+        notes = [*weather_notes, *reader.notes]
         own = assign_by_name([*panel.covariates, *layers], load.fleet, panel.series, schema.covariates, notes)
         under = beneath(weather, own, schema.covariates, len(panel.series))
         stacked = stack_covariates(match_covariates([*under, *own], expected, notes), notes, panel.grid)
         sources, columns = (*panel.sources, *reader.sources), dict.fromkeys([*panel.columns, *reader.columns])
         return replace(
-            panel, covariates=stacked, sources=sources, columns=(*columns,), covariate_files=(*opened,)
+            panel,
+            covariates=stacked,
+            sources=sources,
+            columns=(*columns,),
+            covariate_files=(*opened,),
+            plan=reader.plan,
         ).noting(*dict.fromkeys(notes))
 
     inherited = [path for path in settings.covariates or () if path in settings.inherited]

@@ -13,8 +13,7 @@ from metercast.datamodules.loading.side_tables import with_holidays, with_meter_
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import describe_duration, parse_resolution
-from metercast.datamodules.readers.cache import Load
-from metercast.datamodules.readers.grid.resampling import resample
+from metercast.datamodules.readers.applying.resampling import resample
 from metercast.datamodules.readers.source import read_load
 from metercast.datamodules.screening.impossible import mask_impossible
 from metercast.datamodules.screening.quality import Quality, assess, mask_faults
@@ -35,17 +34,20 @@ def read_panel(settings: SourceSettings, schema: TrainingSchema | None = None) -
 def read_chosen_load(settings: SourceSettings, schema: TrainingSchema) -> ChosenLoad:
     """Read the chosen meters over the chosen period, without impossible values, at the wanted step."""
     site = locate(settings)
-    load = read_load(site.applied_to(settings), schema.series)
+    load = read_load(site.applied_to(settings))
     panel = replace(load.panel, unit=load.panel.unit or schema.unit, country=site.country)
-    panel = panel.noting(*site.notes, *_mixed_steps(load))
+    panel = panel.noting(*site.notes)
     panel = mask_faults(select_period(panel, settings), settings.mask or ())
+    long = load.long_intervals
+    longest = long.longest if long and panel.grid.start < long.until else panel.grid.resolution
+    panel = panel.noting(*_mixed_steps(panel, longest))
     panel = with_holidays(with_meter_table(panel, settings, schema), settings, schema)
     panel = with_readings(select_meters(panel, settings, schema.series))
     # Screening follows the trimming, so that a masked last value does not move the end of the data.
     panel = mask_impossible(panel) if settings.screen else panel
-    if (step := _wanted_step(load, panel.unit, settings, schema)) != panel.grid.resolution:
+    if (step := _wanted_step(panel, longest, settings, schema)) != panel.grid.resolution:
         panel = with_readings(resample(panel, step))
-    return ChosenLoad(panel, load.panel.series, load.meter_column, site)
+    return ChosenLoad(panel, load.panel.series, site)
 
 
 def read_and_assess(settings: SourceSettings) -> tuple[Panel, list[Quality]]:
@@ -77,23 +79,23 @@ class RememberingReader:
 
 
 def _wanted_step(
-    load: Load, unit: str | None, settings: SourceSettings, schema: TrainingSchema
+    panel: Panel, longest: pd.Timedelta, settings: SourceSettings, schema: TrainingSchema
 ) -> pd.Timedelta:
-    own = load.panel.grid.resolution
+    own, unit = panel.grid.resolution, panel.unit
     if settings.resolution:
         return parse_resolution(settings.resolution)
-    if load.longest_interval > own:
-        return schema.resolution or load.longest_interval
+    if longest > own:
+        return schema.resolution or longest
     # Only the unit tells whether to sum or to average the readings for the model's step.
     return schema.resolution if schema.resolution and unit and not schema.resolution % own else own
 
 
-def _mixed_steps(load: Load) -> list[Note]:
-    if load.longest_interval <= load.panel.grid.resolution:
+def _mixed_steps(panel: Panel, longest: pd.Timedelta) -> list[Note]:
+    if longest <= panel.grid.resolution:
         return []
-    shortest, longest = map(describe_duration, (load.panel.grid.resolution, load.longest_interval))
+    shortest, longer = map(describe_duration, (panel.grid.resolution, longest))
     text = (
-        f"The readings mix steps of {shortest} and {longest}. The longer ones count evenly for the steps "
+        f"The readings mix steps of {shortest} and {longer}. The longer ones count evenly for the steps "
         "that they cover."
     )
     return [Note("mixed_steps", text)]

@@ -17,33 +17,34 @@ import platformdirs
 from filelock import FileLock
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log
 from metercast.datamodules.panel.mapped import digest, open_array, row_chunks, write_array
 from metercast.datamodules.panel.panel import Covariate, Panel
 from metercast.datamodules.panel.quantities import Measure
-from metercast.datamodules.panel.timegrid import TimeGrid
+from metercast.datamodules.panel.timegrid import HOUR, TimeGrid, parse_resolution
+from metercast.datamodules.readers.applying.apply import LoadFile
+from metercast.datamodules.readers.applying.spacing import LongIntervals
 from metercast.datamodules.readers.formats.documents import find_files
-from metercast.datamodules.readers.load_file import LoadFile
-from metercast.datamodules.readers.table import NotReadings, Table, read_each
+from metercast.datamodules.readers.plan import ReadPlan
 from metercast.datamodules.settings import NO_CACHE, Frame, SourceSettings, Trait, absolute, settings_with
 
 FORMAT_VERSION = 1
-READERS_VERSION = 4
+READERS_VERSION = 5
 """Raised when files come to be read differently, so that an earlier reading of them is made again."""
 DESCRIBED = ("series", "unit", "stated_unit", "sources", "columns")
 FEWEST_BYTES = 2**28
-"""A smaller source is read into memory, unless --data.cache is given."""
+"""A smaller source is read into memory, unless a cache is named."""
 KEPT_UNUSED = pd.Timedelta(days=14)
 LOAD_FILE, MANIFEST = "load.npy", "manifest.json"
 
 
 @dataclass(frozen=True)
 class Load:
-    """What the files under --data.path hold."""
+    """What the files of the load hold."""
 
     panel: Panel
-    meter_column: str | None
-    longest_interval: pd.Timedelta
+    long_intervals: LongIntervals | None = None
 
 
 def cache_folder(settings: SourceSettings) -> Path | None:
@@ -55,17 +56,26 @@ def cache_folder(settings: SourceSettings) -> Path | None:
     default = os.environ.get("METERCAST_CACHE") or platformdirs.user_cache_dir("metercast", appauthor=False)
     folder = Path(absolute(settings.cache or default))
     if folder.is_file() or folder.is_relative_to(absolute(str(settings.path))):
-        raise InputError(f"The cache {folder} is a file, or lies among the data. Change --data.cache.")
+        raise InputError(
+            Message(
+                "The cache {folder} is a file, or lies among the data. Change {data.cache}.", folder=folder
+            )
+        )
     return folder
 
 
 def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Load]) -> Load:
     """Return the cached load. Where there is none, `convert` writes it to the path that it is given."""
     files = fingerprint(str(settings.path))
-    # A checkpoint names the zone that the files themselves told its training.
-    plain = _open(_entry(folder, replace(settings, timezone=None)), files) if settings.timezone else None
-    if plain and plain.panel.grid.timezone == settings.timezone:
-        return plain
+    # A checkpoint gives the zone and the plan that these files themselves told its training.
+    for plain in (replace(settings, timezone=None, earlier_plan=None), replace(settings, earlier_plan=None)):
+        if plain != settings and (load := _open(_entry(folder, plain), files)):
+            is_same_plan = (
+                not settings.earlier_plan
+                or settings.earlier_plan.get("tables") == (load.panel.plan or {})["tables"]
+            )
+            if is_same_plan and settings.timezone in (plain.timezone, load.panel.grid.timezone):
+                return load
     entry = _entry(folder, settings)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with FileLock(entry.with_suffix(".lock")):
@@ -101,6 +111,12 @@ def _entry(folder: Path, settings: SourceSettings) -> Path:
     values = vars(settings.with_absolute_paths())
     names = [name for name in settings_with(kind=SourceSettings) if name not in settings_with(ignored)]
     key = [(name, values[name]) for name in names if values[name] not in (None, [], "")]
+    if settings.plan or settings.earlier_plan:
+        key.append(
+            ("plans", (settings.plan and ReadPlan.from_file(settings.plan).tables, settings.earlier_plan))
+        )
+    if settings.resolution and (settings.first_timestamp or parse_resolution(settings.resolution) % HOUR):
+        key.append(("resolution", settings.resolution))  # It may give the step of rows that have none.
     if settings.is_by_day:
         key.append(("by day", True))  # Days' totals among finer readings are kept only then.
     if settings.named_covariates and not settings.screen:
@@ -126,8 +142,9 @@ def _describe(entry: Path, files: str, load: Load) -> None:
         "notes": [note.to_plain() for note in panel.notes],
         "grid": [panel.grid.start.isoformat(), panel.grid.resolution.isoformat(), panel.grid.timezone],
         "covariates": [[part.name, part.per_series, vars(part.measure)] for part in panel.covariates],
-        "meter_column": load.meter_column,
-        "longest_interval": load.longest_interval.isoformat(),
+        "plan": panel.plan,
+        "long_intervals": (long := load.long_intervals)
+        and [long.longest.isoformat(), long.until.isoformat()],
     }
     (entry / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
 
@@ -151,38 +168,37 @@ def _open(entry: Path, files: str) -> Load | None:
         start, resolution, timezone = manifest["grid"]
         grid = TimeGrid(pd.Timestamp(start), pd.Timedelta(resolution), timezone)
         facts = {name: frozen(manifest[name]) for name in DESCRIBED}
-        panel = Panel(load, grid=grid, covariates=tuple(covariates), **facts)
+        panel = Panel(load, grid=grid, covariates=tuple(covariates), plan=manifest["plan"], **facts)
         panel = panel.noting(*map(Note.from_plain, manifest["notes"]))
         with suppress(OSError):  # A cache that is only readable is not evicted from either.
             os.utime(entry / MANIFEST)
-        return Load(panel, manifest["meter_column"], pd.Timedelta(manifest["longest_interval"]))
+        long = manifest["long_intervals"]
+        return Load(panel, long and LongIntervals(pd.Timedelta(long[0]), pd.Timestamp(long[1])))
     except (FileNotFoundError, ValueError, EOFError, LookupError, TypeError):
         return None
 
 
-def read_to_disk(
-    tables: Iterable[Table | NotReadings], read: Callable[[Table], LoadFile], skipped: list[str], folder: Path
-) -> list[LoadFile]:
-    """Read the tables, with their loads mapped from one unnamed file that lasts as long as they do."""
+def spilled(files: Iterable[LoadFile], folder: Path) -> list[LoadFile]:
+    """Collect the files, with their loads mapped from one unnamed file that lasts as long as they do."""
     shared_names: dict[tuple[str, ...], tuple[str, ...]] = {}
-
-    def read_and_spill(table: Table) -> tuple[LoadFile, int]:
-        """Return the file with only the shape of its load, and the cell of the spill where that starts."""
-        file, first = read(table), spill.tell() // np.float32().nbytes
-        spill.write(np.ascontiguousarray(file.panel.load, np.float32).data)
-        placeholder = np.broadcast_to(np.float32("nan"), file.panel.load.shape)
-        series = shared_names.setdefault(file.panel.series, file.panel.series)
-        return replace(file, panel=replace(file.panel, load=placeholder, series=series)), first
-
+    kept = []
     with tempfile.TemporaryFile(dir=folder) as spill:
-        spilled = read_each(tables, read_and_spill, skipped)
+        for file in files:
+            first = spill.tell() // np.float32().nbytes
+            spill.write(np.ascontiguousarray(file.panel.load, np.float32).data)
+            placeholder = np.broadcast_to(np.float32("nan"), file.panel.load.shape)
+            series = shared_names.setdefault(file.panel.series, file.panel.series)
+            kept.append((replace(file, panel=replace(file.panel, load=placeholder, series=series)), first))
         spill.flush()
         values = np.memmap(spill, np.float32, "r")
-    files = []
-    for file, first in spilled:
-        load = values[first : first + file.panel.load.size].reshape(file.panel.load.shape)
-        files.append(replace(file, panel=replace(file.panel, load=np.asarray(load))))
-    return files
+    loads = (
+        np.asarray(values[first : first + file.panel.load.size]).reshape(file.panel.load.shape)
+        for file, first in kept
+    )
+    return [
+        replace(file, panel=replace(file.panel, load=load))
+        for (file, _), load in zip(kept, loads, strict=True)
+    ]
 
 
 def empty_load(path: Path, rows: int, steps: int) -> np.ndarray:

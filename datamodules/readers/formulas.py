@@ -11,11 +11,7 @@ def escape_formula(name: str) -> str:
     return f"'{name}" if FORMULA.match(name) else name
 
 
-def unescape_formula(name: str) -> str:
-    return name[1:] if name.startswith("'") and FORMULA.match(name) else name
-
-
 def unescape_formulas(names: Sequence[str]) -> list[str]:
     """Undo the escapes of a file's names. A bare formula among them shows that nothing was escaped."""
     is_bare = any(FORMULA.match(name) and not name.startswith("'") for name in names)
-    return list(names) if is_bare else list(map(unescape_formula, names))
+    return list(names) if is_bare else [name[1:] if FORMULA.match(name) else name for name in names]

@@ -1,91 +1,214 @@
-"""From --data.path to the load as its files hold it."""
+"""From the settings to the load as its files hold it: each table is sniffed, then read by its plan."""
 
 import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.messages import Message
+from metercast.datamodules.messages import Message, Setting
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
-from metercast.datamodules.panel.timegrid import parse_timezone
+from metercast.datamodules.panel.timegrid import describe_duration, parse_timezone
+from metercast.datamodules.panel.zones import zone_of_country
 from metercast.datamodules.readers import demo
-from metercast.datamodules.readers.cache import (
-    Load,
-    cache_folder,
-    cached,
-    empty_load,
-    read_to_disk,
-    store_load,
-)
+from metercast.datamodules.readers.applying.apply import LoadFile, apply_plan
+from metercast.datamodules.readers.applying.merging import merge_files
+from metercast.datamodules.readers.applying.spacing import LongIntervals, OneTimestamp
+from metercast.datamodules.readers.applying.strays import refuse_lone_rows
+from metercast.datamodules.readers.cache import Load, cache_folder, cached, empty_load, spilled, store_load
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats.detection import read_tables
-from metercast.datamodules.readers.load_file import read_load_table
-from metercast.datamodules.readers.merging import merge_files
-from metercast.datamodules.readers.table import read_each
+from metercast.datamodules.readers.formats.nem12 import MARKET_TIME
+from metercast.datamodules.readers.plan import ReadPlan
+from metercast.datamodules.readers.questions import Candidate, Question, read_or_ask
+from metercast.datamodules.readers.sniffing.known import KnownPlans
+from metercast.datamodules.readers.sniffing.sniff import sniff_load
+from metercast.datamodules.readers.table import NotReadings, Table
 from metercast.datamodules.settings import DEMO, SourceSettings
 
+Result = TypeVar("Result")
+MOST_SKIPS_NAMED = 20
+MOST_WAITING_ROWS = 10_000
 
-def read_load(settings: SourceSettings, trained: frozenset[str] = frozenset()) -> Load:
+
+def read_load(settings: SourceSettings) -> Load:
+    """Read the load, or raise a Question where its files allow several readings."""
     if not settings.path:
         raise InputError(
             Message("No data were given. Add {data.path:FILE}, or {data.path:demo} for synthetic data.")
         )
     if settings.path == DEMO:
-        panel = _demo(settings)
-        return Load(panel, None, panel.grid.resolution)
-    if folder := cache_folder(settings):
-        return cached(folder, settings, partial(_read_load, settings, frozenset()))
-    return _read_load(settings, trained)
+        return Load(_demo(settings))
+    load = read_or_ask(_read_or_open_cache, settings, lambda load: load.panel)
+    return replace(load, panel=_in_the_countrys_zone(load.panel, settings))
 
 
-def conventions_of(settings: SourceSettings) -> Conventions:
-    return Conventions(
-        parse_timezone(settings.timezone, "--data.timezone") if settings.timezone else None,
-        parse_timezone(settings.file_timezone, "--data.file_timezone") if settings.file_timezone else None,
-        settings.stamps,
-        settings.date_order,
-        settings.decimal,
-        settings.encoding,
+def _read_or_open_cache(settings: SourceSettings) -> Load:
+    folder = cache_folder(settings)
+    return cached(folder, settings, partial(_read_files, settings)) if folder else _read_files(settings)
+
+
+def _read_files(settings: SourceSettings, target: Path | None = None) -> Load:
+    """Read the load into memory, or into the `target` file if there is one."""
+    assert settings.path
+    given, earlier, notes = given_plan(settings), ReadPlan.from_plain(settings.earlier_plan), list[Note]()
+    known, steps, found = KnownPlans(given.tables, earlier.tables, earlier.meters), list[str](), set[str]()
+
+    def read(table: Table) -> LoadFile:
+        start = known.start(table)
+        try:
+            plan = sniff_load(table, start, settings)
+        except OneTimestamp:
+            if not steps:
+                raise
+            plan = sniff_load(table, replace(start, plan=replace(start.plan, step=steps[0])), settings)
+        file = apply_plan(table, plan, settings)
+        known.record(table, plan)
+        steps.append(describe_duration(file.panel.grid.resolution))
+        found.update(name for name in settings.load_columns or () if table.find(name))
+        return file
+
+    tables = read_tables(settings.path, "data.path", settings, conventions_of(settings, given), bool(target))
+    files = (
+        spilled(read_each(tables, read, notes), target.parent)
+        if target
+        else list(read_each(tables, read, notes))
+    )
+    if absent := [name for name in settings.load_columns or () if name not in found]:
+        raise InputError(
+            f"{settings.path} has no column '{absent[0]}'. " + Message("Check {data.load_columns}.")
+        )
+    _require_one_clock(known, settings)
+    if extents := [file.extent for file in files if file.extent]:
+        refuse_lone_rows(extents, settings)
+    files.sort(key=lambda file: file.source.position)
+    panel = merge_files(files, settings.path, partial(empty_load, target) if target else None)
+    if target:
+        store_load(target, panel.load)
+    panel = replace(panel, plan=ReadPlan(known.plans).to_plain())
+    return Load(panel.noting(*notes, *look_alikes(panel.series, "meters")), _long_intervals(files, panel))
+
+
+def read_each(
+    tables: Iterable[Table | NotReadings], read: Callable[[Table], Result], notes: list[Note]
+) -> Iterator[Result]:
+    """Read the tables. Those without readings are skipped and reported, unless all are so.
+
+    A table that is too short to decide something waits for the others, which may decide it.
+    """
+    waiting, skipped, count = list[Table](), list[InputError](), 0
+    for position, table in enumerate(tables):
+        if isinstance(table, NotReadings):
+            skipped.append(table)
+            continue
+        table.source.position = position
+        try:
+            yield read(table)
+            count += 1
+        except NotReadings as refusal:
+            causes = (" " + note.message for note in table.source.notes if note.level == "warning")
+            skipped.append(
+                NotReadings(Message.of(refusal.message, *causes))
+            )  # Without the traceback's table.
+        except (Question, OneTimestamp):
+            if len(table.cells) > MOST_WAITING_ROWS:
+                raise
+            waiting.append(table)
+    yield from map(read, waiting)
+    if not count and not waiting:
+        raise skipped[0]
+    notes += [Note("file_skipped", "Skipped: " + refusal.message) for refusal in skipped[:MOST_SKIPS_NAMED]]
+    if len(skipped) > MOST_SKIPS_NAMED:
+        notes.append(
+            Note(
+                "file_skipped",
+                f"Skipped {len(skipped) - MOST_SKIPS_NAMED:,} more files or sheets without readings.",
+            )
+        )
+
+
+def _require_one_clock(known: KnownPlans, settings: SourceSettings) -> None:
+    """Have files with one header read on one clock, where only some of them show which it is."""
+    for plans in (plans for plans in known.made if plans[1:]):
+        answer = {}
+        if not settings.stamps and len({plan.stamps for plan in plans}) > 1:
+            votes = Counter(plan.stamps for plan in plans for _ in plan.files or ())
+            answer["stamps"] = "end" if votes["end"] >= votes["start"] else "start"
+        if len(zones := {plan.file_timezone for plan in plans}) == 2 and None in zones:
+            answer["file_timezone"] = str(max(zones, key=bool))
+        if (
+            answer and not settings.plan
+        ):  # With a single candidate, the files are read again and nobody is asked.
+            raise Question("The files' stamps differ.", [Candidate.giving("as most files show", **answer)])
+
+
+def _long_intervals(files: list[LoadFile], panel: Panel) -> LongIntervals | None:
+    coarser = [file.panel for file in files if file.panel.grid.resolution > panel.grid.resolution]
+    found = [
+        *filter(None, (file.long_intervals for file in files)),
+        *(LongIntervals(own.grid.resolution, own.end) for own in coarser),
+    ]
+    if not found:
+        return None
+    seconds = np.lcm.reduce([int(intervals.longest.total_seconds()) for intervals in found])
+    return LongIntervals(pd.Timedelta(seconds=seconds), max(intervals.until for intervals in found))
+
+
+def _in_the_countrys_zone(panel: Panel, settings: SourceSettings) -> Panel:
+    """Let the calendar follow the country, where the files name only a market's time or an abbreviation."""
+    zone = zone_of_country(settings.country) if settings.country and not settings.timezone else None
+    is_assumed = any(note.kind == "zone_assumed" for note in panel.notes)
+    if not zone or not (is_assumed or (panel.grid.timezone == MARKET_TIME and zone.startswith("Australia/"))):
+        return panel
+    notes = tuple(note for note in panel.notes if note.kind != "zone_assumed")
+    text = f"The calendar follows the clock in {zone}, as the country is {settings.country}."
+    return replace(
+        panel, grid=replace(panel.grid, timezone=zone), notes=(*notes, Note("zone_of_country", text))
     )
 
 
+def given_plan(settings: SourceSettings) -> ReadPlan:
+    return ReadPlan.from_file(settings.plan) if settings.plan else ReadPlan()
+
+
+def conventions_of(settings: SourceSettings, plan: ReadPlan | None = None) -> Conventions:
+    """Return what the flags say of every file, or else what all tables of the plan agree on."""
+
+    def stated(name: str) -> Any:
+        values = {getattr(table, name) for table in plan.tables} if plan else set()
+        return getattr(settings, name, None) or (values.pop() if len(values) == 1 else None)
+
+    zone = stated("timezone") and parse_timezone(stated("timezone"), Setting("data.timezone"))
+    return Conventions(zone, *map(stated, ("date_order", "decimal", "encoding", "separator")))
+
+
 def _demo(settings: SourceSettings) -> Panel:
-    panel, given = demo.demo_panel(), conventions_of(settings)
-    if given.timezone in (None, demo.TIMEZONE) and not (given.file_timezone or given.stamps or settings.unit):
+    panel = demo.demo_panel()
+    if conventions_of(settings).timezone in (None, demo.TIMEZONE) and not (
+        settings.file_timezone or settings.stamps or settings.unit
+    ):
         return panel
-    note = f"The demo fleet is always in {panel.unit} and {demo.TIMEZONE}, whatever the flags say."
-    return panel.noting(note)
+    return panel.noting(
+        Note(
+            "demo",
+            f"The demo fleet is always in {panel.unit} and {demo.TIMEZONE}, whatever the settings say.",
+        )
+    )
 
 
-def _read_load(settings: SourceSettings, trained: frozenset[str], target: Path | None = None) -> Load:
-    """Read the load into memory, or into the `target` file if there is one."""
-    assert settings.path
-    path, skipped = settings.path, list[str]()
-    read = partial(read_load_table, settings=settings, trained=trained)
-    tables = read_tables(path, "--data.path", settings, conventions_of(settings), in_pieces=bool(target))
-    files = read_to_disk(tables, read, skipped, target.parent) if target else read_each(tables, read, skipped)
-    found = {name for file in files for name in file.named}
-    if absent := [name for name in settings.load_columns or () if name not in found]:
-        raise InputError(f"{path} has no column '{absent[0]}'. Check --data.load_columns.")
-    panel = merge_files(files, path, partial(empty_load, target) if target else None)
-    if target:
-        store_load(target, panel.load)
-    intervals = [int(file.longest_interval.total_seconds()) for file in files]
-    longest = pd.Timedelta(seconds=np.lcm.reduce(intervals))
-    return Load(panel.noting(*skipped, *look_alikes(panel.series, "meters")), files[0].meter_column, longest)
-
-
-def look_alikes(labels: Iterable[str], kind: str) -> list[str]:
+def look_alikes(labels: Iterable[str], kind: str) -> list[Note]:
     spellings = defaultdict(list)
     for name in labels:
         spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(f"'{name}'")
+    alike = (" and ".join(names) for names in spellings.values() if len(names) > 1)
     return [
-        f"{' and '.join(names)} are read as different {kind}. If they are one, spell them alike."
-        for names in spellings.values()
-        if len(names) > 1
+        Note("names_alike", f"{names} are read as different {kind}. If they are one, spell them alike.")
+        for names in alike
     ]

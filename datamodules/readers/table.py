@@ -7,21 +7,21 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import dropwhile
 from pathlib import PurePath
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError, suggest
-from metercast.datamodules.messages import WARNING
-from metercast.datamodules.readers.conventions import Conventions, Undecided
+from metercast.datamodules.messages import Message, Setting, Text
+from metercast.datamodules.notes import Level, Note
+from metercast.datamodules.readers.conventions import Conventions
 
 Result = TypeVar("Result")
 SAMPLE_SIZE = 200
 KEPT_AS_TEXT = r'^=?"([^"]*)"$|^\'(\d+)$'
 """How spreadsheets keep a number as text."""
 LONGEST_QUOTE = 60
-MOST_SKIPS_NAMED = 20
 
 
 class NotReadings(InputError):
@@ -38,26 +38,31 @@ class Source:
     conventions: Conventions = field(default_factory=Conventions)
     kind: str = "text"
     encoding: str | None = None
-    notes: tuple[str, ...] = ()
+    day_zero: str = "1899-12-30"
+    """The date from which a spreadsheet counts its days."""
+    position: int = 0
+    """Its place among the files. Where they overlap, the later one wins."""
+    notes: tuple[Note, ...] = ()
 
     @property
     def name(self) -> str:
         return PurePath(self.path).name
 
-    def note(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes += (sentence,)
+    @property
+    def is_typed(self) -> bool:
+        """Whether a program made the table, rather than a portal or a person."""
+        return self.kind in ("Parquet", "DataFrame")
 
-    def warn(self, sentence: str) -> None:
-        """Report a guess. The sentence names the flag for the other reading."""
-        self.note(WARNING + sentence)
+    def note(self, kind: str, text: Text, level: Level = "note") -> None:
+        if (note := Note(kind, text, level=level)) not in self.notes:
+            self.notes += (note,)
 
-    def refusal(self, line: int, text: object, problem: str) -> InputError:
+    def refusal(self, line: int, text: object, problem: Text) -> InputError:
         """Return an error that gives the file, the line and the offending text."""
-        place = f"{self.path}, {'row' if self.kind in ('Parquet', 'Excel', 'DataFrame') else 'line'} {line}"
+        place = f"{self.path}, {'row' if self.is_typed or self.kind == 'Excel' else 'line'} {line}"
         shown = " ".join(("" if pd.isna(text) else str(text)).split())
         cut = "..." if len(shown) > LONGEST_QUOTE else ""
-        return InputError(f"{place}: '{shown[:LONGEST_QUOTE]}{cut}' {problem}")
+        return InputError(f"{place}: '{shown[:LONGEST_QUOTE]}{cut}' " + problem)
 
 
 @dataclass(frozen=True)
@@ -92,12 +97,22 @@ class Table:
         short = dict(zip(cells, cells.to_numpy(object).T, strict=True)) if len(cells) < SAMPLE_SIZE else {}
         return cache(lambda name: _filled(short[name]) if short else spread_sample(cells[name]))
 
+    @cached_property
+    def _results(self) -> dict[object, Any]:
+        return {}
+
+    def once(self, key: object, make: Callable[[], Result]) -> Result:
+        """Return what `make` gives, and keep it: sniffing and applying need many of the same results."""
+        if key not in self._results:
+            self._results[key] = make()
+        return cast(Result, self._results[key])
+
     def column(self, name: str, setting: str) -> str:
         """Return the column that a setting names."""
         if found := self.find(name):
             return found
-        remedy = suggest(name, self.cells)
-        raise NotReadings(f"{self.source.path} has no column '{name}' ({setting}). {remedy}")
+        problem = f"{self.source.path} has no column '{name}' ("
+        raise NotReadings(Message.of(problem, Setting(setting), f"). {suggest(name, self.cells)}"))
 
     def find(self, name: str) -> str | None:
         """Return the column of this name in any case, or else at this position from 1."""
@@ -119,16 +134,24 @@ class Table:
         name = self.namesakes.get(column, column)
         return f"{name} [{self.units[column]}]" if column in self.units else name
 
-    def labels(self, column: str | None) -> pd.Categorical:
+    def labels(self, column: str) -> pd.Categorical:
         """Return a column as text, with the categories in the order of their first rows."""
-        codes, distinct = factorize(self.cells[column])
-        texts = as_text(distinct).str.normalize("NFC").str.replace(KEPT_AS_TEXT, r"\1\2", regex=True)
-        return from_codes(texts, codes)
+
+        def make() -> pd.Categorical:
+            codes, distinct = self.distinct(column)
+            texts = as_text(distinct).str.normalize("NFC").str.replace(KEPT_AS_TEXT, r"\1\2", regex=True)
+            return from_codes(texts, codes)
+
+        return self.once(("labels", column), make)
+
+    def distinct(self, column: str) -> tuple[np.ndarray, pd.Series]:
+        """Return each row's index into the column's distinct cells, and those cells."""
+        return self.once(("distinct", column), lambda: factorize(self.cells[column]))
 
     def only(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells.iloc[rows])
 
-    def refusal(self, column: str, row: int, problem: str) -> InputError:
+    def refusal(self, column: str, row: int, problem: Text) -> InputError:
         return self.source.refusal(self.cells.index[row], self.cells[column].iloc[row], problem)
 
 
@@ -153,12 +176,20 @@ def as_text(column: pd.Series) -> pd.Series:
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Return each row's index into the distinct cells, and those in the order of their first rows."""
     if isinstance(cells := column.array, pd.Categorical):
-        if np.array_equal(pd.unique(cells.codes), np.arange(len(cells.categories))):
+        if _appear_in_order(cells.codes, len(cells.categories)):
             return cells.codes, pd.Series(cells.categories)
         codes, used = pd.factorize(cells.codes)
         return codes, pd.Series(cells.categories).reindex(used).reset_index(drop=True)
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     return codes, pd.Series(distinct)
+
+
+def _appear_in_order(codes: np.ndarray, count: int) -> bool:
+    """Tell whether the codes first appear as 0, 1, 2 and so on. This is quicker than listing them."""
+    highest = np.maximum.accumulate(codes)
+    if not len(codes) or codes.min() < 0 or codes[0] or highest[-1] != count - 1:
+        return False
+    return bool(np.count_nonzero(highest[1:] != highest[:-1]) == count - 1)
 
 
 def from_codes(texts: pd.Series, codes: np.ndarray) -> pd.Categorical:
@@ -179,30 +210,3 @@ def spread_sample(column: pd.Series, size: int = SAMPLE_SIZE) -> list[str]:
 
 def _filled(cells: Iterable[object]) -> list[str]:
     return [text for cell in cells if not pd.isna(cell) and (text := str(cell).strip())]
-
-
-def read_each(
-    tables: Iterable[Table | NotReadings], read: Callable[[Table], Result], repairs: list[str]
-) -> list[Result]:
-    """Read the tables in order. Those without readings are skipped and reported, unless all are so."""
-    results: dict[int, Result] = {}
-    undecided: dict[int, Table] = {}
-    skipped: list[NotReadings] = []
-    for position, table in enumerate(tables):
-        if isinstance(table, NotReadings):
-            skipped.append(table)
-            continue
-        try:
-            results[position] = read(table)
-        except NotReadings as refusal:
-            causes = [note.removeprefix(WARNING) for note in table.source.notes if note.startswith(WARNING)]
-            skipped.append(NotReadings(" ".join([*refusal.args, *causes])))  # Without the traceback's table.
-        except Undecided:
-            undecided[position] = table
-    results.update({position: read(table) for position, table in undecided.items()})
-    if not results:
-        raise skipped[0]
-    repairs += [f"Skipped: {refusal}" for refusal in skipped[:MOST_SKIPS_NAMED]]
-    if len(skipped) > MOST_SKIPS_NAMED:
-        repairs.append(f"Skipped {len(skipped) - MOST_SKIPS_NAMED:,} more files or sheets without readings.")
-    return [results[position] for position in sorted(results)]

@@ -10,14 +10,16 @@ import pyarrow as pa
 from metercast.config.flags import read_arguments
 from metercast.config.options import InspectOptions
 from metercast.config.parsing import parse_options
+from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import read_and_assess
-from metercast.datamodules.messages import WARNING
+from metercast.datamodules.messages import Setting
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.readers.plan import PLAN_SUFFIXES, ReadPlan
 from metercast.datamodules.settings import DataSettings
 from metercast.reports.data_facts import description, facts
 from metercast.reports.terminal import describe_panel
-from metercast.storage.files import PICTURES, check_output, replacing
+from metercast.storage.files import PICTURES, check_output, replacing, write_text
 from metercast.storage.tables import name_column, table_writer, time_column
 
 
@@ -28,8 +30,15 @@ def main(command: str, args: Sequence[str]) -> int:
     if options.output:
         check_output(Path(options.output), inputs)
     if options.plot:
-        check_output(Path(options.plot), inputs, "--plot", PICTURES)
+        check_output(Path(options.plot), inputs, Setting("option.plot"), PICTURES)
+    if options.save_plan:
+        check_output(Path(options.save_plan), inputs, Setting("option.save_plan"), PLAN_SUFFIXES)
     panel, qualities = read_and_assess(settings)
+    if options.save_plan:
+        if not panel.plan:
+            raise InputError("The demo fleet is read from no file, so it has no plan to save.")
+        write_text(Path(options.save_plan), ReadPlan.from_plain(panel.plan).to_yaml())
+        log.info(f"Wrote the plan to {options.save_plan}")
     if options.output:
         _write_tidy(panel, Path(options.output))
         log.info(f"Wrote the readings to {options.output}")
@@ -41,7 +50,7 @@ def main(command: str, args: Sequence[str]) -> int:
             draw_panel(panel, qualities, title, file, plot.suffix.lower()[1:] or "png")
         log.info(f"Drew the data in {options.plot}")
     print(json.dumps(facts(panel, qualities), indent=2) if options.json else description(panel, qualities))
-    log_notes(note for note in panel.repairs if note.startswith(WARNING))
+    log_notes(note for note in panel.notes if note.level == "warning")
     return 0
 
 

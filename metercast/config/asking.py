@@ -3,10 +3,13 @@
 import shlex
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
-from metercast.datamodules.messages import as_flag
+from metercast.datamodules.messages import Setting, as_flag
 from metercast.datamodules.notes import printable
+from metercast.datamodules.readers.plan import PLAN_SUFFIXES, ReadPlan
 from metercast.datamodules.readers.questions import Candidate, Question
+from metercast.storage.files import write_text
 
 
 def run_asking(run: Callable[[list[str]], int], args: list[str]) -> int:
@@ -21,6 +24,8 @@ def run_asking(run: Callable[[list[str]], int], args: list[str]) -> int:
                 raise
             flags = " ".join(map(as_flag, chosen.settings))
             _say(f"Reading with {flags}")
+            if chosen.plan:
+                _offer_to_save(ReadPlan.from_plain(chosen.plan))
             args = [*args, *shlex.split(flags)]
 
 
@@ -31,6 +36,17 @@ def _choose(question: Question) -> Candidate | None:
         if answer in numbered:
             return numbered[answer]
     return None
+
+
+def _offer_to_save(plan: ReadPlan) -> None:
+    while name := _ask("To keep this answer, type a file name such as plan.yaml. Type nothing to go on: "):
+        path = Path(name).expanduser()
+        if path.exists() or path.suffix.lower() not in PLAN_SUFFIXES or not path.parent.is_dir():
+            _say("Choose a new file in a folder that exists, and end its name in .yaml.")
+            continue
+        write_text(path, plan.to_yaml())
+        _say(f"Next time, add {as_flag(Setting('data.plan', name))}")
+        return
 
 
 def _ask(prompt: str) -> str:

@@ -1,18 +1,21 @@
 """What `inspect` says of a Panel, as plain values and as text."""
 
+import textwrap
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import yaml
 
 from metercast.datamodules.errors import list_names
-from metercast.datamodules.messages import WARNING
 from metercast.datamodules.panel.panel import Covariate, Panel
 from metercast.datamodules.panel.timegrid import MINUTE
+from metercast.datamodules.readers.plan import ReadPlan
 from metercast.datamodules.screening.quality import Quality, describe_kept_faults
 from metercast.reports.terminal import describe_panel, format_figure, format_table
 
 MOST_METERS_LISTED = 40
+MOST_PLANS_SHOWN = 3
 
 
 def facts(panel: Panel, qualities: list[Quality]) -> dict[str, Any]:
@@ -27,12 +30,13 @@ def facts(panel: Panel, qualities: list[Quality]) -> dict[str, Any]:
         "unit": panel.unit,
         "observed": int(panel.observed.sum()),
         "covariates": [covariate.name for covariate in panel.covariates],
-        "repairs": list(panel.repairs),
-        "warnings": [note.removeprefix(WARNING) for note in panel.repairs if note.startswith(WARNING)],
+        "repairs": [str(note) for note in panel.notes],
+        "warnings": [str(note) for note in panel.notes if note.level == "warning"],
         "columns": [{"name": name, "role": role} for name, role in panel.columns],
         "synthetic": panel.synthetic,
         "sources": list(panel.sources),
-        "doubts": describe_kept_faults(panel),
+        "plan": panel.plan,
+        "doubts": [str(note) for note in describe_kept_faults(panel)],
         "quality": {
             name: {**asdict(quality), **dict(zip(("first", "last"), _span(panel, quality), strict=True))}
             for name, quality in zip(panel.series, qualities, strict=True)
@@ -41,25 +45,26 @@ def facts(panel: Panel, qualities: list[Quality]) -> dict[str, Any]:
 
 
 def description(panel: Panel, qualities: list[Quality]) -> str:
-    repairs = [note for note in panel.repairs if not note.startswith(WARNING)]
+    repairs = [note for note in panel.notes if note.level != "warning"]
     lines = [
         describe_panel(panel),
         *(f"Read as:    {source}" for source in panel.sources),
         *_columns(panel),
+        *_plan(panel),
         f"Observed:   {panel.observed.sum():,} values ({panel.observed.mean():.1%})",
         f"Unit:       {panel.unit or 'unknown (set it with --data.unit)'}",
         f"Time zone:  {panel.grid.timezone or 'none: plain clock time'}",
         f"Covariates: {', '.join(map(_covariate, panel.covariates)) or 'none'}",
         f"Repairs:    {len(repairs) or 'none'}",
         *(f"  {repair}" for repair in repairs),
-        *(f"Check:      {doubt}" for doubt in describe_kept_faults(panel)),
+        *(f"Check:      {fault}" for fault in describe_kept_faults(panel)),
     ]
     flat = sum(quality.flat_steps for quality in qualities)
     spikes = sum(quality.spikes for quality in qualities)
     if faults := ",".join(name for name, count in (("flat_lines", flat), ("spikes", spikes)) if count):
         lines.append(
-            f"Check:      Readings on flat lines: {flat:,}. Spikes: {spikes:,}. They are kept; "
-            f"--data.mask [{faults}] makes them gaps."
+            f"Check:      Readings on flat lines: {flat:,}. Spikes: {spikes:,}. They are kept here, but fit "
+            f"and test leave out unusual flat lines. --data.mask '[{faults}]' makes all of them gaps."
         )
     return "\n".join([*lines, "", _meter_table(panel, qualities)])
 
@@ -71,6 +76,21 @@ def _columns(panel: Panel) -> list[str]:
         by_role.setdefault(role, []).append(repr(name))
     lines = [f"  {role}: {list_names(names, MOST_METERS_LISTED)}" for role, names in by_role.items()]
     return ["Columns:", *lines] if lines else []
+
+
+def _plan(panel: Panel) -> list[str]:
+    """Show the plan of the first tables, without the roles that the lines on columns have given."""
+    plan = ReadPlan.from_plain(panel.plan)
+    lines = []
+    for table in (*plan.tables[:MOST_PLANS_SHOWN], *plan.covariates[:MOST_PLANS_SHOWN]):
+        fields = {name: value for name, value in table.to_plain().items() if name != "columns"}
+        lines.append(
+            textwrap.shorten(
+                yaml.safe_dump(fields, default_flow_style=True, allow_unicode=True, sort_keys=False)[1:-2],
+                400,
+            )
+        )
+    return [f"Plan:       {line}" for line in lines]
 
 
 def _covariate(covariate: Covariate) -> str:

@@ -16,7 +16,7 @@ from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.panel.days_off import known_country
 from metercast.datamodules.panel.timegrid import iana_names
 from metercast.datamodules.panel.zones import country_of_zone
-from metercast.datamodules.readers.columns.headers import words
+from metercast.datamodules.readers.parsing.headers import words
 from metercast.datamodules.readers.questions import Candidate, Question
 
 DEGREES = r"\s*([-+]?\d+(?:\.\d*)?)\s*°?\s*([{}])?\s*"

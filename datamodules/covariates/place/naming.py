@@ -9,7 +9,7 @@ from metercast.datamodules.covariates.matching import Expected
 from metercast.datamodules.covariates.temperature import NOT_OUTDOOR, NOT_THE_AIR
 from metercast.datamodules.panel.panel import Covariate
 from metercast.datamodules.panel.quantities import Measure
-from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.parsing import headers
 
 OTHER_VARIABLES = "direction dir gust gusts qv2m specific sunshine dni dhi diffuse direct"
 """With one of these words, a wind, a humidity or a radiation is not the one that the service gives."""

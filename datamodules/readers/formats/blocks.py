@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.panel.gaps import runs
-from metercast.datamodules.readers.columns import headers
 from metercast.datamodules.readers.formats.header_row import NUMBER, Header, has_values
+from metercast.datamodules.readers.parsing import dates, headers
 from metercast.datamodules.readers.table import NotReadings, Source, Table, as_text, column_names, factorize
-from metercast.datamodules.readers.times import dates
 
 DATE = re.compile(rf"\b{dates.DATE}\b")
 COUNTER = re.compile(r"(?i)\d\d?:\d\d(:\d\d)?|(page|week|part) \d+")
@@ -65,13 +64,19 @@ def _joined(source: Source, blocks: list[Block]) -> pd.DataFrame:
             cells = cells.rename(columns=dict(zip(own, times, strict=True)))
             by_header.setdefault(tuple(cells), []).append((titles, cells))
         else:
-            source.note(f"Skipped the block from line {cells.index[0]} of {source.name}: it has other times.")
+            source.note(
+                "block_skipped",
+                f"Skipped the block from line {cells.index[0]} of {source.name}: it has other times.",
+            )
     parts, keys = [_stacked(alike, list(times)) for alike in by_header.values()], [*times, "title"]
     # The count keeps the two halves of a doubled hour apart.
     cells = pd.concat(part.assign(_count=part.groupby(keys, dropna=False).cumcount()) for part in parts)
     cells = cells.sort_index().reset_index(names="_line")
     cells = cells.groupby([*keys, "_count"], sort=False, dropna=False).first().reset_index()
-    source.note(f"Joined the blocks of {source.name}, without their titles and what follows the last.")
+    source.note(
+        "blocks_joined",
+        f"Joined the blocks of {source.name}, without their titles and what follows the last.",
+    )
     names = [name for name in dict.fromkeys(chain(*parts)) if name != "title" or cells[name].nunique() > 1]
     return cells.set_index("_line")[names]
 

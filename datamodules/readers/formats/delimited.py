@@ -13,12 +13,13 @@ import pyarrow as pa
 from pyarrow.csv import ConvertOptions, InvalidRow, ParseOptions, ReadOptions, read_csv
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.formats.blocks import table_below
 from metercast.datamodules.readers.formats.documents import Document
 from metercast.datamodules.readers.formats.header_row import NUMBER, Header, Row, find_header, has_values
+from metercast.datamodules.readers.parsing import headers, vocabulary
+from metercast.datamodules.readers.parsing.dates import is_stamp
+from metercast.datamodules.readers.questions import Candidate, Question
 from metercast.datamodules.readers.table import NotReadings, Source, Table, column_names
-from metercast.datamodules.readers.times.dates import is_stamp
 
 SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
 SAMPLE_LINES = 100
@@ -56,7 +57,7 @@ def split_sample(document: Document) -> tuple[str, list[Row]]:
         # Spaces also stand inside cells, so they separate only where nothing else does.
         return bool(clean) and is_used and separator != " ", clean + is_used
 
-    separator = max(SEPARATORS, key=merit)
+    separator = document.source.conventions.separator or max(SEPARATORS, key=merit)
     return separator, list(islice(split_rows(document, separator), SAMPLE_LINES))
 
 
@@ -121,8 +122,13 @@ def _with_numbers_joined(document: Document, header: Header, sample: list[Row]) 
         return document, header
     if not document.source.conventions.decimal:
         cause = f"has {len(long[0].cells)} cells under a header of {len(names)}: commas split its numbers."
-        remedy = "--data.decimal comma reads them as decimal commas, and --data.decimal point as thousands."
-        raise document.source.refusal(long[0].line, ",".join(long[0].cells), f"{cause} {remedy}")
+        raise Question(
+            document.source.refusal(long[0].line, ",".join(long[0].cells), cause).message,
+            [
+                Candidate.giving("decimal commas", decimal="comma"),
+                Candidate.giving("thousands", decimal="point"),
+            ],
+        )
     lines = list(_lines(document))
     for at, line in enumerate(lines[header.last_line :], start=header.last_line):
         if (surplus := len(next(csv.reader([line]), [])) - len(names)) > 0:
@@ -219,7 +225,7 @@ def _with_uneven_rows(source: Source, cells: pd.DataFrame, uneven: dict[int, str
         rows.append(dict(enumerate(cell or None for cell in row[: max(width, cells.shape[1])])))
     if short:
         note = f"Rows of {source.name} with too few cells, whose other columns count as empty: {len(short):,}"
-        source.note(f"{note}, the first on line {short[0]}.")
+        source.note("short_rows", f"{note}, the first on line {short[0]}.")
     added = pd.DataFrame(rows, index=list(uneven), dtype="str")
     added.columns = column_names([*cells, *[""] * added.shape[1]][: added.shape[1]])
     return pd.concat([cells, added]).sort_index()

@@ -6,6 +6,7 @@ from itertools import chain, pairwise
 from pathlib import Path
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats import delimited, green_button, nem12, parquet, workbooks
 from metercast.datamodules.readers.formats.documents import (
@@ -34,7 +35,7 @@ def read_tables(
     """Yield a table per file, member of an archive, or sheet. A large Parquet file may come `in_pieces`."""
     if isinstance(path, Upload):
         for document in open_upload(path, conventions):
-            yield from _tables(document, is_load=setting == "--data.path")
+            yield from _tables(document, is_load=setting == "data.path")
         return
     if isinstance(path, Frame):
         yield parquet.read_frame(path, conventions)
@@ -45,7 +46,7 @@ def read_tables(
         elif in_pieces and _is_parquet(source):
             yield from parquet.read_pieces(source, settings.named_covariates)
         else:
-            parsed = map(partial(_tables, is_load=setting == "--data.path"), open_file(source))
+            parsed = map(partial(_tables, is_load=setting == "data.path"), open_file(source))
             # One ahead, so that a file's bytes are let go before its table is read.
             for tables, _ in pairwise(chain(parsed, [[]])):
                 yield from tables
@@ -62,7 +63,11 @@ def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source
         opened = [found for source in sources if isinstance(source, Source) for found in open_file(source)]
     documents = [found for found in opened if isinstance(found, Document)]
     if len(documents) != 1:
-        raise InputError(f"{setting} takes one file, but {path} holds {len(documents)}. Name the file.")
+        raise InputError(
+            Message.of(
+                Setting(setting), f" takes one file, but {path} holds {len(documents)}. Name the file."
+            )
+        )
     source, content = documents[0].source, documents[0].content
     if content.startswith(parquet.MAGIC):
         return _rows_of(parquet.read_parquet(source, content))
@@ -72,7 +77,7 @@ def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source
         document = _text(documents[0], is_load=False)
         source, rows = document.source, delimited.all_rows(document)
     if not rows:
-        raise InputError(f"{path} is empty. Fill it in, or leave out {setting}.")
+        raise InputError(Message.of(f"{path} is empty. Fill it in, or leave out ", Setting(setting), "."))
     return source, rows
 
 
@@ -112,7 +117,7 @@ def _text(document: Document, is_load: bool) -> Document:
     if b"\0" in content[:4096] or content[:4096].lstrip().startswith((b"{", b"[{", b"%PDF")):
         raise NotReadings(
             f"{path} is not CSV, Excel, Parquet, Green Button XML, gzip or zip. Save it as one of these, or "
-            "name its encoding, as in --data.encoding utf-16-le."
+            + Message("name its encoding, as in {data.encoding:utf-16-le}.")
         )
     if (at := content.find(b"\0")) >= 0:
         line = content.count(b"\n", 0, at) + 1

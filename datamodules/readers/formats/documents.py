@@ -13,6 +13,7 @@ from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from typing import Self
 
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats import parquet
 from metercast.datamodules.readers.table import NotReadings, Source
@@ -97,7 +98,7 @@ def find_sources(
         files = [file for file in files if file.resolve() not in taken] or files
     if not files:
         what = f"The folder {path} is empty" if Path(path).is_dir() else f"There is no file {path}"
-        raise InputError(f"{what}. Check {setting}.")
+        raise InputError(Message.of(f"{what}. Check ", Setting(setting), "."))
     root = os.path.commonpath([file.absolute().parent for file in files])
     unknown = dict.fromkeys(file for file in files if len(files) > 1 and not _has_table_suffix(file))
     known = [file for file in files if file not in unknown]

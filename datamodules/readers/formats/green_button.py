@@ -9,22 +9,28 @@ from xml.parsers import expat
 import pandas as pd
 
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.timegrid import offset_name
 from metercast.datamodules.readers.formats.documents import Document
+from metercast.datamodules.readers.parsing.zones import REGIONS, region_with_summer_time
+from metercast.datamodules.readers.questions import Candidate, Question
 from metercast.datamodules.readers.table import NotReadings, Source, Table
-from metercast.datamodules.readers.times.zones import abbreviations
 
 MOST_XML_BYTES = 2 * 2**30
 DEEPEST_ELEMENT = 100
 UNITS = {"72": "Wh", "38": "W"}
 CHANNELS = {"19": "export", "4": "net"}
 """The channel of each flow direction. Any other direction is what the customer draws."""
+BOTH_DIRECTIONS = "20"
+NO_READING = ("10", "12")
+"""The qualities "questionable" and "projected"."""
 REGISTERS = ("1", "2", "3", "9")
 """The accumulation behaviours of running totals."""
+USUAL_ZONES = ("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles")
 ELECTRICITY = "0"
 NO_SUMMER_TIME = "FFFFFFFF"
 LAST_SECOND = 2**33
-READING = ["line", "start", "duration", "value"]
+READING = ["line", "start", "duration", "value", "quality"]
 
 
 @dataclass
@@ -99,7 +105,9 @@ def read_green_button(document: Document) -> Table:
             unusable += len(block.readings)
             continue
         channel = CHANNELS.get(kind.fields.get("flowDirection", ""), "import")
-        rows = pd.DataFrame(block.readings, columns=READING)
+        rows = _with_periods(source, pd.DataFrame(block.readings, columns=READING), block, kind)
+        rows["quality"] = rows["quality"].replace("", kind.fields.get("defaultQuality", ""))
+        rows["is_total"] = kind.fields.get("flowDirection") == BOTH_DIRECTIONS
         power = _whole_number(source, kind, "powerOfTenMultiplier", 12)
         meter = names.get(point.line, "load")
         blocks.append(rows.assign(meter=meter, channel=channel, unit=unit, power=power))
@@ -109,18 +117,39 @@ def read_green_button(document: Document) -> Table:
             "Download the electricity usage."
         )
     every = _as_numbers(source, pd.concat(blocks).set_index("line"))
-    # A feed may give the same load by day and by hour, or as energy and as demand.
-    rank = (every["unit"] != "Wh") * 2 + (every["duration"] > max(3600, 1.1 * every["duration"].min()))
+    # A feed may give the same load by day and by hour, as energy and as demand, or added to the export.
+    is_coarse = every["duration"] > max(3600, 1.1 * every["duration"].min())
+    rank = 4 * every["is_total"] + 2 * (every["unit"] != "Wh") + is_coarse
     rows = every[rank == rank.groupby([every["meter"], every["channel"]]).transform("min")]
     if left_out := unusable + len(every) - len(rows):
         source.note(
+            "readings_left_out",
             f"Left out {left_out:,} readings of {source.name} that are not electricity, are running totals, "
-            "or repeat the load in another form."
+            "or repeat the load in another form.",
         )
-    start = pd.to_datetime(rows["start"], unit="s", utc=True).dt.tz_convert(_zone(source, entries))
-    end, load = start + pd.to_timedelta(rows["duration"], unit="s"), rows["value"] * 10.0 ** rows["power"]
+    if (is_void := rows["quality"].isin(NO_READING)).any():
+        source.note(
+            "status_gaps",
+            f"Took {is_void.sum():,} questionable or projected values of {source.name} as gaps.",
+        )
+    start = pd.to_datetime(rows["start"], unit="s", utc=True)
+    start = start.dt.tz_convert(_zone(source, entries, start.min()))
+    end = start + pd.to_timedelta(rows["duration"], unit="s")
+    load = rows["value"].mask(is_void) * 10.0 ** rows["power"]
     cells = rows[["meter", "channel", "unit"]].assign(start=start, end=end, load=load)
     return Table(source, cells, list(cells))
+
+
+def _with_periods(source: Source, rows: pd.DataFrame, block: Entry, kind: Entry) -> pd.DataFrame:
+    """Give readings without a period the interval length, one after another from the block's start."""
+    if (rows[["start", "duration"]] != "").all(axis=None) or "intervalLength" not in kind.fields:
+        return rows
+    length = _whole_number(source, kind, "intervalLength", LAST_SECOND)
+    rows["duration"] = rows["duration"].replace("", str(length))
+    if "start" in block.fields:
+        starts = _whole_number(source, block, "start", LAST_SECOND) + length * rows.index
+        rows["start"] = rows["start"].mask(rows["start"] == "", pd.Series(starts.astype(str)))
+    return rows
 
 
 def _blocks(entries: list[Entry]) -> list[tuple[Entry, Entry, Entry]]:
@@ -166,7 +195,7 @@ def _meter_names(points: list[Entry]) -> dict[int, str]:
 
 
 def _as_numbers(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
-    for name in READING[1:]:
+    for name in ("start", "duration", "value"):
         numbers = pd.to_numeric(rows[name], errors="coerce").astype(float)
         wrong = numbers.isna() & (rows[name] != "") if name == "value" else ~numbers.between(0, LAST_SECOND)
         if wrong.any():
@@ -184,13 +213,26 @@ def _whole_number(source: Source, entry: Entry, name: str, largest: int) -> int:
     return int(text)
 
 
-def _zone(source: Source, entries: list[Entry]) -> str:
+def _zone(source: Source, entries: list[Entry], first: pd.Timestamp) -> str:
+    """Return the zone that the feed's offsets stand for. Without them, the user has to name it."""
     local = next((entry for entry in entries if "tzOffset" in entry.fields), None)
+    if source.conventions.timezone:
+        return source.conventions.timezone
     if local is None:
-        return "UTC"
-    seconds = _whole_number(source, local, "tzOffset", 14 * 3600)
+        # A download usually begins at local midnight.
+        likely = [zone for zone in REGIONS.split() if first.tz_convert(zone).strftime("%H%M") == "0000"]
+        raise Question(
+            f"{source.path} has its times in UTC, and does not say in which zone the meter is.",
+            [
+                Candidate.giving(f"the meter is in {zone}", timezone=zone)
+                for zone in (*(likely or USUAL_ZONES), "UTC")
+            ],
+        )
+    minutes = _whole_number(source, local, "tzOffset", 14 * 3600) // 60
     rule = local.fields.get("dstStartRule", "").upper()
-    has_summer_time = local.fields.get("dstOffset", "0") != "0" and rule != NO_SUMMER_TIME
-    american = (zone for zone in abbreviations().values() if zone.region.startswith("America/"))
-    regions = [zone.region for zone in american if zone.minutes == seconds // 60 and not zone.summer]
-    return regions[0] if regions and has_summer_time else offset_name(seconds // 60)
+    if local.fields.get("dstOffset", "0") == "0" or rule == NO_SUMMER_TIME:
+        return offset_name(minutes)
+    # The rule's first digit is the month in which summer time starts.
+    if region := region_with_summer_time(minutes, is_southern=rule[:1] in tuple("89ABC")):
+        return region
+    raise InputError(f"{source.path} has summer time in an unknown zone. " + Message("Add {data.timezone}."))

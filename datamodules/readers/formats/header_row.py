@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
-from metercast.datamodules.readers.columns import headers
+from metercast.datamodules.readers.parsing import headers
+from metercast.datamodules.readers.parsing.dates import is_clock, is_stamp
 from metercast.datamodules.readers.table import NotReadings, Source, column_names
-from metercast.datamodules.readers.times.dates import is_clock, is_stamp
 
 NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 COLUMNS_SEARCHED = 16
@@ -64,7 +64,9 @@ def find_header(source: Source, rows: list[Row]) -> Header:
         last = lower
         units |= {name: cell for name, cell in zip(names, lower.cells, strict=False) if cell}
     if position:
-        source.note(f"Skipped the titles of {source.name}: the header is on line {row.line}.")
+        source.note(
+            "titles_skipped", f"Skipped the titles of {source.name}: the header is on line {row.line}."
+        )
     return Header(names, max(last.line, last.last_line), _titles(rows[:position]), units, min(key, cells - 1))
 
 
@@ -148,5 +150,5 @@ def _no_header(source: Source, rows: list[Row], first: int, key: int) -> Header:
     if width == 2 and _has_date(rows[start]):
         names = ["time", "load"] if key == 0 else ["load", "time"]
     note = f"{source.name} has no header, so its columns are named {', '.join(names[:2])}"
-    source.note(note + (" and so on." if width > 2 else "."))
+    source.note("no_header", note + (" and so on." if width > 2 else "."))
     return Header(names, rows[start].line - 1, _titles(rows[:start]), {}, key)

@@ -13,7 +13,8 @@ from metercast.datamodules.readers.table import NotReadings, Source, Table
 
 MARKET_TIME = "UTC+10:00"
 MINUTES_PER_DAY = 1440
-NO_DATA = "N"
+NO_READING = ("N", "E")
+"""The qualities "null" and "forward estimate". An estimate stands in for a reading that is still to come."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,21 @@ def read_nem12(source: Source, rows: Iterable[Row]) -> Table:
     latest = list({(day.stream.meter, day.stream.channel, day.date): day for day in by_age}.values())
     latest.sort(key=lambda day: day.line)
     if revised := len(days) - len(latest):
-        source.note(f"Days that {source.name} gives again, of which the latest version is kept: {revised:,}.")
-    if unmeasured := sum(day.quality[0] in "ESFV" for day in latest):
-        source.note(f"Days of {source.name} with estimated or substituted values, kept: {unmeasured:,}.")
+        source.note(
+            "days_revised",
+            f"Days that {source.name} gives again, of which the latest version is kept: {revised:,}.",
+        )
+    if substituted := sum(day.quality[0] in "SF" for day in latest):
+        source.note(
+            "days_substituted", f"Days of {source.name} with substituted values, kept: {substituted:,}."
+        )
+    if missing := sum(day.values.count(None) for day in latest):
+        source.note(
+            "status_gaps",
+            f"Took {missing:,} values of {source.name} as gaps: they are null or forward estimates.",
+        )
     if not closed:
-        source.note(f"{source.name} does not end with a 900 record, so it may be cut short.")
+        source.note("cut_short", f"{source.name} does not end with a 900 record, so it may be cut short.")
     by_day = pd.DataFrame([day.stream for day in latest], [day.line for day in latest], dtype="category")
     counts = [len(day.values) for day in latest]
     cells = by_day.iloc[np.arange(len(latest)).repeat(counts)]
@@ -110,7 +121,7 @@ def _day(source: Source, row: Row, stream: Stream) -> Day:
     if not re.fullmatch(r"[A-Z]\d*", quality):
         problem = f"does not have {count} values of {stream.minutes} minutes and then a quality."
         raise source.refusal(row.line, ",".join(row.cells), f"{problem} Export it again.")
-    values = [None if quality == NO_DATA else cell or None for cell in row.cells[2 : count + 2]]
+    values = [None if quality.startswith(NO_READING) else cell or None for cell in row.cells[2 : count + 2]]
     return Day(stream, row.line, date, values, quality, row.cell(count + 5))
 
 
@@ -119,5 +130,5 @@ def _blank_missing_intervals(source: Source, row: Row, day: Day) -> None:
     first, last = (int(cell) if cell.isdecimal() else 0 for cell in (row.cell(1), row.cell(2)))
     if not 1 <= first <= last <= len(day.values):
         raise source.refusal(row.line, ",".join(row.cells), "names no intervals of its day. Correct it.")
-    if row.cell(3).upper() == NO_DATA:
+    if row.cell(3).upper().startswith(NO_READING):
         day.values[first - 1 : last] = [None] * (last - first + 1)

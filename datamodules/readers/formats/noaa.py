@@ -5,7 +5,6 @@ from dataclasses import replace
 import pandas as pd
 
 from metercast.datamodules.covariates.names import find_names
-from metercast.datamodules.panel.timegrid import MINUTE, offset_name
 from metercast.datamodules.readers.table import Table, as_text
 
 ROUTINE, SUMMARIES = "FM-15", ["SOD", "SOM"]
@@ -29,11 +28,6 @@ def routine_reports(table: Table, wanted: list[str]) -> Table:
         elif name.startswith("Hourly") and not name.endswith(("Conditions", "Type")):
             # T is a trace of rain, and a letter after a value marks it as suspect or variable.
             numbers[name] = pd.to_numeric(text.replace("T", "0").str.rstrip("sV"), errors="coerce")
-    zone = "UTC" if "TMP" in cells else source.conventions.timezone
-    if zone:
-        offsets = [pd.Timestamp(month, tz=zone).utcoffset() for month in ("2020-01", "2020-07")]
-        zone = offset_name(min(offsets) // MINUTE)
-    source.conventions = replace(source.conventions, file_timezone=zone, stamps="start")
-    source.note(f"Read the routine reports of {source.name}, in {zone or 'standard time'} all year.")
+    source.note("routine_reports", f"Read only the routine reports of {source.name}.")
     keys = ["STATION", "DATE"] if "STATION" in cells and cells["STATION"].nunique() > 1 else ["DATE"]
     return replace(table, cells=cells[keys].assign(**numbers), units=TENTHS)

@@ -18,6 +18,8 @@ from metercast.datamodules.readers.table import NotReadings, Source, Table
 MOST_SHEET_CELLS = 100_000_000
 SAMPLE_ROWS = 200
 BARE_FORMULA = re.compile(r'<c r="([A-Z]+)(\d+)"(?![^>]*"str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
+FILLED_CELL = re.compile(r'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)><(?!/)')
+FROM_1904 = re.compile(rb'date1904="(1|true)"')
 
 
 def read_workbook(document: Document) -> list[Table | NotReadings]:
@@ -38,17 +40,30 @@ def sheets(document: Document) -> Iterator[tuple[Source, list[Row]]]:
     """Yield the filled rows of each sheet that has any, as text."""
     path, label = document.source.path, document.source.label
     try:
-        formulas = _survey(document) if document.content.startswith(b"PK") else {}
+        formulas, day_zero = (
+            _survey(document) if document.content.startswith(b"PK") else ({}, Source.day_zero)
+        )
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(document.content))
         for number, name in enumerate(workbook.sheet_names, start=1):
             cells = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            rows = [Row(line, [_as_text(cell) for cell in row]) for line, row in enumerate(cells, start=1)]
-            source = Source(f"{path} (sheet {name})", f"{label}/{name}", document.source.conventions, "Excel")
+            rows = [
+                Row(line, [_as_text(cell, day_zero) for cell in row])
+                for line, row in enumerate(cells, start=1)
+            ]
+            source = Source(
+                f"{path} (sheet {name})",
+                f"{label}/{name}",
+                document.source.conventions,
+                "Excel",
+                day_zero=day_zero,
+            )
             for letters, line in formulas.get(f"xl/worksheets/sheet{number}.xml", {}).items():
                 heading = next(filter(None, (row.cell(_number(letters) - 1) for row in rows[:line])), letters)
-                source.warn(
+                source.note(
+                    "formulas_without_values",
                     f"Column '{heading}' of {source.name} has formulas without values, as in "
-                    f"{letters}{line}, which count as empty. Open and save the workbook, to store them."
+                    f"{letters}{line}, which count as empty. Open and save the workbook, to store them.",
+                    "warning",
                 )
             if filled := [row for row in rows if any(row.cells)]:
                 yield source, filled
@@ -58,34 +73,51 @@ def sheets(document: Document) -> Iterator[tuple[Source, list[Row]]]:
         ) from None
 
 
-def _survey(document: Document) -> dict[str, dict[str, int]]:
-    """Return each sheet's columns with a formula that has no value, and the row of one.
-
-    A huge sheet is refused. It is read as one rectangle, so a stray far cell would fill the memory.
-    """
+def _survey(document: Document) -> tuple[dict[str, dict[str, int]], str]:
+    """Return each sheet's columns with a formula that has no value, and the workbook's day zero."""
     archive, formulas = zipfile.ZipFile(io.BytesIO(document.content)), {}
-    for name in archive.namelist():
-        text = archive.read(name).decode(errors="replace") if "worksheets/" in name else ""
-        corner = re.search(r'dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', text[:4096])
-        if corner and _number(corner[1]) * int(corner[2]) > MOST_SHEET_CELLS:
-            raise InputError(
-                f"A sheet of {document.source.path} reaches to cell {corner[1]}{corner[2]}, beyond the limit "
-                f"of {MOST_SHEET_CELLS:,} cells. Delete the stray cells, or save it as CSV."
-            )
+    for name in (name for name in archive.namelist() if "worksheets/" in name):
+        text = archive.read(name).decode(errors="replace")
+        _check_size(document.source, text)
         formulas[name] = {letters: int(line) for letters, line in reversed(BARE_FORMULA.findall(text))}
-    return formulas
+    is_from_1904 = "xl/workbook.xml" in archive.namelist() and FROM_1904.search(
+        archive.read("xl/workbook.xml")
+    )
+    return formulas, "1904-01-01" if is_from_1904 else Source.day_zero
+
+
+def _check_size(source: Source, sheet: str) -> None:
+    """Refuse a huge sheet. It is read as one rectangle, so a stray far cell would fill the memory."""
+    cells = FILLED_CELL.findall(sheet)
+    letters = max({letters for letters, _ in cells}, key=_number, default="A")
+    line = max((int(line) for _, line in cells), default=1)
+    if _number(letters) * line > MOST_SHEET_CELLS:
+        raise InputError(
+            f"A sheet of {source.path} reaches to cell {letters}{line}, beyond the limit of "
+            f"{MOST_SHEET_CELLS:,} cells. Delete the stray cells, or save it as CSV."
+        )
 
 
 def _number(letters: str) -> int:
     return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
-def _as_text(cell: object) -> str:
+def _as_text(cell: object, day_zero: str) -> str:
+    """Write a cell as a CSV file would. Times are rounded to seconds, as filling them down leaves errors."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
-    if isinstance(cell, datetime.date) and cell.isoformat()[:10] in ("1899-12-31", "1900-01-01"):
-        return "24:00"  # Spreadsheets store that time as their first day.
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    elif isinstance(cell, datetime.date):
+        moment = (
+            cell if isinstance(cell, datetime.datetime) else datetime.datetime.combine(cell, datetime.time())
+        )
+        # A time of 24:00 or more is stored as a date just after the day zero.
+        if moment.year <= int(day_zero[:4]) + 1:
+            cell = max(moment - datetime.datetime.fromisoformat(day_zero), datetime.timedelta(1))
+        elif moment.microsecond >= 990_000 or 0 < moment.microsecond < 10_000:
+            cell = (moment + datetime.timedelta(milliseconds=10)).replace(microsecond=0)
     if isinstance(cell, datetime.timedelta):
-        minutes = round(cell.total_seconds() / 60)
-        return f"{minutes // 60:02d}:{minutes % 60:02d}"
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02d}:{minutes % 60:02d}:{seconds:02d}"
     return str(cell).strip()

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats.detection import read_list
 from metercast.datamodules.readers.formats.header_row import Row
+from metercast.datamodules.readers.parsing import dates
+from metercast.datamodules.readers.parsing.stamps import parse_stamps
+from metercast.datamodules.readers.sniffing.times import find_date_order
 from metercast.datamodules.readers.table import Source
-from metercast.datamodules.readers.times import dates
-from metercast.datamodules.readers.times.stamps import parse_stamps
 
 RANGE = re.compile(r"\s+(?:-|\u2013|to|until|bis|au|tot)\s+|\.\.|(?<=\d{4}-\d\d-\d\d)/")
 FLAGS = {"0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
@@ -31,14 +31,16 @@ def read_holidays(path: str, conventions: Conventions) -> dict[str, str]:
 
     A row gives a date, a first and a last day, or a date under each year of the header.
     """
-    source, rows = read_list(path, "--data.holidays", conventions)
+    source, rows = read_list(path, "data.holidays", conventions)
     spans = _written_spans(source, _without_flagged_off(rows))
     if not spans:
         line, text = rows[-1].line, ",".join(rows[-1].cells)
         raise source.refusal(line, text, "is not a date. List dates like 2024-12-24.")
     lines = [span.line for span in spans for _ in range(2)]
     written = pd.Series([day for span in spans for day in (span.first, span.last)], lines)
-    stamps = parse_stamps(source, written, consecutive=False)
+    stamps = parse_stamps(
+        source, written, conventions.date_order or find_date_order(source, written, consecutive=False)
+    )
     days = stamps.times.tz_localize(None).normalize()
     found: dict[str, str] = {}
     for span, first, last in zip(spans, days[::2], days[1::2], strict=True):
@@ -88,4 +90,4 @@ def _name_in(cells: list[str]) -> str:
     """Return the first text of a row without its year, so that "Shutdown 2023" and "Shutdown 2024" match."""
     texts = (re.sub(r"\s*\b(19|20)\d\d([/-]\d{2,4})?\b", "", cell).strip() for cell in cells)
     names = (text for text in texts if text.lower() not in FLAGS and re.search(r"[^\W\d_]", text))
-    return next((name for name in names if not headers.is_just(name, vocabulary.WEEKDAYS)), "")
+    return next((name for name in names if not dates.is_weekday(name)), "")

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import ProxyMeter
-from metercast.datamodules.readers.columns import headers, vocabulary
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats.detection import read_list
 from metercast.datamodules.readers.formats.header_row import Row
 from metercast.datamodules.readers.formulas import unescape_formulas
+from metercast.datamodules.readers.parsing import headers, vocabulary
 from metercast.datamodules.readers.side_files.amounts import read_amounts
 from metercast.datamodules.readers.table import Source
 
@@ -47,7 +47,7 @@ class MeterTable:
 
     @classmethod
     def read(cls, path: str, conventions: Conventions) -> "MeterTable":
-        source, rows = read_list(path, "--data.meters", conventions)
+        source, rows = read_list(path, "data.meters", conventions)
         has_one_column = all(len(row.cells) == 1 for row in rows)
         filled = (at for at, row in enumerate(rows) if len(row.filled) > 1 or has_one_column)
         first = next(filled, len(rows) - 1)
@@ -107,7 +107,7 @@ def read_meters(
     known = {*series, *trained, *meters, *members}
     limits = read_amounts(table.source, table.rows, limit[0]) if limit else []
     places = table.coordinates() if with_coordinates else []
-    notes = [Note("meters_table", sentence) for sentence in table.source.notes]
+    notes = list(table.source.notes)
     if not used:
         unused = "has no column named station, group, like, limit or latitude, so it is not used."
         notes.append(Note("meters_table_unused", f"{table.source.name} {unused}"))

@@ -60,9 +60,9 @@ def model():
 def test_a_name_gives_the_zone_the_holidays_and_the_weather(server, model):
     load = heating("2023-02-20")
     on_the_clock = load[:-24].tz_convert("Europe/Paris").tz_localize(None)
-    without = model.predict(on_the_clock)
+    without = model.predict(on_the_clock, stamps="start")
     assert server.requests == []
-    forecast = model.predict(on_the_clock, location="Lyon, FR")
+    forecast = model.predict(on_the_clock, location="Lyon, FR", stamps="start")
     assert mistake(forecast, load) < mistake(without, load) / 2
     assert set(forecast["status"]) == {"ok"}
     assert forecast["timestamp"][0] == load.index[-24]
@@ -78,7 +78,7 @@ def test_a_name_gives_the_zone_the_holidays_and_the_weather(server, model):
 
     server.requests.clear()
     server.lasting_fault = "drop"
-    assert model.predict(on_the_clock, location="Lyon, FR").equals(forecast)
+    assert model.predict(on_the_clock, location="Lyon, FR", stamps="start").equals(forecast)
     assert server.requests == []
 
 

@@ -8,6 +8,7 @@ import pytest
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import read_panel
 from metercast.datamodules.notes import command_line
+from metercast.datamodules.readers.questions import Question
 from metercast.datamodules.settings import SourceSettings, convert_setting
 
 
@@ -60,8 +61,23 @@ def suggestions():
 
 
 @pytest.fixture
-def warnings_of():
-    return lambda panel: [note for note in panel.repairs if note.startswith("warning: ")]
+def answers(read):
+    def ask(content, **settings):
+        """Return the Panel that each candidate's settings give, by its description."""
+        with pytest.raises(Question) as asked:
+            read(content, **settings)
+        panels = {}
+        for candidate in asked.value.candidates:
+            answer = {name: convert_setting(name, value) for name, value in candidate.answer.items()}
+            panels[candidate.description] = read(content, **settings | answer)
+        return panels
+
+    return ask
+
+
+@pytest.fixture
+def notes():
+    return lambda panel: {note.kind: str(note) for note in panel.notes}
 
 
 @pytest.fixture

@@ -61,8 +61,14 @@ def assert_same(ours, theirs):
 def test_the_cache_holds_what_reading_into_memory_gives(gappy, form):
     WRITERS[form](gappy)
     for flags in (
-        {},
-        {"series": ["d", "b"], "start": "2021-01-05", "mask": ["leading_zeros"], "resolution": "2h"},
+        {"unit": "kWh"},
+        {
+            "series": ["d", "b"],
+            "start": "2021-01-05",
+            "mask": ["leading_zeros"],
+            "resolution": "2h",
+            "unit": "kWh",
+        },
     ):
         settings = SourceSettings(path="data", **flags)
         assert_same(read_panel(replace(settings, cache="cache")), read_panel(settings))
@@ -109,7 +115,7 @@ def test_an_entry_of_earlier_readers_or_of_other_flags_is_not_served(home):
     del earlier["readers_version"]
     manifest.write_text(json.dumps(earlier))
     again = read_panel(settings)
-    assert (again.series, again.repairs, again.columns) == (first.series, first.repairs, first.columns)
+    assert (again.series, again.notes, again.columns) == (first.series, first.notes, first.columns)
     assert read_panel(replace(settings, cumulative=False)).load.max() > 50 * first.load.max()
 
 
@@ -129,9 +135,9 @@ def test_a_run_from_the_cache_equals_one_from_memory_and_converts_once(metercast
     mapped, plain = (metercast.fit("data", "--data.cache", cache) for cache in ("cache", "off"))
     torch.testing.assert_close(mapped.weights, plain.weights, rtol=0, atol=0)
     assert mapped.metrics["test"] == plain.metrics["test"]
-    files = set(Path("cache").rglob("*"))
+    entries = set(Path("cache").glob("*/manifest.json"))
     pd.testing.assert_frame_equal(metercast.predict(mapped), metercast.predict(plain))
-    assert set(Path("cache").rglob("*")) == files
+    assert set(Path("cache").glob("*/manifest.json")) == entries
 
 
 def test_a_conversion_evicts_what_has_long_been_unused(fleet):

@@ -60,7 +60,7 @@ def test_blocks_of_summaries_are_skipped(read, home):
     daily = "Daily\nDate,kWh,Cost,Peak\n" + "".join(f"{day:%F},12.5,3,4\n" for day in home.index[::24])
     panel = read(block("Hourly", "Time,kWh", home["load"]) + daily + "Bill\nItem,Amount\nGrid,3\n")
     np.testing.assert_allclose(panel.load[0], home["load"], rtol=1e-6)
-    assert "Skipped the block from line 151" in " ".join(panel.repairs)
+    assert "Skipped the block from line 151" in " ".join(map(str, panel.notes))
 
 
 def test_a_row_of_facts_gives_the_unit(read, home):
@@ -80,11 +80,8 @@ def test_a_row_of_facts_gives_the_unit(read, home):
         ("電力量", "cp932"),
     ],
 )
-def test_a_name_is_read_right_or_the_warning_has_its_encoding(read, home, suggestions, name, encoding):
-    panel = read(content := home["load"].rename(name).to_csv().encode(encoding))
-    if encoding in ("cp1250", "cp932") and panel.series != (name,):
-        assert {"encoding": encoding} in suggestions(panel.repairs[0])
-        panel = read(content, encoding=encoding)
+def test_the_encoding_of_a_name_is_recognised(read, home, name, encoding):
+    panel = read(home["load"].rename(name).to_csv().encode(encoding))
     assert panel.series == (name,)
     assert f"encoded in {encoding.removesuffix('-sig')}" in panel.sources[0]
 
@@ -119,10 +116,9 @@ def test_formulas_without_values_are_named(read_path, tmp_path, home):
 
 
 @pytest.mark.parametrize("columns", [["load"], ["load", "gas"]])
-def test_decimal_commas_between_commas(read, refusal, home, suggestions, columns):
-    content = home[columns].add_prefix("m_").set_axis(list("ab")[: len(columns)], axis=1).to_csv()
-    offered = suggestions(refusal(content.replace(".", ",")))
-    np.testing.assert_array_equal(read(content.replace(".", ","), **offered[0]).load, read(content).load)
+def test_decimal_commas_between_commas(read, home, columns):
+    content = home[columns].set_axis(list("ab")[: len(columns)], axis=1).to_csv()
+    np.testing.assert_array_equal(read(content.replace(".", ",")).load, read(content).load)
 
 
 def test_clock_times_as_numbers_beside_a_load_that_looks_like_them(read):
@@ -179,10 +175,13 @@ def test_open_meteo_keeps_its_offset_and_its_daily_block_is_skipped(read, save, 
     assert air.values[0, 1:4].tolist() == [0, 1, 2]
 
 
-def test_a_column_of_weather_refuses_the_file_only_if_it_is_asked_for(read, refusal, save, home, warnings_of):
+def test_a_column_of_weather_refuses_the_file_only_if_it_is_asked_for(read, refusal, save, home, notes):
     weather = [save(home[["sun"]].assign(rain=np.resize(["0.1", "0", "T"], 144)).to_csv(), "w.csv")]
     panel = read(load := home["load"].to_csv(), covariates=weather)
-    assert ([air.name for air in panel.covariates], "'T' in column 'rain'" in warnings_of(panel)[0]) == (
+    assert (
+        [air.name for air in panel.covariates],
+        "'T' in column 'rain'" in notes(panel)["covariate_faulty"],
+    ) == (
         ["sun"],
         True,
     )

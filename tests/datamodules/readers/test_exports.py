@@ -103,7 +103,7 @@ def test_an_export_reads_without_flags(read, lines, series, unit, zone):
 def test_what_is_no_meter_is_left_out_and_named(read, name):
     panel = read(export(f"time,north,Power House,{name}", "{s},{v},{v},{x}"))
     assert panel.series == ("north", "Power House")
-    assert name in panel.repairs[0]
+    assert name in str(panel.notes[0])
 
 
 def test_flags_name_the_columns(read):
@@ -149,7 +149,7 @@ def test_a_rows_number_is_no_meter_even_in_a_file_written_twice(read):
 
 @pytest.mark.parametrize(
     ("header", "meters"),
-    [("m1,m3,m2", "m1,m3,m2"), ("CO1,CO2,CO3", "CO1,CO2,CO3"), ("a,b,m3", "a,b"), ("a,temp1,temp2", "a")],
+    [("m1,m3,m2", "m1,m3,m2"), ("CO1,CO2,CO3", "CO1,CO2,CO3"), ("a,b,m3", "a,b,m3"), ("a,temp1,temp2", "a")],
 )
 def test_a_name_in_a_numbered_row_of_meters_is_a_meter(read, header, meters):
     rows = "".join(f"2021-01-13 0{hour}:00,1,2,3\n" for hour in range(4))

@@ -1,14 +1,12 @@
-"""Columns and rows are judged by their values, and each guess names a flag that gives the other reading."""
+"""Columns and rows are judged by their values, and what they leave open is asked."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.loading.schema import TrainingSchema
-from metercast.datamodules.loading.steps import read_panel
-from metercast.datamodules.messages import flag
-from metercast.datamodules.settings import SourceSettings, convert_setting
+from metercast.datamodules.messages import Setting, as_flag
+from metercast.datamodules.settings import convert_setting
 
 EAN = "541400000000000011"
 
@@ -28,7 +26,7 @@ def assert_reads(panel, *expected):
     np.testing.assert_allclose(panel.load, np.array(expected), atol=2e-3)
 
 
-GUESSES = {
+CLEAR = {
     "sun": lambda home: wide(home, {"Fogyasztás": "load", "Termelés": "sun"}),
     "import beside consumption": lambda home: wide(home, {"A": "drawn", "B": "load", "Export": "fed"}),
     "two general names": lambda home: wide(home, {"Energy (kWh)": "gas", "Consumption (kWh)": "load"}),
@@ -51,21 +49,48 @@ GUESSES = {
     "sun in rows": lambda home: long(home, "Profil", {"Odběr": "load", "Dodávka": "sun"}, EAN=EAN),
     "registers in rows": lambda home: long(home, "Tariff", {"I": "day", "II": "night"}, Meter="m"),
     "numbered registers": lambda home: long(home, "Register", {1: "day", 2: "night"}, meter_id=77),
-    "gas as a meter": lambda home: long(home, "meter", {"Hall": "load", "Gas": "gas"}),
+    "a net beside its terms": lambda home: wide(
+        home, {"Import": "load", "Export": "sun", "Net": home["load"] - home["sun"]}
+    ),
+    "phases": lambda home: wide(home, {f"L{phase} (kW)": home["load"] / 3 for phase in (1, 2, 3)}),
+    "an idle channel in another language": lambda home: wide(home, {"Tüketim": "load", "Üretim": 0}).replace(
+        "time", "Zaman"
+    ),
+    "codes in rows": lambda home: long(home, "Kod", {"1-1:1.8.0": "load", "1-1:2.8.0": "gas"}),
 }
 
 
-@pytest.mark.parametrize("kind", GUESSES)
-def test_a_guess_is_right_and_each_flag_that_it_names_gives_another_reading(
-    read, home, warnings_of, suggestions, kind
-):
-    panel = read(content := GUESSES[kind](home))
-    assert_reads(panel, home["load"])
-    offered = [settings for warning in warnings_of(panel) for settings in suggestions(warning)]
-    assert offered
-    for settings in offered:
-        other = read(content, **settings)
-        assert settings == {"cumulative": False} or not np.array_equal(other.load, panel.load)
+@pytest.mark.parametrize("kind", CLEAR)
+def test_the_values_decide(read, home, kind):
+    assert_reads(read(CLEAR[kind](home)), home["load"])
+
+
+OPEN = {
+    "two general names": lambda home: wide(home, {"Energy (kWh)": "gas", "Value (kWh)": "load"}),
+    "an unknown language": lambda home: wide(home, {"Tüketim": "load", "Doğalgaz": "gas"}).replace(
+        "time", "Zaman"
+    ),
+    "registers and a third": lambda home: wide(home, {"A": "day", "B": "night", "C": "gas"}),
+    "two values of one meter": lambda home: wide(home, {"Meter": "m", "U": "gas", "V": "load"}),
+    "a meter that is replaced": lambda home: wide(home, {"Meter": ["A1"] * 70 + ["B2"] * 74, "kWh": "load"}),
+    "drafts": lambda home: pd.concat(
+        [home[["load"]].assign(Status="final"), home[["load"]][:50].add(1).assign(Status="draft")]
+    ).to_csv(),
+    "a repeated name": lambda home: wide(home, {"a": "gas", "b": "load"}).replace("a,b", "Hall,Hall"),
+}
+
+
+@pytest.mark.parametrize("kind", OPEN)
+def test_what_is_open_is_asked_and_one_answer_is_right(answers, home, kind):
+    panels = answers(OPEN[kind](home)).values()
+    assert len(panels) > 1
+    assert (
+        sum(
+            panel.load.shape == (1, 144) and np.allclose(panel.load, home["load"], atol=2e-3)
+            for panel in panels
+        )
+        == 1
+    )
 
 
 @pytest.mark.parametrize(
@@ -84,13 +109,12 @@ def test_a_guess_is_right_and_each_flag_that_it_names_gives_another_reading(
         },
     ],
 )
-def test_what_the_values_settle_needs_no_warning(read, home, warnings_of, columns):
+def test_codes_flags_and_remarks_are_no_meters(read, home, columns):
     columns = {
         name: np.resize(part, 144) if isinstance(part, list) else part for name, part in columns.items()
     }
     panel = read(wide(home, columns))
     assert_reads(panel, home["load"])
-    assert not warnings_of(panel)
 
 
 @pytest.mark.parametrize("labels", [("Electricity", "Gas"), ("Active energy", "Contracted power")])
@@ -104,22 +128,30 @@ def test_a_flag_that_differs_between_import_and_export_is_no_meter(read, home):
     assert panel.series == (EAN,)
 
 
-def test_a_fleet_keeps_its_meters(read, home, warnings_of, suggestions):
+def test_a_fleet_keeps_its_meters(read, home):
     office = home["day"] * (home.index.day_of_week < 5)
     fleet = {"a": "load", "b": "load", "office": office, "total": 2 * home["load"] + office}
-    assert (read(wide(home, fleet)).series, read(wide(home, fleet)).repairs) == (tuple(fleet), ())
-    for name, part in (("Q", np.resize([1, 1, 2], 144)), ("Lfd", range(144)), ("Abonnent", 4711)):
-        (warning,) = warnings_of(read(content := wide(home, fleet | {name: part})))
-        assert read(content, **suggestions(warning)[0]).series == tuple(fleet)
+    assert (read(wide(home, fleet)).series, read(wide(home, fleet)).notes) == (tuple(fleet), ())
+    fleet |= {"dead": 0, "steady": 4, "roof": "sun"}
+    assert read(wide(home, fleet)).series == tuple(fleet)
 
 
-def test_a_meter_that_follows_another_is_warned_of(read, home, warnings_of, suggestions):
-    content = wide(home, {"Meter": ["A1"] * 70 + ["B2"] * 74, "kWh": "load"})
-    assert read(content).series == ("A1", "B2")
-    assert_reads(read(content, **suggestions(warnings_of(read(content))[0])[0]), home["load"])
+@pytest.mark.parametrize(
+    "name", ["m3", "Solar Park", "Holiday Inn", "wind_farm_2", "Price Tower", "HR", "Production"]
+)
+@pytest.mark.parametrize("key", [None, "series", "Ort"])
+def test_a_name_is_no_reason_to_drop_a_meter(read, home, name, key):
+    fleet = {
+        "m1": "load",
+        "m2": "gas",
+        name: "drawn" if key else home["load"] + home["gas"] ** 2,
+        "m4": "load",
+        "m5": "gas",
+    }
+    assert read(long(home, key, fleet) if key else wide(home, fleet)).series == tuple(fleet)
 
 
-def test_channels_add_and_subtract_columns_and_rows(read, refusal, home, warnings_of):
+def test_channels_add_and_subtract_columns_and_rows(read, refusal, home, notes):
     net = home["load"] - home["sun"]
     columns = wide(home, {"Import (kWh)": "drawn", "Export (kWh)": "fed"})
     rows = long(home, "suffix", {"E1": "drawn", "B1": "fed"}, NMI="m")
@@ -127,7 +159,7 @@ def test_channels_add_and_subtract_columns_and_rows(read, refusal, home, warning
         assert_reads(read(columns, channels=channels), net)
     assert_reads(read(rows, channels=["E1", "-B1"]), net)
     assert_reads(read(rows, channels=["-B1"]), -home["fed"])
-    assert "no channel 'B2'" in warnings_of(read(rows, channels=["E1", "-B2"]))[0]
+    assert "no channel 'B2'" in notes(read(rows, channels=["E1", "-B2"]))["channel_missing"]
     assert "no channel 'Solar'" in refusal(columns, channels=["Import", "-Solar"])
 
 
@@ -136,9 +168,34 @@ def test_a_gap_in_one_part_is_a_gap_in_the_sum(read, home):
     assert np.flatnonzero(np.isnan(read(wide(home, {"HT": "day", "NT": "night"})).load)).tolist() == [10]
 
 
-def test_names_that_repeat_are_told_by_position(read, refusal, home, suggestions):
+@pytest.mark.parametrize("gone", [slice(100, None), slice(None, 30)])
+def test_a_channel_that_is_late_is_no_zero(read, home, gone):
+    expected = (home["load"] + home["gas"]).drop(home.index[gone])
+    home.loc[home.index[gone], "load"] = np.nan
+    rows = long(home, "suffix", {"E1": "load", "E2": "gas"}, NMI="m")
+    without_rows = "".join(line for line in rows.splitlines(True) if ",," not in line)
+    for content, channels in (
+        (rows, None),
+        (without_rows, None),
+        (wide(home, {"a": "load", "b": "gas"}), ["a", "b"]),
+    ):
+        assert_reads(read(content, channels=channels), expected)
+
+
+def test_a_channel_that_a_later_file_lacks_is_no_zero(save, read_path, tmp_path, home):
+    save(long(home[:96], "suffix", {"E1": "load", "E2": "gas"}, NMI="m"), "1.csv")
+    save(long(home[96:], "suffix", {"E2": "gas"}, NMI="m"), "2.csv")
+    assert_reads(read_path(tmp_path), (home["load"] + home["gas"])[:96])
+
+
+def test_a_channel_that_ended_long_ago_is_no_gap(read):
+    days = pd.DataFrame({"a": 1.0, "b": [2.0] * 10 + [np.nan] * 90}, pd.date_range("2024", periods=100))
+    assert read(days.to_csv(), channels=["a", "b"]).load[0].tolist() == [3] * 10 + [1] * 90
+
+
+def test_names_that_repeat_are_told_by_position(read, answers, home):
     content = wide(home, {"a": "load", "b": "gas"}).replace("time,a,b", "time,Hall,Hall")
-    assert read(content, **suggestions(refusal(content))[0]).series == ("Hall", "Hall 3")
+    assert answers(content)["each is a meter"].series == ("Hall", "Hall 3")
     for name in ("3", "Hall 3"):
         assert_reads(read(content, load_columns=[name]), home["gas"])
 
@@ -170,13 +227,43 @@ def test_a_reset_or_a_dropout_leaves_a_gap(read, home):
     assert_reads(read(wide(home, {"kWh": count})), expected)
 
 
-def test_the_flag_for_totals_reaches_a_short_file_and_one_meter_of_many(read, refusal, home, suggestions):
+@pytest.mark.parametrize("side", ["start", "end"])
+def test_a_register_tells_the_side_of_the_usage_beside_it(read, home, side):
+    count = 900 + home["load"].cumsum().shift(int(side == "start"), fill_value=0)
+    panel = read(wide(home, {"Stand": count, "Usage (Wh)": 1000 * home["load"]}))
+    assert (panel.grid.label(int(side == "end")), panel.unit) == ("2024-05-13T00:00:00", "Wh")
+
+
+@pytest.mark.parametrize("hours", [0, 1])
+def test_a_counter_that_restarts_at_midnight_loses_no_hour(read, home, hours):
+    today = home["load"].groupby(home.index.date).cumsum().shift(hours, freq="h")
+    panel = read(today.round(3).rename("today").to_csv())
+    assert panel.grid.label(0) == "2024-05-13T01:00:00"
+    assert_reads(panel, home["load"][1:])
+
+
+def test_a_load_that_climbs_all_day_is_no_counter(read, home):
+    climbing = (100 + home.index.hour + home["gas"]).round(3)
+    assert_reads(read(wide(home, {"kW": climbing})), climbing)
+
+
+@pytest.mark.parametrize("key", [None, "meter"])
+def test_one_running_total_is_found_in_a_large_fleet(read, home, key):
+    home["count"] = home["load"].cumsum()
+    fleet = {f"m{number}": "gas" for number in range(30)} | {"odd": "count"}
+    assert_reads(
+        read(long(home, key, fleet) if key else wide(home, fleet)),
+        *[home["gas"]] * 30,
+        home["load"].shift(-1),
+    )
+
+
+def test_totals_in_a_short_file_and_in_one_meter_of_several(read, refusal, home):
     count = home["load"].cumsum()
     assert_reads(read(wide(home[:5], {"kWh": count}), cumulative=True), home["load"][1:5])
-    mixed = wide(home, {"a": count, "b": "gas", "c": "day"})
-    panel = read(mixed, **suggestions(read(mixed).repairs[0])[0])
+    panel = read(wide(home, {"a": count, "b": "gas", "c": "day"}))
     assert_reads(panel, home["load"].shift(-1), home["gas"], home["day"])
-    assert "Leave out --data.cumulative" in refusal(wide(home, {"kWh": "load"}), cumulative=True)
+    assert "--data.cumulative false" in refusal(wide(home, {"kWh": "load"}), cumulative=True)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +273,7 @@ def test_a_zero_that_is_marked_is_a_gap(read, home, suggestions, name, good, bad
     is_read = np.arange(144) < 130
     panel = read(content := wide(home, {"kWh": home["load"] * is_read, name: np.where(is_read, good, bad)}))
     assert_reads(panel, home["load"][:130])
-    assert read(content, **suggestions(panel.repairs[-1])[0]).steps == 144
+    assert read(content, **suggestions(str(panel.notes[-1]))[0]).steps == 144
 
 
 def test_each_status_belongs_to_the_column_before_it(read, home):
@@ -217,31 +304,32 @@ def test_a_days_total_is_no_hours_reading(read, home, header, form):
     assert_reads(read("\n".join([f"{header},kWh", *rows])), home["load"])
 
 
-def test_days_totals_after_hours_are_gaps_or_are_read_by_day(read, home, warnings_of, suggestions):
+def test_days_totals_after_hours_are_gaps_or_are_read_by_day(read, home, suggestions):
     days = home["load"].resample("D").sum()
     content = pd.concat([home["load"][:72], days[3:]]).rename("kWh").to_csv()
     assert_reads(panel := read(content), home["load"][:72])
-    assert_reads(read(content, **suggestions(warnings_of(panel)[0])[0]), days)
-
-
-def test_revised_rows_are_told_apart_by_the_suggested_test(read, refusal, home, suggestions):
-    rows = pd.concat(
-        [home[["load"]].assign(Status="final"), home[["load"]][:50].add(1).assign(Status="draft")]
-    )
-    assert_reads(read(rows.to_csv(), **suggestions(refusal(rows.to_csv()))[0]), home["load"])
+    assert_reads(read(content, **suggestions(str(panel.notes[0]))[0]), days)
 
 
 @pytest.mark.parametrize("form", ["%F %R", "%FT%T%z", "%d/%m/%Y,%R"])
 @pytest.mark.parametrize("zone", [None, "Europe/Paris"])
 @pytest.mark.parametrize("first", ["2023-10-27", "2023-03-24"])
-def test_stamps_up_to_midnight_get_the_hint(read, warnings_of, suggestions, form, zone, first):
+def test_stamps_up_to_midnight_end_their_intervals(read, form, zone, first):
     ends = pd.date_range(first, pd.Timestamp(first) + pd.Timedelta("4D"), freq="30min", tz="Europe/Paris")[1:]
     content = "date," * form.count(",") + "time,kWh\n" + "".join(f"{end:{form}},1\n" for end in ends)
-    (warning,) = warnings_of(read(content, timezone=zone))
-    assert (
-        read(content, timezone="Europe/Paris", **suggestions(warning)[0]).grid.label(0)[:16]
-        == f"{first}T00:00"
+    assert read(content, timezone=zone).plan["tables"][0]["stamps"] == "end"
+    assert read(content, timezone="Europe/Paris").grid.label(0)[:16] == f"{first}T00:00"
+
+
+def test_weaker_signs_of_ending_stamps_are_asked_about_or_ignored(read, answers, home):
+    quarters = pd.Series(
+        np.resize(home["load"], 200), pd.date_range("2024-05-13 00:15", periods=200, freq="15min")
     )
+    assert [panel.grid.label(0)[11:16] for panel in answers(quarters.to_csv()).values()] == ["00:15", "00:00"]
+    assert len(answers(home[["load"]].shift(1, freq="h").to_parquet())) == 2
+    assert read(home[["load"]][1:].to_csv()).grid.label(0) == "2024-05-13T01:00:00"
+    in_utc = home[["load"]].tz_localize("UTC").tz_convert("Europe/London")
+    assert len(answers(in_utc.to_csv())) == 2
 
 
 def test_a_start_on_the_clock_before_a_change_follows_its_end(read):
@@ -256,33 +344,35 @@ def test_a_start_on_the_clock_before_a_change_follows_its_end(read):
         assert (wrong in rows[8], panel.load[0].tolist()) == (True, [at % 7 for at in range(24)])
 
 
-def test_daily_stamps_at_local_midnight_in_utc(read, warnings_of, suggestions):
+def test_daily_stamps_at_local_midnight_in_utc(read, suggestions):
     days = pd.date_range("2024-03-20", periods=30, tz="Europe/Berlin").tz_convert("UTC")
     content = "time,kWh\n" + "".join(f"{day:%FT%TZ},1\n" for day in days)
     assert read(content).grid.label(0) == read(content, timezone="Europe/Berlin").grid.label(0)
     assert (read(content).grid.label(0), read(content).steps) == ("2024-03-20T00:00:00", 30)
-    assert read(content, **suggestions(warnings_of(read(content))[0])[0]).grid.label(0)[:10] == "2024-03-19"
+    assert read(content, **suggestions(str(read(content).notes[0]))[0]).grid.label(0)[:10] == "2024-03-19"
 
 
 @pytest.mark.parametrize("names", [["Hall, west", "a [kW]"], ["it's", "x: y", "#1", "-B1", "Määrä", "007 "]])
 def test_a_flag_can_be_pasted_whatever_its_names(suggestions, names):
-    assert suggestions(flag("load_columns", names)) == [{"load_columns": names}]
+    assert suggestions(as_flag(Setting("data.load_columns", tuple(names)))) == [{"load_columns": names}]
     with pytest.raises(InputError, match="true or false"):
         convert_setting("cumulative", "perhaps")
 
 
-@pytest.mark.parametrize("kind", GUESSES)
-def test_a_model_finds_its_meter_again_in_a_shorter_file(read, save, home, kind):
-    trained = TrainingSchema(frozenset(read(GUESSES[kind](home)).series))
-    panel = read_panel(SourceSettings(path=save(GUESSES[kind](home[-48:]))), trained)
-    assert set(panel.series) == trained.series
-    assert_reads(panel, home["load"][-48:])
+@pytest.mark.parametrize("kind", CLEAR)
+def test_an_earlier_plan_finds_its_meter_again_in_a_shorter_file(read, home, kind):
+    earlier = read(CLEAR[kind](home))
+    panel = read(CLEAR[kind](home[-20:]), earlier_plan=earlier.plan)
+    assert panel.series == earlier.series
+    assert_reads(panel, home["load"][-20:])
 
 
-def test_what_a_model_was_trained_on_stays_a_meter(save, home):
+def test_the_meters_of_a_model_without_a_plan_stay_meters(read, home):
     for columns in ({"HT": "day", "NT": "night"}, {"a": "load", "b": "sun"}):
-        panel = read_panel(SourceSettings(path=save(wide(home, columns))), TrainingSchema(frozenset(columns)))
-        assert (panel.series, panel.repairs) == (tuple(columns), ())
+        panel = read(
+            wide(home, columns), earlier_plan={"format_version": 1, "tables": [], "meters": [*columns]}
+        )
+        assert (panel.series, panel.notes) == (tuple(columns), ())
 
 
 @pytest.mark.parametrize(("name", "label"), [("Status", "No error"), ("City", "Bad Homburg")])
@@ -303,8 +393,3 @@ def test_a_checkpoint_keeps_the_flags(metercast, fleet):
 def test_a_sentinel_at_noon_does_not_make_a_meter_follow_the_sun(read, home):
     broken = home["load"].mask(home.index.isin(home.index[[36, 108]]), 9999999)
     assert read(wide(home, {"a": broken, "b": "gas"})).series == ("a", "b")
-
-
-def test_one_of_two_meters_is_not_left_out_for_its_name_in_silence(read, home, warnings_of, suggestions):
-    (warning,) = warnings_of(read(content := wide(home, {"LV": "gas", "HR": "load"})))
-    assert read(content, **suggestions(warning)[0]).series == ("LV", "HR")

@@ -71,7 +71,7 @@ def test_a_folder_a_glob_and_a_zip_give_the_fleet(save, read_path, tmp_path, fle
     for path in (tmp_path / "data", tmp_path / "data" / "*", save(zipped(files), "data.zip")):
         panel = read_path(path)
         assert_is(panel, fleet)
-        assert sum("README.txt" in repair or "logo.png" in repair for repair in panel.repairs) == 2
+        assert sum("README.txt" in repair or "logo.png" in repair for repair in map(str, panel.notes)) == 2
 
 
 @pytest.mark.parametrize("line", [b"\n", b"\r", b" \r\n", b",,\n"])
@@ -149,7 +149,7 @@ def test_a_later_file_revises_a_few_readings_but_not_all(save, read_path, tmp_pa
     save(long[:3].assign(load=-1).to_csv(), "2.csv")
     panel = read_path(tmp_path)
     assert panel.load[0, :3].tolist() == [-1] * 3
-    assert any("At 3 times, readings in" in repair for repair in panel.repairs)
+    assert any("At 3 times, readings in" in repair for repair in map(str, panel.notes))
     save(long.assign(load=-1).to_csv(), "2.csv")
     with pytest.raises(InputError, match="give different readings for the same meters"):
         read_path(tmp_path)

@@ -56,8 +56,8 @@ def test_green_button_with_several_meters_and_streams(read):
         [[1, 2, 3], [4000, 5000, 6000]],
     )
     assert panel.grid.label(2) == "2021-03-14T03:00:00-04:00"
-    assert "Left out 5 readings" in panel.repairs[0]
-    assert "left out export" in panel.repairs[1]
+    assert "Left out 5 readings" in str(panel.notes[0])
+    assert "left out export" in str(panel.notes[2])
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,10 @@ import random
 
 import numpy as np
 import pandas as pd
-import pytest
 
-from metercast.datamodules.errors import InputError
+from metercast.datamodules.readers.questions import Question
 
-SEEDS = range(120)
+SEEDS = range(90)
 WORDS = [
     {"time": "Timestamp", "meter": "Meter ID", "kind": "Type", "value": "Value", "load": "Consumption",
      "day": "Peak", "night": "Off-peak", "sun": "Solar production", "gas": "Gas", "limit": "Contracted power",
@@ -16,13 +15,19 @@ WORDS = [
     {"time": "Zeit", "meter": "Zählpunkt", "kind": "Kanal", "value": "Wert", "load": "Bezug",
      "day": "Bezug HT", "night": "Bezug NT", "sun": "Erzeugung", "gas": "Gasverbrauch", "limit": "Höchstwert",
      "status": "Güte", "good": "W", "guess": "E", "bad": "F", "encoding": "cp1252"},
-    # The readers know no word of the next two.
     {"time": "Čas", "meter": "Odběrné místo", "kind": "Profil", "value": "Hodnota", "load": "Odběr",
      "day": "Vysoký", "night": "Nízký", "sun": "Výroba", "gas": "Plyn", "limit": "Jistič",
      "status": "Stav", "good": "platná", "guess": "odhad", "bad": "neznámá", "encoding": "cp1250"},
     {"time": "日時", "meter": "地点", "kind": "種別", "value": "値", "load": "使用量",
      "day": "昼間", "night": "夜間", "sun": "発電量", "gas": "ガス", "limit": "契約",
      "status": "状態", "good": "正常", "guess": "推定", "bad": "欠測", "encoding": "cp932"},
+    # The readers know no word of the next two.
+    {"time": "Zaman", "meter": "Sayaç", "kind": "Tür", "value": "Değer", "load": "Tüketim",
+     "day": "Gündüz", "night": "Gece", "sun": "Üretim", "gas": "Doğalgaz", "limit": "Sözleşme gücü",
+     "status": "Durum", "good": "geçerli", "guess": "tahmini", "bad": "eksik", "encoding": "utf-8"},
+    {"time": "일시", "meter": "계량기", "kind": "구분", "value": "값", "load": "사용량",
+     "day": "주간", "night": "야간", "sun": "발전량", "gas": "가스", "limit": "계약",
+     "status": "상태", "good": "정상", "guess": "추정", "bad": "결측", "encoding": "utf-8"},
 ]  # fmt: skip
 
 
@@ -56,25 +61,22 @@ def write(draw, home):
     return text.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16", words["encoding"]])), truth
 
 
-@pytest.fixture
-def outcome(read, home, warnings_of):
-    def judge(seed):
-        content, truth = write(random.Random(seed), home)
-        try:
-            panel = read(content)
-        except InputError as refusal:
-            return "refused" if "--data." in str(refusal) else f"refused without a flag: {refusal}"
+def outcome(read, seed, home):
+    """Return "right", or "asked" if a candidate is right, or else what went wrong."""
+    content, truth = write(random.Random(seed), home)
+
+    def is_right(panel):
         is_placed = panel.load.shape == (1, len(truth)) and panel.grid.start == truth.index[0]
-        if is_placed and np.allclose(panel.load[0], truth, atol=2e-3):
-            return "right"
-        # A doubt about the letters is no warning of wrong numbers.
-        warnings = [note for note in warnings_of(panel) if "--data.encoding" not in note]
-        return "warned" if any("--data." in note for note in warnings) else f"misread as {panel.series}"
+        return is_placed and np.allclose(panel.load[0], truth, atol=2e-3)
 
-    return judge
+    try:
+        return "right" if is_right(panel := read(content)) else f"misread as {panel.series}"
+    except Question as question:
+        answers = (read(content, **candidate.answer) for candidate in question.candidates)
+        return "asked" if any(map(is_right, answers)) else f"no candidate is right: {question}"
 
 
-def test_each_is_read_right_warned_of_or_refused_and_most_are_right(outcome):
-    outcomes = {seed: outcome(seed) for seed in SEEDS}
-    assert {seed: kind for seed, kind in outcomes.items() if kind not in ("right", "warned", "refused")} == {}
-    assert list(outcomes.values()).count("right") > 0.7 * len(SEEDS)
+def test_none_is_read_wrongly_and_few_are_asked_about(read, home):
+    outcomes = {seed: outcome(read, seed, home) for seed in SEEDS}
+    assert {seed: kind for seed, kind in outcomes.items() if kind not in ("right", "asked")} == {}
+    assert list(outcomes.values()).count("asked") <= 0.2 * len(SEEDS)

@@ -39,7 +39,7 @@ def test_numbers_are_meters_only_under_a_name_for_meters(read, save, key, names)
 def test_headings_above_the_header_and_groups_that_look_alike(read, save):
     panel = read(LOAD, meters=save("Details;;Site\n" + METERS.replace("y;", "X;"), "m.csv"))
     assert panel.groups == {"x": ("007", "b"), "X": ("c",)}
-    assert "'x' and 'X' are read as different groups" in panel.repairs[-1]
+    assert "'x' and 'X' are read as different groups" in str(panel.notes[-1])
 
 
 def test_a_dash_in_a_row_of_units_is_no_name(read, save):
@@ -50,8 +50,8 @@ def test_a_dash_in_a_row_of_units_is_no_name(read, save):
 
 def test_mistakes_in_the_table_of_meters(read, refusal, save):
     weather = [save("time,station,temp\n" + "".join(f"{time},north,1\n" for time in TIMES), "w.csv")]
-    assert (
-        "No file gives temp for b" in read(LOAD, covariates=weather, meters=save(METERS, "m.csv")).repairs[-1]
+    assert "No file gives temp for b" in str(
+        read(LOAD, covariates=weather, meters=save(METERS, "m.csv")).notes[-1]
     )
     for table, expected in (
         (METERS.replace("north", "N"), "Spell them alike"),

@@ -72,7 +72,10 @@ def test_parquet_keeps_its_zone(tmp_path, layout):
 def test_a_row_per_day(read):
     header = "zone_id,year,month,day," + ",".join(f"h{hour}" for hour in range(1, 25))
     values = ",".join(f'"1,{hour:03d}"' for hour in range(24))
-    panel = read("\n".join([header, f"1,2004,1,1,{values}", f"1,2004,1,3,{values}", "1,2004,1,4" + "," * 24]))
+    panel = read(
+        "\n".join([header, f"1,2004,1,1,{values}", f"1,2004,1,3,{values}", "1,2004,1,4" + "," * 24]),
+        decimal="point",
+    )
     assert (panel.series, panel.grid.label(0)) == (("1",), "2004-01-01T00:00:00")
     np.testing.assert_array_equal(panel.load[0], [*range(1000, 1024), *[NAN] * 24, *range(1000, 1024)])
 
@@ -87,7 +90,7 @@ def test_day_or_month_first_is_decided_by_the_whole_column(read):
 def test_weather_is_not_taken_for_a_meter_in_silence(read):
     panel = read(WIDE.replace("007", "Temperature").replace(",b", ",Load (kW)"))
     assert (panel.series, panel.unit) == (("Load (kW)",), "kW")
-    assert any("Temperature" in repair for repair in panel.repairs)
+    assert any("Temperature" in repair for repair in map(str, panel.notes))
 
 
 def test_numbers_with_points_and_commas_are_not_dates(read):
@@ -119,7 +122,7 @@ def test_a_wide_table_may_turn_untidy_after_its_first_rows(read, cell, expected)
 
 
 def test_names_that_differ_only_in_case_are_pointed_out(read):
-    assert any("'B' and 'b'" in repair for repair in read(WIDE.replace("007", "B")).repairs)
+    assert any("'B' and 'b'" in repair for repair in map(str, read(WIDE.replace("007", "B")).notes))
 
 
 def test_a_doubled_hour_is_two_hours_in_a_zone_and_reported_without(read):
@@ -128,13 +131,13 @@ def test_a_doubled_hour_is_two_hours_in_a_zone_and_reported_without(read):
     assert zoned.load[0].tolist() == list(range(24))
     assert [zoned.grid.label(step)[11:] for step in (1, 2)] == ["02:00:00+02:00", "02:00:00+01:00"]
     assert plain.load[0, :3].tolist() == [0, 1.5, 3]
-    assert "2021-10-31 02:00" in plain.repairs[0]
+    assert "2021-10-31 02:00" in str(plain.notes[0])
 
 
 def test_a_skipped_hour_is_no_gap_in_a_zone_and_reported_without(read):
     content = hours("00:00", "01:00", "03:00", "04:00", day="2021-03-28")
     assert read(content, timezone="Europe/Berlin").load.tolist() == [[0, 1, 2, 3]]
-    assert "2021-03-28 02:00" in read(content).repairs[0]
+    assert "2021-03-28 02:00" in str(read(content).notes[0])
 
 
 def test_offsets_and_file_zones(read):

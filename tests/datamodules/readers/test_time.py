@@ -104,7 +104,7 @@ def test_numbered_intervals_in_rows_and_in_columns(read, first, freq):
         plain = read(content)
         assert plain.load[0, -1] == len(times) - 1
         assert plain.steps == 3 * plain.grid.steps_per_day
-        assert "days of 23 or 25 hours" in plain.repairs[0]
+        assert "days of 23 or 25 hours" in str(plain.notes[0])
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_jitter_is_moved_onto_the_grid_and_reported(read, freq):
         table("time,load", times + pd.to_timedelta(np.random.default_rng(0).integers(-20, 21, 200), "s"))
     )
     assert (panel.grid.label(1), panel.load[0].tolist()) == (times[1].isoformat(), list(range(200)))
-    assert "by up to 20 seconds" in panel.repairs[0]
+    assert "by up to 20 seconds" in str(panel.notes[0])
 
 
 def test_stamps_at_an_intervals_last_second_end_it(read):
@@ -174,7 +174,7 @@ def test_a_change_of_step_is_read_at_the_longer_one(read, unit, quarter, stamps)
     ]
     panel = read("\n".join([f"time,{unit}", *rows]), stamps=stamps)
     assert (panel.grid.label(0), panel.load[0].tolist()) == ("2021-01-13T00:00:00", [4] * 11 * 24)
-    assert "mix steps of 15min and 1h" in panel.repairs[0]
+    assert "mix steps of 15min and 1h" in str(panel.notes[0])
 
 
 def test_rows_without_values_do_not_set_the_step(read):
@@ -226,7 +226,7 @@ def test_a_doubled_hour_among_shuffled_rows_is_reported_as_unsure(read):
         (rows[::-1], False),
         (np.random.default_rng(0).permutation(rows), True),
     ):
-        assert ("may be swapped" in read("\n".join([head, *order]), timezone=ZONE).repairs[0]) == unsure
+        assert ("may be swapped" in str(read("\n".join([head, *order]), timezone=ZONE).notes[0])) == unsure
 
 
 def test_a_bare_date_beside_a_zone_is_midnight(read):

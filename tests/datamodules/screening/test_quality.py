@@ -41,7 +41,7 @@ def test_a_running_total_is_pointed_out_and_more_can_be_masked(metercast, fleet)
     path = metercast.save(fleet.assign(b=fleet["b"].cumsum()))
     notes = metercast.fit(path, model="Persistence").result.err
     assert "had not started, and read zero: a (48)" in notes
-    assert "as a register's do: b." in notes
+    assert "The values of b are running totals" in notes
     observed = [
         read_panel(SourceSettings(path=str(path), mask=mask)).observed[0].sum()
         for mask in (None, ["leading_zeros"], ["dead"], ["zeros"])

@@ -17,8 +17,9 @@ def test_json_and_tidy_output(metercast, fleet):
     )
     facts = json.loads(result.out)
     assert facts.pop("sources") == [
-        "data0.csv: text with commas, wide, encoded in ascii; a stamp marks the start of its interval"
+        "data0.csv: text with commas, wide; a stamp marks the start of its interval"
     ]
+    assert facts.pop("plan")["tables"][0]["timezone"] == "Europe/Berlin"
     roles = [(column["name"], column["role"]) for column in facts.pop("columns")]
     assert roles == [("timestamp", "time"), ("a", "load"), ("b", "load"), ("c", "covariate")]
     assert [(each["gaps"], each["missing"]) for each in facts.pop("quality").values()] == [(0, 0), (1, 4)]
@@ -48,15 +49,11 @@ def test_json_and_tidy_output(metercast, fleet):
     )
 
 
-def test_a_guess_is_a_line_of_its_own_and_each_column_has_its_role(metercast, fleet):
+def test_each_column_has_its_role_and_the_plan_is_shown(metercast, fleet):
     path = metercast.save(fleet[["a"]].cumsum().assign(Status="ok", price=2))
     shown = metercast.ok("inspect", "--data.path", path)
     assert "  running total of load: 'a'\n  status: 'Status'\n  not used: 'price'\n" in shown.out
-    for result in (
-        shown,
-        metercast.ok("fit", "--data.path", path, "--model", "Persistence", "--report", "false"),
-    ):
-        assert "\nwarning: The values of a only rise" in f"\n{result.err}"
+    assert "Plan:       separator: ',', stamps: start, cumulative: true, measure: energy\n" in shown.out
 
 
 def test_settings_from_before_running_totals_were_recognised_keep_them(metercast, fleet):

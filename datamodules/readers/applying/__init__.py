@@ -1,0 +1,1 @@
+"""Run a plan on a table, without guessing. `apply.py` runs the steps."""

@@ -1,1 +1,0 @@
-"""From timestamps to the steps of a regular grid."""

@@ -1,0 +1,1 @@
+"""Make the plan for a table from its names and values, or ask. `sniff.py` runs the steps."""

@@ -1,1 +1,0 @@
-"""The columns of a Table that say when a reading was taken."""
