@@ -5,6 +5,7 @@ import re
 from metercast.datamodules.messages import Setting
 from metercast.datamodules.readers.conventions import Decimal
 from metercast.datamodules.readers.formats.header_row import Row
+from metercast.datamodules.readers.parsing.numbers import MISSING
 from metercast.datamodules.readers.questions import Candidate, Question
 from metercast.datamodules.readers.table import Source
 
@@ -20,9 +21,10 @@ def read_amounts(source: Source, rows: list[Row], column: int, least: float = 0)
     A cell such as 52,000 can be read in two ways. The column's other cells decide, or the setting `decimal`,
     or that one reading is under `least`. If none of these does, the user is asked.
     """
-    readings = [_readings(row.cell(column), source.kind in TYPED_FORMATS) for row in rows]
-    for row, found in zip(rows, readings, strict=True):
-        if row.cell(column) and not found:
+    cells = [filled_cell(row, column) for row in rows]
+    readings = [_readings(cell, source.kind in TYPED_FORMATS) for cell in cells]
+    for row, cell, found in zip(rows, cells, readings, strict=True):
+        if cell and not found:
             raise source.refusal(row.line, row.cell(column), "is no plain number. Write it like 3500.")
     shown = {next(iter(found)) for found in readings if len(found) == 1}
     decimal = next(iter(shown)) if len(shown) == 1 else source.conventions.decimal
@@ -36,6 +38,11 @@ def read_amounts(source: Source, rows: list[Row], column: int, least: float = 0)
     return [found.get(decimal or "point", max(found.values())) if found else None for found in readings]
 
 
+def filled_cell(row: Row, column: int) -> str:
+    """Return a cell's text, or an empty one for a mark such as n/a."""
+    return "" if row.cell(column).lower() in MISSING else row.cell(column)
+
+
 def _readings(text: str, is_typed: bool) -> dict[Decimal, float]:
     """Return the number that a text is with each decimal mark that it allows."""
     if is_typed and re.fullmatch(r"\d+\.\d*[1-9]", text):
@@ -43,7 +50,7 @@ def _readings(text: str, is_typed: bool) -> dict[Decimal, float]:
     text, found = SPACE.sub(" ", text), {}
     for decimal, (mark, thousands) in MARKS.items():
         whole = rf"\d{{1,12}}|[1-9]\d{{0,2}}(([{thousands}]\d{{3}}){{1,3}}|( \d{{3}}){{1,3}})"
-        if re.fullmatch(rf"({whole})([{mark}]\d+)?", text):
+        if re.fullmatch(rf"({whole})([{mark}]\d+)?([eE][-+]?0?\d)?", text):
             found[decimal] = float(re.sub(f"[ {thousands}]", "", text).replace(mark, "."))
     return found
 

@@ -13,7 +13,7 @@ from metercast.datamodules.readers.formats.detection import read_list
 from metercast.datamodules.readers.formats.header_row import Row
 from metercast.datamodules.readers.formulas import unescape_formulas
 from metercast.datamodules.readers.parsing import headers, vocabulary
-from metercast.datamodules.readers.side_files.amounts import read_amounts
+from metercast.datamodules.readers.side_files.amounts import filled_cell, read_amounts
 from metercast.datamodules.readers.table import Source
 
 GROUP = "group gruppe groupe grupo gruppo groep grupp ryhma grupa"
@@ -77,7 +77,7 @@ class MeterTable:
         columns, stations = self.coordinate_columns, self.station_column
         return [
             (self._degrees(row, columns[0], 90), self._degrees(row, columns[1], 180))
-            if any(map(row.cell, columns)) and not any(map(row.cell, stations))
+            if any(filled_cell(row, at) for at in columns) and not any(map(row.cell, stations))
             else None
             for row in self.rows
         ]

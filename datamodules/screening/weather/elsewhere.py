@@ -1,6 +1,7 @@
 """Temperatures that seem to be another place's. In each check, `degree` is 1 °C in their unit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,28 +13,34 @@ from metercast.datamodules.screening.weather.anomalies import CovariateAnomaly, 
 from metercast.datamodules.screening.weather.load_response import LoadResponse
 
 SEAM_JUMP, LASTING_JUMP = 5, 8
-"""The least jumps that tell of another place: where the forecast takes over, and in the days around it."""
+"""The least jumps that tell of another place: where the forecast takes over, and at midnight."""
 LEAST_SEASONAL_GAP, SEASONAL_GAP_SHARE = 4, 0.3
 """How far two weeks' mean may be from the season's: in degrees, and as a share of the season's range."""
 COLDEST_SUMMER, WARMEST_WINTER = 8, 16
 """Bounds on two weeks' mean in degrees Celsius: in summer below 58° of latitude, and in winter above 43°."""
 FEWEST_DAYS = 10
-DAYS_BEFORE_A_SEAM = 3
+DAYS_AROUND_A_SEAM = 3
 CHECK_THE_PLACE = "Check that all of its values are for one place, and in one time zone."
 
 
 def jump_at_a_seam(window: CovariateWindow, degree: float) -> Iterator[CovariateAnomaly]:
-    """Flag a jump where two sources meet. Away from the seams, only one that moves a whole day counts."""
+    """Flag a jump where two sources meet: at a seam, or at a midnight near it if it moves the whole day.
+
+    A jump at any other time is taken for a front, which can cool the air by ten degrees in an hour.
+    """
     values, day, large = window.values, window.grid.steps_per_day, window.stats.large_change
     if not window.seams or day < 24:
         return
     changes = np.abs(np.diff(values, prepend=np.nan))
     jumps, seams = np.zeros(values.shape, bool), list(window.seams)
     jumps[:, seams] = changes[:, seams] > max(SEAM_JUMP * degree, 1.25 * large)
-    first = max(day, seams[0] - DAYS_BEFORE_A_SEAM * day)
-    for row, at in np.argwhere(changes[:, first:] > max(LASTING_JUMP * degree, 2 * large)) + np.array(
-        [0, first]
-    ):
+    near = np.arange(
+        max(day, seams[0] - DAYS_AROUND_A_SEAM * day),
+        min(values.shape[1], seams[1] + DAYS_AROUND_A_SEAM * day),
+    )
+    midnights = near[_is_midnight(window, near)]
+    for row, column in np.argwhere(changes[:, midnights] > max(LASTING_JUMP * degree, 2 * large)):
+        at = midnights[column]
         before, after = np.nanmean(values[row, at - day : at]), np.nanmean(values[row, at : at + day])
         jumps[row, at] |= abs(after - before) > 0.75 * changes[row, at]
     if jumps.any():
@@ -77,3 +84,10 @@ def off_latitude(window: CovariateWindow, unit: str, load: LoadResponse) -> Iter
             f"has a mean of {mean[rows][0]:.0f} °C, which does not fit the season in {window.grid.timezone}"
         )
         yield CovariateAnomaly("latitude", rows, problem, "Check that it is for the place of the meters.")
+
+
+def _is_midnight(window: CovariateWindow, positions: np.ndarray) -> np.ndarray:
+    """Tell which positions start a day, locally or in UTC."""
+    steps = window.first_step + positions
+    clocks = window.grid.clock(steps), replace(window.grid, timezone=None).clock(steps)
+    return np.asarray(np.any([clock == clock.normalize() for clock in clocks], axis=0))

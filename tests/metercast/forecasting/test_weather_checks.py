@@ -170,6 +170,8 @@ def test_weather_of_another_climate_is_suspect_where_the_training_saw_the_season
         (WEATHER.shift(2), None),
         (horizon_as(WEATHER.shift(11)), "hours off"),
         (horizon_as(WEATHER - 8), "jumps from"),
+        (pd.concat([WEATHER[: ORIGIN - 48], WEATHER[ORIGIN - 48 :] - 10]), "jumps from"),
+        (pd.concat([WEATHER[: ORIGIN + 17], WEATHER[ORIGIN + 17 :] - 10]), None),  # A cold front.
         (WEATHER.shift(-10).ffill(), "air is warmest in the afternoon"),
         (WEATHER.shift(8), "air is warmest in the afternoon"),
     ],
