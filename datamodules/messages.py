@@ -3,7 +3,7 @@
 import json
 import re
 import shlex
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from string import Formatter
@@ -90,7 +90,7 @@ class Message:
         return bool(self.parts)
 
     def __str__(self) -> str:
-        return for_caller(self.worded(_wording))
+        return self.worded(_wording)
 
 
 Text: TypeAlias = str | Message
@@ -149,20 +149,3 @@ def on_command_line() -> bool:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-# TRANSITION: all below goes once no plain text spells a flag.
-FLAG = re.compile(r"`metercast [^`]*`|(?<![\w'-])--(?:data\.|model\.)?([a-z_]+(?:\.[a-z_]+)?)")
-OLD_NAMES = {"path": "`data`", "trainer.default_root_dir": "`folder`", "ckpt_path": "the path"}
-WARNING = "warning: "
-
-
-def for_caller(message: str) -> str:
-    if on_command_line():
-        return message
-    message = message.replace(" See --help.", "").replace("`metercast inspect`", "`metercast.read`")
-    return FLAG.sub(lambda flag: OLD_NAMES.get(flag[1], f"`{flag[1]}`") if flag[1] else flag[0], message)
-
-
-def flag(name: str, value: str | Iterable[str]) -> str:
-    return as_flag(Setting(f"data.{name}", value if isinstance(value, str) else tuple(value)))

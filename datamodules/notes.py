@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from metercast.datamodules.messages import WARNING, Message, Setting, Text, Wording, as_flag, wording_as
+from metercast.datamodules.messages import Message, Setting, Text, Wording, as_flag, wording_as
 
 Level = Literal["note", "warning"]
 CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -57,16 +57,9 @@ class Note:
         return cls(plain["kind"], Message.of(*parts), tuple(plain["meters"]), plain["level"])
 
 
-def as_note(note: Note | str) -> Note:
-    # TRANSITION: goes once every note is a Note.
-    if isinstance(note, Note):
-        return note
-    return Note("other", note.removeprefix(WARNING), level="warning" if note.startswith(WARNING) else "note")
-
-
-def log_notes(notes: Iterable[Note | str]) -> None:
+def log_notes(notes: Iterable[Note]) -> None:
     for note in notes:
-        log.warning(as_note(note))
+        log.warning(note)
 
 
 def printable(text: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Set
 
 from metercast.datamodules.errors import InputError, list_names, suggest
-from metercast.datamodules.messages import Message
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.settings import SourceSettings
@@ -13,8 +13,8 @@ def select_period(panel: Panel, settings: SourceSettings) -> Panel:
     if not settings.start and not settings.end:
         return panel
     grid = panel.grid
-    first = max(0, grid.first_step_from(settings.start, "--data.start")) if settings.start else 0
-    stop = max(0, grid.first_step_from(settings.end, "--data.end")) if settings.end else panel.steps
+    first = max(0, grid.first_step_from(settings.start, Setting("data.start"))) if settings.start else 0
+    stop = max(0, grid.first_step_from(settings.end, Setting("data.end"))) if settings.end else panel.steps
     if not (kept := int(panel.observed[:, first:stop].sum())):
         raise InputError(
             Message(

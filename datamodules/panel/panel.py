@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metercast.datamodules.messages import WARNING, as_flag
-from metercast.datamodules.notes import Note, as_note
+from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.issued import IssuedValues
 from metercast.datamodules.panel.mapped import derive
 from metercast.datamodules.panel.quantities import Measure, convert
@@ -158,13 +157,8 @@ class Panel:
     def observed(self) -> np.ndarray:
         return np.asarray(derive(self.load, "observed", lambda rows: ~np.isnan(self.load[rows])))
 
-    def noting(self, *notes: Note | str) -> "Panel":
-        return replace(self, notes=(*self.notes, *map(as_note, notes))) if notes else self
-
-    @property
-    def repairs(self) -> tuple[str, ...]:
-        # TRANSITION: goes once every caller reads `notes`.
-        return tuple(WARNING * (note.level == "warning") + note.worded(as_flag) for note in self.notes)
+    def noting(self, *notes: Note) -> "Panel":
+        return replace(self, notes=(*self.notes, *notes)) if notes else self
 
     def mapped(self, name: str, make: Callable[[slice], np.ndarray]) -> "Panel":
         """Return the Panel with the load that `make` gives for some rows at a time. See `derive`."""

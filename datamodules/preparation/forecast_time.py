@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.messages import Message
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY, HOUR, parse_duration, parse_time
@@ -39,7 +39,7 @@ class ForecastTime:
             raise InputError(
                 Message("{option.origin} and {option.day} both say what to forecast. Give only one of them.")
             )
-        step = panel.grid.step_at(self.origin, "--origin") if self.origin else panel.steps
+        step = panel.grid.step_at(self.origin, Setting("option.origin")) if self.origin else panel.steps
         if timing.issue_time is None:
             return _whole_day(_parse_day(self.day, panel), timing) if self.day else timing.from_origin(step)
         if self.origin:
@@ -80,7 +80,7 @@ class ForecastTime:
         return notes
 
     def _check_age(self, panel: Panel, made: pd.Timestamp, limit: str) -> None:
-        if (age := made - panel.end) > parse_duration(limit, "--max_age"):
+        if (age := made - panel.end) > parse_duration(limit, Setting("option.max_age")):
             raise InputError(
                 Message(
                     "The readings end at {end}, {hours:,.1f} hours {when}, and {option.max_age} is {limit}. "
@@ -133,7 +133,7 @@ def _parse_day(text: str, panel: Panel) -> pd.Timestamp:
     if text in ("today", "tomorrow"):
         today = pd.Timestamp.now(panel.grid.timezone).tz_localize(None).normalize()
         return today if text == "today" else today + DAY
-    date = parse_time(text, "--day").tz_localize(None)
+    date = parse_time(text, Setting("option.day")).tz_localize(None)
     if date != date.normalize():
         raise InputError(
             Message(

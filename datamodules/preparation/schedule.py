@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.messages import Message
+from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.panel.gaps import any_within
 from metercast.datamodules.panel.timegrid import DAY, HOUR, MINUTE, TimeGrid, parse_duration
 from metercast.datamodules.settings import DataSettings
@@ -70,7 +70,7 @@ class Timing:
 
     @classmethod
     def of(cls, settings: DataSettings, grid: TimeGrid) -> "Timing":
-        delay = parse_duration(settings.delay, "--data.delay") if settings.delay else pd.Timedelta(0)
+        delay = parse_duration(settings.delay, Setting("data.delay")) if settings.delay else pd.Timedelta(0)
         issue_time = _parse_clock(settings.issue_time) if settings.issue_time else None
         return cls(grid, settings.horizon_steps(grid.steps_per_day), delay, issue_time, settings.days_ahead)
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError, list_names
-from metercast.datamodules.notes import Note, as_note, silenced
+from metercast.datamodules.messages import Message
+from metercast.datamodules.notes import Note, silenced
 from metercast.explaining.contributions import OWN_PARTS, USUAL_LEVEL, USUAL_WEEKS, contributions
 from metercast.explaining.precedents import PastDays, temperature_response
 from metercast.explaining.subject import Subject
@@ -19,6 +20,7 @@ MEANINGS = (
     "after a usual week, and the recent level what it makes of the real readings instead. A holiday is set "
     "against an ordinary day, and each covariate against its usual value for the time of day."
 )
+MOST_WARNINGS = 10
 
 
 @dataclass(frozen=True)
@@ -92,18 +94,19 @@ class Explanation:
     @property
     def notes(self) -> list[Note]:
         """What was repaired or assumed in the data."""
-        return [*self.subject.data.panel.notes, *map(as_note, self.subject.model.remarks())]
+        return [*self.subject.data.panel.notes, *self.subject.model.remarks()]
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         """The findings against the meters that the forecast rests on."""
-        subject = self.subject
-        notes = subject.prediction.reasons
-        notes = notes[notes["series"].isin([subject.data.panel.series[row] for row in subject.rows])]
-        return [
-            f"{list_names(names, 5)} ({status}): {reason}"
-            for (status, reason), names in notes.groupby(["status", "reason"], sort=False)["series"]
-        ][:10]
+        subject, notes = self.subject, []
+        for finding in subject.prediction.findings:
+            if meters := tuple(
+                subject.data.panel.series[row] for row in np.intersect1d(finding.rows, subject.rows)
+            ):
+                text = f"{list_names(meters, 5)} ({finding.status}): " + Message.of(finding.reason)
+                notes.append(Note("status", text, meters, "warning"))
+        return notes[:MOST_WARNINGS]
 
     def similar_days(self) -> tuple[list[str], list[list[str]], str]:
         """Return the header, the rows and the caption of a table."""

@@ -41,7 +41,7 @@ def explanation_sections(explanation: Explanation, word: Callable[[Message], str
     subject, (header, *rows) = explanation.subject, parts_table(explanation)
     result: list[PageElement] = [
         Text(explanation.headline, stressed=True),
-        *(Text(word(Message.of(doubt)), is_warning=True) for doubt in explanation.warnings),
+        *(Text(word(note.message), is_warning=True) for note in explanation.warnings),
         Picture.of(_forecast(explanation), "The forecast after the last week's readings."),
         Picture.of(_parts(explanation), "What each part adds to the usual level."),
         TextTable(header, rows),

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from metercast.datamodules.errors import InputError, suggest
+from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.panel import Panel, rows_of
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.windowed import WindowedData
@@ -30,7 +31,9 @@ class Subject:
         is_total = name not in panel.series if is_total is None else is_total
         if name not in (panel.groups if is_total else panel.series):
             remedy = suggest(name, [*panel.groups, *panel.series])
-            raise InputError(f"The data have no meter or group '{name}' (--series). {remedy}")
+            raise InputError(
+                Message("The data have no meter or group '{name}' ({option.series}). ", name=name) + remedy
+            )
         groups = _overlapping(panel, name) if is_total else {}
         needed = {meter for members in groups.values() for meter in members} if is_total else {name}
         likes = {meter: likeness for meter, likeness in panel.likes.items() if meter in needed}
@@ -40,7 +43,9 @@ class Subject:
         if not data.preparation.grouping.as_channels:
             panel = panel.with_series(tuple(meter for meter in panel.series if meter in needed))
         if not panel.series:
-            raise InputError(f"The data have none of the meters of '{name}'. Check --data.path.")
+            raise InputError(
+                Message("The data have none of the meters of '{name}'. Check {data.path}.", name=name)
+            )
         return cls(name, is_total, on_other_data(model, replace(panel, groups=groups, likes=likes)))
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.config.options import Point
-from metercast.datamodules.notes import Note, as_note
+from metercast.datamodules.notes import Note
 from metercast.datamodules.progress import ProgressBar
 from metercast.datamodules.screening.findings import Finding, statuses, without_rows
 from metercast.datamodules.windows.windowed import WindowedData
@@ -85,7 +85,7 @@ class Prediction:
     @property
     def status_notes(self) -> list[Note]:
         """Notes that name the meters that are not ok."""
-        return list(map(as_note, describe_statuses(self.status, self.findings, self.data.panel.series)))
+        return describe_statuses(self.status, self.findings, self.data.panel.series)
 
     def _with_chances(self, table: pd.DataFrame, rows: slice) -> pd.DataFrame:
         chances = self.periods.chances

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from metercast.datamodules.limits import check_nesting
+from metercast.datamodules.messages import Setting
 from metercast.datamodules.readers.table import column_names
 from metercast.datamodules.settings import Frame, Trait, settings_with
 
@@ -18,7 +19,7 @@ def with_frames(settings: Mapping[str, object]) -> dict[str, object]:
         return as_frame(value, name) if isinstance(value, pd.DataFrame | pd.Series) else value
 
     for name, value in settings.items():
-        check_nesting(value, f"--data.{name}")
+        check_nesting(value, Setting(f"data.{name}"))
     given = dict(settings)
     if isinstance(days := given.get("holidays"), list | tuple | pd.Index):
         given["holidays"] = pd.DataFrame({"date": list(days)})
