@@ -23,14 +23,14 @@ from metercast.datamodules.windows.loaders import ScoringLoader, TrainingStep
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.datamodules.windows.windows import IndexedBatch
 from metercast.lightning_modules.arguments import require, require_sizes
-from metercast.lightning_modules.bank import ModelBank, ModelSelection, ParameterGroup
 from metercast.lightning_modules.base import Network
-from metercast.lightning_modules.callbacks import TrainingLog, ValidationSchedule
 from metercast.lightning_modules.checkpoints import Checkpoint, forecasting_part
 from metercast.lightning_modules.forecaster import Forecaster, Refit, StepPlan
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.metrics import ForecastErrors, Scores
-from metercast.lightning_modules.losses import Loss, masked_loss
+from metercast.lightning_modules.gradients.bank import ModelBank, ModelSelection, ParameterGroup
+from metercast.lightning_modules.gradients.callbacks import TrainingLog, ValidationSchedule
+from metercast.lightning_modules.gradients.losses import Loss, masked_loss
 from metercast.lightning_modules.networks.wrappers import (
     Iterated,
     WindowNormalised,

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from metercast import main as cli
-from metercast.lightning_modules.callbacks import TrainingLog
+from metercast.lightning_modules.gradients.callbacks import TrainingLog
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 NO_REPORT = ["--report", "false"]

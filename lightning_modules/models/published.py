@@ -7,7 +7,7 @@ from torch import nn
 from metercast.datamodules.errors import Conflict
 from metercast.datamodules.messages import Message
 from metercast.lightning_modules.arguments import require_rates, require_sizes
-from metercast.lightning_modules.losses import Loss
+from metercast.lightning_modules.gradients.losses import Loss
 from metercast.lightning_modules.networks.transformers.attention import LayerSettings
 from metercast.lightning_modules.neural import NeuralForecaster
 

@@ -12,9 +12,9 @@ from metercast.datamodules import ranks
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import absolute
-from metercast.lightning_modules.callbacks import log_figures
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.gradients.callbacks import log_figures
 from metercast.reports.score_table import describe_scores
 from metercast.storage.files import summary_stream
 from metercast.storage.forecast_files import backtest_file, check_forecast_output, writing_beside

@@ -9,8 +9,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from metercast.datamodules import ranks
 from metercast.datamodules.notes import log
 from metercast.datamodules.progress import ProgressBar
-from metercast.lightning_modules.callbacks import TrainingLog
 from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.gradients.callbacks import TrainingLog
 from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.reports.terminal import format_figure
 

@@ -26,9 +26,9 @@ from metercast.datamodules.screening.quality import describe_kept_faults
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.datamodules.windows.weather_coverage import announce_covariates
 from metercast.datamodules.windows.windowed import WindowedData
-from metercast.lightning_modules.callbacks import log_figures
 from metercast.lightning_modules.checkpoints import read_for_all_ranks
 from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.gradients.callbacks import log_figures
 from metercast.lightning_modules.transfer import FINE_TUNING_SHARE, take_over_weights
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel

@@ -15,9 +15,9 @@ from metercast.config.run_config import TrainerArguments
 from metercast.datamodules import ranks
 from metercast.datamodules.datamodule import LoadDataModule
 from metercast.datamodules.errors import InputError
-from metercast.lightning_modules.callbacks import TrainingLog, ValidationSchedule
 from metercast.lightning_modules.checkpoints import Checkpoint, StoredConfig, read_for_all_ranks
 from metercast.lightning_modules.forecaster import Forecaster, StepPlan
+from metercast.lightning_modules.gradients.callbacks import TrainingLog, ValidationSchedule
 from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.lightning_modules.transfer import FINE_TUNING_SHARE
 from metercast.storage.run_folder import RunFolder

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from metercast.lightning_modules.bank import ModelSelection
+from metercast.lightning_modules.gradients.bank import ModelSelection
 from metercast.lightning_modules.neural import NeuralForecaster
 from metercast.training import trainers
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from metercast.lightning_modules import bank
+from metercast.lightning_modules.gradients import bank
 from metercast.lightning_modules.neural import NeuralForecaster
 
 LOCAL = [

@@ -3,7 +3,7 @@ from unittest import mock
 
 import pandas as pd
 
-from metercast.lightning_modules.callbacks import TrainingLog
+from metercast.lightning_modules.gradients.callbacks import TrainingLog
 
 FLAGS = ["--model", "LTSFLinear", "--trainer.max_steps", 4, "--model.validate_every", 2, "--report", "false"]
 

@@ -6,8 +6,8 @@ from unittest import mock
 import pytest
 import torch
 
-from metercast.lightning_modules.callbacks import TrainingLog
 from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.gradients.callbacks import TrainingLog
 from metercast.training import fitting
 
 FLAGS = [
