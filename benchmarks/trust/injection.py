@@ -11,6 +11,7 @@ import pandas as pd
 import metercast
 from benchmarks.fleets import FLEETS
 from benchmarks.trust.faults import FAULTS, inject
+from metercast.datamodules.preparation.splits import Part
 
 PARTS = {"validation": (0.7, 0.8), "test": (0.8, 1.0)}
 HISTORY_WEEKS = (9, 35)
@@ -51,18 +52,18 @@ class Fleet:
     def day(self) -> int:
         return int(pd.Timedelta("1D") / (self.load.index[1] - self.load.index[0]))
 
-    def fit(self, model: str, folder: Path) -> Any:
+    def model(self, model: str, folder: Path) -> Any:
         """Load the pretrained model, or one that is fitted to the training part. A finished run is kept."""
         if model == "pretrained":
             return metercast.load(model)
         best = folder / f"{self.name}-{model}" / "checkpoints" / "best.ckpt"
         if not best.exists():
-            options = {"folder": best.parents[1], "stride": 997, "config": {"report": False}}
+            options = {"folder": best.parents[1], "stride": 997, "config": {"report": False, "refit": False}}
             metercast.fit(self.load, model=model, **options, **self.settings)
         return metercast.load(best)
 
     def trials(
-        self, model: Any, part: str, origins: int, random: np.random.Generator
+        self, model: Any, part: Part, origins: int, random: np.random.Generator
     ) -> Iterator[pd.DataFrame]:
         """Yield for each origin a row per meter: its error and status without a fault, and with one."""
         first, last = (int(share * len(self.load)) for share in PARTS[part])
@@ -86,7 +87,9 @@ class Fleet:
     def _outcome(self, model: Any, load: pd.DataFrame) -> pd.DataFrame:
         """Forecast the last day. The error is a share of that day's load."""
         known, actual = load.iloc[: -self.day], load.iloc[-self.day :]
-        rows = model.predict(known, origin=actual.index[0].isoformat(), **self.settings)
+        rows = model.predict(
+            known, origin=actual.index[0].isoformat(), load_columns=list(known), **self.settings
+        )
         forecast = rows.pivot(index="timestamp", columns="series", values="forecast")[actual.columns]
         notes = pd.DataFrame(rows.attrs["notes"], columns=["series", "status", "reason"])
         return pd.DataFrame(
@@ -97,6 +100,10 @@ class Fleet:
             },
             index=actual.columns,
         )
+
+
+def fleets_for(model: str) -> list[str]:
+    return list(PLACES if model == "pretrained" else FLEETS)
 
 
 def summary(trials: pd.DataFrame, by: str) -> pd.DataFrame:
@@ -119,13 +126,13 @@ def summary(trials: pd.DataFrame, by: str) -> pd.DataFrame:
     ).round(2)
 
 
-def report(data: Path, runs: Path, part: str, model: str, forecasts: int) -> None:
-    """Try about this many forecasts of each fleet, but from no more origins than a tenth of that."""
+def report(data: Path, runs: Path, part: Part, model: str, forecasts: int) -> None:
+    """Try about this many forecasts of each fleet, but from no more origins than a 30th of that."""
     tables = []
-    for name in PLACES if model == "pretrained" else FLEETS:
+    for name in fleets_for(model):
         fleet, random = Fleet.read(data, name), np.random.default_rng(0)
-        origins = forecasts // max(fleet.load.shape[1], 10)
-        tables += fleet.trials(fleet.fit(model, runs), part, origins, random)
+        origins = forecasts // max(fleet.load.shape[1], 30)
+        tables += fleet.trials(fleet.model(model, runs), part, origins, random)
     trials = pd.concat(tables).reset_index(names="meter")
     runs.mkdir(parents=True, exist_ok=True)
     trials.to_csv(runs / f"faults-{model}-{part}.csv", index=False)

@@ -13,7 +13,7 @@ def repairs_of(load, day=24):
 def test_a_step_in_level_is_found_with_its_start_and_size(load, factor, hours):
     clean = load.copy()
     load[-hours:] *= factor
-    load[5::50] = np.nan
+    load[8::50] = np.nan
     repairs = repairs_of(load)
     assert repairs.latest_age.tolist() == [hours]
     known = ~np.isnan(repairs.load[0])
