@@ -4,6 +4,7 @@ They lie here because a Forecaster loads its own checkpoints. Reading a config m
 """
 
 import math
+from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Any
 
@@ -47,6 +48,11 @@ def upgrade_config(config: Any, version: int) -> None:
             _upgrade_data_settings(data)
     if version < 4:
         _keep_members_and_weights(config.get("model"))
+
+
+def plan_of_older_files(meters: Iterable[str]) -> dict[str, Any]:
+    """Return what stands in for the read plan of an earlier checkpoint or archive: the meters' names."""
+    return {"format_version": 1, "meters": list(meters)}
 
 
 def _to_version_2(content: Any) -> None:
@@ -97,8 +103,7 @@ def _to_version_7(content: Any) -> None:
     for scale in content["preparation"]["covariates"]:
         scale["stats"] = scale.pop("climate")
     _gather_calibration(content)
-    # In place of a read plan, the meters' names tell the readers which columns were meters.
-    content["preparation"]["plan"] = {"format_version": 1, "meters": list(content["preparation"]["series"])}
+    content["preparation"]["plan"] = plan_of_older_files(content["preparation"]["series"])
 
 
 def _gather_calibration(content: Any) -> None:

@@ -1,6 +1,6 @@
 """The readings that an archive is scored against."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +15,16 @@ from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import HOUR, describe_duration
 from metercast.datamodules.panel.units import conversion_factor, parse_unit
 from metercast.datamodules.settings import DataSettings, SourceSettings, Trait, settings_with
+from metercast.lightning_modules.migrations import plan_of_older_files
 from metercast.storage.issues import ForecastMetadata
 
 
-def actuals_settings(issue: ForecastMetadata, given: Mapping[str, object]) -> DataSettings:
+def actuals_settings(
+    issue: ForecastMetadata, meters: Iterable[str], given: Mapping[str, object]
+) -> DataSettings:
     """Return the settings and the read plan of the issue's own readings, under those that are given."""
-    return replace(DataSettings().updated({**issue.settings, **given}), earlier_plan=issue.plan)
+    plan = issue.plan or plan_of_older_files(meters)
+    return replace(DataSettings().updated({**issue.settings, **given}), earlier_plan=plan)
 
 
 def read_actuals(
