@@ -21,6 +21,7 @@ from metercast.datamodules.preparation.schedule import Schedule, Timing
 from metercast.datamodules.preparation.splits import Part, Split, even_sample
 from metercast.datamodules.windows.gather import Gatherer
 from metercast.datamodules.windows.loaders import ScoringLoader, TrainingLoader
+from metercast.datamodules.windows.regression.design import Inputs
 from metercast.datamodules.windows.regression.long_memory import LongMemory
 from metercast.datamodules.windows.repairing import Repairer
 from metercast.datamodules.windows.windows import Group, WindowRule, Windows
@@ -83,10 +84,10 @@ class WindowedData:
     def _long_memory(self) -> LongMemory:
         scales = self.preparation.covariates
         known = {scale.name for scale in scales}
-        covariates = tuple(covariate for covariate in self.panel.covariates if covariate.name in known)
-        panel = replace(self.panel, covariates=covariates)
+        covariates = [covariate for covariate in self.panel.covariates if covariate.name in known]
         temperatures = list(air_temperatures(scales, self.spec.temperature or ()))
-        return LongMemory(panel, self.settings, temperatures, self.span, self.timing.delay_steps)
+        inputs = Inputs.of(covariates, temperatures, self.timing.delay_steps)
+        return LongMemory(self.panel, self.settings, inputs, self.span)
 
     def for_member(self, spec: InputSpec) -> "WindowedData":
         """Return the same windows as another model reads them, in batches no larger than it likes."""

@@ -12,6 +12,7 @@ from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.arguments import require, require_sizes
+from metercast.lightning_modules.networks.day_transformer.clock import OnOneClock
 from metercast.lightning_modules.networks.day_transformer.combiner import Combiner, WithLongMemory
 from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, LEVELS, MOST_LEAD
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
@@ -127,7 +128,9 @@ class DayTransformer(NeuralForecaster):
         if dimensions.past_features > read:
             network = WithCovariates(network, dimensions, read_past=True)
         return (
-            WithLongMemory(network, dimensions, self.network_quantiles) if self.has_long_memory else network
+            WithLongMemory(OnOneClock(network, dimensions), dimensions, self.network_quantiles)
+            if self.has_long_memory
+            else network
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:

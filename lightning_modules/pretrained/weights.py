@@ -12,7 +12,7 @@ from metercast.datamodules.messages import Message, Setting
 from metercast.lightning_modules.checkpoints import read_checkpoint, read_tensors
 
 FORMAT, FORMAT_VERSION = "metercast-weights", 2
-NEWEST, LATEST = "pretrained-1", "pretrained"
+NEWEST, LATEST = "pretrained-2", "pretrained"
 """Every released set stays. The second name means whichever is the newest."""
 SUFFIX = ".pt"
 NETWORK_ALONE, WITH_LONG_MEMORY = 1, 2

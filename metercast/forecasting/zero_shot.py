@@ -11,7 +11,7 @@ import torch
 from metercast.config.run_config import ModelConfig
 from metercast.datamodules.batch import InputSpec
 from metercast.datamodules.covariates.stations import with_chosen_stations
-from metercast.datamodules.covariates.temperature import air_temperatures_in
+from metercast.datamodules.covariates.temperature import air_temperatures, fit_scales
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.steps import read_panel
@@ -21,6 +21,7 @@ from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.splits import Part, make_split
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_forecast, open_for_training
+from metercast.datamodules.windows.regression.long_memory import FEWEST_DAYS_WITH_COVARIATES
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.request import ForecastRequest
@@ -92,9 +93,24 @@ class ZeroShotModel:
 
 def with_usable_covariates(panel: Panel, spec: InputSpec) -> Panel:
     """Keep the covariates that the weights can read without training."""
-    ahead = [covariate.name for covariate in panel.covariates if covariate.known_ahead]
-    usable = ahead if spec.long_memory else list(air_temperatures_in(panel, spec.temperature or ()))
-    if unused := [covariate.name for covariate in panel.covariates if covariate.name not in usable]:
+    scales = fit_scales(panel.covariates, range(panel.steps), panel.grid)
+    temperatures = set(air_temperatures(scales, spec.temperature or ()))
+    usable = set(temperatures)
+    if spec.long_memory:
+        # The temperature of a room or a pipe follows the load, so nobody knows it ahead.
+        indoors = {
+            scale.name for scale in scales if scale.measure and scale.measure.quantity == "other_temperature"
+        }
+        usable |= {covariate.name for covariate in panel.covariates if covariate.known_ahead} - indoors
+    given = [covariate.name for covariate in panel.covariates if not covariate.from_place]
+    days = FEWEST_DAYS_WITH_COVARIATES + 7  # The regression is fitted on Mondays.
+    others = [name for name in given if name in usable - temperatures]
+    if others and panel.steps < days * panel.grid.steps_per_day:
+        counts = f"{list_names(others, 10)} {'counts' if len(others) == 1 else 'count'}"
+        panel = panel.noting(
+            Note("covariate_too_early", f"{counts} only once there are {days} days of readings.")
+        )
+    if unused := [name for name in given if name not in usable]:
         remedy = (
             Message("List a column that is known ahead in {data.future_covariates}.")
             if spec.long_memory

@@ -15,6 +15,7 @@ from metercast.datamodules.notes import silenced
 from metercast.datamodules.progress import ProgressBar
 from metercast.datamodules.windows.opening import open_for_training
 from metercast.lightning_modules.models.day_transformer import DayTransformer
+from metercast.lightning_modules.networks.day_transformer.clock import OnOneClock
 from metercast.lightning_modules.networks.day_transformer.combiner import Combiner, Points
 from metercast.lightning_modules.networks.day_transformer.days import IS_HOLIDAY, LEVELS, MEDIAN
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
@@ -23,9 +24,9 @@ from metercast.lightning_modules.pretrained.weights import WITH_LONG_MEMORY
 from metercast.pretraining.excerpts import Source
 from metercast.pretraining.module import LEVEL_WEIGHTS
 
-BLOCKS, BLOCK_DAYS, SCORED_DAYS = 3, 21, 400
+BLOCKS, BLOCK_DAYS, SCORED_DAYS = 3, 21, 365
 """A backtest forecasts so many runs of consecutive days, within the last days of its excerpt."""
-POINTS_PER_BACKTEST, TIMES_ON_HOLIDAYS, WEIGHT_OF_HOLIDAYS = 3000, 5, 2
+POINTS_PER_BACKTEST, TIMES_ON_HOLIDAYS, WEIGHT_OF_HOLIDAYS = 2000, 5, 2
 HELD_OUT_EVERY = 10
 EPOCHS, BATCH_POINTS, LEARNING_RATE, WEIGHT_DECAY = 3, 1024, 4e-3, 0.1
 
@@ -122,7 +123,7 @@ def _backtest(network: DayNetwork, source: Source, random: np.random.Generator) 
     phases = np.where(random.random(BLOCKS) < 0.35, midnight, random.integers(day, size=BLOCKS))
     starts = random.integers(max(1, len(every) // day - BLOCK_DAYS), size=BLOCKS) * day + phases
     dimensions = data.dimensions(0)
-    forecaster = DaysOfWindows(network, dimensions, LEVELS).eval()
+    forecaster = OnOneClock(DaysOfWindows(network, dimensions, LEVELS), dimensions).eval()
     for start in starts:
         for located in data.every_window(every[start : start + BLOCK_DAYS * day : day]).alone():
             if located and (batch := located.batch).regression is not None:

@@ -34,12 +34,12 @@ class Source:
         panel = panel.with_series(tuple(map(str, names)))
         read = np.flatnonzero(panel.observed.any(axis=0))
         # Late ends are likelier, as only they have years before them.
-        stop = read[0] + max(FEWEST_DAYS * day, int((read[-1] - read[0]) * random.random() ** 0.6))
-        days = between(70, 500, random) if happens(0.25) else MOST_DAYS
+        stop = read[0] + max(FEWEST_DAYS * day, int((read[-1] - read[0]) * random.random() ** 0.35))
+        days = between(70, 500, random) if happens(0.12) else MOST_DAYS
         panel = panel.between(max(read[0], stop - int(days * day)), min(stop, panel.steps))
         if happens(0.15):
             panel = replace(panel, covariates=panel.covariates[: random.integers(2)])
-        for share, change in ((0.25, _with_forecast_errors), (0.2, _with_driver), (0.06, _with_shutdowns)):
+        for share, change in ((0.25, _with_forecast_errors), (0.2, _with_driver), (0.08, _with_shutdowns)):
             panel = change(panel, random) if happens(share) else panel
         horizon = day * int(random.choice(HORIZON_DAYS, p=HORIZON_SHARES))
         country = "none" if happens(0.05) else self.settings.country
@@ -73,12 +73,13 @@ def _with_driver(panel: Panel, random: Generator) -> Panel:
 
 
 def _with_shutdowns(panel: Panel, random: Generator) -> Panel:
-    """Let the load fall for some days, several times a year, and name those days."""
+    """Let the load fall, or seldom rise, for some days, several times a year, and name those days."""
     dates = panel.grid.clock(np.arange(panel.steps)).to_numpy().astype("datetime64[D]")
     period, length = int(between(60, 365, random)), int(between(1, 15, random))
     is_shut = (dates[-1] - dates).astype(int) % period < length + 10
     is_shut &= (dates[-1] - dates).astype(int) % period >= 10
     base = np.quantile(np.nan_to_num(panel.load, nan=np.inf), 0.03, axis=1, keepdims=True, method="lower")
     base = np.where(np.isfinite(base), base, 0) * random.uniform(0.4, 1)
-    load = np.where(is_shut, base + random.uniform(0.05, 0.6) * (panel.load - base), panel.load)
+    factor = random.uniform(0.05, 0.6) if random.random() < 0.8 else random.uniform(1.5, 2.5)
+    load = np.where(is_shut, base + factor * (panel.load - base), panel.load)
     return replace(panel, load=np.float32(load), holidays=dict.fromkeys(map(str, dates[is_shut]), "Shutdown"))

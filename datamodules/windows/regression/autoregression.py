@@ -54,7 +54,7 @@ class Autoregression:
         self._size = size = np.abs(surprise[:, :fitted]).mean() + np.float32(1e-12)
         volatility = running_mean(np.abs(surprise[:, :fitted]).mean(axis=0), KEEP)
         self._calm = 1.2 / (volatility / size + 0.2)
-        self._usual_special, self._usual_weather = (
+        usual_special, self._usual_weather = (
             running_mean(part, KEEP) for part in (parts.special, parts.weather)
         )
         kinds = np.stack([parts.is_workday, 1 - parts.is_workday])
@@ -65,7 +65,7 @@ class Autoregression:
         self._last = last = rest - baseline
         before, slow = _before(rest, 1) - baseline, running_mean(rest, 0.97) - baseline
         clipped = last.clip(-2 * size, 2 * size)
-        weather, special = parts.weather - self._usual_weather, parts.special - self._usual_special
+        weather, special = parts.weather - self._usual_weather, parts.special - usual_special
         self._known = [
             *(last, clipped, slow, weather, special),
             *(values[-1] for values in (last, clipped, before, weather, special)),
@@ -83,7 +83,6 @@ class Autoregression:
         columns = [
             weather,
             weather * self._recent_gain,
-            _after(parts.special, lead) - self._usual_special,
             sum(_before(self._surprise, first_week + 7 * week) for week in range(4)) / 4,
             workday * self._by_kind[0] + (1 - workday) * self._by_kind[1],
             other_kind * self._last,

@@ -54,6 +54,9 @@ class LocalCalendar:
         weekdays = [np.asarray(dates.day_of_week == weekday) for weekday in range(7)]
         mostly_worked = [self.is_workday[wanted][weekday[wanted]].mean() > 0.5 for weekday in weekdays]
         is_weekday = np.array(mostly_worked)[dates.day_of_week]
+        # A holiday counts as the last day of the weekend, and its own features say how it differs from that.
+        for sunday in (day for day in range(7) if mostly_worked[(day + 1) % 7] and not mostly_worked[day]):
+            weekdays = [np.where(self.is_holiday, day == sunday, flags) for day, flags in enumerate(weekdays)]
         groups = [
             [(weekday, 0.1) for weekday in weekdays],
             list(self._seasons(dates)) if fitted > DAYS_FOR_SEASONS else [],
@@ -96,7 +99,7 @@ class LocalCalendar:
             is_off = (named & self.is_holiday)[wanted].any()
             first = named & ~_later(named, 1)
             is_long = (named & _later(named, LONG_RUN_DAYS - 1))[wanted].any()
-            yield named * on_weekdays, 0.3 if is_long else 1 if is_off else 3
+            yield named * on_weekdays, 0.3 if is_long else 0.7 if is_off else 3
             if is_long:
                 yield named & ~is_weekday, 1
             if is_off and (named & ~first)[wanted].any():

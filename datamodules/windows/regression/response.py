@@ -16,6 +16,10 @@ KEEP = 0.7
 HALF_LIFE_DAYS = 1000
 ROUNDS, OUTLIER, GROSS_OUTLIER = 3, 2, 25
 """Each round clips the residuals at OUTLIER times their mean size, and puts the fit in place of the gaps."""
+TIMES_ON_NAMED_DAYS = 5
+"""A named day is unusual by nature, so its residuals may be this many times as large."""
+CERTAINTY = 100
+"""The ratio of signal to noise at which a name loses half of its penalty."""
 CHANCE = 1.5
 """A covariate is left out unless it explains this many times as much as noise would."""
 
@@ -43,7 +47,14 @@ class NormalEquations:
         self._weights = np.sqrt(row_weights(count, HALF_LIFE_DAYS) * (np.arange(count) >= 2))[:, None]
         self._daily = _less_recent_mean(days.values[:count]) * self._weights
         gram = np.float64(self._daily.T @ self._daily) + np.diag(days.penalties)
-        self._projection = np.float32(np.linalg.inv(gram)) @ self._daily.T
+        inverse, named = np.float32(np.linalg.inv(gram)), slice(days.first_named, None)
+        self._projection, self._named = inverse @ self._daily.T, named
+        self._relief, self._variances = (
+            inverse[:, named] * np.float32(days.penalties[named]),
+            inverse.diagonal()[named],
+        )
+        is_named = np.abs(self._daily[:, named]).max(axis=1, initial=0, keepdims=True) > 0.4 * self._weights
+        self._tolerance = OUTLIER * self._weights * np.where(is_named, np.float32(TIMES_ON_NAMED_DAYS), 1)
         changes = _less_recent_mean(hourly.reshape(count, HOURS * width)) * self._weights
         overlap = self._projection @ changes
         self._overlap, self._hourly, changes = (
@@ -66,13 +77,18 @@ class NormalEquations:
         changes = np.where(counts > 0, load - np.roll(recent, 1, axis=0), 0)
         limit = GROSS_OUTLIER * np.abs(changes).sum() / max(counts.sum(), 1)
         goal = target = changes.clip(-limit, limit) * self._weights
+        certain = np.zeros((len(self._variances), HOURS), np.float32)
         for _ in range(ROUNDS):
-            by_day = self._projection @ target
+            by_day = self._projection @ target + self._relief @ certain
             by_covariate = np.float32(self._inverse @ (target.T[:, None] @ self._hourly).swapaxes(1, 2))
             fit = self._daily @ by_day + (self._hourly @ by_covariate)[..., 0].T
             residuals = (goal - fit) * counts
             size = np.abs(residuals).sum(axis=0) / (self._weights * counts).sum(axis=0).clip(1e-6)
-            target = fit + residuals.clip(-OUTLIER * size * self._weights, OUTLIER * size * self._weights)
+            target = fit + residuals.clip(-size * self._tolerance, size * self._tolerance)
+            # The penalty is lifted from a name as far as its effect stands out from the noise.
+            signal = (by_day[self._named] ** 2).mean(axis=1, keepdims=True)
+            noise = CERTAINTY * self._variances[:, None] * (size**2).mean()
+            certain = by_day[self._named] * signal / (signal + noise + 1e-30)
         by_covariate = self._without_noise(
             by_covariate, (residuals**2).sum(axis=0) / counts.sum(axis=0).clip(1)
         )

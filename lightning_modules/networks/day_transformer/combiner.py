@@ -90,18 +90,22 @@ class Combiner(nn.Module):
         self.hidden = nn.Sequential(
             nn.Linear(FEATURES, HIDDEN), nn.SiLU(), nn.Linear(HIDDEN, HIDDEN), nn.SiLU()
         )
-        self.output = starting_at_zero(nn.Linear(HIDDEN, 2 + CHANGES + len(LEVELS) - 1))
+        self.output = starting_at_zero(nn.Linear(HIDDEN, 3 + CHANGES + len(LEVELS) - 1))
         self.mean_share = starting_at_zero(nn.Linear(HIDDEN, 1))
 
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         """Return the quantiles less the network's median, and the change of its mean, in the points' unit."""
         hidden, ratio = self.hidden(points.features), points.features[..., :1]
-        trust, shift, gates, widening = self.output(hidden).split([1, 1, CHANGES, len(LEVELS) - 1], dim=-1)
+        trust, shift, discord, gates, widening = self.output(hidden).split(
+            [1, 1, 1, CHANGES, len(LEVELS) - 1], dim=-1
+        )
         # The trust is bounded, so a regression that errs far more than the network always drops out.
         weight = (3 * (trust / 3).tanh() - 2 * ratio).sigmoid()
         others = (gates * squash(points.changes)).sum(dim=-1, keepdim=True) + 0.3 * shift
         change = weight * (points.changes[..., :1] + others)
         gaps = points.gaps * (widening.clamp(-2, 2) + weight * ratio).exp()
+        # Where the two forecasts are far apart, either may be the right one.
+        gaps = gaps + (discord - 3).sigmoid() * points.changes[..., 1:2].abs() * 4 * weight * (1 - weight)
         quantiles = nn.functional.pad(gaps.cumsum(dim=-1), (1, 0))
         # The mean's loss is noisy, so it teaches only its own layer.
         of_mean = change.detach() * (1 + self.mean_share(hidden.detach()))

@@ -32,11 +32,13 @@ def forecasts(model, loader):
         ({"horizon": 48}, True),
         ({"strategy": "multivariate"}, True),
         ({"horizon": 30}, False),
+        ({"start": "2021-01-18"}, False),
         ({"issued": True}, False),
     ],
 )
 def test_sharing_changes_no_forecast(make_fleet, settings, shares):
-    times = pd.date_range("2021-01-18", periods=STEPS, freq="h", tz="UTC", name="time")  # To after Easter.
+    settings = dict(settings)  # The history has a change of the clock and Easter, or else the test part has.
+    times = pd.date_range(settings.pop("start", "2021-02-08"), periods=STEPS, freq="h", tz="UTC", name="time")
     fleet, random = make_fleet(STEPS, "ab").set_axis(times), np.random.default_rng(0)
     fleet.iloc[-200:-190, 0] = np.nan
     weather = pd.DataFrame({"temperature": random.normal(5, 3, STEPS)}, times)
@@ -50,7 +52,7 @@ def test_sharing_changes_no_forecast(make_fleet, settings, shares):
     model.attach(open_for_training(panel, settings, model.input_spec(panel.grid.steps_per_day)))
     loader = model.windowed_data.loader_for(model.windowed_data.schedule("test")[::8], "test")
     (together, read), (alone, windows) = (
-        forecasts(model, each) for each in (loader.in_any_order(), replace(loader, batch_size=3))
+        forecasts(model, windows) for windows in (loader.in_any_order(), replace(loader, batch_size=3))
     )
     assert (read < windows / 3) == shares
     torch.testing.assert_close(together.quantiles, alone.quantiles, rtol=1e-4, atol=1e-4)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import metercast as library
-from metercast.lightning_modules.pretrained.weights import shipped
+from metercast.lightning_modules.pretrained.weights import NEWEST, shipped
 
 
 @pytest.fixture(scope="module")
@@ -23,10 +23,10 @@ def table(forecast, column="forecast"):
 def test_one_command_gives_a_forecast_with_intervals_that_python_gives_too(metercast, fleet, model):
     result = metercast.ok("predict", "--data.path", metercast.save(fleet), "--output", "f.csv", "--strict")
     forecast = pd.read_csv("f.csv")
-    assert "pretrained-1" in result.err
-    assert list(forecast) == ["series", "origin", "timestamp", "forecast", "q0.1", "q0.9", "status"]
+    assert NEWEST in result.err
+    assert list(forecast) == ["series", "origin", "timestamp", "forecast", "q0.1", "q0.9", "status", "mean"]
     np.testing.assert_allclose(forecast["forecast"], model.predict(fleet)["forecast"], rtol=1e-6)
-    assert model.predict(fleet).equals(library.predict("pretrained-1", fleet))
+    assert model.predict(fleet).equals(library.predict(NEWEST, fleet))
 
 
 def test_its_backtest_beats_the_rules_and_equals_its_forecast(metercast, make_fleet, model):
@@ -45,7 +45,8 @@ def test_any_step_and_horizon_beats_last_week(make_fleet, model, step, days):
     day = pd.Timedelta("1D") // pd.Timedelta(step)
     fleet, horizon = make_fleet(49 * day + 7, freq=step), int(days * day)
     forecast = table(model.predict(fleet[:-horizon], horizon=horizon))
-    errors = [(other - fleet).abs().mean() for other in (forecast, fleet.shift(14 * day)[-horizon:])]
+    last_week = np.resize(fleet[-horizon - 7 * day : -horizon].to_numpy(), (horizon, 3))
+    errors = [(other - fleet[-horizon:]).abs().mean() for other in (forecast, last_week)]
     assert len(forecast) == horizon
     assert (errors[0] / errors[1]).mean() < 0.95
 
@@ -126,7 +127,9 @@ def test_a_covariate_that_is_not_read_is_named_and_a_flag_makes_it_the_temperatu
         "--data.covariates",
         metercast.save(warmth),
     ]
-    assert "Not read without training: x7" in metercast.ok(*flags, "--output", "f.csv").err
+    result = metercast.ok(*flags, "--output", "f.csv", "--ckpt_path", "pretrained-1")
+    assert "Not read without training: x7" in result.err
+    assert "x7 counts only" in metercast.ok(*flags, "--output", "f.csv", "--data.start", "2021-02-01").err
     assert "Took x7 in °C" in metercast.ok(*flags, "--output", "g.csv", "--model.temperature", "[x7]").err
     assert Path("f.csv").read_text() != Path("g.csv").read_text()
     assert "names 'x8'" in metercast.refuses(*flags, "--output", "g.csv", "--model.temperature", "[x8]")
@@ -149,14 +152,9 @@ def test_the_means_of_spiky_homes_add_up_to_their_total(model):
 
 
 def test_outside_its_range_it_names_the_model_to_use(metercast, make_fleet):
-    daily, hourly = metercast.save(make_fleet(400, freq="D")), metercast.save(make_fleet())
-    for flags, words in (
-        (["--data.path", daily], "5 to 60 minutes, not of 1440"),
-        (["--data.path", hourly, "--data.horizon", 240], "up to 9 days"),
-    ):
-        message = metercast.refuses("predict", *flags, "--output", "f.csv")
-        assert words in message
-        assert "--model ProfileMLP" in message
+    flags = ["--data.path", metercast.save(make_fleet()), "--data.horizon", 240, "--model", "DayTransformer"]
+    message = metercast.refuses("fit", *flags, "--data.split", "[0.5,0.25,0.25]", "--data.lookback", 24)
+    assert "up to 9 days" in message
     assert "needs a checkpoint or data" in metercast.refuses("predict", "--output", "f.csv")
     assert "no weights 'pretrained-0'" in metercast.refuses("predict", "--ckpt_path", "pretrained-0")
     assert "needs a checkpoint" in metercast.refuses("export", "--ckpt_path", "pretrained")

@@ -7,6 +7,7 @@ import pytest
 import torch
 import yaml
 
+from benchmarks.suite.tasks import SEEN_IN_OTHER_YEARS, TASKS
 from metercast.lightning_modules.pretrained.weights import read_weights
 from metercast.pretraining import module, running
 from metercast.pretraining.corpus import Corpus, Fleet
@@ -128,3 +129,37 @@ def test_two_devices_pretrain_together(metercast):
     )
     assert all(tensor.isfinite().all() for tensor in weights_in("two")["state_dict"].values())
     assert list(Path("two/wandb").glob("offline-run-*"))
+
+
+def test_backtests_teach_it_to_weigh_a_meters_own_years(metercast, make_fleet):
+    make_fleet(130 * 24).to_csv("long.csv")
+    Path("long.yaml").write_text("corpus: [{path: long.csv, names: [my feeders]}, {path: hourly.csv}]")
+    flags = ["--config", "long.yaml", "--init_from", "pretrained-1", "--steps", 0, "--backtests", 2]
+    assert "With long memory: error" in metercast.ok("pretrain", *flags, "--output", "own").err
+    start, own = read_weights("pretrained-1"), read_weights("own/weights.pt")
+    torch.testing.assert_close(own.state, start.state, rtol=0, atol=0)
+    assert (start.architecture, own.architecture) == (1, 2)
+    assert set(own.corpus) - set(start.corpus) == {"my feeders", *(f"hourly/{meter}" for meter in "abcd")}
+    for name, weights in (("f.csv", "own/weights.pt"), ("g.csv", "pretrained-1")):
+        metercast.ok("predict", "--ckpt_path", weights, "--data.path", "long.csv", "--output", name)
+    assert not pd.read_csv("f.csv")["forecast"].equals(pd.read_csv("g.csv")["forecast"])
+
+
+def test_the_shipped_weights_share_no_series_with_a_benchmark_that_counts():
+    def fleets(names):
+        return {name.partition("/")[0] for name in names}
+
+    first, newest = (set(read_weights(name).corpus) for name in ("pretrained-1", "pretrained"))
+    assert first < newest
+    assert not fleets(newest) & {task.fleet for task in TASKS}
+    twins = {name for name in newest if name.endswith("/DE") or name.startswith("nsw")}
+    assert twins == set(SEEN_IN_OTHER_YEARS.values())
+
+
+def test_no_building_or_home_of_a_benchmark_is_in_the_corpus(shared_data):
+    cuts = {"cambridge": "cambridge-estates/buildings_2017_2019", "sgsc": "sgsc-households/homes_hourly"}
+    corpus = read_weights("pretrained").corpus
+    for fleet, cut in cuts.items():
+        learned = {name.partition("/")[2] for name in corpus if name.startswith(fleet)}
+        assert learned
+        assert not learned & set(pd.read_parquet(shared_data / f"{cut}.parquet").columns)
