@@ -45,8 +45,8 @@ def by_metercast(trial: Trial, model: Model) -> np.ndarray:
             predictor.settings_for({}) if model.meters else trial.settings, trial.part
         )
         for forecast in scored.forecast_all(scored.windowed_data.loader_for(schedule, trial.part)):
-            at = np.searchsorted(schedule.origins, np.asarray(forecast.origins))
-            forecasts[at[:, None], forecast.rows.numpy()] = levels(forecast)
+            positions = np.searchsorted(schedule.origins, np.asarray(forecast.origins))
+            forecasts[positions[:, None], forecast.rows.numpy()] = levels(forecast)
     return forecasts
 
 

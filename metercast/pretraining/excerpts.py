@@ -51,7 +51,7 @@ def _with_forecast_errors(panel: Panel, random: Generator) -> Panel:
         noise = wandering(covariate.values.shape[1], panel.grid.steps_per_day / 2, random)
         known = covariate.values[~np.isnan(covariate.values)]
         size = between(0.05, 0.25, random) * (known.std() if len(known) else 0)
-        return replace(covariate, values=np.float32(covariate.values + size * noise))
+        return replace(covariate, values=(covariate.values + size * noise).astype(np.float32))
 
     return replace(panel, covariates=tuple(map(noisy, panel.covariates)))
 
@@ -68,8 +68,10 @@ def _with_driver(panel: Panel, random: Generator) -> Panel:
     )
     effect = (random.random() > 1 / 3) * between(0.3, 10, random) * usual * (values - values.min())
     effect = effect * (1 + 0.1 * wandering(panel.steps, 20 * day, random))
-    driver = Covariate("driver", np.float32(values[None]), known_ahead=True)
-    return replace(panel, load=np.float32(panel.load + effect), covariates=(*panel.covariates, driver))
+    driver = Covariate("driver", values[None].astype(np.float32), known_ahead=True)
+    return replace(
+        panel, load=(panel.load + effect).astype(np.float32), covariates=(*panel.covariates, driver)
+    )
 
 
 def _with_shutdowns(panel: Panel, random: Generator) -> Panel:
@@ -82,4 +84,6 @@ def _with_shutdowns(panel: Panel, random: Generator) -> Panel:
     base = np.where(np.isfinite(base), base, 0) * random.uniform(0.4, 1)
     factor = random.uniform(0.05, 0.6) if random.random() < 0.8 else random.uniform(1.5, 2.5)
     load = np.where(is_shut, base + factor * (panel.load - base), panel.load)
-    return replace(panel, load=np.float32(load), holidays=dict.fromkeys(map(str, dates[is_shut]), "Shutdown"))
+    return replace(
+        panel, load=load.astype(np.float32), holidays=dict.fromkeys(map(str, dates[is_shut]), "Shutdown")
+    )

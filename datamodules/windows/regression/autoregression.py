@@ -120,7 +120,7 @@ def _solve(features: np.ndarray, target: np.ndarray, weights: np.ndarray, penalt
         weighted = features * weights[:, None]
         gram = pooling @ (weighted @ features.swapaxes(1, 2)).reshape(HOURS, -1)
         moments = pooling @ (weighted @ target[..., None])[..., 0]
-        gram = np.float64(gram).reshape(HOURS, width, width) + penalty * np.eye(width)
+        gram = gram.astype(np.float64).reshape(HOURS, width, width) + penalty * np.eye(width)
         return np.asarray(np.linalg.solve(gram, moments[..., None])[..., 0], np.float32)
 
     sizes = np.abs(target - (solved(weights)[:, None] @ features)[:, 0])

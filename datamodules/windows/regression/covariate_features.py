@@ -24,7 +24,11 @@ def with_delays(values: np.ndarray, before: np.ndarray | None = None) -> np.ndar
     forms = [values]
     for number, hours in enumerate(LAG_HOURS, start=1):
         keep, start = np.float32(np.exp(-1 / hours)), values[..., :1] if before is None else before[number]
-        forms.append(lfilter(np.float32([1 - keep]), np.float32([1, -keep]), values, zi=keep * start)[0])
+        forms.append(
+            lfilter(
+                np.array([1 - keep], np.float32), np.array([1, -keep], np.float32), values, zi=keep * start
+            )[0]
+        )
     return np.stack(forms)
 
 
@@ -55,7 +59,7 @@ class CovariateFeatures:
             forms = with_delays((np.append(known[0], mean[0]) - mean[0]) / deviation[0])
             knots = [np.quantile(form[::5], levels) for form, levels in zip(forms, KNOTS, strict=True)]
         has_seasons = has_temperature and len(known[0]) > DAYS_FOR_SEASONS * HOURS
-        return cls(mean, deviation, lowest, highest, [np.float32(row) for row in knots], has_seasons)
+        return cls(mean, deviation, lowest, highest, [row.astype(np.float32) for row in knots], has_seasons)
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         """Scale [covariates, ...]. An unknown value becomes the mean."""
@@ -84,7 +88,7 @@ class CovariateFeatures:
             felt = (forms[1, 0] + forms[2, 0]) / 2 - self.knots[2][2]
             extremes = [felt.clip(0), (-felt).clip(0)]
             columns += [(extreme * (is_workday - np.float32(0.7)), 3, 0) for extreme in extremes]
-            turn = np.float32(day % 365.25 * (2 * np.pi / 365.25))
+            turn = (day % 365.25 * (2 * np.pi / 365.25)).astype(np.float32)
             columns += [(felt * wave(turn), 3, 0) for wave in (np.sin, np.cos) if self.has_seasons]
         for number in range(bool(self.knots), forms.shape[1]):
             now, lately, earlier = forms[:3, number]

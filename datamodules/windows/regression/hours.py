@@ -76,7 +76,7 @@ def hourly_means(values: np.ndarray, steps_per_day: int) -> np.ndarray:
 
 def running_mean(values: np.ndarray, keep: float, axis: int = -1) -> np.ndarray:
     """Return the mean of each value and those before it, whose weights fade by `keep` at each step."""
-    sums = lfilter(np.float32([1 - keep]), np.float32([1, -keep]), values, axis=axis)
+    sums = lfilter(np.array([1 - keep], np.float32), np.array([1, -keep], np.float32), values, axis=axis)
     shape = [1] * values.ndim
     shape[axis] = -1
     return np.asarray(

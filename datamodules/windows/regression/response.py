@@ -46,11 +46,11 @@ class NormalEquations:
         count, _, width = hourly.shape
         self._weights = np.sqrt(row_weights(count, HALF_LIFE_DAYS) * (np.arange(count) >= 2))[:, None]
         self._daily = _less_recent_mean(days.values[:count]) * self._weights
-        gram = np.float64(self._daily.T @ self._daily) + np.diag(days.penalties)
-        inverse, named = np.float32(np.linalg.inv(gram)), slice(days.first_named, None)
+        gram = (self._daily.T @ self._daily).astype(np.float64) + np.diag(days.penalties)
+        inverse, named = np.linalg.inv(gram).astype(np.float32), slice(days.first_named, None)
         self._projection, self._named = inverse @ self._daily.T, named
         self._relief, self._variances = (
-            inverse[:, named] * np.float32(days.penalties[named]),
+            inverse[:, named] * days.penalties[named].astype(np.float32),
             inverse.diagonal()[named],
         )
         is_named = np.abs(self._daily[:, named]).max(axis=1, initial=0, keepdims=True) > 0.4 * self._weights
@@ -61,7 +61,9 @@ class NormalEquations:
             np.ascontiguousarray(array.reshape(len(array), HOURS, width).swapaxes(0, 1))
             for array in (overlap, changes - self._daily @ overlap, changes)
         )
-        self._inverse = np.linalg.inv(np.float64(self._hourly.swapaxes(1, 2) @ changes) + np.diag(penalties))
+        self._inverse = np.linalg.inv(
+            (self._hourly.swapaxes(1, 2) @ changes).astype(np.float64) + np.diag(penalties)
+        )
         self._tested = [(own, np.linalg.inv(self._inverse[:, own[:, None], own])) for own in tested]
         smoothing = neighbours(count, least=0.25)
         self._smoothing = smoothing / smoothing.sum(axis=1, keepdims=True)
@@ -80,7 +82,9 @@ class NormalEquations:
         certain = np.zeros((len(self._variances), HOURS), np.float32)
         for _ in range(ROUNDS):
             by_day = self._projection @ target + self._relief @ certain
-            by_covariate = np.float32(self._inverse @ (target.T[:, None] @ self._hourly).swapaxes(1, 2))
+            by_covariate = (self._inverse @ (target.T[:, None] @ self._hourly).swapaxes(1, 2)).astype(
+                np.float32
+            )
             fit = self._daily @ by_day + (self._hourly @ by_covariate)[..., 0].T
             residuals = (goal - fit) * counts
             size = np.abs(residuals).sum(axis=0) / (self._weights * counts).sum(axis=0).clip(1e-6)
@@ -103,7 +107,7 @@ class NormalEquations:
             explained = (pull * coefficients[:, own]).sum()
             noise = CHANCE * len(own) * variance.sum()
             dropped = noise / explained if explained > noise else 1
-            coefficients = coefficients - np.float32(dropped * self._inverse[:, :, own] @ pull)
+            coefficients = coefficients - (dropped * self._inverse[:, :, own] @ pull).astype(np.float32)
         return coefficients
 
 

@@ -70,7 +70,7 @@ def _add_errors(
     errors, baseline_errors = (
         values[:, (last_days - lead).clip(0)] for values in (fit.errors, fit.baseline_errors)
     )
-    is_known = np.float32(~np.isnan(errors) & (last_days >= lead))
+    is_known = (~np.isnan(errors) & (last_days >= lead)).astype(np.float32)
     errors, baseline_errors = (np.where(is_known > 0, values, 0) for values in (errors, baseline_errors))
     sizes = np.abs(fit.errors[:, : fitted - lead])
     typical = np.nansum(sizes, axis=1, keepdims=True) / (~np.isnan(sizes)).sum(axis=1, keepdims=True).clip(1)
