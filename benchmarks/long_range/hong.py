@@ -13,7 +13,8 @@ def hong_forecast(load: pd.Series, temperature: pd.Series, horizon: pd.DatetimeI
     def by_class(classes: pd.Index, values: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((np.nan_to_num(values), (np.arange(len(times)), classes)))
 
-    ones, trend = np.ones(len(times)), np.arange(len(times)) / len(times)
+    # In a single year the trend cannot be told from the months, and would run wild.
+    ones, trend = np.ones(len(times)), np.arange(len(times)) / len(times) * (len(load) > 1.5 * 8760)
     blocks = [by_class(times.month, ones), by_class(times.day_of_week * 24 + times.hour, ones)]
     blocks += [by_class(kind, degrees**power) for kind in (times.month, times.hour) for power in (1, 2, 3)]
     x = sparse.hstack([*blocks, sparse.csr_array(trend[:, None])]).tocsr()

@@ -16,7 +16,7 @@ MOST_BEYOND_THE_SEEN = 1.0
 """How many deviations beyond the temperatures of the fit the response is extended. It stays flat then."""
 LEAST_COVERAGE = 0.8
 YEARS_FOR_WARMING = 10
-MOST_SHIFT_IN_DAYS = 12
+MOST_SHIFT_IN_DAYS = 15
 
 
 @dataclass(frozen=True)
