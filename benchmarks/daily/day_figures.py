@@ -32,12 +32,12 @@ def score_fleet(data: Path, fleet: str, end: str | None) -> pd.DataFrame:
             forecast.groupby("series")[["forecast", "q0.1", "q0.9"]],
             load[clock.normalize() == day],
         )
-        for name, add in (("energy", "sum"), ("peak", "max")):
-            own = daily[[name, f"{name}_q0.1", f"{name}_q0.9"]].astype(float)
+        for name, add in (("energy", "sum"), ("peak", "max"), ("lowest", "min")):
+            own = daily.reindex(columns=[name, f"{name}_q0.1", f"{name}_q0.9"]).astype(float)
             for method, table in (("--daily", own), ("the curve", curve.agg(add))):
                 table = table.set_axis(["point", "low", "high"], axis=1)
                 rows.append(table.assign(actual=actual.dropna(axis=1).agg(add), figure=name, method=method))
-    table = pd.concat(rows).dropna().reset_index(names="series")
+    table = pd.concat(rows).dropna(subset=["point", "actual"]).reset_index(names="series")
     size = table.groupby(["series", "figure"])["actual"].transform("mean")
     error = (table["point"] - table["actual"]) / size
     scores = {

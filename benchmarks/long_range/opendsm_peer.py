@@ -18,7 +18,9 @@ EVERY_NTH_BUILDING, YEARS = 3, ("2018", "2019")
 
 def main() -> None:
     load, weather = (
-        pd.read_parquet(Path(sys.argv[1], "cambridge-estates", name)).set_index("timestamp").tz_localize("UTC")
+        pd.read_parquet(Path(sys.argv[1], "cambridge-estates", name))
+        .set_index("timestamp")
+        .tz_localize("UTC")
         for name in ("buildings_2017_2019.parquet", "bedford_weather.parquet")
     )
     given = {"temperature": weather["air_temperature_c"] * 1.8 + 32, "ghi": weather["global_irradiance_w_m2"]}
@@ -31,7 +33,7 @@ def main() -> None:
             model = eemeter.HourlyModel().fit(
                 eemeter.HourlyBaselineData(baseline, is_electricity_data=True), ignore_disqualification=True
             )
-            ahead = eemeter.HourlyReportingData(actual.drop(columns="observed"), is_electricity_data=True)
+            ahead = eemeter.HourlyReportingData(actual, is_electricity_data=True)
             predicted = model.predict(ahead, ignore_disqualification=True)["predicted"]
             errors.append((predicted - actual["observed"]).abs().mean() / actual["observed"].abs().mean())
     print(f"Mean absolute error over the mean load, in {len(errors)} meter-years: {np.mean(errors):.3f}")

@@ -26,7 +26,7 @@ def main(command: str, args: Sequence[str]) -> int:
     side_files.check(side_files.paths)
     exported = export(Predictor(config, torch.device("cpu")), config.data, options.origin)
     write_export(exported, side_files)
-    print(f"ONNX Runtime gives the forecast of predict to {exported.distance:.1g} of a meter's scale.")
+    print(f"ONNX Runtime gives the network's forecast to {exported.distance:.1g} of a meter's scale.")
     description, example = side_files.paths.values()
     print(f"Wrote {output}, the description of its inputs {description}, and the example {example}")
     return 0

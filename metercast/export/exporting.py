@@ -6,18 +6,19 @@ import logging
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import redirect_stderr
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from metercast.datamodules.errors import InputError
-from metercast.datamodules.messages import Message
-from metercast.datamodules.notes import log
+from metercast.datamodules.messages import Message, as_flag
+from metercast.datamodules.notes import Note, log, log_notes
 from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.windowed import WindowedData
+from metercast.datamodules.windows.windows import IndexedBatch
 from metercast.export.description import describe
 from metercast.export.example import invented_inputs
 from metercast.export.graph import Graph
@@ -29,6 +30,14 @@ TOLERANCE = 1e-4
 """How far ONNX Runtime may be from `predict`, as a share of a meter's scale."""
 CHECKED_WINDOWS = 256
 OUTPUTS = ("forecast", "quantiles")
+WITHOUT_REGRESSION = Note(
+    "export_without_regression",
+    Message(
+        "The file leaves out the regression on each meter's own years, so it errs more than "
+        "{command.predict}. For a file that equals it, fit with {model.weights:pretrained-1}."
+    ),
+    level="warning",
+)
 Arrays = dict[str, np.ndarray]
 Run = Callable[[Mapping[str, Tensor]], tuple[Arrays, Arrays]]
 """Returns those of the inputs that the ONNX file takes, and what ONNX Runtime makes of them."""
@@ -53,14 +62,19 @@ def export(predictor: Predictor, settings: DataSettings, origin: str | None) -> 
     request = ForecastRequest(settings, ForecastTime(origin, inside=needs_future))
     data = predictor.prepare(request, predictor.read(request)).windowed_data
     graph = Graph(model, data).eval()
-    real, expected, scale = _predicted(model, graph, data)
+    batches = _checked_batches(data)
+    real, expected, scale = _predicted(model, graph, batches)
     log.info(f"Exporting {name}")
     invented = invented_inputs(graph, real, data.calendar_features)
     content, run = _export(name, graph, invented)
     if (distance := _distance(run(real)[1], expected, scale)) > TOLERANCE:
         raise _not_exportable(name, f"ONNX Runtime's forecasts differ by {distance:.1g} of a meter's scale")
     inputs, outputs = run(invented)
-    return Exported(content, describe(graph, data, name, inputs, outputs), inputs | outputs, distance)
+    description = describe(graph, data, name, inputs, outputs)
+    if any(indexed.batch.regression is not None for indexed in batches):
+        log_notes([WITHOUT_REGRESSION])
+        description["warning"] = WITHOUT_REGRESSION.worded(as_flag)
+    return Exported(content, description, inputs | outputs, distance)
 
 
 def _not_exportable(name: str, reason: str) -> InputError:
@@ -68,21 +82,30 @@ def _not_exportable(name: str, reason: str) -> InputError:
     return InputError(f"This {name} cannot be exported: {reason}. " + remedy)
 
 
+def _checked_batches(data: WindowedData) -> list[IndexedBatch]:
+    """Return the first batches of `predict` that a trained network serves."""
+    batches = list[IndexedBatch]()
+    for indexed in data.predict_dataloader().alone().unrepaired():
+        if sum(len(earlier.rows) for earlier in batches) >= CHECKED_WINDOWS:
+            break
+        if indexed and indexed.model is not None:
+            batches.append(indexed)
+    return batches
+
+
 @torch.no_grad()
 def _predicted(
-    model: Forecaster, graph: Graph, data: WindowedData
+    model: Forecaster, graph: Graph, batches: list[IndexedBatch]
 ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
-    """Return some of `predict`'s inputs, its forecasts with their quantiles, and the meters' scales."""
-    inputs, expected, scales = [], [], list[Tensor]()
-    for located in data.predict_dataloader().alone().unrepaired():
-        if sum(map(len, scales)) >= CHECKED_WINDOWS:
-            break
-        if located and located.model is not None:
-            forecast = model.forecast(located)
-            outputs = torch.cat([forecast.values[..., None], forecast.quantiles], dim=-1)
-            inputs.append(graph.inputs(located))
-            expected.append(outputs.masked_fill(forecast.by_rule[..., None, None], torch.nan))
-            scales.append(located.batch.scale[..., None])
+    """Return the graph's inputs, the model's forecasts with their quantiles, and the meters' scales."""
+    inputs, expected, scales = [], [], []
+    for indexed in batches:
+        # The regression is fitted on years of readings, which the graph does not take.
+        forecast = model.forecast(replace(indexed, batch=replace(indexed.batch, regression=None)))
+        outputs = torch.cat([forecast.values[..., None], forecast.quantiles], dim=-1)
+        inputs.append(graph.inputs(indexed))
+        expected.append(outputs.masked_fill(forecast.by_rule[..., None, None], torch.nan))
+        scales.append(indexed.batch.scale[..., None])
     if not torch.cat(expected).isfinite().any():
         problem = "No meter has readings in its last lookback to check the export on. "
         raise InputError(problem + Message("Choose another {option.origin}."))

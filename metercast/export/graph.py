@@ -114,14 +114,14 @@ class Graph(nn.Module):
             return (raw.values,)
         return raw.values, raw.intervals(replace(self.rule, factors=self.rule.factors[meter])).values
 
-    def inputs(self, located: IndexedBatch) -> dict[str, Tensor]:
+    def inputs(self, indexed: IndexedBatch) -> dict[str, Tensor]:
         """Return the inputs from which the graph forecasts these windows."""
-        batch, gatherer, timed = located.batch, located.gatherer, located.timed
+        batch, gatherer, timed = indexed.batch, indexed.gatherer, indexed.timed
         assert timed is not None
         numbers = {row: number for number, row in enumerate(self.rows[:, 0].tolist())}
-        meter = torch.tensor([numbers.get(row, -1) for row in located.rows[:, 0].tolist()])
-        starts = located.origins - gatherer.lookback
-        load, observed = gatherer.actuals(located.rows, starts, gatherer.lookback)
+        meter = torch.tensor([numbers.get(row, -1) for row in indexed.rows[:, 0].tolist()])
+        starts = indexed.origins - gatherer.lookback
+        load, observed = gatherer.actuals(indexed.rows, starts, gatherer.lookback)
         inputs = {"meter": meter, "load": load, "observed": observed}
         for name in ("past_covariates", "future_covariates"):
             values = getattr(batch, name)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from metercast.datamodules.errors import list_names
-from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import take_steps
@@ -65,7 +64,7 @@ class Curves:
             quantiles = dict(sorted(({0.5: point} | quantiles).items()))
         names = np.array([*panel.series, *panel.groups], dtype=object)
         limits = np.array([[panel.limits.get(name, limit)] for name in names], dtype=float)
-        to_power = PowerAndEnergy.of(panel.unit, panel.grid.resolution).to_power
+        to_power = PowerAndEnergy.of_panel(panel).to_power
         return cls(data, names, point, mean, quantiles, limits / to_power)
 
     @property
@@ -77,10 +76,11 @@ def period_figures(
     prediction: Prediction, daily: bool = False, monthly: bool = False, limit: float | None = None
 ) -> PeriodFigures:
     """Work out the figures that are asked for. `limit` is a power, for the rows without one of their own."""
-    data, curves = prediction.data, Curves.of(prediction, limit)
+    data = prediction.data
     wanted = [make(data) for make, is_asked in ((whole_days, daily), (months, monthly)) if is_asked]
-    if not (wanted or curves.has_limits):
+    if not (wanted or data.panel.limits or limit is not None):
         return PeriodFigures()
+    curves = Curves.of(prediction, limit)
     chances = np.full(curves.point.shape, np.nan)
     if from_intervals := curves.has_limits and len(curves.quantiles) > 1 and not prediction.model.simulates:
         bounds = np.stack(list(curves.quantiles.values()))
@@ -108,7 +108,7 @@ def _table(
 ) -> pd.DataFrame:
     """Return a row per period for each row of the paths, which is also its index."""
     panel, rows, spans = curves.data.panel, paths.rows, list(periods.steps.values())
-    units, first = PowerAndEnergy.of(panel.unit, panel.grid.resolution), spans[0].start
+    units, first = PowerAndEnergy.of_panel(panel), spans[0].start
     so_far = _readings_from(curves.data, first)[rows]
 
     def by_period(reduce: Callable[..., np.ndarray], values: np.ndarray, before: Any = so_far) -> np.ndarray:
@@ -195,8 +195,3 @@ def _assumptions(data: WindowedData, without_paths: np.ndarray) -> Iterator[Note
     if (step := data.panel.grid.resolution) > HOUR:
         text = f"A peak or a limit is the mean power of a step of {describe_duration(step)}."
         yield Note("peak_of_long_steps", text)
-    if not data.panel.unit:
-        message = Message(
-            "Energy, peak and limit take the readings for power. If they are energy, give {data.unit}."
-        )
-        yield Note("unit_taken_for_power", message)

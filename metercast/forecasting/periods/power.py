@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import HOUR
 from metercast.datamodules.panel.units import is_energy
+from metercast.datamodules.readers.applying.resampling import is_energy_or_ask
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,14 @@ class PowerAndEnergy:
     power_unit: str | None
     to_energy: float
     energy_unit: str | None
+
+    @classmethod
+    def of_panel(cls, panel: Panel) -> "PowerAndEnergy":
+        """Ask for a missing unit, unless the file shows what its readings are, or their step is an hour."""
+        resolution = panel.grid.resolution
+        if not panel.unit and resolution != HOUR and is_energy_or_ask(panel):
+            return cls(HOUR / resolution, None, 1.0, None)
+        return cls.of(panel.unit, resolution)
 
     @classmethod
     def of(cls, unit: str | None, resolution: pd.Timedelta) -> "PowerAndEnergy":

@@ -72,7 +72,7 @@ def test_models_with_other_quantiles_keep_their_columns(metercast, known):
     known.replay("archive", ("2024-03-06", "2024-03-06"))
     known.replay("archive", DAY, model=library.load(plain), covariates=None)
     table = pd.read_parquet("archive")
-    assert list(table)[5:] == ["forecast", "q0.1", "q0.9", "status", "kind"]
+    assert list(table)[5:] == ["forecast", "q0.1", "q0.9", "status", "mean", "kind"]
     assert table.groupby("model")["q0.9"].count().tolist() == [8 * 24, 0]
 
 
