@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.notes import Note, silenced
 from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.scaling import STRAY_SHARE, Scaler
 from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.screening.findings import Finding
 from metercast.datamodules.windows.opening import open_for_forecast
@@ -71,7 +72,8 @@ class LongRange(Forecaster):
             windows = np.flatnonzero(indexed.origins == cutoff)
             rows, origin = indexed.rows.numpy()[windows], self._origin(panel, cutoff)
             far = np.stack([self._summary(origin.simulate(row)) for row in rows.ravel().tolist()])
-            if self.build_near_model:
+            varies = np.isfinite(Scaler.fit(panel.load[rows.ravel(), :cutoff], STRAY_SHARE).deviation)
+            if self.build_near_model and (varies & np.isfinite(far[:, 0, 0])).any():
                 _hand_over(self._near_days(self.build_near_model(), panel, rows.ravel(), cutoff), far)
             outputs[windows] = far.reshape(*rows.shape, *far.shape[1:])
         real = torch.from_numpy(outputs if return_mean else outputs[..., :-1])
