@@ -284,6 +284,11 @@ class ForecastingModule(LightningModule, ABC):
         other.quantiles = _checked_levels(levels)
         return other
 
+    @property
+    def is_bound_to_its_timing(self) -> bool:
+        """Whether its quantiles hold only for the issue time and the delay that they were calibrated for."""
+        return bool(self.quantiles) and not self.knows_distribution
+
     def quantile_notes(self) -> list[Note]:
         """Return what a user must know before relying on the quantiles."""
         if not self.quantiles or self.calibration.is_fitted or self.knows_distribution:

@@ -104,7 +104,7 @@ class CommandLine(LightningCLI, Generic[AnyOptions]):
         shared = {entry.name for entry in fields(RunConfig)} & self._kind.flags().keys()
         config = RunConfig(
             secrets.randbelow(2**32) if isinstance(seed, bool) else seed,
-            stack.data_settings(has_quantiles=bool(self.model.quantiles)),
+            stack.data_settings(keeps_timing=self.model.is_bound_to_its_timing),
             model,
             trainer,
             {name: plain["trainer"][name] for name in trainer},

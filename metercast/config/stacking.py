@@ -47,7 +47,7 @@ class Stack:
     source: Checkpoint | None
     """The checkpoint to fine-tune."""
 
-    def data_settings(self, has_quantiles: bool) -> DataSettings:
+    def data_settings(self, keeps_timing: bool) -> DataSettings:
         given: Mapping[str, object] = self.layer.section("data")
         if not (stored := self.checkpoint or self.source):
             return DataSettings().updated(given)
@@ -57,7 +57,7 @@ class Stack:
             return settings_for_fine_tuning(trained.settings, given)
         if self.trains:
             return settings_under(trained.settings, given, Trait.SHAPE | Trait.FIXED | Trait.TIMING)
-        return settings_for_use(trained, given, calibrated=has_quantiles)
+        return settings_for_use(trained, given, calibrated=keeps_timing)
 
 
 def stack_settings(kind: type[Options], given: Layer, classes: Sequence[type[Forecaster]] = ()) -> Stack:

@@ -13,6 +13,7 @@ from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.inheritance import settings_for_use
 from metercast.datamodules.preparation.matching import align, read_as_in_training, read_for, schema_of
+from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_forecast, open_for_scoring
@@ -20,6 +21,7 @@ from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.request import ForecastRequest
 from metercast.lightning_modules.checkpoints import Checkpoint
 from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.intervals import Calibration
 
 CUT_SHORT = Note(
     "training_cut_short",
@@ -52,7 +54,9 @@ class TrainedModel:
         return f"{type(self.model).__name__}-{digest.hexdigest()[:8]}"
 
     def settings_for(self, given: Mapping[str, object], quantiles: Sequence[float] | None) -> DataSettings:
-        return settings_for_use(self._trained_on, given, calibrated=bool(self._copy(quantiles).quantiles))
+        return settings_for_use(
+            self._trained_on, given, calibrated=self._copy(quantiles).is_bound_to_its_timing
+        )
 
     def reading_settings(self, request: ForecastRequest) -> DataSettings:
         return read_as_in_training(request.data, self._trained_on.preparation)
@@ -63,16 +67,24 @@ class TrainedModel:
     def for_forecast(self, panel: Panel, request: ForecastRequest) -> Forecaster:
         model, spec = self._copy(request.quantiles), self.model.input_spec(panel.grid.steps_per_day)
         model.windowed_data = open_for_forecast(panel, request.data, spec, self._trained_on, request.when)
-        return model
+        return self._for_its_timing(model)
 
     def for_scoring(self, settings: DataSettings, part: Part) -> Forecaster:
         panel = read_for(settings, self._trained_on.preparation)
         model, spec = self._copy(None), self.model.input_spec(panel.grid.steps_per_day)
         model.windowed_data = open_for_scoring(panel, settings, spec, self._trained_on, part)
-        return model
+        return self._for_its_timing(model)
 
     def notes(self, prediction: Prediction) -> list[Note]:
         return [CUT_SHORT] * self._is_cut_short + _unseen_meter_notes(prediction)
+
+    def _for_its_timing(self, model: Forecaster) -> Forecaster:
+        """At another issue time or delay, the network's own intervals replace the calibrated ones."""
+        data, trained = model.windowed_data, self._trained_on
+        if model.knows_distribution and data.timing != Timing.of(trained.settings, data.panel.grid):
+            sizes = len(trained.preparation.series), len(trained.preparation.groups)
+            model.calibration = Calibration(model.calibration.levels, data.horizon, *sizes)
+        return model
 
     def _copy(self, quantiles: Sequence[float] | None) -> Forecaster:
         """Return a model for one request. It shares the weights."""
