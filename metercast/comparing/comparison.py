@@ -63,9 +63,9 @@ class Comparison:
         title, repairs = f"Comparison of {len(self.runs)} runs", Section("The data", self._repairs())
         page = Page(title, [*sections, repairs]).html()
         pairs = [
-            contest.pairs().assign(task=task.title, part=part).set_index(["task", "part"]).reset_index()
+            results.pairs().assign(task=task.title, part=part).set_index(["task", "part"]).reset_index()
             for task in self.tasks
-            for part, contest in task.contests.items()
+            for part, results in task.rankings.items()
         ]
         write_frame(output / "comparison.csv", self.runs)
         write_frame(output / "pairs.csv", pd.concat(pairs, ignore_index=True))
@@ -136,11 +136,11 @@ def _with_pretrained(task: Task) -> Task:
 def _elements(task: Task, ranking: TextTable) -> list[PageElement]:
     first, *rest = summaries.advice(task)
     part, names = task.parts[-1], task.ranked
-    contest = task.contests[part]
+    results = task.rankings[part]
     chosen = names.index(task.recommended) if task.recommended else None
-    seconds, losses = [task.seconds[name] for name in names], [contest.losses[name].overall for name in names]
+    seconds, losses = [task.seconds[name] for name in names], [results.losses[name].overall for name in names]
     cost = accuracy_against_cost(seconds, losses, chosen, f"{task.metric}, {part}")
-    by_meter = heat_map(contest.by_series[names])
+    by_meter = heat_map(results.by_series[names])
     breakdowns = {
         f"{rank}. {name}": breakdown
         for rank, name in enumerate(names[:MOST_LINES], start=1)

@@ -22,6 +22,7 @@ from metercast.datamodules.panel.units import conversion_factor
 from metercast.datamodules.settings import DataSettings
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.metrics import ForecastErrors
+from metercast.storage.run_folder import RunMetrics
 from metercast.training.backtest import assess
 from metercast.training.callbacks import OnForecast
 from metercast.training.trainers import quiet_lightning
@@ -81,7 +82,7 @@ class OutsideForecast:
                 + Message("Give one for that time, or fit with a {data.split} that tests on its period.")
             )
         settings = {"data.horizon": run.settings["data.horizon"]}
-        metrics = {
+        metrics: RunMetrics = {
             "cost": dict.fromkeys(run.metrics["cost"]),
             "data": {"unit": data.panel.unit, "repairs": []},
         }

@@ -24,10 +24,10 @@ SETTINGS = {
 def runs_table(task: Task) -> pd.DataFrame:
     """Return a row per run. Rank, meters won, interval and p-values are those of the run's setting."""
     part, rows = task.parts[-1], []
-    contest = task.contests[part]
+    results = task.rankings[part]
     for rank, name in enumerate(task.ranked, start=1):
-        interval = contest.interval(name)
-        tests = contest.against_best.reindex([name]).iloc[0][["dm_p_holm", "wilcoxon_p_holm"]]
+        interval = results.interval(name)
+        tests = results.against_best.reindex([name]).iloc[0][["dm_p_holm", "wilcoxon_p_holm"]]
         for run in task.settings[name]:
             row = {"run": str(run.path), "task": task.title, "setting": name, "rank": rank}
             row["model"] = run.model
@@ -36,7 +36,7 @@ def runs_table(task: Task) -> pd.DataFrame:
             for other in ("validation", "test_seen", "test_unseen"):
                 if other in run.metrics:
                     row |= {f"{other}_{key}": run.metrics[other][key] for key in (task.metric, "nmae")}
-            row |= {"skill": _skill(run, part, task.metric), "meters_won": contest.meters_won[name]}
+            row |= {"skill": _skill(run, part, task.metric), "meters_won": results.meters_won[name]}
             rows.append({**row, "low": interval.low, "high": interval.high, **tests, **run.metrics["cost"]})
     return pd.DataFrame(rows).astype({"fold": "Int64"})
 
@@ -73,12 +73,12 @@ def ranking(task: Task, runs: pd.DataFrame) -> TextTable:
 
 
 def tests(task: Task, part: str) -> TextTable:
-    contest, rows = task.contests[part], []
+    results, rows = task.rankings[part], []
     for rank, name in enumerate(task.ranked, start=1):
-        interval, cells = contest.interval(name), ["-", "-", "-", "the best"]
-        if name != contest.best:
-            row = contest.against_best.loc[name]
-            verdict = "not shown worse" if name in contest.as_good_as_the_best() else "too little data"
+        interval, cells = results.interval(name), ["-", "-", "-", "the best"]
+        if name != results.best:
+            row = results.against_best.loc[name]
+            verdict = "not shown worse" if name in results.as_good_as_the_best() else "too little data"
             p_values = [_p_value(row["dm_p_holm"]), _p_value(row["wilcoxon_p_holm"])]
             difference = _with_interval(*row[["difference", "low", "high"]])
             cells = [difference, *p_values, "worse" if row["worse"] else verdict]
@@ -150,8 +150,8 @@ def _against_outside(task: Task, without: Task) -> str:
 
 
 def _difference(task: Task, part: str, name: str, other: str) -> str:
-    contest = task.contests[part]
-    pair = replace(contest, losses={key: contest.losses[key] for key in (name, other)})
+    results = task.rankings[part]
+    pair = replace(results, losses={key: results.losses[key] for key in (name, other)})
     own, theirs = (losses.overall for losses in pair.losses.values())
     size = f"{abs(own / theirs - 1):.1%}" if theirs else format_figure(own)
     is_significant = pair.against_best["worse"].all()
@@ -162,7 +162,7 @@ def _difference(task: Task, part: str, name: str, other: str) -> str:
 
 
 def _reason(task: Task, chosen: str) -> str:
-    if chosen == (best := task.contests["validation"].best):
+    if chosen == (best := task.rankings["validation"].best):
         return "It has the lowest error on validation, and nothing cheaper is shown to be as good."
     error = f"{_gap(task, 'validation', chosen)} more error"
     cost = f"{_seconds(task.seconds[chosen])} s against {_seconds(task.seconds[best])} s"
@@ -172,7 +172,7 @@ def _reason(task: Task, chosen: str) -> str:
 
 
 def _confirmation(task: Task, chosen: str) -> str:
-    if not (test := task.contests.get("test")):
+    if not (test := task.rankings.get("test")):
         return "Not all of these runs have test scores, so nothing confirms that."
     if chosen == test.best:
         return "The test part confirms it: there it has the lowest error."
@@ -185,8 +185,8 @@ def _confirmation(task: Task, chosen: str) -> str:
 
 
 def _gap(task: Task, part: str, name: str) -> str:
-    contest = task.contests[part]
-    error, least = contest.losses[name].overall, contest.losses[contest.best].overall
+    results = task.rankings[part]
+    error, least = results.losses[name].overall, results.losses[results.best].overall
     return f"{error / least - 1:.1%}" if least else format_figure(error)
 
 

@@ -36,13 +36,13 @@ class Task:
     """If an outside forecast is the last of the settings, the task as it was before that joined."""
 
     @cached_property
-    def contests(self) -> dict[str, ModelRanking]:
+    def rankings(self) -> dict[str, ModelRanking]:
         return {part: ModelRanking(self._losses(part), self.metric, self._overlap()) for part in self.parts}
 
     @cached_property
     def ranked(self) -> list[str]:
         """The names of the settings, best first, on the validation part if it was scored."""
-        losses = self.contests[self.parts[0]].losses
+        losses = self.rankings[self.parts[0]].losses
         return sorted(losses, key=lambda name: losses[name].overall)
 
     @cached_property
@@ -53,7 +53,7 @@ class Task:
     def recommended(self) -> str | None:
         if self.without_outside:
             return self.without_outside.recommended
-        validation = self.contests.get("validation")
+        validation = self.rankings.get("validation")
         return cheapest_adequate(validation, self.seconds) if validation else None
 
     def best_run(self, name: str) -> ScoredRun:

@@ -166,7 +166,7 @@ def test_every_cell_of_a_shipped_grid_is_a_valid_job(metercast, path):
     for flags in (Layer(), reduced):
         flags.values["data.path"] = "demo"
         cells = list({cell.layer.model: cell for cell in read_grid(path, flags, Layer()).cells}.values())
-        assert grid._runnable_cells(cells, [])[0] == cells
+        assert grid._runnable_cells(cells)[0] == cells
 
 
 def test_the_papers_persistence_lags_a_month_at_a_horizon_of_a_month():
