@@ -28,7 +28,7 @@ BLOCKS, BLOCK_DAYS, SCORED_DAYS = 3, 21, 365
 """A backtest forecasts so many runs of consecutive days, within the last days of its excerpt."""
 POINTS_PER_BACKTEST, TIMES_ON_HOLIDAYS, WEIGHT_OF_HOLIDAYS = 2000, 5, 2
 HELD_OUT_EVERY = 10
-EPOCHS, BATCH_POINTS, LEARNING_RATE, WEIGHT_DECAY = 3, 1024, 4e-3, 0.1
+EPOCHS, BATCH_POINTS, LEARNING_RATE, WEIGHT_DECAY = 2, 1024, 4e-3, 0.5
 
 
 @dataclass(frozen=True)
