@@ -13,9 +13,11 @@ from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
-from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.panel.timegrid import DAY, HOUR, describe_duration
 from metercast.datamodules.preparation.schedule import Timing
+from metercast.datamodules.readers.questions import Candidate, Question
 from metercast.forecasting.periods.calendar import WHOLE_HORIZON
+from metercast.forecasting.periods.power import PowerAndEnergy
 from metercast.forecasting.picture import SeriesForecast
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.recent_backtest import RecentBacktest, Track
@@ -51,6 +53,7 @@ def result_facts(worker: ForecastWorker, body: Form, form: UploadForm) -> dict[s
     if period:
         fields["horizon"] = "2d" if period == "tomorrow" else period
     job = worker.read(fields)
+    _ask_for_a_missing_unit(job.panel)
     job = _with_figures(_until_tomorrow_ends(job) if period == "tomorrow" else job)
     prediction = worker.forecast(job)
 
@@ -62,8 +65,7 @@ def result_facts(worker: ForecastWorker, body: Form, form: UploadForm) -> dict[s
     backtest = _backtest(job, name, kind == "total", is_by_day)
     result = Result(prediction, name, kind == "total", backtest, is_last_day=period == "tomorrow")
     notes = [note for note in prediction.notes if result.is_long or note.kind != "partial_month"]
-    # The energy that this page leads with is wrong if the unit is.
-    urgent = [note for note in notes if note.level == "warning" or note.kind == "unit_taken_for_power"]
+    urgent = [note for note in notes if note.level == "warning"]
     warnings = [*urgent, *result.findings(), *result.ways_on()]
     return {
         "title": f"{result.label}: {format_span(result.start, result.end)}",
@@ -271,13 +273,31 @@ def _backtest(job: Job, name: str, is_total: bool, is_by_day: bool) -> RecentBac
 
 
 def _series_of(prediction: Prediction) -> dict[str, str]:
-    """Return a key and a label for each total, the largest first, and for each meter."""
-    panel = prediction.data.panel
+    """Return a key and a label for each total and meter, the largest first.
+
+    The total that the page has added comes last, because one of a file's columns may be the total already.
+    """
+    panel, sizes = prediction.data.panel, prediction.forecast.values[0].abs().nanmean(dim=1).nan_to_num(-1)
     groups = sorted(panel.groups, key=lambda group: -len(panel.groups[group]))
-    statuses = zip(panel.series, prediction.status, strict=True)
-    return {f"total:{group}": f"The total of {group}" for group in groups} | {
-        f"meter:{meter}": meter if status == "ok" else f"{meter} ({status})" for meter, status in statuses
-    }
+    totals, meters = {f"total:{group}": f"The total of {group}" for group in groups}, {}
+    for row in sizes.argsort(descending=True, stable=True).tolist():
+        name, status = panel.series[row], prediction.status[row]
+        meters[f"meter:{name}"] = name if status == "ok" else f"{name} ({status})"
+    return meters | totals if groups == [ALL_METERS] else totals | meters
+
+
+def _ask_for_a_missing_unit(panel: Panel) -> None:
+    """Except in steps of an hour, the energy and the peak depend on whether a reading is power or energy."""
+    if panel.unit or panel.grid.resolution == HOUR:
+        return
+    step, candidates = describe_duration(panel.grid.resolution), []
+    for unit in ("kWh", "kW", "MWh", "MW", "Wh", "W"):
+        units = PowerAndEnergy.of(unit, panel.grid.resolution)
+        daily = float(np.nanmean(panel.load)) * panel.grid.steps_per_day * units.to_energy
+        kind = f"Energy in {unit} per {step}" if units.energy_unit == unit else f"Power in {unit}"
+        description = f"{kind}: a meter uses about {format_amount(daily, units.energy_unit)} a day"
+        candidates.append(Candidate(description, (Setting("data.unit", unit),)))
+    raise Question("The file does not state its unit, and the energy and the peak depend on it.", candidates)
 
 
 def _how_it_was_read(panel: Panel, notes: list[Note], form: UploadForm) -> Section:

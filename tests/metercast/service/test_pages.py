@@ -92,7 +92,7 @@ def test_a_dropped_export_gets_tomorrows_energy_peak_and_errors_across_a_clock_c
     page.get_by_role("button", name="More settings").click()
     page.fill("[name=unit]", "kW")
     drop(page, export("2024-10-05", 21.5), on="h1")
-    expect(page.locator("#result h2").first).to_have_text("The total of all meters: Sunday 27 October 2024")
+    expect(page.locator("#result h2").first).to_have_text(f"{AWKWARD}: Sunday 27 October 2024")
     page.select_option("#show", label="=1+1")
     expect(page.locator("#result h2").first).to_contain_text("=1+1")
 
@@ -114,10 +114,9 @@ def test_a_dropped_export_gets_tomorrows_energy_peak_and_errors_across_a_clock_c
 def test_the_answer_for_one_file_does_not_reach_the_next(page, address):
     page.goto(address("pretrained"))
     drop(page, export("2024-03-01", 1, "%d/%m/%Y %H:%M"), on=".drop")
-    expect(page.get_by_role("alert")).to_contain_text("day or the month first")
-    page.get_by_role("button", name="More settings").click()
-    page.select_option("[name=date_order]", "dmy")
-    submit(page)
+    expect(page.locator(".choices > div")).to_contain_text(["2024-03-01", "2024-01-03"])
+    check_for_everyone(page)
+    page.locator("[data-answer*=dmy]").press("Enter")
     expect(page.locator("#result h2").first).to_contain_text("2 March 2024")
     expect(page.locator("[name=date_order]")).to_be_visible()
 
@@ -129,7 +128,7 @@ def test_the_answer_for_one_file_does_not_reach_the_next(page, address):
     submit(page)
     expect(page.locator("#result h2").first).to_contain_text("12 March 2024 to Monday 18 March 2024")
     expect(page.locator("section", has_text="By day").locator("tbody tr")).to_have_count(7)
-    highest = download(page, "forecast.daily.csv").query("kind == 'total'").nlargest(1, "peak").iloc[0]
+    highest = download(page, "forecast.daily.csv").query("series == @AWKWARD").nlargest(1, "peak").iloc[0]
     expect(tile(page, "Time of the peak")).to_contain_text(f" {int(highest['day'][-2:])} Mar, 18:00")
 
 

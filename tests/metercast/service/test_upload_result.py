@@ -48,6 +48,17 @@ def test_a_month_and_a_year_get_their_energy(ask, period, days, table):
     assert f"<h2>{table}</h2>" in text
 
 
+def test_a_missing_unit_is_asked_for_where_the_energy_depends_on_it(ask):
+    daily = fleet(60).resample("D").sum()
+    assert "Energy in kWh per 1d: a meter uses about 12" in ask(daily, unit="")
+    assert energy(ask(daily, unit="kWh")) == pytest.approx(daily.mean().item(), rel=0.05)
+
+
+def test_a_column_that_is_the_total_is_not_added_to_its_parts(ask):
+    load = fleet(20, meters=2)
+    assert energy(ask(load.assign(whole=load.sum(axis=1)))) == pytest.approx(24 * load.mean().sum(), rel=0.05)
+
+
 def test_a_file_that_ends_in_zeros_is_offered_a_way_on(ask):
     load = fleet(40)
     load.iloc[-72:] = 0
@@ -78,4 +89,5 @@ def test_a_place_gives_the_zone_and_the_weather_with_its_credit(ask, client, ser
     assert 'name="location"' not in client("pretrained").get("/").text
     text = ask(fleet(20), limits=limits, location="Lyon, FR")
     assert "Europe/Paris" in text
+    assert ask(fleet(20), limits=limits, location="Springfield").count("""data-answer='{"location":""") > 1
     assert 'href="https://open-meteo.com/"' in text
