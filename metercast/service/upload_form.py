@@ -1,14 +1,15 @@
 """The form for an export: its fields, and how a message or a question leads back to them."""
 
 import json
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
+
+import pandas as pd
 
 from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.panel.timegrid import iana_names
-from metercast.datamodules.readers.questions import Question
+from metercast.datamodules.readers.questions import Candidate, Question
 from metercast.datamodules.settings import SETTINGS as DATA_SETTINGS
 from metercast.service.inputs import SETTINGS
 from metercast.service.wording import CHOICES, field_of, label_of, on_page
@@ -83,7 +84,11 @@ class UploadForm:
     def question(self, question: Question) -> dict[str, Any]:
         """Return the facts of question.html."""
         choices = [
-            {"description": choice.description, "preview": choice.preview, "answer": _answer(choice.settings)}
+            {
+                "description": choice.description,
+                "preview": _preview(choice),
+                "answer": _answer(choice.settings),
+            }
             for choice in question.candidates
         ]
         return {"reason": self.word(question.reason), "choices": choices}
@@ -92,8 +97,17 @@ class UploadForm:
 def _choices(hint: object) -> dict[str, str]:
     if hint in (bool, bool | None):
         return {value: CHOICES[value] for value in ("true", "false")}
-    listed = [] if "list" in str(hint) else re.findall(r"'(\w+)'", str(hint))
+    listed = [value for part in get_args(hint) if get_origin(part) is Literal for value in get_args(part)]
     return {value: CHOICES.get(value, value) for value in listed}
+
+
+def _preview(choice: Candidate) -> list[str]:
+    """Return the first readings with their months by name, and then the line on the daily sum."""
+    rows = [
+        f"{name}, {pd.Timestamp(time):%a %d %b %Y, %H:%M}: {value:g}"
+        for name, time, value in choice.first_rows
+    ]
+    return [*rows, *choice.preview[len(rows) :]]
 
 
 def _answer(settings: Iterable[Setting]) -> dict[str, str]:

@@ -114,7 +114,7 @@ def test_a_dropped_export_gets_tomorrows_energy_peak_and_errors_across_a_clock_c
 def test_the_answer_for_one_file_does_not_reach_the_next(page, address):
     page.goto(address("pretrained"))
     drop(page, export("2024-03-01", 1, "%d/%m/%Y %H:%M"), on=".drop")
-    expect(page.locator(".choices > div")).to_contain_text(["2024-03-01", "2024-01-03"])
+    expect(page.locator(".choices > div")).to_contain_text(["Fri 01 Mar 2024", "Wed 03 Jan 2024"])
     check_for_everyone(page)
     page.locator("[data-answer*=dmy]").press("Enter")
     expect(page.locator("#result h2").first).to_contain_text("2 March 2024")

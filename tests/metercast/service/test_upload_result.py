@@ -40,6 +40,11 @@ def ask(client):
     return post
 
 
+def test_only_settings_with_few_values_are_chosen_from_a_list(client):
+    lists = re.findall(r'<select name="(\w+)"', client("pretrained").get("/").text)
+    assert set(lists) == {"cumulative", "date_order", "screen", "decimal", "stamps"}
+
+
 @pytest.mark.parametrize(("period", "days", "table"), [("1mo", 31, "By day"), ("1y", 365, "By month")])
 def test_a_month_and_a_year_get_their_energy(ask, period, days, table):
     load = fleet(60)
