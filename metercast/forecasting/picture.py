@@ -88,6 +88,7 @@ class SeriesForecast:
         table = pd.concat([before.reindex(actual.index).assign(actual=actual), self.steps])
         units, peak = PowerAndEnergy.of(panel.unit, panel.grid.resolution), None
         if period is not None and np.isfinite(period["peak"]):
+            units = PowerAndEnergy.of_panel(panel)  # As the peak was worked out, also without a unit.
             peak = Peak(period["peak_time"], period["peak"], *self.bounds(period, "peak"))
         return LoadCurves(table * units.to_power, units.power_unit, self.steps.index[0], peak)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message, count
-from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.panel.timegrid import DAY, HOUR
 from metercast.forecasting.periods.power import PowerAndEnergy
 from metercast.monitoring.monitor import Review
 from metercast.monitoring.report import ALERT_HEADER, ReviewReport
@@ -55,6 +55,8 @@ class ArchivePages(ReviewReport):
         super().__init__(review)
         self._recent = RecentForecasts(archive, review)
         self._units = PowerAndEnergy.of(review.panel.unit, review.panel.grid.resolution)
+        if not review.panel.unit and review.panel.grid.resolution != HOUR:
+            self._units = replace(self._units, to_energy=np.nan)  # The readings may be power or energy.
 
     def name(self, name: str, is_total: bool = False) -> Cell:
         return Link(name, series_address(name, is_total))
@@ -255,7 +257,13 @@ class ArchivePages(ReviewReport):
         curves = self._recent.curves(row)[origin - days * DAY : last]
         energy = curves["mean"][origin:].sum(min_count=1) * units.to_energy
         curves = LoadCurves(curves * units.to_power, units.power_unit, origin)
-        tiles = [Tile("Energy", format_amount(energy, units.energy_unit), "over the whole forecast")]
+        tiles = [
+            Tile(
+                "Energy",
+                format_amount(energy, units.energy_unit),
+                "over the whole forecast" if np.isfinite(units.to_energy) else "the readings have no unit",
+            )
+        ]
         if len(ahead := curves.table[origin:].dropna(subset="forecast")):
             top = ahead.loc[ahead["forecast"].idxmax()]
             curves = replace(curves, peak=Peak(top.name, top["forecast"], top["low"], top["high"]))

@@ -13,11 +13,9 @@ from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
-from metercast.datamodules.panel.timegrid import DAY, HOUR, describe_duration
+from metercast.datamodules.panel.timegrid import DAY
 from metercast.datamodules.preparation.schedule import Timing
-from metercast.datamodules.readers.questions import Candidate, Question
 from metercast.forecasting.periods.calendar import WHOLE_HORIZON
-from metercast.forecasting.periods.power import PowerAndEnergy
 from metercast.forecasting.picture import SeriesForecast
 from metercast.forecasting.prediction import Prediction
 from metercast.forecasting.recent_backtest import RecentBacktest, Track
@@ -53,7 +51,6 @@ def result_facts(worker: ForecastWorker, body: Form, form: UploadForm) -> dict[s
     if period:
         fields["horizon"] = "2d" if period == "tomorrow" else period
     job = worker.read(fields)
-    _ask_for_a_missing_unit(job.panel)
     job = _with_figures(_until_tomorrow_ends(job) if period == "tomorrow" else job)
     prediction = worker.forecast(job)
 
@@ -284,20 +281,6 @@ def _series_of(prediction: Prediction) -> dict[str, str]:
         name, status = panel.series[row], prediction.status[row]
         meters[f"meter:{name}"] = name if status == "ok" else f"{name} ({status})"
     return meters | totals if groups == [ALL_METERS] else totals | meters
-
-
-def _ask_for_a_missing_unit(panel: Panel) -> None:
-    """Except in steps of an hour, the energy and the peak depend on whether a reading is power or energy."""
-    if panel.unit or panel.grid.resolution == HOUR:
-        return
-    step, candidates = describe_duration(panel.grid.resolution), []
-    for unit in ("kWh", "kW", "MWh", "MW", "Wh", "W"):
-        units = PowerAndEnergy.of(unit, panel.grid.resolution)
-        daily = float(np.nanmean(panel.load)) * panel.grid.steps_per_day * units.to_energy
-        kind = f"Energy in {unit} per {step}" if units.energy_unit == unit else f"Power in {unit}"
-        description = f"{kind}: a meter uses about {format_amount(daily, units.energy_unit)} a day"
-        candidates.append(Candidate(description, (Setting("data.unit", unit),)))
-    raise Question("The file does not state its unit, and the energy and the peak depend on it.", candidates)
 
 
 def _how_it_was_read(panel: Panel, notes: list[Note], form: UploadForm) -> Section:

@@ -55,7 +55,7 @@ def test_a_month_and_a_year_get_their_energy(ask, period, days, table):
 
 def test_a_missing_unit_is_asked_for_where_the_energy_depends_on_it(ask):
     daily = fleet(60).resample("D").sum()
-    assert "Energy in kWh per 1d: a meter uses about 12" in ask(daily, unit="")
+    assert """data-answer='{"unit": "kWh"}'""" in ask(daily, unit="")
     assert energy(ask(daily, unit="kWh")) == pytest.approx(daily.mean().item(), rel=0.05)
 
 
