@@ -22,6 +22,7 @@ from metercast.forecasting.request import ForecastRequest
 from metercast.lightning_modules.checkpoints import Checkpoint
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.intervals import Calibration
+from metercast.lightning_modules.pretrained.weights import shipped
 
 CUT_SHORT = Note(
     "training_cut_short",
@@ -46,6 +47,10 @@ class TrainedModel:
         """The architecture, with a digest that tells this training from any other."""
         # Asking for other quantiles makes no other model, so the name goes by the stored ones.
         arguments = {name: value for name, value in self._config.arguments.items() if name != "quantiles"}
+        if arguments.get("weights") in shipped():
+            del arguments[
+                "weights"
+            ]  # Which set is the default changes with the release. The tensors tell it.
         arguments |= {"quantiles": self._fitted_quantiles} if self._fitted_quantiles else {}
         training = sorted(arguments.items()), self._trained_on.preparation.test_start
         digest = hashlib.sha256(repr(training).encode())
