@@ -142,5 +142,5 @@ def _finish(search: Search[TuneOptions], study: optuna.Study) -> bool:
         print(f"  {describe_settings(best)}")
         files = "trials.csv, best.yaml and report.html"
         print(f"Wrote {files} to {search.output}{os.sep}. To train and test it:")
-        print(f"  metercast fit --config {search.output / 'best.yaml'}")
+        print(f"  metercast fit --config {search.output / 'best.yaml'} --refit")
     return best is not None

@@ -9,6 +9,7 @@ import yaml
 import metercast as library
 from metercast.config.lightning_cli import parse_command
 from metercast.config.options import FitOptions
+from metercast.lightning_modules.pretrained.weights import NEWEST
 
 BRIEF = {"report": False, "trainer": {"max_steps": 4}}
 QUICK = {"batch_size": 16, "validation_windows": 200, "stride": 5, "config": BRIEF}
@@ -102,7 +103,7 @@ def test_its_config_repeats_it_and_it_can_be_refitted_and_fine_tuned(make_fleet,
         fleet, config=[tmp_path / "run" / "config.yaml", {"report": False}], folder=tmp_path / "again"
     )
     assert again.metrics["test"] == run.metrics["test"]
-    assert "pretrained-1" in (tmp_path / "run" / "config.yaml").read_text()
+    assert NEWEST in (tmp_path / "run" / "config.yaml").read_text()
     assert set(library.load(run).predict(fleet)["status"]) == {"ok"}
 
     tuned = library.fit(others, init_from=run.checkpoint, folder=tmp_path / "tuned", **QUICK)
