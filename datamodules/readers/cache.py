@@ -117,6 +117,8 @@ def _entry(folder: Path, settings: SourceSettings) -> Path:
         )
     if settings.resolution and (settings.first_timestamp or parse_resolution(settings.resolution) % HOUR):
         key.append(("resolution", settings.resolution))  # It may give the step of rows that have none.
+    if settings.is_forecast:
+        key.append(("forecast", True))
     if settings.is_by_day:
         key.append(("by day", True))  # Days' totals among finer readings are kept only then.
     if settings.named_covariates and not settings.screen:

@@ -12,6 +12,7 @@ from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.timegrid import parse_resolution, parse_timezone
 from metercast.datamodules.readers.conventions import DateOrder, Decimal, Side
+from metercast.datamodules.readers.parsing.day_rows import find_day_columns
 
 FORMAT_VERSION = 1
 PLAN_SUFFIXES = (".yaml", ".yml")
@@ -186,7 +187,7 @@ def _checked(value: Any, kind: Any, name: str) -> Any:
         kinds = {entry.name: entry.type for entry in fields(TablePlan)}
         if unknown := sorted(value.keys() - kinds):
             raise ValueError(f"there is no field '{unknown[0]}'. {suggest(unknown[0], kinds)}")
-        return _with_parsed_times(
+        return _consistent(
             TablePlan(**{key: _checked(entry, kinds[key], key) for key, entry in value.items()})
         )
     if origin is dict and isinstance(value, dict):
@@ -202,8 +203,17 @@ def _checked(value: Any, kind: Any, name: str) -> Any:
     raise ValueError(f"{name} takes {list_names(inner) if origin is Literal else wanted}, not {shown}.")
 
 
-def _with_parsed_times(plan: TablePlan) -> TablePlan:
-    """Check the plan's step and zones, and spell the zones as usual."""
+def _consistent(plan: TablePlan) -> TablePlan:
+    """Check that the fields go together, and spell the zones as usual."""
+    if plan.having("year", "month", "day") and not all(map(plan.column, ("year", "month", "day"))):
+        raise ValueError("a date in parts needs a year, a month and a day.")
+    if plan.having("day_column") and not find_day_columns(plan.having("day_column")):
+        raise ValueError("the day columns do not cover a day.")
+    if not plan.column("channel") and plan.signs.keys() != {*plan.having("load")} and plan.channels:
+        odd = min(plan.signs.keys() ^ {*plan.having("load")})
+        raise ValueError(f"channels and the columns of load must be the same, but only one lists '{odd}'.")
+    if plan.column("channel") and plan.having("load") and (not plan.channels or plan.having("load")[1:]):
+        raise ValueError("a channel column needs a list of channels, and one column of load.")
     if plan.step:
         parse_resolution(plan.step)
     zones = {name: getattr(plan, name) for name in ("timezone", "file_timezone")}

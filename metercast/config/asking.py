@@ -18,15 +18,17 @@ def run_asking(run: Callable[[list[str]], int], args: list[str]) -> int:
         try:
             return run(args)
         except Question as question:
-            if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()) or not (
-                chosen := _choose(question)
-            ):
+            if not is_terminal() or not (chosen := _choose(question)):
                 raise
             flags = " ".join(map(as_flag, chosen.settings))
             _say(f"Reading with {flags}")
             if chosen.plan:
                 _offer_to_save(ReadPlan.from_plain(chosen.plan))
             args = [*args, *shlex.split(flags)]
+
+
+def is_terminal() -> bool:
+    return bool(sys.stdin and sys.stdin.isatty() and sys.stderr.isatty())
 
 
 def _choose(question: Question) -> Candidate | None:

@@ -26,6 +26,13 @@ def table_below(source: Source, header: Header, cells: pd.DataFrame, separator: 
         cells = _without_other_rows(source, header, cells)
     if cells.empty:
         raise NotReadings(f"{source.path} has no rows of data. Export it again with its readings.")
+    if sum(map(dates.is_stamp, header.names[:9])) > len(header.names[:9]) / 2:  # A column per day.
+        days, clock = list(filter(dates.is_stamp, cells)), cells.columns[header.key]
+        cells = (
+            cells.astype("str")
+            .rename(columns={clock: "time"})
+            .melt("time", days, "date", "load", ignore_index=False)
+        )
     empty = [name for name in cells if name.startswith("unnamed ") and cells[name].isna().all()]
     filled = cells.drop(columns=empty) if empty else cells
     return Table(source, filled, list(cells), separator, header.titles, header.units)

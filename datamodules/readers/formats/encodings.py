@@ -13,7 +13,7 @@ from metercast.datamodules.readers.formats.documents import Document
 from metercast.datamodules.readers.table import NotReadings
 
 UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-32"]
-CODE_PAGES = ["cp1252", "cp1250", "cp932"]
+CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp949", "gb18030"]
 REST_OF_LINE = re.compile(rb"[\x80-\xff][^\r\n]*")
 MOST_LINES = 2000
 

@@ -128,6 +128,6 @@ def is_unit(text: str) -> bool:
 
 @lru_cache(maxsize=2**14)
 def unit_in(name: str) -> str | None:
-    name = re.sub(r"(?i)\b(?:([km])(?:ilo|ega)? ?)?w(?:att[- ]?)?h(?:ours?)?\b", r"\1Wh", name)
+    name = re.sub(r"(?i)\b(?:([km])(?:ilo|ega)? ?)?w(?:att[- ]?)?h(?:ours?|s)?\b", r"\1Wh", name)
     found = [UNITS[word] for word in words(name) if word in UNITS and word != "w"]
     return found[-1] if found else "W" if re.search(r"[(\[]W[)\]]|(^|: )W$", name) else None

@@ -44,21 +44,21 @@ CONSUMPTION = """load demand* consumption* consumed consumo usage import importe
 QUANTITY = """energy power value y reading target leistung* energie* wert messwert valeur puissance energia
     potencia potenza valor valore volume vermogen waarde effekt teho moc hodnota ertek 値"""
 POWER = "power demand leistung* puissance potencia potenza vermogen effekt teho moc watt watts vykon"
-ENERGY = "energy energie* energia energi"
+ENERGY = "energy energie* energia energi energija"
 ELECTRICITY = "electric electricity electrical strom elektri* electrique electricite electrica el sahko"
 QUALIFIER = f"""actual real measured metered active net gross average avg mean per half hour hourly interval
+    gemessen* medido registado
     in hh system totale reel nat national from grid {ELECTRICITY}"""
 TARIFF = "tariff tarif tarifa tariffa tarief"
 REGISTER = f"""{TARIFF} ht nt vt hochtarif* niedertarif* peak offpeak shoulder day night tag nacht dag
-    dal normaal piek laag hoog hp hc pleines creuses jour nuit punta llano valle ponta cheias vazio
-    f1 f2 f3 t1 t2 t3"""
+    dal normaal piek laag hoog hp hc pleines creuses jour nuit punta llano valle ponta cheias vazio"""
 """The names of a meter's tariff registers."""
 SITE = """park farm hall street st road rd lane avenue house inn works plant centre center building school
     campus tower court hotel lab office shop store site estate substation feeder haus halle strasse
     werk parc"""
 """With one of these, a word such as "solar" or "holiday" is part of a meter's name."""
-IN_NAMES = """solar pv wind price holiday season weather cloud sunshine production produktion export capacity
-    spot dew bulb pressure quality status flag version weight note zip pumped residual lat lon co2"""
+IN_NAMES = """solar pv wind price cost holiday season weather cloud sunshine production produktion export
+    capacity spot dew bulb pressure quality status flag version weight note zip pumped residual lat lon co2"""
 """The words of other quantities that a meter's name may have too."""
 GENERATION = """generation generated production produced export exported exports returned solar pv photovolta*
     feedin injection injectie injected received surplus* erzeugung* einspeis* produktion* generacion
@@ -67,6 +67,9 @@ GENERATION = """generation generated production produced export exported exports
 STATUS = "status* statut estado quality qualitat qualite kvalitet kwaliteit calidad laatu flag valid validity"
 NO_READING = """invalid* missing unavailable error failed faulty bad ungultig* fehlt fehlend manquant*
     ongeldig ontbre* mangler saknas ugyldig ogiltig puuttu* virhe* mancante ausente brak"""
+FORECAST = """forecast* predicted prediction yhat expected scheduled prognos* prognoz* vorhersage* prevision*
+    prevista previsto previsao voorspel* ennuste* programada"""
+EXTREME = "min max minimum maximum minimal maximal maxima"
 
 NOT_LOAD = f"""temperat* temp tmp tamb tair t2m qv2m tql w2m lampotila* drybulb wetbulb bulb dew dewpoint degc
     degf celsius fahrenheit hdd cdd humid* feuchte* humedad umidita umidade vochtig* rh wind windspeed*
@@ -75,12 +78,12 @@ NOT_LOAD = f"""temperat* temp tmp tamb tair t2m qv2m tql w2m lampotila* drybulb 
     pioggia snowfall pressure luftdruck pression presion weather wetter meteo price prices preis* prix precio
     preco prezzo prijs* pris spotpris* elpris* hinta cena cost costs kosten* cout coste costo custo rrp lmp
     lbmp eur usd gbp aud chf pence cents holiday* feiertag* ferien ferie festivo feriado festivita feestdag*
-    helligdag* helgdag* swieto weekend weekday workday dayofweek wochentag wochenende season forecast*
-    predicted prediction yhat expected scheduled prognos* prognoz* vorhersage* prevision* prevista previsto
-    previsao voorspel* ennuste* programada lag lagged eolien* eolica solaire nucleaire hydraulique residual*
+    helligdag* helgdag* swieto weekend weekday workday dayofweek wochentag wochenende season {FORECAST}
+    lag lagged eolien* eolica solaire nucleaire hydraulique residual*
     pumped pumpspeicher* pompage bombeo reactive reactiva reattiva blindleistung* kvar kvarh mvar mvarh varh
-    voltage spannung* volts amps ampere frequency frequenz co2 therm therms ccf pct percent weight unnamed
-    latitude longitude lat lon postcode postal zip plz ptid serial capacity contracted contratada souscrite
+    voltage spannung* volts intensity amps ampere frequency frequenz co2 therm therms ccf pct percent
+    weight unnamed latitude longitude lat lon postcode postal zip plz ptid serial capacity
+    contracted contratada souscrite
     note notes comment comments bemerkung* kommentar* version {GENERATION} {STATUS}"""
 OTHER_COMMODITY = """gas gasverb* gaz kaasu plyn カス water wasser eau agua acqua steam heat warme
     fernwarme oil coal hydro nuclear biomass rain snow sun"""

@@ -38,6 +38,7 @@ from metercast.datamodules.readers.parsing.zones import (
 )
 from metercast.datamodules.readers.plan import STANDARD_TIME, TablePlan
 from metercast.datamodules.readers.questions import Candidate, Question
+from metercast.datamodules.readers.sniffing.known import Start
 from metercast.datamodules.readers.sniffing.sample import Sample
 from metercast.datamodules.readers.table import Table
 
@@ -112,13 +113,15 @@ def stated_side(stamps: Stamps, plan: TablePlan) -> Side | None:
 
 
 def find_side(
-    sample: Sample, stamps: Stamps, plan: TablePlan, shown: Side | None, earlier: TablePlan
+    sample: Sample, stamps: Stamps, plan: TablePlan, shown: Side | None, start: Start, is_given: bool
 ) -> Side:
     """Return the side of the stamps. `shown` is what a register or a counter has shown."""
     stated, source = stated_side(stamps, plan), sample.table.source
     if stated and (plan.having("end", "day_column") or stamps.are_intervals):
         return stated  # The file gives whole intervals, whatever a flag says.
-    if side := plan.stamps or shown or stated:
+    # What the file states beats the side of an earlier reading, but not one that the user gives.
+    stated_anew = stated if plan.stamps == start.earlier.stamps and not is_given else None
+    if side := stated_anew or plan.stamps or shown or stated:
         return side
     question = Question(
         f"The stamps of {source.path} may mark the start or the end of their intervals.",
@@ -132,6 +135,13 @@ def find_side(
     opens, closes = _run_of_days(stamps, plan, step)
     if not opens or step == DAY or stamps.moments.max() - stamps.moments.min() < DAY - step:
         return "start"
+    if start.predates_plans:
+        text = (
+            "The stamps of {name} may end their intervals, but count as starts, as they did before. "
+            "If they end them, fit again with {data.stamps:end}."
+        )
+        source.note("stamps_as_before", Message(text, name=source.name), "warning" if closes else "note")
+        return "start"
     # Whole days in UTC look the same an hour east of it, and a program's table may be cut at any hour.
     is_utc = bool(stamps.moments.tz) and stamps.moments.min().tz_convert("UTC").strftime("%H%M") == "0000"
     if closes and not is_utc and not (source.is_typed and step >= HOUR):
@@ -143,9 +153,9 @@ def find_side(
         return "end"
     if not closes and (step >= HOUR or source.is_typed):
         return "start"
-    if not earlier.stamps:
+    if not start.earlier.stamps:
         raise question
-    return earlier.stamps
+    return start.earlier.stamps
 
 
 def _run_of_days(stamps: Stamps, plan: TablePlan, step: pd.Timedelta) -> tuple[bool, bool]:

@@ -4,19 +4,23 @@ import numpy as np
 import pyarrow.compute as pc
 
 from metercast.datamodules.readers.conventions import Decimal
-from metercast.datamodules.readers.parsing.numbers import PATTERNS, count_matches, distinct_cells
+from metercast.datamodules.readers.parsing.numbers import PATTERNS, count_matches, distinct_cells, is_numeric
 from metercast.datamodules.readers.questions import Candidate, Question
 from metercast.datamodules.readers.table import Table
 
 FIRST_CELLS = 50_000
+MOST_OTHERS = 20
 
 
-def find_decimal_mark(table: Table, columns: list[str]) -> Decimal | None:
-    """Return the mark that the numbers show, or None if they have none. The first rows usually decide."""
+def find_decimal_mark(table: Table, columns: list[str], others: list[str]) -> Decimal | None:
+    """Return the mark that the numbers show, or None if they have none. The `others` may decide it."""
     if not (columns := [name for name in columns if table.kinds[name] not in "iufb"]):
         return None
-    for rows in dict.fromkeys((min(len(table.cells), FIRST_CELLS // len(columns) + 1), len(table.cells))):
-        text = distinct_cells(table.only(np.arange(rows)), columns)[1]
+    first = table.only(np.arange(min(len(table.cells), FIRST_CELLS // len(columns) + 1)))
+    others = [name for name in others[:MOST_OTHERS] if table.kinds[name] == "O" and is_numeric(table, name)]
+    # The first rows usually decide. If nothing does, the whole table's own columns come last.
+    for rows, names in ((first, columns), (first, columns + others), (table, columns)):
+        text = distinct_cells(rows, names)[1]
         marked = text.filter(pc.match_substring_regex(text, "[.,]"))
         points, commas = (count_matches(marked, pattern) for pattern in PATTERNS.values())
         either = marked.filter(pc.match_substring_regex(marked, r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"))

@@ -11,7 +11,7 @@ from metercast.datamodules.readers.parsing import headers, vocabulary
 from metercast.datamodules.readers.parsing.numbers import MISSING, holds_codes, is_numeric
 from metercast.datamodules.readers.parsing.stamps import Stamps
 from metercast.datamodules.readers.plan import TablePlan
-from metercast.datamodules.readers.sniffing.names import is_load_channel, is_other_channel
+from metercast.datamodules.readers.sniffing.load.names import is_load_channel, is_other_channel
 from metercast.datamodules.readers.sniffing.sample import MOST_PARTS
 from metercast.datamodules.readers.table import Table, factorize
 
@@ -194,4 +194,6 @@ def _is_channel(label: str) -> bool:
 def _could_be_channel(name: str, labels: list[str]) -> bool:
     if headers.mentions(name, vocabulary.CHANNEL) or _names_both_directions(name):
         return any(map(_is_channel, labels))
+    if _is_named(name) and not all(map(_is_channel, labels)):
+        return False  # Beside "Hall", a site called "Import" is a meter.
     return any(map(is_load_channel, labels)) and any(map(headers.is_only_not_load, labels))

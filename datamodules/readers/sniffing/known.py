@@ -17,7 +17,7 @@ from metercast.datamodules.readers.parsing.numbers import is_numeric, parse_numb
 from metercast.datamodules.readers.plan import KEY_ROLES, TIME_ROLES, VALUE_ROLES, TablePlan
 from metercast.datamodules.readers.portals import find_portal
 from metercast.datamodules.readers.questions import Question
-from metercast.datamodules.readers.sniffing.names import is_other_channel
+from metercast.datamodules.readers.sniffing.load.names import is_other_channel
 from metercast.datamodules.readers.table import NotReadings, Table
 from metercast.datamodules.settings import SourceSettings
 
@@ -40,6 +40,8 @@ class Start:
     """How such a table was read before. It answers what this one leaves open."""
     meters: frozenset[str] = frozenset()
     """Names that were meters before."""
+    predates_plans: bool = False
+    """Whether the table is read for a checkpoint or an archive without a plan, whose clock must not move."""
 
     def or_as_before(self, name: str, find: Callable[[], Value]) -> Value:
         """Return what the evidence gives for a field, or else its earlier value."""
@@ -72,15 +74,7 @@ class KnownPlans:
         sibling = next(iter(self._made.get(frozenset(table.cells), ())), None)
         given = self._given.find(table) if self._given.plans else None
         if given and (self._must_fit or given.columns.keys() <= set(table.cells)):
-            if change := find_change(table, given):
-                # Among several files or sheets, one that is no table of readings is skipped.
-                is_readings = given.columns.keys() & set(table.cells) or any(
-                    map(is_stamp, map(str, table.cells.iloc[0, :50]))
-                )
-                raise (InputError if is_readings else NotReadings)(
-                    f"{table.source.path} does not fit the plan: {change}. "
-                    + Message("Edit the plan, or leave out {data.plan}.")
-                )
+            _refuse_change(table, given)
             return Start(_for_columns_of(table, given), sibling or TablePlan(), _fleet(given))
         earlier = self._earlier.find(table) if self._earlier.plans else None
         for plan in filter(None, (earlier, sibling)):
@@ -88,16 +82,22 @@ class KnownPlans:
                 kept = TablePlan(**{name: getattr(plan, name) for name in MEANING})
                 # A file that was cut at odd times shows no side, so its default does not bind the others.
                 kept = replace(kept, stamps=None) if plan is sibling and plan.stamps == "start" else kept
-                return Start(_for_columns_of(table, kept), plan, _fleet(plan))
+                return Start(_for_columns_of(table, kept), plan, _fleet(plan), bool(self._meters))
         if earlier:
             change = (
                 f"{table.source.name} is laid out differently than before: {find_change(table, earlier)}."
             )
             table.source.note("layout_changed", f"{change} Made a new plan for it.", "warning")
         portal = find_portal(table.header) or TablePlan()
+        portal = replace(portal, stamps=None, file_timezone=None) if self._meters else portal
         other = next(iter(self._made.values()), [TablePlan()])[0]
         before = TablePlan(decimal=other.decimal, date_order=other.date_order)
-        return Start(_for_columns_of(table, portal), sibling or before, self._meters | _fleet(earlier))
+        return Start(
+            _for_columns_of(table, portal),
+            sibling or before,
+            self._meters | _fleet(earlier),
+            bool(self._meters),
+        )
 
     def record(self, table: Table, plan: TablePlan) -> None:
         """Keep a table's plan. It merges with one for the same header that contradicts it nowhere."""
@@ -135,6 +135,15 @@ class _ByHeader:
         if alike := self._exact.get(header):
             return next((plan for plan in alike if table.source.label in (plan.files or ())), alike[0])
         return max(self.plans, key=lambda plan: (len(header & plan.columns.keys()), -len(plan.columns)))
+
+
+def _refuse_change(table: Table, plan: TablePlan) -> None:
+    if change := find_change(table, plan):
+        # Among several files or sheets, one that is no table of readings is skipped.
+        has_dates = any(is_stamp(str(cell)) for cell in table.cells.iloc[0, :50])
+        refusal = InputError if has_dates or plan.columns.keys() & set(table.cells) else NotReadings
+        problem = "{path} does not fit the plan: {change}. Edit the plan, or leave out {data.plan}."
+        raise refusal(Message(problem, path=table.source.path, change=change))
 
 
 def find_change(table: Table, plan: TablePlan) -> str | None:
@@ -200,6 +209,7 @@ def with_flags(start: Start, table: Table, settings: SourceSettings) -> Start:
     is_contradicted = (
         (named and set(filter(None, named)) != set(plan.having("load")))
         or (settings.channels and settings.channels != plan.channels)
+        or (settings.is_forecast and not named)
         or set(covariates) & set(plan.having("load"))
         or set(find_names(settings.named_covariates, list(labels))) - set(plan.covariate_channels or ())
     )

@@ -1,15 +1,18 @@
 """The steps that make a table's plan. Each fills in only what the plan does not say yet."""
 
 from dataclasses import replace
+from functools import partial
 
 from metercast.datamodules.readers.applying.rows import matching_rows
 from metercast.datamodules.readers.applying.times import read_times
 from metercast.datamodules.readers.parsing.stamps import Stamps
 from metercast.datamodules.readers.plan import TablePlan
-from metercast.datamodules.readers.sniffing import clock, load, times, units
+from metercast.datamodules.readers.sniffing import clock, times, units
 from metercast.datamodules.readers.sniffing.decimals import find_decimal_mark
 from metercast.datamodules.readers.sniffing.keys import with_keys
 from metercast.datamodules.readers.sniffing.known import Start, with_flags
+from metercast.datamodules.readers.sniffing.load.candidates import with_candidates
+from metercast.datamodules.readers.sniffing.load.roles import with_alternating, with_choice
 from metercast.datamodules.readers.sniffing.sample import Sample
 from metercast.datamodules.readers.sniffing.statuses import with_status_gaps
 from metercast.datamodules.readers.sniffing.totals import with_running_totals
@@ -25,7 +28,7 @@ def sniff_load(table: Table, start: Start, settings: SourceSettings) -> TablePla
 
     # By names: what may be load. These candidates are read for a sample of the meters.
     if not is_chosen:
-        where, plan = plan.where, load.with_candidates(table, plan, settings, start.meters)
+        where, plan = plan.where, with_candidates(table, plan, settings, start.meters)
         table, stamps = (
             (table, stamps) if plan.where == where else read_times(matching_rows(table, plan.where), plan)
         )
@@ -36,14 +39,16 @@ def sniff_load(table: Table, start: Start, settings: SourceSettings) -> TablePla
     sample = sample.read_with(states=plan.states, step=plan.step)
 
     # By values: which candidates are load, and what their values mean.
-    plan, side = (plan, None) if is_chosen else load.with_choice(sample, plan, settings, start.meters)
-    plan, side = with_running_totals(sample, plan, start.earlier, side)
-    plan = load.with_alternating(sample, plan)
+    plan, side = (plan, None) if is_chosen else with_choice(sample, plan, settings, start.meters)
+    plan, side = with_running_totals(sample, plan, start.earlier, None if start.predates_plans else side)
+    plan = with_alternating(sample, plan)
     plan = units.with_unit(table, plan, start.earlier)
     plan = units.with_measure(sample, plan)
-    plan = replace(plan, stamps=clock.find_side(sample, stamps, plan, side, start.earlier))
-    plan = clock.with_summer_time(sample, plan)
-    return completed(table, plan)
+    plan = replace(
+        plan,
+        stamps=clock.find_side(sample, stamps, plan, side, start, bool(settings.stamps or settings.plan)),
+    )
+    return completed(table, plan if start.predates_plans else clock.with_summer_time(sample, plan))
 
 
 def sniff_times(table: Table, start: Start, settings: SourceSettings) -> tuple[Table, Stamps, TablePlan]:
@@ -58,9 +63,8 @@ def sniff_times(table: Table, start: Start, settings: SourceSettings) -> tuple[T
 
 def with_decimal_mark(table: Table, plan: TablePlan, start: Start) -> TablePlan:
     columns = plan.having("day_column", "load", "covariate")
-    return replace(
-        plan, decimal=plan.decimal or start.or_as_before("decimal", lambda: find_decimal_mark(table, columns))
-    )
+    find = partial(find_decimal_mark, table, columns, plan.having("open", "unused"))
+    return replace(plan, decimal=plan.decimal or start.or_as_before("decimal", find))
 
 
 def completed(table: Table, plan: TablePlan) -> TablePlan:

@@ -63,6 +63,11 @@ def test_blocks_of_summaries_are_skipped(read, home):
     assert "Skipped the block from line 151" in " ".join(map(str, panel.notes))
 
 
+def test_a_column_per_day(read, home):
+    pivot = home.pivot_table("load", home.index.strftime("%R"), home.index.strftime("%d/%m/%Y"))
+    np.testing.assert_allclose(read(pivot.to_csv()).load[0], home["load"], rtol=1e-6)
+
+
 def test_a_row_of_facts_gives_the_unit(read, home):
     assert read("PRM;Type;Unite;Pas\n42;Courbe;W;\n" + home["load"].to_csv(sep=";", decimal=",")).unit == "W"
 
@@ -77,6 +82,8 @@ def test_a_row_of_facts_gives_the_unit(read, home):
         *(("Gdańsk", encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1250")),
         ("Wrocław", "cp1250"),
         ("東京", "cp932"),
+        ("Потребление", "cp1251"),
+        ("사용량", "cp949"),
         ("電力量", "cp932"),
     ],
 )

@@ -56,6 +56,8 @@ CLEAR = {
     "an idle channel in another language": lambda home: wide(home, {"Tüketim": "load", "Üretim": 0}).replace(
         "time", "Zaman"
     ),
+    "an empty substitute": lambda home: wide(home, {"Gemessener Verbrauch": "load", "Ersatzwert": np.nan}),
+    "extremes": lambda home: wide(home, {"Avg kW": "load", "Max kW": home["load"] + home["gas"]}),
     "codes in rows": lambda home: long(home, "Kod", {"1-1:1.8.0": "load", "1-1:2.8.0": "gas"}),
 }
 
@@ -136,8 +138,34 @@ def test_a_fleet_keeps_its_meters(read, home):
     assert read(wide(home, fleet)).series == tuple(fleet)
 
 
+@pytest.mark.parametrize("names", [("F1", "F2", "F3"), ("A1", "B1", "K2"), ("Hall", "Lab", "Solar Park")])
+@pytest.mark.parametrize("step", ["h", "D"])
+def test_a_few_meters_are_clear_whatever_their_codes(read, make_fleet, names, step):
+    fleet = make_fleet(60, names, step)
+    assert read(fleet.to_csv()).series == names
+    assert read(fleet.melt(var_name="Ort", ignore_index=False).to_csv()).series == names
+
+
+def test_sites_stay_meters_although_some_are_named_like_channels(read, make_fleet):
+    fleet = make_fleet(60, ["Hall", "Import", "Export", "Gas"])
+    assert read(fleet.melt(var_name="site", ignore_index=False).to_csv()).series == tuple(fleet)
+
+
+def test_a_model_without_a_plan_keeps_its_clock(read, home):
+    panel = read(
+        home["load"].shift(1, freq="h").to_csv(), earlier_plan={"format_version": 1, "meters": ["load"]}
+    )
+    assert (panel.grid.label(0), panel.notes[0].level) == ("2024-05-13T01:00:00", "warning")
+
+
+def test_a_forecast_is_read_in_place_of_the_actual_load_on_request(read, home):
+    content = wide(home, {"Day-ahead forecast (MW)": "gas", "Actual load (MW)": "load"})
+    assert_reads(read(content), home["load"])
+    assert_reads(read(content, is_forecast=True), home["gas"])
+
+
 @pytest.mark.parametrize(
-    "name", ["m3", "Solar Park", "Holiday Inn", "wind_farm_2", "Price Tower", "HR", "Production"]
+    "name", ["m3", "Solar Park", "Holiday Inn", "wind_farm_2", "Cost Centre 4", "HR", "Production"]
 )
 @pytest.mark.parametrize("key", [None, "series", "Ort"])
 def test_a_name_is_no_reason_to_drop_a_meter(read, home, name, key):

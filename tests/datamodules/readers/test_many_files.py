@@ -135,6 +135,44 @@ def test_a_sheet_with_merged_dates_and_a_faulty_cell(read_path, tmp_path):
             read_path(tmp_path / "book.xlsx")
 
 
+@pytest.mark.parametrize("from_1904", [False, True])
+@pytest.mark.parametrize("style", ["h:mm", "[h]:mm", "General"])
+def test_a_sheet_with_day_numbers_and_times_that_were_filled_down(read_path, tmp_path, from_1904, style):
+    book = openpyxl.Workbook()
+    book.epoch = pd.Timestamp("1904-01-01" if from_1904 else "1899-12-30").to_pydatetime()
+    book.active.append(["Date", "Time", "kW"])
+    for hour in range(120):
+        book.active.append(
+            [(pd.Timestamp("2021-01-13") - book.epoch).days + hour // 24, hour / 24 - 1e-12 * hour, hour % 7]
+        )
+        book.active.cell(hour + 2, 2).number_format = style
+    book.active.row_dimensions[1_048_576].height = 20
+    book.save(tmp_path / "book.xlsx")
+    panel = read_path(tmp_path / "book.xlsx")
+    assert (panel.grid.label(0), panel.load[0].tolist()) == (
+        "2021-01-13T00:00:00",
+        [hour % 7 for hour in range(120)],
+    )
+
+
+@pytest.mark.parametrize("keys", [("meter_id", "month"), ("k", "p"), ("p", "k")])
+def test_partitions_by_period_are_no_meters(read_path, tmp_path, fleet, keys):
+    meter, period = keys[::-1] if keys[0] == "p" else keys
+    long = fleet.melt(var_name=meter, value_name="load", ignore_index=False).reset_index()
+    long.assign(**{period: long["time"].dt.month}).to_parquet(
+        tmp_path / "data", partition_cols=list(keys), index=False
+    )
+    assert_is(read_path(tmp_path / "data"), fleet)
+
+
+def test_files_that_show_their_side_decide_it_for_those_that_do_not(save, read_path, tmp_path, fleet):
+    ends = fleet.shift(1, freq="h")
+    for name, part in enumerate((ends[5:240], ends[240:480], ends[480:720])):
+        save(part.to_csv(), f"{name}.csv")
+    save(ends[720:].to_csv(), "3.csv")
+    assert_is(read_path(tmp_path), fleet[5:])
+
+
 def test_files_in_other_units_and_steps_are_brought_together(save, read_path, tmp_path):
     for name, unit, value, freq in (("a", "kWh", 2, "h"), ("b", "Wh", 250, "15min")):
         times = pd.date_range("2021-01-13", "2021-01-15", freq=freq, inclusive="left", name="time")

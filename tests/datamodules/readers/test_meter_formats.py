@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -80,6 +82,41 @@ def test_bad_xml_is_refused(refusal, content, expected):
     assert expected in refusal(content)
 
 
+def test_green_button_asks_for_a_zone_that_it_does_not_name(read, answers):
+    content = feed(stream(1, 1, [1, 2, 3])).replace("tzOffset", "other")
+    starts = [panel.grid.label(0) for panel in answers(content).values()]
+    assert starts == ["2021-03-14T00:00:00-05:00", "2021-03-14T05:00:00+00:00"]
+
+
+@pytest.mark.parametrize(
+    ("offset", "rule", "zone"), [(3600, "3E0E2000", "Europe/Berlin"), (36000, "A40E2000", "Australia/Sydney")]
+)
+def test_green_button_keeps_summer_time_outside_america(read, offset, rule, zone):
+    content = feed(stream(1, 1, [1, 2, 3])).replace(
+        "-18000</e:tzOffset>", f"{offset}</e:tzOffset><e:dstStartRule>{rule}</e:dstStartRule>"
+    )
+    assert read(content).grid.timezone == zone
+
+
+def test_green_buttons_projected_values_and_its_sum_of_both_directions_are_no_readings(read):
+    projected = "<e:ReadingQuality><e:quality>12</e:quality></e:ReadingQuality><e:value>4<"
+    content = feed(stream(1, 1, [1, 2, 3, 4]), stream(1, 2, [9, 9, 9, 9], flow=20)).replace(
+        "<e:value>4<", projected
+    )
+    assert read(content).load.tolist() == [[1, 2, 3]]
+
+
+def test_green_button_readings_may_have_only_the_interval_length(read):
+    content = re.sub("<e:timePeriod>.*?</e:timePeriod>", "", feed(stream(1, 1, [1, 2, 3])))
+    content = content.replace("<e:uom>", "<e:intervalLength>900</e:intervalLength><e:uom>")
+    panel = read(
+        content.replace(
+            "<e:IntervalBlock>", f"<e:IntervalBlock><e:interval><e:start>{MIDNIGHT}</e:start></e:interval>"
+        )
+    )
+    assert (panel.grid.label(1), panel.load.tolist()) == ("2021-03-14T00:15:00-05:00", [[1, 2, 3]])
+
+
 def test_xml_has_a_limit(refusal, monkeypatch):
     monkeypatch.setattr(green_button, "MOST_XML_BYTES", 100)
     assert "above the limit" in refusal(feed(stream(1, 1, [1, 2])))
@@ -139,3 +176,16 @@ def test_nem12_adds_up_what_is_drawn_and_keeps_the_latest_revision(read):
 )
 def test_bad_nem12_is_refused(refusal, content, expected):
     assert expected in refusal(content)
+
+
+@pytest.mark.parametrize("quality", ["N", "E52"])
+def test_nem12_has_no_sum_where_a_channel_is_null_or_estimated_ahead(read, quality):
+    first = [channel("A", "E1"), day(13, 2), day(14, 2, quality=quality)]
+    assert read(nem12(*first, channel("A", "EA"), day(13, 1), day(14, 1))).load.tolist() == [[3] * 48]
+
+
+def test_nem12_follows_the_clock_of_the_given_state(read):
+    assert (
+        read(nem12(channel("A", "E1"), day(13, 2)), country="AU-NSW").grid.label(0)
+        == "2021-01-13T01:00:00+11:00"
+    )

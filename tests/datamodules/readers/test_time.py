@@ -232,3 +232,95 @@ def test_a_doubled_hour_among_shuffled_rows_is_reported_as_unsure(read):
 def test_a_bare_date_beside_a_zone_is_midnight(read):
     panel = read(table("time,tz,load", ["2021-01-13,EST", "2021-01-13 01:00,EST", "2021-01-13 02:00,EST"]))
     assert (panel.grid.label(0), panel.steps) == ("2021-01-13T00:00:00-05:00", 3)
+
+
+@pytest.mark.parametrize(
+    ("zone", "first"),
+    [("America/Santiago", "2024-09-06"), ("Africa/Cairo", "2024-04-24"), ("America/Havana", "2024-11-01")],
+)
+def test_a_clock_change_at_midnight(read, zone, first):
+    times = pd.date_range(first, periods=100, freq="h", tz=zone)
+    frame = pd.DataFrame({"start": times, "end": times + times.freq, "kW": np.arange(100) % 7})
+    for content in (
+        frame.to_parquet(),
+        frame.to_csv(index=False),
+        table("time,load", times.strftime("%F %R")),
+    ):
+        panel = read(content, timezone=zone)
+        assert (panel.grid.label(0), panel.observed.sum(), panel.steps) == (times[0].isoformat(), 100, 100)
+
+
+def evenings(zone):
+    """Six weeks around a clock change, with a load that follows the local clock."""
+    times = pd.date_range("2024-03-01", "2024-04-14", freq="h", tz=zone, inclusive="left")
+    load = 2 + np.cos((times.hour - 16) / 24 * 2 * np.pi) + (times.hour == 18)
+    return pd.Series(load + np.random.default_rng(0).random(len(times)) / 10, times, name="kW").round(3)
+
+
+def test_stamps_that_ignore_summer_time(read, answers):
+    load = evenings(ZONE)
+    panel = read(load.tz_convert("-05:00").tz_localize(None).to_csv(), timezone=ZONE)
+    np.testing.assert_allclose(panel.load[0], load, rtol=1e-6)
+    load = evenings("Europe/Berlin")
+    offered = answers(load.tz_convert("+01:00").tz_localize(None).to_csv(), timezone="Europe/Berlin")
+    assert offered["standard time all year"].grid.label(0) == load.index[0].isoformat()
+    np.testing.assert_allclose(offered["standard time all year"].load[0], load, rtol=1e-6)
+
+
+def test_days_of_24_hours_on_the_local_clock_stay_on_it(read):
+    load = evenings(None)
+    panel = read(load.to_csv(), timezone="Europe/Berlin")
+    assert (panel.grid.label(panel.steps - 1), panel.steps) == ("2024-04-13T23:00:00+02:00", len(load) - 1)
+
+
+def test_weather_that_ignores_summer_time_has_a_zone_of_its_own(answers, save):
+    load = evenings("Europe/Berlin")
+    weather = save(load.rename("staff").tz_convert("UTC").tz_localize(None).to_csv(), "w.csv")
+    panel = answers(load.to_csv(), timezone="Europe/Berlin", covariates=[weather])["UTC"]
+    np.testing.assert_array_equal(panel.covariates[0].values[:, : panel.steps], panel.load)
+
+
+def test_states_are_weighted_by_time(read):
+    hours = pd.date_range("2024-02-06", periods=48, freq="h")
+    times = pd.DatetimeIndex(
+        [hour + pd.Timedelta(seconds=30 * number) for hour in hours for number in range(21)]
+    )
+    watts = pd.Series(np.tile([2000] * 20 + [200], 48), times, name="heater")
+    assert read(watts.to_csv(), resolution="1h").load[0].tolist() == pytest.approx([500] * 47)
+
+
+def test_a_total_at_any_times_gives_the_energy_of_each_interval(read):
+    hours = np.random.default_rng(0).exponential(0.1, 600).cumsum()
+    count = pd.Series(
+        100 + 2 * hours, pd.Timestamp("2024-02-06") + pd.to_timedelta(hours, "h").round("ms"), name="count"
+    )
+    panel = read(count.to_csv(), resolution="1h")
+    assert panel.grid.label(0) == "2024-02-06T01:00:00"
+    np.testing.assert_allclose(panel.load, 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("per_hour", [4, 1])
+def test_a_change_of_step_shows_whether_load_without_a_unit_is_energy(read, per_hour):
+    hourly = pd.Series(8.0, pd.date_range("2021-01-13", periods=240, freq="h"))
+    quarters = pd.Series(8 / per_hour, pd.date_range("2021-01-23", periods=192, freq="15min"))
+    content = pd.concat([hourly, quarters]).rename("a").to_csv()
+    assert read(content).load[0].tolist() == [8] * 288
+    assert read(content, start="2021-01-23").load[0].tolist() == [8 / per_hour] * 192
+
+
+def test_resampling_asks_whether_load_without_a_unit_is_energy(read, answers):
+    quarters = pd.Series(2.0, pd.date_range("2021-01-13", periods=8, freq="15min"))
+    assert [
+        panel.load[0, 0] for panel in answers(quarters.rename("a").to_csv(), resolution="1h").values()
+    ] == [8, 2]
+    assert read(quarters.rename("Power").to_csv(), resolution="1h").load[0, 0] == 2
+
+
+def test_month_names_in_other_languages(read):
+    for month in ("bře", "března", "Mär", "maaliskuuta", "марта"):
+        assert (
+            read(
+                table("time;load", [f"14 {month} 2021 0{hour}:00;" for hour in range(3)]).replace(";,", ";")
+            ).grid.label(0)[:10]
+            == "2021-03-14"
+        )

@@ -9,9 +9,9 @@ from metercast.datamodules.covariates.names import quantity_in
 from metercast.datamodules.panel.units import is_energy
 from metercast.datamodules.readers.parsing import headers, vocabulary
 
-IMPORT_CODE = re.compile(r"E[\dA-Z]|A\+|(1-\d{1,2}:)?1\.(8|9|29)\.\d(\*\d+)?")
+IMPORT_CODE = re.compile(r"(\w+#)?E[\dA-Z]|A\+|\+A|(1-\d{1,2}:)?1\.(8|9|29)\.\d(\*\d+)?")
 """NEM12's suffixes and OBIS codes."""
-OTHER_CODE = re.compile(r"[BQK][\dA-Z]|A-|R[+-]")
+OTHER_CODE = re.compile(r"(\w+#)?[BQK][\dA-Z]|A-|-A|R[+-]")
 TARIFF_CODE = re.compile(r"(?<![\d.])1\.8\.[1-9]\b")
 PHASE = re.compile(r"(?i)(?<![a-z\d])L[123](?![a-z\d])|phase|\bfase")
 PROPER_NAME = re.compile(r"[A-Z][a-z]+( [A-Z\d]\w*)+")
@@ -22,9 +22,13 @@ Headings = Mapping[str, str]
 """All that the header says of each column or channel."""
 
 
+def is_import_code(label: str) -> bool:
+    """Tell a code that needs no other beside it. "EA" could be anything."""
+    return bool(IMPORT_CODE.fullmatch(label)) and not label.isalpha()
+
+
 def is_load_channel(label: str) -> bool:
-    is_code = bool(IMPORT_CODE.fullmatch(label)) and not label.isalpha()
-    return is_code or headers.is_load(label) or headers.is_just(label, vocabulary.ELECTRICITY)
+    return is_import_code(label) or headers.is_load(label) or headers.is_just(label, vocabulary.ELECTRICITY)
 
 
 def is_other_channel(label: str) -> bool:
@@ -32,7 +36,10 @@ def is_other_channel(label: str) -> bool:
 
 
 def is_register(name: str) -> bool:
-    return headers.mentions(name, vocabulary.REGISTER) or bool(TARIFF_CODE.search(name))
+    is_numbered = headers.mentions(name, "t1 t2 t3 f1 f2 f3") and is_consumption(
+        name
+    )  # F1 alone is a feeder.
+    return is_numbered or headers.mentions(name, vocabulary.REGISTER) or bool(TARIFF_CODE.search(name))
 
 
 def is_consumption(name: str) -> bool:
@@ -40,7 +47,7 @@ def is_consumption(name: str) -> bool:
 
 
 def may_be_load(headings: Headings, varies_as_load: Callable[[str], bool]) -> list[str]:
-    """Return those that are not named as another quantity. In a fleet, a doubtful name is a meter's."""
+    """Return those that are not named as another quantity. In a fleet, an unclear name is a meter's."""
     likely = {name for name, heading in headings.items() if not headers.is_not_load(heading)}
     is_fleet = bool(likely) and not any(headers.is_generic(headings[name]) for name in likely)
     stems = Counter(name.rstrip(digits) for name in likely)
@@ -71,7 +78,7 @@ def preferred(headings: Headings, left_out: Collection[str], names_meters: bool)
     generic = [name for name in named if headers.is_generic(headings[name])]
     # One "consumption" among other quantities is one series. A "total load" may stand beside its meters.
     if len(consumed) == 1 and ((len(named) == 1 and left_out) or consumed[0] in generic):
-        is_total = headers.mentions(consumed[0], "total totale system") and len(generic) < len(named)
+        is_total = headers.mentions(consumed[0], "total totale system") and len(named) > max(1, len(generic))
         if not is_total or any(
             headers.mentions(name, vocabulary.GENERATION, vocabulary.OTHER_COMMODITY) for name in left_out
         ):
@@ -80,7 +87,19 @@ def preferred(headings: Headings, left_out: Collection[str], names_meters: bool)
 
 
 def energy_first(headings: Headings) -> list[str]:
-    """Keep those with a unit of energy, beside which a power is a peak, a limit or the same again."""
-    units = {name: headers.unit_in(heading) for name, heading in headings.items()}
-    has_energy = any(map(is_energy, units.values()))
-    return [name for name, unit in units.items() if not (has_energy and unit and not is_energy(unit))]
+    """Keep what is named as energy, beside which a power is a peak, a limit or the same again."""
+
+    def measure(heading: str) -> bool | None:
+        if unit := headers.unit_in(heading):
+            return is_energy(unit)
+        return headers.mentions(heading, vocabulary.ENERGY) or (
+            False if headers.mentions(heading, vocabulary.POWER) else None
+        )
+
+    are_energy = {name: measure(heading) for name, heading in headings.items()}
+    return [name for name in headings if are_energy[name] is not False or not any(are_energy.values())]
+
+
+def is_extreme(name: str) -> bool:
+    """Tell a name such as "Max kW"."""
+    return headers.names_only(name, vocabulary.EXTREME)

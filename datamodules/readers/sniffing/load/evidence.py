@@ -39,13 +39,13 @@ def find_sunlit(values: pd.DataFrame) -> Reasons:
     """Find what is nil at night and peaks around noon, on weekends too."""
     size = values.abs()
     # The readings are not screened yet, and beside one sentinel any night would look dark.
-    size = size.clip(upper=2 * size.groupby(size.index.hour).quantile(0.7).max(), axis=1)
+    size = size.clip(upper=10 * size[size > 0].median(), axis=1)
     by_hour = size.groupby(size.index.hour).mean().reindex(range(24)).fillna(0)
     peak, noon = by_hour.max(), by_hour.mul(by_hour.index, axis=0).sum() / by_hour.sum()
     is_dark = (by_hour.loc[[23, 0, 1, 2]] <= peak / 200).all()
     # A day tariff sets in at once.
     is_a_bell = (by_hour[by_hour > 0].min() < peak / 3) & (by_hour.loc[9:15].max() == peak)
-    rests = size[size.index.day_of_week > 4].mean() < size.mean() / 4
+    rests = size[size.index.day_of_week > 4].mean() < size.mean() / 20
     is_sunlit = is_dark & is_a_bell & noon.between(9, 15) & ~rests & (size.index.normalize().nunique() > 1)
     return dict.fromkeys(values.columns[is_sunlit], "follows the sun, like generation")
 
@@ -61,7 +61,7 @@ def find_coarser(values: pd.DataFrame) -> Reasons:
     }
 
 
-def find_contained(values: pd.DataFrame) -> Reasons:
+def find_contained(values: pd.DataFrame, with_copies: bool) -> Reasons:
     """Find what another part holds too, such as an import beside the consumption or a phase beside a sum."""
     found: Reasons = {}
     for whole in values.count().sort_values(ascending=False, kind="stable").index:
@@ -72,8 +72,11 @@ def find_contained(values: pd.DataFrame) -> Reasons:
             part for part in values if part != whole and (values[part] > 1.01 * total + 1e-3).mean() < 0.01
         ]
         shares = {part: _share_alike(total, values[part]) for part in within}
-        # Two meters may well be equal, so a copy counts only if it is less complete.
-        within = [part for part in within if shares[part] < 0.99 or values[part].count() < total.count()]
+        within = [
+            part
+            for part in within
+            if with_copies or shares[part] < 0.99 or values[part].count() < total.count()
+        ]
         found |= {part: f"is contained in {whole}" for part in within if shares[part] > 0.2}
         for addends in _subsets(within):
             if _share_alike(total, values[addends].sum(axis=1, min_count=len(addends))) > 0.9:

@@ -7,14 +7,14 @@ import pandas as pd
 
 from metercast.datamodules.readers.conventions import Side
 from metercast.datamodules.readers.parsing import headers, vocabulary
-from metercast.datamodules.readers.sniffing import evidence, names
+from metercast.datamodules.readers.sniffing.load import evidence, names
 
 FEW_PARTS = 4
 """More parts than these are meters, unless the header says that they belong to one."""
 
 
 @dataclass
-class Judge:
+class LoadChoice:
     values: pd.DataFrame
     """A column for each part, with the local clock as the index. Running totals are given as their rises."""
     headings: dict[str, str]
@@ -33,36 +33,41 @@ class Judge:
     registers: list[str] = field(default_factory=list)
     is_sum: bool = False
     side: Side | None = None
-    doubt: str | None = None
+    open_question: str | None = None
     """What the user has to be asked about the kept parts, if the evidence does not decide."""
 
     @property
     def kept(self) -> list[str]:
         return [name for name in self.values if name not in self.reasons]
 
+    @property
+    def _is_daily(self) -> bool:
+        return bool(self.values.index.equals(self.values.index.normalize()))
+
     def run(self, sure: Collection[str]) -> None:
         """Leave out what is no load, then decide whether the rest add up. The `sure` parts are meters."""
-        is_small = (
-            len(self.values.columns)
-            - len(evidence.find_empty(self.values) | evidence.find_settings(self.values))
-            <= FEW_PARTS
-        )
+        lifeless = evidence.find_empty(self.values) | evidence.find_settings(self.values)
+        is_small = self.values.shape[1] - len(lifeless) <= FEW_PARTS
         is_one_meter = self._describes_one_meter(is_small)
         if is_small or is_one_meter:
             self._leave_out_registers_beside_usage()
             self._leave_out(evidence.find_coarser(self._rest()))
-            sunlit = evidence.find_sunlit(self._rest())
-            # Among several meters, one that follows the sun is a meter too.
-            self._leave_out(sunlit if is_one_meter or len(self.kept) - len(sunlit) == 1 else {})
-            # A constant "Subscribed power" is no meter even in a fleet, but a constant "Hall" may be one.
-            named = [
-                name for name in self.kept if headers.mentions(name, vocabulary.POWER) and not is_one_meter
-            ]
-            self._leave_out(evidence.find_settings(self.values[named]) if named else {})
+            self._leave_out_generation(is_one_meter)
         if is_one_meter:
             self._leave_out_what_measures_nothing()
+            self._leave_out({name: "is an extreme" for name in self.kept if names.is_extreme(name)})
             self._keep(names.energy_first(self._named()), "is power beside energy")
-            self._leave_out(evidence.find_contained(self._rest()))
+            # Two meters may well be equal, so a copy counts only beside a column that names the meter.
+            self._leave_out(evidence.find_contained(self._rest(), with_copies=self.meters > 0))
+        elif is_small:
+            # A constant "Subscribed power" is no meter even in a fleet, but a constant "Hall" may be one.
+            self._leave_out(
+                {
+                    name: why
+                    for name, why in lifeless.items()
+                    if why == "is constant" and headers.mentions(name, vocabulary.POWER)
+                }
+            )
         self.registers = self._find_registers() if is_small or is_one_meter else []
         if self.registers != self.kept:
             named = names.preferred(self._named(), self.others, self.meters > 0)
@@ -73,7 +78,7 @@ class Judge:
             self.empty = [name for name in self.empty if name not in sure]
         elif len(self.kept) > 1:
             self.is_sum = self.registers == self.kept
-            self.doubt = None if self.is_sum else self._find_doubt(is_small)
+            self.open_question = None if self.is_sum else self._find_open_question(is_small)
 
     def _rest(self) -> pd.DataFrame:
         return self.values[self.kept]
@@ -98,30 +103,32 @@ class Judge:
             return True
         if all(names.IMPORT_CODE.fullmatch(name) for name in self.headings):
             return bool(self.meters) or "." in next(iter(self.headings))
-        says_so = any(
-            names.PHASE.search(name)
-            or names.TARIFF_CODE.search(name)
-            or headers.mentions(name, vocabulary.TARIFF)
-            for name in self.headings.values()
+        headings = self.headings.values()
+        signs = (
+            any(names.PHASE.search(name) or names.TARIFF_CODE.search(name) for name in headings),
+            sum(map(names.is_register, headings)) > 1,
+            any(headers.mentions(name, vocabulary.GENERATION) for name in self.others),
+            self._has_foreign_names(),
         )
-        has_generation = any(headers.mentions(name, vocabulary.GENERATION) for name in self.others)
-        return is_small and (
-            says_so
-            or has_generation
-            or self._has_foreign_names()
-            or bool(evidence.find_registers(self.values))
-        )
+        return is_small and (any(signs) or bool(evidence.find_registers(self.values)))
 
     def _has_foreign_names(self) -> bool:
         """Tell whether the names may be words for quantities. A name with a number is a meter's."""
         words = [headers.words(name) for name in self.kept]
         return self.is_foreign and not all(any(char.isdigit() for char in "".join(name)) for name in words)
 
+    def _leave_out_generation(self, is_one_meter: bool) -> None:
+        """Leave out what follows the sun beside one meter. Among several, or as a site, it is a meter."""
+        sunlit = evidence.find_sunlit(self._rest())
+        if is_one_meter or (len(self.kept) - len(sunlit) == 1 and not any(map(headers.names_a_site, sunlit))):
+            self._leave_out(sunlit)
+
     def _leave_out_registers_beside_usage(self) -> None:
         for register in self.totals:
             for usage in (name for name in self.kept if name not in self.totals and register in self.kept):
                 is_same, side = evidence.compare_with_usage(self.values[register], self.values[usage])
                 if is_same:
+                    side = None if self._is_daily else side  # A date names the day of its usage.
                     self.side = self.side or side
                     # A usage of nothing may be an empty cell, where the register has the full story.
                     is_fuller = side == "end" and self.values[register].count() > self.values[usage].count()
@@ -157,7 +164,6 @@ class Judge:
     def _find_registers(self) -> list[str]:
         """Return the parts that add up to one meter: by their codes, as phases, or as they take turns."""
         rest, headings = self._rest(), self._named()
-        is_daily = rest.index.equals(rest.index.normalize())
         if all(names.IMPORT_CODE.fullmatch(name) for name in rest) and (self.meters or "." in self.kept[0]):
             return self.kept
         if len(headings) <= 3 and all(
@@ -166,12 +172,12 @@ class Judge:
             return self.kept
         counting = rest.loc[:, rest.fillna(0).any()]
         if all(map(names.is_register, headings.values())) and (
-            is_daily or counting.shape[1] < 2 or evidence.take_turns(counting, by_the_clock=False)
+            self._is_daily or counting.shape[1] < 2 or evidence.take_turns(counting, by_the_clock=False)
         ):
             return self.kept
-        return [] if is_daily else evidence.find_registers(rest)
+        return [] if self._is_daily else evidence.find_registers(rest)
 
-    def _find_doubt(self, is_small: bool) -> str | None:
+    def _find_open_question(self, is_small: bool) -> str | None:
         headings = self._named().values()
         if self.registers and not set(self.registers) - set(self.kept):
             return "may be meters, but some take turns as the registers of one meter do"
@@ -182,7 +188,7 @@ class Judge:
             for name in headings
         )
         is_named = self.meters == 1 or (self.meters > 1 and any(map(headers.is_load, headings)))
-        is_doubtful = (is_small and (is_named or self._has_foreign_names())) or (
+        is_open = (is_small and (is_named or self._has_foreign_names())) or (
             are_alike and len(headings) <= FEW_PARTS
         )
-        return "may be separate meters, parts of one meter, or other quantities" if is_doubtful else None
+        return "may be separate meters, parts of one meter, or other quantities" if is_open else None
