@@ -16,6 +16,7 @@ PATHS = 200
 FEWEST_DAYS, DAYS_FOR_SEASONS = 14, 300
 LEAST_DAY = 0.4
 """A load whose low days fall below this share of its size is raised first, so that a level can scale it."""
+LEAST_LEVEL = 0.02
 DAILY_PENALTY = 0.1
 """A day's mean is less noisy than one step, so its regression has this share of the penalties."""
 DRIFT_PENALTY, DRIFT_KEPT = 30.0, 0.5
@@ -47,15 +48,14 @@ def _simulate(load: np.ndarray, calendar: DayCalendar, weather: Weather | None) 
     features = weather.features if weather else np.zeros((load.shape[1], days, 0), np.float32)
     daily_weather = np.nanmean(features[:, -days:], axis=0)
     daily = np.where(np.isnan(daily_weather[: len(load)]).any(axis=1), np.nan, _daily_means(load))
-    size = np.nanmedian(np.nanmean(np.abs(load[np.isfinite(daily)][-365:]), axis=1)) or np.nanmean(
-        np.abs(load)
-    )
-    if np.isfinite(daily).sum() < FEWEST_DAYS or not size > 0:
+    sizes = _local_sizes(load)
+    if np.isfinite(daily).sum() < FEWEST_DAYS or not (size := np.nanmean(sizes)) > 0:
         return None
-    floor = 0 if np.nanmin(load) >= 0 else -np.inf
-    raised_by = max(0, LEAST_DAY * size - np.nanquantile(daily[np.isfinite(daily)][-365:], 0.05))
+    floor, sizes = 0 if np.nanmin(load) >= 0 else -np.inf, np.where(sizes > 0, sizes, size)
+    raised_by = max(0, np.quantile((LEAST_DAY * sizes - daily)[np.isfinite(daily)][-365:], 0.95))
+    daily = np.maximum(daily + raised_by, LEAST_LEVEL * sizes)
     seasons = calendar.year if np.isfinite(daily).sum() >= DAYS_FOR_SEASONS else None
-    level = _level((daily + raised_by) / size, calendar.week, seasons, daily_weather, random)
+    level = _level(np.log(daily / size), calendar.week, seasons, daily_weather, random)
     scale = (size * np.exp(level.expected)).astype(np.float32)[:, None]
     columns = calendar.week + seasons + _drift(np.arange(days) - today) if seasons else calendar.week
     response = fit_response((load + raised_by) / scale[: len(load)], columns, calendar.works, features)
@@ -70,6 +70,12 @@ def _simulate(load: np.ndarray, calendar: DayCalendar, weather: Weather | None) 
     return Simulation(
         *(np.maximum(values - np.float32(raised_by), floor) for values in (median, mean, paths))
     )
+
+
+def _local_sizes(load: np.ndarray) -> np.ndarray:
+    """Return the usual size of the load around each day. A spiky load's is that of its spikes."""
+    of_days = pd.Series(np.sqrt(np.nanmean(np.square(load), axis=1)))
+    return of_days.rolling(29, min_periods=1, center=True).median().to_numpy()
 
 
 def _daily_means(load: np.ndarray) -> np.ndarray:
@@ -89,7 +95,7 @@ def _level(
     columns = week + Columns(weather, np.full(weather.shape[1], DAILY_PENALTY))
     if seasons:
         columns += Columns(seasons.values, DAILY_PENALTY * seasons.penalties)
-    return fit_level(np.log(np.maximum(daily, 0.02)), columns, PATHS, random)
+    return fit_level(daily, columns, PATHS, random)
 
 
 def _drift(days_ahead: np.ndarray) -> Columns:

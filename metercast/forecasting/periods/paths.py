@@ -59,18 +59,18 @@ def _simulated(prediction: Prediction, model: LongRange) -> Iterator[Paths]:
         origin = model.origin_of(simulated)
         for row, size in enumerate(sizes.tolist()):
             samples = np.full((PATHS, length), np.nan, dtype=np.float32)
-            if simulation := origin.simulate(row):
+            if not forecast.by_rule[0, row] and (simulation := origin.simulate(row)):
                 departures = (simulation.paths - simulation.mean)[:, lead : lead + length] * size
                 bounds = forecast.quantiles[0, row, :length].numpy()
                 near = NEAR_DAYS * data.panel.grid.steps_per_day
-                departures[:, :near] *= _widening(departures[:, :near], bounds[:near], model.quantiles)
+                departures[:, :near] *= _narrowing(departures[:, :near], bounds[:near], model.quantiles)
                 samples = np.maximum(forecast.values[0, row, :length].numpy() + departures, floors[position])
             yield Paths(np.array([position]), samples[:, None])
             position += 1
 
 
-def _widening(samples: np.ndarray, bounds: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """Return for each step the factor that gives [paths, steps] about the width of [steps, levels]."""
+def _narrowing(samples: np.ndarray, bounds: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Return for each step the factor that narrows [paths, steps] to the interval of [steps, levels]."""
     if len(levels) < 2:
         return np.ones(len(bounds), dtype=np.float32)
     low, high = quantiles_of(samples, (levels[0], levels[-1]))
@@ -79,7 +79,7 @@ def _widening(samples: np.ndarray, bounds: np.ndarray, levels: Sequence[float]) 
         for width in (np.ptp(bounds, axis=1), high - low)
     )
     ratio = np.divide(wanted, own, out=np.ones_like(wanted), where=(own > 0) & np.isfinite(wanted))
-    return np.asarray(ratio.clip(1 / MOST_RESCALING, MOST_RESCALING))
+    return np.asarray(ratio.clip(1 / MOST_RESCALING, 1))
 
 
 def _from_past_errors(prediction: Prediction) -> Paths:
