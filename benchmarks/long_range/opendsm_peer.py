@@ -16,6 +16,18 @@ from opendsm import eemeter
 EVERY_NTH_BUILDING, YEARS = 3, ("2018", "2019")
 
 
+def forecast(baseline: pd.DataFrame, year: pd.DataFrame) -> pd.Series:
+    """OpenDSM needs the year's readings to find its clock changes."""
+    data = eemeter.HourlyBaselineData(baseline, is_electricity_data=True)
+    try:
+        model = eemeter.HourlyModel().fit(data, ignore_disqualification=True)
+    except ValueError as error:  # It refuses its own model if that has kept no coefficient.
+        print(f"The baseline's mean stands in: {error}")
+        return pd.Series(baseline["observed"].mean(), year.index)
+    ahead = eemeter.HourlyReportingData(year, is_electricity_data=True)
+    return model.predict(ahead, ignore_disqualification=True)["predicted"]
+
+
 def main() -> None:
     load, weather = (
         pd.read_parquet(Path(sys.argv[1], "cambridge-estates", name))
@@ -30,11 +42,7 @@ def main() -> None:
         table = table.tz_convert("Europe/London").rename_axis(None)
         for year in YEARS:
             baseline, actual = table.loc[str(int(year) - 1)], table.loc[year]  # It takes one year.
-            model = eemeter.HourlyModel().fit(
-                eemeter.HourlyBaselineData(baseline, is_electricity_data=True), ignore_disqualification=True
-            )
-            ahead = eemeter.HourlyReportingData(actual, is_electricity_data=True)
-            predicted = model.predict(ahead, ignore_disqualification=True)["predicted"]
+            predicted = forecast(baseline, actual)
             errors.append((predicted - actual["observed"]).abs().mean() / actual["observed"].abs().mean())
     print(f"Mean absolute error over the mean load, in {len(errors)} meter-years: {np.mean(errors):.3f}")
 

@@ -27,6 +27,8 @@ NEAR_DAYS = 9
 FULL_WEIGHT_SHARE = 1 / 3
 """The network alone forecasts this share of the near days. Over the rest it hands over to the regression."""
 FEWEST_DAYS_OF_WEATHER = 2
+STALEST_DAYS = 365
+"""A meter without a reading in this many days falls back on the simple rule."""
 STEPS_PER_BATCH_AND_DAY = 64 * 24
 
 
@@ -45,7 +47,15 @@ class LongRange(Forecaster):
 
     def input_spec(self, steps_per_day: int) -> InputSpec:
         windows = max(1, min(256, STEPS_PER_BATCH_AND_DAY // steps_per_day))
-        return InputSpec(covariates=1, batch_size=windows, scoring_batches=1, needs_horizon_covariates=False)
+        history = STALEST_DAYS * steps_per_day
+        return InputSpec(
+            history,
+            covariates=1,
+            wants_repairs=False,
+            batch_size=windows,
+            scoring_batches=1,
+            needs_horizon_covariates=False,
+        )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
         return nn.Identity()

@@ -1,14 +1,14 @@
 """One meter's load over the horizon: its response, run over past years' weather, with past errors added."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import ndimage
 
 from metercast.long_range.days import YEAR, Columns, DayCalendar
-from metercast.long_range.level import Level, fit_level
+from metercast.long_range.level import LEAST_JUMP, Level, fit_level
 from metercast.long_range.regression import HALF_LIFE_IN_DAYS, Response, fit_response
 from metercast.long_range.weather import Weather
 
@@ -22,6 +22,7 @@ DAILY_PENALTY = 0.1
 DRIFT_PENALTY, DRIFT_KEPT = 30.0, 0.5
 RECENT_HALF_LIFE_IN_DAYS, RECENT_FADE_IN_DAYS = 20, 60
 SEASON_WIDTH_IN_DAYS = 28
+LONE_DAYS, LONE_SHARE, MOST_BEYOND = 2, 0.005, 1.5
 UNSEEN_SEASON = 0.2
 """By how much the logarithm of the load may depart in a season that has no readings."""
 
@@ -58,7 +59,13 @@ def _simulate(load: np.ndarray, calendar: DayCalendar, weather: Weather | None) 
     level = _level(np.log(daily / size), calendar.week, seasons, daily_weather, random)
     scale = (size * np.exp(level.expected)).astype(np.float32)[:, None]
     columns = calendar.week + seasons + _drift(np.arange(days) - today) if seasons else calendar.week
-    response = fit_response((load + raised_by) / scale[: len(load)], columns, calendar.works, features)
+    # The level has one value a week, so it is wrong on the days around a jump.
+    is_jumping = ndimage.maximum_filter1d(np.abs(np.gradient(level.expected)), 9) > LEAST_JUMP / 7
+    relative = np.where(is_jumping[: len(load), None], np.nan, (load + raised_by) / scale[: len(load)])
+    if np.isfinite(relative).any(axis=1).sum() < FEWEST_DAYS:
+        return None
+    response = fit_response(relative, columns, calendar.works, features)
+    response = replace(response, errors=_without_lone_outliers(response.errors))
 
     curves = _curves(response, calendar.works, weather)
     unseen = ~calendar.seasons_seen(np.isfinite(daily))[today:]
@@ -102,6 +109,15 @@ def _drift(days_ahead: np.ndarray) -> Columns:
     """Return a damped trend for each step of the day, so that the shape may change, as with solar power."""
     years = days_ahead / YEAR
     return Columns.of((DRIFT_PENALTY, [np.where(years < 0, years, DRIFT_KEPT * (1 - np.exp(-years)))]))
+
+
+def _without_lone_outliers(errors: np.ndarray) -> np.ndarray:
+    """Cap errors far beyond those of all but a few days. One faulty reading must not recur as a peak."""
+    lows, highs = np.nanmin(errors, axis=1), np.nanmax(errors, axis=1)
+    days = np.count_nonzero(np.isfinite(highs))
+    share = 1 - max(LONE_DAYS / days, LONE_SHARE)
+    low, high = (MOST_BEYOND * max(np.nanquantile(sizes, share), 0) for sizes in (-lows, highs))
+    return np.asarray(errors.clip(-low, high), dtype=np.float32)
 
 
 def _curves(response: Response, works: np.ndarray, weather: Weather | None) -> np.ndarray:

@@ -130,3 +130,23 @@ def test_what_cannot_be_done_is_refused(site):
         library.backtest("pretrained", load[:300], horizon="1y")
     with pytest.raises(library.InputError, match="comes from past years"):
         library.predict("pretrained", load, covariates=[weather], horizon="1y", what_if="temperature+2")
+
+
+def test_faults_of_the_past_do_not_recur(site):
+    clean = daily_energy(site)[0]["site"][:"2022"]
+    days = np.arange(len(clean))[::-1]
+    fleet = pd.DataFrame(
+        {
+            "clean": clean,
+            "spike": 2 * clean * np.where(days == 50, 4, 1),
+            "fallen": 3 * clean / np.where(days < 200, 50, 1),
+            "stale": 5 * clean.where(days > 60),
+            "empty": np.nan,
+        }
+    )
+    asked = {"horizon": "1y", "monthly": True, "unit": "kWh", "screen": False, "load_columns": list(fleet)}
+    months = pd.DataFrame(library.predict("pretrained", fleet, **asked).attrs["monthly"])
+    whole = months.query("month == 'all'").set_index("series")[["energy", "peak_q0.9"]]
+    for name, size in (("spike", 2), ("fallen", 3 / 50), ("stale", 5)):
+        np.testing.assert_allclose(whole.loc[name] / size, whole.loc["clean"], rtol=0.15, err_msg=name)
+    assert whole.loc["empty"].isna().all()
