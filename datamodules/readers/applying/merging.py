@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain, islice
@@ -61,6 +61,7 @@ def name_series(files: list[LoadFile]) -> tuple[list[tuple[str, ...]], bool]:
     labels = _without_common_folders(_without_periods(chosen))
     if len(set(labels)) == 1 and _disagree(chosen):
         labels = _without_common_folders([file.source.label for file in chosen])
+    labels = _by_top_folders(labels, chosen)
     by_file = len(set(labels)) > 1 and any(_overlap(*pair) > 0.05 for pair in _neighbours(chosen))
     first_single = next((names[at] for at in nameless if len(names[at]) == 1), ())
     for at, label in zip(nameless, labels, strict=True):
@@ -69,6 +70,17 @@ def name_series(files: list[LoadFile]) -> tuple[list[tuple[str, ...]], bool]:
         elif by_file:
             names[at] = tuple(f"{label}/{name}" for name in names[at])
     return names, by_file
+
+
+def _by_top_folders(labels: list[str], files: list[LoadFile]) -> list[str]:
+    """Cut the labels to the fewest folders within which no two files overlap, as in METER/2024/part-1a2b."""
+    for depth in range(1, max(label.count("/") for label in labels) + 1):
+        cut, groups = ["/".join(label.split("/")[:depth]) for label in labels], defaultdict(list)
+        for label, file in zip(cut, files, strict=True):
+            groups[label].append(file)
+        if all(_overlap(*pair) <= 0.05 for group in groups.values() for pair in _neighbours(group)):
+            return cut if len(groups) < len(set(labels)) else labels
+    return labels
 
 
 def _partition_names(files: list[LoadFile]) -> list[str]:

@@ -47,11 +47,7 @@ def find_header(source: Source, rows: list[Row]) -> Header:
         )
     first, key = _first_data_row(rows) or (1, 0)
     data = rows[first : first + 20]
-    if (
-        first
-        and is_clock(rows[first].cell(key))
-        and sum(map(is_stamp, rows[first - 1].cells)) > len(rows[first].cells) / 2
-    ):
+    if first and data and is_clock(data[0].cell(key)) and sum(map(is_stamp, rows[first - 1].cells[:9])) > 2:
         days = rows[first - 1]  # A column per day.
         return Header(column_names(days.cells), days.line, _titles(rows[: first - 1]), {}, key)
     width = max((len(row.filled) for row in data), default=0)

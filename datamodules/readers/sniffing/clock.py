@@ -131,7 +131,9 @@ def find_side(
         raise question  # The columns are out of order, so midnight may open or close a day.
     if plan.cumulative is True or plan.states or plan.first_timestamp or sample.is_empty:
         return "start"
-    step = sample.parts.grid.resolution
+    step, first = sample.parts.grid.resolution, stamps.moments.sort_values()[:3]
+    if len(first) == 3 and step < first[1] - first[0] == first[2] - first[1] <= HOUR:
+        step = first[1] - first[0]  # The meter began with longer intervals.
     opens, closes = _run_of_days(stamps, plan, step)
     if not opens or step == DAY or stamps.moments.max() - stamps.moments.min() < DAY - step:
         return "start"
@@ -247,15 +249,23 @@ def with_summer_time(sample: Sample, plan: TablePlan) -> TablePlan:
     load = np.diff(load, axis=1, prepend=np.nan) if plan.cumulative and not plan.daily_restart else load
     total = pd.DataFrame(load.T, parts.grid.clock(np.arange(load.shape[1])))
     total = (total / total.abs().mean()).mean(axis=1)
-    stays, moves, fit = np.nansum([_misfits(total, day, plan.timezone) for day in days], axis=0)
-    if stays <= 0.8 * moves or not fit > 0.7 * len(days):
-        return replace(plan, file_timezone=plan.timezone)  # Each day was given 24 hours on the local clock.
+    misfits = pd.DataFrame([_misfits(total, day, plan.timezone) for day in days])
+    stays, moves, fit = misfits.mean().fillna(0)
+    has_shape = fit > 0.7
+    # A load that is flat, or has no day on one side of the change, has no clock to get wrong.
+    if not fit or (has_shape and stays <= 0.8 * moves):
+        text = (
+            "The stamps of {name} ignore a clock change, but the load's daily shape does not move, so they "
+            "count as local time. {data.file_timezone} names another clock."
+        )
+        sample.table.source.note("local_clock", Message(text, name=sample.table.source.name))
+        return replace(plan, file_timezone=plan.timezone)
     standard = standard_time(plan.timezone, days[0].year)
     lowest_hour = total.groupby(total.index.hour).mean().idxmin()
     is_clear = standard == "UTC" or (
         abs(min(season_offsets(plan.timezone))) >= FAR_FROM_UTC and lowest_hour <= 5
     )
-    if moves <= 0.8 * stays and is_clear:
+    if has_shape and moves <= 0.8 * stays and is_clear:
         return in_standard_time(sample.table, plan, standard)
     clocks = {
         standard: "standard time all year",

@@ -165,7 +165,17 @@ def test_a_forecast_is_read_in_place_of_the_actual_load_on_request(read, home):
 
 
 @pytest.mark.parametrize(
-    "name", ["m3", "Solar Park", "Holiday Inn", "wind_farm_2", "Cost Centre 4", "HR", "Production"]
+    "name",
+    [
+        "m3",
+        "Solar Park",
+        "Holiday Inn",
+        "wind_farm_2",
+        "Cost Centre 4",
+        "Forecast Office",
+        "HR",
+        "Production",
+    ],
 )
 @pytest.mark.parametrize("key", [None, "series", "Ort"])
 def test_a_name_is_no_reason_to_drop_a_meter(read, home, name, key):

@@ -34,6 +34,11 @@ ARRANGEMENTS = {
         for meter in fleet
         for part in by_month(fleet)
     },
+    "numbered folders and random names": lambda fleet: {
+        f"{meter}/{part.index[0]:%Y/%m}/part-{part[meter].sum():.0f}f.csv": one(part, meter)
+        for meter in fleet
+        for part in by_month(fleet)
+    },
     "own columns": lambda fleet: {
         f"export ({n}).tsv": fleet[meter].to_csv(sep="\t", float_format="%.4f")
         for n, meter in enumerate(fleet)

@@ -172,9 +172,9 @@ def test_a_change_of_step_is_read_at_the_longer_one(read, unit, quarter, stamps)
         f"{time},{quarter}"
         for time in pd.date_range("2021-01-23", "2021-01-24", freq="15min", inclusive=side)
     ]
-    panel = read("\n".join([f"time,{unit}", *rows]), stamps=stamps)
+    panel = read("\n".join([f"time,{unit}", *rows]))
     assert (panel.grid.label(0), panel.load[0].tolist()) == ("2021-01-13T00:00:00", [4] * 11 * 24)
-    assert "mix steps of 15min and 1h" in str(panel.notes[0])
+    assert "mix steps of 15min and 1h" in str(panel.notes[-1])
 
 
 def test_rows_without_values_do_not_set_the_step(read):
@@ -271,6 +271,11 @@ def test_days_of_24_hours_on_the_local_clock_stay_on_it(read):
     load = evenings(None)
     panel = read(load.to_csv(), timezone="Europe/Berlin")
     assert (panel.grid.label(panel.steps - 1), panel.steps) == ("2024-04-13T23:00:00+02:00", len(load) - 1)
+
+
+def test_stamps_that_ignore_summer_time_are_asked_about_if_the_load_has_no_daily_shape(answers):
+    noise = pd.Series(np.random.default_rng(0).random(44 * 24), evenings(None).index, name="kW")
+    assert len(answers(noise.to_csv(), timezone=ZONE)) == 3
 
 
 def test_weather_that_ignores_summer_time_has_a_zone_of_its_own(answers, save):

@@ -57,6 +57,12 @@ def may_be_load(headings: Headings, varies_as_load: Callable[[str], bool]) -> li
             return True  # Beside CO1 and CO3, CO2 is no gas.
         if not is_fleet or quantity_in(name) == "temperature" or headings[name] != name:
             return False
+        if (
+            PROPER_NAME.fullmatch(name)
+            and len(likely) > 2
+            and headers.mentions(name.split()[-1], vocabulary.SITE)
+        ):
+            return True
         if PROPER_NAME.fullmatch(name) and headers.may_be_a_name(name):
             return not headers.says_only(name, vocabulary.NOT_LOAD, vocabulary.OTHER_COMMODITY, MEASURED)
         # "NO" may be Norway, and "Production" a factory's hall.
