@@ -174,7 +174,7 @@ def test_a_change_of_step_is_read_at_the_longer_one(read, unit, quarter, stamps)
     ]
     panel = read("\n".join([f"time,{unit}", *rows]))
     assert (panel.grid.label(0), panel.load[0].tolist()) == ("2021-01-13T00:00:00", [4] * 11 * 24)
-    assert "mix steps of 15min and 1h" in str(panel.notes[-1])
+    assert "mixed_steps" in [note.kind for note in panel.notes]
 
 
 def test_rows_without_values_do_not_set_the_step(read):
