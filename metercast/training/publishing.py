@@ -19,6 +19,9 @@ from metercast.storage.score_files import collect_metrics, write_scores
 from metercast.training.cost import Cost
 from metercast.training.tracking import shares_details
 
+MARK_OF_A_REPORT = b'<link rel="icon" href="data:,">'
+"""Every page that metercast has written holds this."""
+
 
 def publish(
     config: RunConfig,
@@ -50,6 +53,9 @@ def publish(
             write_text(folder.path / "report.html", page.html())
         for run in runs:
             _log_to_wandb(run, folder, per_series_table(assessment.scores, data), figures, part)
+    report = folder.path / "report.html"
+    if not config.report and report.is_file() and MARK_OF_A_REPORT in report.read_bytes():
+        report.unlink()  # An earlier one would seem to be about these scores.
     write_scores(folder, data, parts, metrics)
 
 

@@ -42,3 +42,14 @@ def test_cuda_is_asked_for_deterministic_kernels(monkeypatch):
     monkeypatch.setattr("torch.cuda.is_available", lambda: True)
     assert trainers.repeatable_settings({}) == {"deterministic": "warn"}
     assert trainers.repeatable_settings({"accelerator": "cpu"}) == {}
+
+
+def test_scores_without_a_report_remove_the_earlier_one_but_not_the_users(metercast, fleet):
+    run, report = metercast.fit(fleet, model="Persistence"), Path("scores/report.html")
+    test = ["test", "--ckpt_path", run.folder, "--trainer.default_root_dir", "scores"]
+    metercast.ok(*test)
+    metercast.ok(*test, "--report", "false")
+    assert not report.exists()
+    report.write_text("mine")
+    metercast.ok(*test, "--report", "false")
+    assert report.read_text() == "mine"
