@@ -108,6 +108,9 @@ def suppose(model: Forecaster, changes: Sequence[Change]) -> tuple[Forecaster, l
 
 def _names_for(change: Change, model: Forecaster, covariates: dict[str, Covariate]) -> list[str]:
     known = [name for name, covariate in covariates.items() if covariate.known_ahead]
+    if not known and model.reads_covariates == "all":
+        remedy = "Give it with {data.location} or {data.covariates}, and to a checkpoint's {command.fit} too."
+        raise InputError(Message("{option.what_if} has nothing to change, as no weather is read. " + remedy))
     if not known or model.reads_covariates != "all":
         raise InputError(
             Message(

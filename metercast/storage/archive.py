@@ -35,6 +35,7 @@ SERIES_FOLDER, WEATHER_FOLDER = "_series", "_weather"
 LATER_COLUMNS = ("mean", "p_above")
 """The figures that follow the status, and that a file may lack."""
 MADE_BY_THE_SYSTEM = ("lost+found", "Thumbs.db", "desktop.ini", "$RECYCLE.BIN", "System Volume Information")
+UNIT_RATIOS = (200, 5000)
 STAMP = "%Y%m%dT%H%M%S"
 ISSUE_FILE = re.compile(r"\d{8}T\d{6}-.+-[0-9a-f]{16}\.parquet")
 COLUMNS_FILE = re.compile(r"0-columns-\d+\.(parquet|schema)")
@@ -128,6 +129,7 @@ class Archive:
             self.check_fits(issue.resolution, issue.timezone, issue.unit)
             if (self.path / issue.name).exists() and self._issue(issue.name) and self._forecast(issue):
                 return False
+            self._check_size(forecast)
             for folder in (self.path, self.path / SERIES_FOLDER, self.path / WEATHER_FOLDER):
                 for draft in folder.glob(".*.partial"):  # Only a writer that was killed can have left one.
                     draft.unlink()
@@ -160,6 +162,22 @@ class Archive:
         with self._skipping_damage(file := self.path / WEATHER_FOLDER / issue.name):
             return _read(file) if file.exists() else None
         return None
+
+    def _check_size(self, forecast: IssuedForecast) -> None:
+        """Where a unit is not named, refuse forecasts that are about 1,000 times or 1/1,000 of the latest."""
+        latest = next(self.read(list(filter(None, map(self._issue, self.names()[-1:])))), None)
+        if not latest or (latest.issue.unit and forecast.issue.unit):
+            return
+        ours, theirs = (
+            pd.Series(np.abs(side.values[: side.meters]).mean(axis=1), side.names[: side.meters])
+            for side in (forecast, latest)
+        )
+        ratio = (ours[ours > 0] / theirs[theirs > 0]).dropna().quantile(0.5)
+        if UNIT_RATIOS[0] < ratio < UNIT_RATIOS[1] or UNIT_RATIOS[0] * ratio < 1 < UNIT_RATIOS[1] * ratio:
+            problem = f"This forecast is {ratio:.4g} times the latest in {self.path}, as if in another unit. "
+            raise InputError(
+                problem + Message("Export in the same unit, or choose another {option.archive}.")
+            )
 
     def _issue(self, name: str) -> ForecastMetadata | None:
         with self._skipping_damage(self.path / name):

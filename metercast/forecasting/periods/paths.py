@@ -14,6 +14,7 @@ from scipy import ndimage, special
 
 from metercast.forecasting.past_forecasts import forecast_again, past_schedule
 from metercast.forecasting.prediction import Prediction
+from metercast.forecasting.stand_ins import DEVIATION_FROM_REFERENCE
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 from metercast.long_range.model import NEAR_DAYS, LongRange
@@ -39,10 +40,21 @@ class Paths:
 
 def sample_paths(prediction: Prediction) -> Iterator[Paths]:
     """Yield the paths of all meters and totals, some rows at a time."""
-    if isinstance(model := prediction.model, LongRange):
-        yield from _simulated(prediction, model)
-    else:
-        yield _from_past_errors(prediction)
+    model, panel, length = prediction.model, prediction.data.panel, int(prediction.data.wanted.lengths[0])
+    every = _simulated(prediction, model) if isinstance(model, LongRange) else [_from_past_errors(prediction)]
+    # A new customer may differ from its reference for good, which no past error shows.
+    membership = Hierarchy(panel.groups, panel.series).membership.tocsr()[prediction.stood_in]
+    of_customers = (
+        DEVIATION_FROM_REFERENCE * prediction.forecast.values[0, prediction.stood_in, :length].numpy()
+    )
+    of_totals = np.sqrt(membership.T @ np.nan_to_num(of_customers) ** 2)
+    for paths in every:
+        count, is_total = len(paths.samples), paths.rows >= len(panel.series)
+        normals = np.random.default_rng(0).permutation(special.ndtri((np.arange(count) + 0.5) / count))
+        paths.samples[:, is_total] += (
+            normals[:, None, None] * of_totals[paths.rows[is_total] - len(panel.series)]
+        )
+        yield paths
 
 
 def _simulated(prediction: Prediction, model: LongRange) -> Iterator[Paths]:

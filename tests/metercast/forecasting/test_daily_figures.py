@@ -81,6 +81,13 @@ def test_tomorrows_chances_agree_with_the_interval_for_meters_groups_and_the_arc
     np.testing.assert_array_equal(archived[["mean", "p_above"]], forecast[["mean", "p_above"]])
 
 
+def test_a_new_customer_widens_the_interval_of_its_groups_energy(known):
+    meters = pd.DataFrame({"meter": ["m1", "new"], "group": "both", "like": [None, "m6"]})
+    (forecast,) = known.replay(None, ("2024-03-12", "2024-03-12"), meters=meters, daily=True)
+    both = daily_of(forecast).loc["both"]
+    assert (both["energy_q0.9"] - both["energy_q0.1"]) / both["energy"] == pytest.approx(0.55, abs=0.1)
+
+
 def test_later_readings_have_no_say_and_a_short_past_gets_no_interval(known):
     load, day = known.load.copy(), ("2024-03-12", "2024-03-12")
     (before,) = known.replay(None, day, daily=True)

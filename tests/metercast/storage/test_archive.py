@@ -174,6 +174,17 @@ def test_a_unit_cannot_change_behind_forecasts_without_one(tmp_path, known_archi
         archive.add(replace(last, issue=replace(last.issue, unit="MW")))
 
 
+@pytest.mark.parametrize("factor", [1000, 0.001])
+def test_another_unit_is_noticed_where_none_is_named(tmp_path, known_archive, factor):
+    source, archive = Archive(known_archive), Archive(tmp_path / "archive")
+    first, second = source.read(source.issues()[:2])
+    archive.add(first)
+    unnamed = replace(second, issue=replace(second.issue, unit=None))
+    with pytest.raises(library.InputError, match="as if in another unit"):
+        archive.add(replace(unnamed, values=second.values * factor))
+    assert archive.add(replace(unnamed, values=second.values * 0))
+
+
 def test_damaged_and_stray_files_stop_no_morning(metercast, known, known_archive):
     archive = Archive(Path(shutil.copytree(known_archive, "archive")))
     names = archive.names()
