@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from metercast.long_range.days import YEAR, Columns, DayCalendar
 from metercast.long_range.level import LEAST_JUMP, Level, fit_level
-from metercast.long_range.regression import HALF_LIFE_IN_DAYS, Response, fit_response
+from metercast.long_range.past_errors import drawn_errors, mean_errors, recent_error, without_lone_outliers
+from metercast.long_range.regression import Response, fit_response
 from metercast.long_range.weather import Weather
 
 PATHS = 200
@@ -20,9 +21,9 @@ LEAST_LEVEL = 0.02
 DAILY_PENALTY = 0.1
 """A day's mean is less noisy than one step, so its regression has this share of the penalties."""
 DRIFT_PENALTY, DRIFT_KEPT = 30.0, 0.5
-RECENT_HALF_LIFE_IN_DAYS, RECENT_FADE_IN_DAYS = 20, 60
-SEASON_WIDTH_IN_DAYS = 28
-LONE_DAYS, LONE_SHARE, MOST_BEYOND = 2, 0.005, 1.5
+RECENT_KEPT, RECENT_FADING, RECENT_FADE_IN_DAYS = 0.25, 0.55, 60
+"""The shares of the recent errors that last, and that halve in this many days."""
+BASE_LOAD_KEPT = 0.8
 UNSEEN_SEASON = 0.2
 """By how much the logarithm of the load may depart in a season that has no readings."""
 
@@ -35,48 +36,80 @@ class Simulation:
     """The same shape, with a first dimension of PATHS."""
 
 
+@dataclass(frozen=True)
+class MeterFit:
+    """A meter's load is `scale * response - raised_by`, where the scale is its level in its own unit."""
+
+    response: Response
+    scale: np.ndarray
+    """[days of the past and the horizon, 1]"""
+    scale_samples: np.ndarray
+    """[PATHS, days of the horizon, 1]"""
+    raised_by: float
+
+
 def simulate(load: np.ndarray, calendar: DayCalendar, weather: Weather | None) -> Simulation | None:
     """Return the horizon as [days, steps of a day], or None if there are too few readings.
 
     `load` is [days, steps of a day]. Its last day is today, which is also the first day of the horizon.
     """
+    random = np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Means of nothing are NaN.
-        return _simulate(load, calendar, weather)
+        fit = _fit(load, calendar, weather, random)
+        return _run(fit, load, _curves(fit.response, calendar.works, weather), random) if fit else None
 
 
-def _simulate(load: np.ndarray, calendar: DayCalendar, weather: Weather | None) -> Simulation | None:
-    random, today, days = np.random.default_rng(0), len(load) - 1, len(calendar.dates)
+def _fit(
+    load: np.ndarray, calendar: DayCalendar, weather: Weather | None, random: np.random.Generator
+) -> MeterFit | None:
+    """Fit the level to the days' means, and then the response to the load over that level."""
+    today, days = len(load) - 1, len(calendar.dates)
     features = weather.features if weather else np.zeros((load.shape[1], days, 0), np.float32)
     daily_weather = np.nanmean(features[:, -days:], axis=0)
     daily = np.where(np.isnan(daily_weather[: len(load)]).any(axis=1), np.nan, _daily_means(load))
-    sizes = _local_sizes(load)
-    if np.isfinite(daily).sum() < FEWEST_DAYS or not (size := np.nanmean(sizes)) > 0:
+    is_known, sizes = np.isfinite(daily), _local_sizes(load)
+    if is_known.sum() < FEWEST_DAYS or not (size := np.nanmean(sizes)) > 0:
         return None
-    floor, sizes = 0 if np.nanmin(load) >= 0 else -np.inf, np.where(sizes > 0, sizes, size)
-    raised_by = max(0, np.quantile((LEAST_DAY * sizes - daily)[np.isfinite(daily)][-365:], 0.95))
+    sizes = np.where(sizes > 0, sizes, size)
+    raised_by = max(0, float(np.quantile((LEAST_DAY * sizes - daily)[is_known][-365:], 0.95)))
     daily = np.maximum(daily + raised_by, LEAST_LEVEL * sizes)
-    seasons = calendar.year if np.isfinite(daily).sum() >= DAYS_FOR_SEASONS else None
+    seasons = calendar.year if is_known.sum() >= DAYS_FOR_SEASONS else None
     level = _level(np.log(daily / size), calendar.week, seasons, daily_weather, random)
-    scale = (size * np.exp(level.expected)).astype(np.float32)[:, None]
-    columns = calendar.week + seasons + _drift(np.arange(days) - today) if seasons else calendar.week
+    of_unseen = (
+        UNSEEN_SEASON * random.normal(size=(PATHS, 1)) * _ramp(~calendar.seasons_seen(is_known)[today:])
+    )
+    scale, samples = (
+        (size * np.exp(logarithm)).astype(np.float32)[..., None]
+        for logarithm in (level.expected, level.samples + of_unseen)
+    )
+
     # The level has one value a week, so it is wrong on the days around a jump.
     is_jumping = ndimage.maximum_filter1d(np.abs(np.gradient(level.expected)), 9) > LEAST_JUMP / 7
     relative = np.where(is_jumping[: len(load), None], np.nan, (load + raised_by) / scale[: len(load)])
     if np.isfinite(relative).any(axis=1).sum() < FEWEST_DAYS:
         return None
+    columns = calendar.week + seasons + _drift(np.arange(days) - today) if seasons else calendar.week
     response = fit_response(relative, columns, calendar.works, features)
-    response = replace(response, errors=_without_lone_outliers(response.errors))
-
-    curves = _curves(response, calendar.works, weather)
-    unseen = ~calendar.seasons_seen(np.isfinite(daily))[today:]
-    levels = level.samples + UNSEEN_SEASON * random.normal(size=(PATHS, 1)) * _ramp(unseen)
-    scales = (size * np.exp(levels)).astype(np.float32)[..., None]
-    paths = (curves + _drawn_errors(response.errors, days - today, random)) * scales
-    median = np.median(curves, axis=0) * scale[today:]
-    mean = (curves.mean(axis=0) + _mean_errors(response.errors, days - today)) * scale[today:]
-    return Simulation(
-        *(np.maximum(values - np.float32(raised_by), floor) for values in (median, mean, paths))
+    return MeterFit(
+        replace(response, errors=without_lone_outliers(response.errors)), scale, samples, raised_by
     )
+
+
+def _run(fit: MeterFit, load: np.ndarray, curves: np.ndarray, random: np.random.Generator) -> Simulation:
+    """Add errors to the response's `curves`, and bring them to the meter's level."""
+    errors, today, days = fit.response.errors, len(load) - 1, curves.shape[1]
+    median = np.median(curves, axis=0) * fit.scale[today:] - fit.raised_by
+    mean = (curves.mean(axis=0) + mean_errors(errors, days)) * fit.scale[today:] - fit.raised_by
+    paths = (curves + drawn_errors(errors, days, PATHS, random)) * fit.scale_samples - fit.raised_by
+    last_year = (load / fit.scale[: len(load)])[np.isfinite(load).any(axis=1)][-365:]
+    base_load = _base_load(last_year) * np.minimum(fit.scale_samples, fit.scale[today])
+    least = 0 if np.nanmin(load) >= 0 else -np.inf
+    return Simulation(np.maximum(median, least), np.maximum(mean, least), np.maximum(paths, base_load))
+
+
+def _base_load(load: np.ndarray) -> float:
+    """Return the least load of a path: a little under the base load, unless the meter feeds into the grid."""
+    return -np.inf if np.nanmin(load) < 0 else BASE_LOAD_KEPT * float(np.nanquantile(load, 0.001))
 
 
 def _local_sizes(load: np.ndarray) -> np.ndarray:
@@ -111,21 +144,12 @@ def _drift(days_ahead: np.ndarray) -> Columns:
     return Columns.of((DRIFT_PENALTY, [np.where(years < 0, years, DRIFT_KEPT * (1 - np.exp(-years)))]))
 
 
-def _without_lone_outliers(errors: np.ndarray) -> np.ndarray:
-    """Cap errors far beyond those of all but a few days. One faulty reading must not recur as a peak."""
-    lows, highs = np.nanmin(errors, axis=1), np.nanmax(errors, axis=1)
-    days = np.count_nonzero(np.isfinite(highs))
-    share = 1 - max(LONE_DAYS / days, LONE_SHARE)
-    low, high = (MOST_BEYOND * max(np.nanquantile(sizes, share), 0) for sizes in (-lows, highs))
-    return np.asarray(errors.clip(-low, high), dtype=np.float32)
-
-
 def _curves(response: Response, works: np.ndarray, weather: Weather | None) -> np.ndarray:
     """Return the response as [1 or PATHS, days of the horizon, steps of a day], at a level of 1."""
     today = len(response.errors) - 1
     kinds, ahead = works[today:].astype(int), np.arange(len(works) - today)
-    recent = np.stack([_recent_error(response.errors, works[: today + 1] == kind) for kind in (0, 1)])
-    fading = 0.25 + 0.55 * 0.5 ** (ahead / RECENT_FADE_IN_DAYS)
+    recent = np.stack([recent_error(response.errors, works[: today + 1] == kind) for kind in (0, 1)])
+    fading = RECENT_KEPT + RECENT_FADING * 0.5 ** (ahead / RECENT_FADE_IN_DAYS)
     curve = response.calendar[today:] + fading[:, None].astype(np.float32) * recent[kinds]
     given = response.weather[kinds, ahead - len(ahead)]
     if not (weather and len(weather.years) and np.isnan(given).any()):
@@ -139,44 +163,6 @@ def _curves(response: Response, works: np.ndarray, weather: Weather | None) -> n
 def _filled(values: np.ndarray) -> np.ndarray:
     """Fill the gaps of [days, steps of a day] from the nearest earlier day, or else a later one."""
     return pd.DataFrame(values).ffill().bfill().to_numpy()
-
-
-def _recent_error(errors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Return by how much each step of these days has lately departed from the regression."""
-    cap = 5 * np.nanmedian(np.abs(errors[chosen]), axis=0)
-    capped = errors[chosen].clip(-cap, cap)
-    age = len(errors) - 1 - np.flatnonzero(chosen)
-    weights = 0.5 ** (age / RECENT_HALF_LIFE_IN_DAYS)[:, None] * np.isfinite(capped)
-    departures = np.nansum((capped - np.nanmean(capped, axis=0)) * weights, axis=0)
-    return np.asarray(departures / (weights.sum(axis=0) + 3), dtype=np.float32)
-
-
-def _past_weeks(errors: np.ndarray, days: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the errors of past weeks, and their [weeks of the horizon, past weeks] chances to recur.
-
-    The weeks begin on today's weekday. Recent ones of the same season are the likeliest.
-    """
-    today = len(errors) - 1
-    weeks = errors[today % 7 : today].reshape(-1, 7, errors.shape[1])
-    coverage = np.isfinite(weeks).mean(axis=(1, 2))
-    usable = coverage >= 0.8 * np.quantile(coverage[coverage > 0], 0.75)
-    age = 7 * np.arange(len(weeks), 0, -1)[usable]
-    apart = (np.arange(0, days, 7)[:, None] + age + YEAR / 2) % YEAR - YEAR / 2
-    chances = (np.exp(-0.5 * (apart / SEASON_WIDTH_IN_DAYS) ** 2) + 0.01) * 0.5 ** (age / HALF_LIFE_IN_DAYS)
-    return np.nan_to_num(weeks[usable]), chances / chances.sum(axis=1, keepdims=True)
-
-
-def _drawn_errors(errors: np.ndarray, days: int, random: np.random.Generator) -> np.ndarray:
-    """Return [PATHS, days, steps of a day]. Whole weeks keep the spells and spikes that make a peak."""
-    weeks, chances = _past_weeks(errors, days)
-    chosen = np.stack([random.choice(len(weeks), PATHS, p=row) for row in chances], axis=1)
-    return np.asarray(weeks[chosen].reshape(PATHS, -1, errors.shape[1])[:, :days])
-
-
-def _mean_errors(errors: np.ndarray, days: int) -> np.ndarray:
-    """Return [days, steps of a day]: what spikes add to the mean, which the robust regression leaves out."""
-    weeks, chances = _past_weeks(errors, days)
-    return np.asarray((chances @ weeks.mean(axis=1)).repeat(7, axis=0)[:days], dtype=np.float32)
 
 
 def _ramp(mask: np.ndarray, days: int = 90) -> np.ndarray:
