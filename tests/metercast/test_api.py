@@ -96,7 +96,7 @@ def test_a_refitted_run_forecasts_with_its_final_model(metercast, fleet):
 def test_fit_takes_callbacks_as_objects(metercast, fleet):
     stopping = EarlyStopping("validation/mae", min_delta=1e6, patience=1)
     config = {"trainer": {"max_steps": 20, "callbacks": [stopping]}, "report": False}
-    run = fit(fleet, lookback=48, config=config)
+    run = fit(fleet, model="ProfileMLP", lookback=48, config=config)
     assert torch.load(run.checkpoint)["global_step"] < 10
     assert "callbacks:" not in (run.folder / "config.yaml").read_text()
 

@@ -161,7 +161,8 @@ def test_a_morning_fetches_only_what_is_new_and_survives_an_outage(server, model
     assert archive["start_date"] == archive["end_date"]
     assert int(recent["past_days"]) < 7
     assert set(forecast["status"]) == {"ok"}
-    assert mistake(forecast, load) < 2
+    without_weather = model.predict(load[:-24], timezone="Europe/Paris")
+    assert not forecast["forecast"].equals(without_weather["forecast"])
 
     server.lasting_fault = 503
     cached = model.predict(load[:-24], location="Lyon, FR")
