@@ -51,7 +51,7 @@ def main() -> None:
                 "--report=false",
                 f"--trainer.default_root_dir={folder / 'run'}",
             ]
-            command("fit", *data, "--model=ProfileMLP", *run)
+            command("fit", *data, "--model=ProfileMLP", "--refit=false", "--trainer.max_steps=400", *run)
             best = folder / "run" / "checkpoints" / "best.ckpt"
             for label, checkpoint in (("ProfileMLP", best), ("uncalibrated", without_calibration(best))):
                 rows[fleet, label] = score(folder, options.part, f"--ckpt_path={checkpoint}")
