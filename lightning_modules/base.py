@@ -10,6 +10,7 @@ import os
 from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
@@ -280,7 +281,10 @@ class ForecastingModule(LightningModule, ABC):
         """Return the trained model with forecasts at these levels. The two share their weights and data."""
         self.check_trained()
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _modules=dict(self._modules), _buffers=dict(self._buffers))
+        # A module lists its parts in dictionaries. With its own, the other can be rebuilt by itself.
+        vars(other).update(
+            {name: copy(part) if isinstance(part, dict) else part for name, part in vars(self).items()}
+        )
         other.quantiles = _checked_levels(levels)
         return other
 

@@ -261,7 +261,7 @@ def test_mistakes_are_named_in_pythons_terms(fleet):
             "with `horizon=24`, not 3",
         ),
         (lambda: models.MLP.load_from_checkpoint(path), "holds a ProfileMLP"),
-        (lambda: type(model).load_from_checkpoint(path, quantiles=[0.2, 0.8]), "trained with `quantiles`"),
+        (lambda: trainer_with().fit(model.with_quantiles([0.2, 0.8]), datamodule=data), "to go on training"),
         (lambda: models.Transformer(heads=7), "^`heads` must be a divisor of `d_model`"),
         (lambda: LoadDataModule(fleet, strategy="best"), "^`strategy` cannot be 'best'"),
         (lambda: fit(fleet, model=Plain), "is no metercast.Forecaster"),

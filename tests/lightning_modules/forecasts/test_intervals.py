@@ -55,7 +55,7 @@ def test_intervals_cover_their_share_and_the_scores_agree_with_the_file(metercas
     assert widths[False] > 2 * widths[True]
 
     forecast = metercast.predict(run)
-    assert list(forecast)[3:] == ["forecast", "q0.1", "q0.9", "status"]
+    assert list(forecast)[3:] == ["forecast", "q0.1", "q0.9", "status", "mean"]
     metercast.ok("predict", "--ckpt_path", run.last, "--output", "last.csv")
     assert pd.read_csv("last.csv")["q0.9"].equals(forecast["q0.9"])
 

@@ -17,7 +17,8 @@ def test_chronos_2_reads_covariates_and_keeps_its_weights_out_of_the_checkpoint(
     frame = fleet.assign(known=np.arange(1000) % 13)
     flags = ["--model.name", tiny_chronos, "--data.future_covariates", "known", "--data.stride", 50]
     run = metercast.fit(frame, *flags, model="Chronos")
-    assert (list(run.weights), run.metrics["labels"]) == (["ready"], ["pretrained", "weather known"])
+    assert {name.split(".")[0] for name in run.weights} == {"ready", "calibration"}
+    assert run.metrics["labels"] == ["pretrained", "weather known"]
     origin = ["--origin", frame.index[900]]
     frame.iloc[900:, 3] *= -1
     assert not metercast.predict(run, *origin).equals(metercast.predict(run, *origin, data=frame))
