@@ -9,7 +9,7 @@ def test_the_real_future_from_a_newer_file(metercast, make_fleet):
     fleet = make_fleet(1100)
     run = metercast.fit(fleet[:1000], model="LinearRegression")
     forecast = metercast.predict(run, data=fleet[900:1076][["c", "a", "b"]])
-    assert list(forecast) == ["series", "origin", "timestamp", "forecast", "status"]
+    assert list(forecast) == ["series", "origin", "timestamp", "forecast", "status", "mean"]
     assert set(forecast["origin"]) == {fleet.index[1076].isoformat()}
     by_meter = forecast.pivot(index="timestamp", columns="series", values="forecast")
     assert list(by_meter.index) == [time.isoformat() for time in fleet.index[1076:]]
