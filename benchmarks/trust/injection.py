@@ -45,7 +45,9 @@ class Fleet:
         settings = {key: place[key] for key in ("timezone", "country") if key in place}
         load = load.set_axis([f"meter {number}" for number in range(load.shape[1])], axis=1)
         return cls(
-            name, load.rename_axis("time").astype(float), settings | {"unit": "kW", "cumulative": False}
+            name,
+            load.rename_axis("time").astype(float),
+            settings | {"unit": "kW", "cumulative": False, "stamps": "start"},
         )
 
     @property

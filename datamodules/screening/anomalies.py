@@ -28,9 +28,13 @@ DEAD_OF_LOW, DEAD_OF_HIGH = 1 / 20, 1 / 300
 TIMES_THE_USUAL_RUN = 2
 FEWEST_STUCK_READINGS = 3
 BLOCKS_A_DAY, DAYS_OF_BLOCKS = 8, 4
-OUT_OF_RANGE = 1.3
+OUT_OF_RANGE = 1.8
 """A block of the last days is low or high by this factor beyond the range of its time of day."""
-SPIKE_RATIO, UNIT_RATIO = 5, 20
+MOST_BELOW_THE_LOW = 3
+"""That range ends this factor below the low days, so that an earlier fault does not widen it."""
+LEAST_SPIKE_RATIO, SPIKE_RATIO = 1.8, 5
+"""A spike is this far above the usual highest: from the least for a meter with even peaks, to the most."""
+UNIT_RATIO = 20
 FEWEST_RUNNING_TOTAL_READINGS = 20
 
 
@@ -65,7 +69,7 @@ class Anomaly:
             "stuck": f"are stuck {when}" if self.times > 1 else f"are stuck at {size:.6g}{in_unit} {when}",
             "low": f"are far lower than at that time on earlier days, {when}",
             "high": f"are far higher than at that time on earlier days, {when}",
-            "spike": f"are up to {size:,.0f} times its earlier highest {when}",
+            "spike": f"are up to {size:,.{1 if size < 10 else 0}f} times its earlier highest {when}",
             "catch_up": f"hold the load of the gaps before them {when}",
             "leap": f"leap to {size:.0%} of what was expected {when}",
             "level": f"are about {float(f'{size:.2g}'):,g} times its earlier level {when}",
@@ -214,7 +218,9 @@ class RecentLoad:
                     yield Anomaly(row, "running_total", int(steps[start]), int(steps[stop]) + 1, 1)
 
     def _spikes(self) -> Iterator[Anomaly]:
-        limit = SPIKE_RATIO * self._highest
+        (typical,), (lately,) = self._usual(self._peaks, 0.5), quantiles(self._peaks[:, -28:], 0.85)
+        ratio = np.clip((self._highest / typical) ** 3, LEAST_SPIKE_RATIO, SPIKE_RATIO)
+        limit = np.minimum(SPIKE_RATIO * self._highest, ratio * np.fmax(self._highest, lately))
         for row in np.flatnonzero((self._peaks > limit[:, None]).any(axis=1)).tolist():
             yield from self._spans("spike", np.abs(self.load[row]) > limit[row], row)
 
@@ -267,7 +273,8 @@ class RecentLoad:
         earlier, recent = sizes[:, :-DAYS_OF_BLOCKS], sizes[:, -DAYS_OF_BLOCKS:]
         if earlier.shape[1] < 7:
             return
-        lowest, highest = quantiles(earlier.swapaxes(1, 2), 0.02, 0.98)[:, :, None]
+        lowest, low, highest = quantiles(earlier.swapaxes(1, 2), 0.02, 0.2, 0.98)[:, :, None]
+        lowest = np.maximum(lowest, low / MOST_BELOW_THE_LOW)
         has_range = (np.count_nonzero(~np.isnan(earlier), axis=1) >= 7)[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios: dict[Kind, np.ndarray] = {"low": lowest / recent, "high": recent / highest}

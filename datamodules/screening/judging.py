@@ -14,8 +14,8 @@ DAYS_OF_A_NEW_LEVEL = 3
 """A step in level that is too small for a change of unit is believed once it has held for so many days."""
 BRIEF_HOURS = 6
 FAR_OUT_OF_RANGE = 3
-"""Low or high readings are often real, unless they are this factor beyond their range."""
-LEAST_EFFECT: dict[Kind, float] = {"low": 1, "high": 1, "leap": 0.5}
+"""Low or high readings and spikes are often real, unless they are this factor beyond their range."""
+LEAST_EFFECT: dict[Kind, float] = {"low": 0.5, "high": 0.7, "leap": 0.8}
 LEAST_EFFECT_IF_RECENT, LEAST_EFFECT_IF_OLD, RECENT_DAYS = 0.25, 0.5, 7
 """By how much an anomaly must move a forecast, as a share of the meter's usual change from day to day."""
 LEAST_SHARE_OF_THE_LOAD = 0.01
@@ -38,9 +38,9 @@ def rows_at_fault(anomalies: Sequence[Anomaly], day: int, cutoff: int) -> set[in
     """Return the meters that are suspect whatever their forecast, as a fault is going on."""
     brief, rows, lately = BRIEF_HOURS * day / 24, set(), Counter[int]()
     for anomaly in anomalies:
-        if anomaly.kind in ("low", "high") and anomaly.size < FAR_OUT_OF_RANGE:
+        if anomaly.kind in ("low", "high", "spike") and anomaly.size < FAR_OUT_OF_RANGE:
             continue
-        if anomaly.ongoing and anomaly.steps > brief:
+        if anomaly.ongoing and anomaly.steps >= max(brief, 1):
             rows.add(anomaly.row)
         # A fault may also come in pieces, as flat days or a flickering meter do.
         lately[anomaly.row] += max(0, anomaly.stop - max(anomaly.first, cutoff - round(2 * brief)))
