@@ -74,12 +74,8 @@ def _unusual_gaps(observed: np.ndarray, day: int) -> list[list[int]]:
 
 def _anomalies(actuals: Actuals) -> Iterator[Alert]:
     """Screen the readings every few weeks and at their end, as a forecast would, and join up each fault."""
-    load, day, forecast = (
-        actuals.panel.load,
-        actuals.panel.grid.steps_per_day,
-        set(actuals.panel_rows.tolist()),
-    )
-    apart = WEEKS_BETWEEN_CHECKS * 7 * day
+    load, day = actuals.panel.load, actuals.panel.grid.steps_per_day
+    forecast, apart = set(actuals.panel_rows.tolist()), WEEKS_BETWEEN_CHECKS * 7 * day
     found = find_anomalies(load, day, actuals.steps.stop, REFERENCE_DAYS * day)
     for cutoff in range(actuals.steps.stop - REFERENCE_DAYS * day + apart, actuals.steps.start, -apart):
         found += find_anomalies(load, day, cutoff, 2 * apart)
@@ -97,7 +93,8 @@ def _anomalies(actuals: Actuals) -> Iterator[Alert]:
         anomaly for anomaly in found if anomaly.kind != "level" or (anomaly.row, anomaly.first) not in starts
     ]
     for anomaly, steps in episodes(found, day):
-        if steps >= day or anomaly.could_multiply or (anomaly.times > 1 and anomaly.kind == "catch_up"):
+        is_daily_total = anomaly.times > 1 and anomaly.kind in ("spike", "catch_up")
+        if steps >= day or anomaly.could_multiply or is_daily_total:
             yield _alert(anomaly, actuals)
 
 

@@ -55,6 +55,22 @@ def test_a_fault_is_one_alert_with_its_evidence_within_two_days(known, known_arc
     assert alerts_of(known_archive, load[: START + pd.Timedelta(hours=47)])["kind"].tolist() == [kind]
 
 
+@pytest.mark.parametrize(
+    ("change", "kind"),
+    [
+        (lambda load: 0 * load.mask(load.index.hour == 3), "dead"),
+        (lambda load: load * (load.index.hour > 11), "dead"),
+        (lambda load: load.groupby(load.index.date).transform("mean"), "stuck"),
+        (lambda load: 24 * load.where(load.index.hour == 23), "out_of_band"),
+    ],
+    ids=["dead with gaps", "zeros by day", "flat days", "daily totals"],
+)
+def test_a_fault_with_gaps_or_that_repeats_is_an_alert_to_its_end(known, known_archive, change, kind):
+    alerts = alerts_of(known_archive, with_fault(known.load, change, days=14)).query("series == 'm2'")
+    lasting = alerts[alerts["end"] - alerts["start"] > pd.Timedelta(days=12)]
+    assert kind in set(lasting["kind"])
+
+
 def test_a_day_on_which_all_meters_miss_alike_is_no_fault_of_theirs(known, known_archive):
     load = known.load.copy()
     load.loc["2024-03-20"] *= np.linspace(1.4, 1.6, 6)
