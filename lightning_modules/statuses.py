@@ -9,7 +9,7 @@ import torch
 from metercast.datamodules.notes import Note
 from metercast.datamodules.screening.anomalies import Anomaly
 from metercast.datamodules.screening.findings import Finding
-from metercast.datamodules.screening.judging import least_effects, rows_at_fault, without_believed_steps
+from metercast.datamodules.screening.judging import least_effects, rows_at_fault, without_repaired
 from metercast.datamodules.windows.reading_checks import (
     anomaly_findings,
     gap_findings,
@@ -45,7 +45,7 @@ def screen(model: ForecastingModule, data: WindowedData) -> Screening:
     anomalies = reading_anomalies(data) if data.settings.screen else []
     notes = repair_notes(data, anomalies)
     if data.spec.wants_repairs:
-        anomalies = without_believed_steps(anomalies, day)
+        anomalies = without_repaired(anomalies, day)
     suspect = rows_at_fault(anomalies, day, cutoff)
     rows = np.unique(
         [anomaly.row for anomaly in anomalies if anomaly.could_multiply or anomaly.row not in suspect]

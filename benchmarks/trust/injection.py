@@ -60,7 +60,11 @@ class Fleet:
             return metercast.load(model)
         best = folder / f"{self.name}-{model}" / "checkpoints" / "best.ckpt"
         if not best.exists():
-            options = {"folder": best.parents[1], "stride": 997, "config": {"report": False, "refit": False}}
+            options: dict[str, Any] = {
+                "folder": best.parents[1],
+                "stride": 997,
+                "config": {"report": False, "refit": False},
+            }
             metercast.fit(self.load, model=model, **options, **self.settings)
         return metercast.load(best)
 
@@ -130,7 +134,7 @@ def summary(trials: pd.DataFrame, by: str) -> pd.DataFrame:
 
 def report(data: Path, runs: Path, part: Part, model: str, forecasts: int) -> None:
     """Try about this many forecasts of each fleet, but from no more origins than a 30th of that."""
-    tables = []
+    tables: list[pd.DataFrame] = []
     for name in fleets_for(model):
         fleet, random = Fleet.read(data, name), np.random.default_rng(0)
         origins = forecasts // max(fleet.load.shape[1], 30)

@@ -12,14 +12,25 @@ from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.screening.dips import find_dips
-from metercast.datamodules.screening.last_readings import expected_readings
+from metercast.datamodules.screening.last_readings import expected_readings, is_replaced
 from metercast.datamodules.screening.levels import daily_sizes
 from metercast.datamodules.screening.quantiles import quantiles
 from metercast.datamodules.screening.repairs import HISTORY_DAYS, Histories, find_steps
 from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS, Readings, Runs
 
 Kind = Literal[
-    "dead", "stuck", "low", "high", "spike", "catch_up", "leap", "level", "sign", "running_total", "scale"
+    "dead",
+    "stuck",
+    "low",
+    "high",
+    "spike",
+    "catch_up",
+    "leap",
+    "replaced",
+    "level",
+    "sign",
+    "running_total",
+    "scale",
 ]
 REFERENCE_DAYS = 56
 """The days that show a meter's usual range. Like its habits, they lie before the latest weeks."""
@@ -71,7 +82,8 @@ class Anomaly:
             "high": f"are far higher than at that time on earlier days, {when}",
             "spike": f"are up to {size:,.{1 if size < 10 else 0}f} times its earlier highest {when}",
             "catch_up": f"hold the load of the gaps before them {when}",
-            "leap": f"leap to {size:.0%} of what was expected {when}",
+            "leap": f"leap away from what was expected {when}",
+            "replaced": f"leap to {size:.0%} of what was expected {when}",
             "level": f"are about {float(f'{size:.2g}'):,g} times its earlier level {when}",
             "sign": f"have the other sign {when}",
             "running_total": f"only rise {when}, as a running total does",
@@ -136,9 +148,17 @@ class RecentLoad:
     def __init__(self, load: np.ndarray, day: int, history: int) -> None:
         self.as_read, self.day, self.first_judged = load, day, max(0, load.shape[1] - history)
         self.steps = find_steps(load, day)
-        self.load = load.copy() if len(self.steps.windows) else load
-        """The readings at the present level, so that one step in level makes no other check fire."""
+        self.load = load.copy()
+        """The readings after a forecast's repairs, so that what is repaired makes no other check fire."""
         self.load[self.steps.windows] = self.steps.apply(load[self.steps.windows])
+        tails = Histories.of(self.load, day).tails()
+        self._expected = expected_readings(tails)
+        # A zero, another sign or an outsized reading is replaced too, but may be the start of a fault.
+        last, guess = tails[:, 0, -1], self._expected[:, -1]
+        self._is_replaced = is_replaced(tails, self._expected) & (last > 0) & (last < UNIT_RATIO * guess)
+        end = self.load[:, -tails.shape[2] :]
+        expected = self._expected[:, -end.shape[1] :]
+        np.copyto(end, expected, where=self._is_replaced[:, None] & ~np.isnan(expected))
 
     def anomalies(self) -> Iterator[Anomaly]:
         checks = (
@@ -160,7 +180,9 @@ class RecentLoad:
             if not (
                 is_vague
                 and any(
-                    _overlap(anomaly, other) for other in earlier if other.kind not in (anomaly.kind, "level")
+                    _overlap(anomaly, other)
+                    for other in earlier
+                    if other.kind not in (anomaly.kind, "level", "replaced")
                 )
             ):
                 earlier.append(anomaly)
@@ -295,12 +317,12 @@ class RecentLoad:
                 yield Anomaly(int(row), "level", int(end - age), end, float(factor))
 
     def _leaps(self) -> Iterator[Anomaly]:
-        """Find odd last readings. A forecast replaces the worst, but they may start something real."""
-        tails, end = Histories.of(self.load, self.day).tails(), self.load.shape[1]
-        expected = expected_readings(tails)
-        for row in np.flatnonzero(np.abs(expected[:, -1]) > 0).tolist():
-            first = end - int(np.count_nonzero(~np.isnan(expected[row])))
-            yield Anomaly(row, "leap", first, end, float(self.load[row, -1] / expected[row, -1]))
+        """Yield the odd last readings: those that a forecast replaces, and those that it keeps."""
+        end = self.load.shape[1]
+        for row in np.flatnonzero(~np.isnan(self._expected[:, -1])).tolist():
+            first = end - int(np.count_nonzero(~np.isnan(self._expected[row])))
+            size = self.as_read[row, -1] / (self._expected[row, -1] or np.nan)
+            yield Anomaly(row, "replaced" if self._is_replaced[row] else "leap", first, end, float(size))
 
 
 def _overlap(anomaly: Anomaly, other: Anomaly) -> bool:

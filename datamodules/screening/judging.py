@@ -21,17 +21,19 @@ LEAST_EFFECT_IF_RECENT, LEAST_EFFECT_IF_OLD, RECENT_DAYS = 0.25, 0.5, 7
 LEAST_SHARE_OF_THE_LOAD = 0.01
 
 
-def without_believed_steps(anomalies: Sequence[Anomaly], day: int) -> list[Anomaly]:
-    """Drop the steps in level that have held, unless the last readings suggest that the level is back."""
+def without_repaired(anomalies: Sequence[Anomaly], day: int) -> list[Anomaly]:
+    """Drop what a forecast's repairs settle: replaced last readings, and steps in level that have held.
+
+    A step is not settled while the last readings look wrong, as they may show that the old level is back.
+    """
     unsettled = {anomaly.row for anomaly in anomalies if anomaly.ongoing and anomaly.kind != "level"}
-    return [
-        anomaly
-        for anomaly in anomalies
-        if anomaly.kind != "level"
-        or anomaly.row in unsettled
-        or anomaly.steps < DAYS_OF_A_NEW_LEVEL * day
-        or not 1 / UNIT_RATIO < anomaly.size < UNIT_RATIO
-    ]
+
+    def is_settled(anomaly: Anomaly) -> bool:
+        has_held = anomaly.steps >= DAYS_OF_A_NEW_LEVEL * day and anomaly.row not in unsettled
+        is_step = anomaly.kind == "level" and 1 / UNIT_RATIO < anomaly.size < UNIT_RATIO
+        return anomaly.kind == "replaced" or (is_step and has_held)
+
+    return [anomaly for anomaly in anomalies if not is_settled(anomaly)]
 
 
 def rows_at_fault(anomalies: Sequence[Anomaly], day: int, cutoff: int) -> set[int]:

@@ -10,13 +10,13 @@ from metercast.datamodules.screening.quantiles import quantiles
 
 REFERENCE_DAYS, FEWEST_REFERENCE_DAYS = 28, 7
 LONGEST_HOURS = 3
-EXTREME = 0.04
-"""The usual changes at a time of day range from this quantile to its opposite."""
-RANGES_BEYOND = 0.75
-"""An odd change lies so many of those ranges outside of them."""
+EXTREME, TAIL = 0.04, 0.2
+"""The usual changes at a time of day range between the extreme quantiles. The tails lie inside those."""
+TAILS_BEYOND, LEAST_RANGES, MOST_RANGES = 6, 0.3, 0.75
+"""An odd change lies so many tails outside that range, a margin that is kept within these shares of it."""
 LEAST_SHARE = 0.2
 """An odd reading is off by at least this share of the meter's usual load at that time."""
-LEAST_RATIO = 1.5
+LEAST_RATIO = 1.4
 """An odd reading is replaced if it is off by this factor. A smaller leap is as often real, and lasts."""
 
 
@@ -28,11 +28,15 @@ def tail_steps(day: int) -> int:
 def replacements(tails: np.ndarray) -> np.ndarray:
     """Return those `expected_readings` that take the place of the odd ones."""
     expected = expected_readings(tails)
-    last, guess = tails[:, 0, -1:], expected[:, -1:]
+    return np.where(is_replaced(tails, expected)[:, None], expected, np.nan)
+
+
+def is_replaced(tails: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Tell for each window whether its odd readings are far enough from the `expected` to be replaced."""
+    last, guess = tails[:, 0, -1], expected[:, -1]
     is_far = np.abs(last - guess) > (1 - 1 / LEAST_RATIO) * np.maximum(np.abs(last), np.abs(guess))
     # Several odd readings in a row may be a session. A fall of that length is real, or a dead meter.
-    is_session = last - guess > np.abs(guess)
-    return np.where(np.where(np.isnan(expected[:, -2:-1]), is_far, is_session), expected, np.nan)
+    return np.where(np.isnan(expected[:, -2]), is_far, last - guess > np.abs(guess))
 
 
 def expected_readings(tails: np.ndarray) -> np.ndarray:
@@ -56,8 +60,10 @@ def expected_readings(tails: np.ndarray) -> np.ndarray:
         (usual,) = quantiles(past[..., 6::7], 0.5)
         guess = np.maximum(known[at, anchor, None] + usual - usual[:, anchor, None], np.fmin.reduce(past, -1))
         is_large = np.abs(now - guess)[:, -1] > LEAST_SHARE * quantiles(np.abs(past[:, -1]), 0.5)[0]
-        # A leap back to the usual load shows that the readings before it were the odd ones.
+        # A leap back to the usual load shows that the readings before it were the odd ones. A fall may also
+        # be a partial reading on a hot day, unless it comes from a height that no recent day had.
         is_return = (3 * np.abs(now - usual) < np.abs(guess - usual))[:, -1]
+        is_return &= ((now > guess) | (guess > (1 + LEAST_SHARE) * np.fmax.reduce(past, -1)))[:, -1]
         is_odd = is_large & ~is_return
         expected[at[is_odd], anchor + 1 :] = np.where(np.isnan(now), np.nan, guess)[is_odd, anchor + 1 :]
     return expected
@@ -65,6 +71,12 @@ def expected_readings(tails: np.ndarray) -> np.ndarray:
 
 def _is_unheard_of(change: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     """Tell for each change whether it lies far outside its [windows, days] of earlier ones."""
-    low, high = quantiles(earlier, EXTREME, 1 - EXTREME)
-    margin, days = RANGES_BEYOND * (high - low), np.count_nonzero(~np.isnan(earlier), axis=1)
-    return np.asarray(((change < low - margin) | (change > high + margin)) & (days >= FEWEST_REFERENCE_DAYS))
+    low, lower, higher, high = quantiles(earlier, EXTREME, TAIL, 1 - TAIL, 1 - EXTREME)
+    # On a morning's ramp the changes are far apart for workdays and days off, but close within each kind.
+    below, above = np.clip(
+        TAILS_BEYOND * np.stack([lower - low, high - higher]),
+        LEAST_RANGES * (high - low),
+        MOST_RANGES * (high - low),
+    )
+    has_reference = np.count_nonzero(~np.isnan(earlier), axis=1) >= FEWEST_REFERENCE_DAYS
+    return np.asarray(((change < low - below) | (change > high + above)) & has_reference)

@@ -98,7 +98,7 @@ def _notes(panel: Panel, periods: dict[int, list[Period]]) -> Iterator[Note]:
     for row in sorted(periods):
         for period in periods[row]:
             readings = np.count_nonzero(panel.observed[row, period.first : period.stop])
-            counts[period.kind][panel.series[row]] += readings
+            counts[period.kind][panel.series[row]] += int(readings)
     for kind, by_meter in counts.items():
         if by_meter:
             text = Message(

@@ -10,7 +10,7 @@ from metercast.datamodules.notes import Note
 from metercast.datamodules.screening.findings import Finding
 
 MEANINGS = {
-    "short": "they have few recent readings",
+    "short": "they have too few readings",
     "suspect": "what they rest on looks wrong",
     "stale": "their readings stop before the origin",
     "fallback": "a simple rule stands in for the model",

@@ -84,7 +84,7 @@ def _anomalies(actuals: Actuals) -> Iterator[Alert]:
         anomaly
         for anomaly in found
         if anomaly.row in forecast
-        and anomaly.kind not in ("low", "high", "leap")
+        and anomaly.kind not in ("low", "high", "leap", "replaced")
         and not (anomaly.kind in ("level", "spike") and 1 / SPIKE_RATIO < anomaly.size < SPIKE_RATIO)
     ]
     # What looked like a step in level at one check has another name once it has ended.

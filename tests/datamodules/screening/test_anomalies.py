@@ -76,8 +76,8 @@ def test_a_meter_is_judged_by_its_own_habits(load, weeks):
 
 def test_hours_outside_their_usual_range_are_found(load):
     load[1650:1662] /= 2
-    load[1668:1671] *= 2.2
-    assert found(load) == [("high", 1668, 1671, False), ("low", 1650, 1662, False)]
+    load[1671:1674] *= 2.6
+    assert found(load) == [("high", 1671, 1674, False), ("low", 1650, 1662, False)]
 
 
 def test_a_fault_from_long_ago_is_traced_back(load):

@@ -56,7 +56,7 @@ def test_odd_last_readings_and_dips_move_neither_the_day_nor_its_interval(model,
     for column in ("forecast", "q0.1", "q0.9"):
         np.testing.assert_allclose(wide(after, column).sum(), wide(before, column).sum(), rtol=0.02)
     assert "in place of an odd last reading of a (" in str(after.attrs["repairs"])
-    assert "stale" not in set(after["status"])
+    assert set(after["status"]) == {"ok"}
 
 
 def test_a_backtest_forecasts_what_predict_would_have_and_scores_no_dead_meter(clean, tmp_path):

@@ -61,7 +61,7 @@ def test_a_fault_is_one_alert_with_its_evidence_within_two_days(known, known_arc
         (lambda load: 0 * load.mask(load.index.hour == 3), "dead"),
         (lambda load: load * (load.index.hour > 11), "dead"),
         (lambda load: load.groupby(load.index.date).transform("mean"), "stuck"),
-        (lambda load: 24 * load.where(load.index.hour == 23), "out_of_band"),
+        (lambda load: 12 * load.where(load.index.hour == 23), "dead"),
     ],
     ids=["dead with gaps", "zeros by day", "flat days", "daily totals"],
 )
