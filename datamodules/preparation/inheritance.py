@@ -20,6 +20,10 @@ from metercast.datamodules.settings import (
     settings_with,
 )
 
+WITHOUT_CHECKPOINT = Message(
+    "Leave it out, or forecast without a checkpoint: {command.predict} then serves up to three years."
+)
+
 
 def inherit(new: Preparation, source: Preparation, panel: Panel, split: Split) -> Preparation:
     """Prepare data for fine-tuning. The weights know the source's covariates in its order and scale."""
@@ -110,7 +114,8 @@ def settings_under(
                 if trained
                 else Message.of("without ", setting)
             )
-            raise InputError("The checkpoint was trained " + how + ". Leave it out, or train a new model.")
+            remedy = WITHOUT_CHECKPOINT if name == "horizon" else "Leave it out, or train a new model."
+            raise InputError("The checkpoint was trained " + how + ". " + remedy)
     if dropped_for_another_file and _is_another_file(stored.path, convert_setting("path", given.get("path"))):
         stored = _reset(stored, dropped_for_another_file)
     return stored.updated(given)

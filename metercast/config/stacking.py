@@ -131,7 +131,8 @@ def _read_checkpoints(kind: type[Options], given: Layer) -> tuple[Checkpoint | N
     if start and absolute(start) != checkpoint.config.get("init_from"):
         raise InputError(
             Message(
-                "{option.ckpt_path} resumes a run, and {option.init_from} starts a new one. Give only one."
+                "{option.ckpt_path} resumes a run, and {option.init_from} starts a new one. "
+                "Give only one of them."
             )
         )
     return checkpoint, None

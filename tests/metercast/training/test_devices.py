@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -181,11 +182,13 @@ def test_no_tensor_stays_behind_on_the_cpu_or_needs_float64(metercast, fleet, mo
     built.attach(module)
     module.move_to(device)
     batch = module.training_windows[0].cut(np.arange(4)).batch
-    assert {each.device for each in vars(batch).values()} == {device}
+    assert {tensor.device for tensor in batch.tensors.values()} == {device}
     network = built.networks[0].to(device)
-    with NoFloat64():
-        built.masked_loss(network.train()(batch), batch).backward()
-    assert network.eval()(batch).device == device
+    # As in an export, DayTransformer then skips no work by a tensor's value, which `meta` does not have.
+    with mock.patch("torch.compiler.is_exporting", return_value=model == "DayTransformer"):
+        with NoFloat64():
+            built.masked_loss(network.train()(batch), batch).backward()
+        assert network.eval()(batch).device == device
 
 
 @pytest.mark.gpu

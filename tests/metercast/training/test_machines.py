@@ -92,13 +92,13 @@ def test_the_tasks_of_srun_become_the_ranks():
 
 
 def test_a_search_under_srun_works_by_itself_and_draws_its_own_trials(metercast, fleet):
-    flags = ["--data.path", metercast.save(fleet), "--space", "sweeps/default.yaml", "--trials", 1]
+    flags = ["--data.path", metercast.save(fleet), "--model", "ProfileMLP", "--trials", 2]
     for number in (0, 1):
         os.environ.update(task(number))
         rank_zero_only.rank = number
         metercast.ok("tune", *flags, "--trainer.max_steps", 2, "--output", f"study{number}")
         assert Path(f"study{number}/trials/0/logs/version_0/metrics.csv").exists()
-    first, second = (pd.read_csv(f"study{number}/trials.csv").iloc[0] for number in (0, 1))
+    first, second = (pd.read_csv(f"study{number}/trials.csv").iloc[1] for number in (0, 1))
     assert first["state"] == second["state"] == "COMPLETE"
     assert first["model.learning_rate"] != second["model.learning_rate"]
 
@@ -108,7 +108,7 @@ def test_two_tasks_of_srun_share_a_fit_and_a_study(metercast, fleet):
     flags = ["--data.path", metercast.save(fleet), "--trainer.max_steps", 4, "--report", "false"]
     srun("fit", *flags, "--trainer.accelerator", "cpu")
     assert len(list(Path("runs").glob("*/metrics.json"))) == len(list(Path("runs").iterdir())) == 1
-    srun("tune", *flags, "--space", "sweeps/default.yaml", "--trials", 4, "--output", "study")
+    srun("tune", *flags, "--model", "ProfileMLP", "--trials", 4, "--output", "study")
     trials = pd.read_csv("study/trials.csv")
     assert set(trials["state"]) == {"COMPLETE"}
     assert trials["model.learning_rate"].nunique() == len(trials) >= 4

@@ -89,7 +89,7 @@ def test_a_limit_hides_the_earlier_days_from_training(metercast, fleet):
     changed = fleet.copy()
     changed.iloc[: 700 - 240] *= 3
     runs = [metercast.fit(frame, "--data.training_days", 10) for frame in (fleet, changed)]
-    assert metercast.predict(runs[0]).equals(metercast.predict(runs[1]))
+    assert metercast.predict(runs[0], data=fleet).equals(metercast.predict(runs[1], data=fleet))
     scores = pd.read_csv(runs[1].folder / "per_series.csv")
     np.testing.assert_allclose(scores["mae"] / scores["mae_scaled"], changed[:700].std(ddof=0), rtol=1e-5)
 
@@ -119,8 +119,8 @@ def test_fine_tuning_starts_from_each_meters_own_weights_and_is_never_worse(mete
 
 def test_fine_tuning_to_a_new_file_helps_repeats_and_resumes(metercast, kinds):
     flags = ["--trainer.max_steps", 60, "--model.validate_every", 10, "--model.learning_rate", 0.02]
-    source = metercast.fit(kinds.filter(like="day"), *flags, model="MLP")
-    new = ["--data.path", metercast.save(kinds.filter(like="night"))]
+    source = metercast.fit(kinds.filter(like="day").set_axis(list("abc"), axis=1), *flags, model="MLP")
+    new = ["--data.path", metercast.save(kinds.filter(like="night").set_axis(list("xyz"), axis=1))]
     tuned = fine_tune(metercast, source, *new, "--data.strategy", "local", "--trainer.max_steps", 80)
     assert (
         tuned.metrics["test"]["mae"] < 0.7 * metercast.evaluate("test", source, *new).metrics["test"]["mae"]
