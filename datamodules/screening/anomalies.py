@@ -12,7 +12,7 @@ from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.screening.dips import find_dips
-from metercast.datamodules.screening.last_readings import expected_readings, is_replaced
+from metercast.datamodules.screening.last_readings import expected_readings, is_replaced, lone_readings
 from metercast.datamodules.screening.levels import daily_sizes
 from metercast.datamodules.screening.quantiles import quantiles
 from metercast.datamodules.screening.repairs import HISTORY_DAYS, Histories, find_steps
@@ -152,7 +152,7 @@ class RecentLoad:
         """The readings after a forecast's repairs, so that what is repaired makes no other check fire."""
         self.load[self.steps.windows] = self.steps.apply(load[self.steps.windows])
         tails = Histories.of(self.load, day).tails()
-        self._expected = expected_readings(tails)
+        self._expected, self._lone = expected_readings(tails), lone_readings(tails)
         # A zero, another sign or an outsized reading is replaced too, but may be the start of a fault.
         last, guess = tails[:, 0, -1], self._expected[:, -1]
         self._is_replaced = is_replaced(tails, self._expected) & (last > 0) & (last < UNIT_RATIO * guess)
@@ -323,6 +323,9 @@ class RecentLoad:
             first = end - int(np.count_nonzero(~np.isnan(self._expected[row])))
             size = self.as_read[row, -1] / (self._expected[row, -1] or np.nan)
             yield Anomaly(row, "replaced" if self._is_replaced[row] else "leap", first, end, float(size))
+        for row, back in np.argwhere(~np.isnan(self._lone[:, ::-1])).tolist():
+            size = self.as_read[row, -1 - back] / (self._lone[row, -1 - back] or np.nan)
+            yield Anomaly(row, "replaced", end - 1 - back, end - back, float(size))
 
 
 def _overlap(anomaly: Anomaly, other: Anomaly) -> bool:

@@ -26,17 +26,29 @@ def tail_steps(day: int) -> int:
 
 
 def replacements(tails: np.ndarray) -> np.ndarray:
-    """Return those `expected_readings` that take the place of the odd ones."""
+    """Return [windows, tail steps]: what takes the place of each odd reading, and NaN for the others."""
     expected = expected_readings(tails)
-    return np.where(is_replaced(tails, expected)[:, None], expected, np.nan)
+    return np.where(is_replaced(tails, expected)[:, None], expected, lone_readings(tails))
+
+
+def lone_readings(tails: np.ndarray) -> np.ndarray:
+    """Return the mean of its neighbours for each odd reading after which the load is back, and else NaN."""
+    now, expected = tails[:, 0], np.full_like(tails[:, 0], np.nan)
+    middle = (now[:, :-2] + now[:, 2:]) / 2
+    off = now[:, 1:-1] - middle
+    is_lone = _is_far(now[:, 1:-1], middle) & (2 * np.abs(now[:, :-2] - now[:, 2:]) < np.abs(off))
+    at, step = np.nonzero(is_lone)
+    earlier = tails[at, 1:, step + 1] - (tails[at, 1:, step] + tails[at, 1:, step + 2]) / 2
+    at, step = np.stack([at, step])[:, _is_unheard_of(off[at, step], earlier)]
+    expected[at, step + 1] = middle[at, step]
+    return expected
 
 
 def is_replaced(tails: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Tell for each window whether its odd readings are far enough from the `expected` to be replaced."""
     last, guess = tails[:, 0, -1], expected[:, -1]
-    is_far = np.abs(last - guess) > (1 - 1 / LEAST_RATIO) * np.maximum(np.abs(last), np.abs(guess))
     # Several odd readings in a row may be a session. A fall of that length is real, or a dead meter.
-    return np.where(np.isnan(expected[:, -2]), is_far, last - guess > np.abs(guess))
+    return np.where(np.isnan(expected[:, -2]), _is_far(last, guess), last - guess > np.abs(guess))
 
 
 def expected_readings(tails: np.ndarray) -> np.ndarray:
@@ -67,6 +79,11 @@ def expected_readings(tails: np.ndarray) -> np.ndarray:
         is_odd = is_large & ~is_return
         expected[at[is_odd], anchor + 1 :] = np.where(np.isnan(now), np.nan, guess)[is_odd, anchor + 1 :]
     return expected
+
+
+def _is_far(readings: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    larger = np.maximum(np.abs(readings), np.abs(expected))
+    return np.asarray(np.abs(readings - expected) > (1 - 1 / LEAST_RATIO) * larger)
 
 
 def _is_unheard_of(change: np.ndarray, earlier: np.ndarray) -> np.ndarray:

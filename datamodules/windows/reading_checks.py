@@ -77,7 +77,7 @@ def repair_notes(data: WindowedData, anomalies: list[Anomaly]) -> list[Note]:
             factor = float(f"{repairs.latest_factor[at]:.2g}")
             steps[name] = f"{name} ({factor:,g} times since {_label(data.panel.grid, cutoff - age)})"
         if repairs.odd_readings[at]:
-            odd[name] = f"{name} ({repairs.load[at, -1]:.4g} for {data.as_read[row, cutoff - 1]:.4g})"
+            odd[name] = name
     found = (
         ("level_followed", "The forecast follows a step in the level of", steps),
         (

@@ -52,6 +52,12 @@ def test_an_odd_last_reading_gives_way_to_the_expected_one(load, day, last, repl
         np.testing.assert_allclose(repairs.load[0, -replaced:], clean[-replaced:], rtol=0.1)
 
 
+def test_an_odd_reading_shortly_before_the_last_is_replaced_too(load):
+    clean = load.copy()
+    load[-2] *= 3
+    np.testing.assert_allclose(repairs_of(load).load[0, -4:], clean[-4:], rtol=0.1)
+
+
 def test_a_window_is_repaired_alike_alone_and_among_others(load):
     load[1000:] /= 10
     load[[700, 1300]] *= 4

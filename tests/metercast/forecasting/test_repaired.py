@@ -55,7 +55,7 @@ def test_odd_last_readings_and_dips_move_neither_the_day_nor_its_interval(model,
     before, after = model.predict(clean), model.predict(load)
     for column in ("forecast", "q0.1", "q0.9"):
         np.testing.assert_allclose(wide(after, column).sum(), wide(before, column).sum(), rtol=0.02)
-    assert "in place of an odd last reading of a (" in str(after.attrs["repairs"])
+    assert "in place of an odd last reading of a, b, c" in str(after.attrs["repairs"])
     assert set(after["status"]) == {"ok"}
 
 
