@@ -46,7 +46,9 @@ def score_fleet(data: Path, fleet: str, end: str | None) -> pd.DataFrame:
         "too low": error < 0,
         "width": (table["high"] - table["low"]) / size,
     }
-    scores["covered"] = table["actual"].between(table["low"], table["high"])
+    scores["covered"] = (
+        table["actual"].between(table["low"], table["high"]).where(table["low"].notna()).astype(float)
+    )
     return pd.DataFrame(scores).replace(np.inf, np.nan).groupby([table["figure"], table["method"]]).mean()
 
 

@@ -104,7 +104,9 @@ def _from_past_errors(prediction: Prediction) -> Paths:
     errors = np.concatenate([_errors(past)[..., :length] for past in pasts], axis=1)
     errors[:, np.count_nonzero(~np.isnan(errors[..., 0]), axis=0) < FEWEST_PATHS] = np.nan
     floor = np.where((curves.min(axis=1) < 0) | _was_negative(prediction), -np.inf, 0)
-    return Paths(np.arange(len(curves)), np.maximum(curves + errors, floor[:, None]))
+    # Another day's errors would take a spiky load below its base load.
+    lowest = curves.min(axis=1) + np.concatenate([_errors_of_lowest(past, length) for past in pasts], axis=1)
+    return Paths(np.arange(len(curves)), np.maximum(curves + errors, np.fmax(lowest, floor)[..., None]))
 
 
 def quantiles_of(samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -139,6 +141,16 @@ def _was_negative(prediction: Prediction) -> np.ndarray:
     """Tell which meters have fed into the grid, and which totals have such a meter."""
     panel, meters = prediction.data.panel, prediction.data.floors() < 0
     return np.append(meters, Hierarchy(panel.groups, panel.series).membership.T @ meters > 0)
+
+
+def _errors_of_lowest(forecasts: Forecast, length: int) -> np.ndarray:
+    """Return [past days, rows]: how far the lowest reading was from the lowest point of its forecast."""
+    unobserved = ~forecasts.observed[:-1, :, :length]
+    actual, forecast = (
+        values[:-1, :, :length].masked_fill(unobserved, np.inf).amin(dim=-1)
+        for values in (forecasts.actual, forecasts.values)
+    )
+    return (actual - forecast).numpy()
 
 
 def _errors(forecasts: Forecast) -> np.ndarray:

@@ -42,7 +42,9 @@ def test_the_pretrained_model_recalls_the_weather_by_station_and_in_another_unit
     with pytest.raises(library.InputError, match="has no value between"):
         model.predict(load, covariates=today, **settings)
     recalled = model.predict(load, covariates=today, archive=tmp_path / "archive", **settings)
-    pd.testing.assert_frame_equal(recalled, model.predict(load, covariates=[celsius], **settings), rtol=1e-3)
+    lookback = celsius[celsius.index > load.index[-1] - pd.Timedelta(weeks=8)]  # All that the archive fills.
+    pd.testing.assert_frame_equal(recalled, model.predict(load, covariates=[lookback], **settings), rtol=1e-3)
+    np.testing.assert_allclose(recalled["forecast"][:24], known.load.loc["2024-03-21", "m1"], rtol=0.08)
 
 
 def test_yesterdays_forecast_of_the_weather_never_passes_for_todays(tmp_path, known):
