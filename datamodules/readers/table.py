@@ -148,6 +148,12 @@ class Table:
         """Return each row's index into the column's distinct cells, and those cells."""
         return self.once(("distinct", column), lambda: factorize(self.cells[column]))
 
+    def silent(self) -> "Table":
+        """Return the same table, whose notes go nowhere."""
+        table = replace(self, source=replace(self.source))
+        table._results.update(self._results)
+        return table
+
     def only(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells.iloc[rows])
 
@@ -203,7 +209,10 @@ def spread_sample(column: pd.Series, size: int = SAMPLE_SIZE) -> list[str]:
     """Return filled cells from all over a column."""
     values = column.array
     spread = range(0, len(values), len(values) // size | 1)  # Odd, as two kinds of rows may alternate.
-    cells = [values[row] for row in spread]  # One by one, as Arrow would first join a column's chunks.
+    # Text goes one by one, as Arrow would first join a column's chunks.
+    cells = list(
+        values[:: spread.step] if isinstance(values, pd.Categorical) else map(values.__getitem__, spread)
+    )
     is_sparse = len(spread) < len(values) and 2 * pd.isna(cells).sum() > len(cells)
     return spread_sample(column.dropna(), size) if is_sparse else _filled(cells)
 

@@ -66,7 +66,7 @@ def as_meters(parts: Parts, plan: TablePlan, source: Source) -> tuple[list[str],
     """Return the meters and their load: the sum of the plan's channels, or else a meter for each part."""
     loads = plan.having("load")
     if not plan.channels:
-        return [part if loads[1:] or not meter else meter for meter, part in parts.names], parts.load
+        return [part if len(loads) > 1 or not meter else meter for meter, part in parts.names], parts.load
     signs = {name.casefold(): sign for name, sign in plan.signs.items()}
     if len(signs) > 1:
         terms = " ".join(f"{'+-'[sign < 0]} {part}" for part, sign in plan.signs.items()).removeprefix("+ ")

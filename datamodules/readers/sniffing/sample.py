@@ -30,14 +30,10 @@ class Sample:
         """Take a fleet's first meters, and any others that begin as running totals do."""
         plan = plan.assigning("unused", plan.having("covariate"))
         plan = replace(plan, covariate_channels=None, file_unit=None, cumulative=None)
-        # What reading has to report is reported when the whole table is read.
-        sampled, loads, meter = (
-            replace(table, source=replace(table.source)),
-            plan.having("load"),
-            plan.column("meter"),
-        )
+        loads, meter = plan.having("load"), plan.column("meter")
         is_wide = len(loads) > MOST_PARTS and not plan.channels
         is_long = bool(meter) and len(key_labels(table, plan, str(meter)).categories) > MOST_PARTS
+        sampled = table.silent()  # What reading has to report is reported when the whole table is read.
         if is_wide or is_long:
             rising = _rising(sampled, stamps, plan)
         if is_wide:
