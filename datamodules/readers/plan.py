@@ -205,7 +205,7 @@ def _checked(value: Any, kind: Any, name: str) -> Any:
 
 def _consistent(plan: TablePlan) -> TablePlan:
     """Check that the fields go together, and spell the zones as usual."""
-    if plan.having("year", "month", "day") and not all(map(plan.column, ("year", "month", "day"))):
+    if plan.having("year", "month", "day") and not all(map(plan.having, ("year", "month", "day"))):
         raise ValueError("a date in parts needs a year, a month and a day.")
     if plan.having("day_column") and not find_day_columns(plan.having("day_column")):
         raise ValueError("the day columns do not cover a day.")
