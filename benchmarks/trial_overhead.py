@@ -30,7 +30,18 @@ def timed(owner: Any, name: str, seconds: list[float]) -> Any:
 
 def main() -> None:
     whole, training, validation = list[float](), list[float](), list[float]()
-    flags = ["--space", str(SPACE), "--trials", str(TRIALS), "--pruner", "none", "--trainer.max_steps", "50"]
+    flags = [
+        "--model",
+        "ProfileMLP",
+        "--space",
+        str(SPACE),
+        "--trials",
+        str(TRIALS),
+        "--pruner",
+        "none",
+        "--trainer.max_steps",
+        "50",
+    ]
     with (
         tempfile.TemporaryDirectory() as folder,
         timed(Worker, "_run_one", whole),
