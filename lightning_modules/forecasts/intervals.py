@@ -12,7 +12,7 @@ from metercast.lightning_modules.forecasts.recent_days import RecentDays, lesser
 
 REFERENCE_WIDTHS = 3
 DEFAULT_CORRECTION, DEFAULT_MIXTURE = 1.0, (0.5, 0.15, 0.5, 0.2)
-"""The 80% interval of a model with neither quantiles nor a calibration, as typical of real fleets."""
+"""The 80% interval of a model with neither quantiles nor a calibration, as a rule of thumb."""
 LITTLE, ENOUGH = 0.25, 0.75
 """Between these shares of an ample number of readings, an interval's least width fades away."""
 MISS_WEIGHT, LEVEL_WEIGHT = 0.8, 0.12
