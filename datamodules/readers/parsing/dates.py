@@ -41,10 +41,13 @@ STAMP = re.compile(
     re.IGNORECASE,
 )
 CLOCK_ALONE = re.compile(rf"(?=\d{{1,2}}(?:[AB]?:|h\d| ?[ap]\.?m)){CLOCK}{ZONE}{INTERVAL_END}", re.IGNORECASE)
+EAST_ASIAN_DATE = re.compile(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]")
 CENTURY_PIVOT = 69
 
 
 def match_stamp(text: str) -> re.Match[str] | None:
+    if not text.isascii():
+        text = EAST_ASIAN_DATE.sub(r"\1-\2-\3 ", text).strip()
     match = STAMP.fullmatch(re.sub("[ \xa0\u202f]+", " ", text)) if len(text) < 100 else None
     if match is None or (match["weekday"] and not is_weekday(match["weekday"])):
         return None

@@ -82,6 +82,7 @@ def export(header, *templates):
         (["time,Hall,Status,Gas (kWh),Status", "{s},{v},ok,{x},ok"], "Hall", None, None),
         (["Site: north, 12 kWp\nUnit: kWh\nTime zone: Europe/Oslo\n\nDate Time,Hall",
           "{s},{v}"], "Hall", "kWh", "Europe/Oslo"),
+        (["日時,使用量", "{s:%Y}年{s:%-m}月{s:%-d}日 {s:%R},{v}"], "使用量", None, None),
         (["Date Time Load", "{s:%F %R} {v}"], "Load", None, None),
         (['"Time","Load\n(kW)"', "{s},{v}"], "Load (kW)", "kW", None),
         (["", "{s},{v}"], "load", None, None),
