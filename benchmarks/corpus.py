@@ -43,7 +43,7 @@ WEIGHT_OF_CAMBRIDGE, WEIGHT_OF_SGSC, TIMES_WITH_WEATHER = 8, 4, 7
 LEFT_OUT = {"europe_2016": ["DE"], "europe_2017_2019": ["DE"]}
 """Other years of a benchmark's series."""
 QUANTITIES = ("temperature", "humidity", "radiation", "wind_speed")
-RECIPE = {"init_from": "pretrained-1", "steps": 0, "backtests": 720}
+RECIPE = {"init_from": "pretrained-1", "steps": 0, "backtests": 520}
 Part = tuple[pd.DataFrame, pd.DataFrame | None, dict[str, Any]]
 
 

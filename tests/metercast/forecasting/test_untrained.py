@@ -155,7 +155,7 @@ def test_outside_its_range_it_names_the_model_to_use(metercast, make_fleet):
     flags = ["--data.path", metercast.save(make_fleet()), "--data.horizon", 240, "--model", "DayTransformer"]
     message = metercast.refuses("fit", *flags, "--data.split", "[0.5,0.25,0.25]", "--data.lookback", 24)
     assert "up to 9 days" in message
-    assert "needs a checkpoint or data" in metercast.refuses("predict", "--output", "f.csv")
+    assert "needs a model or data" in metercast.refuses("predict", "--output", "f.csv")
     assert "no weights 'pretrained-0'" in metercast.refuses("predict", "--ckpt_path", "pretrained-0")
     assert "needs a checkpoint" in metercast.refuses("export", "--ckpt_path", "pretrained")
 
