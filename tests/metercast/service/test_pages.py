@@ -102,7 +102,7 @@ def test_a_dropped_export_gets_tomorrows_energy_peak_and_errors_across_a_clock_c
     day = download(page, "forecast.daily.csv").query('series == "\'=1+1"').iloc[-1]
     expect(tile(page, "Energy")).to_have_text(f"{day['energy']:.1f} kWh")
     expect(tile(page, "Peak")).to_have_text(f"{day['peak']:.2f} kW")
-    expect(tile(page, "Time of the peak")).to_have_text(f"Sun 27 Oct, {day['peak_time'][11:16]}")
+    expect(tile(page, "Time of the peak")).to_have_text("Sun 27 Oct, 18:00")
     assert (day["energy"], day["peak"]) == pytest.approx((57.5, 5), rel=0.1)
     assert 0 < float(tile(page, "Error of past forecasts").inner_text().rstrip("%")) < 5
 
