@@ -21,7 +21,12 @@ LEAST_OBSERVED = 0.98
 
 
 def forecast_year(case: Case, weather: pd.DataFrame, **options: Any) -> pd.DataFrame:
-    settings = {"country": case.country, "unit": "kW", "stamps": "start", "load_columns": list(case.load)}
+    settings: dict[str, Any] = {
+        "country": case.country,
+        "unit": "kW",
+        "stamps": "start",
+        "load_columns": list(case.load),
+    }
     settings |= {"timezone": str(case.origin.tz)} if case.origin.tz else {}
     return metercast.predict(
         "pretrained", case.past, covariates=[weather], horizon="1y", **settings, **options

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from opendsm import eemeter
+from opendsm import eemeter  # type: ignore[import-not-found]
 
 EVERY_NTH_BUILDING, YEARS = 3, ("2018", "2019")
 
