@@ -54,8 +54,10 @@ def by_fit(trial: Trial, model: str | None) -> np.ndarray:
     """Train as `fit` does by default. Its own backtest is thinned, as the Trial's takes its place."""
     with tempfile.TemporaryDirectory() as folder:
         settings = {**trial.given, "stride": 7 if trial.task.daily else 997, "config": {"report": False}}
-        fitted = metercast.fit(trial.load, model=model, quantiles=[0.1, 0.9], folder=Path(folder), **settings)
-        return by_metercast(trial, metercast.load(fitted))
+        fitted = metercast.fit(
+            trial.load, model=model, quantiles=[0.1, 0.9], refit=False, folder=Path(folder), **settings
+        )
+        return by_metercast(trial, metercast.load(fitted.checkpoint))
 
 
 def by_chronos(trial: Trial) -> np.ndarray:

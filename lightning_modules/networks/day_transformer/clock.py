@@ -28,7 +28,7 @@ class OnOneClock(nn.Module):
         drift = batch.week_slot.long() - steps
         shift = (drift - drift[:, lookback - 1, None] + day // 2) % day - day // 2
         if not torch.compiler.is_exporting() and not shift.any():
-            return self.network(batch, **options)  # type: ignore[no-any-return]
+            return self.network(batch, **options)
         load = batch.past_load * batch.scale + batch.offset
         feeds_in = (load < -0.01 * batch.scale).flatten(1).any(dim=1)
         shift = torch.where(feeds_in[:, None], 0, shift)
