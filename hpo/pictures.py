@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from metercast.hpo.results import describe_value
-from metercast.hpo.rl.rlidt import History
+from metercast.hpo.rl.rlidt import ActionHistory
 from metercast.hpo.spaces.distributions import Parameter
 from metercast.reports.drawing import ACCENT, MUTED, chart, plain
 from metercast.reports.pages import PageElement, Picture, Section, Text
@@ -71,7 +71,7 @@ def importances(scored: pd.DataFrame, parameters: Mapping[str, Parameter]) -> di
     return optuna.importance.get_param_importances(study) if sources else {}
 
 
-def agent_figures(history: History, choices: Mapping[str, Sequence[Any]]) -> dict[str, Figure]:
+def agent_figures(history: ActionHistory, choices: Mapping[str, Sequence[Any]]) -> dict[str, Figure]:
     figures = {}
     for number, title in enumerate(["the reward", *choices]):
         figures[title], axes = chart("", "")
@@ -79,14 +79,14 @@ def agent_figures(history: History, choices: Mapping[str, Sequence[Any]]) -> dic
     return figures
 
 
-def agent_overview(history: History, choices: Mapping[str, Sequence[Any]]) -> Figure:
+def agent_overview(history: ActionHistory, choices: Mapping[str, Sequence[Any]]) -> Figure:
     figure, _ = chart("", "", rows=1 + len(choices))
     for number, axes in enumerate(figure.axes):
         _draw_agent(axes, number, history, choices)
     return figure
 
 
-def _draw_agent(axes: Any, number: int, history: History, choices: Mapping[str, Sequence[Any]]) -> None:
+def _draw_agent(axes: Any, number: int, history: ActionHistory, choices: Mapping[str, Sequence[Any]]) -> None:
     """Draw panel `number` of the agent's history: 0 is the reward, and the others are the settings."""
     actions = len(history.episodes)
     at = np.arange(1, actions + 1) * history.finished_episodes / actions

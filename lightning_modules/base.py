@@ -135,7 +135,7 @@ class ForecastingModule(LightningModule, ABC):
         """Return why the model cannot forecast `span` such steps, as a sentence without a full stop."""
         return None
 
-    def remarks(self) -> list[Note]:
+    def notes(self) -> list[Note]:
         """Return what the model has assumed about its data."""
         return []
 

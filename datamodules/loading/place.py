@@ -9,7 +9,7 @@ import pandas as pd
 
 from metercast.datamodules.covariates.matching import Expected
 from metercast.datamodules.covariates.place.geocoding import (
-    Cell,
+    GridPoint,
     Place,
     country_in,
     parse_coordinates,
@@ -52,7 +52,7 @@ MOST_MISSING_IN_TRAINING = 0.1
 class Site:
     """What the location says about the meters. The default says nothing."""
 
-    cell: Cell | None = None
+    cell: GridPoint | None = None
     """Where the meters are that have no coordinates of their own."""
     timezone: str | None = None
     country: str | None = None
@@ -104,7 +104,7 @@ def weather_of(
     steps: ForecastSteps | None,
 ) -> tuple[list[Covariate], list[Note]]:
     """Return each meter's weather: for a forecast that reads `steps`, or else for training and scoring."""
-    own_cells = {meter: Cell.around(*position) for meter, position in panel.coordinates.items()}
+    own_cells = {meter: GridPoint.around(*position) for meter, position in panel.coordinates.items()}
     cells = [own_cells.get(meter, site.cell) for meter in panel.series]
     distinct = sorted({cell for cell in cells if cell})
     is_read = trained is None or any(namesakes(variable.measure, trained) for variable in VARIABLES)
@@ -153,12 +153,12 @@ def _site_of(place: Place) -> Site:
     return Site(place.cell, place.timezone, place.country, notes=(note,))
 
 
-def _outermost_cells(settings: SourceSettings) -> list[Cell]:
+def _outermost_cells(settings: SourceSettings) -> list[GridPoint]:
     """Return the table's cells furthest north, south, east and west. A checkpoint knows its table's zone."""
     if not settings.meters or settings.meters in settings.inherited:
         return []
     table = MeterTable.read(settings.meters, conventions_of(settings))
-    cells = sorted(Cell.around(*position) for position in table.coordinates() if position)
+    cells = sorted(GridPoint.around(*position) for position in table.coordinates() if position)
     from_west = sorted(cells, key=lambda cell: cell.longitude)
     return sorted({*cells[:1], *cells[-1:], *from_west[:1], *from_west[-1:]})
 

@@ -16,7 +16,7 @@ from metercast.datamodules.screening.last_readings import expected_readings, is_
 from metercast.datamodules.screening.levels import daily_sizes
 from metercast.datamodules.screening.quantiles import quantiles
 from metercast.datamodules.screening.repairs import HISTORY_DAYS, Histories, find_steps
-from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS, Readings, Runs
+from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS, PackedReadings, Runs
 
 Kind = Literal[
     "dead",
@@ -271,7 +271,7 @@ class RecentLoad:
 
     def _runs(self) -> Iterator[Anomaly]:
         """Find runs of dead or stuck readings that are far longer than the meter's usual ones."""
-        readings, (lows, highs) = Readings(self.load, self.day), self._extremes
+        readings, (lows, highs) = PackedReadings(self.load, self.day), self._extremes
         (low,), (peak,) = self._usual(np.fmax(lows, -highs), 0.5), self._usual(self._peaks, 0.5)
         nil = np.nan_to_num(np.fmax(DEAD_OF_LOW * low, DEAD_OF_HIGH * peak))
         (lowest,), (highest,) = self._usual(lows, 0.1), self._usual(highs, 0.9)

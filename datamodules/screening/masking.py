@@ -12,7 +12,7 @@ from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.screening.dips import find_dips
-from metercast.datamodules.screening.runs import Readings, Runs
+from metercast.datamodules.screening.runs import PackedReadings, Runs
 
 FEWEST_READINGS = 7
 """A masked run has a day of readings, and at least these."""
@@ -27,7 +27,7 @@ WHY = {
 
 
 @dataclass(frozen=True)
-class Period:
+class MaskedPeriod:
     """Steps of one meter whose readings are masked."""
 
     row: int
@@ -47,7 +47,7 @@ def mask_for_forecast(panel: Panel, cutoff: int) -> Panel:
 
 
 def _masked(panel: Panel, end: int, part_starts: Sequence[int], with_ongoing: bool) -> Panel:
-    periods: dict[int, list[Period]] = {}
+    periods: dict[int, list[MaskedPeriod]] = {}
     for chunk in row_chunks(*panel.load.shape):
         load = np.asarray(panel.load[chunk, :end])
         for period in _find_periods(load, panel.grid.steps_per_day, part_starts, with_ongoing):
@@ -68,8 +68,8 @@ def _masked(panel: Panel, end: int, part_starts: Sequence[int], with_ongoing: bo
 
 def _find_periods(
     load: np.ndarray, day: int, part_starts: Sequence[int], with_ongoing: bool
-) -> Iterator[Period]:
-    readings, fewest = Readings(load, day), max(day, FEWEST_READINGS)
+) -> Iterator[MaskedPeriod]:
+    readings, fewest = PackedReadings(load, day), max(day, FEWEST_READINGS)
     zeros, repeats = readings.zero_runs(), readings.repeat_runs()
     kinds: dict[str, Runs] = {
         "leading_zeros": zeros[zeros.is_leading],
@@ -88,12 +88,12 @@ def _find_periods(
                 shown = stop + int(readings.observed[row, stop:].argmax())
             first = max([first, *(start for start in part_starts if start <= shown)])
             if first < stop:
-                yield Period(row, kind, first, stop)
+                yield MaskedPeriod(row, kind, first, stop)
     for row in np.flatnonzero(np.fmin.reduce(load, axis=1, initial=0) < 0).tolist():
-        yield from (Period(row, "dip", step, step + 1) for step in find_dips(load[row], day).tolist())
+        yield from (MaskedPeriod(row, "dip", step, step + 1) for step in find_dips(load[row], day).tolist())
 
 
-def _notes(panel: Panel, periods: dict[int, list[Period]]) -> Iterator[Note]:
+def _notes(panel: Panel, periods: dict[int, list[MaskedPeriod]]) -> Iterator[Note]:
     counts = {kind: Counter[str]() for kind in WHY}
     for row in sorted(periods):
         for period in periods[row]:

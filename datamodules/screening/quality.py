@@ -13,7 +13,7 @@ from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.screening.masking import FEWEST_READINGS
-from metercast.datamodules.screening.runs import Readings, Runs
+from metercast.datamodules.screening.runs import PackedReadings, Runs
 from metercast.datamodules.settings import Fault
 
 SPIKE_RANGES_ABOVE, SPIKE_RANGES_BELOW = 2, 1
@@ -42,12 +42,14 @@ class Quality:
 
 def find_dead(load: np.ndarray, steps_per_day: int) -> np.ndarray:
     """Flag the runs of zeros that last for a day, whether or not they are usual for the meter."""
-    return _flag_long_runs(Readings(load[None], steps_per_day).zero_runs(), load, steps_per_day, skip=0)
+    return _flag_long_runs(PackedReadings(load[None], steps_per_day).zero_runs(), load, steps_per_day, skip=0)
 
 
 def find_stuck(load: np.ndarray, steps_per_day: int) -> np.ndarray:
     """Flag the repeats of any other value that stands for a day. Its first reading may be real."""
-    return _flag_long_runs(Readings(load[None], steps_per_day).repeat_runs(), load, steps_per_day, skip=1)
+    return _flag_long_runs(
+        PackedReadings(load[None], steps_per_day).repeat_runs(), load, steps_per_day, skip=1
+    )
 
 
 def find_flat_lines(load: np.ndarray, steps_per_day: int) -> np.ndarray:

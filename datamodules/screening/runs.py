@@ -39,7 +39,7 @@ class Runs:
         return Runs(**{name: values[chosen] for name, values in vars(self).items()})
 
 
-class Readings:
+class PackedReadings:
     """The readings of some meters without their gaps, one meter after the other."""
 
     def __init__(self, load: np.ndarray, steps_per_day: int) -> None:

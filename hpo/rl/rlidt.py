@@ -31,7 +31,7 @@ StoredAgent: TypeAlias = dict[str, Any]
 
 
 @dataclass
-class History:
+class ActionHistory:
     """The actions so far. Each list has an entry per action."""
 
     episodes: list[int] = field(default_factory=list)
@@ -49,7 +49,7 @@ class Rlidt:
     def __init__(
         self, choices: dict[str, list[Any]], weights: SharedWeights, settings: AgentSettings, seed: int
     ) -> None:
-        self.choices, self.weights, self.history = choices, weights, History()
+        self.choices, self.weights, self.history = choices, weights, ActionHistory()
         counts = [len(values) for values in choices.values()]
         self.agent = Agent(len(weights.state), counts, [False] * len(counts), settings, seed)
 
@@ -107,7 +107,7 @@ class Rlidt:
     def resume(self, stored: StoredAgent) -> None:
         self.agent.load_state_dict(stored["agent"])
         self.weights.restore(stored["shared_weights"])
-        self.history = History(**stored["history"])
+        self.history = ActionHistory(**stored["history"])
 
     def start_from(self, stored: StoredAgent) -> None:
         """Take over only an earlier agent's policy, as its rewards and memories belong to one training."""

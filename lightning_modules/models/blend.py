@@ -87,8 +87,8 @@ class Blend(Forecaster):
     def limitation(self, steps_per_day: int, span: int) -> str | None:
         return next(filter(None, (member.limitation(steps_per_day, span) for member in self._members)), None)
 
-    def remarks(self) -> list[Note]:
-        return [remark for member in self._members for remark in self._as_part(member).remarks()]
+    def notes(self) -> list[Note]:
+        return [note for member in self._members for note in self._as_part(member).notes()]
 
     def labels(self) -> dict[str, str]:
         return {label: why for member in self._members for label, why in member.labels().items()}

@@ -103,7 +103,7 @@ class DayTransformer(NeuralForecaster):
             return f"DayTransformer forecasts up to {MOST_LEAD} days after the last reading, not {days:.1f}"
         return None
 
-    def remarks(self) -> list[Note]:
+    def notes(self) -> list[Note]:
         scales = self.trained_on.preparation.covariates
         units = air_temperatures(scales, self.temperature)
         guessed = [

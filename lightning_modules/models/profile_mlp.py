@@ -7,7 +7,7 @@ from torch import nn
 
 from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.lightning_modules.arguments import require
-from metercast.lightning_modules.networks.profile_mlp import Design, ProfileNetwork, recent_steps
+from metercast.lightning_modules.networks.profile_mlp import ProfileArguments, ProfileNetwork, recent_steps
 from metercast.lightning_modules.neural import NeuralForecaster
 
 
@@ -47,7 +47,7 @@ class ProfileMLP(NeuralForecaster):
         require(blocks >= 0, "blocks", "0 or more")
         require(day_noise >= 0, "day_noise", "0 or more")
         require(most_profiles is None or most_profiles >= 0, "most_profiles", "0 or more")
-        self.design = Design(width, blocks, block_layers, day_noise, compress_peaks, like_days)
+        self.design = ProfileArguments(width, blocks, block_layers, day_noise, compress_peaks, like_days)
         self.most_profiles = most_profiles
 
     def input_spec(self, steps_per_day: int) -> InputSpec:

@@ -107,7 +107,7 @@ def repeated(values: Tensor, steps: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Design:
+class ProfileArguments:
     """ProfileMLP's arguments of these names."""
 
     width: int
@@ -136,7 +136,7 @@ class CovariateEncoder(nn.Module):
 class ProfileNetwork(nn.Module):
     day_edges: Tensor
 
-    def __init__(self, dimensions: Dimensions, design: Design) -> None:
+    def __init__(self, dimensions: Dimensions, design: ProfileArguments) -> None:
         super().__init__()
         lookback, horizon, day = dimensions.lookback, dimensions.horizon, dimensions.steps_per_day
         self.dimensions, self.design, width = dimensions, design, design.width

@@ -34,7 +34,7 @@ PRETRAINED_QUANTILES = [0.1, 0.9]
 
 
 @dataclass(frozen=True)
-class Stack:
+class StackedSettings:
     """All of a command's settings before they are parsed, and what they came from."""
 
     layer: Layer
@@ -60,7 +60,9 @@ class Stack:
         return settings_for_use(trained, given, calibrated=keeps_timing)
 
 
-def stack_settings(kind: type[Options], given: Layer, classes: Sequence[type[Forecaster]] = ()) -> Stack:
+def stack_settings(
+    kind: type[Options], given: Layer, classes: Sequence[type[Forecaster]] = ()
+) -> StackedSettings:
     given, trains = given.copy(), kind is FitOptions
     if given.values.keys() & set(HELP_KEYS):
         given.take(["ckpt_path", "init_from"])
@@ -84,7 +86,7 @@ def stack_settings(kind: type[Options], given: Layer, classes: Sequence[type[For
                 "{model} has no {key}, so this run ignores it.", model=layer.model, key=Setting(key)
             )
             log_notes([Note("setting_ignored", text)])
-    return Stack(layer, trains, known, tuple(plugins), checkpoint, source)
+    return StackedSettings(layer, trains, known, tuple(plugins), checkpoint, source)
 
 
 def _choose_weights(kind: type[Options], given: Layer) -> None:

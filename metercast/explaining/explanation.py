@@ -94,7 +94,7 @@ class Explanation:
     @property
     def notes(self) -> list[Note]:
         """What was repaired or assumed in the data."""
-        return [*self.subject.data.panel.notes, *self.subject.model.remarks()]
+        return [*self.subject.data.panel.notes, *self.subject.model.notes()]
 
     @property
     def warnings(self) -> list[Note]:

@@ -28,9 +28,9 @@ def parts_table(explanation: Explanation) -> list[list[str]]:
     ]
 
 
-def explanation_page(explanation: Explanation, model: str, remarks: list[str]) -> Page:
+def explanation_page(explanation: Explanation, model: str, notes: list[str]) -> Page:
     subject = explanation.subject
-    about = Section("The model and the data", list(map(Text, [f"The model is {model}.", *remarks])))
+    about = Section("The model and the data", list(map(Text, [f"The model is {model}.", *notes])))
     start = subject.data.panel.grid.label(subject.horizon.start)
     title = f"{'The total of ' * subject.is_total}{subject.name}, from {start}"
     return Page(title, [*explanation_sections(explanation), about])

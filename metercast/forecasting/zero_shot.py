@@ -78,7 +78,7 @@ class ZeroShotModel:
         return self._attached(model, open_for_training(panel, settings, spec))
 
     def notes(self, prediction: Prediction) -> list[Note]:
-        return prediction.model.remarks()
+        return prediction.model.notes()
 
     def _build(self, quantiles: Sequence[float] | None) -> Forecaster:
         asked = {} if quantiles is None else {"quantiles": quantiles}

@@ -19,7 +19,7 @@ AROUND_NEW_YEAR = (-9, -7, -4, -2, 2, 5)
 
 
 @dataclass(frozen=True)
-class LocalDays:
+class DayLayout:
     """Consecutive steps, laid out as [local days, steps of a day]."""
 
     steps: range
@@ -30,7 +30,7 @@ class LocalDays:
     width: int
 
     @classmethod
-    def of(cls, grid: TimeGrid, steps: range) -> "LocalDays":
+    def of(cls, grid: TimeGrid, steps: range) -> "DayLayout":
         clock = grid.clock(np.arange(steps.start, steps.stop)).to_numpy()
         if grid.steps_per_day == 1:  # Summer time must not move a day's one reading over midnight.
             clock = clock[0] + np.timedelta64(1, "h") + np.arange(len(steps)) * np.timedelta64(1, "D")

@@ -63,7 +63,7 @@ class LongRange(Forecaster):
     def labels(self) -> dict[str, str]:
         return self.build_near_model().labels() if self.build_near_model else {}
 
-    def remarks(self) -> list[Note]:
+    def notes(self) -> list[Note]:
         data = self.windowed_data
         is_backtest = data.split.test_start < min(data.split.steps("test").stop, data.wanted.cutoffs[0])
         return [] if is_backtest else weather_notes(self.origin_of(data))

@@ -7,9 +7,9 @@ import numpy as np
 from metercast.datamodules.covariates.temperature import air_temperatures_in
 from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
 from metercast.datamodules.panel.quantities import convert
-from metercast.long_range.days import YEAR, DayCalendar, LocalDays
+from metercast.long_range.days import YEAR, DayCalendar, DayLayout
 from metercast.long_range.simulation import DAYS_FOR_SEASONS, FEWEST_DAYS, Simulation, simulate
-from metercast.long_range.weather import LEAST_COVERAGE, Weather
+from metercast.long_range.weather import LEAST_COVERAGE, WeatherRecord
 
 YEARS_OF_LOAD, YEARS_OF_WEATHER = 5, 30
 OTHER_WEATHER = ("humidity", "radiation", "wind")
@@ -42,10 +42,10 @@ class Origin:
             covariate.earlier.shape[1] for covariate in panel.covariates if covariate.earlier is not None
         ]
         first = max(-max(earlier, default=0), cutoff - YEARS_OF_WEATHER * year) if self._units else cutoff
-        self._days = LocalDays.of(panel.grid, range(min(first, self._first_reading), cutoff + span))
+        self._days = DayLayout.of(panel.grid, range(min(first, self._first_reading), cutoff + span))
         self._past = range(self._days.day_of(self._first_reading), self._days.day_of(cutoff) + 1)
         self.calendar = DayCalendar(self._days.dates[self._past.start :], country, panel.holidays)
-        self._last_weather: tuple[int, Weather | None] | None = None
+        self._last_weather: tuple[int, WeatherRecord | None] | None = None
 
     @property
     def horizon_days(self) -> int:
@@ -75,7 +75,7 @@ class Origin:
         readings = self.panel.load[row, self._first_reading : self.cutoff]
         return self._days.fold(readings, self._first_reading)[self._past.start : self._past.stop]
 
-    def _usable_weather(self, row: int, load: np.ndarray) -> Weather | None:
+    def _usable_weather(self, row: int, load: np.ndarray) -> WeatherRecord | None:
         """Return the meter's weather if it covers enough readings, and the horizon or a year to stand in."""
         place = row if any(covariate.per_series for covariate in self.panel.covariates) else 0
         if not self._last_weather or self._last_weather[0] != place:
@@ -87,7 +87,7 @@ class Origin:
         covers_horizon = len(weather.years) or has_weather[self._past[-1] :].mean() >= LEAST_COVERAGE
         return weather if covers_horizon and has_weather[self._past][has_load].sum() >= needed else None
 
-    def _weather(self, row: int) -> Weather | None:
+    def _weather(self, row: int) -> WeatherRecord | None:
         """Where several covariates measure one quantity, the regression reads their mean."""
         courses: dict[str, list[np.ndarray]] = {}
         for covariate in weather_covariates(self.panel):
@@ -99,7 +99,7 @@ class Origin:
         folded = {name: self._days.fold(_mean(arrays), first) for name, arrays in courses.items()}
         if "temperature" not in folded or np.isnan(folded["temperature"][self._past[:-1]]).all():
             return None
-        return Weather.of(folded, self._days.dates, self._past[:-1])
+        return WeatherRecord.of(folded, self._days.dates, self._past[:-1])
 
     def _course(self, covariate: Covariate, row: int) -> np.ndarray:
         """Return a covariate's values for all steps, of which those from the cutoff on may be unknown."""

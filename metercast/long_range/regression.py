@@ -13,7 +13,7 @@ FULL_WEIGHT_UP_TO = 1.5
 
 
 @dataclass(frozen=True)
-class Response:
+class ResponseCoefficients:
     calendar: np.ndarray
     """[days of the past and the horizon, steps of a day]: the load without the weather's part."""
     weather: np.ndarray
@@ -22,7 +22,9 @@ class Response:
     """[past days, steps of a day], each as if its day had been left out of the fit."""
 
 
-def fit_response(load: np.ndarray, calendar: Columns, works: np.ndarray, weather: np.ndarray) -> Response:
+def fit_response(
+    load: np.ndarray, calendar: Columns, works: np.ndarray, weather: np.ndarray
+) -> ResponseCoefficients:
     """Fit the [past days, steps of a day] of `load`.
 
     The calendar begins with the load. `weather` is [steps of a day, days, columns], and ends with it.
@@ -31,7 +33,7 @@ def fit_response(load: np.ndarray, calendar: Columns, works: np.ndarray, weather
     first, workday = weather_days - len(works), (works[:days, None] - SHARE_OF_WORKDAYS).astype(np.float32)
     penalties = np.append(calendar.penalties, np.repeat([WEATHER_PENALTY, WORKDAY_WEATHER_PENALTY], count))
     recency = 0.5 ** (np.arange(days)[::-1] / HALF_LIFE_IN_DAYS)
-    response = Response(
+    response = ResponseCoefficients(
         np.empty((len(works), width), np.float32),
         np.empty((2, weather_days, width), np.float32),
         np.full_like(load, np.nan),

@@ -10,8 +10,8 @@ from scipy import ndimage
 from metercast.long_range.days import YEAR, Columns, DayCalendar
 from metercast.long_range.level import LEAST_JUMP, Level, fit_level
 from metercast.long_range.past_errors import drawn_errors, mean_errors, recent_error, without_lone_outliers
-from metercast.long_range.regression import Response, fit_response
-from metercast.long_range.weather import Weather
+from metercast.long_range.regression import ResponseCoefficients, fit_response
+from metercast.long_range.weather import WeatherRecord
 
 PATHS = 200
 FEWEST_DAYS, DAYS_FOR_SEASONS = 14, 300
@@ -37,10 +37,10 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class MeterFit:
+class MeterModel:
     """A meter's load is `scale * response - raised_by`, where the scale is its level in its own unit."""
 
-    response: Response
+    response: ResponseCoefficients
     scale: np.ndarray
     """[days of the past and the horizon, 1]"""
     scale_samples: np.ndarray
@@ -48,7 +48,7 @@ class MeterFit:
     raised_by: float
 
 
-def simulate(load: np.ndarray, calendar: DayCalendar, weather: Weather | None) -> Simulation | None:
+def simulate(load: np.ndarray, calendar: DayCalendar, weather: WeatherRecord | None) -> Simulation | None:
     """Return the horizon as [days, steps of a day], or None if there are too few readings.
 
     `load` is [days, steps of a day]. Its last day is today, which is also the first day of the horizon.
@@ -60,8 +60,8 @@ def simulate(load: np.ndarray, calendar: DayCalendar, weather: Weather | None) -
 
 
 def _fit(
-    load: np.ndarray, calendar: DayCalendar, weather: Weather | None, random: np.random.Generator
-) -> MeterFit | None:
+    load: np.ndarray, calendar: DayCalendar, weather: WeatherRecord | None, random: np.random.Generator
+) -> MeterModel | None:
     """Fit the level to the days' means, and then the response to the load over that level."""
     today, days = len(load) - 1, len(calendar.dates)
     features = weather.features if weather else np.zeros((load.shape[1], days, 0), np.float32)
@@ -90,12 +90,12 @@ def _fit(
         return None
     columns = calendar.week + seasons + _drift(np.arange(days) - today) if seasons else calendar.week
     response = fit_response(relative, columns, calendar.works, features)
-    return MeterFit(
+    return MeterModel(
         replace(response, errors=without_lone_outliers(response.errors)), scale, samples, raised_by
     )
 
 
-def _run(fit: MeterFit, load: np.ndarray, curves: np.ndarray, random: np.random.Generator) -> Simulation:
+def _run(fit: MeterModel, load: np.ndarray, curves: np.ndarray, random: np.random.Generator) -> Simulation:
     """Add errors to the response's `curves`, and bring them to the meter's level."""
     errors, today, days = fit.response.errors, len(load) - 1, curves.shape[1]
     median = np.median(curves, axis=0) * fit.scale[today:] - fit.raised_by
@@ -144,7 +144,7 @@ def _drift(days_ahead: np.ndarray) -> Columns:
     return Columns.of((DRIFT_PENALTY, [np.where(years < 0, years, DRIFT_KEPT * (1 - np.exp(-years)))]))
 
 
-def _curves(response: Response, works: np.ndarray, weather: Weather | None) -> np.ndarray:
+def _curves(response: ResponseCoefficients, works: np.ndarray, weather: WeatherRecord | None) -> np.ndarray:
     """Return the response as [1 or PATHS, days of the horizon, steps of a day], at a level of 1."""
     today = len(response.errors) - 1
     kinds, ahead = works[today:].astype(int), np.arange(len(works) - today)

@@ -20,7 +20,7 @@ MOST_SHIFT_IN_DAYS = 15
 
 
 @dataclass(frozen=True)
-class Weather:
+class WeatherRecord:
     """The weather of one place, on all days from the earliest on record to the end of the horizon."""
 
     features: np.ndarray
@@ -29,7 +29,7 @@ class Weather:
     """The first day of each past year that has weather, latest first. They begin on the cutoff's date."""
 
     @classmethod
-    def of(cls, quantities: Mapping[str, np.ndarray], dates: np.ndarray, fitted: range) -> "Weather":
+    def of(cls, quantities: Mapping[str, np.ndarray], dates: np.ndarray, fitted: range) -> "WeatherRecord":
         """Turn weather into the columns of the regression.
 
         Args:

@@ -15,7 +15,7 @@ from metercast.datamodules.screening.anomalies import (
     episodes,
     find_anomalies,
 )
-from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS, Readings
+from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS, PackedReadings
 from metercast.forecasting.outcomes import step_of
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert, describe_length
 from metercast.monitoring.scorecard import Actuals
@@ -65,7 +65,7 @@ def _silences(actuals: Actuals) -> Iterator[Alert]:
 
 def _unusual_gaps(observed: np.ndarray, day: int) -> list[list[int]]:
     """Return the row, first step and stop of the gaps of a day or more that are no habit, as weekends are."""
-    gaps = Readings(observed.astype(np.float32), day).zero_runs()
+    gaps = PackedReadings(observed.astype(np.float32), day).zero_runs()
     gaps = gaps[
         (gaps.readings >= day) & ((gaps.readings > TIMES_THE_USUAL_RUN * gaps.usual) | gaps.is_leading)
     ]

@@ -21,7 +21,7 @@ from metercast.lightning_modules.networks.day_transformer.days import IS_HOLIDAY
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
 from metercast.lightning_modules.networks.day_transformer.windows import DaysOfWindows
 from metercast.lightning_modules.pretrained.weights import WITH_LONG_MEMORY
-from metercast.pretraining.excerpts import Source
+from metercast.pretraining.excerpts import CorpusFleet
 from metercast.pretraining.module import LEVEL_WEIGHTS
 
 BLOCKS, BLOCK_DAYS, SCORED_DAYS = 3, 21, 365
@@ -32,7 +32,7 @@ EPOCHS, BATCH_POINTS, LEARNING_RATE, WEIGHT_DECAY = 2, 1024, 4e-3, 0.5
 
 
 @dataclass(frozen=True)
-class Examples:
+class CombinerExamples:
     """Single steps of forecasts. Each tensor starts with [points]."""
 
     points: Points
@@ -46,34 +46,36 @@ class Examples:
         return [*vars(self.points).values(), self.target, self.mean, self.weight]
 
     @classmethod
-    def of(cls, tensors: Sequence[Tensor]) -> "Examples":
+    def of(cls, tensors: Sequence[Tensor]) -> "CombinerExamples":
         return cls(Points(*tensors[:-3]), *tensors[-3:])
 
     @classmethod
-    def joined(cls, parts: Sequence["Examples"]) -> "Examples":
+    def joined(cls, parts: Sequence["CombinerExamples"]) -> "CombinerExamples":
         return cls.of([*map(torch.cat, zip(*(part.tensors for part in parts), strict=True))])
 
-    def __getitem__(self, chosen: Tensor) -> "Examples":
+    def __getitem__(self, chosen: Tensor) -> "CombinerExamples":
         return self.of([tensor[chosen] for tensor in self.tensors])
 
 
-def draw_backtests(network: DayNetwork, sources: Sequence[Source], count: int, seed: int) -> list[Examples]:
+def draw_backtests(
+    network: DayNetwork, sources: Sequence[CorpusFleet], count: int, seed: int
+) -> list[CombinerExamples]:
     """Return the examples of each backtest that had a regression."""
-    sources, backtests = [source for source in sources if source.is_long], list[Examples]()
+    sources, backtests = [source for source in sources if source.is_long], list[CombinerExamples]()
     shares = np.array([source.weight for source in sources])
     with closing(ProgressBar("Backtests", count)) as progress, torch.no_grad():
         for number in range(count if sources else 0):
             random = np.random.default_rng([number, seed])
             source = sources[random.choice(len(sources), p=shares / shares.sum())]
             if parts := list(_backtest(network, source, random)):
-                backtests.append(_thinned(Examples.joined(parts), random))
+                backtests.append(_thinned(CombinerExamples.joined(parts), random))
             progress.advance()
     return backtests
 
 
-def train_combiner(combiner: Combiner, backtests: Sequence[Examples], seed: int) -> dict[str, float]:
+def train_combiner(combiner: Combiner, backtests: Sequence[CombinerExamples], seed: int) -> dict[str, float]:
     """Train on most backtests, and return the scores on the others."""
-    trained = Examples.joined([part for at, part in enumerate(backtests, 1) if at % HELD_OUT_EVERY])
+    trained = CombinerExamples.joined([part for at, part in enumerate(backtests, 1) if at % HELD_OUT_EVERY])
     random = torch.Generator().manual_seed(seed)
     batches = [
         chosen
@@ -95,12 +97,12 @@ def train_combiner(combiner: Combiner, backtests: Sequence[Examples], seed: int)
         optimizer.step()
         schedule.step()
     return score_combiner(
-        combiner, Examples.joined(backtests[HELD_OUT_EVERY - 1 :: HELD_OUT_EVERY] or backtests)
+        combiner, CombinerExamples.joined(backtests[HELD_OUT_EVERY - 1 :: HELD_OUT_EVERY] or backtests)
     )
 
 
 @torch.no_grad()
-def score_combiner(combiner: Combiner, examples: Examples) -> dict[str, float]:
+def score_combiner(combiner: Combiner, examples: CombinerExamples) -> dict[str, float]:
     """Return the median's error over the network's, and the coverage of the 80% interval."""
     quantiles, target = combiner(examples.points)[0], examples.target
     error = (target - quantiles[:, MEDIAN]).abs() @ examples.weight / (target.abs() @ examples.weight)
@@ -108,7 +110,9 @@ def score_combiner(combiner: Combiner, examples: Examples) -> dict[str, float]:
     return {"error": float(error), "coverage": float(is_inside.float().mean())}
 
 
-def _backtest(network: DayNetwork, source: Source, random: np.random.Generator) -> Iterator[Examples]:
+def _backtest(
+    network: DayNetwork, source: CorpusFleet, random: np.random.Generator
+) -> Iterator[CombinerExamples]:
     """Forecast an excerpt just as `test` would, and yield the examples of each batch."""
     panel, settings = source.excerpt(random)
     day, model = panel.grid.steps_per_day, DayTransformer(None, architecture=WITH_LONG_MEMORY)
@@ -125,8 +129,8 @@ def _backtest(network: DayNetwork, source: Source, random: np.random.Generator) 
     dimensions = data.dimensions(0)
     forecaster = OnOneClock(DaysOfWindows(network, dimensions, LEVELS), dimensions).eval()
     for start in starts:
-        for located in data.every_window(every[start : start + BLOCK_DAYS * day : day]).alone():
-            if located and (batch := located.batch).regression is not None:
+        for indexed in data.every_window(every[start : start + BLOCK_DAYS * day : day]).alone():
+            if indexed and (batch := indexed.batch).regression is not None:
                 outputs = forecaster(batch, return_mean=True)
                 points, median = Points.of(outputs[..., 1:-1], batch, dimensions), outputs[..., 0]
                 target, mean = (
@@ -135,10 +139,10 @@ def _backtest(network: DayNetwork, source: Source, random: np.random.Generator) 
                 counts = batch.target_mask & (batch.regression[..., RegressionRow.DAYS, :1] > 0)
                 counts &= points.features.sum(dim=-1).isfinite() & target.isfinite()
                 if counts.any():
-                    yield Examples(points, target, mean, points.unit)[counts]
+                    yield CombinerExamples(points, target, mean, points.unit)[counts]
 
 
-def _thinned(examples: Examples, random: np.random.Generator) -> Examples:
+def _thinned(examples: CombinerExamples, random: np.random.Generator) -> CombinerExamples:
     """Draw the points of a backtest, and weigh them so that each backtest counts alike."""
     is_holiday = examples.points.features[:, IS_HOLIDAY - 6].numpy() > 0
     chances = np.where(is_holiday, TIMES_ON_HOLIDAYS, 1)
@@ -146,4 +150,4 @@ def _thinned(examples: Examples, random: np.random.Generator) -> Examples:
     factors = np.where(is_holiday[chosen], WEIGHT_OF_HOLIDAYS / TIMES_ON_HOLIDAYS, 1)
     drawn = examples[torch.from_numpy(chosen)]
     weight = drawn.weight / examples.weight.mean() * torch.from_numpy(factors).float()
-    return Examples(drawn.points, drawn.target, drawn.mean, weight.clamp(max=5))
+    return CombinerExamples(drawn.points, drawn.target, drawn.mean, weight.clamp(max=5))

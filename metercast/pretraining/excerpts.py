@@ -14,7 +14,7 @@ HORIZON_DAYS, HORIZON_SHARES = (1, 2, 9), (0.55, 0.3, 0.15)
 
 
 @dataclass(frozen=True)
-class Source:
+class CorpusFleet:
     """A fleet of the corpus as it was read."""
 
     panel: Panel

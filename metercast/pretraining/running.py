@@ -29,7 +29,7 @@ from metercast.lightning_modules.networks.day_transformer.network import DayNetw
 from metercast.lightning_modules.pretrained.weights import SUFFIX, Weights, read_weights
 from metercast.pretraining.combining import draw_backtests, train_combiner
 from metercast.pretraining.corpus import Corpus, Fleet
-from metercast.pretraining.excerpts import FEWEST_DAYS, Source
+from metercast.pretraining.excerpts import FEWEST_DAYS, CorpusFleet
 from metercast.pretraining.module import Pretraining
 from metercast.pretraining.recipe import Recipe
 from metercast.storage.files import write_tensors
@@ -114,11 +114,11 @@ def pretrain(job: Job) -> None:
     log.info(f"Wrote {job.weights}. To forecast:\n  {command}")
 
 
-def read_corpus(recipe: Recipe) -> list[Source]:
+def read_corpus(recipe: Recipe) -> list[CorpusFleet]:
     sources = []
     with closing(ProgressBar("Fleets read", len(recipe.corpus))) as progress:
         for settings, weight in recipe.fleets:
-            sources.append(Source(panel := read_panel(settings), settings, weight))
+            sources.append(CorpusFleet(panel := read_panel(settings), settings, weight))
             name = Path(str(settings.path)).name
             log_notes(replace(note, text=Message.of(name, ": ", note.text)) for note in panel.notes)
             progress.advance()
@@ -159,7 +159,7 @@ def _train_network(job: Job, module: Pretraining) -> dict[str, float]:
 
 
 def _train_combiner(
-    recipe: Recipe, network: DayNetwork, sources: list[Source], start: Weights | None
+    recipe: Recipe, network: DayNetwork, sources: list[CorpusFleet], start: Weights | None
 ) -> tuple[Mapping[str, Tensor] | None, dict[str, float]]:
     """Return the Combiner's state and its scores. With nothing to learn from, that of the start is kept."""
     earlier = start.combiner if start else None
@@ -178,7 +178,7 @@ def _train_combiner(
     return combiner.state_dict(), scores
 
 
-def _series_names(recipe: Recipe, sources: list[Source]) -> Iterator[str]:
+def _series_names(recipe: Recipe, sources: list[CorpusFleet]) -> Iterator[str]:
     for entry, source in zip(recipe.corpus, sources, strict=True):
         own = (f"{Path(str(source.settings.path)).stem}/{name}" for name in source.panel.series)
         yield from map(str, entry.get("names") or own)

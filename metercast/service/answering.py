@@ -38,7 +38,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Job:
+class PendingRequest:
     """A request whose files have been read. It keeps its model, as the checkpoint may be replaced."""
 
     predictor: Predictor
@@ -64,7 +64,7 @@ class ForecastWorker:
         """Return the settings that a request gives, with its tables in the place of paths."""
         return from_form(body, self.limits.unpacked_bytes) if isinstance(body, Form) else from_json(body)
 
-    def read(self, fields: Fields) -> Job:
+    def read(self, fields: Fields) -> PendingRequest:
         options = {name: str(value) for name, value in fields.items() if name in OPTIONS}
         given = {name: value for name, value in fields.items() if name not in OPTIONS}
         if "location" in given and not self.limits.allow_weather:
@@ -83,9 +83,9 @@ class ForecastWorker:
                 most=MOST_CELLS,
             )
             raise InputError(message)
-        return Job(predictor, request, panel)
+        return PendingRequest(predictor, request, panel)
 
-    def forecast(self, job: Job) -> Prediction:
+    def forecast(self, job: PendingRequest) -> Prediction:
         prediction = job.predictor.forecast(job.request, job.panel)
         for status, meters in pd.Series(prediction.status).value_counts().items():
             self._metrics.meters.labels(status).inc(meters)

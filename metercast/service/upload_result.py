@@ -23,7 +23,7 @@ from metercast.forecasting.request import ForecastRequest
 from metercast.reports.load_picture import load_picture
 from metercast.reports.pages import Link, Links, PageElement, Section, Text, TextTable, Tile, Tiles
 from metercast.reports.terminal import describe_panel, format_amount, format_share, format_span, format_time
-from metercast.service.answering import ForecastWorker, Job
+from metercast.service.answering import ForecastWorker, PendingRequest
 from metercast.service.inputs import Form
 from metercast.service.upload_form import UploadForm
 from metercast.storage.tables import csv_bytes
@@ -237,7 +237,7 @@ class Result(SeriesForecast):
         return f"{figures['peak_time']:%a %d %b}" if self._is_by_day else format_time(figures["peak_time"])
 
 
-def _until_tomorrow_ends(job: Job) -> Job:
+def _until_tomorrow_ends(job: PendingRequest) -> PendingRequest:
     """Shorten a horizon of two days, so that it ends with the first whole local day."""
     request, grid = job.request, job.panel.grid
     origin = int(request.when.schedule(job.panel, Timing.of(request.data, grid)).origins[0])
@@ -246,7 +246,7 @@ def _until_tomorrow_ends(job: Job) -> Job:
     return replace(job, request=replace(request, data=replace(request.data, horizon=steps)))
 
 
-def _with_figures(job: Job) -> Job:
+def _with_figures(job: PendingRequest) -> PendingRequest:
     """Ask for the energy and the peak, and for a total where several meters have none."""
     panel, request = job.panel, job.request
     wanted = request.when.schedule(panel, Timing.of(request.data, panel.grid))
@@ -256,7 +256,7 @@ def _with_figures(job: Job) -> Job:
     return replace(job, panel=panel, request=replace(request, daily=end > start, monthly=True))
 
 
-def _backtest(job: Job, name: str, is_total: bool, is_by_day: bool) -> RecentBacktest | None:
+def _backtest(job: PendingRequest, name: str, is_total: bool, is_by_day: bool) -> RecentBacktest | None:
     """Score the model on the last weeks of the file. Of a large fleet, take only the meters shown."""
     panel, settings = job.panel, job.request.data
     if len(panel.series) > MOST_METERS_BACKTESTED and settings.strategy != "multivariate":

@@ -31,7 +31,7 @@ def open_part(config: RunConfig, part: Part) -> Forecaster:
     model = Predictor(config, torch.device("cpu")).for_scoring(config.data, part)
     data = model.windowed_data
     log.info(f"Read {describe_panel(data.panel)}")
-    log_notes([*data.panel.notes, *describe_exclusions(data.panel, data.preparation), *model.remarks()])
+    log_notes([*data.panel.notes, *describe_exclusions(data.panel, data.preparation), *model.notes()])
     if model.uses_covariates():
         announce_covariates(data, [part])
     return model

@@ -227,7 +227,7 @@ def _announce(config: RunConfig, model: Forecaster, scored: Sequence[Part]) -> N
     if model.knows_distribution and (given.lookback or given.lookback_within_part):
         text = "A pretrained network reads a history of its own length, whatever {data.lookback} says."
         notes.append(Note("lookback_ignored", Message(text)))
-    log_notes([*notes, *model.remarks(), *describe_clusters(data.preparation)])
+    log_notes([*notes, *model.notes(), *describe_clusters(data.preparation)])
     if model.uses_covariates():
         announce_covariates(data, ["training", *scored])
     size = f"{data.settings.strategy}, {model.parameter_count():,} parameters"

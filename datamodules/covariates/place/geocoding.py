@@ -41,14 +41,14 @@ GERMAN_STATES = {
 
 
 @dataclass(frozen=True, order=True)
-class Cell:
+class GridPoint:
     """Coordinates to a tenth of a degree, about 11 km. Finer ones never leave the machine."""
 
     latitude: float
     longitude: float
 
     @classmethod
-    def around(cls, latitude: float, longitude: float) -> "Cell":
+    def around(cls, latitude: float, longitude: float) -> "GridPoint":
         return cls(round(latitude, 1) + 0.0, round(longitude, 1) + 0.0)  # Adding zero turns -0.0 into 0.0.
 
     def __str__(self) -> str:
@@ -57,7 +57,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Place:
-    cell: Cell
+    cell: GridPoint
     name: str = ""
     timezone: str | None = None
     country: str | None = None
@@ -119,10 +119,10 @@ class Town:
         region = self.region_code if self.country_code != "US" else None
         country = known_country("-".join(filter(None, (self.country_code, region))))
         zone = iana_names().get(self.timezone.lower())
-        return Place(Cell.around(self.latitude, self.longitude), self.full_name, zone, country)
+        return Place(GridPoint.around(self.latitude, self.longitude), self.full_name, zone, country)
 
 
-def parse_coordinates(text: str) -> Cell | None:
+def parse_coordinates(text: str) -> GridPoint | None:
     """Return the cell of a text such as 45.76,4.84 or 33.9S 151.2E, or None if the text is a name."""
     if not (found := COORDINATES.fullmatch(text.strip())):
         if len(re.findall(r"\d+", text)) > 2 and not re.search(r"[^\W\dNSEW]", text):
@@ -139,10 +139,10 @@ def parse_coordinates(text: str) -> Cell | None:
             "{data.location} '{text}' needs a latitude from -90 to 90, then a longitude from -180 to 180."
         )
         raise InputError(Message(problem, text=text))
-    return Cell.around(latitude, longitude)
+    return GridPoint.around(latitude, longitude)
 
 
-def place_at(service: WeatherService, cell: Cell) -> Place:
+def place_at(service: WeatherService, cell: GridPoint) -> Place:
     """Ask the service for the zone of a cell, which in turn tells its country."""
     if not isinstance(zone := cache.read_answer(f"zone of {cell}"), str):
         query: dict[str, str | int] = {"latitude": str(cell.latitude), "longitude": str(cell.longitude)}

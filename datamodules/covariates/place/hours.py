@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.covariates.place import cache
-from metercast.datamodules.covariates.place.geocoding import Cell
+from metercast.datamodules.covariates.place.geocoding import GridPoint
 from metercast.datamodules.covariates.place.service import (
     ARCHIVE,
     FORECAST,
@@ -54,7 +54,7 @@ ARCHIVE_LATE_DAYS, FORECAST_DAYS, MOST_PAST_DAYS, LONGEST_LEAD_DAYS = 5, 16, 92,
 MOST_CELLS_A_REQUEST = 100
 MOST_GAPS_A_CELL = 4
 MOST_DAYS_A_REQUEST = 3660
-Hours = dict[Cell, pd.DataFrame]
+Hours = dict[GridPoint, pd.DataFrame]
 
 
 def today() -> int:
@@ -68,7 +68,7 @@ def issued_key(variable: Variable, lead: int) -> str:
 class HourlyWeather:
     """The weather of some cells. A failure of the service raises nothing, and is kept in `failure`."""
 
-    def __init__(self, service: WeatherService, cells: Sequence[Cell]) -> None:
+    def __init__(self, service: WeatherService, cells: Sequence[GridPoint]) -> None:
         self._service, self._cells = service, cells
         self.failure: str | None = None
 
@@ -123,11 +123,11 @@ class HourlyWeather:
     def _download(
         self,
         endpoint: Endpoint,
-        cells: Sequence[Cell],
+        cells: Sequence[GridPoint],
         keys: list[str],
         period: Mapping[str, str | int],
         days: int,
-    ) -> Iterator[tuple[Cell, pd.DataFrame]]:
+    ) -> Iterator[tuple[GridPoint, pd.DataFrame]]:
         # The service counts a call for each place, two weeks and ten variables.
         cost = max(1, days / 14) * max(1, len(keys) / 10)
         size = min(max(1, int(FREE_CALLS_A_MINUTE / cost)), MOST_CELLS_A_REQUEST)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from metercast.datamodules.covariates.place.geocoding import Cell
+from metercast.datamodules.covariates.place.geocoding import GridPoint
 from metercast.datamodules.covariates.place.hours import (
     FIRST_ARCHIVED_DAY,
     FORECAST_DAYS,
@@ -48,7 +48,7 @@ class WeatherPeriod:
 
 @dataclass(frozen=True)
 class WeatherRequest:
-    cells: Sequence[Cell]
+    cells: Sequence[GridPoint]
     grid: TimeGrid
     clock_zone: str
     """The zone of a grid that has none of its own, as one of whole days has not."""

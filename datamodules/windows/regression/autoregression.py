@@ -15,7 +15,7 @@ HALF_LIFE_DAYS, PENALTY, WARM_UP_DAYS = 500, 3, 5
 
 
 @dataclass(frozen=True)
-class Parts:
+class FirstStage:
     """A meter's load, and what the first stage makes of it."""
 
     load: np.ndarray
@@ -43,7 +43,7 @@ class Fit:
 
 
 class Autoregression:
-    def __init__(self, parts: Parts, fitted: int) -> None:
+    def __init__(self, parts: FirstStage, fitted: int) -> None:
         """Only the first `fitted` days are learned from."""
         self._parts, self._fitted = parts, fitted
         self._is_known = ~np.isnan(parts.load)

@@ -8,7 +8,7 @@ import numpy as np
 
 from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.panel.panel import Covariate
-from metercast.datamodules.windows.regression.autoregression import Parts
+from metercast.datamodules.windows.regression.autoregression import FirstStage
 from metercast.datamodules.windows.regression.covariate_features import CovariateFeatures, with_delays
 from metercast.datamodules.windows.regression.day_features import LocalCalendar
 from metercast.datamodules.windows.regression.hours import HOURS, Hours, hourly_means
@@ -16,11 +16,11 @@ from metercast.datamodules.windows.regression.response import NormalEquations, R
 
 SHAPE_DAYS = 28
 SPARE_DAYS = 3
-"""An origin late on a Period's last day, or a change of the clock, reaches this far beyond the leads."""
+"""An origin late on a FitPeriod's last day, or a change of the clock, reaches this far beyond the leads."""
 
 
 @dataclass(frozen=True)
-class Period:
+class FitPeriod:
     """The local days of one fit, counted from 1970."""
 
     first: int
@@ -85,17 +85,17 @@ class MeterFit:
 
     row: int
     response: Response
-    parts: Parts
+    parts: FirstStage
     novelty: np.ndarray
     """Up to 1 for each name of the hour's day that the meter has not shown before."""
     days_read: float
 
 
 class Design:
-    """What all meters with the same covariates share in one Period. Its hours count from `span.start`."""
+    """What all meters with the same covariates share in one FitPeriod. Its hours count from `span.start`."""
 
     def __init__(
-        self, inputs: Inputs, row: int, calendar: LocalCalendar, hours: Hours, period: Period, leads: int
+        self, inputs: Inputs, row: int, calendar: LocalCalendar, hours: Hours, period: FitPeriod, leads: int
     ) -> None:
         self.hours, self.period, self.leads, self._inputs = hours, period, leads, inputs
         days, fitted = range(period.first, period.stop + leads + SPARE_DAYS), period.monday - period.first
@@ -126,7 +126,7 @@ class Design:
         shares_read = 1 - np.isnan(fitted).mean(axis=1, dtype=np.float32)
         named = days.values[:, days.first_named :] ** 2
         novelty = named @ (1 / (1 + shares_read @ named[: len(fitted)]) ** 2)
-        parts = Parts(load, regular, special, weather, days.is_workday.astype(np.float32)[self._day])
+        parts = FirstStage(load, regular, special, weather, days.is_workday.astype(np.float32)[self._day])
         return MeterFit(row, response, parts, novelty[self._day], float(shares_read.sum()))
 
     def weather_ahead(

@@ -13,9 +13,9 @@ import numpy as np
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.regression.day_features import LocalCalendar
-from metercast.datamodules.windows.regression.design import Design, Inputs, MeterFit, Period
+from metercast.datamodules.windows.regression.design import Design, FitPeriod, Inputs, MeterFit
 from metercast.datamodules.windows.regression.hours import HOURS, Hours, steps_per_cycle
-from metercast.datamodules.windows.regression.table import Table
+from metercast.datamodules.windows.regression.table import RegressionTable
 
 MOST_DAYS = 3 * 365 + 35
 """The days that a fit learns from. They span three of every moving feast."""
@@ -51,7 +51,7 @@ class LongMemory:
         self._fewest_days = FEWEST_DAYS_WITH_COVARIATES if has_others else FEWEST_DAYS
         self._hours, self._loads, self._keys = Cache[Hours](60), Cache[np.ndarray](64), Cache[bytes](4096)
         self._designs, self._fits = Cache[Design](24), Cache[MeterFit](64)
-        self._tables = Cache[Table | None](1500 // self._leads)
+        self._tables = Cache[RegressionTable | None](1500 // self._leads)
 
     def forecast(self, rows: np.ndarray, cutoffs: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
         """Return [windows, RegressionRow, hours] in real units, with 0 where the history is too short.
@@ -82,8 +82,8 @@ class LongMemory:
         return table.at(origin) if table else None
 
     def _table(
-        self, row: int, hours: Hours, period: Period, time_of_day: int, hours_ahead: int
-    ) -> Table | None:
+        self, row: int, hours: Hours, period: FitPeriod, time_of_day: int, hours_ahead: int
+    ) -> RegressionTable | None:
         key = (hours.first_step, period, self._keys.get(row, lambda: self._inputs.key(row)))
         design = self._designs.get(
             key, lambda: Design(self._inputs, row, self._calendar, hours, period, self._leads)
@@ -91,7 +91,7 @@ class LongMemory:
         load = self._loads.get((row, hours.first_step), lambda: hours.means(self._panel.load[row]))
         fit = self._fits.get((row, key), lambda: design.fit(row, load))
         has_enough = fit.days_read >= 0.9 * self._fewest_days
-        return Table.of(design, fit, time_of_day, hours_ahead) if has_enough else None
+        return RegressionTable.of(design, fit, time_of_day, hours_ahead) if has_enough else None
 
     def _hours_through(self, origin: int) -> Hours:
         grid, steps = self._panel.grid, self._panel.steps
@@ -105,9 +105,9 @@ class LongMemory:
         return LocalCalendar.of(days, settings.country, self._panel.holidays, settings.calendar_version)
 
 
-def _period(first_day: int, last_day: int) -> Period:
-    """Return the Period of a meter whose readings begin and, so far, end on these days."""
+def _period(first_day: int, last_day: int) -> FitPeriod:
+    """Return the FitPeriod of a meter whose readings begin and, so far, end on these days."""
     latest = last_day - (last_day - FIRST_MONDAY) % DAYS_BETWEEN_FITS
     length = DAYS_BETWEEN_FITS if latest - first_day > DAYS_OF_WEEKLY_FITS else 7
     monday = last_day - (last_day - FIRST_MONDAY) % length
-    return Period(max(first_day, monday - MOST_DAYS), monday, monday + length)
+    return FitPeriod(max(first_day, monday - MOST_DAYS), monday, monday + length)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from metercast.datamodules.batch import RegressionRow
-from metercast.datamodules.windows.regression.autoregression import Autoregression, Fit, Parts
+from metercast.datamodules.windows.regression.autoregression import Autoregression, FirstStage, Fit
 from metercast.datamodules.windows.regression.design import Design, MeterFit
 from metercast.datamodules.windows.regression.hours import HOURS, running_mean
 
@@ -16,7 +16,7 @@ RECENT_DAYS = 42
 
 
 @dataclass(frozen=True)
-class Table:
+class RegressionTable:
     first_origin: int
     values: np.ndarray
     """[origins, RegressionRow, hours ahead]"""
@@ -25,7 +25,7 @@ class Table:
         return np.asarray(self.values[(origin - self.first_origin) // HOURS])
 
     @classmethod
-    def of(cls, design: Design, meter: MeterFit, time_of_day: int, hours_ahead: int) -> "Table":
+    def of(cls, design: Design, meter: MeterFit, time_of_day: int, hours_ahead: int) -> "RegressionTable":
         """`time_of_day` is an origin's hour modulo 24. No covariate is read beyond `hours_ahead`."""
         start, stop = (design.hours.start_of(day) + 1 for day in (design.period.monday, design.period.stop))
         origins = range(start + (time_of_day - start) % HOURS, stop, HOURS)
@@ -35,7 +35,7 @@ class Table:
         def by_day(values: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(values[first : first + days * HOURS].reshape(days, HOURS).T)
 
-        parts, novelty = Parts(*map(by_day, vars(meter.parts).values())), by_day(meter.novelty)
+        parts, novelty = FirstStage(*map(by_day, vars(meter.parts).values())), by_day(meter.novelty)
         last_days = np.arange(max(fitted - RECENT_DAYS, 1), fitted + len(origins)) - 1
         hours, ahead = (
             first + (last_days + 1) * HOURS,

@@ -37,9 +37,9 @@ def test_scalers_see_only_the_training_part(open_data, gappy):
 def test_every_window_is_scored_exactly_once(open_data, gappy, strategy, stride, within):
     data = open_data(gappy, strategy=strategy, lookback=30, stride=stride, lookback_within_part=within)
     scored = [
-        (int(located.rows[window, channel]), int(located.origins[window]))
-        for located in data.scoring_loader("test")
-        for window, channel in located.batch.target_mask.any(dim=-1).nonzero()
+        (int(indexed.rows[window, channel]), int(indexed.origins[window]))
+        for indexed in data.scoring_loader("test")
+        for window, channel in indexed.batch.target_mask.any(dim=-1).nonzero()
     ]
     origins = range(830 if within else 800, 1000 - 24 + 1, stride)
     observed = gappy.notna().to_numpy()
@@ -62,8 +62,8 @@ def test_a_batch_equals_plain_slices(open_data, gappy):
     data = open_data(
         frame, lookback=30, future_covariates=["known"], past_covariates=["late"], calendar_features=9
     )
-    located = data.training_windows[0].cut(np.array([260]))
-    batch, origin = located.batch, int(located.origins)
+    indexed = data.training_windows[0].cut(np.array([260]))
+    batch, origin = indexed.batch, int(indexed.origins)
     scaled = (frame - frame[:700].mean()) / frame[:700].std(ddof=0)
     past, future = scaled[origin - 30 : origin], scaled[origin : origin + 24]
     assert origin == 290
@@ -81,11 +81,11 @@ def test_a_meters_own_covariate_reaches_its_windows(open_data, fleet, strategy):
         var_name="meter", value_name="load", ignore_index=False
     )
     data = open_data(long.assign(copy=long["load"]), future_covariates=["copy"], strategy=strategy)
-    for located in data.scoring_loader("test"):
-        covariates = located.batch.future_covariates
+    for indexed in data.scoring_loader("test"):
+        covariates = indexed.batch.future_covariates
         assert covariates.shape[-1] == data.dimensions(0).future_features
         torch.testing.assert_close(
-            covariates[..., 11:].transpose(1, 2), located.batch.target, atol=1e-5, rtol=0
+            covariates[..., 11:].transpose(1, 2), indexed.batch.target, atol=1e-5, rtol=0
         )
 
 
