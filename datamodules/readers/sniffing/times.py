@@ -70,7 +70,8 @@ def with_time_columns(table: Table, plan: TablePlan, settings: SourceSettings) -
         plan = _with_time_of_day(table, plan, named, clocks, rest if clocks or not written.is_unique else [])
     rest = [name for name in rest if plan.columns[name] == "open"]
     flags = (name for name in rest if headers.mentions(name, vocabulary.SUMMER_FLAG))
-    spans = [name for name in rest if table.sample(name) and all(map(LENGTH.fullmatch, table.sample(name)))]
+    filled = (name for name in rest if name in texts and table.sample(name))
+    spans = [name for name in filled if all(map(LENGTH.fullmatch, table.sample(name)))]
     plan = plan.assigning(
         "zone", [next((name for name in rest if name in texts and _holds_zones(table, plan, name)), None)]
     )
