@@ -25,7 +25,7 @@ from metercast.storage.archive import Archive
 Rows = list[dict[str, Any]]
 
 
-class ForecastResponse(BaseModel):
+class Forecast(BaseModel):
     forecast: Rows = Field(description="series, origin, timestamp, forecast, any quantiles, status and mean.")
     totals: Rows = Field(description="The same by group, with the counts meters, missing and not_ok.")
     notes: Rows = Field(description="series, status and reason: a row per finding against a meter.")
@@ -72,9 +72,7 @@ def create_app(
 
     refusals: dict[int | str, dict[str, Any]] = {code: {"model": Refusal} for code in (400, 401, 413, 503)}
 
-    @app.post(
-        "/v1/forecast", response_model=ForecastResponse, responses=refusals, openapi_extra=_request_body()
-    )
+    @app.post("/v1/forecast", response_model=Forecast, responses=refusals, openapi_extra=_request_body())
     async def forecast(request: Request) -> Response:
         """Forecast every meter of the readings that are sent, as `metercast predict` does."""
         body = await receive_body(request)
