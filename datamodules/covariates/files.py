@@ -60,6 +60,8 @@ class CovariateReader:
     notes: list[Note] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
     columns: list[tuple[str, str]] = field(default_factory=list)
+    labels: set[str] = field(default_factory=set)
+    """The names of the files, their columns and their rows' labels: all that could name a meter."""
     _plans: list[TablePlan] = field(default_factory=list)
 
     @property
@@ -188,6 +190,8 @@ class CovariateReader:
         labels = tuple("/".join(filter(None, pair)) for pair in readings.names)
         is_by_day, meter_column = bool(plan.column("day_column")), self._load_plan.column("meter")
         column = DAY_ROW_VALUE if is_by_day else column
+        stem = table.source.label.rpartition("/")[2]
+        self.labels.update(labels, (column, stem))
         stations = tuple(self.panel.stations.get(name, "\0") for name in series)
 
         def covariate(name: str, rows: np.ndarray, per_series: bool, by_station: bool = False) -> Covariate:
@@ -196,7 +200,6 @@ class CovariateReader:
             return Covariate(name, taken, True, per_series, issues, True, by_station, measure)
 
         if labels == ("",):
-            stem = table.source.label.rpartition("/")[2]
             for owners in (stations, series):
                 if stem in owners and (owners is stations or len(series) > 1):
                     return [covariate(column, rows_of(owners, (stem,)), True, by_station=owners is stations)]

@@ -19,17 +19,20 @@ MOST_MISSING = 0.2
 """A station that lacks more of the period is not chosen by itself."""
 
 
-def choose_stations(load: np.ndarray, temperatures: np.ndarray, grid: TimeGrid) -> np.ndarray:
-    """Return bool [meters, stations] from the load [meters, steps] and the temperatures [stations, steps]."""
+def choose_stations(load: np.ndarray, temperatures: np.ndarray, grid: TimeGrid) -> np.ndarray | None:
+    """Return bool [meters, stations] from the load [meters, steps] and the temperatures [stations, steps].
+
+    Return None if there are too few temperatures to choose by.
+    """
     day, chosen = grid.steps_per_day, np.ones((len(load), len(temperatures)), bool)
     start = max(int(np.isfinite(temperatures).any(axis=0).argmax()), load.shape[1] - MOST_DAYS * day)
     days = (load.shape[1] - start) // day
     start = load.shape[1] - days * day
     if days < FEWEST_DAYS:
-        return chosen
+        return None
     usable = np.flatnonzero(np.isnan(temperatures[:, start:]).mean(axis=1) <= MOST_MISSING)
     if len(usable) < 2:
-        return chosen
+        return None
     filled = fill_from_past(temperatures[usable, start:].astype(np.float32), day)
     filled = np.nan_to_num((filled - np.nanmean(filled)) / np.nanstd(filled)).astype(np.float64)
     steps = np.arange(0, day, max(1, day // SLOTS))[:, None] + day * np.arange(days)  # [slots, days]

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -72,6 +72,14 @@ def assign_by_name(
     return assigned
 
 
+def meters_named(labels: Iterable[str], fleet: Iterable[str]) -> set[str]:
+    """Return the meters whose name is one of these labels or columns, or begins or ends one."""
+    parts = set()
+    for words in (_spaced(label).split() for label in labels):
+        parts |= {" ".join(part) for at in range(len(words) + 1) for part in (words[:at], words[at:])}
+    return {name for name in fleet if _spaced(name) in parts} if parts else set()
+
+
 def with_chosen_stations(panel: Panel, stop: int, named: Sequence[str] = ()) -> Panel:
     """Replace several stations' temperatures by one per meter, chosen from its load before the step `stop`.
 
@@ -90,7 +98,7 @@ def with_chosen_stations(panel: Panel, stop: int, named: Sequence[str] = ()) -> 
     stations = [station if units[station.name] == unit else station.in_unit(unit) for station in stations]
     temperatures = np.vstack([take_steps(station.values, 0, stop) for station in stations])
     chosen = choose_stations(panel.load[:, :stop], temperatures, panel.grid)
-    if chosen.all():
+    if chosen is None or (chosen.all() and not panel.is_piece):
         return panel
     own = replace(_mean_of(stations, chosen), name="temperature", columns=tuple(names))
     choices = (

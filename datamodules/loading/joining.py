@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,44 @@ class ChosenLoad:
     site: Site
 
 
+@dataclass(frozen=True)
+class Layers:
+    """The covariates from beside the load. Of several with one name, a later one wins."""
+
+    own: tuple[Covariate, ...]
+    weather: tuple[Covariate, ...]
+    """That of the location."""
+    series: tuple[str, ...]
+    """The meter that each row was read for."""
+    fleet: tuple[str, ...]
+    notes: tuple[Note, ...]
+    sources: tuple[str, ...]
+    columns: tuple[tuple[str, str], ...]
+    files: tuple[str, ...]
+    plan: Mapping[str, Any] | None
+    labels: frozenset[str]
+    """All that could name a meter in the files."""
+
+    def for_rows(self, rows: np.ndarray) -> "Layers":
+        own, weather = (tuple(layer.for_rows(rows) for layer in part) for part in (self.own, self.weather))
+        return replace(self, own=own, weather=weather, series=tuple(self.series[row] for row in rows))
+
+    def joined_to(self, panel: Panel, schema: TrainingSchema) -> Panel:
+        """Return a Panel, which has a meter for each row, with these over its own covariates."""
+        notes, trained = [*self.notes], schema.covariates
+        own = assign_by_name([*panel.covariates, *self.own], self.fleet, self.series, trained, notes)
+        under = beneath(self.weather, own, trained, len(panel.series))
+        stacked = stack_covariates(match_covariates([*under, *own], trained or {}, notes), notes, panel.grid)
+        return replace(
+            panel,
+            covariates=stacked,
+            sources=(*panel.sources, *self.sources),
+            columns=tuple(dict.fromkeys([*panel.columns, *self.columns])),
+            covariate_files=self.files,
+            plan=self.plan,
+        ).noting(*dict.fromkeys(notes))
+
+
 def is_covered(panel: Panel, expected: Mapping[str, Expected], steps: ForecastSteps) -> bool:
     """Tell whether the model's covariates have no gap in these steps. Past ones end at the cutoff."""
     found, cutoff = {covariate.name: covariate for covariate in panel.covariates}, steps.cutoff
@@ -51,12 +90,12 @@ def is_covered(panel: Panel, expected: Mapping[str, Expected], steps: ForecastSt
     return True
 
 
-def joined_in_turn(
+def layers_in_turn(
     load: ChosenLoad, settings: SourceSettings, schema: TrainingSchema, steps: ForecastSteps | None = None
-) -> Iterator[Panel]:
-    """Yield the load with the given covariates, then over a checkpoint's copy, then over its own files.
+) -> Iterator[Layers]:
+    """Yield the given covariates, then those over a checkpoint's copy, then those over its own files.
 
-    A forecast stops at the first that covers the `steps` that it reads, so that no further file is opened.
+    A forecast stops at the first that cover the `steps` that it reads, so that no further file is opened.
     The weather of a location lies beneath them all.
     """
     settings = load.site.applied_to(settings)
@@ -70,34 +109,33 @@ def joined_in_turn(
         opened.extend(paths)
         return [covariate.for_rows(rows_of(panel.series, load.fleet)) for covariate in reader.read(paths)]
 
-    def joined(*layers: Covariate) -> Panel:
-        notes = [*weather_notes, *reader.notes]
-        own = assign_by_name([*panel.covariates, *layers], load.fleet, panel.series, schema.covariates, notes)
-        under = beneath(weather, own, schema.covariates, len(panel.series))
-        stacked = stack_covariates(match_covariates([*under, *own], expected, notes), notes, panel.grid)
-        sources, columns = (*panel.sources, *reader.sources), dict.fromkeys([*panel.columns, *reader.columns])
-        return replace(
-            panel,
-            covariates=stacked,
-            sources=sources,
-            columns=(*columns,),
-            covariate_files=(*opened,),
+    def layers(*own: Covariate) -> Layers:
+        return Layers(
+            own,
+            (*weather,),
+            panel.series,
+            load.fleet,
+            notes=(*weather_notes, *reader.notes),
+            sources=(*reader.sources,),
+            columns=(*reader.columns,),
+            files=(*opened,),
             plan=reader.plan,
-        ).noting(*dict.fromkeys(notes))
+            labels=frozenset(reader.labels),
+        )
 
     inherited = [path for path in settings.covariates or () if path in settings.inherited]
     given = read([path for path in settings.covariates or () if path not in inherited])
     weather, weather_notes = weather_of(load.site, panel, settings, schema.covariates, steps)
-    yield joined(*given)
+    yield layers(*given)
     if not (inherited or copy.has_frames):
         return
     copied = copy.covariates_for(panel)
     if all(map(copy.stands_for, inherited)):
-        yield joined(*copied, *given)
+        yield layers(*copied, *given)
     gone = gone_files(settings)
     # With nothing else to go on, a file that is gone is read too, for the error that names it.
     reread = read([path for path in inherited if path not in gone or not (given or copied)])
-    yield joined(*(copied if gone or copy.has_frames else ()), *reread, *given)
+    yield layers(*(copied if gone or copy.has_frames else ()), *reread, *given)
 
 
 def gone_files(settings: SourceSettings) -> list[str]:
@@ -117,12 +155,12 @@ def with_checked_covariates(
     lacking = defaultdict(list)
     for covariate in panel.covariates:
         empty = np.isnan(covariate.values[:, : panel.steps]).all(axis=1)
-        if empty.all() and not lacks_weather(panel):
+        if empty.all() and not (lacks_weather(panel) or panel.is_piece):
             raise InputError(
                 f"The covariate '{covariate.name}' has no value between {panel.grid.label(0)} and "
                 f"{panel.grid.label(panel.steps)}. Give it for the load's period too, or fit without it."
             )
-        if empty.any() and not empty.all():
+        if empty.any() and (not empty.all() or (panel.is_piece and covariate.per_series)):
             lacking[tuple(np.array(panel.series)[empty].tolist())].append(covariate.name)
     for meters, names in lacking.items():
         text = f"No file gives {list_names(names, 10)} for {list_names(meters, 10)}: the average stands in."

@@ -52,7 +52,7 @@ def select_meters(panel: Panel, settings: SourceSettings, trained: Set[str]) -> 
 
 def with_readings(panel: Panel) -> Panel:
     """Return the Panel from its first to its last reading, and refuse one without any."""
-    if not panel.observed.any():
+    if not panel.is_piece and not panel.observed.any():
         raise InputError(
             Message(
                 "The chosen meters have no readings. Check {data.series}, {data.mask} and {data.resolution}."

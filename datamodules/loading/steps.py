@@ -5,8 +5,8 @@ from dataclasses import fields, replace
 
 import pandas as pd
 
-from metercast.datamodules.loading.joining import ChosenLoad, joined_in_turn, with_checked_covariates
-from metercast.datamodules.loading.place import lead_days, locate
+from metercast.datamodules.loading.joining import ChosenLoad, layers_in_turn, with_checked_covariates
+from metercast.datamodules.loading.place import Site, lead_days, locate
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.selection import select_meters, select_period, with_readings
 from metercast.datamodules.loading.side_tables import with_holidays, with_meter_table
@@ -14,6 +14,8 @@ from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import describe_duration, parse_resolution
 from metercast.datamodules.readers.applying.resampling import resample
+from metercast.datamodules.readers.applying.spacing import LongIntervals
+from metercast.datamodules.readers.cache import Load
 from metercast.datamodules.readers.source import read_load
 from metercast.datamodules.screening.impossible import mask_impossible
 from metercast.datamodules.screening.quality import Quality, assess, mask_faults
@@ -27,35 +29,52 @@ Reader = Callable[[SourceSettings, TrainingSchema | None], Panel]
 def read_panel(settings: SourceSettings, schema: TrainingSchema | None = None) -> Panel:
     """Read the load with its covariates. `schema` is what a trained model expects of them."""
     schema = schema or TrainingSchema()
-    *_, panel = joined_in_turn(read_chosen_load(settings, schema), settings, schema)
-    return with_checked_covariates(panel, settings, schema)
+    load = read_chosen_load(settings, schema)
+    *_, layers = layers_in_turn(load, settings, schema)
+    return with_checked_covariates(layers.joined_to(load.panel, schema), settings, schema)
 
 
 def read_chosen_load(settings: SourceSettings, schema: TrainingSchema) -> ChosenLoad:
     """Read the chosen meters over the chosen period, without impossible values, at the wanted step."""
     site = locate(settings)
     load = read_load(site.applied_to(settings))
+    panel = in_chosen_period(load, site, settings, schema)
+    longest = longest_interval(panel, load.long_intervals)
+    panel = with_readings(with_chosen_meters(panel, settings, schema))
+    return ChosenLoad(at_wanted_step(panel, longest, settings, schema), load.panel.series, site)
+
+
+def in_chosen_period(load: Load, site: Site, settings: SourceSettings, schema: TrainingSchema) -> Panel:
     panel = replace(load.panel, unit=load.panel.unit or schema.unit, country=site.country)
-    panel = panel.noting(*site.notes)
-    panel = mask_faults(select_period(panel, settings), settings.mask or ())
-    long = load.long_intervals
-    longest = long.longest if long and panel.grid.start < long.until else panel.grid.resolution
-    panel = panel.noting(*_mixed_steps(panel, longest))
+    return mask_faults(select_period(panel.noting(*site.notes), settings), settings.mask or ())
+
+
+def longest_interval(panel: Panel, long: LongIntervals | None) -> pd.Timedelta:
+    return long.longest if long and panel.grid.start < long.until else panel.grid.resolution
+
+
+def with_chosen_meters(panel: Panel, settings: SourceSettings, schema: TrainingSchema) -> Panel:
+    """Add the table of meters and the holidays, and choose the meters. Of the load, only the names count."""
     panel = with_holidays(with_meter_table(panel, settings, schema), settings, schema)
-    panel = with_readings(select_meters(panel, settings, schema.series))
-    # Screening follows the trimming, so that a masked last value does not move the end of the data.
+    return select_meters(panel, settings, schema.series)
+
+
+def at_wanted_step(
+    panel: Panel, longest: pd.Timedelta, settings: SourceSettings, schema: TrainingSchema
+) -> Panel:
+    """Screen and resample a trimmed Panel: a masked last value does not move the end of the data."""
+    panel = panel.noting(*_mixed_steps(panel, longest))
     panel = mask_impossible(panel) if settings.screen else panel
-    if (step := _wanted_step(panel, longest, settings, schema)) != panel.grid.resolution:
-        panel = with_readings(resample(panel, step))
-    return ChosenLoad(panel, load.panel.series, site)
+    step = wanted_step(panel, longest, settings, schema)
+    return panel if step == panel.grid.resolution else with_readings(resample(panel, step))
 
 
 def read_and_assess(settings: SourceSettings) -> tuple[Panel, list[Quality]]:
     schema = TrainingSchema()
     load = read_chosen_load(settings, schema)
     end = load.panel.steps
-    *_, panel = joined_in_turn(load, settings, schema, ForecastSteps(0, end, end, end, 0))
-    panel = with_checked_covariates(panel, settings, schema)
+    *_, layers = layers_in_turn(load, settings, schema, ForecastSteps(0, end, end, end, 0))
+    panel = with_checked_covariates(layers.joined_to(load.panel, schema), settings, schema)
     return panel, [assess(row, panel.grid.steps_per_day) for row in panel.load]
 
 
@@ -78,7 +97,7 @@ class RememberingReader:
         return panel
 
 
-def _wanted_step(
+def wanted_step(
     panel: Panel, longest: pd.Timedelta, settings: SourceSettings, schema: TrainingSchema
 ) -> pd.Timedelta:
     own, unit = panel.grid.resolution, panel.unit

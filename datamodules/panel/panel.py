@@ -138,6 +138,8 @@ class Panel:
     """Each column of the files, and what it was taken for."""
     plan: Mapping[str, Any] | None = None
     """The ReadPlan that the files were read by, as plain data."""
+    is_piece: bool = False
+    """Whether these are some meters of a fleet. They keep its period, and only it is refused as a whole."""
 
     @property
     def unused_columns(self) -> tuple[str, ...]:
@@ -176,6 +178,8 @@ class Panel:
 
     def trimmed(self) -> "Panel":
         """Return the Panel without the steps before the first and after the last observed load."""
+        if self.is_piece:
+            return self
         first, last = np.flatnonzero(self.observed.any(axis=0))[[0, -1]]
         if last - first + 1 == self.steps and self.load.flags.c_contiguous:
             return self

@@ -68,8 +68,12 @@ def align(panel: Panel, settings: DataSettings, preparation: Preparation) -> Pan
     check_covariates_present(panel, preparation)
     preparation.check_matches(panel)
     _check_span(panel, settings, preparation)
-    if not settings.unit:
+    if not settings.unit and not panel.is_piece:
         _check_magnitude(panel, preparation)
+    holidays = dict(sorted({**preparation.holidays, **panel.holidays}.items()))
+    panel = replace(panel, unit=panel.unit or preparation.unit, holidays=holidays)
+    if panel.is_piece:
+        return panel
     present = set(panel.series)
     absent = tuple(name for name in preparation.series if name not in present)
     if preparation.grouping.as_channels:
@@ -83,9 +87,7 @@ def align(panel: Panel, settings: DataSettings, preparation: Preparation) -> Pan
             )
     if settings.series is None and len(absent) < len(preparation.series):
         panel = panel.with_series(panel.series + absent)
-    holidays = dict(sorted({**preparation.holidays, **panel.holidays}.items()))
-    unit, groups = panel.unit or preparation.unit, panel.groups or preparation.groups
-    return replace(panel, unit=unit, holidays=holidays, groups=groups)
+    return replace(panel, groups=panel.groups or preparation.groups)
 
 
 def _check_span(panel: Panel, settings: DataSettings, preparation: Preparation) -> None:
@@ -144,7 +146,7 @@ def check_horizon_covered(
         if not covariate.known_ahead:
             continue
         missing = np.isnan(covariate.over_horizon(origin, horizon, delay))
-        if missing.all() and not lacks_weather(panel):
+        if missing.all() and not (lacks_weather(panel) or panel.is_piece):
             uncovered.append(covariate)
         elif missing.any():
             steps = origin + np.flatnonzero(missing.any(axis=0))

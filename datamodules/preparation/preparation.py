@@ -93,7 +93,7 @@ class Preparation:
         trainable = ~np.isnan(input_scaler.deviation)
         for chunk in row_chunks(*panel.load.shape) if trains else ():
             trainable[chunk] &= learnable(panel.observed[chunk], origins, lookback, horizon).any(axis=1)
-        if not trainable.any():
+        if not trainable.any() and not panel.is_piece:
             verb = "trained" if trains else "forecast"
             raise InputError(
                 f"No meter can be {verb}: before {panel.grid.label(span.stop)}, "

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from metercast.config.run_config import RunConfig
-from metercast.datamodules.loading.joining import is_covered, joined_in_turn, with_checked_covariates
+from metercast.datamodules.loading.joining import is_covered, layers_in_turn, with_checked_covariates
 from metercast.datamodules.loading.steps import read_chosen_load
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.preparation.schedule import Timing
@@ -68,8 +68,8 @@ class Predictor:
         settings, schema = self._loaded.reading_settings(request), self._loaded.schema
         load = read_chosen_load(settings, schema)
         steps = self._steps_read(request, load.panel)
-        for joined in joined_in_turn(load, settings, schema, steps):
-            panel = _with_archived_weather(joined, request, steps)
+        for layers in layers_in_turn(load, settings, schema, steps):
+            panel = _with_archived_weather(layers.joined_to(load.panel, schema), request, steps)
             if is_covered(panel, schema.covariates or {}, steps):
                 break
         return self._loaded.align(with_checked_covariates(panel, settings, schema, steps), settings)
