@@ -105,7 +105,7 @@ def _issue(prediction: Prediction, request: ForecastRequest, predictor: Predicto
     if request.what_if:
         yield f"Added nothing to {archive.path}, as a --what_if is no issued forecast"
     elif add_to_archive(archive, predictor, prediction, prediction.periods.chances):
-        yield f"Added the forecast of {predictor.name} to {archive.path}"
+        yield f"Added the forecast of {predictor.name_of(prediction.model)} to {archive.path}"
     else:
         yield f"Added nothing to {archive.path}, which has this forecast already"
 

@@ -39,7 +39,7 @@ def add_to_archive(
     issue = ForecastMetadata(
         name="",
         issued=pd.Timestamp.now("UTC"),
-        model=predictor.name,
+        model=predictor.name_of(prediction.model),
         origin=origin,
         cutoff=cutoff,
         steps=int(wanted.lengths[0]),

@@ -23,6 +23,7 @@ from metercast.forecasting.stand_ins import with_customers
 from metercast.forecasting.trained import TrainedModel
 from metercast.forecasting.zero_shot import ZeroShotModel
 from metercast.lightning_modules.forecaster import Forecaster
+from metercast.long_range.model import NAME_ENDING, LongRange
 
 
 class Predictor:
@@ -43,6 +44,10 @@ class Predictor:
     def name(self) -> str:
         """The model's name in the archive."""
         return self._loaded.name
+
+    def name_of(self, model: Forecaster) -> str:
+        """Return the name of this prepared model's forecasts. Long ones are kept apart from the others."""
+        return self.name + NAME_ENDING * (isinstance(model, LongRange) and model.reaches_far)
 
     def settings_for(
         self, given: Mapping[str, object], quantiles: Sequence[float] | None = None

@@ -58,20 +58,20 @@ class ZeroShotModel:
 
     def align(self, panel: Panel, settings: DataSettings) -> Panel:
         if long_range.takes_over(self.model, settings, panel):
-            return long_range.with_weather_only(panel)
+            return long_range.with_weather_only(panel, self._config)
         return with_usable_covariates(panel, self.model.input_spec(panel.grid.steps_per_day))
 
     def for_forecast(self, panel: Panel, request: ForecastRequest) -> Forecaster:
         model, settings = self._build(request.quantiles), request.data
         if long_range.takes_over(model, settings, panel):
-            return long_range.for_forecast(panel, settings, request.when, self._config.build, model.quantiles)
+            return long_range.for_forecast(panel, settings, request.when, self._config, model.quantiles)
         spec = model.input_spec(panel.grid.steps_per_day)
         return self._attached(model, open_for_forecast(panel, settings, spec, None, request.when))
 
     def for_scoring(self, settings: DataSettings, part: Part) -> Forecaster:
         model, panel = self._build(None), read_panel(settings)
         if long_range.takes_over(model, settings, panel):
-            return long_range.for_scoring(panel, settings, part, self._config.build, model.quantiles)
+            return long_range.for_scoring(panel, settings, part, self._config, model.quantiles)
         spec = model.input_spec(panel.grid.steps_per_day)
         training_end = make_split(settings.split, panel.grid, panel.steps).validation_start
         panel = with_chosen_stations(self.align(panel, settings), training_end, spec.temperature or ())

@@ -1,12 +1,12 @@
 """The model for horizons and steps that the pretrained network does not serve."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from metercast.config.run_config import ModelConfig
 from metercast.datamodules.batch import Dimensions, InputSpec
 from metercast.datamodules.notes import Note, silenced
 from metercast.datamodules.panel.panel import Panel
@@ -24,6 +24,8 @@ from metercast.long_range.origin import Origin, temperature_units
 from metercast.long_range.simulation import Simulation
 
 NEAR_DAYS = 9
+NAME_ENDING = "-long-range"
+"""What follows the name of the weights in that of a forecast beyond the near days."""
 FULL_WEIGHT_SHARE = 1 / 3
 """The network alone forecasts this share of the near days. Over the rest it hands over to the regression."""
 FEWEST_DAYS_OF_WEATHER = 2
@@ -42,8 +44,15 @@ class LongRange(Forecaster):
     mixes_channels = False
     knows_distribution = True
     simulates = True
-    build_near_model: Callable[[], Forecaster] | None = None
-    """Builds the pretrained model, unless the steps are too long for it."""
+    near_model: ModelConfig | None = None
+    """The pretrained model, unless the steps are too long for it."""
+    temperature: tuple[str, ...] = ()
+    """The covariates that the user has named as the air's temperature."""
+
+    @property
+    def reaches_far(self) -> bool:
+        """Whether the horizon goes beyond the near days."""
+        return self.windowed_data.span > NEAR_DAYS * self.windowed_data.panel.grid.steps_per_day
 
     def input_spec(self, steps_per_day: int) -> InputSpec:
         windows = max(1, min(256, STEPS_PER_BATCH_AND_DAY // steps_per_day))
@@ -61,7 +70,7 @@ class LongRange(Forecaster):
         return nn.Identity()
 
     def labels(self) -> dict[str, str]:
-        return self.build_near_model().labels() if self.build_near_model else {}
+        return self.near_model.build().labels() if self.near_model else {}
 
     def notes(self) -> list[Note]:
         data = self.windowed_data
@@ -83,8 +92,8 @@ class LongRange(Forecaster):
             rows, origin = indexed.rows.numpy()[windows], self._origin(panel, cutoff)
             far = np.stack([self._summary(origin.simulate(row)) for row in rows.ravel().tolist()])
             varies = np.isfinite(Scaler.fit(panel.load[rows.ravel(), :cutoff], STRAY_SHARE).deviation)
-            if self.build_near_model and (varies & np.isfinite(far[:, 0, 0])).any():
-                _hand_over(self._near_days(self.build_near_model(), panel, rows.ravel(), cutoff), far)
+            if self.near_model and (varies & np.isfinite(far[:, 0, 0])).any():
+                _hand_over(self._near_days(self.near_model, panel, rows.ravel(), cutoff), far)
             outputs[windows] = far.reshape(*rows.shape, *far.shape[1:])
         real = torch.from_numpy(outputs if return_mean else outputs[..., :-1])
         return (real - batch.offset.cpu()[..., None]) / batch.scale.cpu()[..., None]
@@ -99,7 +108,9 @@ class LongRange(Forecaster):
 
     def _origin(self, panel: Panel, cutoff: int) -> Origin:
         data = self.windowed_data
-        return Origin(panel, cutoff, data.span, data.settings.country, data.timing.delay_steps)
+        return Origin(
+            panel, cutoff, data.span, data.settings.country, data.timing.delay_steps, self.temperature
+        )
 
     def _summary(self, simulation: Simulation | None) -> np.ndarray:
         """Return [steps, outputs]: the median, the quantiles and the mean."""
@@ -109,10 +120,10 @@ class LongRange(Forecaster):
         quantiles = np.sort(simulation.paths, axis=0)[ranks.clip(0, len(simulation.paths) - 1)]
         return np.vstack([simulation.median, quantiles, simulation.mean]).T
 
-    def _near_days(self, model: Forecaster, panel: Panel, rows: np.ndarray, cutoff: int) -> np.ndarray:
+    def _near_days(self, config: ModelConfig, panel: Panel, rows: np.ndarray, cutoff: int) -> np.ndarray:
         """Return the pretrained model's outputs, as far as it reaches and the weather is given."""
         day, panel = panel.grid.steps_per_day, panel.with_series(tuple(panel.series[row] for row in rows))
-        steps, units = NEAR_DAYS * day, temperature_units(panel)
+        steps, units = NEAR_DAYS * day, temperature_units(panel, self.temperature)
         given = [covariate for covariate in panel.covariates if covariate.known_ahead]
         known = {
             covariate.name: _steps_known(covariate.over_horizon(cutoff, steps, 0)) for covariate in given
@@ -125,6 +136,8 @@ class LongRange(Forecaster):
             self.windowed_data.settings, horizon=steps, delay=None, issue_time=None, days_ahead=1
         )
         panel, when = replace(panel, covariates=kept, groups={}), ForecastTime(panel.grid.label(cutoff))
+        named = [covariate.name for covariate in kept if self.temperature and covariate.name in units]
+        model = replace(config, arguments={**config.arguments, "temperature": named or None}).build()
         with silenced():
             model.attach(data := open_for_forecast(panel, settings, model.input_spec(day), None, when))
             model = model.eval().with_quantiles(self.network_quantiles)

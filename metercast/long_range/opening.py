@@ -1,10 +1,12 @@
 """When the long-range model takes over, and how a Panel is prepared for it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 
+from metercast.config.run_config import ModelConfig
+from metercast.datamodules.batch import InputSpec
 from metercast.datamodules.covariates.stations import with_chosen_stations
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message
@@ -22,7 +24,7 @@ from metercast.datamodules.windows.opening import open_for_forecast
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.long_range.model import LongRange
-from metercast.long_range.origin import weather_covariates
+from metercast.long_range.origin import temperature_units, weather_covariates
 from metercast.long_range.simulation import FEWEST_DAYS
 
 MOST_ORIGINS = 12
@@ -36,12 +38,14 @@ def takes_over(pretrained: Forecaster, settings: DataSettings, panel: Panel) -> 
     return day < HOURS or bool(pretrained.limitation(day, span) and not pretrained.limitation(day, day))
 
 
-def with_weather_only(panel: Panel) -> Panel:
-    weather = weather_covariates(panel)
+def with_weather_only(panel: Panel, pretrained: ModelConfig) -> Panel:
+    weather = weather_covariates(panel, temperature_units(panel, _named_temperatures(pretrained)))
     used = {covariate.name for covariate in weather}
     if unused := [covariate.name for covariate in panel.covariates if covariate.name not in used]:
-        text = (
-            f"A long-range forecast reads only a temperature and other weather, not {list_names(unused, 10)}."
+        text = Message(
+            "A long-range forecast reads only a temperature and other weather, not {names}. "
+            "If one is the air's temperature, give it as {model.temperature}.",
+            names=list_names(unused, 10),
         )
         panel = panel.noting(Note("covariate_unused", text, level="warning"))
     return replace(panel, covariates=weather)
@@ -51,35 +55,45 @@ def for_forecast(
     panel: Panel,
     settings: DataSettings,
     when: ForecastTime,
-    build_pretrained: Callable[[], Forecaster],
+    pretrained: ModelConfig,
     quantiles: Sequence[float],
 ) -> LongRange:
-    spec = LongRange().input_spec(panel.grid.steps_per_day)
-    return _build_for(open_for_forecast(panel, settings, spec, None, when), build_pretrained, quantiles)
+    spec = _input_spec(panel, pretrained)
+    return _build_for(open_for_forecast(panel, settings, spec, None, when), pretrained, quantiles)
 
 
 def for_scoring(
-    panel: Panel,
-    settings: DataSettings,
-    part: Part,
-    build_pretrained: Callable[[], Forecaster],
-    quantiles: Sequence[float],
+    panel: Panel, settings: DataSettings, part: Part, pretrained: ModelConfig, quantiles: Sequence[float]
 ) -> LongRange:
-    return _build_for(_open_backtest(with_weather_only(panel), settings, part), build_pretrained, quantiles)
+    data = _open_backtest(
+        with_weather_only(panel, pretrained), settings, part, _input_spec(panel, pretrained)
+    )
+    return _build_for(data, pretrained, quantiles)
 
 
-def _build_for(
-    data: WindowedData, build_pretrained: Callable[[], Forecaster], quantiles: Sequence[float]
-) -> LongRange:
+def _named_temperatures(pretrained: ModelConfig) -> tuple[str, ...]:
+    return tuple(pretrained.arguments.get("temperature") or ())
+
+
+def _input_spec(panel: Panel, pretrained: ModelConfig) -> InputSpec:
+    """Of the named temperatures, a spec holds those that are known ahead."""
+    ahead = {covariate.name for covariate in panel.covariates if covariate.known_ahead}
+    named = _named_temperatures(pretrained)
+    named = tuple(name for name in temperature_units(panel, named) if name in ahead) if named else ()
+    return replace(LongRange().input_spec(panel.grid.steps_per_day), temperature=named or None)
+
+
+def _build_for(data: WindowedData, pretrained: ModelConfig, quantiles: Sequence[float]) -> LongRange:
     model = LongRange(list(quantiles))
-    model.build_near_model = build_pretrained if data.panel.grid.steps_per_day >= HOURS else None
+    model.near_model = pretrained if data.panel.grid.steps_per_day >= HOURS else None
+    model.temperature = _named_temperatures(pretrained)
     model.attach(data)
-    near = "the pretrained model for the near days, and then " * bool(model.build_near_model)
+    near = "the pretrained model for the near days, and then " * bool(model.near_model)
     log.info(f"Using {near}each meter's own response to calendar and weather, without training")
     return model.eval()
 
 
-def _open_backtest(panel: Panel, settings: DataSettings, part: Part) -> WindowedData:
+def _open_backtest(panel: Panel, settings: DataSettings, part: Part, spec: InputSpec) -> WindowedData:
     """Nothing is trained, so only the part that is scored must hold a whole horizon."""
     day, timing = panel.grid.steps_per_day, Timing.of(settings, panel.grid)
     split = make_split(settings.split, panel.grid, panel.steps)
@@ -105,12 +119,11 @@ def _open_backtest(panel: Panel, settings: DataSettings, part: Part) -> Windowed
         stride=settings.stride or days_apart * per_day,
         lookback=settings.lookback or LOOKBACK_DAYS * day,
     )
-    spec = LongRange().input_spec(day)
     settings = complete_settings(settings, panel, split, spec.batch_size)
     panel = panel.noting(*calendar_notes(settings.country, panel))
     as_read = panel.load
     if settings.screen:
         panel = mask_for_training(panel, (split.validation_start, split.test_start))
-    panel = with_chosen_stations(panel, split.steps(part).start)
+    panel = with_chosen_stations(panel, split.steps(part).start, spec.temperature or ())
     trained_on = TrainedOn(settings, Preparation.fit(panel, split, settings, trains=False), 0)
     return WindowedData(panel, split, trained_on, spec, as_read=as_read)

@@ -1,5 +1,6 @@
 """All that the meters of a Panel share in a forecast from one cutoff: the days, calendar and weather."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,15 +16,14 @@ YEARS_OF_LOAD, YEARS_OF_WEATHER = 5, 30
 OTHER_WEATHER = ("humidity", "radiation", "wind")
 
 
-def temperature_units(panel: Panel) -> dict[str, str]:
-    """Return the unit of each temperature of the air, whether or not it is known over the horizon."""
+def temperature_units(panel: Panel, named: Sequence[str]) -> dict[str, str]:
+    """Return the unit of each temperature of the air, or of each one `named`, known ahead or not."""
     covariates = tuple(replace(covariate, known_ahead=True) for covariate in panel.covariates)
-    return air_temperatures_in(replace(panel, covariates=covariates))
+    return air_temperatures_in(replace(panel, covariates=covariates), named)
 
 
-def weather_covariates(panel: Panel) -> tuple[Covariate, ...]:
+def weather_covariates(panel: Panel, temperatures: Collection[str]) -> tuple[Covariate, ...]:
     """Return the covariates that the regression reads. Without a temperature it reads none."""
-    temperatures = temperature_units(panel)
     return tuple(
         covariate
         for covariate in (panel.covariates if temperatures else ())
@@ -34,9 +34,18 @@ def weather_covariates(panel: Panel) -> tuple[Covariate, ...]:
 class Origin:
     """Simulates any meter over `span` steps from `cutoff`. It reads no load from the cutoff on."""
 
-    def __init__(self, panel: Panel, cutoff: int, span: int, country: str | None, delay: int = 0) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        cutoff: int,
+        span: int,
+        country: str | None,
+        delay: int,
+        temperature: Sequence[str],
+    ) -> None:
+        """`temperature` names the covariates that are the air's. If it is empty, their names tell."""
         self.panel, self.cutoff, self._span, self._delay = panel, cutoff, span, delay
-        self._units, year = temperature_units(panel), round(YEAR * panel.grid.steps_per_day)
+        self._units, year = temperature_units(panel, temperature), round(YEAR * panel.grid.steps_per_day)
         self._first_reading = max(0, min(cutoff, panel.steps) - YEARS_OF_LOAD * year)
         earlier = [
             covariate.earlier.shape[1] for covariate in panel.covariates if covariate.earlier is not None
@@ -90,7 +99,7 @@ class Origin:
     def _weather(self, row: int) -> WeatherRecord | None:
         """Where several covariates measure one quantity, the regression reads their mean."""
         courses: dict[str, list[np.ndarray]] = {}
-        for covariate in weather_covariates(self.panel):
+        for covariate in weather_covariates(self.panel, self._units):
             course, unit = self._course(covariate, row), self._units.get(covariate.name)
             quantity = "temperature" if unit else str(covariate.measure.quantity)
             if np.isfinite(course).any():

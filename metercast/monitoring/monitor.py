@@ -3,18 +3,19 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from metercast.datamodules.errors import InputError, list_names
-from metercast.datamodules.messages import Message, Setting
+from metercast.datamodules.messages import Message, Setting, count
 from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY, parse_duration
 from metercast.datamodules.screening.masking import mask_for_training
 from metercast.forecasting.outcomes import by_precedence, step_of
+from metercast.long_range.model import NAME_ENDING
 from metercast.monitoring.actuals import actuals_settings, read_actuals
 from metercast.monitoring.alerts import Alert, alerts_table, merged
 from metercast.monitoring.bands import band_alerts
@@ -54,7 +55,7 @@ class Review:
 
 def review(archive: Archive, given: Mapping[str, object], since: str | None = None) -> Review:
     """Score an archive against the readings that the data settings name."""
-    issues = by_precedence(archive.issues())
+    issues, left_out = _of_one_range(by_precedence(archive.issues()))
     if not issues:
         text = "{path} holds no forecast. Fill it with {command.predict} and {option.archive}."
         raise NothingToScore(Message(text, path=archive.path))
@@ -63,7 +64,20 @@ def review(archive: Archive, given: Mapping[str, object], since: str | None = No
     settings = actuals_settings(latest, roster.meters.index, given)
     panel = read_actuals(latest, frozenset(roster.meters.index), settings, given)
     chooses_meters = bool(given.get("series") or given.get("exclude"))
-    return review_panel(archive, issues, roster, panel, since, chooses_meters, settings.screen)
+    found = review_panel(archive, issues, roster, panel, since, chooses_meters, settings.screen)
+    return replace(found, notes=[*found.notes, *left_out])
+
+
+def _of_one_range(issues: list[ForecastMetadata]) -> tuple[list[ForecastMetadata], list[Note]]:
+    """Leave out long-range forecasts if there are others, whose scores and alerts they would swamp."""
+    near = [issue for issue in issues if not issue.model.endswith(NAME_ENDING)]
+    if len(near) in (0, len(issues)):
+        return issues, []
+    text = Message(
+        "Left out {forecasts}. To score those too, give them an {option.archive} of their own.",
+        forecasts=count(len(issues) - len(near), "long-range forecast"),
+    )
+    return near, [Note("long_range_left_out", text)]
 
 
 def review_panel(

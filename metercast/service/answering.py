@@ -96,7 +96,7 @@ class ForecastWorker:
         prediction = self.forecast(job)
         tables = {"forecast": prediction.table, "totals": None, **prediction.side_tables}
         repairs = [note.worded(as_flag) for note in prediction.notes]
-        facts = {"repairs": repairs, "model": job.predictor.name, "unit": job.panel.unit}
+        facts = {"repairs": repairs, "model": job.predictor.name_of(prediction.model), "unit": job.panel.unit}
         parts = {name: _rows(table) for name, table in tables.items()}
         parts |= {name: json.dumps(fact) for name, fact in facts.items()}
         return "{" + ",".join(f'"{name}":{text}' for name, text in parts.items()) + "}"

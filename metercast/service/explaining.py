@@ -11,6 +11,7 @@ from metercast.explaining.report import explanation_sections
 from metercast.explaining.subject import Subject
 from metercast.forecasting.predictor import Predictor
 from metercast.forecasting.request import ForecastRequest
+from metercast.long_range.model import NAME_ENDING
 from metercast.reports.pages import Section, Text
 from metercast.service.dashboard import Dashboard
 from metercast.service.wording import on_page
@@ -26,7 +27,7 @@ def explain_issued(
 ) -> list[Section]:
     """`issues` are those of one origin, by precedence."""
     issued, row = _find(dashboard, issues, name, is_total)
-    issue, is_same_model = issued.issue, issued.issue.model == predictor.name
+    issue, is_same_model = issued.issue, issued.issue.model.removesuffix(NAME_ENDING) == predictor.name
     carried = dict(issue.settings) if is_same_model or not predictor.checkpoint_path else {}
     if predictor.checkpoint_path:
         carried.pop("future_covariates", None)  # It lists the past ones too, which a checkpoint tells apart.

@@ -150,3 +150,25 @@ def test_faults_of_the_past_do_not_recur(site):
     for name, size in (("spike", 2), ("fallen", 3 / 50), ("stale", 5)):
         np.testing.assert_allclose(whole.loc[name] / size, whole.loc["clean"], rtol=0.15, err_msg=name)
     assert whole.loc["empty"].isna().all()
+
+
+@pytest.mark.parametrize("ahead", ["2022-12-31", "2023-02-28"], ids=["past weather", "given weather"])
+def test_a_named_temperature_is_the_one_that_is_read(site, ahead):
+    load, weather = before(site[0]).loc["2021-12":], site[1].loc["2021-12":ahead]
+    asked = {"horizon": "1mo", **SETTINGS}
+    plain = library.predict("pretrained", load, covariates=[weather], **asked)
+    sensors = weather.set_axis(["B7 [°C]"], axis=1).assign(temperature=weather.to_numpy()[::-1])
+    named = library.predict("pretrained", load, covariates=[sensors], temperature=["B7"], **asked)
+    np.testing.assert_allclose(named["forecast"], plain["forecast"], rtol=1e-4)
+
+
+def test_the_monitor_keeps_long_forecasts_out_of_the_daily_scores(site, metercast):
+    load = daily_energy(site)[0]["2022-09":"2023-02"]
+    load.to_csv("load.csv")
+    job = ["predict", "--data.path", "load.csv", "--origin", ORIGIN, "--archive", "issued"]
+    metercast.ok(*job, "--data.horizon", "1mo", "--output", "month.csv")
+    assert library.monitor("issued", load)["points"].tolist() == [31]
+    metercast.ok(*job, "--data.horizon", "1d", "--output", "day.csv")
+    assert library.monitor("issued", load)["points"].tolist() == [1]
+    of_the_month, of_the_day = pd.read_parquet("issued")["model"].value_counts().index
+    assert of_the_month == f"{of_the_day}-long-range"
