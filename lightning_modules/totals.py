@@ -1,10 +1,16 @@
-"""Forecasts of groups: the sums of their meters' means, reconciled with each total's own forecast."""
+"""Forecasts of groups: the sums of their meters' means, reconciled with each total's own forecast.
+
+All that a total needs of its meters are sums. So a fleet can be added up in pieces, in two rounds: LoadSums
+and MeanSums give the Reconciliation, and with that the TotalSums give the Totals.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from metercast.datamodules.panel.mapped import row_chunks
@@ -15,7 +21,7 @@ from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.base import ForecastingModule
 from metercast.lightning_modules.forecasts.forecast import Forecast, Intervals, in_order
-from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy, solve_multipliers
 from metercast.lightning_modules.forecasts.intervals import corrected_distances, quantiles_around, sides
 from metercast.lightning_modules.forecasts.levels import Interpolation
 
@@ -23,6 +29,45 @@ MOST_POINTS = 5 * 10**6
 """Of all totals together. Beyond it, origins are thinned."""
 MOST_SHARE_OF_NEWCOMERS = 0.02
 """A total's own past misleads once the meters that joined during it make up more than this."""
+
+
+@dataclass(frozen=True)
+class LoadSums:
+    """The past of the meters that are reconciled. Each tensor starts with [1, groups]."""
+
+    meters: Tensor
+    load: Tensor
+    is_read: Tensor
+
+
+@dataclass(frozen=True)
+class MeanSums:
+    """The forecasts of the meters that are reconciled. Each tensor starts with [origins, groups]."""
+
+    means: Tensor
+    size: Tensor
+    size_of_newcomers: Tensor
+    covariance: sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Reconciliation:
+    multipliers: Tensor
+    """[origins, groups, horizon]"""
+    offsets: Tensor
+    """How far the quantiles of each total's own forecast are from it, or NaN."""
+
+
+@dataclass(frozen=True)
+class TotalSums:
+    """The reconciled forecasts of the meters that count. Each tensor starts with [origins, groups]."""
+
+    meters: Tensor
+    means: Tensor
+    actual: Tensor
+    exporters: Tensor
+    unit: Tensor | None
+    rules: dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -37,6 +82,18 @@ class Totals:
     multipliers: Tensor
     rules: dict[str, Tensor] = field(default_factory=dict)
     """What simple rules forecast for the same meters."""
+
+    @classmethod
+    def of(cls, sums: TotalSums, reconciliation: Reconciliation, schedule: Schedule) -> "Totals":
+        number, origins = sums.meters.long(), torch.from_numpy(schedule.origins).contiguous()
+        values = torch.where(number > 0, sums.means, torch.nan)
+        rows = torch.arange(values.shape[1]).expand(len(values), -1)
+        forecast = Forecast(rows, origins, values, rows < 0, sums.actual, number > 0)
+        floor = torch.where(sums.exporters > 0, -torch.inf, 0)
+        if sums.unit is not None:
+            quantiles = torch.maximum(values[..., None] + reconciliation.offsets, floor[..., None, None])
+            forecast.intervals = Intervals(quantiles, sums.unit)
+        return cls(forecast, number, floor, reconciliation.multipliers, sums.rules)
 
     def calibrated(
         self, corrections: Tensor, levels: tuple[float, ...], wanted: tuple[float, ...]
@@ -53,6 +110,35 @@ class Totals:
         return replace(self, forecast=replace(total, intervals=Intervals(quantiles, total.intervals.unit)))
 
 
+class AverageMeters:
+    """Each group's average meter, which the model forecasts as one that it has never seen."""
+
+    def __init__(
+        self, model: ForecastingModule, data: WindowedData, sums: LoadSums, rows: np.ndarray
+    ) -> None:
+        """Each gets the covariates of one of these `rows` of the data."""
+        self._model, self.sizes = model, sums.meters[0]
+        self.load = (
+            torch.where(sums.is_read, sums.load / sums.meters[..., None], torch.nan)[0].float().numpy()
+        )
+        is_served = data.preparation.grouping.serves_unseen
+        self.data = data.of_rows(rows, self.load, as_unseen=True) if is_served else None
+
+    def reconcile(self, sums: MeanSums, schedule: Schedule) -> Reconciliation:
+        if self.data is None:
+            unknown = torch.full((len(self._model.quantiles),), torch.nan)
+            return Reconciliation(torch.zeros_like(sums.means), unknown)
+        loader = self.data.every_window(schedule).alone()
+        own = in_order(list(self._model.forecast_all(loader, with_means=True, of_totals=True)))
+        assert own.means
+        gaps = own.means.values * self.sizes[:, None] - sums.means
+        gaps[(sums.size_of_newcomers > MOST_SHARE_OF_NEWCOMERS * sums.size) | own.by_rule] = torch.nan
+        multipliers = solve_multipliers(gaps, sums.covariance, (own.means.volatility * self.sizes) ** 2)
+        return Reconciliation(
+            multipliers, (own.quantiles - own.values[..., None]) * self.sizes[:, None, None]
+        )
+
+
 class Reconciler:
     """Adds up the meters of some data. Those `apart` count as they are, and are in no total's own past."""
 
@@ -60,33 +146,50 @@ class Reconciler:
         self.hierarchy = Hierarchy(data.panel.groups, data.panel.series)
         self._model, self._data = model, data
         self._is_within = torch.from_numpy(~np.isin(np.arange(len(data.panel.series)), apart))
-        within = self.hierarchy.membership.multiply(self._is_within.numpy()[:, None]).tocsr()
-        self._sizes = torch.from_numpy(within.sum(axis=0))
-        self._own = data.of_averages(within) if data.preparation.grouping.serves_unseen else None
+
+    @cached_property
+    def averages(self) -> AverageMeters:
+        firsts = self.hierarchy.first_members(self._is_within.numpy())
+        return AverageMeters(self._model, self._data, self.load_sums(), firsts)
 
     def add_up(self, meters: Forecast, schedule: Schedule, scored: bool) -> Totals:
-        """`meters` has a channel per row. One counts where it has a forecast and, if `scored`, a reading."""
+        reconciliation = self.averages.reconcile(self.mean_sums(meters, schedule), schedule)
+        sums = self.total_sums(meters, schedule, reconciliation.multipliers, scored)
+        return Totals.of(sums, reconciliation, schedule)
+
+    def load_sums(self) -> LoadSums:
+        within = self.hierarchy.membership.multiply(self._is_within.numpy()[:, None]).tocsr()
+        sums = (within.sum(axis=0), *self._data.load_sums(within))
+        return LoadSums(*(torch.from_numpy(values)[None] for values in sums))
+
+    def mean_sums(self, meters: Forecast, schedule: Schedule) -> MeanSums:
+        """`meters` has a channel per row."""
         assert meters.means
-        own = self._own_forecast(schedule)
-        multipliers = self._multipliers(meters, own, schedule)
+        means = torch.where(self._is_within[:, None], meters.means.values, 0)
+        sizes = means.abs().mean(dim=-1)
+        is_new = torch.from_numpy(self._data.first_readings > schedule.cutoffs[:, None] - self._data.history)
+        total, covariance = self.hierarchy.sum, self.hierarchy.covariance(self._variance(meters))
+        return MeanSums(total(means), total(sizes), total(sizes * is_new), covariance)
+
+    def total_sums(
+        self, meters: Forecast, schedule: Schedule, multipliers: Tensor, scored: bool
+    ) -> TotalSums:
+        """A meter counts where it has a forecast and, if `scored`, a reading."""
+        assert meters.means
         means = self.reconciled(meters, meters.origins, multipliers).values
         counts = means.isfinite() & (meters.observed if scored else True)
 
         def total(values: Tensor) -> Tensor:
             return self.hierarchy.sum(torch.where(counts, values, 0))
 
-        number = total(torch.ones(())).long()
-        values, rows = torch.where(number > 0, total(means), torch.nan), torch.arange(len(self._sizes))
-        rows = rows.expand(len(values), -1)
-        forecast = Forecast(rows, meters.origins, values, rows < 0, total(meters.actual), number > 0)
-        floor = torch.where(self.hierarchy.sum(meters.means.floor < 0) > 0, -torch.inf, 0)
-        if meters.intervals:
-            unknown = torch.full((len(self._model.quantiles),), torch.nan)
-            offsets = (own.quantiles - own.values[..., None]) * self._sizes[:, None, None] if own else unknown
-            quantiles = torch.maximum(values[..., None] + offsets, floor[..., None, None])
-            forecast.intervals = Intervals(quantiles, total(meters.intervals.unit))
-        rules = self._data.rules(schedule).items() if scored else ()
-        return Totals(forecast, number, floor, multipliers, {name: total(rule) for name, rule in rules})
+        return TotalSums(
+            meters=total(torch.ones(())),
+            means=total(means),
+            actual=total(meters.actual),
+            exporters=self.hierarchy.sum(meters.means.floor < 0),
+            unit=total(meters.intervals.unit) if meters.intervals else None,
+            rules={name: total(rule) for name, rule in self._data.rules(schedule).items()} if scored else {},
+        )
 
     def reconciled(self, meters: Forecast, origins: Tensor, multipliers: Tensor) -> Forecast:
         """Return the means as the forecast. At these origins they add up to the totals."""
@@ -103,27 +206,6 @@ class Reconciler:
         return (meters.means.noisiness * meters.means.volatility.double() ** 2).nan_to_num() * (
             self._is_within[meters.rows]
         )
-
-    def _own_forecast(self, schedule: Schedule) -> Forecast | None:
-        """Forecast each group's average meter as one that the model has never seen."""
-        if self._own is None:
-            return None
-        loader = self._own.every_window(schedule).alone()
-        return in_order(list(self._model.forecast_all(loader, with_means=True, of_totals=True)))
-
-    def _multipliers(self, meters: Forecast, own: Forecast | None, schedule: Schedule) -> Tensor:
-        assert meters.means
-        means = torch.where(self._is_within[:, None], meters.means.values, 0)
-        sums = self.hierarchy.sum(means)
-        if not (own and own.means):
-            return torch.zeros_like(sums)
-        sizes = means.abs().mean(dim=-1)
-        is_new = torch.from_numpy(self._data.first_readings > schedule.cutoffs[:, None] - self._data.history)
-        misleads = self.hierarchy.sum(sizes * is_new) > MOST_SHARE_OF_NEWCOMERS * self.hierarchy.sum(sizes)
-        gaps = own.means.values * self._sizes[:, None] - sums
-        gaps[misleads | own.by_rule] = torch.nan
-        variance = (own.means.volatility * self._sizes) ** 2
-        return self.hierarchy.multipliers(gaps, self._variance(meters), variance)
 
 
 @dataclass(frozen=True)

@@ -167,14 +167,14 @@ class Gatherer:
         """Return the least load that can be forecast: 0 unless a meter has been negative before."""
         return torch.where(self._first_negative[rows] < origins[:, None], -torch.inf, 0.0)
 
-    def sums(self, weights: sparse.csr_array, steps: int) -> np.ndarray:
-        """Add the filled load up by [rows, sums] of weights. A sum has a gap where all of its rows have."""
+    def sums(self, weights: sparse.csr_array, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Add the filled load up by [rows, sums] of weights, and tell where any of a sum's rows was read."""
         sums, readings = np.zeros((2, weights.shape[1], steps))
         span = slice(self._padding, self._padding + steps)
         for chunk in row_chunks(len(self._load), steps):
             sums += weights[chunk].T @ self._load[chunk, span].nan_to_num().cpu().numpy()
             readings += weights[chunk].T @ self._observed[chunk, span].cpu().numpy()
-        return np.where(readings > 0, sums, np.nan).astype(np.float32)
+        return sums, readings > 0
 
     def standardised(self, rows: np.ndarray, span: range) -> Tensor:
         """Return the standardised [rows, steps] of series that have a scaler, with NaN in gaps."""

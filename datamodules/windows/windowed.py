@@ -105,11 +105,9 @@ class WindowedData:
         other.move_to(self._gatherer.device)
         return other
 
-    def of_averages(self, membership: sparse.csr_array) -> "WindowedData":
-        """Return data with the average meter of each group, which has the covariates of its first."""
-        shares = membership @ sparse.diags_array(1 / np.maximum(membership.sum(axis=0), 1))
-        load = self._gatherer.sums(shares.tocsr(), self.panel.steps)
-        return self.of_rows(np.ravel(membership.argmax(axis=0)), load, as_unseen=True)
+    def load_sums(self, membership: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """Return [groups, steps]: the sums of the filled load, and where any of their meters was read."""
+        return self._gatherer.sums(membership, self.panel.steps)
 
     def rules(self, schedule: Schedule) -> dict[str, Tensor]:
         """Repeat the last `day`, the last `week` and the `mean` of its days: [origins, meters, horizon]."""

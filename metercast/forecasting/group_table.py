@@ -1,20 +1,37 @@
 """The totals of one forecast, and how much of each is in doubt."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
+from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.adaptation import Adaptation
+from metercast.forecasting.stand_ins import DEVIATION_FROM_REFERENCE
 from metercast.lightning_modules.base import ForecastingModule
-from metercast.lightning_modules.forecasts.forecast import Forecast, Means
+from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 from metercast.lightning_modules.statuses import Screening
-from metercast.lightning_modules.totals import Reconciler, calibrated_totals
+from metercast.lightning_modules.totals import (
+    AverageMeters,
+    Reconciler,
+    Reconciliation,
+    Totals,
+    TotalSums,
+    calibrated_totals,
+)
+
+if TYPE_CHECKING:
+    from metercast.forecasting.prediction import Prediction
 
 NOTES = {
     "incomplete": "Totals that lack some of their meters: {names}.",
@@ -25,12 +42,74 @@ NOTES = {
 
 
 @dataclass(frozen=True)
+class GroupSums:
+    """What one forecast's totals need of their meters. Each tensor starts with [1, groups]."""
+
+    totals: TotalSums
+    not_ok: Tensor
+    load: Tensor
+    load_not_ok: Tensor
+    last_days: Tensor
+    variance_of_customers: Tensor
+
+    @classmethod
+    def of(cls, prediction: "Prediction", reconciler: Reconciler, multipliers: Tensor) -> "GroupSums":
+        data, screening, total = prediction.data, prediction.screening, reconciler.hierarchy.sum
+        counted = _with_wider_unit(_with_trusted(prediction.forecast, screening), screening.doubted, data)
+        assert counted.means
+        load = counted.means.values.abs().sum(dim=-1)
+        is_not_ok = torch.from_numpy(~np.isin(prediction.status, ("ok", "none")))[None]
+        is_customer = torch.from_numpy(np.isin(np.arange(len(prediction.status)), prediction.stood_in))
+        return cls(
+            reconciler.total_sums(counted, data.wanted, multipliers, scored=False),
+            not_ok=total(is_not_ok),
+            load=total(load),
+            load_not_ok=total(load * is_not_ok),
+            last_days=total(torch.from_numpy(last_days(data))[None]),
+            variance_of_customers=total(
+                (DEVIATION_FROM_REFERENCE * prediction.forecast.values * is_customer[:, None]) ** 2
+            ),
+        )
+
+
+@dataclass(frozen=True)
 class GroupTotals:
+    names: list[str]
     forecast: Forecast
     """With a channel per group."""
     counts: dict[str, np.ndarray]
     """How many `meters` each total has, how many are `missing` from it, and how many are `not_ok`."""
     notes: list[Note]
+    sums: GroupSums
+    averages: AverageMeters
+
+    @classmethod
+    def of(
+        cls,
+        model: ForecastingModule,
+        groups: Hierarchy,
+        averages: AverageMeters,
+        reconciliation: Reconciliation,
+        sums: GroupSums,
+        broken: Mapping[int, str],
+        adaptation: Adaptation | None,
+    ) -> "GroupTotals":
+        """`broken` names the rows whose readings in doubt the sums have left out."""
+        totals = Totals.of(sums.totals, reconciliation, model.windowed_data.wanted)
+        totals = calibrated_totals(model, totals, groups.names)
+        number, forecast = totals.meters[0, :, 0].numpy(), totals.forecast
+        counts = {"meters": number, "missing": groups.sizes - number, "not_ok": sums.not_ok[0].long().numpy()}
+        shares = (sums.load_not_ok / sums.load)[0].nan_to_num().tolist()
+        is_bare = forecast.quantiles[0, :, 0].isnan().any(dim=-1).numpy() & (number > 0)
+        notes = _notes(
+            incomplete=list(compress(groups.names, counts["missing"])),
+            not_ok=list(compress(map("{} ({:.1%})".format, groups.names, shares), counts["not_ok"])),
+            replaced=list(compress(broken.values(), groups.membership.sum(axis=1)[list(broken)])),
+            without_interval=list(compress(groups.names, is_bare)),
+        )
+        if adaptation:
+            forecast = adaptation.applied(forecast, adaptation.totals, groups.names, totals.floor[0].numpy())
+        return cls(groups.names, forecast, counts, notes, sums, averages)
 
     @property
     def status(self) -> np.ndarray:
@@ -38,46 +117,11 @@ class GroupTotals:
         return np.select([self.counts["meters"] == 0, is_in_doubt], ["none", "suspect"], "ok")
 
 
-def add_up(
-    model: ForecastingModule,
-    meters: Forecast,
-    screening: Screening,
-    stood_in: np.ndarray,
-    status: np.ndarray,
-    adaptation: Adaptation | None,
-) -> tuple[GroupTotals, Means]:
-    """Return the totals and the meters' reconciled means."""
-    data = model.windowed_data
-    reconciler = Reconciler(model, data, apart=np.append(screening.broken, stood_in))
-    counted, groups = _with_trusted(meters, screening), reconciler.hierarchy
-    counted = _with_wider_unit(counted, screening.doubted, data)
-    totals = calibrated_totals(model, reconciler.add_up(counted, data.wanted, scored=False), groups.names)
-    means = reconciler.reconciled(meters, meters.origins, totals.multipliers).means
-    assert means
-    number, is_not_ok = (
-        totals.meters[0, :, 0].numpy(),
-        torch.from_numpy(~np.isin(status, ("ok", "none")))[None],
-    )
-    counts = {
-        "meters": number,
-        "missing": groups.sizes - number,
-        "not_ok": groups.sum(is_not_ok)[0].long().numpy(),
-    }
-    assert counted.means
-    load = counted.means.values.abs().sum(dim=-1)
-    shares = (groups.sum(load * is_not_ok) / groups.sum(load))[0].nan_to_num().tolist()
-    is_broken = np.isin(np.arange(len(status)), screening.broken) & (groups.membership.sum(axis=1) > 0)
-    is_bare = totals.forecast.quantiles[0, :, 0].isnan().any(dim=-1).numpy() & (number > 0)
-    notes = _notes(
-        incomplete=list(compress(groups.names, counts["missing"])),
-        not_ok=list(compress(map("{} ({:.1%})".format, groups.names, shares), counts["not_ok"])),
-        replaced=list(compress(data.panel.series, is_broken)),
-        without_interval=list(compress(groups.names, is_bare)),
-    )
-    forecast = totals.forecast
-    if adaptation:
-        forecast = adaptation.applied(forecast, adaptation.totals, groups.names, totals.floor[0].numpy())
-    return GroupTotals(forecast, counts, notes), means
+def last_days(data: WindowedData) -> np.ndarray:
+    """Return each meter's readings in the two days before the origin. The week before fills their gaps."""
+    panel, cutoff, origin = data.panel, int(data.wanted.cutoffs[0]), int(data.wanted.origins[0])
+    week, first = panel.grid.steps_per_week, origin - 2 * panel.grid.steps_per_day
+    return fill_from_past(take_steps(panel.load[:, :cutoff], first - week, origin), week)[:, week:]
 
 
 def _notes(**names_by_kind: list[str]) -> list[Note]:

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from metercast.config.options import Point
 from metercast.datamodules.panel.timegrid import DAY
 from metercast.datamodules.preparation.schedule import Schedule
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.prediction import Prediction
+from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
 from metercast.lightning_modules.totals import Reconciler, Totals, calibrated_totals
 
@@ -32,16 +34,27 @@ def past_schedule(data: WindowedData) -> Schedule:
 
 def forecast_again(prediction: Prediction, schedule: Schedule) -> tuple[Forecast, Totals | None]:
     """Return the meters' forecasts and any totals, for a schedule that ends with the Prediction's own."""
-    model, data = prediction.model, prediction.data
-    with_means = bool(prediction.groups) or prediction.point == "mean"
-    meters = in_order(list(model.forecast_all(data.every_window(schedule).alone(), with_means=with_means)))
+    model, data, broken = prediction.model, prediction.data, prediction.screening.broken
+    meters = past_of_meters(model, schedule, prediction.point, broken if prediction.groups else None)
+    if not prediction.groups:
+        return meters, None
+    reconciler = Reconciler(model, data, apart=np.append(broken, prediction.stood_in))
+    return meters, calibrated_totals(
+        model, reconciler.add_up(meters, schedule, scored=True), data.panel.groups
+    )
+
+
+def past_of_meters(
+    model: Forecaster, schedule: Schedule, point: Point, broken: np.ndarray | None
+) -> Forecast:
+    """Forecast the meters for such a schedule. If they are to be added up, give the `broken` rows."""
+    loader, with_means = (
+        model.windowed_data.every_window(schedule).alone(),
+        broken is not None or point == "mean",
+    )
+    meters = in_order(list(model.forecast_all(loader, with_means=with_means)))
     meters.observed &= (meters.by_rule == meters.by_rule[-1])[..., None]  # A rule errs unlike the model.
-    points, totals = meters.as_means() if prediction.point == "mean" else meters, None
-    if prediction.groups:
-        reconciler = Reconciler(
-            model, data, apart=np.append(prediction.screening.broken, prediction.stood_in)
-        )
-        meters.observed[:, prediction.screening.broken] = False
+    if broken is not None:
+        meters.observed[:, broken] = False
         meters.observed[-1] = True  # So that this forecast's total has all its meters, whatever came after.
-        totals = calibrated_totals(model, reconciler.add_up(meters, schedule, scored=True), data.panel.groups)
-    return points, totals
+    return meters.as_means() if point == "mean" else meters

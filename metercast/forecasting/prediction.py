@@ -1,12 +1,13 @@
 """One forecast of a fleet: the meters with their statuses, the stand-ins and the totals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from metercast.config.options import Point
 from metercast.datamodules.notes import Note
@@ -15,13 +16,20 @@ from metercast.datamodules.screening.findings import Finding, statuses, without_
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.forecasting.adaptation import Adaptation
 from metercast.forecasting.findings import describe_statuses, notes_table
-from metercast.forecasting.group_table import GroupTotals, add_up
-from metercast.forecasting.stand_ins import fill_in
+from metercast.forecasting.group_table import GroupSums, GroupTotals
+from metercast.forecasting.stand_ins import (
+    Reference,
+    customer_rows,
+    fill_in,
+    reference_meters,
+    sum_references,
+)
 from metercast.forecasting.what_if import Change, on_other_data, suppose
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
 from metercast.lightning_modules.forecasts.tables import forecast_table, meters_table
 from metercast.lightning_modules.statuses import Screening, forecast_findings, screen
+from metercast.lightning_modules.totals import Reconciler
 
 
 @dataclass(frozen=True)
@@ -65,9 +73,8 @@ class Prediction:
     def totals(self) -> pd.DataFrame | None:
         if not (groups := self.groups):
             return None
-        names = list(self.data.panel.groups)
         table = forecast_table(
-            "group", names, groups.forecast, self.data, self.model.quantiles, groups.counts
+            "group", groups.names, groups.forecast, self.data, self.model.quantiles, groups.counts
         )
         return self._with_chances(table, slice(len(self.status), None))
 
@@ -87,9 +94,63 @@ class Prediction:
         """Notes that name the meters that are not ok."""
         return describe_statuses(self.status, self.findings, self.data.panel.series)
 
+    def reconciled(self, reconciler: Reconciler, multipliers: Tensor) -> tuple["Prediction", GroupSums]:
+        """Return the forecast with means that add up to the totals, and what those need of it."""
+        means = reconciler.reconciled(self.forecast, self.forecast.origins, multipliers)
+        forecast = means if self.point == "mean" else replace(self.forecast, means=means.means)
+        return replace(self, forecast=forecast), GroupSums.of(self, reconciler, multipliers)
+
     def _with_chances(self, table: pd.DataFrame, rows: slice) -> pd.DataFrame:
         chances = self.periods.chances
         return table if chances is None else table.assign(p_above=chances[rows].ravel())
+
+
+@dataclass(frozen=True)
+class MeterForecasts:
+    """Each meter's own forecast, before anything is taken from other meters."""
+
+    forecast: Forecast
+    screening: Screening
+    findings: list[Finding]
+    notes: list[Note]
+
+    def completed(
+        self,
+        model: Forecaster,
+        point: Point,
+        references: Mapping[str, Reference],
+        adaptation: Adaptation | None,
+    ) -> Prediction:
+        """Add the customers without readings and the statuses, and adapt the intervals."""
+        data, forecast, findings = model.windowed_data, self.forecast, self.findings
+        stood_in = customer_rows(forecast, data.panel)
+        if stand_ins := fill_in(forecast, data.panel, references, model.quantiles):
+            findings = [*without_rows(findings, stood_in), *stand_ins]
+        status = statuses(findings, len(data.panel.series))
+        if adaptation:
+            forecast = adaptation.applied(forecast, adaptation.meters, list(data.panel.series), data.floors())
+        forecast = forecast.as_means() if point == "mean" else forecast
+        return Prediction(
+            model, forecast, point, status, None, self.screening, stood_in, findings, self.notes
+        )
+
+
+def forecast_meters(
+    model: Forecaster,
+    shared: bool = False,
+    changes: Sequence[Change] = (),
+    screening: Screening | None = None,
+) -> tuple[Forecaster, MeterForecasts]:
+    """Return the model under the changes, and its forecasts. The data are screened as they are given."""
+    forecast = _forecast(model, shared)
+    screening = screening or screen(model, model.windowed_data)
+    findings, notes = list(screening.findings), list(screening.notes)
+    if changes:
+        model, beyond_the_range, supposed = suppose(model, changes)
+        notes += supposed
+        forecast, findings = _forecast(model, shared), findings + beyond_the_range
+    findings += forecast_findings(forecast) + model.findings()
+    return model, MeterForecasts(forecast, screening, findings, notes)
 
 
 def forecast_fleet(
@@ -100,30 +161,21 @@ def forecast_fleet(
     adaptation: Adaptation | None = None,
     screening: Screening | None = None,
 ) -> Prediction:
-    """Forecast all of a model's data. They are screened as they are given, unless a `screening` stands."""
-    panel, levels = model.windowed_data.panel, model.quantiles
-    forecast = _forecast(model, shared)
-    screening = screening or screen(model, model.windowed_data)
-    findings, notes = list(screening.findings), list(screening.notes)
-    if changes:
-        model, beyond_the_range, supposed = suppose(model, changes)
-        notes += supposed
-        forecast, findings = _forecast(model, shared), findings + beyond_the_range
-    data, stood_in, groups = model.windowed_data, np.zeros(0, dtype=int), None
-    findings += forecast_findings(forecast) + model.findings()
-    if panel.likes and (stand_ins := fill_in(forecast, data, screening.broken, levels)):
-        stood_in = np.concatenate([finding.rows for finding in stand_ins])
-        findings = [*without_rows(findings, stood_in), *stand_ins]
-    status = statuses(findings, len(panel.series))
-    if adaptation:
-        forecast = adaptation.applied(forecast, adaptation.meters, list(panel.series), data.floors())
-        notes.append(adaptation.note)
-    if panel.groups:
-        groups, means = add_up(model, forecast, screening, stood_in, status, adaptation)
-        forecast, notes = replace(forecast, means=means), [*notes, *groups.notes]
-    if point == "mean":
-        forecast = forecast.as_means()
-    return Prediction(model, forecast, point, status, groups, screening, stood_in, findings, notes)
+    """Forecast all of a model's data. They are screened, unless a `screening` stands."""
+    model, meters = forecast_meters(model, shared, changes, screening)
+    data, broken = model.windowed_data, meters.screening.broken
+    customers = (data.panel.series[row] for row in customer_rows(meters.forecast, data.panel))
+    references = sum_references(meters.forecast, data, broken, reference_meters(data.panel, customers))
+    prediction = meters.completed(model, point, references, adaptation)
+    notes = [*prediction.notes, *([adaptation.note] if adaptation else [])]
+    if not data.panel.groups:
+        return replace(prediction, notes=notes)
+    reconciler = Reconciler(model, data, apart=np.append(broken, prediction.stood_in))
+    averages, names = reconciler.averages, {row: data.panel.series[row] for row in broken.tolist()}
+    reconciliation = averages.reconcile(reconciler.mean_sums(meters.forecast, data.wanted), data.wanted)
+    prediction, sums = prediction.reconciled(reconciler, reconciliation.multipliers)
+    groups = GroupTotals.of(model, reconciler.hierarchy, averages, reconciliation, sums, names, adaptation)
+    return replace(prediction, groups=groups, notes=[*notes, *groups.notes])
 
 
 def with_a_total(prediction: Prediction) -> Prediction:

@@ -1,21 +1,20 @@
 """Each day's and month's energy, peak and lowest load, and the chance of exceeding a limit."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
+from metercast.config.options import Point
 from metercast.datamodules.errors import list_names
 from metercast.datamodules.notes import Note
-from metercast.datamodules.panel.gaps import fill_from_past
-from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.panel.timegrid import HOUR, describe_duration
 from metercast.datamodules.windows.windowed import WindowedData
+from metercast.forecasting.past_forecasts import forecast_again, past_schedule
 from metercast.forecasting.periods.calendar import Periods, months, whole_days
+from metercast.forecasting.periods.curves import Curves
 from metercast.forecasting.periods.paths import (
     FEWEST_PATHS,
     PATHS_TO_COUNT,
@@ -27,7 +26,8 @@ from metercast.forecasting.periods.paths import (
 )
 from metercast.forecasting.periods.power import PowerAndEnergy
 from metercast.forecasting.prediction import PeriodFigures, Prediction
-from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.lightning_modules.forecaster import Forecaster
+from metercast.lightning_modules.forecasts.forecast import Forecast
 
 CHANCE_DECIMALS = 4
 CENTRAL_LEVELS = (0.25, 0.75)
@@ -35,81 +35,106 @@ CENTRAL_LEVELS = (0.25, 0.75)
 
 
 @dataclass(frozen=True)
-class Curves:
-    """A forecast with a row per meter and then per total, in the unit of the readings."""
-
-    data: WindowedData
-    names: np.ndarray
-    point: np.ndarray
-    """[rows, steps]"""
-    mean: np.ndarray
-    quantiles: dict[float, np.ndarray]
-    limits: np.ndarray
-    """[rows, 1], NaN for a row without a limit."""
+class WantedFigures:
+    model: Forecaster
+    point: Point
+    periods: list[Periods]
+    limit: float | None
+    """A power, for the rows without one of their own."""
+    has_limits: bool
 
     @classmethod
-    def of(cls, prediction: Prediction, limit: float | None) -> "Curves":
-        data, meters = prediction.data, prediction.forecast
-        panel, totals = data.panel, [prediction.groups.forecast] if prediction.groups else []
-
-        def stacked(of_meters: Tensor, of_totals: Iterable[Tensor]) -> np.ndarray:
-            return torch.cat([of_meters, *of_totals], dim=1)[0, :, : data.wanted.lengths[0]].numpy()
-
-        assert meters.means
-        point = stacked(meters.values, (total.values for total in totals))
-        mean = stacked(meters.means.values, (total.values for total in totals))
-        bounds = stacked(meters.quantiles, (total.quantiles for total in totals))
-        quantiles = dict(zip(prediction.model.quantiles, np.moveaxis(bounds, -1, 0), strict=True))
-        if prediction.point == "median" and quantiles:
-            quantiles = dict(sorted(({0.5: point} | quantiles).items()))
-        names = np.array([*panel.series, *panel.groups], dtype=object)
-        limits = np.array([[panel.limits.get(name, limit)] for name in names], dtype=float)
-        to_power = PowerAndEnergy.of_panel(panel).to_power
-        return cls(data, names, point, mean, quantiles, limits / to_power)
+    def of(
+        cls, model: Forecaster, point: Point, daily: bool, monthly: bool, limit: float | None
+    ) -> "WantedFigures":
+        data, panel = model.windowed_data, model.windowed_data.panel
+        periods = [make(data) for make, is_asked in ((whole_days, daily), (months, monthly)) if is_asked]
+        has_limits = limit is not None or any(name in panel.limits for name in (*panel.series, *panel.groups))
+        return cls(model, point, periods, limit, has_limits)
 
     @property
-    def has_limits(self) -> bool:
-        return not np.isnan(self.limits).all()
+    def needs_past(self) -> bool:
+        """Whether the last weeks must be forecast too, for their errors."""
+        return self._needs_paths and not self.model.simulates
+
+    def work_out(self, *subjects: tuple[Curves, Forecast | None]) -> PeriodFigures:
+        """Return the figures of these curves, one after the other. Each comes with its past, if needed."""
+        tables: dict[str, list[pd.DataFrame]] = {periods.key: [] for periods in self.periods}
+        every_chance, without_paths = [], list[str]()
+        for curves, past in subjects:
+            limits, chances = self._limits(curves), np.full(curves.point.shape, np.nan)
+            if limits is not None and self._from_intervals:
+                known = dict(zip(self.model.quantiles, np.moveaxis(curves.quantiles, -1, 0), strict=True))
+                bounds = np.stack([known.get(level, curves.point) for level in self._levels])
+                chances = chance_from_quantiles(bounds, self._levels, limits)
+            for paths in sample_paths(self.model, curves, past) if self._needs_paths else ():
+                is_bare = np.isnan(paths.samples[..., 0]).all(axis=0) & ~np.isnan(curves.point[paths.rows, 0])
+                without_paths += curves.names[paths.rows[is_bare]].tolist()
+                if limits is not None and not self._from_intervals:
+                    chances[paths.rows] = chance_from_samples(paths.samples, limits[paths.rows])
+                for periods in self.periods:
+                    tables[periods.key].append(_table(self.model, curves, paths, periods, limits, chances))
+            every_chance.append(chances.round(CHANCE_DECIMALS).astype(np.float32))
+        joined = {key: pd.concat(parts, ignore_index=True) for key, parts in tables.items()}
+        notes = [note for periods in self.periods for note in periods.notes]
+        notes += _assumptions(self.model.windowed_data, without_paths)
+        all_chances = np.vstack(every_chance) if self.has_limits else None
+        return PeriodFigures(joined.get("day"), joined.get("month"), all_chances, tuple(notes))
+
+    def __bool__(self) -> bool:
+        return bool(self.periods) or self.has_limits
+
+    @property
+    def _levels(self) -> list[float]:
+        """The levels that the intervals and the forecast give together."""
+        return sorted({*self.model.quantiles, *([0.5] if self.point == "median" else [])})
+
+    @property
+    def _from_intervals(self) -> bool:
+        return len(self._levels) > 1 and not self.model.simulates
+
+    @property
+    def _needs_paths(self) -> bool:
+        return bool(self.periods) or (self.has_limits and not self._from_intervals)
+
+    def _limits(self, curves: Curves) -> np.ndarray | None:
+        """Return [rows, 1] in the unit of the readings, with NaN for a row without a limit."""
+        panel = self.model.windowed_data.panel
+        if not self.has_limits:
+            return None
+        limits = np.array([[panel.limits.get(name, self.limit)] for name in curves.names], dtype=float)
+        return limits / PowerAndEnergy.of_panel(panel).to_power
 
 
 def period_figures(
     prediction: Prediction, daily: bool = False, monthly: bool = False, limit: float | None = None
 ) -> PeriodFigures:
     """Work out the figures that are asked for. `limit` is a power, for the rows without one of their own."""
-    data = prediction.data
-    wanted = [make(data) for make, is_asked in ((whole_days, daily), (months, monthly)) if is_asked]
-    if not (wanted or data.panel.limits or limit is not None):
+    if not (wanted := WantedFigures.of(prediction.model, prediction.point, daily, monthly, limit)):
         return PeriodFigures()
-    curves = Curves.of(prediction, limit)
-    chances = np.full(curves.point.shape, np.nan)
-    if from_intervals := curves.has_limits and len(curves.quantiles) > 1 and not prediction.model.simulates:
-        bounds = np.stack(list(curves.quantiles.values()))
-        chances = chance_from_quantiles(bounds, list(curves.quantiles), curves.limits)
-    tables: dict[str, list[pd.DataFrame]] = {periods.key: [] for periods in wanted}
-    without_paths = np.zeros(len(curves.names), dtype=bool)
-    for paths in sample_paths(prediction) if wanted or not from_intervals else ():
-        without_paths[paths.rows] = np.isnan(paths.samples[..., 0]).all(axis=0)
-        if curves.has_limits and not from_intervals:
-            chances[paths.rows] = chance_from_samples(paths.samples, curves.limits[paths.rows])
-        for periods in wanted:
-            tables[periods.key].append(_table(curves, paths, periods, prediction.model.quantiles, chances))
-    joined = {
-        key: pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
-        for key, parts in tables.items()
-    }
-    notes = [note for periods in wanted for note in periods.notes]
-    notes += _assumptions(data, curves.names[without_paths & ~np.isnan(curves.point[:, 0])])
-    rounded = chances.round(CHANCE_DECIMALS).astype(np.float32) if curves.has_limits else None
-    return PeriodFigures(joined.get("day"), joined.get("month"), rounded, tuple(notes))
+    past, totals = (
+        forecast_again(prediction, past_schedule(prediction.data)) if wanted.needs_past else (None, None)
+    )
+    meters = Curves.of_meters(prediction)
+    if not prediction.groups:
+        return wanted.work_out((meters, past))
+    groups = Curves.of_totals(prediction.groups, meters.steps)
+    return wanted.work_out((meters, past), (groups, totals.forecast if totals else None))
 
 
 def _table(
-    curves: Curves, paths: Paths, periods: Periods, levels: Sequence[float], chances: np.ndarray
+    model: Forecaster,
+    curves: Curves,
+    paths: Paths,
+    periods: Periods,
+    limits: np.ndarray | None,
+    chances: np.ndarray,
 ) -> pd.DataFrame:
-    """Return a row per period for each row of the paths, which is also its index."""
-    panel, rows, spans = curves.data.panel, paths.rows, list(periods.steps.values())
+    """Return a row per period for each row of the paths."""
+    data, levels = model.windowed_data, model.quantiles
+    panel, rows, spans = data.panel, paths.rows, list(periods.steps.values())
     units, first = PowerAndEnergy.of_panel(panel), spans[0].start
-    so_far = _readings_from(curves.data, first)[rows]
+    so_far = curves.last_days[rows, curves.last_days.shape[1] - (int(data.wanted.origins[0]) - first) :]
 
     def by_period(reduce: Callable[..., np.ndarray], values: np.ndarray, before: Any = so_far) -> np.ndarray:
         """Reduce [..., rows, steps from the origin] to [..., rows, periods]."""
@@ -141,9 +166,9 @@ def _table(
         columns[f"peak_q{level}"] = _column(bound * units.to_power)
     columns["lowest"] = _column(lowest * units.to_power)
     columns |= {"energy_unit": units.energy_unit or "", "peak_unit": units.power_unit or ""}
-    if curves.has_limits:
+    if limits is not None:
         at_worst_step = by_period(np.max, chances[rows], before=0)
-        chance = np.fmax(chance_from_samples(peaks, curves.limits[rows]), at_worst_step)
+        chance = np.fmax(chance_from_samples(peaks, limits[rows]), at_worst_step)
         columns["p_above"] = _column(
             np.where(np.isnan(_median(peaks)), np.nan, chance).round(CHANCE_DECIMALS)
         )
@@ -151,8 +176,7 @@ def _table(
         columns["days"] = np.tile(
             [round(len(span) / panel.grid.steps_per_day, 1) for span in spans], len(rows)
         )
-    index = rows.repeat(len(spans))
-    return pd.DataFrame(columns | {"kind": np.where(index < len(panel.series), "meter", "total")}, index)
+    return pd.DataFrame(columns | {"kind": curves.kind})
 
 
 def _bounds(
@@ -174,19 +198,8 @@ def _column(figures: np.ndarray) -> np.ndarray:
     return figures.astype(np.float32).ravel()
 
 
-def _readings_from(data: WindowedData, first: int) -> np.ndarray:
-    """Return each meter's and total's readings up to the origin. The week before fills their gaps."""
-    panel, cutoff, origin = data.panel, int(data.wanted.cutoffs[0]), int(data.wanted.origins[0])
-    if first == origin:
-        return np.zeros((len(panel.series) + len(panel.groups), 0), dtype=np.float32)
-    week = panel.grid.steps_per_week
-    load = fill_from_past(take_steps(panel.load[:, :cutoff], first - week, origin), week)[:, week:]
-    totals = Hierarchy(panel.groups, panel.series).membership.T @ np.nan_to_num(load)
-    return np.vstack([load, totals], dtype=np.float32)
-
-
-def _assumptions(data: WindowedData, without_paths: np.ndarray) -> Iterator[Note]:
-    if len(without_paths):
+def _assumptions(data: WindowedData, without_paths: list[str]) -> Iterator[Note]:
+    if without_paths:
         text = (
             f"Fewer than {FEWEST_PATHS} past days show the errors of {list_names(without_paths, 10)}. "
             "Their energy and peak have no interval, and the peak is that of the curve, which is too low."

@@ -12,11 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from metercast.forecasting.past_forecasts import forecast_again, past_schedule
-from metercast.forecasting.prediction import Prediction
-from metercast.forecasting.stand_ins import DEVIATION_FROM_REFERENCE
+from metercast.forecasting.periods.curves import Curves
+from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast
-from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
 from metercast.long_range.model import NEAR_DAYS, LongRange
 from metercast.long_range.simulation import PATHS
 
@@ -33,52 +31,41 @@ DEGREES_OF_FREEDOM = 3
 @dataclass(frozen=True)
 class Paths:
     rows: np.ndarray
-    """Positions among the Panel's meters, which its totals follow."""
     samples: np.ndarray
     """[paths, rows, steps]. A path that a row lacks is NaN."""
 
 
-def sample_paths(prediction: Prediction) -> Iterator[Paths]:
-    """Yield the paths of all meters and totals, some rows at a time."""
-    model, panel, length = prediction.model, prediction.data.panel, int(prediction.data.wanted.lengths[0])
-    every = _simulated(prediction, model) if isinstance(model, LongRange) else [_from_past_errors(prediction)]
-    # A new customer may differ from its reference for good, which no past error shows.
-    membership = Hierarchy(panel.groups, panel.series).membership.tocsr()[prediction.stood_in]
-    of_customers = (
-        DEVIATION_FROM_REFERENCE * prediction.forecast.values[0, prediction.stood_in, :length].numpy()
-    )
-    of_totals = np.sqrt(membership.T @ np.nan_to_num(of_customers) ** 2)
-    for paths in every:
-        count, is_total = len(paths.samples), paths.rows >= len(panel.series)
-        normals = np.random.default_rng(0).permutation(special.ndtri((np.arange(count) + 0.5) / count))
-        paths.samples[:, is_total] += (
-            normals[:, None, None] * of_totals[paths.rows[is_total] - len(panel.series)]
-        )
+def sample_paths(model: Forecaster, curves: Curves, past: Forecast | None) -> Iterator[Paths]:
+    """Yield the paths of all rows, some at a time. `past` are their earlier forecasts, unless simulated."""
+    for paths in [_from_past_errors(curves, past)] if past else _simulated(model, curves):
+        if curves.deviation_of_customers is not None:
+            count = len(paths.samples)
+            normals = np.random.default_rng(0).permutation(special.ndtri((np.arange(count) + 0.5) / count))
+            paths.samples[:] += normals[:, None, None] * curves.deviation_of_customers[paths.rows]
         yield paths
 
 
-def _simulated(prediction: Prediction, model: LongRange) -> Iterator[Paths]:
-    """A total is simulated as its average meter. The paths then follow the forecast's mean and interval."""
-    data, meters, totals = prediction.data, prediction.forecast, prediction.groups
-    assert meters.means
-    parts = [(data, meters.as_means(), np.ones(len(data.panel.series)))]
-    if totals:
-        hierarchy = Hierarchy(data.panel.groups, data.panel.series)
-        parts.append((data.of_averages(hierarchy.membership), totals.forecast, totals.counts["meters"]))
-    lead, length = int(data.wanted.origins[0] - data.wanted.cutoffs[0]), int(data.wanted.lengths[0])
-    floors, position = np.where(_was_negative(prediction), -np.inf, 0).tolist(), 0
-    for simulated, forecast, sizes in parts:
-        origin = model.origin_of(simulated)
-        for row, size in enumerate(sizes.tolist()):
-            samples = np.full((PATHS, length), np.nan, dtype=np.float32)
-            if not forecast.by_rule[0, row] and (simulation := origin.simulate(row)):
-                departures = (simulation.paths - simulation.mean)[:, lead : lead + length] * size
-                bounds = forecast.quantiles[0, row, :length].numpy()
-                near = NEAR_DAYS * data.panel.grid.steps_per_day
-                departures[:, :near] *= _narrowing(departures[:, :near], bounds[:near], model.quantiles)
-                samples = np.maximum(forecast.values[0, row, :length].numpy() + departures, floors[position])
-            yield Paths(np.array([position]), samples[:, None])
-            position += 1
+def _simulated(model: Forecaster, curves: Curves) -> Iterator[Paths]:
+    """The paths follow the forecast's mean and interval."""
+    assert isinstance(model, LongRange)
+    assert curves.simulated
+    data, origin, means, bounds = (
+        model.windowed_data,
+        model.origin_of(curves.simulated),
+        curves.mean,
+        curves.quantiles,
+    )
+    lead, near = (
+        int(data.wanted.origins[0] - data.wanted.cutoffs[0]),
+        NEAR_DAYS * data.panel.grid.steps_per_day,
+    )
+    for row, size in enumerate(curves.sizes.tolist()):
+        samples = np.full((PATHS, curves.steps), np.nan, dtype=np.float32)
+        if not curves.forecast.by_rule[0, row] and (simulation := origin.simulate(row)):
+            departures = (simulation.paths - simulation.mean)[:, lead : lead + curves.steps] * size
+            departures[:, :near] *= _narrowing(departures[:, :near], bounds[row, :near], model.quantiles)
+            samples = np.maximum(means[row] + departures, -np.inf if curves.exports[row] else 0)
+        yield Paths(np.array([row]), samples[:, None])
 
 
 def _narrowing(samples: np.ndarray, bounds: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -94,19 +81,14 @@ def _narrowing(samples: np.ndarray, bounds: np.ndarray, levels: Sequence[float])
     return np.asarray(ratio.clip(1 / MOST_RESCALING, 1))
 
 
-def _from_past_errors(prediction: Prediction) -> Paths:
-    """Return the paths of all meters and totals. A row with fewer than FEWEST_PATHS gets none."""
-    length = int(prediction.data.wanted.lengths[0])
-    forecasts = [prediction.forecast, *([prediction.groups.forecast] if prediction.groups else [])]
-    curves = np.vstack([forecast.values[0, :, :length].numpy() for forecast in forecasts])
-    meters, totals = forecast_again(prediction, past_schedule(prediction.data))
-    pasts = [meters, *([totals.forecast] if totals else [])]
-    errors = np.concatenate([_errors(past)[..., :length] for past in pasts], axis=1)
+def _from_past_errors(curves: Curves, past: Forecast) -> Paths:
+    """Return the paths of all rows. One with fewer than FEWEST_PATHS gets none."""
+    point, errors = curves.point, _errors(past)[..., : curves.steps]
     errors[:, np.count_nonzero(~np.isnan(errors[..., 0]), axis=0) < FEWEST_PATHS] = np.nan
-    floor = np.where((curves.min(axis=1) < 0) | _was_negative(prediction), -np.inf, 0)
+    floor = np.where((point.min(axis=1) < 0) | curves.exports, -np.inf, 0)
     # Another day's errors would take a spiky load below its base load.
-    lowest = curves.min(axis=1) + np.concatenate([_errors_of_lowest(past, length) for past in pasts], axis=1)
-    return Paths(np.arange(len(curves)), np.maximum(curves + errors, np.fmax(lowest, floor)[..., None]))
+    lowest = point.min(axis=1) + _errors_of_lowest(past, curves.steps)
+    return Paths(np.arange(len(point)), np.maximum(point + errors, np.fmax(lowest, floor)[..., None]))
 
 
 def quantiles_of(samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -135,12 +117,6 @@ def chance_from_quantiles(quantiles: np.ndarray, levels: Sequence[float], limit:
         position = np.where((low == high) & (low == limit), np.inf, (limit - low) / (high - low))
     score = scores[upper - 1] + position * (scores[upper] - scores[upper - 1])
     return np.asarray(special.stdtr(DEGREES_OF_FREEDOM, -score))
-
-
-def _was_negative(prediction: Prediction) -> np.ndarray:
-    """Tell which meters have fed into the grid, and which totals have such a meter."""
-    panel, meters = prediction.data.panel, prediction.data.floors() < 0
-    return np.append(meters, Hierarchy(panel.groups, panel.series).membership.T @ meters > 0)
 
 
 def _errors_of_lowest(forecasts: Forecast, length: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import metercast as library
-from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.lightning_modules.forecasts.hierarchy import Hierarchy, solve_multipliers
 
 HOMES = [f"home{number}" for number in range(24)]
 GROUPS = {"all": HOMES, "north": HOMES[:8], "south": HOMES[8:]}
@@ -48,7 +48,7 @@ def test_the_sparse_solution_is_that_of_the_textbook():
     base, variances = random.normal(size=(2, 9, 3)), random.uniform(0.5, 2, (2, 9))
     own, meters = torch.tensor(base).split([4, 5], dim=1)
     of_totals, of_meters = torch.tensor(variances).split([4, 5], dim=1)
-    multipliers = hierarchy.multipliers(own - hierarchy.sum(meters), of_meters, of_totals)
+    multipliers = solve_multipliers(own - hierarchy.sum(meters), hierarchy.covariance(of_meters), of_totals)
     moves = hierarchy.moves(multipliers, torch.arange(2), torch.arange(5).expand(2, -1))
     for origin, found in enumerate(meters + of_meters[..., None] * moves):
         weighted = summing.T / variances[origin]
