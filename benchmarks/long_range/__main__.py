@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 import metercast
-from benchmarks.long_range.fleets import ORIGINS, Case, cases
+from benchmarks.long_range.fleets import ORIGINS, WITHOUT_WEATHER, Case, cases
 from benchmarks.long_range.hong import hong_forecast
 
 LIMIT_QUANTILE = 0.98
 """A meter's limit is this quantile of its last year's hours."""
 CHANCE_BINS = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1]
 LEAST_OBSERVED = 0.98
+BASELINE_YEARS = 3
 
 
-def forecast_year(case: Case, weather: pd.DataFrame, **options: Any) -> pd.DataFrame:
+def forecast_year(case: Case, weather: pd.DataFrame | None, **options: Any) -> pd.DataFrame:
     settings: dict[str, Any] = {
         "country": case.country,
         "unit": "kW",
@@ -28,13 +29,13 @@ def forecast_year(case: Case, weather: pd.DataFrame, **options: Any) -> pd.DataF
         "load_columns": list(case.load),
     }
     settings |= {"timezone": str(case.origin.tz)} if case.origin.tz else {}
-    return metercast.predict(
-        "pretrained", case.past, covariates=[weather], horizon="1y", **settings, **options
-    )
+    settings |= {} if weather is None else {"covariates": [weather]}
+    return metercast.predict("pretrained", case.past, horizon="1y", **settings, **options)
 
 
 def with_the_weather_that_came(case: Case) -> pd.DataFrame:
     """Return each meter's mean absolute error over its mean load, and that of Hong's regression."""
+    assert case.weather is not None
     actual, forecast = case.actual, forecast_year(case, case.weather)
     ours = forecast.pivot(index="timestamp", columns="series", values="forecast")
     temperature = case.weather.filter(like="temperature").mean(axis=1)
@@ -46,50 +47,73 @@ def with_the_weather_that_came(case: Case) -> pd.DataFrame:
     return pd.DataFrame(errors).div(actual.abs().mean(), axis=0).assign(ok=is_ok)
 
 
+def same_months_before(case: Case) -> pd.DataFrame:
+    """Return the baseline: each calendar month's peak and lowest load, as the mean of the last years."""
+    past = case.past[case.origin - pd.DateOffset(years=BASELINE_YEARS) :].resample("MS")
+    extremes = {"past max": past.max(), "past min": past.min()}
+    means = {name: table.groupby(table.index.month).mean() for name, table in extremes.items()}
+    return pd.DataFrame(
+        {name: table.reindex(range(1, 13)).ffill().bfill().stack() for name, table in means.items()}
+    )
+
+
 def with_unknown_weather(case: Case) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the scores of each meter's months, and each day's chance of exceeding beside what came."""
     limits = case.past.iloc[-8760:].quantile(LIMIT_QUANTILE)
-    meters, weather = (
-        limits.rename_axis("meter").reset_index(name="limit"),
-        case.weather[: case.past.index[-1]],
-    )
+    meters = limits.rename_axis("meter").reset_index(name="limit")
+    weather = None if case.weather is None else case.weather[: case.past.index[-1]]
     tables = forecast_year(case, weather, meters=meters, daily=True, monthly=True).attrs
     joined = {}
     for name, key, form in (("monthly", "month", "%Y-%m"), ("daily", "day", "%Y-%m-%d")):
         hours = case.actual.set_axis(case.actual.index.strftime(form)).stack().groupby(level=[0, 1])
-        came = pd.DataFrame({"sum": hours.mean() * hours.size(), "max": hours.max()})
+        came = pd.DataFrame({"sum": hours.mean() * hours.size(), "max": hours.max(), "min": hours.min()})
         came = came[hours.count() >= LEAST_OBSERVED * hours.size()].rename_axis([key, "series"])
         joined[name] = pd.DataFrame(tables[name]).join(came, on=[key, "series"], how="inner")
     months, days = joined["monthly"], joined["daily"]
+    months = months.assign(calendar_month=months["month"].str[5:].astype(int))
+    months = months.join(same_months_before(case), on=["calendar_month", "series"])
+    usual_peak = months.groupby("series")["max"].transform("mean")
+    usual_load = months["series"].map(case.actual.abs().mean())
     scores = {
         "energy covered": months["sum"].between(months["energy_q0.1"], months["energy_q0.9"]),
         "peak covered": months["max"].between(months["peak_q0.1"], months["peak_q0.9"]),
-        "peak bias": (months["peak"] - months["max"]) / months.groupby("series")["max"].transform("mean"),
     }
+    for whose, peak, lowest in (("", "peak", "lowest"), ("baseline's ", "past max", "past min")):
+        scores[f"{whose}peak bias"] = (months[peak] - months["max"]) / usual_peak
+        scores[f"{whose}peak error"] = scores[f"{whose}peak bias"].abs()
+        scores[f"{whose}lowest error"] = (months[lowest] - months["min"]).abs() / usual_load
     return pd.DataFrame(scores), days[["p_above"]].assign(came=days["max"] > days["series"].map(limits))
+
+
+def by_chance(days: pd.DataFrame) -> pd.DataFrame:
+    """Return the mean chance of the days in each bin, and the share of them that exceeded their limit."""
+    weighted = days[["p_above", "came"]].mul(days["weight"], axis=0).assign(weight=days["weight"])
+    sums = weighted.groupby(pd.cut(days["p_above"], CHANCE_BINS, include_lowest=True)).sum()
+    return sums[["p_above", "came"]].div(sums["weight"], axis=0)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("fleets", nargs="*", default=list(ORIGINS))
+    parser.add_argument("fleets", nargs="*", default=[*ORIGINS, *WITHOUT_WEATHER])
     options = parser.parse_args()
     rows, all_days = {}, []
     for fleet in options.fleets:
-        chosen = cases(options.data, fleet)
-        errors = pd.concat(map(with_the_weather_that_came, chosen))
+        chosen = cases(options.data, fleet) if fleet in ORIGINS else WITHOUT_WEATHER[fleet](options.data)
         months, days = map(pd.concat, zip(*map(with_unknown_weather, chosen), strict=True))
-        ratio = errors["ours"].mean() / errors["hong"].mean()
-        rows[fleet] = {"meter-years": len(errors), **errors.mean(), "ratio": ratio, **months.mean()}
-        all_days.append(days.assign(weight=1 / len(days)))
+        rows[fleet] = {"meter-years": sum(case.load.shape[1] for case in chosen), **months.mean()}
+        if fleet in ORIGINS:
+            errors = pd.concat(map(with_the_weather_that_came, chosen)).mean()
+            rows[fleet] |= {**errors, "ratio": errors["ours"] / errors["hong"]}
+            all_days.append(days.assign(weight=1 / len(days)))
         print(fleet, {name: round(float(figure), 3) for name, figure in rows[fleet].items()}, flush=True)
-    table, days = pd.DataFrame(rows).T, pd.concat(all_days, ignore_index=True)
-    table.loc["mean"] = {**table.mean(), "ratio": np.exp(np.log(table["ratio"]).mean())}
+    table = pd.DataFrame(rows).T
+    if all_days:
+        means = table.dropna(subset="ratio").mean()
+        table.loc["mean with weather"] = {**means, "ratio": np.exp(np.log(table["ratio"]).mean())}
+        print("\nDays by their chance of exceeding, with each fleet with weather counting alike:")
+        print(by_chance(pd.concat(all_days, ignore_index=True)).to_string(float_format="{:.3f}".format))
     print("", table.to_string(float_format="{:.3f}".format), sep="\n")
-    weighted = days[["p_above", "came"]].mul(days["weight"], axis=0).assign(weight=days["weight"])
-    sums = weighted.groupby(pd.cut(days["p_above"], CHANCE_BINS, include_lowest=True)).sum()
-    print("\nDays by their chance of exceeding, with each fleet counting alike:")
-    print(sums[["p_above", "came"]].div(sums["weight"], axis=0).to_string(float_format="{:.3f}".format))
 
 
 if __name__ == "__main__":

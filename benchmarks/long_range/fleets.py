@@ -1,7 +1,7 @@
 """The benchmark fleets as hours in local time, each with its weather and its origins."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -22,12 +22,13 @@ ORIGINS = {
     "victoria": ["2013-01-01", "2014-01-01"],
 }
 EVERY_NTH_BUILDING = 3
+CHARGING_SITES = ("boulder", "caltech", "sap_france")
 
 
 @dataclass(frozen=True)
 class Case:
     load: pd.DataFrame
-    weather: pd.DataFrame
+    weather: pd.DataFrame | None
     country: str
     origin: pd.Timestamp
 
@@ -56,6 +57,30 @@ def cases(data: Path, fleet: str) -> list[Case]:
             own = weather.filter(regex=f"_{meters[0]}$").rename(columns=lambda name: name.split("_")[0])
         found.append(Case(load[meters], own, country, origin))
     return found
+
+
+def _homes(data: Path) -> list[Case]:
+    """The readings end after seven months of the horizon. The method was tuned on the other homes."""
+    load = pd.read_parquet(data / "sgsc-households/homes_hourly.parquet").set_index("timestamp")
+    load = load.iloc[:, ::2].tz_localize("Etc/GMT-10").tz_convert("Australia/Sydney")
+    return [Case(load, None, "AU-NSW", pd.Timestamp("2013-07-01", tz="Australia/Sydney"))]
+
+
+def _charging_sites(data: Path) -> list[Case]:
+    folder, found = data / "fleets/ev_charging", []
+    load, place = pd.read_parquet(folder / "load.parquet"), json.loads((folder / "meta.json").read_text())
+    for site in CHARGING_SITES:
+        zone = place["zone"][site]
+        hours = load[[site]].tz_convert(zone).resample("h").mean().rename_axis("time")
+        found.append(Case(hours, None, place["country"][site], pd.Timestamp("2019-03-01", tz=zone)))
+    return found
+
+
+def _net_load(data: Path) -> list[Case]:
+    return [replace(case, weather=None) for case in cases(data, "sydney_net_load")]
+
+
+WITHOUT_WEATHER = {"homes": _homes, "charging": _charging_sites, "net_load_alone": _net_load}
 
 
 def read_fleet(data: Path, fleet: str) -> tuple[pd.DataFrame, pd.DataFrame, str]:

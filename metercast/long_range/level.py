@@ -72,14 +72,13 @@ class Posterior:
         log_determinant = np.log(np.abs(np.diag(self._factors[0]))).sum()
         self.log_likelihood = (evidence.shift @ observed @ solved - log_determinant) / 2
 
-    def sample(self, first_week: int, pairs: int, random: np.random.Generator) -> np.ndarray:
-        """Return [2 * pairs, weeks from `first_week`]. A pair departs from the mean in opposite ways."""
+    def sample(self, first_week: int, normals: np.ndarray) -> np.ndarray:
+        """Turn standard normal [paths, weeks from `first_week`] into courses of the level."""
         cross = self._kernel[: len(self._precision), first_week:]
         explained = cross.T @ linalg.lu_solve(self._factors, self._precision @ cross)
         variances, directions = np.linalg.eigh(self._kernel[first_week:, first_week:] - explained)
         root = directions * np.sqrt(variances.clip(0)) @ directions.T
-        departures = random.normal(size=(pairs, len(root))) @ root
-        return np.asarray(self.mean[first_week:] + np.vstack([departures, -departures]))
+        return np.asarray(self.mean[first_week:] + normals @ root)
 
 
 def fit_level(daily: np.ndarray, columns: Columns, paths: int, random: np.random.Generator) -> Level:
@@ -92,12 +91,15 @@ def fit_level(daily: np.ndarray, columns: Columns, paths: int, random: np.random
     past = (chances @ [posterior.mean for posterior in posteriors])[: len(evidence.shift)]
     if (jumps := _jumps(past)).any():
         posteriors, chances = _posteriors(evidence, np.pad(jumps, (0, len(weeks) - len(jumps))))
-    counts = zip(posteriors, random.multinomial(paths // 2, chances), strict=True)
-    drawn = np.vstack([posterior.sample(this_week, pairs, random) for posterior, pairs in counts if pairs])
+    normals = random.normal(size=(paths // 2, len(weeks) - this_week))
+    drawn = np.vstack([normals, -normals])  # A pair of paths departs from the mean in opposite ways.
+    chosen = np.tile(random.choice(len(chances), paths // 2, p=chances), 2)
+    for index in np.unique(chosen):
+        drawn[chosen == index] = posteriors[index].sample(this_week, drawn[chosen == index])
     middles = today + 7 * (weeks - this_week) + 3
     expected = np.interp(days, middles, chances @ [posterior.mean for posterior in posteriors])
     samples = np.array([np.interp(days[today:], middles[this_week:], path) for path in drawn])
-    return Level(expected, random.permutation(samples))
+    return Level(expected, samples)
 
 
 def _jumps(level: np.ndarray) -> np.ndarray:

@@ -23,9 +23,9 @@ from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.opening import open_for_forecast
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.forecaster import Forecaster
+from metercast.long_range.meter_model import FEWEST_DAYS
 from metercast.long_range.model import LongRange
 from metercast.long_range.origin import temperature_units, weather_covariates
-from metercast.long_range.simulation import FEWEST_DAYS
 
 MOST_ORIGINS = 12
 """A backtest fits each meter anew at each origin, so by default it has no more than these."""

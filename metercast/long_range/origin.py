@@ -9,7 +9,8 @@ from metercast.datamodules.covariates.temperature import air_temperatures_in
 from metercast.datamodules.panel.panel import Covariate, Panel, take_steps
 from metercast.datamodules.panel.quantities import convert
 from metercast.long_range.days import YEAR, DayCalendar, DayLayout
-from metercast.long_range.simulation import DAYS_FOR_SEASONS, FEWEST_DAYS, Simulation, simulate
+from metercast.long_range.meter_model import DAYS_FOR_SEASONS, FEWEST_DAYS
+from metercast.long_range.simulation import Simulation, simulate
 from metercast.long_range.weather import LEAST_COVERAGE, WeatherRecord
 
 YEARS_OF_LOAD, YEARS_OF_WEATHER = 5, 30

@@ -1,7 +1,7 @@
 """The weather's part of the regression, and the past years whose weather stands in for the unknown."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -63,6 +63,10 @@ class WeatherRecord:
     def is_known(self) -> np.ndarray:
         """[days, steps of a day]"""
         return np.asarray(~np.isnan(self.features[..., 0].T))
+
+    def by_day(self) -> "WeatherRecord":
+        """Return the means of the days, for a series with one value a day."""
+        return replace(self, features=np.nanmean(self.features, axis=0, keepdims=True))
 
     def past_days(self, paths: int, days: int) -> np.ndarray:
         """Return [paths, days]: the past day whose weather each path takes for each day of the horizon.
