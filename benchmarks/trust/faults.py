@@ -55,6 +55,21 @@ def _dips(load: np.ndarray, meter: Meter, random: Random) -> np.ndarray:
     return load - (random.random(len(load)) < 0.03) * random.uniform(1, 3) * meter.peak
 
 
+def _wrong_clock(load: np.ndarray, meter: Meter, random: Random) -> np.ndarray:
+    """Each day's readings are moved round by the hours between two time zones."""
+    steps = random.choice([-1, 1]) * random.integers(3, 13) * meter.day // 24
+    return _by_day(load, meter.day, lambda days: np.roll(days, steps, axis=1))
+
+
+def _frozen_with_noise(load: np.ndarray, meter: Meter, random: Random) -> np.ndarray:
+    value = float(random.choice([0, load[np.isnan(load).argmin()]]))
+    return value + random.uniform(0.001, 0.01) * meter.peak * random.random(len(load))
+
+
+def _straight_line(load: np.ndarray, *_: object) -> np.ndarray:
+    return np.linspace(load[np.isnan(load).argmin()], load[-1 - np.isnan(load[::-1]).argmin()], len(load))
+
+
 BRIEF, DAYS, WEEKS = (1, 3), (3, 168), (24, 720)
 FAULTS = {
     "dead": Fault((3, 720), lambda *_: 0.0),
@@ -76,6 +91,10 @@ FAULTS = {
     "running total": Fault(
         DAYS, lambda load, meter, random: np.nancumsum(load) + 100 * random.random() * meter.peak
     ),
+    "wrong clock": Fault(WEEKS, _wrong_clock),
+    "frozen with noise": Fault((6, 720), _frozen_with_noise),
+    "straight line": Fault((12, 336), _straight_line),
+    "a few times too high": Fault((0, 0), lambda load, _, random: load * random.uniform(2.5, 6)),
 }
 
 

@@ -6,16 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from metercast.datamodules.panel.panel import take_steps
-from metercast.datamodules.screening.anomalies import REFERENCE_DAYS, UNIT_RATIO, Anomaly, Kind
+from metercast.datamodules.screening.anomalies import UNIT_RATIO, Anomaly, Kind
 from metercast.datamodules.screening.levels import daily_sizes
 from metercast.datamodules.screening.quantiles import quantiles
+from metercast.datamodules.screening.recent_load import REFERENCE_DAYS
 
 DAYS_OF_A_NEW_LEVEL = 3
 """A step in level that is too small for a change of unit is believed once it has held for so many days."""
 BRIEF_HOURS = 6
 FAR_OUT_OF_RANGE = 3
 """Low or high readings and spikes are often real, unless they are this factor beyond their range."""
-LEAST_EFFECT: dict[Kind, float] = {"low": 0.5, "high": 0.7, "leap": 0.8}
+LEAST_EFFECT: dict[Kind, float] = {"low": 0.7, "high": 0.7, "jump": 0.8, "leap": 1.1}
 LEAST_EFFECT_IF_RECENT, LEAST_EFFECT_IF_OLD, RECENT_DAYS = 0.25, 0.5, 7
 """By how much an anomaly must move a forecast, as a share of the meter's usual change from day to day."""
 LEAST_SHARE_OF_THE_LOAD = 0.01

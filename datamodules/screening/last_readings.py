@@ -4,6 +4,8 @@ Models lean on the last reading. One that has leapt as the meter never does at t
 about the next day, so the expected reading takes its place.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from metercast.datamodules.screening.quantiles import quantiles
@@ -25,13 +27,31 @@ def tail_steps(day: int) -> int:
     return max(1, LONGEST_HOURS * day // 24) + 1
 
 
-def replacements(tails: np.ndarray) -> np.ndarray:
-    """Return [windows, tail steps]: what takes the place of each odd reading, and NaN for the others."""
-    expected = expected_readings(tails)
-    return np.where(is_replaced(tails, expected)[:, None], expected, lone_readings(tails))
+@dataclass(frozen=True)
+class OddReadings:
+    expected: np.ndarray
+    """[windows, tail steps]: what was expected in place of each odd reading, and NaN for the others."""
+    is_replaced: np.ndarray
+
+    @property
+    def replacements(self) -> np.ndarray:
+        return np.where(self.is_replaced, self.expected, np.nan)
 
 
-def lone_readings(tails: np.ndarray) -> np.ndarray:
+def find_odd_readings(tails: np.ndarray) -> OddReadings:
+    """`tails` is [windows, 1 + REFERENCE_DAYS, tail steps]: the last steps, and the same on earlier days."""
+    lone, mended = _lone_readings(tails), tails.copy()
+    is_lone = ~np.isnan(lone)
+    mended[:, 0][is_lone] = lone[is_lone]  # Or the return from a lone reading would look like a leap.
+    leaps = _leaps(mended)
+    last, guess = tails[:, 0, -1], leaps[:, -1]
+    # Several odd readings in a row may be a session. A fall of that length is real, or a dead meter.
+    is_far = np.where(np.isnan(leaps[:, -2]), _is_far(last, guess), last - guess > np.abs(guess))
+    is_leap = ~np.isnan(leaps)
+    return OddReadings(np.where(is_leap, leaps, lone), np.where(is_leap, is_far[:, None], is_lone))
+
+
+def _lone_readings(tails: np.ndarray) -> np.ndarray:
     """Return the mean of its neighbours for each odd reading after which the load is back, and else NaN."""
     now, expected = tails[:, 0], np.full_like(tails[:, 0], np.nan)
     middle = (now[:, :-2] + now[:, 2:]) / 2
@@ -39,23 +59,16 @@ def lone_readings(tails: np.ndarray) -> np.ndarray:
     is_lone = _is_far(now[:, 1:-1], middle) & (2 * np.abs(now[:, :-2] - now[:, 2:]) < np.abs(off))
     at, step = np.nonzero(is_lone)
     earlier = tails[at, 1:, step + 1] - (tails[at, 1:, step] + tails[at, 1:, step + 2]) / 2
-    at, step = np.stack([at, step])[:, _is_unheard_of(off[at, step], earlier)]
+    # On a ramp, a sound reading before a partial one stands out too, but it is nearer to the usual load.
+    (usual,) = quantiles(tails[at, 7::7, step + 1], 0.5)
+    is_sound = np.abs(now[at, step + 1] - usual) < np.abs(middle[at, step] - usual)
+    at, step = np.stack([at, step])[:, _is_unheard_of(off[at, step], earlier) & ~is_sound]
     expected[at, step + 1] = middle[at, step]
     return expected
 
 
-def is_replaced(tails: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Tell for each window whether its odd readings are far enough from the `expected` to be replaced."""
-    last, guess = tails[:, 0, -1], expected[:, -1]
-    # Several odd readings in a row may be a session. A fall of that length is real, or a dead meter.
-    return np.where(np.isnan(expected[:, -2]), _is_far(last, guess), last - guess > np.abs(guess))
-
-
-def expected_readings(tails: np.ndarray) -> np.ndarray:
-    """Return [windows, tail steps]: what was expected in place of each odd reading, and NaN for the others.
-
-    `tails` is [windows, 1 + REFERENCE_DAYS, tail steps]: the last steps, and the same on each day before.
-    """
+def _leaps(tails: np.ndarray) -> np.ndarray:
+    """Return what was expected in place of the readings since a leap that has lasted, and else NaN."""
     expected, last = np.full_like(tails[:, 0], np.nan), tails.shape[2] - 1
     # After a gap, as before a catch-up, last week's reading stands in for the one before the leap.
     known = np.where(np.isnan(tails[:, 0]), tails[:, 7], tails[:, 0])

@@ -51,12 +51,13 @@ class Steps:
 def daily_sizes(history: np.ndarray, day: int) -> np.ndarray:
     """Return the mean size of each day's readings in [histories, whole days of steps], or NaN."""
     days = np.abs(history).reshape(len(history), history.shape[1] // day, day)
+    ones = np.ones(day, dtype=np.float32)  # A product adds up short rows faster than `sum` does.
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.nansum(days, axis=-1) / np.count_nonzero(~np.isnan(days), axis=-1))
+        return np.asarray((np.fmax(days, 0) @ ones) / (~np.isnan(days) @ ones))
 
 
-def find_candidates(sizes: np.ndarray) -> Candidates:
-    """Search [histories, days] of `daily_sizes` for a week of days that all differ from the week before."""
+def find_candidates(sizes: np.ndarray, is_open: np.ndarray | bool = True) -> Candidates:
+    """Search the open ones of [histories, days] of `daily_sizes` for a week unlike the week before."""
     logs = _log(sizes)
     changes = logs[:, 7:] - logs[:, :-7]
     some = np.flatnonzero((np.abs(changes) > ROUGH_SHARE * LEAST_STEP).any(axis=1))
@@ -73,7 +74,7 @@ def find_candidates(sizes: np.ndarray) -> Candidates:
         (np.abs(change) > ROUGH_SHARE * least[:, None])
         & (square < (1 + MOST_SCATTER**2) * change**2)
         & (_sums(changes, -4, -1) / 3 * change < MOST_DRIFT * change**2)
-        & (sizes[some] > 0)
+        & ((sizes > 0) & is_open)[some]
     )
     score = np.where(is_step, np.abs(change) * np.sqrt(known), 0)
     # Of equal scores the latest wins: in a history's first week, the days before a step score as it does.

@@ -1,6 +1,6 @@
 """What a forecast reads in place of the readings as they are. Each window is judged by its own past alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,8 @@ from metercast.datamodules.screening import last_readings, levels
 from metercast.datamodules.screening.dips import LONGEST_DIP
 
 HISTORY_DAYS = 63
-MOST_STEPS = 3
-"""How many steps in level are followed in one history."""
+MOST_CANDIDATES = 4
+"""How many possible steps in level are examined in one history."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,8 @@ class Histories:
     @cached_property
     def daily_sizes(self) -> np.ndarray:
         """`levels.daily_sizes` of all windows, at the cost of one pass over each meter."""
+        if self._load.shape[1] == self.steps:  # All have one cutoff.
+            return levels.daily_sizes(self._load, self.day)[self._rows].astype(np.float32)
         totals = np.zeros((2, len(self._load), self._load.shape[1] + 1))
         np.cumsum(np.fmax(np.abs(self._load), 0), axis=1, dtype=np.float64, out=totals[0, :, 1:])
         np.cumsum(~np.isnan(self._load), axis=1, out=totals[1, :, 1:])
@@ -81,7 +83,7 @@ class Histories:
         return np.asarray(np.nansum(days, axis=1) / np.maximum(np.count_nonzero(~np.isnan(days), axis=1), 1))
 
     def tails(self) -> np.ndarray:
-        """Return the input of `last_readings.expected_readings`."""
+        """Return the input of `last_readings.find_odd_readings`."""
         runs = sliding_window_view(self._load, last_readings.tail_steps(self.day), axis=1)
         days = sliding_window_view(runs, self.steps - runs.shape[2] + 1, axis=1)[..., :: -self.day]
         return days[..., : last_readings.REFERENCE_DAYS + 1][self._rows, self._firsts].swapaxes(1, 2)
@@ -90,7 +92,7 @@ class Histories:
 def find_repairs(histories: Histories, restored: Repairs | None = None) -> Repairs:
     """Follow the steps in level, and replace odd last readings. `restored` histories stand in for theirs."""
     day, given = histories.day, restored.windows if restored else np.zeros(0, dtype=int)
-    odd = np.flatnonzero(~np.isnan(last_readings.replacements(histories.tails())).all(axis=1))
+    odd = np.flatnonzero(last_readings.find_odd_readings(histories.tails()).is_replaced.any(axis=1))
     kept = np.union1d(odd, given)
     windows = np.union1d(levels.find_candidates(histories.daily_sizes).windows, kept)
     repairs, sizes = Repairs.unchanged(windows, histories.take(windows)), histories.daily_sizes[windows]
@@ -100,7 +102,7 @@ def find_repairs(histories: Histories, restored: Repairs | None = None) -> Repai
     _follow_steps(repairs, sizes, day)
     repairs = repairs[np.isin(windows, kept) | (repairs.latest_age > 0)]
     if len(repairs.windows):
-        expected = last_readings.replacements(Histories.of(repairs.load, day).tails())
+        expected = last_readings.find_odd_readings(Histories.of(repairs.load, day).tails()).replacements
         np.copyto(repairs.load[:, -expected.shape[1] :], expected, where=~np.isnan(expected))
         repairs.odd_readings[:] = np.count_nonzero(~np.isnan(expected), axis=1)
     return repairs
@@ -135,16 +137,20 @@ def restore_ongoing(
 
 def _follow_steps(repairs: Repairs, sizes: np.ndarray, day: int) -> None:
     """Bring the readings before each step to the level after it, in place. `sizes` are their daily ones."""
-    at, steps_back = np.arange(len(sizes)), np.arange(repairs.load.shape[1], 0, -1)
-    for _ in range(MOST_STEPS):
-        candidates = levels.find_candidates(sizes)
-        if not len(candidates.windows):
+    tried, steps_back = np.arange(len(sizes)), np.arange(repairs.load.shape[1], 0, -1)
+    is_open = np.ones(sizes.shape, dtype=bool)
+    for _ in range(MOST_CANDIDATES):
+        candidates = levels.find_candidates(sizes[tried], is_open[tried])
+        if not len(tried := tried[candidates.windows]):
             return
-        steps = levels.confirm_steps(repairs.load[at[candidates.windows]], candidates, day)
-        at = at[steps.windows]
+        steps = levels.confirm_steps(repairs.load[tried], replace(candidates, windows=tried), day)
+        at = steps.windows
+        # The way into a wrong level may be plain where the way out of it is not, or the other way round.
+        is_open[tried] &= np.abs(np.arange(HISTORY_DAYS) - candidates.day[:, None]) > 3
+        is_open[at] = True
         repairs.load[at] *= np.where(steps_back > steps.age[:, None], steps.factor[:, None], 1)
         repairs.factor[at] *= steps.factor
         is_latest = (repairs.latest_age[at] == 0) | (steps.age < repairs.latest_age[at])
         repairs.latest_age[at[is_latest]] = steps.age[is_latest]
         repairs.latest_factor[at[is_latest]] = steps.factor[is_latest]
-        sizes = levels.daily_sizes(repairs.load[at], day)
+        sizes[at] = levels.daily_sizes(repairs.load[at], day)

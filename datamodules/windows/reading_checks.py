@@ -11,7 +11,8 @@ from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.panel.timegrid import TimeGrid
-from metercast.datamodules.screening.anomalies import Anomaly, Kind, episodes, find_anomalies
+from metercast.datamodules.screening.anomalies import Anomaly, Kind, episodes
+from metercast.datamodules.screening.checks import find_anomalies
 from metercast.datamodules.screening.findings import Finding
 from metercast.datamodules.windows.windowed import WindowedData
 

@@ -6,15 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from metercast.datamodules.panel.mapped import row_chunks
-from metercast.datamodules.screening.anomalies import (
-    REFERENCE_DAYS,
-    SPIKE_RATIO,
-    TIMES_THE_USUAL_RUN,
-    UNIT_RATIO,
-    Anomaly,
-    episodes,
-    find_anomalies,
-)
+from metercast.datamodules.screening.anomalies import UNIT_RATIO, Anomaly, episodes
+from metercast.datamodules.screening.checks import SPIKE_RATIO, TIMES_THE_USUAL_RUN, find_anomalies
+from metercast.datamodules.screening.recent_load import REFERENCE_DAYS
 from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS, PackedReadings
 from metercast.forecasting.outcomes import step_of
 from metercast.monitoring.alerts import WHOLE_FLEET, Alert, describe_length
@@ -77,14 +71,14 @@ def _anomalies(actuals: Actuals) -> Iterator[Alert]:
     load, day = actuals.panel.load, actuals.panel.grid.steps_per_day
     forecast, apart = set(actuals.panel_rows.tolist()), WEEKS_BETWEEN_CHECKS * 7 * day
     found = find_anomalies(load, day, actuals.steps.stop, REFERENCE_DAYS * day)
-    for cutoff in range(actuals.steps.stop - REFERENCE_DAYS * day + apart, actuals.steps.start, -apart):
+    for cutoff in range(actuals.steps.stop - apart, actuals.steps.start, -apart):
         found += find_anomalies(load, day, cutoff, 2 * apart)
     # Smaller changes are left to the alerts that compare the readings with their forecasts.
     found = [
         anomaly
         for anomaly in found
         if anomaly.row in forecast
-        and anomaly.kind not in ("low", "high", "leap", "replaced")
+        and anomaly.kind not in ("low", "high", "jump", "leap", "replaced")
         and not (anomaly.kind in ("level", "spike") and 1 / SPIKE_RATIO < anomaly.size < SPIKE_RATIO)
     ]
     # What looked like a step in level at one check has another name once it has ended.
@@ -108,4 +102,4 @@ def _alert(anomaly: Anomaly, actuals: Actuals) -> Alert:
     alert = Alert("out_of_band", panel.series[anomaly.row], anomaly.first, anomaly.stop, message)
     if anomaly.kind == "dead" or (anomaly.kind == "level" and anomaly.size < 1 / UNIT_RATIO):
         return replace(alert, kind="dead")
-    return replace(alert, kind="stuck") if anomaly.kind == "stuck" else alert
+    return replace(alert, kind="stuck") if anomaly.kind in ("stuck", "flat") else alert

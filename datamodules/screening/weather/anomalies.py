@@ -16,7 +16,7 @@ from metercast.datamodules.panel.timegrid import TimeGrid
 class CovariateAnomaly:
     kind: str
     rows: np.ndarray
-    """bool [rows]"""
+    """bool [rows], or [meters] where their load decides about a covariate that they share."""
     problem: str
     """A clause that follows the covariate's name. Its figures are those of the first of the rows."""
     remedy: Text

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from hashlib import blake2b
 
 import numpy as np
 
@@ -75,6 +76,37 @@ class CovariateCheck:
         window = CovariateWindow(values, first, steps.first - first, self.panel.grid, self.stats, seams)
         yield from self._first_of_each_row(self._anomalies(window, cutoff))
 
+    def by_course(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, "CovariateCheck"]]:
+        """Yield those of these meters that have equal values, with a check that knows of no others."""
+        alike: dict[bytes, list[int]] = {}
+        for row in rows.tolist():
+            issued = [part.rows[row % len(part.rows)] for part in self.covariate.issues]
+            facts = np.array([self.means[row], self.matters[row], *issued])
+            alike.setdefault(
+                blake2b(self.covariate.values[row].tobytes() + facts.tobytes()).digest(), []
+            ).append(row)
+        for meters in map(np.array, alike.values()):
+            names, first = tuple(self.panel.series[row] for row in meters), meters[:1]
+            panel, covariate = (
+                Panel(self.panel.load[meters], names, self.panel.grid),
+                self.covariate.for_rows(first),
+            )
+            yield (
+                meters,
+                replace(
+                    self,
+                    covariate=covariate,
+                    panel=panel,
+                    means=self.means[first],
+                    matters=self.matters[first],
+                ),
+            )
+
+    def by_its_own_past(self, cutoff: int) -> "CovariateCheck":
+        """Return the check of one course, with its values before the cutoff in place of a training."""
+        stats = CovariateStats.fit(self.covariate, range(cutoff), self.panel.grid)
+        return replace(self, stats=stats, means=np.array([stats.mean])) if stats else self
+
     def in_period(self, steps: range) -> Iterator[CovariateAnomaly]:
         """Yield the first anomaly of each kind in a longer period, such as the training part."""
         context, kinds = CONTEXT_DAYS * self.panel.grid.steps_per_day, set()
@@ -121,7 +153,8 @@ class CovariateCheck:
             yield from range_anomalies(window, is_weather=bool(quantity))
             yield from timing.shifted_horizon(window) if is_from_file and quantity == "radiation" else ()
             return
-        degree, warmer = 1 / WEATHER_UNITS[self.degrees].size, self.means - self.means.mean()
+        degree = 1 / WEATHER_UNITS[self.degrees].size
+        warmer = (self.means - self.stats.mean) * self.covariate.per_series
         yield from temperature_anomalies(window, self.degrees, warmer)
         if is_from_file:
             load = LoadResponse(panel, range(window.first_step, cutoff))
@@ -134,8 +167,8 @@ class CovariateCheck:
         yield from elsewhere.off_season(window, degree, warmer)
 
     def _first_of_each_row(self, anomalies: Iterable[CovariateAnomaly]) -> Iterator[CovariateAnomaly]:
-        open_rows = self.matters.copy()
+        open_rows = self.matters
         for anomaly in anomalies:
             if (rows := anomaly.rows & open_rows).any():
-                open_rows &= ~rows
+                open_rows = open_rows & ~rows
                 yield replace(anomaly, rows=rows)

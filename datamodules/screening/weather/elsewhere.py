@@ -79,10 +79,10 @@ def off_latitude(window: CovariateWindow, unit: str, load: LoadResponse) -> Iter
     mean = convert(pd.DataFrame(window.values[:, start:stop]).mean(axis=1).to_numpy(), unit, "°C")
     rows = (mean < COLDEST_SUMMER) & (from_midsummer <= 1 and 20 < abs(latitude) < 58)
     rows |= (mean > WARMEST_WINTER) & (from_midsummer >= 5 and abs(latitude) > 43)
-    if rows.any() and load.days >= FEWEST_DAYS and load.unexplained(window.values[rows]) > 0.6:
-        problem = (
-            f"has a mean of {mean[rows][0]:.0f} °C, which does not fit the season in {window.grid.timezone}"
-        )
+    if not rows.any():
+        return
+    problem = f"has a mean of {mean[rows][0]:.0f} °C, which does not fit the season in {window.grid.timezone}"
+    if (rows := rows & (load.days >= FEWEST_DAYS) & (load.unexplained(window.values) > 0.6)).any():
         yield CovariateAnomaly("latitude", rows, problem, "Check that it is for the place of the meters.")
 
 

@@ -1,4 +1,4 @@
-"""How well a temperature explains the recent load. Odd weather is true if the load follows it."""
+"""How well a temperature explains a meter's recent load. Odd weather is true if the load follows it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,49 +7,55 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.panel.gaps import fill_from_past
+from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import Panel
-
-MOST_METERS_SAMPLED = 100
 
 
 @dataclass(frozen=True)
 class LoadResponse:
-    """The mean load of a Panel's meters over some steps, in which each meter counts alike."""
+    """A Panel's load over some steps. Each result has an entry per meter, which no other meter changes."""
 
     panel: Panel
     steps: range
 
     @property
-    def days(self) -> float:
-        return len(self._load.dropna()) / self.panel.grid.steps_per_day
+    def days(self) -> np.ndarray:
+        return np.asarray(np.count_nonzero(~np.isnan(self._load), axis=1) / self.panel.grid.steps_per_day)
 
     @property
-    def lowest_hour(self) -> int:
+    def lowest_hour(self) -> np.ndarray:
         """The hour of the clock at which the load is lowest on average."""
-        return int(self._load.groupby(self._clock.hour).mean().idxmin())
+        hours = np.eye(24, dtype=np.float32)[self._clock.hour]
+        counts = ~np.isnan(self._load) @ hours
+        means = np.where(counts > 0, np.nan_to_num(self._load) @ hours / np.maximum(counts, 1), np.inf)
+        return np.asarray(means.argmin(axis=1))
 
-    def unexplained(self, temperatures: np.ndarray, delay_hours: int = 0) -> float:
+    def unexplained(self, temperatures: np.ndarray, delay_hours: int = 0) -> np.ndarray:
         """Return the share of the load's variance around its daily profile that the temperature leaves.
 
-        `temperatures` are [rows, steps] from the first of these steps on, and are averaged.
+        `temperatures` are [meters or 1, steps] from the first of these steps on.
         """
-        course = fill_from_past(pd.DataFrame(temperatures).mean().to_numpy(np.float32, copy=True)[None], 1)[0]
-        steps = np.arange(len(self._load)) - delay_hours * self.panel.grid.steps_per_day // 24
-        delayed = course[np.clip(steps, 0, len(course) - 1)].astype(np.float64)
-        table = pd.DataFrame({"load": self._load, "linear": delayed, "square": delayed**2}).dropna()
-        slots = np.asarray(self._clock.hour + 24 * (self._clock.day_of_week >= 5))[table.index]
-        load, *columns = (table - table.groupby(slots).transform("mean")).to_numpy().T
-        if (variance := (load**2).sum()) < 1e-6:
-            return 1.0
-        design = np.column_stack(columns)
-        return float(((load - design @ np.linalg.lstsq(design, load)[0]) ** 2).sum() / variance)
+        steps = np.arange(self._load.shape[1]) - delay_hours * self.panel.grid.steps_per_day // 24
+        course = fill_from_past(temperatures.astype(np.float32), 1)
+        delayed = np.broadcast_to(course[:, steps.clip(0, course.shape[1] - 1)], self._load.shape)
+        slots = np.eye(48)[self._clock.hour + 24 * (self._clock.day_of_week >= 5)]
+        chunks = row_chunks(len(delayed), 8 * len(steps))
+        return np.concatenate([_unexplained(self._load[rows], delayed[rows], slots) for rows in chunks])
 
     @cached_property
-    def _load(self) -> pd.Series:
-        stride = -(-len(self.panel.series) // MOST_METERS_SAMPLED)
-        load = pd.DataFrame(self.panel.load[::stride, self.steps.start : self.steps.stop].T)
-        return (load / load.abs().mean()).mean(axis=1)
+    def _load(self) -> np.ndarray:
+        return self.panel.load[:, self.steps.start : self.steps.stop]
 
     @cached_property
     def _clock(self) -> pd.DatetimeIndex:
-        return self.panel.grid.clock(self.steps.start + np.arange(len(self._load)))
+        return self.panel.grid.clock(self.steps.start + np.arange(self._load.shape[1]))
+
+
+def _unexplained(load: np.ndarray, temperatures: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Fit each row of [meters, steps] by a parabola in its temperature, and a mean for each of the slots."""
+    is_known = ~np.isnan(load + temperatures)[:, None]
+    columns = np.where(is_known, np.stack([load, temperatures, temperatures**2], axis=1, dtype=float), 0)
+    columns -= is_known * (columns @ slots / np.maximum(is_known @ slots, 1) @ slots.T)
+    products = columns @ columns.swapaxes(1, 2)
+    explained = (products[:, :1, 1:] @ np.linalg.pinv(products[:, 1:, 1:]) @ products[:, 1:, :1])[:, 0, 0]
+    return np.asarray(1 - explained / np.where(products[:, 0, 0] > 0, products[:, 0, 0], np.inf))

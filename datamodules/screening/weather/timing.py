@@ -68,16 +68,18 @@ def shifted_against_load(
     """Flag temperatures that peak at an hour at which air does not, unless the load confirms them."""
     hours = warmest_hours(window.values, window.grid, window.first_step, degree)
     rows = (hours < WARMEST_HOURS[0]) | (hours > WARMEST_HOURS[1])
-    if not rows.any() or load.days < FEWEST_DAYS:
+    if not rows.any():
         return
+    hour, rows = hours[rows][0], rows & (load.days >= FEWEST_DAYS)
     # Without a country's zone, the load and the weather may both be in UTC. The load's night tells.
-    if not country_of_zone(window.grid.timezone or "") and load.lowest_hour not in NIGHT_HOURS:
-        return
-    hour, values = hours[rows][0], window.values[rows]
-    delays = [delay for delay in range(-14, 15) if abs(_hours_between(hour + delay, USUAL_WARMEST_HOUR)) <= 3]
-    as_given, corrected = load.unexplained(values), min(load.unexplained(values, delay) for delay in delays)
+    if not country_of_zone(window.grid.timezone or ""):
+        rows &= np.isin(load.lowest_hour, NIGHT_HOURS)
+    as_given, corrected = load.unexplained(window.values), np.ones(len(rows))
+    for delay in range(-14, 15):
+        if (could_be := rows & (np.abs(_hours_between(USUAL_WARMEST_HOUR, hours + delay)) <= 3)).any():
+            np.minimum(corrected, load.unexplained(window.values, delay), out=corrected, where=could_be)
     # A load that ignores the weather is not harmed, and one that fits it best as given confirms it.
-    if min(as_given, corrected) < 0.95 and as_given > 0.7 * corrected:
+    if (rows := rows & (np.minimum(as_given, corrected) < 0.95) & (as_given > 0.7 * corrected)).any():
         problem = f"is highest at about {hour:.0f}:00 each day, but air is warmest in the afternoon"
         yield CovariateAnomaly("shift", rows, problem, FIX_THE_ZONE)
 

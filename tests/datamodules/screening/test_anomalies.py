@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from metercast.datamodules.screening.anomalies import episodes, find_anomalies
+from metercast.datamodules.screening.anomalies import episodes
+from metercast.datamodules.screening.checks import find_anomalies
 
 FAULTS = {
     "dead": lambda load: 0,
@@ -75,9 +76,71 @@ def test_a_meter_is_judged_by_its_own_habits(load, weeks):
 
 
 def test_hours_outside_their_usual_range_are_found(load):
-    load[1650:1662] /= 2
-    load[1671:1674] *= 2.6
+    load *= np.random.default_rng(0).lognormal(0, 0.3, len(load))  # Too restless for a jump to tell.
+    load[1650:1662] /= 4
+    load[1671:1674] *= 3
     assert found(load) == [("high", 1671, 1674, False), ("low", 1650, 1662, False)]
+
+
+@pytest.mark.parametrize("factor", [0.45, 2.2])
+@pytest.mark.parametrize(("first", "stop"), [(1672, 1680), (1640, 1650), (1670, 1671)])
+def test_a_sudden_change_is_found_where_a_gradual_one_is_real(load, factor, first, stop):
+    gradual = load.copy()
+    gradual[-24:] *= np.linspace(1, factor, 24) ** 0.7
+    load[first:stop] *= factor
+    assert [first, stop, stop == len(load)] in [span for _, *span in found(load)]
+    assert not found(gradual)
+
+
+def test_a_level_that_was_followed_is_doubted_as_soon_as_the_old_one_is_back(load):
+    load[1400:1677] *= 2
+    assert {kind for kind, *_, ongoing in found(load) if ongoing} > {"level"}
+
+
+@pytest.mark.parametrize("day", [24, 96])
+@pytest.mark.parametrize("slope", [0, 0.1])
+def test_a_meter_that_is_frozen_but_for_noise_or_interpolated_is_flat(load, day, slope):
+    load, first = load.repeat(day // 24), -3 * day
+    load += np.random.default_rng(1).normal(0, 0.2, len(load))
+    load[first:] = 11 + slope * np.arange(-first) / day + np.random.default_rng(0).normal(0, 0.01, -first)
+    load[first + 5 :: 11] = np.nan
+    assert ("flat", len(load) + first, len(load), True) in found(load, day=day)
+
+
+@pytest.mark.parametrize("hours", [-10, -3, 5])
+@pytest.mark.parametrize("days", [4, 25])
+def test_a_clock_that_is_hours_off_is_found_with_its_delay(load, hours, days):
+    load[-24 * days :] = np.roll(load[-24 * days :].reshape(-1, 24), hours, axis=1).ravel()
+    (anomaly,) = [anomaly for anomaly in find_anomalies(load[None], 24, 1680, 336) if anomaly.kind == "clock"]
+    assert (anomaly.first, anomaly.stop, anomaly.size) == (1680 - 24 * days, 1680, hours)
+
+
+def test_summer_time_and_a_peak_that_the_season_moves_are_no_wrong_clock(load):
+    hours = np.arange(len(load))
+    summer = np.r_[load[:1500], load[1501:], load[-24]]
+    season = load - 3 * np.sin(np.pi * hours / 12) + 3 * np.sin(np.pi * (hours - hours / 24 / 12) / 12)
+    assert not found(summer, season)
+
+
+def test_a_meters_anomalies_do_not_depend_on_the_other_meters(load):
+    random, fleet = np.random.default_rng(0), np.tile(load, (12, 1))
+    for row, factor in zip(fleet, [0, -1, 0.02, 0.5, 2, 50] * 2, strict=True):
+        row[random.integers(1400, 1670) :][: random.integers(5, 300)] *= factor
+    together = find_anomalies(fleet, 24, 1680, 336)
+    assert len({anomaly.row for anomaly in together}) >= 10
+    for row, meter in enumerate(fleet):
+        alone = [
+            (found.kind, found.first, found.stop) for found in find_anomalies(meter[None], 24, 1680, 336)
+        ]
+        assert alone == [(found.kind, found.first, found.stop) for found in together if found.row == row]
+
+
+def test_only_one_odd_reading_after_a_sound_one_is_settled_by_its_replacement(load):
+    partial, catch_up, session = np.tile(load, (3, 1))
+    partial[-1] /= 3
+    catch_up[-4:] = np.nan, np.nan, np.nan, catch_up[-4:].sum()
+    session[-2:] *= 3
+    assert [kind for kind, *_ in found(partial, catch_up, session)] == ["replaced", "leap", "leap"]
 
 
 def test_a_fault_from_long_ago_is_traced_back(load):

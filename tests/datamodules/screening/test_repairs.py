@@ -26,6 +26,12 @@ def test_a_level_that_came_back_leaves_the_history_as_it_was_before(load):
     np.testing.assert_allclose(repairs_of(load).load[0], clean[-63 * 24 :], rtol=0.05)
 
 
+def test_a_wrong_unit_for_under_four_weeks_is_undone(load):
+    clean = load.copy()
+    load[830:1460] *= 10
+    np.testing.assert_allclose(repairs_of(load).load[0], clean[-63 * 24 :], rtol=0.05)
+
+
 def test_a_holiday_a_season_and_a_return_to_work_are_no_steps(load):
     hours = np.arange(len(load))
     plant = np.where(hours % 168 < 120, load, load / 6)
@@ -52,9 +58,12 @@ def test_an_odd_last_reading_gives_way_to_the_expected_one(load, day, last, repl
         np.testing.assert_allclose(repairs.load[0, -replaced:], clean[-replaced:], rtol=0.1)
 
 
-def test_an_odd_reading_shortly_before_the_last_is_replaced_too(load):
+@pytest.mark.parametrize("last_weeks", [1, 1.6])
+@pytest.mark.parametrize("back", [2, 3])
+def test_an_odd_reading_shortly_before_the_last_is_replaced_and_the_last_is_kept(load, back, last_weeks):
+    load[-300:] *= last_weeks
     clean = load.copy()
-    load[-2] *= 3
+    load[-back] *= 3
     np.testing.assert_allclose(repairs_of(load).load[0, -4:], clean[-4:], rtol=0.1)
 
 

@@ -56,10 +56,10 @@ def test_odd_last_readings_and_dips_move_neither_the_day_nor_its_interval(model,
     for column in ("forecast", "q0.1", "q0.9"):
         np.testing.assert_allclose(wide(after, column).sum(), wide(before, column).sum(), rtol=0.02)
     assert "in place of an odd last reading of a, b, c" in str(after.attrs["repairs"])
-    assert set(after.query("series != 'd'")["status"]) == {"ok"}
+    assert after.groupby("series")["status"].first()[:3].tolist() == ["ok", "suspect", "suspect"]
     # A dip in the very last reading may be the start of an export, so only earlier ones must leave d ok.
     load.iloc[-1, 3] = clean.iloc[-1, 3]
-    assert set(model.predict(load)["status"]) == {"ok"}
+    assert set(model.predict(load).query("series == 'd'")["status"]) == {"ok"}
 
 
 def test_a_backtest_forecasts_what_predict_would_have_and_scores_no_dead_meter(clean, tmp_path):

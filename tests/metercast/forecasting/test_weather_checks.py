@@ -181,6 +181,20 @@ def test_the_pretrained_model_notices_weather_of_other_hours_or_places(weather, 
     assert [reason in note["reason"] for note in forecast.attrs["notes"]] == ([True, True] if reason else [])
 
 
+def test_a_meters_weather_findings_do_not_depend_on_the_other_meters():
+    own = {"a": WEATHER.shift(8), "b": horizon_as(WEATHER - 8) + 15, "c": WEATHER.shift(8), "d": WEATHER - 9}
+    load = LOAD[:ORIGIN].assign(c=NOISE[:ORIGIN, 0] + 50, d=LOAD["a"])
+
+    def reasons(meters):
+        weather = pd.concat([own[meter].assign(meter=meter) for meter in meters]).reset_index()
+        forecast = library.predict("pretrained", load[meters], covariates=[weather], timezone="Asia/Tokyo")
+        return {note["series"]: note["reason"] for note in forecast.attrs["notes"]}
+
+    together = reasons(["a", "b", "c", "d"])
+    assert set(together) == {"a", "b"}  # The load of c ignores the weather.
+    assert together == reasons(["a", "b"]) | reasons(["c", "d"])
+
+
 def test_a_load_and_its_weather_that_are_both_in_utc_are_ok():
     load, weather = (frame.shift(-10, "h") for frame in (LOAD[:ORIGIN], WEATHER))
     assert library.predict("pretrained", load, covariates=[weather]).attrs["notes"] == []
