@@ -109,7 +109,8 @@ def confirm_steps(history: np.ndarray, candidates: Candidates, day: int) -> Step
         & (np.count_nonzero(~np.isnan(new - usual), axis=1) >= max(FEWEST_READINGS, day / 4))
         # Daily totals among gaps are no step.
         & (2 * np.count_nonzero(~np.isnan(around[:, before:]), axis=1) >= np.minimum(age - day, week))
-        & (size > candidates.least)
+        # A few days before a step do not show how far the weather moves the load.
+        & (size > np.where(np.isnan(usual).mean(axis=1) > 0.25, CERTAIN_STEP, candidates.least))
         & ((size > LEAST_YOUNG_STEP) | (age >= YOUNG_DAYS * day))
         & (part > MOVED_PART * size)
         & (beyond > MARGIN)

@@ -9,7 +9,7 @@ def repairs_of(load, day=24):
 
 
 @pytest.mark.parametrize("factor", [1 / 1000, 1 / 20, 1 / 3, 3, 1000])
-@pytest.mark.parametrize("hours", [24, 100, 725, 1400])
+@pytest.mark.parametrize("hours", [24, 100, 725, 1300])
 def test_a_step_in_level_is_found_with_its_start_and_size(load, factor, hours):
     clean = load.copy()
     load[-hours:] *= factor
@@ -30,6 +30,12 @@ def test_a_wrong_unit_for_under_four_weeks_is_undone(load):
     clean = load.copy()
     load[830:1460] *= 10
     np.testing.assert_allclose(repairs_of(load).load[0], clean[-63 * 24 :], rtol=0.05)
+
+
+@pytest.mark.parametrize(("factor", "ages"), [(0.45, []), (0.1, [400])])
+def test_a_step_after_only_a_few_days_must_be_large(load, factor, ages):
+    load[-400:] *= factor
+    assert repairs_of(load[-490:]).latest_age.tolist() == ages
 
 
 def test_a_holiday_a_season_and_a_return_to_work_are_no_steps(load):
