@@ -10,16 +10,19 @@ from matplotlib.figure import Figure
 
 from metercast.datamodules.panel.panel import take_steps
 from metercast.forecasting.periods.calendar import WHOLE_HORIZON
+from metercast.forecasting.periods.figures import period_figures
 from metercast.forecasting.periods.power import PowerAndEnergy
 from metercast.forecasting.prediction import Prediction, with_a_total
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.temperature import mean_temperature
 from metercast.reports.drawing import HEIGHT, SECOND, WIDTH, label_dates, plain, style
-from metercast.reports.load_picture import LoadCurves, Peak, draw_load
+from metercast.reports.load_picture import LONGEST_BY_STEP, LoadCurves, Peak, draw_load
 from metercast.scoring.group_load import total_load
 
 MOST_METERS_DRAWN, MOST_TOTALS_DRAWN = 12, 3
 DAYS_BEFORE = 3
+MOST_UNKNOWN_DRAWN = 0.75
+"""The share of the horizon that may lack a temperature which is drawn."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,8 @@ class SeriesForecast:
             whole["peak_time"] = parts["peak_time"][parts["peak"].idxmax()]
         return whole
 
-    def bounds(self, period: pd.Series, figure: str) -> tuple[float, float]:
-        """Return the outermost quantiles of a period's `energy` or `peak`, or NaN."""
+    def bounds(self, period: pd.Series | pd.DataFrame, figure: str) -> tuple[Any, Any]:
+        """Return the outermost quantiles of one or several periods' `energy` or `peak`, or NaN."""
         if len(levels := self.prediction.model.quantiles) < 2:
             return np.nan, np.nan
         return period[f"{figure}_q{levels[0]}"], period[f"{figure}_q{levels[-1]}"]
@@ -90,17 +93,28 @@ class SeriesForecast:
         if period is not None and np.isfinite(period["peak"]):
             units = PowerAndEnergy.of_panel(panel)  # As the peak was worked out, also without a unit.
             peak = Peak(period["peak_time"], period["peak"], *self.bounds(period, "peak"))
-        return LoadCurves(table * units.to_power, units.power_unit, self.steps.index[0], peak)
+        curves = LoadCurves(table * units.to_power, units.power_unit, self.steps.index[0], peak)
+        return replace(curves, monthly_peaks=self._monthly_peaks()) if peak and curves.period else curves
+
+    def _monthly_peaks(self) -> pd.DataFrame | None:
+        if (monthly := self.prediction.periods.monthly) is None:
+            return None
+        months, times = self.periods_in(monthly).set_index("month"), self.steps.index
+        starts = times[~times.month.to_series().diff().eq(0).to_numpy()]
+        rows = months.reindex(starts.strftime("%Y-%m")).set_axis(starts)
+        low, high = self.bounds(rows, "peak")
+        return pd.DataFrame({"forecast": rows["peak"], "low": low, "high": high})
 
 
 def forecast_figure(prediction: Prediction, limit: float | None = None) -> Figure:
     """Draw the largest totals, the temperature and the largest meters. `limit` is the request's."""
-    data, grouped = prediction.data, with_a_total(prediction)
+    prediction = _with_months(prediction)
+    data, grouped = prediction.data, _with_months(with_a_total(prediction))
     panel, origin, length = data.panel, int(data.wanted.origins[0]), int(data.wanted.lengths[0])
     before = min(origin, max(length, DAYS_BEFORE * panel.grid.steps_per_day))
     rows, temperature = _largest(prediction.forecast, MOST_METERS_DRAWN), mean_temperature(data)
     totals = _largest(grouped.groups.forecast, MOST_TOTALS_DRAWN) if grouped.groups else []
-    if temperature and np.isnan(temperature.values[origin : origin + length]).all():
+    if temperature and np.isnan(temperature.values[origin : origin + length]).mean() > MOST_UNKNOWN_DRAWN:
         temperature = None
     charts = len(totals) + bool(temperature) + len(rows)
     columns = min(3, charts)
@@ -136,6 +150,17 @@ def forecast_figure(prediction: Prediction, limit: float | None = None) -> Figur
     some = f": the {len(rows)} largest of {len(panel.series):,} meters" * (len(rows) < len(panel.series))
     figure.suptitle(f"Forecast from {panel.grid.label(origin)}{some}")
     return figure
+
+
+def _with_months(prediction: Prediction) -> Prediction:
+    """Add the months' figures to a long forecast. Without its peaks, the load would seem to fall."""
+    data, periods = prediction.data, prediction.periods
+    is_long = int(data.wanted.lengths[0]) * data.panel.grid.resolution > LONGEST_BY_STEP
+    if not is_long or periods.monthly is not None:
+        return prediction
+    return replace(
+        prediction, periods=replace(periods, monthly=period_figures(prediction, monthly=True).monthly)
+    )
 
 
 def _highest_period(series: SeriesForecast) -> pd.Series | None:

@@ -23,7 +23,8 @@ from metercast.forecasting.stand_ins import with_customers
 from metercast.forecasting.trained import TrainedModel
 from metercast.forecasting.zero_shot import ZeroShotModel
 from metercast.lightning_modules.forecaster import Forecaster
-from metercast.long_range.model import NAME_ENDING, LongRange
+from metercast.long_range import NAME_ENDING
+from metercast.long_range.model import LongRange
 
 
 class Predictor:

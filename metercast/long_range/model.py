@@ -19,13 +19,11 @@ from metercast.datamodules.windows.windows import IndexedBatch
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.finishing import RawForecast
 from metercast.lightning_modules.forecasts.forecast import Means, in_order
-from metercast.long_range.notes import unseen_season_findings, weather_notes
+from metercast.long_range.notes import unseen_season_findings, unseen_season_notes, weather_notes
 from metercast.long_range.origin import Origin, temperature_units
 from metercast.long_range.simulation import Simulation
 
 NEAR_DAYS = 9
-NAME_ENDING = "-long-range"
-"""What follows the name of the weights in that of a forecast beyond the near days."""
 FULL_WEIGHT_SHARE = 1 / 3
 """The network alone forecasts this share of the near days. Over the rest it hands over to the regression."""
 FEWEST_DAYS_OF_WEATHER = 2
@@ -75,7 +73,10 @@ class LongRange(Forecaster):
     def notes(self) -> list[Note]:
         data = self.windowed_data
         is_backtest = data.split.test_start < min(data.split.steps("test").stop, data.wanted.cutoffs[0])
-        return [] if is_backtest else weather_notes(self.origin_of(data))
+        if is_backtest:
+            return []
+        origin = self.origin_of(data)
+        return [*weather_notes(origin), *unseen_season_notes(origin)]
 
     def findings(self) -> list[Finding]:
         return unseen_season_findings(self.origin_of(self.windowed_data))

@@ -21,6 +21,19 @@ def unseen_season_findings(origin: Origin) -> list[Finding]:
     return [Finding(rows, "short", reason)] if len(rows) else []
 
 
+def unseen_season_notes(origin: Origin) -> list[Note]:
+    """Say it among the notes too, as the status `short` alone does not tell what cannot be known."""
+    series = np.array(origin.panel.series, dtype=object)
+    return [
+        Note(
+            "unseen_seasons",
+            f"{list_names(series[found.rows], 5)}: {found.reason}",
+            tuple(series[found.rows]),
+        )
+        for found in unseen_season_findings(origin)
+    ]
+
+
 def weather_notes(origin: Origin) -> list[Note]:
     """Say which weather the horizon was given, for a sample of the meters."""
     series, uses = origin.panel.series, dict[tuple[int, int] | None, list[str]]()
@@ -45,7 +58,9 @@ def _describe(use: tuple[int, int] | None, origin: Origin) -> Message:
     if given >= origin.horizon_days or not years:
         return Message("The given weather is used as it is, so the intervals leave out its uncertainty.")
     first = (
-        f"The given weather covers {count(given, 'day')} of the horizon. The rest" if given else "The horizon"
+        f"The weather is given or forecast for {count(given, 'day')}. The rest of the horizon"
+        if given
+        else "The horizon"
     )
     text = Message.of(f"{first} runs over the weather of {count(years, 'past year')}.")
     if years < ENOUGH_YEARS:

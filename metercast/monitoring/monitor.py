@@ -15,7 +15,7 @@ from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import DAY, parse_duration
 from metercast.datamodules.screening.masking import mask_for_training
 from metercast.forecasting.outcomes import by_precedence, step_of
-from metercast.long_range.model import NAME_ENDING
+from metercast.long_range import NAME_ENDING
 from metercast.monitoring.actuals import actuals_settings, read_actuals
 from metercast.monitoring.alerts import Alert, alerts_table, merged
 from metercast.monitoring.bands import band_alerts

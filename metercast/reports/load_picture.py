@@ -39,6 +39,8 @@ class LoadCurves:
     """Where the forecast in question starts. The forecasts before it are drawn as past ones."""
     peak: Peak | None = None
     limit: float | None = None
+    monthly_peaks: pd.DataFrame | None = None
+    """The `forecast`, `low` and `high` of each month's peak, by the month's first step in the horizon."""
 
     @property
     def period(self) -> str | None:
@@ -76,6 +78,8 @@ def draw_load(axes: Any, curves: LoadCurves) -> None:
             axes.fill_between(
                 part.index, part["low"], part["high"], color=ACCENT, alpha=alpha, lw=0, label=label
             )
+    if curves.monthly_peaks is not None:
+        _draw_monthly_peaks(axes, curves.monthly_peaks, curves.table.index[-1])
     if len(past) and len(ahead):
         axes.axvspan(origin, curves.table.index[-1], color="#f3f7fb", zorder=0, linewidth=0)
     # A limit far above the load would flatten the curves.
@@ -105,6 +109,13 @@ def load_picture(curves: LoadCurves, caption: str) -> Picture:
         recent = replace(curves, table=curves.table[curves.origin - max(DAY, ahead / 2) :])
     picture = Picture(encode_svg(wide), caption, encode_svg(load_figure(recent, NARROW)))
     return replace(picture, readout=_readout(wide, curves))
+
+
+def _draw_monthly_peaks(axes: Any, peaks: pd.DataFrame, end: pd.Timestamp) -> None:
+    """These continue the highest readings. The forecast is each step's median, and lies well below them."""
+    steps = peaks.reindex([*peaks.index, end], method="ffill")
+    axes.fill_between(steps.index, steps["low"], steps["high"], step="post", color=SECOND, alpha=0.18, lw=0)
+    axes.step(steps.index, steps["forecast"], where="post", color=SECOND, label="peak of each month")
 
 
 def _mark_peak(axes: Any, peak: Peak, unit: str | None, top_of_band: float) -> None:

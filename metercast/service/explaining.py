@@ -11,7 +11,7 @@ from metercast.explaining.report import explanation_sections
 from metercast.explaining.subject import Subject
 from metercast.forecasting.predictor import Predictor
 from metercast.forecasting.request import ForecastRequest
-from metercast.long_range.model import NAME_ENDING
+from metercast.long_range import NAME_ENDING
 from metercast.reports.pages import Section, Text
 from metercast.service.dashboard import Dashboard
 from metercast.service.wording import on_page

@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 
 import metercast as library
+from metercast.forecasting import picture
+from metercast.reports.load_picture import draw_load
 
 ORIGIN, SETTINGS = "2023-01-01", {"timezone": "Europe/Berlin", "country": "DE", "unit": "kW"}
 
@@ -106,6 +108,7 @@ def test_daily_readings_groups_and_meters_with_little_or_nothing(site):
     )
     status = forecast.groupby("series")["status"].first()
     assert status[["site", "feeder", "young", "youngest"]].tolist() == ["ok", "ok", "short", "fallback"]
+    assert "heating, cooling and holidays cannot be known" in " ".join(forecast.attrs["repairs"])
     whole = pd.DataFrame(forecast.attrs["monthly"]).query("month == 'all'").set_index("series")
     actual = fleet.loc["2023"].assign(both=lambda rows: rows["site"] + rows["feeder"]).sum()
     for name in ("site", "doubled", "both"):
@@ -172,3 +175,39 @@ def test_the_monitor_keeps_long_forecasts_out_of_the_daily_scores(site, metercas
     assert library.monitor("issued", load)["points"].tolist() == [1]
     of_the_month, of_the_day = pd.read_parquet("issued")["model"].value_counts().index
     assert of_the_month == f"{of_the_day}-long-range"
+
+
+def months_beside_what_came(load):
+    """Forecast the first half of 2023 from two years without weather."""
+    forecast = library.predict(
+        "pretrained", load["2021":"2022"].to_frame("meter"), horizon="6mo", monthly=True, **SETTINGS
+    )
+    assert set(forecast["status"]) == {"ok"}
+    months = pd.DataFrame(forecast.attrs["monthly"]).query("month != 'all'")
+    came = load["2023-01":"2023-06"].resample("MS")
+    return months.assign(max=came.max().array, min=came.min().array)
+
+
+def test_the_sun_does_not_raise_a_net_loads_evening_peak(site):
+    times, random = site[0].index, np.random.default_rng(0)
+    clear = pd.Series(random.normal(size=len(times) // 24)).ewm(halflife=7).mean().rank(pct=True).to_numpy()
+    sun = np.cos(2 * np.pi * (times.hour.to_numpy() - 12) / 24).clip(0) ** 2 * (0.2 + clear.repeat(24))
+    use = 60 + 90 * (abs(times.hour - 20) < 2) + random.normal(0, 5, len(times))
+    months = months_beside_what_came(pd.Series(use - 350 * sun, times))
+    np.testing.assert_allclose(months["peak"], months["max"], rtol=0.05)
+    assert (months["peak_q0.9"] < 1.15 * months["max"]).all()
+
+
+def test_the_plot_of_months_shows_their_peaks(site, metercast, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(
+        picture, "draw_load", lambda axes, curves: drawn.append(curves) or draw_load(axes, curves)
+    )
+    daily_energy(site)[0]["2021":"2023-01-15"].add_suffix(" [kWh]").to_csv("load.csv")
+    job = ["predict", "--data.path", "load.csv", "--data.horizon", "3mo", "--output", "months.csv"]
+    metercast.ok(*job, "--monthly")
+    metercast.ok(*job[:-1], "other.csv", "--plot", "months.png")
+    peaks = drawn[0].monthly_peaks
+    assert peaks.index.strftime("%d %b").tolist() == ["16 Jan", "01 Feb", "01 Mar", "01 Apr"]
+    months = pd.read_csv("months.monthly.csv")[:-1]
+    np.testing.assert_allclose(peaks, months[["peak", "peak_q0.1", "peak_q0.9"]], rtol=1e-5)
