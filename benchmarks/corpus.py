@@ -11,9 +11,9 @@ import yaml
 
 WEIGHTS = {
     "antigua": 1,
-    "bdg2": 11,
+    "bdg2": 13,
     "brazil_ons": 5,
-    "citylearn_homes": 2.5,
+    "citylearn_homes": 5,
     "eia930": 6,
     "enercoop": 1.5,
     "ercot_zones": 7,
@@ -23,7 +23,7 @@ WEIGHTS = {
     "hamelin_heat_pumps": 2,
     "ireland": 0.7,
     "johor": 1.5,
-    "london_homes": 3,
+    "london_homes": 5,
     "luzon": 2,
     "nairobi_mbabane": 3,
     "nem_2024": 2,
@@ -32,18 +32,18 @@ WEIGHTS = {
     "ontario": 1.5,
     "openstef_examples": 0.3,
     "poland": 1.5,
-    "simbench_business": 1,
+    "simbench_business": 2,
     "steel_korea": 0.5,
     "tetouan": 1.5,
     "uiuc_campus": 1,
     "west_africa": 6,
     "wpd_substations": 5,
 }
-WEIGHT_OF_CAMBRIDGE, WEIGHT_OF_SGSC, TIMES_WITH_WEATHER = 8, 4, 7
+WEIGHT_OF_CAMBRIDGE, WEIGHT_OF_SGSC, TIMES_WITH_WEATHER = 11, 7, 7
 LEFT_OUT = {"europe_2016": ["DE"], "europe_2017_2019": ["DE"]}
 """Other years of a benchmark's series."""
 QUANTITIES = ("temperature", "humidity", "radiation", "wind_speed")
-RECIPE = {"init_from": "pretrained-1", "steps": 0, "backtests": 520}
+RECIPE = {"steps": 20_000, "backtests": 0, "trainer": {"precision": "bf16-mixed"}}
 Part = tuple[pd.DataFrame, pd.DataFrame | None, dict[str, Any]]
 
 

@@ -17,6 +17,7 @@ TRAINER_FLAGS = {
     "devices": (int, "The devices of each machine. Each takes a batch of its own."),
     "num_nodes": (int, "The machines, under torchrun or srun."),
     "accelerator": (str, "Such as cpu or gpu. The best that there is by default."),
+    "precision": (str, "bf16-mixed is faster on a processor that has bfloat16. 32 by default."),
 }
 
 

@@ -93,7 +93,8 @@ class Pretraining(LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         recipe = self.recipe
-        optimizer = MuonWithAdam(self.parameters(), recipe.learning_rate, recipe.weight_decay)
+        dtype = torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float32
+        optimizer = MuonWithAdam(self.parameters(), recipe.learning_rate, recipe.weight_decay, dtype)
 
         def share(step: int) -> float:
             return min((step + 1) / WARMUP_STEPS, 1, 0.01 + (1 - step / recipe.steps) / SHARE_OF_DECAY)

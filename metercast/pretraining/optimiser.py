@@ -1,6 +1,6 @@
 """Muon (Jordan et al., 2024) for the inner matrices, and Adam for all other weights.
 
-torch's own Muon works in bfloat16, which most processors only emulate, and takes no other weights.
+torch's own Muon always works in bfloat16, which most processors only emulate, and takes no other weights.
 """
 
 from collections.abc import Callable, Iterable
@@ -17,8 +17,12 @@ NARROWEST = 48
 
 
 class MuonWithAdam(Optimizer):
-    def __init__(self, weights: Iterable[Tensor], rate: float, weight_decay: float) -> None:
+    def __init__(
+        self, weights: Iterable[Tensor], rate: float, weight_decay: float, dtype: torch.dtype
+    ) -> None:
+        """Muon's matrix products are taken in `dtype`."""
         super().__init__(weights, {"lr": rate, "weight_decay": weight_decay})
+        self._dtype = dtype
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -35,6 +39,7 @@ class MuonWithAdam(Optimizer):
         direction = weight.grad.lerp(momentum.lerp_(weight.grad, 1 - MOMENTUM), MOMENTUM)
         is_tall = weight.shape[0] > weight.shape[1]
         direction = (direction.T if is_tall else direction) / (direction.norm() + 1e-12)
+        direction = direction.to(self._dtype, memory_format=torch.contiguous_format)
         linear, cubic, quintic = POLYNOMIAL
         for _ in range(ITERATIONS):  # Each brings all singular values nearer to 1.
             gram = direction @ direction.T

@@ -8,8 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from metercast.datamodules.batch import DAY_FEATURES, Batch, Dimensions, RegressionRow
-from metercast.lightning_modules.networks.day_transformer.days import HOURS, LEVELS, MEDIAN, squash
-from metercast.lightning_modules.networks.day_transformer.windows import in_float32, interpolation
+from metercast.lightning_modules.networks.day_transformer.days import (
+    HOURS,
+    LEVELS,
+    MEDIAN,
+    in_float32,
+    squash,
+)
+from metercast.lightning_modules.networks.day_transformer.windows import interpolation
 from metercast.lightning_modules.networks.parts import starting_at_zero
 
 CHANGES, FEATURES, HIDDEN = 8, 37, 64
@@ -126,7 +132,7 @@ class WithLongMemory(nn.Module):
 
     def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
         outputs = self.network(batch, return_mean=True).float()
-        with in_float32(batch):
+        with in_float32(batch.past_load):
             quantiles, mean = outputs[..., 1:-1], outputs[..., -1]
             if batch.regression is not None:
                 quantiles, mean = self._combined(quantiles, mean, batch)

@@ -1,5 +1,6 @@
 """What the network reads and gives. A day is any 24 hours that end where a forecast is made."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -65,6 +66,13 @@ class QuantileForecast:
         """[LEVELS, queries, windows, steps]"""
         below, above = self.gaps[:MEDIAN].cumsum(0).flip(0), self.gaps[MEDIAN:].cumsum(0)
         return self.median + torch.cat([-below, torch.zeros_like(below[:1]), above])
+
+
+def in_float32(values: Tensor) -> AbstractContextManager[object]:
+    """Turn mixed precision off. The simple forecasts are small differences of large sums."""
+    device = values.device.type
+    is_mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_mixed else nullcontext()
 
 
 def fading(last_days: Tensor, days: int, keep: float) -> Tensor:

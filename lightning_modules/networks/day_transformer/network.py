@@ -20,6 +20,7 @@ from metercast.lightning_modules.networks.day_transformer.days import (
     History,
     QuantileForecast,
     Queries,
+    in_float32,
     squash,
 )
 from metercast.lightning_modules.networks.day_transformer.simple_forecasts import (
@@ -111,8 +112,11 @@ class DayNetwork(nn.Module):
         if history.load.shape[-1] == HOURS:
             forecast = self._by_hours(history, queries)
         else:
-            hours = hourly(history)
-            forecast = self.within_hours(self._by_hours(hours, queries), history, hours, queries)
+            with in_float32(history.load):
+                hours = hourly(history)
+            forecast = self._by_hours(hours, queries)
+            with in_float32(history.load):
+                forecast = self.within_hours(forecast, history, hours, queries)
         has_celsius = 0 if history.has_celsius is None else history.has_celsius[queries.targets]
         without, warm = self.widening
         return QuantileForecast(
@@ -120,17 +124,20 @@ class DayNetwork(nn.Module):
         )
 
     def _by_hours(self, history: History, queries: Queries) -> QuantileForecast:
-        like = LikeDays(history.calendar, len(history.load))
-        residuals = ResidualStats.of(history, like)
-        forecasts = SimpleForecasts.of(history, queries, like, residuals)
-        is_absent = history.celsius is None
-        weather = (
-            Weather.absent(history, queries) if is_absent else Weather.of(history, queries, like, residuals)
-        )
-        changes, pairs = (
-            torch.stack(forecasts.changes + weather.changes),
-            Pairs(history, queries, weather),
-        )
+        with in_float32(history.load):
+            like = LikeDays(history.calendar, len(history.load))
+            residuals = ResidualStats.of(history, like)
+            forecasts = SimpleForecasts.of(history, queries, like, residuals)
+            is_absent = history.celsius is None
+            weather = (
+                Weather.absent(history, queries)
+                if is_absent
+                else Weather.of(history, queries, like, residuals)
+            )
+            changes, pairs = (
+                torch.stack(forecasts.changes + weather.changes),
+                Pairs(history, queries, weather),
+            )
         by_hour = torch.cat([squash(changes), torch.stack(forecasts.by_hour + weather.by_hour)])
         memory = self.memory(torch.cat([forecasts.memory, weather.memory], dim=-1))
         keys, values = memory.unflatten(-1, (2, HEADS, -1)).permute(2, 1, 3, 0, 4).contiguous()
@@ -139,12 +146,14 @@ class DayNetwork(nn.Module):
         for block in self.blocks:
             state = block(state, keys, values, pairs)
         state = self.norm(state)
-        found = _looked_up(self.lookups(state, keys, pairs), history, queries, forecasts, weather)
+        attended = self.lookups(state, keys, pairs)
+        with in_float32(history.load):
+            found = _looked_up(attended.float(), history, queries, forecasts, weather)
         own, others = self.own_hour.weight.split([BY_HOUR, LOOKUPS], dim=1)
         hidden = by_hour.flatten(1).T @ own.T + squash(found.detach()).flatten(1).T @ others.T
         hidden = hidden.view(*state.shape[:2], HOURS, -1) + self.all_hours(state)[:, :, None]
         hidden = functional.silu(hidden + self.each_hour(state).unflatten(-1, (HOURS, -1))).flatten(0, 2)
-        outputs = torch.addmm(self.output.bias[:, None], self.output.weight, hidden.T)
+        outputs = torch.addmm(self.output.bias[:, None], self.output.weight, hidden.T).float()
         gates, picks, shift, gaps = outputs.view(-1, *found.shape[1:]).split(
             [CHANGES, LOOKUPS, 1, 2 * MEDIAN]
         )
@@ -154,7 +163,7 @@ class DayNetwork(nn.Module):
             0.7 * forecasts.unit * gaps.clamp(-7, 5).exp(),
         )
         # The mean's loss is noisy, so it teaches only its own layer.
-        tilt = self.excess(hidden.detach()).view_as(median)
+        tilt = self.excess(hidden.detach()).float().view_as(median)
         below, above = gaps[:MEDIAN].detach(), gaps[MEDIAN:].detach()
         mean = median.detach() + _by_mass(above - below) + 0.1 * tilt * _by_mass(above + below)
         return QuantileForecast(median, gaps, mean)

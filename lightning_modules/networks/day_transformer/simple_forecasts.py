@@ -149,10 +149,20 @@ def _ranked(load: Tensor, observed: Tensor, last_days: Tensor, otherwise: Tensor
     """Return quantiles of each hour over the last days."""
     padded = functional.pad(torch.where(observed > 0, load, 1e30), (0, 0, 0, 0, RANKED_DAYS, 0), value=1e30)
     chosen = last_days[:, None] + 1 + torch.arange(RANKED_DAYS, device=load.device)
-    ordered = padded[chosen].movedim(1, -1).sort(dim=-1).values
-    known = (ordered < 1e29).sum(dim=-1, keepdim=True)
-    ranks = ((known - 1).clamp(min=0) * load.new_tensor(RANKS) + 0.49).long()
-    return list(torch.where(known > 0, ordered.gather(-1, ranks), otherwise[..., None]).unbind(-1))
+    ordered = _sorted(padded[chosen.T])
+    known = (ordered < 1e29).sum(dim=0, dtype=load.dtype)
+    ranks = ((known - 1).clamp(min=0) * load.new_tensor(RANKS)[:, None, None, None] + 0.49).long()
+    return list(torch.where(known > 0, ordered.gather(0, ranks), otherwise).unbind())
+
+
+def _sorted(values: Tensor) -> Tensor:
+    """Sort an even number of rows by swapping neighbours. For so few, that is far faster than `sort`."""
+    even, odd = values[::2], values[1::2]
+    for _ in range(len(even)):
+        even, odd = even.minimum(odd), even.maximum(odd)
+        lower, higher = odd[:-1].minimum(even[1:]), odd[:-1].maximum(even[1:])
+        even, odd = torch.cat([even[:1], higher]), torch.cat([lower, odd[-1:]])
+    return torch.stack([even, odd], dim=1).flatten(0, 1)
 
 
 def _habits(history: History, residuals: ResidualStats, last: Tensor) -> list[Tensor]:

@@ -1,7 +1,6 @@
 """A DayNetwork on a Batch: of any step and horizon, with any quantiles."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from statistics import NormalDist
 
 import torch
@@ -18,6 +17,7 @@ from metercast.lightning_modules.networks.day_transformer.days import (
     History,
     Queries,
     days_before,
+    in_float32,
 )
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
 from metercast.lightning_modules.networks.day_transformer.weeks import WEEK, Weeks, weekdays
@@ -36,7 +36,7 @@ class DaysOfWindows(nn.Module):
 
     def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
         """With `return_mean`, the mean is the last output."""
-        with in_float32(batch):
+        with in_float32(batch.past_load):
             return self._forecast(batch, return_mean)
 
     def _forecast(self, batch: Batch, return_mean: bool) -> Tensor:
@@ -111,13 +111,6 @@ class DaysOfWindows(nn.Module):
         moves = (swing - days_before(swing, 1)).abs().amax(dim=-1, keepdim=True) > 1e-3
         is_known = moves & ((swing == 0).sum(dim=-1, keepdim=True) < 3)
         return History(*history, swing + weights[..., -1:].flatten(0, 1), is_known * read)
-
-
-def in_float32(batch: Batch) -> AbstractContextManager[object]:
-    """Turn mixed precision off. The simple forecasts are small differences of large sums."""
-    device = batch.past_load.device.type
-    is_mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-    return torch.autocast(device, enabled=False) if is_mixed else nullcontext()
 
 
 def _by_day(values: Tensor) -> Tensor:
