@@ -102,32 +102,37 @@ class Design:
         self.span = span = slice(hours.start_of(days.start), hours.start_of(days.stop))
         self._day, self._clock = np.divmod(hours.cells[span] - days.start * HOURS, HOURS)
         by_local_day = hours.by_local_day(days).clip(max=span.stop - 1) - span.start
-        self._fitted, self._days = by_local_day[:fitted], calendar.features(days, fitted)
+        self._fitted, self._days = by_local_day[:fitted].T.copy(), calendar.features(days, fitted)
+        self._cells = self._clock * len(days) + self._day
+        self._is_workday = self._days.is_workday.astype(np.float32)[self._day]
         values = inputs.latest(row, hours, span)
         self._covariates = CovariateFeatures.fit(values[:, : by_local_day[fitted, 0]], inputs.has_temperature)
         self._forms = with_delays(self._covariates.standardised(values))
         features, penalties, owners = self._columns(self._forms, self._day)
-        self._features = features.T[by_local_day]
+        self._features = features.take(by_local_day.T, axis=1).swapaxes(0, 1)
         tested = [np.flatnonzero(owners == number) for number in range(inputs.has_temperature, len(values))]
-        self._equations = NormalEquations(self._days, self._features[:fitted], penalties, tested)
+        self._equations = NormalEquations(self._days, self._features[..., :fitted], penalties, tested)
 
     def fit(self, row: int, load: np.ndarray) -> MeterFit:
         """`load` has all of `hours`."""
-        load, days, cells = load[self.span], self._days, self._day * HOURS + self._clock
-        response = self._equations.solve(fitted := load[self._fitted])
+        load, days = load[self.span], self._days
+        response = self._equations.solve(fitted := load.take(self._fitted))
         regular, special = (
-            (days.values[:, own] @ response.by_day[:, own].T).ravel()[cells]
+            response.by_day[:, own] @ days.values[:, own].T
             for own in (slice(days.first_special), slice(days.first_special, None))
         )
-        weather = (self._features.swapaxes(0, 1) @ response.by_covariate[..., None])[
-            self._clock, self._day, 0
-        ]
-        regular += self._daily_shape(load - regular - special - weather, fitted)[self._clock]
-        shares_read = 1 - np.isnan(fitted).mean(axis=1, dtype=np.float32)
+        weather = np.zeros_like(regular)
+        if response.by_covariate.size:
+            weather = (response.by_covariate[:, None] @ self._features)[:, 0]
+        recent = np.s_[:, max(0, fitted.shape[1] - SHAPE_DAYS) : fitted.shape[1]]
+        regular += _daily_shape(fitted[recent], regular[recent] + special[recent] + weather[recent])
+        shares_read = 1 - np.isnan(fitted).mean(axis=0, dtype=np.float32)
         named = days.values[:, days.first_named :] ** 2
-        novelty = named @ (1 / (1 + shares_read @ named[: len(fitted)]) ** 2)
-        parts = FirstStage(load, regular, special, weather, days.is_workday.astype(np.float32)[self._day])
-        return MeterFit(row, response, parts, novelty[self._day], float(shares_read.sum()))
+        novelty = named @ (1 / (1 + shares_read @ named[: len(shares_read)]) ** 2)
+        parts = FirstStage(
+            load, *(part.take(self._cells) for part in (regular, special, weather)), self._is_workday
+        )
+        return MeterFit(row, response, parts, novelty.take(self._day), float(shares_read.sum()))
 
     def weather_ahead(
         self, meter: MeterFit, origins: np.ndarray, ahead: np.ndarray
@@ -145,15 +150,15 @@ class Design:
         effect = (features * meter.response.by_covariate.T[:, self._clock[wanted]]).sum(axis=0)
         return effect, self._covariates.novelty(forms[0])
 
-    def _daily_shape(self, rest: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-        """Return the recent mean of each local hour, which moves with the clock unless the meter feeds in."""
-        recent = rest[self._fitted[-SHAPE_DAYS:]]
-        shape = np.nansum(recent, axis=0) / (~np.isnan(recent)).sum(axis=0, dtype=np.float32).clip(1)
-        follows_the_clock = not np.isnan(recent).all(axis=0).any() and not (fitted[-SHAPE_DAYS:] < 0).any()
-        return np.asarray(shape * follows_the_clock)
-
     def _columns(self, forms: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the covariates' [features, ...], and the penalty and the input of each feature."""
         columns = self._covariates.columns(forms, self._days.is_workday[day], self.period.first + day)
         features, penalties, owners = (np.array([column[at] for column in columns]) for at in range(3))
         return features.astype(np.float32, copy=False).reshape(-1, *day.shape), penalties, owners
+
+
+def _daily_shape(load: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """Return the mean rest at each of [24, days], which moves with the clock unless the meter feeds in."""
+    readings = (~np.isnan(load)).sum(axis=1, keepdims=True, dtype=np.float32)
+    follows_the_clock = readings.all() and not (load < 0).any()
+    return np.asarray(np.nansum(load - effects, axis=1, keepdims=True) / readings.clip(1) * follows_the_clock)

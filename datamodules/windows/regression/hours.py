@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy.signal import lfilter
 
 from metercast.datamodules.panel.panel import take_steps
 from metercast.datamodules.panel.timegrid import TimeGrid
 
-HOURS = 24
+HOURS, BLOCK_DAYS = 24, 24
 
 
 @dataclass(frozen=True)
@@ -74,16 +74,38 @@ def hourly_means(values: np.ndarray, steps_per_day: int) -> np.ndarray:
     return np.where(known > 0.49, sums / known.clip(0.49), np.nan).reshape(len(values), -1)
 
 
-def running_mean(values: np.ndarray, keep: float, axis: int = -1) -> np.ndarray:
-    """Return the mean of each value and those before it, whose weights fade by `keep` at each step."""
-    sums = lfilter(np.array([1 - keep], np.float32), np.array([1, -keep], np.float32), values, axis=axis)
-    shape = [1] * values.ndim
-    shape[axis] = -1
-    return np.asarray(
-        sums / (1 - keep ** np.arange(1, values.shape[axis] + 1, dtype=np.float32)).reshape(shape)
-    )
+def running_mean(values: np.ndarray, keep: float) -> np.ndarray:
+    """Return the mean of each of [..., days] and those before it, whose weights fade by `keep` each day.
+
+    Matrix products over blocks of days are several times as fast as a recursive filter. No value may be NaN.
+    """
+    days = values.shape[-1]
+    within, between, weights = _fading(keep, days)
+    if not len(between):
+        return np.asarray(values @ within)
+    padded = np.zeros((*values.shape[:-1], (len(between) + 1) * BLOCK_DAYS), np.float32)
+    padded[..., :days] = values
+    blocks = padded.reshape(-1, BLOCK_DAYS)
+    ends = (blocks @ within[:, -1].copy()).reshape(*values.shape[:-1], -1)
+    padded[..., BLOCK_DAYS::BLOCK_DAYS] += ends[..., :-1] @ between
+    return np.asarray((blocks @ within).reshape(padded.shape)[..., :days] * weights)
 
 
+@lru_cache(256)
+def _fading(keep: float, days: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the weights within a block, those of earlier blocks, and each day's scale."""
+
+    def powers(base: float, size: int) -> np.ndarray:
+        matrix = np.triu(base ** np.abs(np.arange(size) - np.arange(size)[:, None]))
+        return np.where(matrix > 1e-12, matrix, 0).astype(np.float32)
+
+    weights = ((1 - keep) / (1 - keep ** np.arange(1, days + 1))).astype(np.float32)
+    if days <= 4 * BLOCK_DAYS:
+        return powers(keep, days) * weights, np.zeros(0), weights
+    return powers(keep, BLOCK_DAYS), keep * powers(keep**BLOCK_DAYS, (days - 1) // BLOCK_DAYS), weights
+
+
+@lru_cache(64)
 def row_weights(days: int, half_life: float) -> np.ndarray:
     """Weigh the days before a fit: recent ones most, and those of the same season in earlier years."""
     age = np.arange(days, 0, -1)
@@ -91,6 +113,7 @@ def row_weights(days: int, half_life: float) -> np.ndarray:
     return (0.5 ** (age / half_life) * season).astype(np.float32)
 
 
+@lru_cache(64)
 def neighbours(days: int, least: float) -> np.ndarray:
     """Return [24, 24]: how much each hour borrows from the others. The fewer days there are, the more."""
     apart = np.abs(np.arange(HOURS)[:, None] - np.arange(HOURS))

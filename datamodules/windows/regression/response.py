@@ -40,29 +40,26 @@ class NormalEquations:
     ) -> None:
         """
         Args:
-            hourly: The covariates' features as [fitted days, 24, features].
+            hourly: The covariates' features as [24, features, fitted days].
             tested: The features of each covariate that must prove its use.
         """
-        count, _, width = hourly.shape
-        self._weights = np.sqrt(row_weights(count, HALF_LIFE_DAYS) * (np.arange(count) >= 2))[:, None]
-        self._daily = _less_recent_mean(days.values[:count]) * self._weights
-        gram = (self._daily.T @ self._daily).astype(np.float64) + np.diag(days.penalties)
+        _, width, count = hourly.shape
+        self._weights = np.sqrt(row_weights(count, HALF_LIFE_DAYS) * (np.arange(count) >= 2))
+        self._daily = _less_recent_mean(days.values[:count].T) * self._weights
+        gram = (self._daily @ self._daily.T).astype(np.float64) + np.diag(days.penalties)
         inverse, named = np.linalg.inv(gram).astype(np.float32), slice(days.first_named, None)
-        self._projection, self._named = inverse @ self._daily.T, named
-        self._relief, self._variances = (
-            inverse[:, named] * days.penalties[named].astype(np.float32),
-            inverse.diagonal()[named],
-        )
-        is_named = np.abs(self._daily[:, named]).max(axis=1, initial=0, keepdims=True) > 0.4 * self._weights
+        self._projection, self._named = self._daily.T @ inverse, named
+        self._relief = inverse[named] * days.penalties[named, None].astype(np.float32)
+        self._variances = inverse.diagonal()[named]
+        is_named = np.abs(self._daily[named]).max(axis=0, initial=0) > 0.4 * self._weights
         self._tolerance = OUTLIER * self._weights * np.where(is_named, np.float32(TIMES_ON_NAMED_DAYS), 1)
-        changes = _less_recent_mean(hourly.reshape(count, HOURS * width)) * self._weights
-        overlap = self._projection @ changes
-        self._overlap, self._hourly, changes = (
-            np.ascontiguousarray(array.reshape(len(array), HOURS, width).swapaxes(0, 1))
-            for array in (overlap, changes - self._daily @ overlap, changes)
-        )
+        changes = _less_recent_mean(hourly.reshape(HOURS * width, count)) * self._weights
+        overlap = changes @ self._projection
+        self._overlap = overlap.reshape(HOURS, width, len(gram))
+        self._hourly = (changes - overlap @ self._daily).reshape(hourly.shape)
         self._inverse = np.linalg.inv(
-            (self._hourly.swapaxes(1, 2) @ changes).astype(np.float64) + np.diag(penalties)
+            (self._hourly @ changes.reshape(hourly.shape).swapaxes(1, 2)).astype(np.float64)
+            + np.diag(penalties)
         )
         self._tested = [(own, np.linalg.inv(self._inverse[:, own[:, None], own])) for own in tested]
         smoothing = neighbours(count, least=0.25)
@@ -70,33 +67,38 @@ class NormalEquations:
         self._first_special = days.first_special
 
     def solve(self, load: np.ndarray) -> Response:
-        """Fit [fitted days, 24] of load, which is NaN in gaps."""
-        is_known = ~np.isnan(load)
-        known = running_mean(is_known.astype(np.float32), KEEP, axis=0)
-        recent = running_mean(np.where(is_known, load, 0), KEEP, axis=0) / known.clip(1e-6)
-        counts = np.zeros_like(load)
-        counts[2:] = is_known[2:] & (known[1:-1] > 0.5)
-        changes = np.where(counts > 0, load - np.roll(recent, 1, axis=0), 0)
+        """Fit [24, fitted days] of load, which is NaN in gaps."""
+        is_known, counts = ~np.isnan(load), np.zeros_like(load)
+        if is_known.all():
+            counts[:, 2:], changes = 1, _less_recent_mean(load)
+        else:
+            known, load = running_mean(is_known.astype(np.float32), KEEP), np.where(is_known, load, 0)
+            counts[:, 2:] = is_known[:, 2:] & (known[:, 1:-1] > 0.5)
+            changes = load - np.roll(running_mean(load, KEEP) / known.clip(1e-6), 1, axis=1)
+        changes *= counts
         limit = GROSS_OUTLIER * np.abs(changes).sum() / max(counts.sum(), 1)
         goal = target = changes.clip(-limit, limit) * self._weights
-        certain = np.zeros((len(self._variances), HOURS), np.float32)
-        for _ in range(ROUNDS):
-            by_day = self._projection @ target + self._relief @ certain
-            by_covariate = (self._inverse @ (target.T[:, None] @ self._hourly).swapaxes(1, 2)).astype(
-                np.float32
-            )
-            fit = self._daily @ by_day + (self._hourly @ by_covariate)[..., 0].T
+        certain, readings = np.zeros((HOURS, len(self._variances)), np.float32), counts @ self._weights
+        for rounds_left in reversed(range(ROUNDS)):
+            by_day = target @ self._projection + certain @ self._relief
+            by_covariate = (self._inverse @ (self._hourly @ target[..., None])).astype(np.float32)
+            if not rounds_left:
+                break
+            fit = by_day @ self._daily
+            if by_covariate.size:
+                fit += (by_covariate.swapaxes(1, 2) @ self._hourly)[:, 0]
             residuals = (goal - fit) * counts
-            size = np.abs(residuals).sum(axis=0) / (self._weights * counts).sum(axis=0).clip(1e-6)
-            target = fit + residuals.clip(-size * self._tolerance, size * self._tolerance)
+            size = np.abs(residuals).sum(axis=1) / readings.clip(1e-6)
+            most = size[:, None] * self._tolerance
+            target = fit + np.maximum(np.minimum(residuals, most), -most)
             # The penalty is lifted from a name as far as its effect stands out from the noise.
-            signal = (by_day[self._named] ** 2).mean(axis=1, keepdims=True)
-            noise = CERTAINTY * self._variances[:, None] * (size**2).mean()
-            certain = by_day[self._named] * signal / (signal + noise + 1e-30)
-        by_covariate = self._without_noise(
-            by_covariate, (residuals**2).sum(axis=0) / counts.sum(axis=0).clip(1)
-        )
-        by_day = by_day.T - (self._overlap @ by_covariate)[..., 0]
+            signal = (by_day[:, self._named] ** 2).mean(axis=0)
+            noise = CERTAINTY * self._variances * (size**2).mean()
+            certain = by_day[:, self._named] * signal / (signal + noise + 1e-30)
+        if self._tested:
+            variance = (residuals**2).sum(axis=1) / counts.sum(axis=1).clip(1)
+            by_covariate = self._without_noise(by_covariate, variance)
+        by_day -= (by_covariate.swapaxes(1, 2) @ self._overlap)[:, 0]
         by_day[:, self._first_special :] = self._smoothing @ by_day[:, self._first_special :]
         return Response(by_day, self._smoothing @ by_covariate[..., 0])
 
@@ -112,4 +114,4 @@ class NormalEquations:
 
 
 def _less_recent_mean(values: np.ndarray) -> np.ndarray:
-    return values - np.roll(running_mean(values, KEEP, axis=0), 1, axis=0) if values.size else values
+    return values - np.roll(running_mean(values, KEEP), 1, axis=1) if values.size else values
