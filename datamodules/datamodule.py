@@ -16,14 +16,14 @@ from metercast.datamodules.preparation.inheritance import in_steps, settings_for
 from metercast.datamodules.preparation.matching import read_for, schema_of
 from metercast.datamodules.preparation.preparation import Preparation, TrainedOn
 from metercast.datamodules.preparation.splits import Part
-from metercast.datamodules.readers.formats.frames import with_frames
+from metercast.datamodules.readers.formats.frames import ArrowStream, with_frames
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.loaders import ScoringLoader, TrainingLoader, TrainingStep
 from metercast.datamodules.windows.opening import open_for_forecast, open_for_scoring, open_for_training
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.datamodules.windows.windows import IndexedBatch
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | ArrowStream
 SpecByStep: TypeAlias = Callable[[int], InputSpec]
 """A model's `input_spec`: what it reads, given the steps per day."""
 
@@ -32,7 +32,7 @@ class LoadDataModule(LightningDataModule):
     """Load of one or more meters, split by time, standardised, and cut into windows.
 
     Args:
-        data: A DataFrame in any layout, a file, a folder, a glob, or "demo".
+        data: A DataFrame or an Arrow table in any layout, or whatever `--data.path` takes.
         seed: Decides a Forecaster's first weights and the order of the windows. By default it is that of
             `lightning.seed_everything`, or else 0.
         settings: The `--data.*` flags without their prefix, such as `strategy="local"`.

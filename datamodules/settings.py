@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+from metercast.datamodules.addresses import is_address, is_database, without_secrets
 from metercast.datamodules.errors import Conflict, InputError, suggest
 from metercast.datamodules.lengths import Length, check_length, count_steps
 from metercast.datamodules.limits import check_nesting, check_whole_numbers
@@ -19,6 +20,8 @@ from metercast.strategies.grouping import Strategy
 if TYPE_CHECKING:
     import pandas as pd
 
+    from metercast.datamodules.history import History
+
 DEMO = "demo"
 NO_CACHE = "off"
 MOST_FOLDS, MOST_DAYS_AHEAD = 10_000, 90
@@ -28,7 +31,7 @@ Fault = Literal["flat_lines", "spikes", "leading_zeros", "zeros", "dead", "stuck
 class Trait(Flag):
     COMMON = auto()  # The short --help of `fit` lists it.
     DAILY = auto()  # The short --help of every command lists it.
-    PLACE = auto()  # It names a file or a folder, which may differ between machines.
+    PLACE = auto()  # It names a file, a folder or a table, which may differ between machines.
     SIDE_FILE = auto()  # It names files beside the load, of which a checkpoint keeps a copy.
     AFTER_CACHE = auto()  # It is applied to the cached readings, so it needs no cache of its own.
     READINGS = auto()  # It changes the readings that are scored.
@@ -40,6 +43,7 @@ class Trait(Flag):
     EXTENT = auto()  # It follows from one file's period or size, so any other file drops it.
     ONE_RUN = auto()  # Fine-tuning does not inherit it.
     NAMES = auto()  # It may name meters, columns or a place, so W&B does not get it unasked.
+    TABLE = auto()  # It says what to read in the load's database, so a file drops it.
     STORED = auto()  # Configs and checkpoints hold it, but it is no flag.
 
 
@@ -53,11 +57,12 @@ class Frame(str):
     """A DataFrame in the place of a path. Its text is the name that messages give it."""
 
     cells: "pd.DataFrame"
+    kind = "DataFrame"
 
     @classmethod
-    def of(cls, cells: "pd.DataFrame", name: str) -> Self:
+    def of(cls, cells: "pd.DataFrame", name: str, kind: str = "DataFrame") -> Self:
         frame = cls(name)
-        frame.cells = cells
+        frame.cells, frame.kind = cells, kind
         return frame
 
 
@@ -69,7 +74,11 @@ def setting(purpose: str, *traits: Trait, default: Any = None) -> Any:
 class SourceSettings:
     """What to read, and how."""
 
-    path: str | None = setting("The load: a file, a folder, a glob, or demo.", DAILY, PLACE, READINGS)
+    path: str | None = setting(
+        "The load: a file, folder, glob, s3:// address, database URL, or demo.", DAILY, PLACE, READINGS
+    )
+    table: str | None = setting("The table or view in that database.", Trait.TABLE, PLACE, READINGS)
+    query: str | None = setting("A SELECT statement in place of the table.", Trait.TABLE, PLACE, READINGS)
     plan: str | None = setting(
         "A read plan that `inspect --save_plan` wrote. Other flags override it.", PLACE, READINGS, LAYOUT
     )
@@ -159,6 +168,8 @@ class SourceSettings:
     """Whether the source holds a forecast of load, as that of `compare --against` does. This is no flag."""
     earlier_plan: Mapping[str, Any] | None = None
     """The plain ReadPlan that a checkpoint or an archive kept. This is no flag."""
+    history: "History | None" = None
+    """The part of the past that is needed, if not all of it. This is no flag."""
 
     @property
     def files(self) -> list[str]:
@@ -182,7 +193,8 @@ class SourceSettings:
                 return [change(entry) for entry in path]
             return path if path in (None, DEMO, NO_CACHE) or isinstance(path, Frame) else absolute(path)
 
-        return replace(self, **{name: change(getattr(self, name)) for name in settings_with(PLACE)})
+        paths = {*settings_with(PLACE)} - {*settings_with(Trait.TABLE)}
+        return replace(self, **{name: change(getattr(self, name)) for name in paths})
 
 
 @dataclass(frozen=True)
@@ -284,6 +296,9 @@ class DataSettings(SourceSettings):
     def updated(self, given: Mapping[str, object]) -> Self:
         """Return these settings under the given ones, which may be text. A name that ends in + appends."""
         changes: dict[str, Any] = {}
+        names_a_table = any(given.get(name) for name in settings_with(Trait.TABLE))
+        if names_a_table or ((path := given.get("path")) and (not is_database(path) or "#" in str(path))):
+            changes = dict.fromkeys(settings_with(Trait.TABLE))
         for key, value in given.items():
             name = key.removesuffix("+")
             value = convert_setting(name, value)
@@ -313,6 +328,10 @@ def settings_with(traits: Trait | None = None, kind: type[SourceSettings] = Data
 
 
 def absolute(path: str) -> str:
+    if sqlite := re.fullmatch(r"(sqlite[\w+]*:///)(?!file:)([^?#]+)(.*)", path, re.DOTALL):
+        return sqlite[1] + absolute(sqlite[2]) + sqlite[3]
+    if is_address(path):
+        return path
     return str(Path(path).expanduser().resolve())
 
 
@@ -336,6 +355,15 @@ def convert_setting(name: str, value: Any) -> Any:
     elif name in ("split", "mask") and value is not None and str(value) not in NULLS:
         is_bare = isinstance(value, str) and not value.startswith("[")
         value = [str(entry) for entry in (value.split(",") if is_bare else list_entries(key, value))]
+    elif name == "covariates" and isinstance(value, str) and value not in NULLS:
+        value = list_entries(key, value)
     elif hasattr(value, "dtype") and not hasattr(value, "__len__"):
         value = str(value)  # jsonargparse takes none of NumPy's scalars.
-    return parse_value(key, hint, value)
+    return parse_value(key, hint, public(value))
+
+
+def public(value: Any) -> Any:
+    """Return a setting's value without the secrets of any address in it."""
+    if isinstance(value, list | tuple) and any(map(is_address, value)):
+        return [public(entry) for entry in value]
+    return without_secrets(value) if is_address(value) else value

@@ -17,7 +17,7 @@ from metercast.config.run_config import RunConfig
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.loading.steps import read_and_assess
 from metercast.datamodules.notes import log, log_notes
-from metercast.datamodules.readers.formats.frames import with_frames
+from metercast.datamodules.readers.formats.frames import ArrowStream, with_frames
 from metercast.datamodules.settings import DataSettings
 from metercast.reports.data_facts import facts
 from metercast.storage.archive import Archive
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from metercast.lightning_modules.forecaster import Forecaster
 
 Location: TypeAlias = str | os.PathLike[str]
-Data: TypeAlias = Location | pd.DataFrame | pd.Series
+Data: TypeAlias = Location | pd.DataFrame | pd.Series | ArrowStream
 Config: TypeAlias = Location | Mapping[str, Any]
 Plugin: TypeAlias = "Location | type[Forecaster] | None"
 
@@ -192,7 +192,7 @@ def predict(
         daily=daily,
         monthly=monthly,
         limit=limit,
-        archive=None if archive is None else Archive(Path(archive)),
+        archive=None if archive is None else Archive.at(archive),
         adapt=adapt,
     )
     if request.archive:
@@ -245,7 +245,7 @@ def monitor(
     from metercast.monitoring.monitor import review
     from metercast.monitoring.results import metrics_content, per_series_table
 
-    found = review(Archive(Path(archive)), _data_settings(data, settings), _text(since))
+    found = review(Archive.at(archive), _data_settings(data, settings), _text(since))
     log_notes(found.notes + found.unchecked)
     table = per_series_table(found)
     table.attrs = {"metrics": metrics_content(found), "alerts": _rows(found.alerts.drop(columns="open"))}
@@ -277,7 +277,7 @@ def explain(
     request = ForecastRequest(
         predictor.settings_for(_data_settings(data, settings)),
         ForecastTime(_text(origin), _text(day)),
-        archive=None if archive is None else Archive(Path(archive)),
+        archive=None if archive is None else Archive.at(archive),
     )
     explanation = Explanation.of(Subject.of(predictor.prepare(request, predictor.read(request)), str(series)))
     notes, table = explanation.notes + explanation.warnings, explanation.table

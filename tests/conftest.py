@@ -1,7 +1,14 @@
 import gc
 import json
+import logging
 import os
+import shutil
+import socket
 import struct
+import subprocess
+import tempfile
+import threading
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,13 +16,17 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyarrow.fs
 import pytest
+import sqlalchemy
 import torch
 
 from metercast import main as cli
+from metercast.datamodules.addresses import SECRETS_VARIABLE
 from metercast.lightning_modules.gradients.callbacks import TrainingLog
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+PASSWORD = "hush-hush-42"
 NO_REPORT = ["--report", "false"]
 BRIEF = ["--trainer.max_steps", 4, "--model.validate_every", 2]
 ATTENTION = ["--model.d_model", 8, "--model.heads", 2, "--model.layers", 1, *BRIEF]
@@ -238,6 +249,93 @@ def private_wandb(monkeypatch, tmp_path_factory):
 def no_weather_service(monkeypatch):
     """A test that fetches weather starts a stand-in. No other may reach the real service."""
     monkeypatch.setenv("METERCAST_WEATHER_URL", "no-server")  # It is refused before any connection.
+
+
+@pytest.fixture(autouse=True)
+def no_real_storage(monkeypatch, closed_port):
+    """A test that uses S3 starts a stand-in. None may reach the real service, or know another's password."""
+    for name in [name for name in os.environ if name.startswith(("AWS_", "PG"))]:
+        monkeypatch.delenv(name)
+    variables = {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": PASSWORD, "REGION": "us-east-1"}
+    variables |= {"EC2_METADATA_DISABLED": "true", "ENDPOINT_URL": f"http://127.0.0.1:{closed_port}"}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.setenv(SECRETS_VARIABLE, "{}")
+
+
+@pytest.fixture(scope="session")
+def closed_port():
+    """A port that the tests hold, so that no server can answer on it."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="session")
+def postgresql_server():
+    found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    if not found:
+        pytest.skip("PostgreSQL's server is not installed")
+    programs, port = Path(found).resolve().parent, free_port()
+    user = "nobody" if os.geteuid() == 0 else None  # The server refuses to run as root.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "password").write_text(PASSWORD)
+        if user:
+            shutil.chown(folder, user)
+
+        def run(program, *args):
+            command = [programs / program, "-D", "data", *args]
+            subprocess.run(command, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
+
+        login = ["-U", "tester", "--pwfile=password", "--auth=scram-sha-256"]
+        run("initdb", *login, "--no-sync", "--locale=C", "-E", "UTF8")
+        run("pg_ctl", "start", "-l", "log", "-o", f"-p {port} -h 127.0.0.1 -k {folder} -F")
+        yield f"postgresql://tester:{PASSWORD}@127.0.0.1:{port}/postgres"
+        run("pg_ctl", "stop", "-m", "immediate")
+
+
+@pytest.fixture
+def postgresql(postgresql_server):
+    """The URL of an empty database, with its password."""
+    with sqlalchemy.create_engine(postgresql_server, poolclass=sqlalchemy.NullPool).begin() as connection:
+        for schema in set(sqlalchemy.inspect(connection).get_schema_names()) - {"information_schema"}:
+            connection.execute(sqlalchemy.schema.DropSchema(schema, cascade=True))
+        connection.execute(sqlalchemy.schema.CreateSchema("public"))
+    return postgresql_server
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    """A stand-in for S3 on loopback. Its `requests` are the methods and the paths that it was asked for."""
+    from moto.moto_server.werkzeug_app import create_backend_app
+    from werkzeug.serving import make_server
+
+    app, requests = create_backend_app("s3"), []
+
+    def recording(environ, start_response):
+        requests.append((environ["REQUEST_METHOD"], environ["PATH_INFO"]))
+        return app(environ, start_response)
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = make_server("127.0.0.1", 0, recording, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    yield SimpleNamespace(url=f"http://127.0.0.1:{server.port}", requests=requests)
+    server.shutdown()
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch, no_real_storage):
+    """The address of an empty bucket."""
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server.url)
+    name = f"test-{uuid.uuid4().hex[:8]}"
+    pyarrow.fs.FileSystem.from_uri(f"s3://{name}?allow_bucket_creation=true")[0].create_dir(name)
+    return f"s3://{name}"
 
 
 def wandb_records(path, block=32_768, header=7):

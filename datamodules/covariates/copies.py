@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from metercast.datamodules.addresses import is_database
 from metercast.datamodules.panel.panel import Covariate, Panel, ProxyMeter, rows_of, take_steps
 from metercast.datamodules.readers.cache import fingerprint
-from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.readers.stores.scan import is_there
 from metercast.datamodules.settings import SourceSettings, absolute, is_in_memory
 
 MOST_VALUES = 2**19
@@ -69,8 +70,10 @@ class SideFileCopy:
         return "" in self.fingerprints.values()
 
     def stands_for(self, path: str) -> bool:
-        """Tell whether the file is gone, or is still as the training read it."""
-        return not find_files(path) or self.fingerprints.get(path) == fingerprint(path)
+        """Tell whether the file is gone, or is still as the training read it. A table may always differ."""
+        return not is_there(path) or (
+            not is_database(path) and self.fingerprints.get(path) == fingerprint(path)
+        )
 
     def covariates_for(self, panel: Panel) -> list[Covariate]:
         """Put the covariates on a Panel's grid and rows. A new meter gets those of one at its station."""

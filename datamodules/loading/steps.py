@@ -40,8 +40,9 @@ def read_chosen_load(settings: SourceSettings, schema: TrainingSchema) -> Chosen
     load = read_load(site.applied_to(settings))
     panel = in_chosen_period(load, site, settings, schema)
     longest = longest_interval(panel, load.long_intervals)
-    panel = with_readings(with_chosen_meters(panel, settings, schema))
-    return ChosenLoad(at_wanted_step(panel, longest, settings, schema), load.panel.series, site)
+    fleet = load.fleet or load.panel.series
+    panel = with_readings(with_chosen_meters(panel, settings, schema, fleet))
+    return ChosenLoad(at_wanted_step(panel, longest, settings, schema), fleet, site)
 
 
 def in_chosen_period(load: Load, site: Site, settings: SourceSettings, schema: TrainingSchema) -> Panel:
@@ -53,9 +54,12 @@ def longest_interval(panel: Panel, long: LongIntervals | None) -> pd.Timedelta:
     return long.longest if long and panel.grid.start < long.until else panel.grid.resolution
 
 
-def with_chosen_meters(panel: Panel, settings: SourceSettings, schema: TrainingSchema) -> Panel:
+def with_chosen_meters(
+    panel: Panel, settings: SourceSettings, schema: TrainingSchema, fleet: tuple[str, ...] = ()
+) -> Panel:
     """Add the table of meters and the holidays, and choose the meters. Of the load, only the names count."""
-    panel = with_holidays(with_meter_table(panel, settings, schema), settings, schema)
+    named = with_meter_table(replace(panel, series=fleet or panel.series), settings, schema)
+    panel = with_holidays(replace(named, series=panel.series), settings, schema)
     return select_meters(panel, settings, schema.series)
 
 
@@ -63,6 +67,7 @@ def at_wanted_step(
     panel: Panel, longest: pd.Timedelta, settings: SourceSettings, schema: TrainingSchema
 ) -> Panel:
     """Screen and resample a trimmed Panel: a masked last value does not move the end of the data."""
+    panel = settings.history.cut(panel) if settings.history else panel
     panel = panel.noting(*_mixed_steps(panel, longest))
     panel = mask_impossible(panel) if settings.screen else panel
     step = wanted_step(panel, longest, settings, schema)

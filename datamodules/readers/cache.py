@@ -16,6 +16,7 @@ import pandas as pd
 import platformdirs
 from filelock import FileLock
 
+from metercast.datamodules.buckets import AnyPath, BucketPath
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log
@@ -45,13 +46,15 @@ class Load:
 
     panel: Panel
     long_intervals: LongIntervals | None = None
+    fleet: tuple[str, ...] | None = None
+    """All meters of a source of which only some were fetched, as a side file may name the others."""
 
 
 def cache_folder(settings: SourceSettings) -> Path | None:
-    files = [] if isinstance(settings.path, Frame) else find_files(str(settings.path))
+    files = [] if isinstance(settings.path, Frame) else find_files(settings.path or "")
     if settings.cache == NO_CACHE or not files:
         return None
-    if not settings.cache and sum(file.stat().st_size for file in files) < FEWEST_BYTES:
+    if not settings.cache and sum(_state(file)[0] for file in files) < FEWEST_BYTES:
         return None
     default = os.environ.get("METERCAST_CACHE") or platformdirs.user_cache_dir("metercast", appauthor=False)
     folder = Path(absolute(settings.cache or default))
@@ -66,7 +69,8 @@ def cache_folder(settings: SourceSettings) -> Path | None:
 
 def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Load]) -> Load:
     """Return the cached load. Where there is none, `convert` writes it to the path that it is given."""
-    files = fingerprint(str(settings.path))
+    assert settings.path
+    files = fingerprint(settings.path)
     # A checkpoint gives the zone and the plan that these files themselves told its training.
     for plain in (replace(settings, timezone=None, earlier_plan=None), replace(settings, earlier_plan=None)):
         if plain != settings and (load := _open(_entry(folder, plain), files)):
@@ -89,7 +93,7 @@ def cached(folder: Path, settings: SourceSettings, convert: Callable[[Path], Loa
         try:
             # Named after the source's state, so that nothing derived from an earlier one passes for its own.
             _describe(entry, files, convert(entry / f"{files}-{LOAD_FILE}"))
-            if (load := _open(entry, fingerprint(str(settings.path)))) is None:
+            if (load := _open(entry, fingerprint(settings.path))) is None:
                 raise InputError(f"{settings.path} changed while it was read. Try again when it is complete.")
         except BaseException:
             shutil.rmtree(entry, ignore_errors=True)
@@ -128,8 +132,14 @@ def _entry(folder: Path, settings: SourceSettings) -> Path:
 
 def fingerprint(path: str) -> str:
     """Digest the files' sizes and times. The ctime counts too, as a copy can keep the mtime."""
-    states = ((absolute(str(file)), file.stat()) for file in find_files(path))
-    return digest([(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in states])
+    return digest([(absolute(str(file)), *_state(file)) for file in find_files(path)])
+
+
+def _state(file: AnyPath) -> tuple[int, ...]:
+    if isinstance(file, BucketPath):
+        return file.state
+    stat = file.stat()
+    return stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
 def _describe(entry: Path, files: str, load: Load) -> None:

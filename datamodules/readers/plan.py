@@ -144,6 +144,11 @@ class ReadPlan:
         return cls(tuple(tables), tuple(covariates), tuple(plain.get("meters", ())))
 
     @classmethod
+    def of(cls, path: str | None) -> Self:
+        """Return the plan that the setting names, which is empty if it names none."""
+        return cls.from_file(path) if path else cls()
+
+    @classmethod
     def from_file(cls, path: str) -> Self:
         file = Path(path).expanduser()
         if not file.is_file():

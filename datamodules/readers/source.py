@@ -25,11 +25,13 @@ from metercast.datamodules.readers.applying.strays import refuse_lone_rows
 from metercast.datamodules.readers.cache import Load, cache_folder, cached, empty_load, spilled, store_load
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats.detection import read_tables
+from metercast.datamodules.readers.formats.documents import natural_order
 from metercast.datamodules.readers.formats.nem12 import MARKET_TIME
 from metercast.datamodules.readers.plan import ReadPlan
 from metercast.datamodules.readers.questions import Candidate, Question, read_or_ask
 from metercast.datamodules.readers.sniffing.known import KnownPlans
 from metercast.datamodules.readers.sniffing.sniff import sniff_load
+from metercast.datamodules.readers.stores.scan import needed_part
 from metercast.datamodules.readers.table import NotReadings, Table
 from metercast.datamodules.settings import DEMO, SourceSettings
 
@@ -46,8 +48,13 @@ def read_load(settings: SourceSettings) -> Load:
         )
     if settings.path == DEMO:
         return Load(_demo(settings))
-    load = read_or_ask(_read_or_open_cache, settings, lambda load: load.panel)
-    return replace(load, panel=_in_the_countrys_zone(load.panel, settings))
+    path, scan = needed_part(settings)
+    load = read_or_ask(_read_or_open_cache, replace(settings, path=path), lambda load: load.panel)
+    panel = _in_the_countrys_zone(load.panel, settings)
+    if scan and not scan.is_ordered:
+        panel = panel.with_series(tuple(sorted(panel.series, key=natural_order)))
+    fleet = scan.fleet() if scan and (settings.covariates or settings.meters) else None
+    return replace(load, panel=panel, fleet=fleet)
 
 
 def _read_or_open_cache(settings: SourceSettings) -> Load:
@@ -175,7 +182,7 @@ def _in_the_countrys_zone(panel: Panel, settings: SourceSettings) -> Panel:
 
 
 def given_plan(settings: SourceSettings) -> ReadPlan:
-    return ReadPlan.from_file(settings.plan) if settings.plan else ReadPlan()
+    return ReadPlan.of(settings.plan)
 
 
 def conventions_of(settings: SourceSettings, plan: ReadPlan | None = None) -> Conventions:

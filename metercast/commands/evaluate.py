@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
 
 from metercast.config.lightning_cli import parse_command
 from metercast.config.options import TestOptions, ValidateOptions
 from metercast.config.run_config import RunConfig
 from metercast.datamodules import ranks
+from metercast.datamodules.buckets import AnyPath, as_path
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.preparation.splits import Part
 from metercast.datamodules.settings import absolute
@@ -30,7 +30,7 @@ from metercast.training.tracking import open_loggers
 def main(command: str, args: Sequence[str]) -> int:
     config, options = parse_command(TestOptions if command == "test" else ValidateOptions, args)
     part: Part = "test" if command == "test" else "validation"
-    output = Path(options.output) if options.output else None
+    output = as_path(options.output) if options.output else None
     _check_folder(config, part, output)
     run_on_devices(config, partial(_evaluate, part, output))
     return 0
@@ -41,7 +41,7 @@ def _choose_folder(config: RunConfig, part: Part) -> RunFolder:
     return RunFolder(folder.path / part) if folder.holds_a_model else folder  # A training's scores stay.
 
 
-def _check_folder(config: RunConfig, part: Part, output: Path | None) -> None:
+def _check_folder(config: RunConfig, part: Part, output: AnyPath | None) -> None:
     """Refuse a folder in which the scores would overwrite something of the user's."""
     folder = _choose_folder(config, part)
     files = [folder.config, *folder.results]
@@ -50,7 +50,7 @@ def _check_folder(config: RunConfig, part: Part, output: Path | None) -> None:
         raise InputError(f"--output {output} is where the scores go. Choose another name.")
 
 
-def _evaluate(part: Part, output: Path | None, config: RunConfig) -> None:
+def _evaluate(part: Part, output: AnyPath | None, config: RunConfig) -> None:
     if output:
         check_forecast_output(output, config.input_files)
     folder = ranks.from_first(_choose_folder(config, part))
@@ -79,7 +79,7 @@ def _evaluate(part: Part, output: Path | None, config: RunConfig) -> None:
 
 @contextmanager
 def _writers(
-    output: Path, config: RunConfig, model: Forecaster, part: Part
+    output: AnyPath, config: RunConfig, model: Forecaster, part: Part
 ) -> Iterator[dict[str, Callable[[Forecast], None]]]:
     """Yield what appends to the file of the meters' forecasts (`series`), and of any totals (`group`)."""
     panel, steps = model.windowed_data.panel, model.windowed_data.split.steps(part)

@@ -1,10 +1,10 @@
 """`explain`: what makes up the forecast of one meter or total."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from metercast.config.lightning_cli import parse_command
 from metercast.config.options import ExplainOptions
+from metercast.datamodules.buckets import as_path
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.preparation.forecast_time import ForecastTime
@@ -27,7 +27,7 @@ def main(command: str, args: Sequence[str]) -> int:
     config, options = parse_command(ExplainOptions, args)
     if options.series is None or not options.output:
         raise InputError("explain needs a meter or a group, and a folder. Add --series NAME --output DIR.")
-    folder, archive = Path(options.output), Archive(Path(options.archive)) if options.archive else None
+    folder, archive = as_path(options.output), Archive.at(options.archive) if options.archive else None
     check_results_folder(folder, (TABLE, REPORT), config.input_files, ours=(TABLE, HEADER))
     if archive:
         archive.check_usable(config.input_files, [folder])

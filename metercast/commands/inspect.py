@@ -10,6 +10,7 @@ import pyarrow as pa
 from metercast.config.flags import read_arguments
 from metercast.config.options import InspectOptions
 from metercast.config.parsing import parse_options
+from metercast.datamodules.buckets import AnyPath, as_path
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import read_and_assess
 from metercast.datamodules.messages import Setting
@@ -28,24 +29,24 @@ def main(command: str, args: Sequence[str]) -> int:
     options, settings = parse_options(InspectOptions, layer), DataSettings().updated(layer.section("data"))
     inputs = [*settings.files, *layer.files]
     if options.output:
-        check_output(Path(options.output), inputs)
+        check_output(as_path(options.output), inputs)
     if options.plot:
-        check_output(Path(options.plot), inputs, Setting("option.plot"), PICTURES)
+        check_output(as_path(options.plot), inputs, Setting("option.plot"), PICTURES)
     if options.save_plan:
-        check_output(Path(options.save_plan), inputs, Setting("option.save_plan"), PLAN_SUFFIXES)
+        check_output(as_path(options.save_plan), inputs, Setting("option.save_plan"), PLAN_SUFFIXES)
     panel, qualities = read_and_assess(settings)
     if options.save_plan:
         if not panel.plan:
             raise InputError("The demo fleet is read from no file, so it has no plan to save.")
-        write_text(Path(options.save_plan), ReadPlan.from_plain(panel.plan).to_yaml())
+        write_text(as_path(options.save_plan), ReadPlan.from_plain(panel.plan).to_yaml())
         log.info(f"Wrote the plan to {options.save_plan}")
     if options.output:
-        _write_tidy(panel, Path(options.output))
+        _write_tidy(panel, as_path(options.output))
         log.info(f"Wrote the readings to {options.output}")
     if options.plot:
         from metercast.reports.data_picture import draw_panel
 
-        title, plot = f"{Path(str(settings.path)).name}: {describe_panel(panel)}", Path(options.plot)
+        title, plot = f"{Path(str(settings.path)).name}: {describe_panel(panel)}", as_path(options.plot)
         with replacing(plot) as draft, draft.open("wb") as file:
             draw_panel(panel, qualities, title, file, plot.suffix.lower()[1:] or "png")
         log.info(f"Drew the data in {options.plot}")
@@ -54,7 +55,7 @@ def main(command: str, args: Sequence[str]) -> int:
     return 0
 
 
-def _write_tidy(panel: Panel, path: Path) -> None:
+def _write_tidy(panel: Panel, path: AnyPath) -> None:
     times = time_column(panel.grid.times(np.arange(panel.steps)), path)
     with table_writer(path, ["series", "timestamp", "load"], panel.series) as append:
         for row, name in enumerate(name_column(panel.series, path)):

@@ -1,11 +1,11 @@
 """`monitor`: score an archive against the readings, and raise alerts. This command does not import torch."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from metercast.config.flags import read_arguments
 from metercast.config.options import MonitorOptions
 from metercast.config.parsing import parse_options
+from metercast.datamodules.buckets import as_path
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log, log_notes
 from metercast.datamodules.settings import DataSettings
@@ -26,7 +26,7 @@ def main(command: str, args: Sequence[str]) -> int:
         raise InputError(
             f"monitor needs an archive, the readings and a folder for its results, as in `{example}`."
         )
-    archive, folder = Archive(Path(options.archive)), Path(options.output)
+    archive, folder = Archive.at(options.archive), as_path(options.output)
     inputs = [*DataSettings().updated(given).files, *layer.files]
     archive.check_usable(inputs, [folder])
     check_results_folder(folder, FILES, inputs, ours=("alerts.csv", ALERTS_HEADER))

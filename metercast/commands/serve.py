@@ -11,6 +11,7 @@ from metercast.config.flags import read_arguments
 from metercast.config.lightning_cli import CommandLine, resolve
 from metercast.config.options import ServeOptions
 from metercast.config.run_config import RunConfig
+from metercast.datamodules.addresses import is_database
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.notes import log
 from metercast.datamodules.readers.formats.documents import find_files
@@ -82,9 +83,9 @@ def _archive(options: ServeOptions, config: RunConfig, given: dict[str, object])
         )
     if not options.archive:
         return None
-    if path != DEMO and not find_files(str(path)):
+    if path != DEMO and not is_database(path) and not find_files(str(path)):
         raise InputError(f"There is no file {path}. Check --data.path.")
-    archive = Archive(Path(options.archive))
+    archive = Archive.at(options.archive)
     archive.check_usable(config.input_files, [])
     return archive
 

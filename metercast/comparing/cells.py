@@ -14,7 +14,7 @@ from metercast.config.variants import drop_foreign_settings, for_any_model, mode
 from metercast.config.yaml_files import read_config, read_yaml
 from metercast.datamodules.errors import InputError, suggest
 from metercast.datamodules.notes import Note, log_notes
-from metercast.datamodules.settings import DEMO, absolute
+from metercast.datamodules.settings import DEMO, absolute, public
 from metercast.training.trainers import MACHINE_SETTINGS
 
 KEYS = ("base", "cross", "budget", "metric")
@@ -136,6 +136,7 @@ def _read_axis(axis: str, values: Any, grid: Path) -> list[AxisEntry]:
     entries = []
     for value in values:
         if not isinstance(value, dict):
+            value = public(value)
             label = value if isinstance(value, str) else json.dumps(value, default=str)
             entries.append(AxisEntry(label, False, _read_layer({axis: value}, grid)))
         elif value.get("name") in (None, ""):

@@ -4,18 +4,20 @@ argparse cannot do this step. Which flags exist depends on the model, which a la
 checkpoint may name, and argparse takes a value such as -33.87,151.21 for a flag.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from metercast.config.layers import Layer
 from metercast.config.options import COMMANDS, FitOptions
 from metercast.config.yaml_files import load_yaml, read_config
+from metercast.datamodules.addresses import is_address, is_bucket
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.parsing import NULLS, TEXT_LISTS
 from metercast.datamodules.settings import Trait, convert_setting, settings_with
 
 SHORT_FLAGS = {"-c": "--config", "-h": "--help"}
 HELP_KEYS = ("help", "help_all")
+WRITING_TABLES = ("predict", "test", "validate", "inspect", "monitor", "explain")
 
 
 def read_arguments(command: str, args: Sequence[str]) -> Layer:
@@ -53,7 +55,17 @@ def split_arguments(command: str, args: Sequence[str]) -> tuple[Layer, Layer]:
             flags.values.setdefault(key, []).append(text)
         else:
             _set_flag(flags, key, text)
+    _check_addresses(command, files.values | flags.values)
     return files, flags
+
+
+def _check_addresses(command: str, values: Mapping[str, object]) -> None:
+    """Refuse an address where only a path serves, as it would be taken for the name of a new folder."""
+    for key in ("output", "trainer.default_root_dir", "data.cache"):
+        place, is_table = values.get(key), key == "output" and command in WRITING_TABLES
+        if is_address(place) and not (is_table and (is_bucket(place) or command == "predict")):
+            wanted = "a path or an s3:// address" if is_table else "a path on this machine"
+            raise InputError(f"In {command}, --{key} takes {wanted}, not {place}.")
 
 
 def _set_flag(flags: Layer, key: str, text: str) -> None:

@@ -11,7 +11,7 @@ from metercast.datamodules.errors import InputError
 from metercast.datamodules.limits import check_nesting
 from metercast.datamodules.notes import Note, log_notes
 from metercast.datamodules.parsing import setting_of
-from metercast.datamodules.settings import SETTINGS, convert_setting
+from metercast.datamodules.settings import SETTINGS, convert_setting, public
 
 SECTIONS = ("data", "model", "trainer")
 LIST_KEYS = {f"data.{name}" for name, entry in SETTINGS.items() if "list" in str(entry.type)}
@@ -31,6 +31,7 @@ class Layer:
     """Flags in jsonargparse's own syntax, such as --trainer.callbacks+=EarlyStopping, whose order matters."""
 
     def set(self, key: str, value: Any) -> None:
+        value = public(value)
         key = key.replace("model.init_args", "model").replace("data.init_args", "data")
         if key in ("model", "model.class_path") and isinstance(value, str):
             self.model = value

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from metercast.datamodules.buckets import AnyPath
 from metercast.datamodules.messages import count
 from metercast.datamodules.notes import printable
 from metercast.monitoring.monitor import Review
@@ -25,7 +25,7 @@ ALL_BUT_A_FEW = 0.99
 Rows = list[list[str]]
 
 
-def write_results(folder: Path, review: Review) -> None:
+def write_results(folder: AnyPath, review: Review) -> None:
     write_table(folder / "alerts.csv", review.alerts.drop(columns="open"))
     write_frame(folder / "per_series.csv", per_series_table(review))
     write_json(folder / "metrics.json", metrics_content(review))

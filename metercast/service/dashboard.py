@@ -1,9 +1,11 @@
 """An archive's Review for the pages. It follows from the files alone, so all copies of the service agree."""
 
 import threading
+import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 
+from metercast.datamodules.addresses import is_database
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.cache import fingerprint
 from metercast.monitoring.monitor import review
@@ -11,6 +13,8 @@ from metercast.service.archive_pages import ArchivePages
 from metercast.storage.archive import Archive
 
 SECONDS_BETWEEN_LOOKS = 60
+SECONDS_BETWEEN_QUERIES = 900
+"""A database does not tell when its readings have changed, so it is read again after this time."""
 
 
 class Dashboard:
@@ -24,7 +28,9 @@ class Dashboard:
     def pages(self) -> ArchivePages:
         """The archive's pages. It is scored again only when it or the actuals have changed."""
         with self._scoring:
-            state = (self.archive.names(), fingerprint(str(self.given["path"])))
+            path = str(self.given["path"])
+            actuals = time.time() // SECONDS_BETWEEN_QUERIES if is_database(path) else fingerprint(path)
+            state = (self.archive.names(), actuals)
             if not self._latest or self._latest[0] != state:
                 self._latest = None  # A large fleet's scores need not be in memory twice.
                 self._latest = (state, ArchivePages(self.archive, review(self.archive, self.given)))

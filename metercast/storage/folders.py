@@ -6,10 +6,11 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from metercast.datamodules.addresses import is_address
+from metercast.datamodules.buckets import AnyPath
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message, Setting, Text
-from metercast.datamodules.settings import absolute
-from metercast.storage.files import OUTPUT, nearest_existing
+from metercast.storage.files import OUTPUT, is_among, lies_within, nearest_existing
 
 LOCK_FILE = ".lock"
 LOCK_TIMEOUT_SECONDS = 1
@@ -33,17 +34,17 @@ def locked(folder: Path, setting: Setting | str) -> Iterator[None]:
 
 
 def check_overwrites(
-    files: Iterable[Path], inputs: Sequence[str], setting: Setting | str, are_ours: bool
+    files: Iterable[AnyPath], inputs: Sequence[str], setting: Setting | str, are_ours: bool
 ) -> None:
     """Refuse to write over an input, and over any file unless the same command has left those there."""
-    for file in filter(Path.exists, files):
+    for file in (file for file in files if file.exists()):
         if (is_input := is_among(file, inputs)) or not are_ours:
             problem = f"{file} {'is an input' if is_input else 'exists already'}, and would be overwritten."
             raise InputError(or_choose_another(f"{problem} Move or rename it", setting))
 
 
 def check_results_folder(
-    folder: Path, names: Sequence[str], inputs: Sequence[str], ours: tuple[str, str]
+    folder: AnyPath, names: Sequence[str], inputs: Sequence[str], ours: tuple[str, str]
 ) -> None:
     """Refuse an output folder in which the files `names` would replace the user's.
 
@@ -53,7 +54,7 @@ def check_results_folder(
         raise InputError(
             Message.of(OUTPUT, f" {folder} cannot be a folder, as {nearest} is a file. Choose another.")
         )
-    if any(folder.resolve().is_relative_to(absolute(source)) for source in inputs):
+    if lies_within(folder, inputs):
         raise InputError(
             Message.of(OUTPUT, f" {folder} would be read as data next time. Choose another folder.")
         )
@@ -64,7 +65,7 @@ def check_results_folder(
 def check_removable(folder: Path, inputs: Sequence[str], setting: Setting | str, is_ours: bool) -> None:
     """Refuse a folder that the command may have to delete, if it holds anything of the user's."""
     for source in inputs:
-        if Path(absolute(source)).is_relative_to(folder.resolve()):
+        if not is_address(source) and lies_within(Path(source).expanduser(), [str(folder)]):
             raise InputError(f"{source} is an input, but {folder} may be replaced. Copy it elsewhere.")
     if not is_ours and folder.exists() and (folder.is_file() or any(folder.iterdir())):
         problem = f"{folder} exists already, and would be replaced. Move it"
@@ -76,13 +77,7 @@ def or_choose_another(remedy: Text, setting: Setting | str) -> Message:
     return Message.of(remedy, ", or choose another ", setting, ".")
 
 
-def is_among(file: Path, inputs: Sequence[str]) -> bool:
-    """Return whether a file is one of the inputs, under any name."""
-    sources = (Path(source).expanduser() for source in inputs)
-    return file.exists() and any(source.exists() and file.samefile(source) for source in sources)
-
-
-def starts_with(file: Path, text: str) -> bool:
+def starts_with(file: AnyPath, text: str) -> bool:
     if not file.is_file():
         return False
     with file.open("rb") as content:

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from metercast.datamodules import ranks
+from metercast.datamodules.buckets import AnyPath
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note, log_notes
@@ -18,7 +19,7 @@ from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.tables import observed_points, quantile_columns
 from metercast.storage.files import check_output, is_stream
 from metercast.storage.side_files import SideFiles
-from metercast.storage.tables import name_column, read_columns, table_writer, time_column, write_tables
+from metercast.storage.tables import frame_writer, name_column, read_columns, table_writer, time_column
 
 FORECAST_HEADER = r"series,origin,timestamp,(actual,)?forecast\b.*"
 SIDE_HEADERS = {
@@ -29,14 +30,17 @@ SIDE_HEADERS = {
 }
 """The kinds of side file, each with a pattern of its columns."""
 ON_REQUEST = ("daily", "monthly")
+FORECAST = "forecast"
+Write = Callable[[str, pd.DataFrame], None]
+"""Appends rows to the `FORECAST`, or to a kind of side table."""
 
 
-def beside(output: Path, kind: str) -> Path:
+def beside(output: AnyPath, kind: str) -> AnyPath:
     """Return the path of a side file, such as forecast.notes.csv."""
     return output.with_name(f"{output.stem}.{kind}{output.suffix or '.csv'}")
 
 
-def check_forecast_output(output: Path, inputs: Sequence[str], kinds: Collection[str] = ()) -> None:
+def check_forecast_output(output: AnyPath, inputs: Sequence[str], kinds: Collection[str] = ()) -> None:
     """Refuse an output, or one of these kinds of side file, before the work starts."""
     check_output(output, inputs)
     if not is_stream(output):
@@ -46,18 +50,63 @@ def check_forecast_output(output: Path, inputs: Sequence[str], kinds: Collection
         raise InputError(Message(problem + "Give {option.output} a file.", kind=asked[0], output=output))
 
 
+@dataclass(frozen=True)
+class FileOutput:
+    """A forecast's file and its side files, on this machine or in a bucket."""
+
+    path: AnyPath
+    inputs: Sequence[str] = ()
+    places: dict[str, str] = field(default_factory=dict)
+    """Where each kind of table went."""
+
+    def check(self, kinds: Collection[str] = ()) -> None:
+        check_forecast_output(self.path, self.inputs, kinds)
+
+    @contextmanager
+    def writing(self) -> Iterator[Write]:
+        """Yield a function that appends rows to a kind of table. Files change only if the block succeeds."""
+        writers: dict[str, Callable[[pd.DataFrame], None]] = {}
+        self.check()
+        with ExitStack() as files:
+
+            def write(kind: str, rows: pd.DataFrame) -> None:
+                if len(rows) and kind not in writers:
+                    writers[kind] = self._open(kind, list(rows), files)
+                if len(rows):
+                    writers[kind](rows)
+
+            yield write
+            with writing_beside(
+                self.path, self.inputs, [kind for kind in writers if kind != FORECAST]
+            ) as paths:
+                files.close()
+        self.places.clear()
+        self.places.update({kind: str(path) for kind, path in {FORECAST: self.path, **paths}.items()})
+
+    def _open(self, kind: str, columns: list[str], files: ExitStack) -> Callable[[pd.DataFrame], None]:
+        if kind == FORECAST:
+            return files.enter_context(frame_writer(self.path, columns))
+        self.check([kind])
+        if is_stream(self.path):
+            return lambda _: None
+        return files.enter_context(frame_writer(beside(self.path, kind), columns))
+
+
 def write_forecast(
-    output: Path, inputs: Sequence[str], table: pd.DataFrame, sides: Mapping[str, pd.DataFrame | None]
-) -> dict[str, Path]:
+    output: AnyPath, inputs: Sequence[str], table: pd.DataFrame, sides: Mapping[str, pd.DataFrame | None]
+) -> dict[str, AnyPath]:
     """Write a forecast and the side tables that have rows. Return the paths of those, by their kind."""
-    filled = {kind: side for kind, side in sides.items() if side is not None and len(side)}
-    with writing_beside(output, inputs, filled) as paths:
-        write_tables({output: table} | {path: filled[kind] for kind, path in paths.items()})
-    return paths
+    files = FileOutput(output, inputs)
+    with files.writing() as write:
+        for kind, rows in {FORECAST: table, **sides}.items():
+            write(kind, pd.DataFrame() if rows is None else rows)
+    return {kind: beside(output, kind) for kind in files.places if kind != FORECAST}
 
 
 @contextmanager
-def writing_beside(output: Path, inputs: Sequence[str], kinds: Collection[str]) -> Iterator[dict[str, Path]]:
+def writing_beside(
+    output: AnyPath, inputs: Sequence[str], kinds: Collection[str]
+) -> Iterator[dict[str, AnyPath]]:
     """Yield the paths of these kinds of side file. When the block has succeeded, no earlier one is left."""
     check_forecast_output(output, inputs, kinds)
     if is_stream(output):
@@ -72,8 +121,8 @@ def writing_beside(output: Path, inputs: Sequence[str], kinds: Collection[str]) 
         yield {}
 
 
-def _side_files(output: Path, inputs: Sequence[str]) -> SideFiles:
-    def has_header(path: Path, pattern: str) -> bool:
+def _side_files(output: AnyPath, inputs: Sequence[str]) -> SideFiles:
+    def has_header(path: AnyPath, pattern: str) -> bool:
         return bool(re.fullmatch(pattern, ",".join(read_columns(path))))
 
     def looks_written(kind: str) -> bool:
@@ -84,7 +133,7 @@ def _side_files(output: Path, inputs: Sequence[str]) -> SideFiles:
 
 @contextmanager
 def backtest_file(
-    path: Path, key: str, names: Sequence[str], grid: TimeGrid, steps: range, levels: Sequence[float]
+    path: AnyPath, key: str, names: Sequence[str], grid: TimeGrid, steps: range, levels: Sequence[float]
 ) -> Iterator[Callable[[Forecast], None]]:
     """Yield a function that appends a forecast's observed points. `key` heads the column of names."""
     if not ranks.is_first():

@@ -1,12 +1,14 @@
-"""One forecast as the archive keeps it."""
+"""One forecast as the archive keeps it, and as it is put together from the pieces of a fleet."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy import sparse
 
 from metercast.datamodules.panel.timegrid import TimeGrid
@@ -80,3 +82,60 @@ class IssuedForecast:
     @property
     def meters(self) -> int:
         return int(self.members.shape[1])
+
+
+class IssueDraft:
+    """Collects a forecast's pieces. Their figures wait in files, so a fleet need not fit in memory."""
+
+    FIGURES = ("values", "quantiles", "means", "chances_above")
+    was_new = False
+    """Whether the archive lacked this forecast. It is known once the forecast has been added."""
+
+    def __init__(self, issue: ForecastMetadata, folder: Path) -> None:
+        self._issue, self._folder = issue, folder
+        self._facts: list[pd.DataFrame] = []
+        self._weather: list[pa.Table] = []
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._members: sparse.csr_array | None = None
+
+    def add(self, piece: IssuedForecast) -> None:
+        """Append the rows of some meters."""
+        assert self._members is None, "The totals come last."
+        facts = {name: getattr(piece, name) for name in ("status", "scale", "backtest_mae")}
+        before = sum(map(len, self._facts))
+        self._facts.append(pd.DataFrame(facts, piece.names))
+        for name in self.FIGURES:
+            if (figures := getattr(piece, name)) is not None and name not in self._shapes:
+                self._shapes[name] = figures.shape[1:]
+                self._append(name, None, before)
+            if name in self._shapes:
+                self._append(name, figures, len(piece.names))
+
+    def add_totals(self, totals: IssuedForecast) -> None:
+        """Append the rows of the totals, whose `members` have a column for each meter that was added."""
+        self.add(totals)
+        self._members = totals.members
+
+    def add_weather(self, table: pa.Table | None) -> None:
+        self._weather += [] if table is None else [table]
+
+    @property
+    def weather(self) -> pa.Table | None:
+        return pa.concat_tables(self._weather) if self._weather else None
+
+    def joined(self) -> IssuedForecast:
+        facts = pd.concat(self._facts)
+        figures = {name: self._mapped(name, len(facts)) for name in self._shapes}
+        members = sparse.csr_array((0, len(facts))) if self._members is None else self._members
+        columns = {name: facts[name].to_numpy() for name in facts}
+        return IssuedForecast(self._issue, facts.index, members=members, **columns, **figures)
+
+    def _append(self, name: str, figures: np.ndarray | None, rows: int) -> None:
+        """A piece that lacks figures which another has gets NaN."""
+        shape = (rows, *self._shapes[name])
+        with (self._folder / name).open("ab") as file:
+            np.broadcast_to(np.nan if figures is None else figures, shape).astype(np.float32).tofile(file)
+
+    def _mapped(self, name: str, rows: int) -> np.ndarray:
+        shape = (rows, *self._shapes[name])
+        return np.memmap(self._folder / name, np.float32, "r", shape=shape) if all(shape) else np.empty(shape)

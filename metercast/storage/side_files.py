@@ -8,20 +8,20 @@ import hashlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
+from metercast.datamodules.buckets import AnyPath
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
-from metercast.storage.files import read_json, write_json
-from metercast.storage.folders import is_among
+from metercast.storage.files import is_among, read_json, write_json
 
 FORMAT_VERSION = 1
+CHUNK = 2**24
 
 
 @dataclass(frozen=True)
 class SideFiles:
-    output: Path
-    paths: Mapping[str, Path]
+    output: AnyPath
+    paths: Mapping[str, AnyPath]
     """Every file that can lie beside this output, by its kind."""
     inputs: Sequence[str]
     looks_written: Callable[[str], bool]
@@ -56,7 +56,7 @@ class SideFiles:
             self._record([*kinds, *stale])
 
     @property
-    def _record_file(self) -> Path:
+    def _record_file(self) -> AnyPath:
         return self.output.with_name(f".{self.output.name}.metercast")
 
     def _is_own(self, kind: str) -> bool:
@@ -76,6 +76,9 @@ class SideFiles:
             write_json(self._record_file, {"format_version": FORMAT_VERSION, "sha256": digests})
 
 
-def _digest(path: Path) -> str:
+def _digest(path: AnyPath) -> str:
+    digest = hashlib.sha256()
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        while chunk := file.read(CHUNK):
+            digest.update(chunk)
+    return digest.hexdigest()

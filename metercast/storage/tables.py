@@ -1,7 +1,8 @@
 """Output tables, as CSV or Parquet by the file's suffix, written in chunks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 from typing import IO
@@ -11,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from metercast.datamodules.buckets import AnyPath
 from metercast.datamodules.readers.formulas import escape_formula
 from metercast.storage.files import write_text, writing
 
@@ -18,36 +20,40 @@ LONGEST_HEADER = 2**16
 Append = Callable[[Sequence[pa.Array]], None]
 
 
-def time_column(times: pd.DatetimeIndex, path: Path) -> pa.Array:
+def time_column(times: pd.DatetimeIndex, path: AnyPath) -> pa.Array:
     """Return the times as ISO 8601 text for CSV, and as timestamps for Parquet."""
     return pa.array(times if _is_parquet(path) else [time.isoformat() for time in times])
 
 
-def name_column(names: Sequence[str], path: Path) -> pa.Array:
+def name_column(names: Sequence[str], path: AnyPath) -> pa.Array:
     """Return the names escaped for a spreadsheet, unless the file is Parquet."""
-    return pa.array(names if _is_parquet(path) else [escape_formula(name) for name in names])
+    return pa.array(names if _is_parquet(path) else [escape_formula(name) for name in names], pa.string())
 
 
 @contextmanager
-def table_writer(path: Path, columns: Sequence[str], series: Sequence[str]) -> Iterator[Append]:
+def table_writer(path: AnyPath, columns: Sequence[str], series: Sequence[str]) -> Iterator[Append]:
     """Yield a function that appends rows. The file appears only when the block succeeds."""
-    with writing(path) as file, _appending(file, path, columns, series) as append:
-        yield append
+    with writing(path) as file, _appending(file, path, columns) as append:
+        yield partial(append, needs_quotes=_needs_quotes(series))
 
 
 @contextmanager
-def _appending(
-    file: IO[bytes], path: Path, columns: Sequence[str], series: Sequence[str]
-) -> Iterator[Append]:
-    needs_quotes = any(mark in name for name in series for mark in ',"\r\n')
+def frame_writer(path: AnyPath, columns: Sequence[str]) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """Like `table_writer`, for DataFrames of texts, times and figures."""
+    with writing(path) as file, _appending(file, path, columns) as append:
+        yield lambda table: append(*_formatted(table[list(columns)], path))
+
+
+@contextmanager
+def _appending(file: IO[bytes], path: AnyPath, columns: Sequence[str]) -> Iterator[Callable[..., None]]:
     writer: pyarrow.parquet.ParquetWriter | None = None
 
-    def append(arrays: Sequence[pa.Array]) -> None:
+    def append(arrays: Sequence[pa.Array], needs_quotes: bool) -> None:
         nonlocal writer
         table = pa.table(list(arrays), names=list(columns))
         if _is_parquet(path):
             writer = writer or pyarrow.parquet.ParquetWriter(file, table.schema)
-            writer.write_table(table)
+            writer.write_table(table.cast(writer.schema))
         else:
             quoting = "needed" if needs_quotes else "none"
             options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
@@ -63,41 +69,37 @@ def _appending(
             writer.close()
 
 
-def write_table(path: Path, table: pd.DataFrame) -> None:
+def write_table(path: AnyPath, table: pd.DataFrame) -> None:
     """Write a table of texts, times and figures."""
-    write_tables({path: table})
-
-
-def write_tables(tables: Mapping[Path, pd.DataFrame]) -> None:
-    """Write several tables, of which none appears before all are written."""
-    with ExitStack() as files:
-        for path, table in tables.items():
-            columns, texts = _formatted(table, path)
-            files.enter_context(table_writer(path, list(table), texts))(columns)
+    with frame_writer(path, list(table)) as append:
+        append(table)
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
     """Return what `write_table` would write to a CSV file."""
     file, path = BytesIO(), Path("table.csv")
-    columns, texts = _formatted(table, path)
-    with _appending(file, path, list(table), texts) as append:
-        append(columns)
+    with _appending(file, path, list(table)) as append:
+        append(*_formatted(table, path))
     return file.getvalue()
 
 
-def read_columns(path: Path) -> list[str]:
+def read_columns(path: AnyPath) -> list[str]:
     """Return the columns of a table as `table_writer` writes it, and none for a file that is no such."""
     try:
-        if _is_parquet(path):
-            return list(pyarrow.parquet.read_schema(path).names)
         with path.open("rb") as file:
-            return file.readline(LONGEST_HEADER).decode().removesuffix("\n").split(",")
+            if _is_parquet(path):
+                return list(pyarrow.parquet.read_schema(file).names)
+            return file.read(LONGEST_HEADER).partition(b"\n")[0].decode().split(",")
     except (OSError, ValueError):
         return []
 
 
-def _formatted(table: pd.DataFrame, path: Path) -> tuple[list[pa.Array], list[str]]:
-    """Return the columns as they are written, and the texts in them. Each is formatted only once."""
+def _needs_quotes(texts: Sequence[str]) -> bool:
+    return any(mark in text for text in texts for mark in ',"\r\n')
+
+
+def _formatted(table: pd.DataFrame, path: AnyPath) -> tuple[list[pa.Array], bool]:
+    """Return the columns as they are written, and whether they need quotes. Each text is formatted once."""
     columns, texts = [], []
     for _, cells in table.items():
         if pd.api.types.is_numeric_dtype(cells):
@@ -110,10 +112,10 @@ def _formatted(table: pd.DataFrame, path: Path) -> tuple[list[pa.Array], list[st
             formatted = name_column(list(distinct), path)
             texts += list(distinct)
         columns.append(formatted.take(pa.array(positions, mask=positions < 0)))
-    return columns, texts
+    return columns, _needs_quotes(texts)
 
 
-def write_frame(path: Path, frame: pd.DataFrame) -> None:
+def write_frame(path: AnyPath, frame: pd.DataFrame) -> None:
     """Write a small table as CSV, without its index."""
 
     def escaped(cell: object) -> object:
@@ -124,5 +126,5 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
     write_text(path, frame.assign(**cells).rename(columns=escaped).to_csv(index=False, lineterminator="\n"))
 
 
-def _is_parquet(path: Path) -> bool:
+def _is_parquet(path: AnyPath) -> bool:
     return path.suffix.lower() == ".parquet"

@@ -33,8 +33,8 @@ from metercast.lightning_modules.transfer import FINE_TUNING_SHARE, take_over_we
 from metercast.reports.score_table import describe_scores
 from metercast.reports.terminal import describe_panel
 from metercast.scoring.assessment import Assessment
-from metercast.storage.files import write_tensors
-from metercast.storage.folders import is_among, locked
+from metercast.storage.files import is_among, write_tensors
+from metercast.storage.folders import locked
 from metercast.storage.run_folder import FOLDER_FLAG, RunFolder
 from metercast.training.backtest import assess
 from metercast.training.cost import CostMeter

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 
+from metercast.datamodules.addresses import is_address, is_database
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.readers.conventions import Conventions
@@ -18,6 +19,7 @@ from metercast.datamodules.readers.formats.documents import (
 )
 from metercast.datamodules.readers.formats.encodings import as_utf8
 from metercast.datamodules.readers.formats.header_row import Row
+from metercast.datamodules.readers.stores.scan import side_table
 from metercast.datamodules.readers.table import NotReadings, Source, Table, as_text
 from metercast.datamodules.settings import Frame, SourceSettings
 
@@ -37,13 +39,13 @@ def read_tables(
         for document in open_upload(path, conventions):
             yield from _tables(document, is_load=setting == "data.path")
         return
-    if isinstance(path, Frame):
-        yield parquet.read_frame(path, conventions)
+    if isinstance(path, Frame) or is_database(path):
+        yield _frame_table(path, conventions)
         return
     for source in find_sources(path, setting, conventions, settings.files):
         if isinstance(source, NotReadings):
             yield source
-        elif in_pieces and _is_parquet(source):
+        elif in_pieces and not is_address(path) and _is_parquet(source):
             yield from parquet.read_pieces(source, settings.named_covariates)
         else:
             parsed = map(partial(_tables, is_load=setting == "data.path"), open_file(source))
@@ -56,8 +58,8 @@ def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source
     """Return the filled rows of one small file that is a list, not a time series."""
     if isinstance(path, Upload):
         opened = list(open_upload(path, conventions))
-    elif isinstance(path, Frame):
-        return _rows_of(parquet.read_frame(path, conventions))
+    elif isinstance(path, Frame) or is_database(path):
+        return _rows_of(_frame_table(path, conventions))
     else:
         sources = find_sources(path, setting, conventions)
         opened = [found for source in sources if isinstance(source, Source) for found in open_file(source)]
@@ -79,6 +81,10 @@ def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source
     if not rows:
         raise InputError(Message.of(f"{path} is empty. Fill it in, or leave out ", Setting(setting), "."))
     return source, rows
+
+
+def _frame_table(path: str, conventions: Conventions) -> Table:
+    return parquet.read_frame(path if isinstance(path, Frame) else side_table(path), conventions)
 
 
 def _is_parquet(source: Source) -> bool:

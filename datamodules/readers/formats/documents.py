@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from typing import Self
 
+from metercast.datamodules.addresses import is_address, is_database
+from metercast.datamodules.buckets import AnyPath, BucketPath, as_path
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.readers.conventions import Conventions
@@ -57,6 +59,18 @@ class Upload(Frame):
         return upload
 
 
+class Partitions(str):
+    """A folder's path that stands for only some of its files."""
+
+    files: list[AnyPath]
+
+    @classmethod
+    def of(cls, path: str, files: list[AnyPath]) -> Self:
+        partitions = cls(path)
+        partitions.files = files
+        return partitions
+
+
 class Allowance:
     """What a file or an upload may unpack to, over all of its members and levels."""
 
@@ -75,44 +89,56 @@ class Allowance:
             )
 
 
-def find_files(path: str) -> list[Path]:
+def find_files(path: str) -> list[AnyPath]:
     """Return the file itself, or the visible files of a folder or a glob, in natural order."""
-    given = Path(path).expanduser()
+    if isinstance(path, Partitions):
+        return path.files
+    if is_database(path):
+        return []
+    if isinstance(place := as_path(path), BucketPath):
+        return sorted((file for file, rest in place.files().items() if _is_visible(rest)), key=natural_order)
+    given = place.expanduser()
     if given.exists() and not given.is_dir():
         return [given]
     matches = [given] if given.is_dir() else map(Path, glob.glob(str(given), recursive=True))  # noqa: PTH207
-    found = set()
+    found = set[AnyPath]()
     for match in matches:
         inside = match.rglob("*") if match.is_dir() else [match]
         found |= {file for file in inside if file.is_file() and _is_visible(file.relative_to(match))}
-    return sorted(found, key=_natural_order)
+    return sorted(found, key=natural_order)
+
+
+def own_files(path: str, others: Collection[str]) -> list[AnyPath]:
+    """Return the files at a path, except those at `others`: the paths that other settings name."""
+    if len(files := find_files(path)) < 2:
+        return files
+    alike = (other for other in others if other != path and is_address(other) == is_address(path))
+    taken = {file.resolve() for other in alike for file in find_files(other)}
+    return [file for file in files if file.resolve() not in taken] or files
 
 
 def find_sources(
     path: str, setting: str, conventions: Conventions, others: Collection[str] = ()
 ) -> list[Source | NotReadings]:
-    """List the files at a path, except those at `others`: the paths that other settings name."""
-    files = find_files(path)
-    if len(files) > 1:
-        taken = {file.resolve() for other in others if other != path for file in find_files(other)}
-        files = [file for file in files if file.resolve() not in taken] or files
-    if not files:
+    """List the `own_files` at a path as sources."""
+    if not (files := own_files(path, others)):
         what = f"The folder {path} is empty" if Path(path).is_dir() else f"There is no file {path}"
         raise InputError(Message.of(f"{what}. Check ", Setting(setting), "."))
-    root = os.path.commonpath([file.absolute().parent for file in files])
+    places = {file: file.key if isinstance(file, BucketPath) else file.absolute() for file in files}
+    root = os.path.commonpath([place.parent for place in places.values()])
     unknown = dict.fromkeys(file for file in files if len(files) > 1 and not _has_table_suffix(file))
     known = [file for file in files if file not in unknown]
-    sources = [Source(str(file), _label(file.absolute().relative_to(root)), conventions) for file in known]
+    sources = [Source(str(file), _label(places[file].relative_to(root)), conventions) for file in known]
     return [*sources, *(_unknown_kind(str(file)) for file in unknown)]
 
 
 def open_file(source: Source) -> Iterator[Document | NotReadings]:
-    return _open(Document(source, Path(source.path).read_bytes()))
+    return _open(Document(source, as_path(source.path).read_bytes()))
 
 
 def open_upload(upload: Upload, conventions: Conventions) -> Iterator[Document | NotReadings]:
     whole = Allowance(str(upload), upload.most_unpacked)
-    for name in sorted(upload.files, key=_natural_order):
+    for name in sorted(upload.files, key=natural_order):
         if len(upload.files) > 1 and not _has_table_suffix(PurePath(name)):
             yield _unknown_kind(name)
         else:
@@ -156,7 +182,7 @@ def _unpack_zip(document: Document, allowance: Allowance, depth: int) -> Iterato
     members = [member for member in files if _is_visible(PurePosixPath(member.filename))]
     if not members:
         yield NotReadings(f"{source.path} is an empty archive. Export it again with its readings.")
-    for member in sorted(members, key=lambda member: _natural_order(member.filename)):
+    for member in sorted(members, key=lambda member: natural_order(member.filename)):
         name, path = PurePosixPath(member.filename), f"{source.path}/{member.filename}"
         if member.flag_bits & 1:
             raise InputError(f"{source.path} needs a password. Unpack it first.")
@@ -176,7 +202,7 @@ def _read_within(stream: gzip.GzipFile, allowance: Allowance) -> bytes:
     return b"".join(chunks)
 
 
-def _has_table_suffix(path: PurePath) -> bool:
+def _has_table_suffix(path: PurePath | BucketPath) -> bool:
     return path.suffix.lower() in ("", *SUFFIXES)
 
 
@@ -194,5 +220,5 @@ def _label(relative: PurePath) -> str:
     return relative.as_posix()
 
 
-def _natural_order(name: object) -> list[tuple[int, str]]:
+def natural_order(name: object) -> list[tuple[int, str]]:
     return [(int(digits or 0), text) for digits, text in re.findall(r"(\d{0,18})(\D*)", str(name))]

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow.parquet import FileMetaData, ParquetFile, read_metadata
 
+from metercast.datamodules.addresses import is_address
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.table import NotReadings, Source, Table, column_names
@@ -25,18 +26,18 @@ MOST_CELLS_PER_BYTE = 100
 
 def read_frame(frame: Frame, conventions: Conventions) -> Table:
     source = Source(str(frame), Path(frame).stem, conventions)
-    return _table(source, frame.cells.copy(deep=False), "DataFrame")
+    return _table(source, frame.cells.copy(deep=False), frame.kind)
 
 
 def read_parquet(source: Source, content: bytes) -> Table:
-    with _refusing_damage(source):
+    with refusing_damage(source.path):
         _check_size(source, read_metadata(pa.BufferReader(content)), len(content))
         return _table(source, pd.read_parquet(io.BytesIO(content)))
 
 
 def unpacked_size(source: Source, content: bytes) -> int:
     """Return the bytes that the file says it unpacks to, and at least four for each cell."""
-    with _refusing_damage(source):
+    with refusing_damage(source.path):
         metadata = read_metadata(pa.BufferReader(content))
     stated = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
     return int(max(stated, 4 * metadata.num_rows * metadata.num_columns))
@@ -44,7 +45,7 @@ def unpacked_size(source: Source, content: bytes) -> int:
 
 def read_pieces(source: Source, covariates: Collection[str]) -> Iterator[Table | NotReadings]:
     """Cut a wide file by columns, with the `covariates` in the first piece, and any other by rows."""
-    with _refusing_damage(source), ParquetFile(source.path, pre_buffer=False, buffer_size=2**20) as file:
+    with refusing_damage(source.path), ParquetFile(source.path, pre_buffer=False, buffer_size=2**20) as file:
         _check_size(source, file.metadata, Path(source.path).stat().st_size)
         schema, rows = file.schema_arrow, file.metadata.num_rows
         pieces = math.ceil(rows * len(schema) / CELLS_PER_PIECE)
@@ -91,8 +92,10 @@ def _table(source: Source, cells: pd.DataFrame, kind: str = "Parquet", first_lin
 
 
 @contextmanager
-def _refusing_damage(source: Source) -> Iterator[None]:
+def refusing_damage(path: str) -> Iterator[None]:
     try:
         yield
-    except (pa.ArrowException, OSError):
-        raise InputError(f"{source.path} is a damaged Parquet file. Export it again.") from None
+    except (pa.ArrowException, OSError) as error:
+        if is_address(path) and "AWS Error" in str(error):
+            raise InputError(f"Cannot read {path}: {error}. Run the command again.") from None
+        raise InputError(f"{path} is a damaged Parquet file. Export it again.") from None

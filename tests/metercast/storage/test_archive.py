@@ -22,12 +22,12 @@ KILLED = """
 import os, sys, pyarrow.parquet
 from pathlib import Path
 from metercast.storage.archive import Archive
-source, written, write = Archive(Path(sys.argv[1])), [], pyarrow.parquet.write_table
-def die_in_the_last_file(table, file, **options):
+source, write = Archive(Path(sys.argv[1])), pyarrow.parquet.ParquetWriter.write_table
+def die_in_the_last_file(writer, table):
+    write(writer, table)
     if "forecast" in table.column_names:
-        file.write(b"PAR1 half a file"), file.flush(), os._exit(9)
-    write(table, file, **options)
-pyarrow.parquet.write_table = die_in_the_last_file
+        writer.where.flush(), os._exit(9)
+pyarrow.parquet.ParquetWriter.write_table = die_in_the_last_file
 Archive(Path("archive")).add(next(source.read(source.issues()[-1:])))
 """
 
@@ -89,13 +89,12 @@ def test_a_kill_leaves_no_half_file(metercast, known, known_archive):
 
 def test_a_full_disk_loses_nothing(metercast, known, monkeypatch):
     known.replay("archive", DAY)
-    before, write = pd.read_parquet("archive"), pyarrow.parquet.write_table
+    before, write = pd.read_parquet("archive"), pyarrow.parquet.ParquetWriter.write_table
 
-    def fill_up(table, file, **options):
-        if "forecast" in table.column_names:
-            file.write(b"PAR1")
+    def fill_up(writer, table):
+        write(writer, table)
+        if "issued" in table.column_names:
             raise OSError(errno.ENOSPC, "full")
-        write(table, file, **options)
 
     flags = [
         "--ckpt_path",
@@ -108,12 +107,34 @@ def test_a_full_disk_loses_nothing(metercast, known, monkeypatch):
         "f.csv",
     ]
     with monkeypatch.context() as patch:
-        patch.setattr(pyarrow.parquet, "write_table", fill_up)
+        patch.setattr(pyarrow.parquet.ParquetWriter, "write_table", fill_up)
         assert "No space left" in metercast.refuses("predict", *flags)
     assert Path("f.csv").exists()
     pd.testing.assert_frame_equal(pd.read_parquet("archive"), before)
     metercast.ok("predict", *flags)
     assert len(pd.read_parquet("archive")) == 2 * len(before)
+
+
+def test_a_forecast_in_pieces_gives_the_same_file(tmp_path, known_archive, monkeypatch):
+    monkeypatch.setattr(storage, "ROWS_PER_GROUP", 50)
+    source, target = Archive(known_archive), Archive(tmp_path / "archive")
+    (whole,) = source.read(source.issues()[:1])
+
+    def piece(rows, members):
+        arrays = {name: part[rows] for name, part in vars(whole).items() if hasattr(part, "ravel")}
+        return replace(whole, **arrays, members=members)
+
+    for is_new in (True, False):
+        with target.adding(whole.issue) as draft:
+            draft.add(piece(slice(0, 1), whole.members[:0, :1]))
+            draft.add(piece(slice(1, 6), whole.members[:0, 1:]))
+            draft.add_totals(piece(slice(6, None), whole.members))
+        assert draft.was_new == is_new
+    assert target.names() == source.names()[:1]
+    pd.testing.assert_frame_equal(target.table(whole.issue), source.table(whole.issue))
+    some, none = (next(target.read([whole.issue], names)) for names in (["m6", "m2", "north"], ["other"]))
+    assert (list(some.names), some.meters, none.meters) == (["m2", "m6"], 2, 0)
+    assert (some.quantiles == whole.quantiles[[1, 5]]).all()
 
 
 def test_writers_at_once_add_each_forecast_once(tmp_path, known_archive):
