@@ -12,6 +12,7 @@ from optuna.storages import RDBStorage, RetryHeartbeatStaleTrialCallback
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
+from metercast.datamodules.addresses import with_secrets
 from metercast.datamodules.errors import InputError, hide_passwords
 from metercast.hpo.spaces.identity import Identity, check_unchanged
 
@@ -97,10 +98,8 @@ def check_identity(study: optuna.Study, identity: Identity) -> None:
 
 
 def _parse(text: str) -> URL:
-    if text.count("@") > 1:
-        raise InputError("--storage has an @ in its password. Write it as %40, or set PGPASSWORD instead.")
     try:
-        url = make_url(text.replace("postgres://", "postgresql://", 1))
+        url = make_url(with_secrets(text).replace("postgres://", "postgresql://", 1))
     except (ArgumentError, ValueError):
         url = None
     if url is None or url.drivername not in DRIVERS or not url.database:

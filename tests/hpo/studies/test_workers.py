@@ -123,7 +123,7 @@ def test_two_workers_share_the_trials(metercast, search, flags, monkeypatch):
     [
         (f"postgresql://tuner:{PASSWORD}@127.0.0.1:PORT/studies", "Check --storage and its server"),
         (f"postgresql://127.0.0.1:PORT/studies?password={PASSWORD}", "Check --storage and its server"),
-        (f"postgresql://tuner:p@{PASSWORD}@127.0.0.1:PORT/studies", "%40"),
+        (f"postgresql://tuner:p@{PASSWORD}@127.0.0.1:PORT/studies", "Check --storage and its server"),
         (f"mysql://tuner:{PASSWORD}@127.0.0.1:PORT/studies", "must be like"),
     ],
 )
