@@ -71,6 +71,8 @@ class InputSpec:
     """Whether scoring should put windows that are whole days apart side by side. See `Batch.positions`."""
     long_memory: bool = False
     """Ask for `Batch.regression`, which reads up to three years and every covariate that is known ahead."""
+    longest_span: int = 0
+    """The steps that its networks can forecast, even if they were trained for fewer."""
     needs_horizon_covariates: bool = True
     """False for a model that has its own way of forecasting where the weather of the horizon is unknown."""
     wants_repairs: bool = True
@@ -131,6 +133,11 @@ class Batch:
     regression: Tensor | None = None
     """[windows, channels, RegressionRow, hours ahead]: a forecast from each meter's own years. It is None in
     training, and where no window has enough history."""
+
+    @property
+    def horizon(self) -> int:
+        """More than `Dimensions.horizon` only as far as `InputSpec.longest_span` allows."""
+        return self.future_covariates.shape[1]
 
     @property
     def tensors(self) -> dict[str, Tensor]:

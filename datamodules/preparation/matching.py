@@ -17,7 +17,6 @@ from metercast.datamodules.panel.scaling import typical_size
 from metercast.datamodules.panel.timegrid import HOUR
 from metercast.datamodules.panel.units import conversion_factor, parse_unit
 from metercast.datamodules.preparation.preparation import NOT_RECORDED, Preparation
-from metercast.datamodules.preparation.schedule import Timing
 from metercast.datamodules.settings import DataSettings
 
 SUSPECT_RATIO = 200
@@ -67,7 +66,6 @@ def align(panel: Panel, settings: DataSettings, preparation: Preparation) -> Pan
     panel = _in_the_models_unit(panel, preparation)
     check_covariates_present(panel, preparation)
     preparation.check_matches(panel)
-    _check_span(panel, settings, preparation)
     if not settings.unit and not panel.is_piece:
         _check_magnitude(panel, preparation)
     holidays = dict(sorted({**preparation.holidays, **panel.holidays}.items()))
@@ -88,14 +86,6 @@ def align(panel: Panel, settings: DataSettings, preparation: Preparation) -> Pan
     if settings.series is None and len(absent) < len(preparation.series):
         panel = panel.with_series(panel.series + absent)
     return replace(panel, groups=panel.groups or preparation.groups)
-
-
-def _check_span(panel: Panel, settings: DataSettings, preparation: Preparation) -> None:
-    if (needed := Timing.of(settings, panel.grid).span) > preparation.span:
-        problem = f"That needs {needed} steps after the last known reading, but the model forecasts "
-        problem += f"{preparation.span}. "
-        remedy = Message("Fit it with the same {data.issue_time}, {data.days_ahead} and {data.delay}.")
-        raise InputError(problem + remedy)
 
 
 def _in_the_models_unit(panel: Panel, preparation: Preparation) -> Panel:

@@ -66,6 +66,7 @@ def open_for_scoring(
 ) -> WindowedData:
     """Start the parts at the training's times, or later if the settings have another split."""
     preparation, is_new_split = trained_on.preparation, settings.split != trained_on.settings.split
+    _check_span(panel, settings, spec, preparation)
     if part == "validation" and preparation.is_refitted:
         raise InputError("A refitted model was trained on its validation part. Validate the run's best.ckpt.")
     split = _trained_split(panel, preparation)
@@ -105,6 +106,8 @@ def open_for_forecast(
 
     Without `trained_on` the forecast is zero-shot, and the readings before its cutoff give the scale.
     """
+    if trained_on:
+        _check_span(panel, settings, spec, trained_on.preparation)
     wanted = when.schedule(panel, Timing.of(settings, panel.grid))
     cutoff, origin = int(wanted.cutoffs[0]), int(wanted.origins[0])
     panel = panel.noting(*when.check(panel, Timing.of(settings, panel.grid), wanted))
@@ -130,6 +133,14 @@ def _prepare_zero_shot(
     settings = replace(settings, lookback=settings.lookback_steps(day) or LOOKBACK_DAYS * day)
     settings = complete_settings(settings, panel, split, spec.batch_size, origin)
     return TrainedOn(settings, Preparation.fit(panel, split, settings, trains=False), 0)
+
+
+def _check_span(panel: Panel, settings: DataSettings, spec: InputSpec, preparation: Preparation) -> None:
+    needed, most = Timing.of(settings, panel.grid).span, max(preparation.span, spec.longest_span)
+    if needed > most:
+        problem = f"That needs {needed} steps after the last known reading, but the model forecasts {most}. "
+        remedy = Message("Fit it with the same {data.issue_time}, {data.days_ahead} and {data.delay}.")
+        raise InputError(problem + remedy)
 
 
 def _without_faults(panel: Panel, split: Split, settings: DataSettings) -> Panel:

@@ -51,7 +51,8 @@ class WindowedData:
         settings, preparation = trained_on.settings, trained_on.preparation
         self.panel, self.split, self.trained_on, self.spec = panel, split, trained_on, spec
         self.settings, self.preparation, self.timing = settings, preparation, Timing.of(settings, panel.grid)
-        self.lookback, self.horizon, self.span = settings.window[0], self.timing.horizon, preparation.span
+        self.lookback, self.horizon = settings.window[0], self.timing.horizon
+        self.span = max(preparation.span, self.timing.span)
         self.stride, self.batch_size = settings.stride or 1, settings.batch_size or 1
         self.history, recent = spec.steps(self.lookback, bool(preparation.covariates))
         self.wanted = wanted or self.timing.from_origin(panel.steps)

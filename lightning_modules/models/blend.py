@@ -115,6 +115,9 @@ class Blend(Forecaster):
             scoring_batches=min(windows) / self.batch_size,
             shares_days=any(spec.shares_days for spec in specs),
             long_memory=any(spec.long_memory for spec in specs),
+            longest_span=0
+            if self._distribution_member is None
+            else specs[self._distribution_member].longest_span,
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:
@@ -124,7 +127,7 @@ class Blend(Forecaster):
             load, covariates = member.input_spec(dimensions.steps_per_day).steps(lookback, has_covariates)
             networks.append(self._as_part(member).assemble(replace(dimensions, lookback=load)))
             steps_read.append((load, covariates))
-        return Weighted(networks, steps_read, self._distribution_member)
+        return Weighted(networks, steps_read, dimensions.horizon, self._distribution_member)
 
     def start_training(self) -> None:
         """Train each member as a run of its own would, and then weigh them on the validation part."""

@@ -89,6 +89,7 @@ class DayTransformer(NeuralForecaster):
             temperature=tuple(self.temperature),
             shares_days=True,
             long_memory=self.has_long_memory,
+            longest_span=MOST_LEAD * steps_per_day,
         )
 
     def labels(self) -> dict[str, str]:

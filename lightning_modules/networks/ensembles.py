@@ -56,45 +56,47 @@ class Weighted(nn.Module):
         self,
         members: Sequence[nn.Module],
         steps_read: Sequence[tuple[int, int]],
+        horizon: int,
         distribution_member: int | None,
     ) -> None:
         """
         Args:
             steps_read: How many steps of past load and of past covariates each member reads.
             distribution_member: The member that knows the distribution. The blend takes its quantiles and its
-                mean, and it stands in for the others as far as their lookback lacks readings.
+                mean, and it stands in for the others as far as their lookback lacks readings, and beyond
+                the `horizon` that they were trained for.
         """
         super().__init__()
-        self.members, self.steps_read, self.distribution_member = (
-            nn.ModuleList(members),
-            steps_read,
-            distribution_member,
-        )
+        self.members, self.steps_read = nn.ModuleList(members), steps_read
+        self.horizon, self.distribution_member = horizon, distribution_member
         self.register_buffer("weights", torch.full((len(members),), 1 / len(members)))
         for name in ("best_steps", "budgets"):
             self.register_buffer(name, torch.zeros(len(members), dtype=torch.int64))
 
     def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
-        outputs, knowns = [], []
+        outputs, knowns, lookback = [], [], batch.past_load.shape[-1]
         for number, (member, (load, covariates)) in enumerate(
             zip(self.members, self.steps_read, strict=True)
         ):
+            ahead = batch.horizon if number == self.distribution_member else self.horizon
             cropped = replace(
                 batch,
                 past_load=batch.past_load[..., -load:],
                 past_mask=batch.past_mask[..., -load:],
                 past_covariates=batch.past_covariates[:, -covariates:],
-                week_slot=batch.week_slot[:, batch.past_load.shape[-1] - load :],
+                future_covariates=batch.future_covariates[:, :ahead],
+                week_slot=batch.week_slot[:, lookback - load : lookback + ahead],
+                target=batch.target[..., :ahead],
+                target_mask=batch.target_mask[..., :ahead],
             )
             gives_mean = return_mean and number == self.distribution_member
             output = (member(cropped, return_mean=True) if gives_mean else member(cropped)).to(self.weights)
             outputs.append(output if output.dim() == 4 else output[..., None])
             knowns.append(cropped.past_mask)
-        forecasts = torch.stack([output[..., 0] for output in outputs], dim=-1)
+        forecasts = torch.stack([output[..., : self.horizon, 0] for output in outputs], dim=-1)
         if self.distribution_member is None:
             return (forecasts * self.weights).sum(dim=-1)
         trust = torch.stack([known.float().mean(dim=-1, keepdim=True).square() for known in knowns], dim=-1)
         distribution = outputs[self.distribution_member]
-        return distribution + ((forecasts - distribution[..., :1]) * self.weights * trust).sum(
-            dim=-1, keepdim=True
-        )
+        shift = ((forecasts - distribution[..., : self.horizon, :1]) * self.weights * trust).sum(dim=-1)
+        return distribution + nn.functional.pad(shift, (0, batch.horizon - self.horizon))[..., None]

@@ -48,7 +48,7 @@ class Residual(nn.Module):
             series = torch.zeros_like(series)  # The model has learned nothing else to give an unseen one.
         elif self.training:
             series = with_some_unseen(series, size.series)
-        past, future = self.term(batch, series).split([size.lookback, size.horizon], dim=-1)
+        past, future = self.term(batch, series).split([size.lookback, batch.horizon], dim=-1)
         residual = replace(batch, past_load=batch.past_load - past, target=batch.target - future)
         output = self.network(residual, **options)
         return output + (future if output.dim() == future.dim() else future[..., None])
@@ -96,7 +96,8 @@ class WithCovariates(Residual):
             term = term + (hidden @ (self.effect + gain)[..., None])[..., 0]
         if self.lasting is not None:
             late = self.lasting(batch.past_covariates[:, -self.recent :, size.future_features :])
-            term = term + functional.pad(late.unflatten(-1, (size.channels, -1)), (size.lookback, 0))
+            margins = size.lookback, batch.horizon - size.horizon
+            term = term + functional.pad(late.unflatten(-1, (size.channels, -1)), margins)
         return term
 
 

@@ -1,7 +1,7 @@
 """Weighs the regression on a meter's own years beside the network's forecast, and sets the intervals anew."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import torch
@@ -38,6 +38,7 @@ class Points:
     def of(cls, quantiles: Tensor, batch: Batch, dimensions: Dimensions) -> "Points":
         """`quantiles` are the network's, as [windows, channels, horizon, LEVELS]."""
         assert batch.regression is not None
+        dimensions = replace(dimensions, horizon=batch.horizon)
         to_hours, to_steps, to_days, to_neighbours = _averages(dimensions, quantiles.device)
         hourly = batch.regression[..., : len(to_steps)].float()
         scale = batch.scale.nan_to_num(1.0).clamp(min=1e-20)
@@ -149,9 +150,7 @@ class WithLongMemory(nn.Module):
             changes[..., MEDIAN, None] * points.unit[..., None],
         )
         # The Combiner has learned on observed weather, so the error of a weather forecast comes on top.
-        hours = (
-            torch.arange(self.dimensions.horizon, device=mean.device) * HOURS // self.dimensions.steps_per_day
-        )
+        hours = torch.arange(batch.horizon, device=mean.device) * HOURS // self.dimensions.steps_per_day
         weather = (batch.regression[..., RegressionRow.WEATHER_ERROR, hours] / batch.scale)[..., None]
         distances = torch.hypot(changes - median, weather * self.normal) * self.normal.sign()
         combined = quantiles[..., MEDIAN, None] + median + distances

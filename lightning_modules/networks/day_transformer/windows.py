@@ -30,7 +30,6 @@ class DaysOfWindows(nn.Module):
     def __init__(self, network: DayNetwork, dimensions: Dimensions, levels: Sequence[float]) -> None:
         super().__init__()
         self.days, self.dimensions, self.has_levels = network, dimensions, bool(levels)
-        self.leads = -(-dimensions.horizon // dimensions.steps_per_day)
         self.register_buffer("thermometers", dimensions.celsius, persistent=False)
         self.register_buffer("between_levels", interpolation([0.5, *levels]), persistent=False)
 
@@ -42,7 +41,7 @@ class DaysOfWindows(nn.Module):
     def _forecast(self, batch: Batch, return_mean: bool) -> Tensor:
         size, weeks = self.dimensions, None
         # The network reads whole days, so it would find more of the last one in a later window.
-        if not self.training and size.horizon % size.steps_per_day == 0:
+        if not self.training and batch.horizon % size.steps_per_day == 0:
             weeks = Weeks.of(batch, size.steps_per_day)
         if weeks:
             values = self._on_last_days(batch.take(weeks.latest), WEEK, return_mean)[
@@ -55,11 +54,10 @@ class DaysOfWindows(nn.Module):
     def _on_last_days(self, batch: Batch, days: int, return_mean: bool) -> Tensor:
         """Return [days earlier, windows, channels, horizon, outputs]."""
         size, history, device = self.dimensions, self._history(batch), batch.past_load.device
-        last_days, queries = (
-            DAYS - 1 - torch.arange(days, device=device),
-            torch.arange(days * self.leads, device=device),
-        )
-        forecast = self.days(history, Queries(last_days[queries // self.leads], 1 + queries % self.leads))
+        leads = -(-batch.horizon // size.steps_per_day)
+        last_days = DAYS - 1 - torch.arange(days, device=device)
+        queries = torch.arange(days * leads, device=device)
+        forecast = self.days(history, Queries(last_days[queries // leads], 1 + queries % leads))
         values = (
             forecast.quantiles.movedim(0, -1) @ self.between_levels
             if self.has_levels
@@ -67,7 +65,7 @@ class DaysOfWindows(nn.Module):
         )
         if return_mean:
             values = torch.cat([values, forecast.mean[..., None]], dim=-1)
-        values = values.unflatten(0, (days, self.leads)).transpose(1, 2).flatten(2, 3)[:, :, : size.horizon]
+        values = values.unflatten(0, (days, leads)).transpose(1, 2).flatten(2, 3)[:, :, : batch.horizon]
         if not self.training:
             has_readings = history.observed.amax(dim=-1).cumsum(0)[last_days] > 0
             values = torch.where(has_readings[..., None, None], values, torch.nan)
@@ -75,17 +73,18 @@ class DaysOfWindows(nn.Module):
 
     def _history(self, batch: Batch) -> History:
         size, day = self.dimensions, self.dimensions.steps_per_day
+        leads = -(-batch.horizon // day)
         load, observed = (
             past[..., -DAYS * day :].flatten(0, 1).unflatten(1, (DAYS, day)).transpose(0, 1).contiguous()
             for past in (batch.past_load.float(), batch.past_mask.float())
         )
-        ages = torch.arange(DAYS, -self.leads, -1, device=load.device)[:, None, None]
+        ages = torch.arange(DAYS, -leads, -1, device=load.device)[:, None, None]
         read = (
             ages <= DAYS - WEEK + weekdays(batch)[:, None].expand(-1, size.channels).reshape(-1, 1)
         ).float()
         observed = observed * read[:DAYS]
-        hours = torch.arange((DAYS + self.leads) * HOURS) * day // HOURS - DAYS * day
-        given = DAYS * HOURS + sum(hour * day // HOURS < size.horizon for hour in range(self.leads * HOURS))
+        hours = torch.arange((DAYS + leads) * HOURS) * day // HOURS - DAYS * day
+        given = DAYS * HOURS + sum(hour * day // HOURS < batch.horizon for hour in range(leads * HOURS))
         past = batch.past_covariates[:, -DAYS * day :, : size.future_features]
         past = past if day == HOURS else past[:, hours[: DAYS * HOURS] + DAYS * day]
         features = torch.cat([past, batch.future_covariates[:, hours[DAYS * HOURS : given]]], dim=1).float()
