@@ -147,9 +147,14 @@ class Reconciler:
         self._model, self._data = model, data
         self._is_within = torch.from_numpy(~np.isin(np.arange(len(data.panel.series)), apart))
 
+    @property
+    def may_lend_covariates(self) -> np.ndarray:
+        """Which meters an average meter may take its covariates from. One without readings has none."""
+        return np.asarray(self._is_within.numpy() & self._data.panel.observed.any(axis=1))
+
     @cached_property
     def averages(self) -> AverageMeters:
-        firsts = self.hierarchy.first_members(self._is_within.numpy())
+        firsts = self.hierarchy.first_members(self.may_lend_covariates)
         return AverageMeters(self._model, self._data, self.load_sums(), firsts)
 
     def add_up(self, meters: Forecast, schedule: Schedule, scored: bool) -> Totals:

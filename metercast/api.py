@@ -25,6 +25,7 @@ from metercast.storage.run_folder import RunFolder, saved_inputs
 
 if TYPE_CHECKING:
     from metercast.forecasting.predictor import Predictor
+    from metercast.forecasting.request import ForecastRequest
     from metercast.lightning_modules.forecaster import Forecaster
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -177,26 +178,20 @@ def predict(
     `attrs` has the rows of the groups' `totals`, a row of `notes` for each finding against a meter, and
     the `repairs` as sentences. If they are asked for, it also has the rows of `daily` and `monthly`.
     """
-    from metercast.datamodules.preparation.forecast_time import ForecastTime
     from metercast.forecasting.issuing import add_to_archive
-    from metercast.forecasting.request import ForecastRequest
-    from metercast.forecasting.what_if import parse_changes
 
-    predictor = _predictor_of(model, plugin, temperature)
-    request = ForecastRequest(
-        predictor.settings_for(_data_settings(data, settings), quantiles),
-        ForecastTime(_text(origin), _text(day), max_age),
-        point=_checked_point(point),
-        quantiles=quantiles,
-        what_if=parse_changes(what_if),
-        daily=daily,
-        monthly=monthly,
-        limit=limit,
-        archive=None if archive is None else Archive.at(archive),
-        adapt=adapt,
+    predictor = predictor_of(model, plugin, temperature)
+    when: dict[str, Any] = {
+        "origin": origin,
+        "day": day,
+        "max_age": max_age,
+        "archive": archive,
+        "adapt": adapt,
+    }
+    what: dict[str, Any] = {"point": point, "quantiles": quantiles, "what_if": what_if}
+    request = request_of(
+        predictor, data, **when, **what, daily=daily, monthly=monthly, limit=limit, **settings
     )
-    if request.archive:
-        request.archive.check_usable(request.data.files, [])
     prediction = predictor.forecast(request)
     log_notes(prediction.notes + prediction.status_notes)
     if request.archive and not request.what_if:
@@ -273,7 +268,7 @@ def explain(
     from metercast.explaining.subject import Subject
     from metercast.forecasting.request import ForecastRequest
 
-    predictor = _predictor_of(model, plugin, temperature)
+    predictor = predictor_of(model, plugin, temperature)
     request = ForecastRequest(
         predictor.settings_for(_data_settings(data, settings)),
         ForecastTime(_text(origin), _text(day)),
@@ -345,12 +340,51 @@ def _locate(
     return inside if inside.is_file() else folder.path, plugin or model_class
 
 
-def _predictor_of(
+def predictor_of(
     model: Run | Model | Location, plugin: Plugin, temperature: Sequence[str] | None
 ) -> "Predictor":
     if isinstance(model, Model) and temperature is None:
         return model._predictor
     return _open_predictor(*_locate(model, plugin), temperature)
+
+
+def request_of(
+    predictor: "Predictor",
+    data: Data | None,
+    *,
+    origin: str | pd.Timestamp | None = None,
+    day: str | date | None = None,
+    max_age: str | None = None,
+    point: Point = "median",
+    quantiles: Sequence[float] | None = None,
+    archive: Location | None = None,
+    adapt: bool = True,
+    what_if: str | None = None,
+    daily: bool = False,
+    monthly: bool = False,
+    limit: float | None = None,
+    **settings: Any,
+) -> "ForecastRequest":
+    """Return what the arguments of `predict` ask for, here or on Spark."""
+    from metercast.datamodules.preparation.forecast_time import ForecastTime
+    from metercast.forecasting.request import ForecastRequest
+    from metercast.forecasting.what_if import parse_changes
+
+    request = ForecastRequest(
+        predictor.settings_for(_data_settings(data, settings), quantiles),
+        ForecastTime(_text(origin), _text(day), max_age),
+        point=_checked_point(point),
+        quantiles=quantiles,
+        what_if=parse_changes(what_if),
+        daily=daily,
+        monthly=monthly,
+        limit=limit,
+        archive=None if archive is None else Archive.at(archive),
+        adapt=adapt,
+    )
+    if request.archive:
+        request.archive.check_usable(request.data.files, [])
+    return request
 
 
 def _data_settings(data: Data | None, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -25,9 +25,8 @@ class CovariateScale:
     def fit(cls, covariate: Covariate, steps: range, grid: TimeGrid) -> "CovariateScale":
         scaler = Scaler.fit(take_steps(covariate.values, steps.start, steps.stop))
         stats = CovariateStats.fit(covariate, steps, grid)
-        return cls(
-            covariate.name, covariate.known_ahead, covariate.per_series, scaler, covariate.measure, stats
-        )
+        measure = replace(covariate.measure, unit=covariate.degrees or covariate.measure.unit)
+        return cls(covariate.name, covariate.known_ahead, covariate.per_series, scaler, measure, stats)
 
     @property
     def is_ignored(self) -> bool:

@@ -55,7 +55,7 @@ def fit_scales(covariates: Sequence[Covariate], steps: range, grid: TimeGrid) ->
 
 def air_temperatures(scales: Sequence[CovariateScale], named: Sequence[str] = ()) -> dict[str, str]:
     """Return the unit of each outdoor temperature that is known ahead, or of those that are `named`."""
-    usable = {scale.name: scale for scale in scales if scale.known_ahead and not scale.is_ignored}
+    usable = {scale.name: scale for scale in scales if scale.known_ahead and _may_vary(scale)}
     chosen = [_find(name, usable) for name in named] or [n for n in usable if _is_named_as_air(usable[n])]
     units = {name: _unit(usable[name]) for name in chosen}
     if named and (wrong := [name for name, unit in units.items() if not unit]):
@@ -90,6 +90,11 @@ def degrees_of_air(scale: CovariateScale) -> str | None:
     if unit in DEGREES and air_limits(unit)[0] < stats.mean < air_limits(unit)[1]:
         return unit
     return scale.degrees
+
+
+def _may_vary(scale: CovariateScale) -> bool:
+    """The meters of one piece may all lack a temperature that others have."""
+    return not scale.is_ignored or (scale.per_series and scale.measure.unit in DEGREES)
 
 
 def _is_named_as_air(scale: CovariateScale) -> bool:

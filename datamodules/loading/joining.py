@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,8 @@ class Layers:
     plan: Mapping[str, Any] | None
     labels: frozenset[str]
     """All that could name a meter in the files."""
+    degrees: Mapping[str, str] = field(default_factory=dict)
+    """The unit of each temperature of the air, once that is judged for a whole fleet."""
 
     def for_rows(self, rows: np.ndarray) -> "Layers":
         own, weather = (tuple(layer.for_rows(rows) for layer in part) for part in (self.own, self.weather))
@@ -65,7 +67,7 @@ class Layers:
         stacked = stack_covariates(match_covariates([*under, *own], trained or {}, notes), notes, panel.grid)
         return replace(
             panel,
-            covariates=stacked,
+            covariates=tuple(replace(one, degrees=self.degrees.get(one.name)) for one in stacked),
             sources=(*panel.sources, *self.sources),
             columns=tuple(dict.fromkeys([*panel.columns, *self.columns])),
             covariate_files=self.files,

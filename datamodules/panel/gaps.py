@@ -9,20 +9,26 @@ def fill_from_past(values: np.ndarray, period: int) -> np.ndarray:
     No step reads a later one, so one filled array serves every origin. What precedes a row's first
     reading stays NaN.
     """
-    missing = np.isnan(values)
-    begins_a_gap = missing[:, 1:] > missing[:, :-1]
-    for row in np.flatnonzero(begins_a_gap.any(axis=1)):
-        # No fill comes from further back than a period before the first gap.
-        rest = values[row, max(begins_a_gap[row].argmax() + 1 - period, 0) :]
-        by_period = np.full((-(-len(rest) // period), period), np.nan, values.dtype)
-        by_period.ravel()[: len(rest)] = rest
-        rest[:] = _carry_forward(_carry_forward(by_period).reshape(-1, 1))[: len(rest), 0]
+    begins_a_gap = _gap_starts(values)
+    if not len(rows := np.flatnonzero(begins_a_gap.any(axis=1))):
+        return values
+    # No fill comes from further back than a period before the first gap.
+    first = max(int(begins_a_gap.any(axis=0).argmax()) + 1 - period, 0)
+    rest = values[rows, first:]
+    for start in range(period, rest.shape[1], period):
+        later = rest[:, start : start + period]
+        np.copyto(later, rest[:, start - period :][:, : later.shape[1]], where=np.isnan(later))
+    for row in np.flatnonzero(_gap_starts(rest).any(axis=1)):
+        rest[row] = rest[
+            row, np.maximum.accumulate(np.where(np.isnan(rest[row]), 0, np.arange(rest.shape[1])))
+        ]
+    values[rows, first:] = rest
     return values
 
 
-def _carry_forward(values: np.ndarray) -> np.ndarray:
-    latest = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return values[np.maximum.accumulate(latest, axis=0), np.arange(values.shape[1])]
+def _gap_starts(values: np.ndarray) -> np.ndarray:
+    missing = np.isnan(values)
+    return missing[:, 1:] > missing[:, :-1]
 
 
 def runs(flags: np.ndarray) -> np.ndarray:

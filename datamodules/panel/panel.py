@@ -37,6 +37,8 @@ class Covariate:
     """Whether the weather service gave it."""
     columns: tuple[str, ...] = ()
     """The columns that it was put together from, where each serves other meters."""
+    degrees: str | None = None
+    """In a piece of a fleet: the unit, if the whole fleet's values are temperatures of the air."""
 
     @property
     def taken_as_known(self) -> bool:

@@ -56,8 +56,13 @@ def cache_folder(settings: SourceSettings) -> Path | None:
         return None
     if not settings.cache and sum(_state(file)[0] for file in files) < FEWEST_BYTES:
         return None
+    return scratch_folder(settings)
+
+
+def scratch_folder(settings: SourceSettings) -> Path:
+    """Return where a large source may lie on disk. A temporary folder could be in memory."""
     default = os.environ.get("METERCAST_CACHE") or platformdirs.user_cache_dir("metercast", appauthor=False)
-    folder = Path(absolute(settings.cache or default))
+    folder = Path(absolute(default if settings.cache in (None, "", NO_CACHE) else str(settings.cache)))
     if folder.is_file() or folder.is_relative_to(absolute(str(settings.path))):
         raise InputError(
             Message(

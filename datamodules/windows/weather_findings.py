@@ -56,7 +56,9 @@ def _meters_anomalies(
     if not check.covariate.per_series:
         courses: Iterable[tuple[np.ndarray, CovariateCheck]] = [(every, check)]
     elif is_zero_shot:
-        courses = ((meters, own.by_its_own_past(steps.cutoff)) for meters, own in check.by_course(every))
+        # A meter without past values is forecast without the covariate, and a note says so.
+        rows = np.flatnonzero(~np.isnan(check.covariate.values[:, : steps.cutoff]).all(axis=1))
+        courses = ((meters, own.by_its_own_past(steps.cutoff)) for meters, own in check.by_course(rows))
     else:
         # All rows at once are quick to check, but the sentences must quote each meter's own values.
         flags = [anomaly.rows for anomaly in check.in_forecast(steps)]

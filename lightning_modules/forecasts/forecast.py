@@ -76,6 +76,16 @@ class Forecast:
     def of_channels(self, chosen: Tensor) -> "Forecast":
         return _combined([self], lambda tensors: tensors[0][:, chosen], self.origins)
 
+    def largest(self, most: int) -> list[int]:
+        """Return the channels with the largest load at the first origin, in their order."""
+        sizes = self.values[0].abs().mean(dim=1).nan_to_num(-1)
+        return sorted(sizes.argsort(descending=True, stable=True)[:most].tolist())
+
+
+def side_by_side(forecasts: Sequence[Forecast]) -> Forecast:
+    """Join the channels of forecasts that have the same origins."""
+    return _combined(forecasts, lambda tensors: torch.cat(tensors, dim=1), forecasts[0].origins)
+
 
 def in_order(forecasts: Sequence[Forecast]) -> Forecast:
     """Join forecasts into one with a window per origin and a channel per row. None may be missing."""

@@ -107,7 +107,8 @@ class PredictOptions(ForecastOptions):
     summary = "Forecast every meter from the end of the data, with or without a checkpoint."
     example = f"{TRAINED} --data.path today.csv --output forecast.csv"
 
-    output: str | None = option("The .csv or .parquet file for the forecast.")
+    output: str | None = option("A .csv or .parquet file, an s3:// address, or a database's URL.")
+    output_table: str | None = option("The table for the forecast in that database.")
     max_age: str | None = option("Refuse readings that end longer ago, such as 36h.")
     adapt: bool = option("false keeps the intervals from following the archive.", True)
     what_if: str | None = option("Change a covariate, as in temperature+5.")
@@ -117,6 +118,8 @@ class PredictOptions(ForecastOptions):
     plot: str | None = option("Draw the forecast in a .png, .svg or .pdf file.")
     point: Point = option("median, or mean for forecasts that add up.", "median")
     strict: bool = option("Exit with 1 unless every meter is ok.", False)
+    workers: int | None = option("Processes for a large fleet. One for each core by default.")
+    meters_per_piece: int | None = option("Forecast so many at a time. Two million readings by default.")
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """The totals of one forecast, and how much of each is in doubt."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from metercast.forecasting.stand_ins import DEVIATION_FROM_REFERENCE
 from metercast.lightning_modules.base import ForecastingModule
 from metercast.lightning_modules.forecasts.forecast import Forecast
 from metercast.lightning_modules.forecasts.hierarchy import Hierarchy
+from metercast.lightning_modules.forecasts.tables import forecast_table
 from metercast.lightning_modules.statuses import Screening
 from metercast.lightning_modules.totals import (
     AverageMeters,
@@ -115,6 +117,11 @@ class GroupTotals:
     def status(self) -> np.ndarray:
         is_in_doubt = self.counts["missing"] + self.counts["not_ok"] > 0
         return np.select([self.counts["meters"] == 0, is_in_doubt], ["none", "suspect"], "ok")
+
+    def table(self, data: WindowedData, levels: Sequence[float], chances: np.ndarray | None) -> pd.DataFrame:
+        """Return the rows of the totals' file. `chances` of exceeding a limit are [totals, steps]."""
+        table = forecast_table("group", self.names, self.forecast, data, levels, self.counts)
+        return table if chances is None else table.assign(p_above=chances.ravel())
 
 
 def last_days(data: WindowedData) -> np.ndarray:

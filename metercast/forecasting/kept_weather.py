@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,19 +42,41 @@ def weather_seen(data: WindowedData) -> pa.Table | None:
         max(0, cutoff - data.history),
         data.span + DAYS_BEYOND_THE_HORIZON * panel.grid.steps_per_day,
     )
+    # A customer without readings has only borrowed its weather.
+    is_own = panel.observed.any(axis=1) | np.array([name not in panel.likes for name in panel.series])
     for covariate in panel.given_covariates or panel.covariates:
         values = take_steps(covariate.values, first, cutoff)
         if covariate.known_ahead:
             values = np.hstack([values, covariate.over_horizon(cutoff, ahead, data.timing.delay_steps)])
         rows_by_course: dict[bytes, list[int]] = {}
-        for row, course in enumerate(values):
-            rows_by_course.setdefault(course.tobytes(), []).append(row)
+        for row in np.flatnonzero(is_own).tolist() if covariate.per_series else [0]:
+            rows_by_course.setdefault(values[row].tobytes(), []).append(row)
         facts = {"covariate": covariate.name, "known_ahead": covariate.known_ahead, **vars(covariate.measure)}
         facts["start"] = panel.grid.start + first * panel.grid.resolution
         for rows in rows_by_course.values():
             series = [panel.series[row] for row in rows] if covariate.per_series else None
             records.append(facts | {"series": series, "values": values[rows[0]]})
     return pa.Table.from_pylist(records, SCHEMA) if records else None
+
+
+class KeptWeather:
+    """Joins what the pieces of a fleet have seen, so that each distinct course is kept once."""
+
+    def __init__(self) -> None:
+        self._records: dict[tuple[str, bytes], dict[str, Any]] = {}
+
+    def add(self, seen: pa.Table | None) -> None:
+        if seen is None:
+            return
+        for facts, course in zip(seen.drop_columns("values").to_pylist(), seen["values"], strict=True):
+            record = facts | {"values": (values := course.values.to_numpy().copy())}
+            kept = self._records.setdefault((facts["covariate"], values.tobytes()), record)
+            if kept is not record and facts["series"]:
+                kept["series"] += facts["series"]
+
+    @property
+    def table(self) -> pa.Table | None:
+        return pa.Table.from_pylist(list(self._records.values()), SCHEMA) if self._records else None
 
 
 def fill_lookback(panel: Panel, archive: Archive, steps: ForecastSteps) -> Panel:

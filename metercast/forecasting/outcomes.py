@@ -7,6 +7,7 @@ from itertools import groupby
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message
@@ -46,6 +47,8 @@ class Outcome:
     """Whether each row is the one that counts, among the model's issues for this origin."""
     stop: int
     """The first step whose readings are not to be known."""
+    elsewhere: np.ndarray | float = 0.0
+    """The `sums_for_totals` of any meters that were left out of the forecast, as other pieces have them."""
 
     @cached_property
     def origin(self) -> int:
@@ -79,21 +82,31 @@ class Outcome:
         return take_steps(take_rows(known, self.rows[chosen]), min(start, 0), stop - max(start, 0))
 
     def _with_totals(self, load: np.ndarray) -> np.ndarray:
-        members, forecast, is_unread = self.forecast.members, np.nan_to_num(self._meters), np.isnan(load)
-        if not members.shape[0]:
+        if not self.forecast.members.shape[0]:
             return load
-        sums = members @ np.where(is_unread, forecast, load)
-        unread, whole = members @ np.abs(forecast * is_unread), members @ np.abs(forecast)
-        is_known = (unread <= MOST_UNREAD_SHARE * whole) & (members @ ~is_unread > 0)
+        sums, unread, whole, read = (
+            sums_for_totals(self.forecast.members, self._meters, load) + self.elsewhere
+        )
+        is_known = (unread <= MOST_UNREAD_SHARE * whole) & (read > 0)
         return np.vstack([load, np.where(is_known, sums, np.nan).astype(np.float32)])
+
+
+def sums_for_totals(members: sparse.csr_array, forecast: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """Return [4, totals, steps]: the load, the forecast of the unread meters and of all, and those read."""
+    forecast, is_unread = np.nan_to_num(forecast), np.isnan(load)
+    terms = (np.where(is_unread, forecast, load), np.abs(forecast * is_unread), np.abs(forecast), ~is_unread)
+    return np.stack([members @ term for term in terms])
 
 
 def outcomes(
     archive: Archive, issues: Sequence[ForecastMetadata], panel: Panel, stop: int | None = None
 ) -> Iterator[Outcome]:
     """Yield an Outcome for each of the issues, which are in the order of `by_precedence`."""
-    series, stop = pd.Index(panel.series), panel.steps if stop is None else stop
-    forecasts = archive.read(issues)
+    return outcomes_of(archive.read(issues), panel, panel.steps if stop is None else stop)
+
+
+def outcomes_of(forecasts: Iterable[IssuedForecast], panel: Panel, stop: int) -> Iterator[Outcome]:
+    series = pd.Index(panel.series)
     for _, alike in groupby(forecasts, lambda forecast: (forecast.issue.origin, forecast.issue.model)):
         earlier: list[IssuedForecast] = []
         for forecast in alike:

@@ -12,14 +12,13 @@ from metercast.datamodules.panel.panel import take_steps
 from metercast.forecasting.periods.calendar import WHOLE_HORIZON
 from metercast.forecasting.periods.figures import period_figures
 from metercast.forecasting.periods.power import PowerAndEnergy
-from metercast.forecasting.prediction import Prediction, with_a_total
-from metercast.lightning_modules.forecasts.forecast import Forecast
+from metercast.forecasting.prediction import MOST_METERS_DRAWN, Prediction, with_a_total
 from metercast.lightning_modules.forecasts.temperature import mean_temperature
 from metercast.reports.drawing import HEIGHT, SECOND, WIDTH, label_dates, plain, style
 from metercast.reports.load_picture import LONGEST_BY_STEP, LoadCurves, Peak, draw_load
 from metercast.scoring.group_load import total_load
 
-MOST_METERS_DRAWN, MOST_TOTALS_DRAWN = 12, 3
+MOST_TOTALS_DRAWN = 3
 DAYS_BEFORE = 3
 MOST_UNKNOWN_DRAWN = 0.75
 """The share of the horizon that may lack a temperature which is drawn."""
@@ -44,6 +43,13 @@ class SeriesForecast:
     @cached_property
     def steps(self) -> pd.DataFrame:
         return self.steps_in(self.prediction.totals if self.is_total else self.prediction.table)
+
+    def _readings(self, steps: range) -> np.ndarray:
+        panel, groups = self.prediction.data.panel, self.prediction.groups
+        if not (self.is_total and groups and panel.is_piece):
+            return total_load(panel, self.meters, steps)
+        row, averages = groups.names.index(self.name), groups.averages
+        return take_steps(averages.load[[row]], steps.start, steps.stop)[0] * float(averages.sizes[row])
 
     def steps_in(self, forecasts: pd.DataFrame) -> pd.DataFrame:
         """Return this series' rows of a table of forecasts, by time and with the columns of a chart."""
@@ -86,7 +92,7 @@ class SeriesForecast:
         """
         panel, origin = self.prediction.data.panel, int(self.prediction.data.wanted.origins[0])
         past = range(max(0, origin - steps_before), origin)
-        actual = pd.Series(total_load(panel, self.meters, past), panel.grid.times(np.array(past)))
+        actual = pd.Series(self._readings(past), panel.grid.times(np.array(past)))
         before = self.steps[:0] if earlier is None else self.steps_in(earlier)
         table = pd.concat([before.reindex(actual.index).assign(actual=actual), self.steps])
         units, peak = PowerAndEnergy.of(panel.unit, panel.grid.resolution), None
@@ -106,14 +112,17 @@ class SeriesForecast:
         return pd.DataFrame({"forecast": rows["peak"], "low": low, "high": high})
 
 
-def forecast_figure(prediction: Prediction, limit: float | None = None) -> Figure:
-    """Draw the largest totals, the temperature and the largest meters. `limit` is the request's."""
+def forecast_figure(prediction: Prediction, limit: float | None = None, meters: int | None = None) -> Figure:
+    """Draw the largest totals, the temperature and the largest meters. `limit` is the request's.
+
+    `meters` is the size of the fleet, if the Prediction has only some of it.
+    """
     prediction = _with_months(prediction)
     data, grouped = prediction.data, _with_months(with_a_total(prediction))
     panel, origin, length = data.panel, int(data.wanted.origins[0]), int(data.wanted.lengths[0])
     before = min(origin, max(length, DAYS_BEFORE * panel.grid.steps_per_day))
-    rows, temperature = _largest(prediction.forecast, MOST_METERS_DRAWN), mean_temperature(data)
-    totals = _largest(grouped.groups.forecast, MOST_TOTALS_DRAWN) if grouped.groups else []
+    rows, temperature = prediction.forecast.largest(MOST_METERS_DRAWN), mean_temperature(data)
+    totals = grouped.groups.forecast.largest(MOST_TOTALS_DRAWN) if grouped.groups else []
     if temperature and np.isnan(temperature.values[origin : origin + length]).mean() > MOST_UNKNOWN_DRAWN:
         temperature = None
     charts = len(totals) + bool(temperature) + len(rows)
@@ -130,8 +139,10 @@ def forecast_figure(prediction: Prediction, limit: float | None = None) -> Figur
         curves = series.curves(before, _highest_period(series))
         draw_load(next_chart(title), replace(curves, limit=panel.limits.get(series.name, limit)))
 
-    for name in (list(grouped.data.panel.groups)[total] for total in totals):
-        draw(SeriesForecast(grouped, name, True), f"Total: {plain(name)}", limit if panel.groups else None)
+    for name in (grouped.groups.names[total] for total in totals if grouped.groups):
+        draw(
+            SeriesForecast(grouped, name, True), f"Total: {plain(name)}", limit if prediction.groups else None
+        )
     if temperature:
         axes, times = next_chart("Temperature"), panel.grid.times(np.arange(origin - before, origin + length))
         axes.plot(
@@ -147,7 +158,8 @@ def forecast_figure(prediction: Prediction, limit: float | None = None) -> Figur
         for key, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
-    some = f": the {len(rows)} largest of {len(panel.series):,} meters" * (len(rows) < len(panel.series))
+    meters = meters or len(panel.series)
+    some = f": the {len(rows)} largest of {meters:,} meters" * (len(rows) < meters)
     figure.suptitle(f"Forecast from {panel.grid.label(origin)}{some}")
     return figure
 
@@ -156,7 +168,7 @@ def _with_months(prediction: Prediction) -> Prediction:
     """Add the months' figures to a long forecast. Without its peaks, the load would seem to fall."""
     data, periods = prediction.data, prediction.periods
     is_long = int(data.wanted.lengths[0]) * data.panel.grid.resolution > LONGEST_BY_STEP
-    if not is_long or periods.monthly is not None:
+    if not is_long or periods.monthly is not None or data.panel.is_piece:
         return prediction
     return replace(
         prediction, periods=replace(periods, monthly=period_figures(prediction, monthly=True).monthly)
@@ -171,8 +183,3 @@ def _highest_period(series: SeriesForecast) -> pd.Series | None:
     if periods.daily is not None:
         return series.periods_in(periods.daily).sort_values("peak", na_position="first").iloc[-1]
     return None
-
-
-def _largest(forecast: Forecast, most: int) -> list[int]:
-    sizes = forecast.values[0].abs().mean(dim=1).nan_to_num(-1)
-    return sorted(sizes.argsort(descending=True, stable=True)[:most].tolist())

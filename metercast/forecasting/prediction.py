@@ -27,9 +27,11 @@ from metercast.forecasting.stand_ins import (
 from metercast.forecasting.what_if import Change, on_other_data, suppose
 from metercast.lightning_modules.forecaster import Forecaster
 from metercast.lightning_modules.forecasts.forecast import Forecast, in_order
-from metercast.lightning_modules.forecasts.tables import forecast_table, meters_table
+from metercast.lightning_modules.forecasts.tables import meters_table
 from metercast.lightning_modules.statuses import Screening, forecast_findings, screen
 from metercast.lightning_modules.totals import Reconciler
+
+MOST_METERS_DRAWN = 12
 
 
 @dataclass(frozen=True)
@@ -67,16 +69,13 @@ class Prediction:
     @cached_property
     def table(self) -> pd.DataFrame:
         table = meters_table(self.forecast, self.data, self.model.quantiles, self.status)
-        return self._with_chances(table, slice(len(self.status)))
+        chances = self.periods.chances
+        return table if chances is None else table.assign(p_above=chances[: len(self.status)].ravel())
 
     @cached_property
     def totals(self) -> pd.DataFrame | None:
-        if not (groups := self.groups):
-            return None
-        table = forecast_table(
-            "group", groups.names, groups.forecast, self.data, self.model.quantiles, groups.counts
-        )
-        return self._with_chances(table, slice(len(self.status), None))
+        chances = None if self.periods.chances is None else self.periods.chances[len(self.status) :]
+        return self.groups.table(self.data, self.model.quantiles, chances) if self.groups else None
 
     @cached_property
     def side_tables(self) -> dict[str, pd.DataFrame]:
@@ -99,10 +98,6 @@ class Prediction:
         means = reconciler.reconciled(self.forecast, self.forecast.origins, multipliers)
         forecast = means if self.point == "mean" else replace(self.forecast, means=means.means)
         return replace(self, forecast=forecast), GroupSums.of(self, reconciler, multipliers)
-
-    def _with_chances(self, table: pd.DataFrame, rows: slice) -> pd.DataFrame:
-        chances = self.periods.chances
-        return table if chances is None else table.assign(p_above=chances[rows].ravel())
 
 
 @dataclass(frozen=True)
@@ -181,7 +176,7 @@ def forecast_fleet(
 def with_a_total(prediction: Prediction) -> Prediction:
     """Return the forecast with the total of all meters, if there are several and they have no groups."""
     panel = prediction.data.panel
-    if panel.groups or len(panel.series) == 1:
+    if panel.groups or panel.is_piece or len(panel.series) == 1:
         return prediction
     model = on_other_data(prediction.model, replace(panel, groups={"all meters": panel.series}))
     return forecast_fleet(model, screening=prediction.screening)

@@ -170,6 +170,24 @@ class Archive:
         """
         return filter(None, (self._forecast(issue, meters) for issue in issues))
 
+    def read_rows(
+        self, issue: ForecastMetadata, positions: np.ndarray, names: pd.Index, members: sparse.csr_array
+    ) -> IssuedForecast | None:
+        """Return only the forecasts and quantiles of the series at these rising positions of an issue."""
+        rows, unknown = (
+            (positions[:, None] * issue.steps + np.arange(issue.steps)).ravel(),
+            np.full(len(names), np.nan),
+        )
+        with self._skipping_damage(file := self.path / issue.name):
+            columns = _read(file, _figure_columns(issue), rows).columns
+            figures = np.stack(
+                [column.to_numpy().reshape(len(names), issue.steps) for column in columns], axis=-1
+            )
+            return IssuedForecast(
+                issue, names, figures[..., 0], figures[..., 1:], unknown, members, unknown, unknown
+            )
+        return None
+
     def table(self, issue: ForecastMetadata) -> pd.DataFrame | None:
         """Return an issue's rows as its file has them, unless that is damaged."""
         with self._skipping_damage(self.path / issue.name):
@@ -273,19 +291,24 @@ class Archive:
                 log_notes([Note("damaged_archive_file", text, level="warning")])
 
 
+def members_of(facts: pa.Table) -> sparse.csr_array:
+    """Return [totals, meters] from an issue's row per series."""
+    lists = facts["members"].combine_chunks().drop_null()
+    rows, shape = lists.flatten().to_numpy(), (len(lists), len(facts) - len(lists))
+    return sparse.csr_array((np.ones(len(rows)), rows, lists.offsets.to_numpy()), shape)
+
+
 def _issued_forecast(issue: ForecastMetadata, table: pa.Table, facts: pa.Table) -> IssuedForecast:
     """Put an issue together from its figures and its row per series."""
     figures = {name: table[name].to_numpy().reshape(len(facts), issue.steps) for name in table.column_names}
     stacked = np.stack([figures[column] for column in _figure_columns(issue)], axis=-1)
-    lists = facts["members"].combine_chunks().drop_null()
-    rows, shape = lists.flatten().to_numpy(), (len(lists), len(facts) - len(lists))
     return IssuedForecast(
         issue,
         names=pd.Index(facts["series"].to_pandas()),
         values=stacked[..., 0],
         quantiles=stacked[..., 1:],
         status=facts["status"].to_numpy(),
-        members=sparse.csr_array((np.ones(len(rows)), rows, lists.offsets.to_numpy()), shape),
+        members=members_of(facts),
         scale=facts["scale"].to_numpy(),
         backtest_mae=facts["backtest_mae"].to_numpy(),
         means=figures.get("mean"),

@@ -1,0 +1,1 @@
+"""Pieces in files, and worker processes for them."""
