@@ -62,7 +62,7 @@ class Anomaly:
             "spike": f"are up to {size:,.{1 if size < 10 else 0}f} times its earlier highest {when}",
             "catch_up": f"hold the load of the gaps before them {when}",
             "leap": f"leap away from what was expected {when}",
-            "replaced": f"leap to {size:.0%} of what was expected {when}",
+            "replaced": f"leap away from what was expected {when}",
             "level": f"are about {float(f'{size:.2g}'):,g} times its earlier level {when}",
             "sign": f"have the other sign {when}",
             "running_total": f"only rise {when}, as a running total does",

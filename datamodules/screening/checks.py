@@ -172,8 +172,11 @@ def _odd_last_readings(recent: RecentLoad) -> Iterator[Anomaly]:
     odd, tail = recent.odd, recent.odd.expected.shape[1]
     for row in np.flatnonzero(~np.isnan(odd.expected).all(axis=1)).tolist():
         for first, stop in (runs(~np.isnan(odd.expected[row])) - tail).tolist():
-            size = recent.as_read[row, stop - 1] / (odd.expected[row, stop - 1] or np.nan)
+            reading, expected = recent.as_read[row, stop - 1], odd.expected[row, stop - 1]
+            # A reading that is like those of earlier weeks may be the sound one, and those before it odd.
+            usual = recent.load[row, stop - 1 :: -7 * recent.day][1:5]
+            is_return = np.sum(np.abs(reading - usual) < np.abs(expected - usual)) > len(usual) / 2
             is_single = stop - first == 1 and not np.isnan(recent.as_read[row, first - 1])
             is_settled = is_single and odd.is_replaced[row, first] and (stop < 0 or recent.is_plausible[row])
-            kind: Kind = "replaced" if is_settled else "leap"
-            yield Anomaly(row, kind, recent.end + first, recent.end + stop, float(size))
+            kind: Kind = "replaced" if is_settled and not is_return else "leap"
+            yield Anomaly(row, kind, recent.end + first, recent.end + stop, 1)

@@ -39,15 +39,16 @@ def without_repaired(anomalies: Sequence[Anomaly], day: int) -> list[Anomaly]:
 
 def rows_at_fault(anomalies: Sequence[Anomaly], day: int, cutoff: int) -> set[int]:
     """Return the meters that are suspect whatever their forecast, as a fault is going on."""
-    brief, rows, lately = BRIEF_HOURS * day / 24, set(), Counter[int]()
+    brief, rows, lately = BRIEF_HOURS * day / 24, set(), Counter[tuple[int, int]]()
     for anomaly in anomalies:
         if anomaly.kind in ("low", "high", "spike") and anomaly.size < FAR_OUT_OF_RANGE:
             continue
         if anomaly.ongoing and anomaly.steps >= max(brief, 1):
             rows.add(anomaly.row)
-        # A fault may also come in pieces, as flat days or a flickering meter do.
-        lately[anomaly.row] += max(0, anomaly.stop - max(anomaly.first, cutoff - round(2 * brief)))
-    return rows | {row for row, steps in lately.items() if steps > max(1.5 * brief, 1)}
+        # A fault may also have just ended, or come in pieces, as flat days or a flickering meter do.
+        for span in {round(day / 2), day}:
+            lately[anomaly.row, span] += max(0, anomaly.stop - max(anomaly.first, cutoff - span))
+    return rows | {row for (row, span), steps in lately.items() if steps > max(0.75 * span, 1)}
 
 
 def least_effects(

@@ -11,13 +11,17 @@ from metercast.datamodules.screening.recent_load import REFERENCE_DAYS, RecentLo
 from metercast.datamodules.screening.runs import PROBATION_WEEKS
 
 FEWEST_STEPS_A_DAY, FEWEST_REFERENCE_DAYS = 12, 7
-CALMER, CALMER_IF_ALONE = 8, 30
+CALMER, CALMER_IF_BRIEF = 8, 30
 """Half-days are flat if they are so many times closer to a line than the meter's calmest ones."""
+STANDBY_SHARE = 1 / 8
+"""An empty home or a closed plant is truly flat: from about its base load up to this share of its peak."""
 LEAST_GAIN, LEAST_EVIDENCE = 0.5, 2.5
 """Logarithms of how much better a day fits at other hours: to count at all, and in sum over that."""
 CLOSEST_FIT = 0.02
 """A correlation within this of 1 counts as hardly better."""
 DAYS_BEFORE = 14
+LEAST_REGULARITY = 0.5
+"""Only a meter whose days correlate so well with their mean tells the time. Charging sessions do not."""
 
 
 def straight_lines(recent: RecentLoad) -> Iterator[Anomaly]:
@@ -25,17 +29,25 @@ def straight_lines(recent: RecentLoad) -> Iterator[Anomaly]:
     if recent.day < FEWEST_STEPS_A_DAY or recent.day % 2:
         return
     half = recent.day // 2
-    scatter = _scatter_about_a_line(recent.load.reshape(len(recent.load), -1, 2, half))
+    halves = recent.load.reshape(len(recent.load), -1, 2, half)
+    scatter = _scatter_about_a_line(halves)
     calmest = np.stack([recent.usual(scatter[..., part], 0.05)[0] for part in range(2)], axis=1)
     calmest[recent.is_reference.sum(axis=1) < FEWEST_REFERENCE_DAYS] = 0
     with np.errstate(divide="ignore", invalid="ignore"):
         calmer = (calmest[:, None] / scatter).reshape(len(scatter), -1)
-    # Equal readings are left to the check of runs, which knows the meter's habits.
-    is_flat = (calmer > CALMER) & (scatter > 0).reshape(calmer.shape)
-    for row in np.flatnonzero(is_flat[:, recent.first_judged // half :].any(axis=1)).tolist():
-        for first, stop in runs(is_flat[row]).tolist():
-            if stop - first > 1 or calmer[row, first] > CALMER_IF_ALONE:
-                yield Anomaly(row, "flat", first * half, stop * half, 1)
+    base, peak = (recent.usual(daily, 0.5)[0] for daily in recent.extremes)
+    for row in np.flatnonzero((calmer[:, recent.first_judged // half :] > CALMER).any(axis=1)).tolist():
+        lows, highs = (extreme.reduce(halves[row], axis=-1).ravel() for extreme in (np.fmin, np.fmax))
+        is_standby = (lows > base[row] / 2) & (highs < STANDBY_SHARE * peak[row])
+        # Zeros and equal readings are left to the check of runs, which knows the meter's habits.
+        could_be = (highs > lows) & (lows != 0) & ~is_standby
+        is_flat, noise = could_be & (calmer[row] > CALMER), scatter[row].ravel()
+        # The noise of one fault differs from one half-day to the next.
+        for first, stop in runs(could_be & (noise <= 3 * noise[is_flat].max(initial=-1))).tolist():
+            start = first * half - _on_the_line(recent.load[row, (first + 1) * half - 1 :: -1], half)
+            end = stop * half + _on_the_line(recent.load[row, (stop - 1) * half :], half)
+            if calmer[row, first:stop].max() > (CALMER if end - start >= recent.day else CALMER_IF_BRIEF):
+                yield Anomaly(row, "flat", start, end, 1)
 
 
 def wrong_clocks(recent: RecentLoad) -> Iterator[Anomaly]:
@@ -57,9 +69,19 @@ def wrong_clocks(recent: RecentLoad) -> Iterator[Anomaly]:
         first, stop = old + int(sums[row, :stop, shift].argmin()), old + stop
         # A season moves the daily peak too, but slowly. So the days just before must show the old hours.
         before = shapes[row, max(0, first - 1 - DAYS_BEFORE) : first - 1]
-        if _gains(shapes[row, first:stop], before)[:, shift].sum() > LEAST_EVIDENCE:
+        is_regular = np.linalg.norm(before.mean(axis=0)) > LEAST_REGULARITY
+        if is_regular and _gains(shapes[row, first:stop], before)[:, shift].sum() > LEAST_EVIDENCE:
             start, hours = recent.end - days * recent.day, (shift * 24 / slots + 12) % 24 - 12
             yield Anomaly(row, "clock", start + first * recent.day, start + stop * recent.day, hours)
+
+
+def _on_the_line(readings: np.ndarray, flat: int) -> int:
+    """Return how many steps after the first `flat` ones go on along their line, up to as many again."""
+    readings = readings[: 2 * flat].astype(float)
+    known = np.flatnonzero(~np.isnan(readings[:flat]))
+    off = np.abs(readings - np.polyval(np.polyfit(known, readings[known], 1), np.arange(len(readings))))
+    noise = max(off[known].max(), 1e-6 * np.abs(readings[known]).max())
+    return int(np.append(off[flat:] > 4 * noise, True).argmax())
 
 
 def _scatter_about_a_line(values: np.ndarray) -> np.ndarray:

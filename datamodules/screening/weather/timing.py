@@ -7,6 +7,7 @@ import numpy as np
 from metercast.datamodules.covariates.stats import FEWEST_STEPS_A_DAY, warmest_hours
 from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.zones import country_of_zone
+from metercast.datamodules.screening.quantiles import quantiles
 from metercast.datamodules.screening.weather.anomalies import CovariateAnomaly, CovariateWindow
 from metercast.datamodules.screening.weather.load_response import LoadResponse
 
@@ -42,7 +43,10 @@ def shifted_horizon(window: CovariateWindow) -> Iterator[CovariateAnomaly]:
     errors = np.stack([_misfit(ahead, cycle[:, (slots - shift) % day]) for shift in range(day)], axis=1)
     best = errors.argmin(axis=1)
     hours, least = np.minimum(best, day - best) * 24 / day, errors.min(axis=1)
-    rows = (hours >= LEAST_SHIFT_HOURS) & (errors[:, 0] > 2 * least + noise / 2)
+    # A cool change after a hot day moves the warmest hour too, but it joins the last observation smoothly.
+    moves = np.abs(np.diff(values[:, : start + 1]))
+    is_smooth = moves[:, -1] <= quantiles(moves, 0.75)[0]
+    rows = (hours >= LEAST_SHIFT_HOURS) & (errors[:, 0] > np.where(is_smooth, 3, 2) * least + noise / 2)
     rows &= (_mean(cycle**2, axis=1) > LEAST_CYCLE * noise) & (np.isfinite(ahead).sum(axis=1) >= day / 2)
     if rows.any():
         problem = (

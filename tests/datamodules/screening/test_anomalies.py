@@ -3,6 +3,7 @@ import pytest
 
 from metercast.datamodules.screening.anomalies import episodes
 from metercast.datamodules.screening.checks import find_anomalies
+from metercast.datamodules.screening.judging import rows_at_fault
 
 FAULTS = {
     "dead": lambda load: 0,
@@ -107,6 +108,29 @@ def test_a_meter_that_is_frozen_but_for_noise_or_interpolated_is_flat(load, day,
     assert ("flat", len(load) + first, len(load), True) in found(load, day=day)
 
 
+@pytest.mark.parametrize(("hours", "ago"), [(25, 3), (50, 3), (81, 4)])
+def test_an_exact_line_that_has_just_ended_is_found_whole_and_is_at_fault(load, hours, ago):
+    first, stop = len(load) - ago - hours, len(load) - ago
+    load[first:stop] = 6.5 - np.arange(hours) / 128
+    assert ("flat", first, stop, False) in found(load)
+    assert rows_at_fault(find_anomalies(load[None], 24, len(load), 336), 24, len(load)) == {0}
+
+
+@pytest.mark.parametrize(("level", "is_flat"), [(0.2, False), (1.5, True)])
+def test_a_home_on_standby_is_not_frozen(level, is_flat):
+    random = np.random.default_rng(0)
+    home = 0.2 + random.exponential(1, 1680)
+    home[-96:] = level + random.normal(0, 0.002, 96)
+    assert ("flat" in [kind for kind, *_ in found(home)]) == is_flat
+
+
+def test_irregular_sessions_that_fit_at_other_hours_are_no_wrong_clock():
+    random = np.random.default_rng(0)
+    days = random.uniform(0.1, 0.11, (70, 24))
+    days[np.arange(70), np.r_[random.integers(6, 14, 66), [22] * 4]] = 7
+    assert "clock" not in [kind for kind, *_ in found(days.ravel())]
+
+
 @pytest.mark.parametrize("hours", [-10, -3, 5])
 @pytest.mark.parametrize("days", [4, 25])
 def test_a_clock_that_is_hours_off_is_found_with_its_delay(load, hours, days):
@@ -141,6 +165,13 @@ def test_only_one_odd_reading_after_a_sound_one_is_settled_by_its_replacement(lo
     catch_up[-4:] = np.nan, np.nan, np.nan, catch_up[-4:].sum()
     session[-2:] *= 3
     assert [kind for kind, *_ in found(partial, catch_up, session)] == ["replaced", "leap", "leap"]
+
+
+def test_a_last_reading_that_is_back_at_the_usual_load_is_not_settled_by_its_replacement(load):
+    load[-240:-1] *= np.linspace(1, 1.8, 239).clip(max=1.7)
+    kinds = [kind for kind, *_ in found(load)]
+    assert "leap" in kinds
+    assert "replaced" not in kinds
 
 
 def test_a_fault_from_long_ago_is_traced_back(load):

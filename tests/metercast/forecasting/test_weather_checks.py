@@ -221,3 +221,16 @@ def test_weather_is_judged_by_its_own_season_and_not_by_that_of_a_long_horizon()
     check = CovariateCheck(winter, panel, stats, "°C", np.zeros(1), np.ones(1, bool))
     anomalies = check.in_forecast(ForecastSteps(120, 456, 456, 456 + 8760, 0))
     assert [anomaly.kind for anomaly in anomalies] == ["horizon"]
+
+
+@pytest.mark.parametrize(
+    ("day", "hours_late", "status"),
+    [("2013-11-28", 0, "ok"), ("2014-02-09", 0, "ok"), ("2014-02-08", 10, "suspect")],
+)
+def test_a_cool_change_after_a_hot_night_is_no_shift(shared_data, day, hours_late, status):
+    zone, folder = "Australia/Melbourne", shared_data / "fleets" / "victoria"
+    load, weather = (pd.read_parquet(folder / f"{name}.parquet") for name in ("load", "weather"))
+    load = load[load.index < pd.Timestamp(day, tz=zone)].resample("h").mean()[-63 * 24 :]
+    weather = weather[["temperature"]].resample("h").mean()
+    weather = weather.where(weather.index.to_series() <= load.index[-1], weather.shift(hours_late), axis=0)
+    assert set(library.predict("pretrained", load, covariates=[weather], timezone=zone)["status"]) == {status}
