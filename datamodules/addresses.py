@@ -10,10 +10,11 @@ import re
 from urllib.parse import quote, unquote
 
 SECRETS_VARIABLE = "METERCAST_ADDRESSES"
-SCHEME = re.compile(r"[a-z][\w+.:-]+://", re.IGNORECASE)
+SCHEME = re.compile(r"[a-z][\w+.:-]+:/", re.IGNORECASE)
+"""One slash is enough, so that a mistyped address loses its password too."""
 BUCKET = re.compile(r"(s3a?://[^/?]*)(.*?)(\?\w+=.*)?", re.DOTALL)
 """The bucket, the key and the options. A question mark alone belongs to a glob."""
-LOGIN = re.compile(r"(.*?://)([^:/]*):(?!\d+(?:[/?#]|$))([^@]*(?:@[^\s@]*)*)@")
+LOGIN = re.compile(r"([^/]*://?)([^:/]*):(?!\d+(?:[/?#]|$))([^@]*(?:@[^\s@]*)*)@")
 """It allows for passwords whose @, / or # are not escaped. Digits after the colon are a port."""
 SECRET = r"\w*(?:password|passwd|pwd|secret|token|credentials?\w*|(?<!ssl)key)(?:_id)?"
 SECRET_OPTION = re.compile(rf"(?<=[?&]){SECRET}=[^&#]*&?", re.IGNORECASE)
@@ -22,12 +23,16 @@ ODBC_PASSWORD = re.compile(
 )
 
 
+class Label(str):
+    """The name of rows that have been fetched. It may read like their address, but leads nowhere."""
+
+
 def is_address(path: object) -> bool:
-    return isinstance(path, str) and bool(SCHEME.match(path))
+    return isinstance(path, str) and not isinstance(path, Label) and bool(SCHEME.match(path))
 
 
 def is_bucket(path: object) -> bool:
-    return isinstance(path, str) and bool(BUCKET.fullmatch(path))
+    return is_address(path) and bool(BUCKET.fullmatch(str(path)))
 
 
 def is_database(path: object) -> bool:

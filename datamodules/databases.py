@@ -46,11 +46,13 @@ class Database:
 
     @cached_property
     def url(self) -> sql.URL:
-        try:
+        url = None
+        with suppress(ArgumentError, ValueError):
             url = sql.make_url(with_secrets(self.address))
-        except (ArgumentError, ValueError):
-            example = "postgresql://USER@HOST:PORT/DATABASE or sqlite:///FILE"
-            raise InputError(f"{self.address} is no database's URL. Write it like {example}.") from None
+        # Without a file, SQLite would take a forecast into its memory, and lose it.
+        if not url or (url.get_backend_name() == "sqlite" and url.database in (None, "", ":memory:")):
+            example = "postgresql://USER@HOST:PORT/DATABASE, sqlite:///FILE or s3://BUCKET/KEY"
+            raise InputError(f"{self.address} is no valid address. Write it like {example}.")
         if url.get_backend_name() not in ("postgresql", "postgres"):
             return url
         options = {"connect_timeout": str(PATIENCE_SECONDS), **url.query}

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from metercast.datamodules.addresses import is_address, is_database, without_secrets
+from metercast.datamodules.addresses import Label, is_address, is_database, without_secrets
 from metercast.datamodules.errors import Conflict, InputError, suggest
 from metercast.datamodules.lengths import Length, check_length, count_steps
 from metercast.datamodules.limits import check_nesting, check_whole_numbers
@@ -53,7 +53,7 @@ SHAPE, FIXED, TIMING = Trait.SHAPE, Trait.FIXED, Trait.TIMING
 LAYOUT, EXTENT, ONE_RUN, NAMES = Trait.LAYOUT, Trait.EXTENT, Trait.ONE_RUN, Trait.NAMES
 
 
-class Frame(str):
+class Frame(Label):
     """A DataFrame in the place of a path. Its text is the name that messages give it."""
 
     cells: "pd.DataFrame"
@@ -359,7 +359,7 @@ def convert_setting(name: str, value: Any) -> Any:
         value = list_entries(key, value)
     elif hasattr(value, "dtype") and not hasattr(value, "__len__"):
         value = str(value)  # jsonargparse takes none of NumPy's scalars.
-    return parse_value(key, hint, public(value))
+    return parse_value(key, hint, public(value) if name in settings_with(PLACE) else value)
 
 
 def public(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import partial
 from itertools import chain, product
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metercast.datamodules.addresses import is_database
 from metercast.datamodules.covariates.names import find_name, split_unit
 from metercast.datamodules.covariates.values import settle_covariate, without_units
 from metercast.datamodules.errors import InputError, list_names
@@ -35,8 +37,9 @@ from metercast.datamodules.readers.questions import read_or_ask
 from metercast.datamodules.readers.sniffing.covariates import sniff_covariates
 from metercast.datamodules.readers.sniffing.known import KnownPlans
 from metercast.datamodules.readers.source import conventions_of, given_plan, read_each
+from metercast.datamodules.readers.stores.scan import side_table
 from metercast.datamodules.readers.table import Table
-from metercast.datamodules.settings import SourceSettings
+from metercast.datamodules.settings import Frame, SourceSettings
 
 STATION_VALUE, DAY_ROW_VALUE = "weather", "value"
 
@@ -74,7 +77,10 @@ class CovariateReader:
         """Read covariates onto the Panel's grid. Several may share a name, if a folder has it in parts."""
         covariates: list[Covariate] = []
         for path in paths:
-            files, plans, skipped = read_or_ask(partial(self._read_path, path), self.settings, self._preview)
+            source = self._fetch(path) if is_database(path) else path
+            files, plans, skipped = read_or_ask(
+                partial(self._read_path, source), self.settings, self._preview
+            )
             self._plans.extend(plan for plan in plans if plan not in self._plans)
             self.notes.extend(chain(*(file.notes for file in files), skipped))
             self.sources.extend(file.description for file in files)
@@ -85,6 +91,11 @@ class CovariateReader:
     @property
     def _load_plan(self) -> TablePlan:
         return next(iter(ReadPlan.from_plain(self.panel.plan).tables), TablePlan())
+
+    def _fetch(self, address: str) -> Frame:
+        """Fetch a forecast's covariates from the load's first year on, as a value may hold for a year."""
+        since = date((self.panel.grid.start - 7 * DAY).year, 1, 1) if self.settings.history else None
+        return side_table(address, since, given_plan(self.settings).covariates)
 
     def _read_path(
         self, path: str, settings: SourceSettings

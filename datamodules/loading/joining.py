@@ -18,9 +18,9 @@ from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.loading.place import Site, weather_of
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.messages import Message
-from metercast.datamodules.notes import Note
+from metercast.datamodules.notes import Note, silenced
 from metercast.datamodules.panel.panel import NOT_USED, Covariate, Panel, rows_of, take_steps
-from metercast.datamodules.readers.formats.documents import find_files
+from metercast.datamodules.readers.stores.scan import is_there
 from metercast.datamodules.screening.weather.check import ForecastSteps
 from metercast.datamodules.settings import SourceSettings
 
@@ -142,7 +142,9 @@ def layers_in_turn(
 
 def gone_files(settings: SourceSettings) -> list[str]:
     """Return the covariate files that only a checkpoint names, and that no longer exist."""
-    return [path for path in settings.covariates or () if path in settings.inherited and not find_files(path)]
+    inherited = (path for path in settings.covariates or () if path in settings.inherited)
+    with silenced():  # The copy has already said why a table cannot be reached.
+        return [path for path in inherited if not is_there(path)]
 
 
 def with_checked_covariates(

@@ -23,10 +23,9 @@ def select_period(panel: Panel, settings: SourceSettings) -> Panel:
                 last=grid.label(panel.steps - 1),
             )
         )
-    if left_out := int(panel.observed.sum()) - kept:
-        text = Message(
-            "Left out {count:,} readings before {data.start} or from {data.end} on.", count=left_out
-        )
+    if panel.observed.sum() > kept:
+        # It gives no count, as most of those in a database are never fetched.
+        text = Message("Left out the readings before {data.start} or from {data.end} on.")
         panel = panel.noting(Note("period_chosen", text))
     return panel.between(first, stop).trimmed()
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from metercast.datamodules.addresses import is_address
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.lengths import count_steps
 from metercast.datamodules.messages import Message, Setting
@@ -116,7 +117,7 @@ def settings_under(
             )
             remedy = WITHOUT_CHECKPOINT if name == "horizon" else "Leave it out, or train a new model."
             raise InputError("The checkpoint was trained " + how + ". " + remedy)
-    if dropped_for_another_file and _is_another_file(stored.path, convert_setting("path", given.get("path"))):
+    if dropped_for_another_file and _is_another_source(stored, given):
         stored = _reset(stored, dropped_for_another_file)
     return stored.updated(given)
 
@@ -126,9 +127,12 @@ def _reset(settings: DataSettings, traits: Trait) -> DataSettings:
     return replace(settings, **{name: getattr(defaults, name) for name in settings_with(traits)})
 
 
-def _is_another_file(stored: str | None, given: str | None) -> bool:
-    """Tell whether the given load is neither the stored one, nor that one moved to another folder."""
-    if not given or not stored or isinstance(given, Frame):
-        return bool(given)
-    new, old = Path(absolute(given)), Path(absolute(stored))
-    return new != old and (new.name != old.name or old.exists())
+def _is_another_source(stored: DataSettings, given: Mapping[str, object]) -> bool:
+    """Tell whether the given load is neither the stored one, nor that file moved to another folder."""
+    used = stored.updated({name: given[name] for name in ("path", "table", "query") if given.get(name)})
+    if (used.table, used.query) != (stored.table, stored.query):
+        return True
+    if not given.get("path") or not stored.path or isinstance(used.path, Frame):
+        return bool(given.get("path"))
+    new, old = Path(absolute(str(used.path))), Path(absolute(stored.path))
+    return new != old and (new.name != old.name or is_address(stored.path) or old.exists())

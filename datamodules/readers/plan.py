@@ -3,16 +3,17 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Literal, Self, get_args, get_origin
 
 import yaml
 
+from metercast.datamodules.buckets import as_path
 from metercast.datamodules.errors import InputError, list_names, suggest
 from metercast.datamodules.messages import Message
 from metercast.datamodules.panel.timegrid import parse_resolution, parse_timezone
 from metercast.datamodules.readers.conventions import DateOrder, Decimal, Side
 from metercast.datamodules.readers.parsing.day_rows import find_day_columns
+from metercast.datamodules.settings import absolute
 
 FORMAT_VERSION = 1
 PLAN_SUFFIXES = (".yaml", ".yml")
@@ -150,7 +151,7 @@ class ReadPlan:
 
     @classmethod
     def from_file(cls, path: str) -> Self:
-        file = Path(path).expanduser()
+        file = as_path(absolute(path))
         if not file.is_file():
             raise InputError(Message("There is no file {path}. Check {data.plan}.", path=path))
         return cls.from_yaml(file.read_bytes(), path)

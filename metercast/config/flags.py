@@ -60,8 +60,8 @@ def split_arguments(command: str, args: Sequence[str]) -> tuple[Layer, Layer]:
 
 
 def _check_addresses(command: str, values: Mapping[str, object]) -> None:
-    """Refuse an address where only a path serves, as it would be taken for the name of a new folder."""
-    for key in ("output", "trainer.default_root_dir", "data.cache"):
+    """Refuse an address where only a path serves, as it would be taken for the name of a folder."""
+    for key in ("output", "trainer.default_root_dir", "data.cache", "ckpt_path", "init_from"):
         place, is_table = values.get(key), key == "output" and command in WRITING_TABLES
         if is_address(place) and not (is_table and (is_bucket(place) or command == "predict")):
             wanted = "a path or an s3:// address" if is_table else "a path on this machine"

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from metercast.datamodules.errors import InputError, list_names
+from metercast.datamodules.history import History
 from metercast.datamodules.loading.place import NO_LOCATION
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.loading.steps import read_panel
@@ -14,17 +16,27 @@ from metercast.datamodules.notes import Note
 from metercast.datamodules.panel.panel import Panel
 from metercast.datamodules.panel.timegrid import HOUR, describe_duration
 from metercast.datamodules.panel.units import conversion_factor, parse_unit
+from metercast.datamodules.screening.recent_load import REFERENCE_DAYS
+from metercast.datamodules.screening.runs import HABIT_WEEKS, PROBATION_WEEKS
 from metercast.datamodules.settings import DataSettings, SourceSettings, Trait, settings_with
 from metercast.lightning_modules.migrations import plan_of_older_files
 from metercast.storage.issues import ForecastMetadata
 
+DAYS_BEFORE_THE_ARCHIVE = 7 * (HABIT_WEEKS + PROBATION_WEEKS) + REFERENCE_DAYS
+"""Screening judges the first forecast's readings by so many days before them."""
+
 
 def actuals_settings(
-    issue: ForecastMetadata, meters: Iterable[str], given: Mapping[str, object]
+    issue: ForecastMetadata, first: pd.Timestamp, meters: Iterable[str], given: Mapping[str, object]
 ) -> DataSettings:
-    """Return the settings and the read plan of the issue's own readings, under those that are given."""
+    """Return the settings and the read plan of the issue's own readings, under those that are given.
+
+    Args:
+        first: The origin of the archive's first forecast.
+    """
+    history = History(DAYS_BEFORE_THE_ARCHIVE, first.normalize(), meters=frozenset(meters))
     plan = issue.plan or plan_of_older_files(meters)
-    return replace(DataSettings().updated({**issue.settings, **given}), earlier_plan=plan)
+    return replace(DataSettings().updated({**issue.settings, **given}), earlier_plan=plan, history=history)
 
 
 def read_actuals(

@@ -61,7 +61,7 @@ def review(archive: Archive, given: Mapping[str, object], since: str | None = No
         raise NothingToScore(Message(text, path=archive.path))
     roster = ArchivedMeters.of(archive, issues)
     latest = next(issue for issue in issues if issue.origin == issues[-1].origin)
-    settings = actuals_settings(latest, roster.meters.index, given)
+    settings = actuals_settings(latest, issues[0].origin, roster.meters.index, given)
     panel = read_actuals(latest, frozenset(roster.meters.index), settings, given)
     chooses_meters = bool(given.get("series") or given.get("exclude"))
     found = review_panel(archive, issues, roster, panel, since, chooses_meters, settings.screen)

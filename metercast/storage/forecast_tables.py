@@ -26,7 +26,9 @@ from metercast.storage.forecast_files import FORECAST, SIDE_HEADERS, Write
 KINDS = (FORECAST, *SIDE_HEADERS)
 KEYS = dict.fromkeys(KINDS, "series") | {"totals": "group"}
 """The column that names the meter or the group in each kind of table."""
-NAMES_PER_DELETE, ROWS_PER_INSERT = 900, 2**16
+ROWS_PER_INSERT = 2**16
+NAMES_PER_DELETE = {"postgresql": 30_000, "sqlite": 30_000}
+"""Others may take only 1,000 parameters. Without an index, each statement reads the whole table."""
 LONGEST_KEY = 255
 """Of a key's text in databases that cannot index text of any length."""
 CHOOSE_ANOTHER = Message("choose another {option.output_table}.")
@@ -135,8 +137,9 @@ class TableOutput:
             return None  # It is no side table of forecasts, whatever its name.
         replaced = list(_as_keys(spool.replaced(kind), _key_type(table.c[key])).values())
         origin = self._times(pd.Series([spool.origin]), table.c.origin).iloc[0]
-        for first in range(0, len(replaced), NAMES_PER_DELETE):
-            is_named = table.c[key].in_(replaced[first : first + NAMES_PER_DELETE])
+        size = NAMES_PER_DELETE.get(connection.dialect.name, 900)
+        for first in range(0, len(replaced), size):
+            is_named = table.c[key].in_(replaced[first : first + size])
             connection.execute(table.delete().where(table.c.origin == origin, is_named))
         return table
 

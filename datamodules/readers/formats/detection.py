@@ -39,8 +39,8 @@ def read_tables(
         for document in open_upload(path, conventions):
             yield from _tables(document, is_load=setting == "data.path")
         return
-    if isinstance(path, Frame) or is_database(path):
-        yield _frame_table(path, conventions)
+    if isinstance(path, Frame):
+        yield parquet.read_frame(path, conventions)
         return
     for source in find_sources(path, setting, conventions, settings.files):
         if isinstance(source, NotReadings):
@@ -59,7 +59,8 @@ def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source
     if isinstance(path, Upload):
         opened = list(open_upload(path, conventions))
     elif isinstance(path, Frame) or is_database(path):
-        return _rows_of(_frame_table(path, conventions))
+        frame = path if isinstance(path, Frame) else side_table(path)
+        return _rows_of(parquet.read_frame(frame, conventions))
     else:
         sources = find_sources(path, setting, conventions)
         opened = [found for source in sources if isinstance(source, Source) for found in open_file(source)]
@@ -81,10 +82,6 @@ def read_list(path: str, setting: str, conventions: Conventions) -> tuple[Source
     if not rows:
         raise InputError(Message.of(f"{path} is empty. Fill it in, or leave out ", Setting(setting), "."))
     return source, rows
-
-
-def _frame_table(path: str, conventions: Conventions) -> Table:
-    return parquet.read_frame(path if isinstance(path, Frame) else side_table(path), conventions)
 
 
 def _is_parquet(source: Source) -> bool:
@@ -118,6 +115,9 @@ def _tables(document: Document | NotReadings, is_load: bool) -> list[Table | Not
 
 def _text(document: Document, is_load: bool) -> Document:
     """Decode a text. Refuse a flood of empty lines, each of which would cost as much as a reading."""
+    if document.content.startswith(b"SQLite format 3"):
+        path = document.source.path
+        raise NotReadings(f"{path} is a database. Name a table in it, as in sqlite:///{path}#readings.")
     document = as_utf8(document, is_load)
     path, content = document.source.path, document.content
     if b"\0" in content[:4096] or content[:4096].lstrip().startswith((b"{", b"[{", b"%PDF")):

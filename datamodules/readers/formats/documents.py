@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from typing import Self
 
-from metercast.datamodules.addresses import is_address, is_database
+from metercast.datamodules.addresses import is_address, is_bucket, is_database
 from metercast.datamodules.buckets import AnyPath, BucketPath, as_path
 from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message, Setting
@@ -122,6 +122,8 @@ def find_sources(
 ) -> list[Source | NotReadings]:
     """List the `own_files` at a path as sources."""
     if not (files := own_files(path, others)):
+        if is_bucket(path):
+            BucketPath.of(path).require_bucket()
         what = f"The folder {path} is empty" if Path(path).is_dir() else f"There is no file {path}"
         raise InputError(Message.of(f"{what}. Check ", Setting(setting), "."))
     places = {file: file.key if isinstance(file, BucketPath) else file.absolute() for file in files}

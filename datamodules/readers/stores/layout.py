@@ -1,6 +1,7 @@
 """Which columns of a source hold the time, the meter and the load, as far as its first rows show."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -45,17 +46,27 @@ class Layout:
         except InputError:
             return cls()  # Reading all rows will settle it, or say what is wrong.
         named = dict(zip(frame.cells, head.column_names, strict=False))
-        time, meters = named.get(plan.column("time") or ""), plan.having("meter")
+        meters = plan.having("meter")
         has_one_key = len(meters) == 1 and not plan.fill_down
         key = named[meters[0]] if has_one_key else None
         is_key = key and (is_text(head[key].type) or pa.types.is_integer(head[key].type))
         return cls(
-            time if time and _sorts_by_time(head[time]) and not plan.first_timestamp else None,
+            _comparable_time(head, frame, plan),
             key if is_key else None,
             tuple(named[name] for name in plan.having("day_column", "load")),
             not plan.having("meter", "channel"),
             bool(plan.stamps),
         )
+
+
+def time_column(head: pa.Table, plans: Sequence[TablePlan]) -> str | None:
+    """Return the `Layout.time_column` of a table of covariates, for which the user may have given plans."""
+    try:
+        table = read_frame(frame := as_frame(head, "covariates"), Conventions())
+        *_, plan = sniff_times(table, KnownPlans(plans, (), must_fit=False).start(table), SourceSettings())
+    except InputError:
+        return None
+    return _comparable_time(head, frame, plan)
 
 
 def _plan_by_names(frame: Frame, settings: SourceSettings) -> TablePlan:
@@ -73,6 +84,11 @@ def _plan_by_names(frame: Frame, settings: SourceSettings) -> TablePlan:
         column = max(named, key=ranks.__getitem__, default=None)
     plan = with_keys(table, stamps, plan, column, start.meters)
     return plan if start.plan.names_the_load else with_candidates(table, plan, settings, start.meters)
+
+
+def _comparable_time(head: pa.Table, frame: Frame, plan: TablePlan) -> str | None:
+    time = dict(zip(frame.cells, head.column_names, strict=False)).get(plan.column("time") or "")
+    return time if time and _sorts_by_time(head[time]) and not plan.first_timestamp else None
 
 
 def _sorts_by_time(column: pa.ChunkedArray) -> bool:

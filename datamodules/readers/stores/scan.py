@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 from uuid import UUID
 
@@ -18,8 +19,9 @@ from metercast.datamodules.readers.formats.documents import Partitions, find_fil
 from metercast.datamodules.readers.formats.frames import as_frame
 from metercast.datamodules.readers.formats.parquet import read_frame
 from metercast.datamodules.readers.parsing import headers, vocabulary
+from metercast.datamodules.readers.plan import TablePlan
 from metercast.datamodules.readers.sniffing.sample import MOST_PARTS
-from metercast.datamodules.readers.stores.layout import Layout
+from metercast.datamodules.readers.stores.layout import Layout, time_column
 from metercast.datamodules.readers.stores.narrowing import narrowed
 from metercast.datamodules.readers.stores.parquet_files import SUFFIXES, ParquetFiles
 from metercast.datamodules.readers.stores.selection import Selection, Store
@@ -125,10 +127,10 @@ def needed_part(settings: SourceSettings) -> tuple[str, Scan | None]:
         return found.frame(), found
     if settings.table or settings.query:
         name = "data.table" if settings.table else "data.query"
-        problem = (
-            "{setting} needs a database's URL as {data.path}, not {path}. Leave it out, or set it to null."
+        problem = "{setting} needs a URL as {data.path}, such as postgresql://USER@HOST/DATABASE or "
+        raise InputError(
+            Message(problem + "sqlite:///FILE. For a file, leave it out.", setting=Setting(name))
         )
-        raise InputError(Message(problem, setting=Setting(name), path=path))
     is_narrow = settings.series or settings.start or settings.end or settings.history
     store = _parquet_files(settings) if is_narrow else None
     if not store or not all(part.keys for part in store.partitions):
@@ -140,10 +142,13 @@ def needed_part(settings: SourceSettings) -> tuple[str, Scan | None]:
     return path, None
 
 
-def side_table(address: str) -> Frame:
-    """Return the whole of a table of covariates, of meters or of holidays."""
+def side_table(address: str, since: date | None = None, plans: Sequence[TablePlan] = ()) -> Frame:
+    """Return a table of covariates, of meters or of holidays: its rows `since` a day, if it has any."""
     table = SqlTable.at(address)
-    return as_frame(joined(table.tables(Selection())), table.name, table.kind)
+    time = time_column(table.head, plans) if since else None
+    if not (time and len(rows := joined(table.tables(Selection(time, since=since))))):
+        rows = joined(table.tables(Selection()))
+    return as_frame(rows, table.name, table.kind)
 
 
 def is_there(path: str) -> bool:

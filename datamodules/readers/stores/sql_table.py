@@ -97,7 +97,10 @@ class SqlTable:
         advice = suggest(self._table or "", names) if names else "Check its schema, as in metering.readings."
         if self._table:
             raise InputError(f"{self.database.address} has no table '{self._table}'. {advice}")
-        problem = "{address} is a database. Add {data.table:NAME} or {data.query}, or end its URL in #NAME. "
+        problem = (
+            "{address} names no table. End it in #NAME, or for the load add {data.table:NAME} or "
+            "{data.query}. "
+        )
         raise InputError(Message(problem, address=self.database.address) + advice * bool(names))
 
     @cached_property

@@ -40,6 +40,9 @@ def test_objects_are_read_as_files_are(metercast, bucket, recent):
         names_in(f"{bucket}/load/*.gz") == names_in(f"{bucket}/load/march 24.csv.gz") == ["march 24.csv.gz"]
     )
     assert "There is no file" in metercast.refuses("inspect", "--data.path", f"{bucket}/absent.csv")
+    assert "There is no bucket" in metercast.refuses("inspect", "--data.path", "s3://absent/load.csv")
+    for flag in ("--save_plan", "--data.plan"):
+        metercast.ok("inspect", "--data.path", f"{bucket}/load", flag, f"{bucket}/plan.yaml")
 
 
 def test_a_cached_object_is_read_again_once_it_has_changed(metercast, bucket, recent, s3_server):
@@ -88,6 +91,7 @@ def test_mistakes_are_refused_before_anything_is_written(metercast, bucket, rece
     assert "on this machine" in metercast.refuses(
         "fit", "--data.path", "demo", "--trainer.default_root_dir", bucket
     )
+    assert "on this machine" in metercast.refuses("test", "--ckpt_path", f"{bucket}/run")
     assert names_in(bucket) == ["a.csv"]
     assert not list(Path().glob("s3*"))
 

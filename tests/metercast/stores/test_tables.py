@@ -9,8 +9,10 @@ import pytest
 
 import metercast as library
 from metercast import InputError
+from metercast.datamodules.preparation.inheritance import settings_under
 from metercast.datamodules.readers.stores.scan import scan
-from metercast.datamodules.settings import DataSettings
+from metercast.datamodules.settings import DataSettings, Trait
+from tests.conftest import PASSWORD
 
 
 def assert_read_alike(found, expected):
@@ -153,7 +155,7 @@ def test_mistakes_name_their_cause(metercast, server, recent):
     def refusal(*flags):
         return metercast.refuses("inspect", "--data.path", server.url, *flags)
 
-    assert "Add --data.table NAME or --data.query" in refusal()
+    assert "add --data.table NAME or --data.query" in refusal()
     assert "Did you mean readings?" in refusal("--data.table", "reading")
     assert "Give only one" in refusal("--data.table", "readings", "--data.query", "SELECT 1")
     assert "kw" in refusal("--data.query", "SELECT kw FROM readings")
@@ -168,7 +170,10 @@ def test_an_address_that_leads_nowhere_is_explained(metercast, monkeypatch, clos
 
     assert "There is no file" in refusal("sqlite:///absent.db")
     assert not Path("absent.db").exists()
-    assert "needs a database's URL" in refusal("load.csv")
+    assert "needs a URL" in refusal("load.csv")
+    for mistyped in ("sqlite://meters.db", "sqlite://", f"postgresql:/me:{PASSWORD}@127.0.0.1/meters"):
+        assert "Write it like" in (message := refusal(mistyped))
+        assert PASSWORD not in message
     assert "knows no database 'gs'" in refusal("gs://bucket/load.csv")
     assert "Write it like" in refusal("jdbc:postgresql://127.0.0.1/meters")
     assert "refused" in refusal(f"postgres://127.0.0.1:{closed_port}/meters")
@@ -176,3 +181,29 @@ def test_an_address_that_leads_nowhere_is_explained(metercast, monkeypatch, clos
         monkeypatch.setitem(sys.modules, driver, None)
     assert "needs the driver pymysql" in refusal(f"mysql+pymysql://127.0.0.1:{closed_port}/meters")
     assert ".[postgresql]" in refusal(f"postgresql://127.0.0.1:{closed_port}/meters")
+
+
+def test_an_sqlite_file_is_told_from_an_export(metercast, sqlite, recent):
+    sqlite.put("readings", recent)
+    assert "as in sqlite:///" in metercast.refuses("inspect", "--data.path", sqlite.url.partition("///")[2])
+
+
+def test_monitor_fetches_only_the_months_before_its_archive(server, model, readings, fetched):
+    server.put("readings", readings)
+    for day in ("2024-04-01", "2024-04-06"):
+        model.predict(readings, day=day, archive="archive")
+    found, expected = (library.monitor("archive", data) for data in (server.url + "#readings", readings))
+    pd.testing.assert_frame_equal(found, expected)
+    assert found.attrs["alerts"] == expected.attrs["alerts"] != []
+    assert 0.6 < len(fetched().query("meter == '007'")) / (400 * 24) < 0.75
+
+
+def test_another_table_is_another_source():
+    stored = DataSettings().updated({"path": "s3://lake/2023/load.csv", "end": "2024"})
+    in_database = stored.updated({"path": "postgresql://db/meters", "table": "old"})
+
+    def end(settings, **given):
+        return settings_under(settings, given, Trait.SHAPE, Trait.EXTENT).end
+
+    assert end(stored, path=stored.path) == end(in_database, path=in_database.path, table="old") == "2024"
+    assert end(stored, path="s3://lake/2024/load.csv") is end(in_database, table="new") is None
