@@ -1,7 +1,5 @@
 """Replay mornings on real fleets with their weather as it was observed, and with faults in its file."""
 
-import argparse
-import logging
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -64,23 +62,18 @@ def replay(folder: Path, other: Path, part: Part, random: np.random.Generator) -
     is_whole = load.join(own).notna().all(axis=1).rolling(14 * 24 + 24).min().shift(-23).to_numpy() > 0
     origins = random.permutation([origin for origin in range(first, stop - 24, 24) if is_whole[origin]])
 
+    settings: dict[str, Any] = {"timezone": FLEETS[folder.name], "stamps": "start"}
+
     def forecast(model: metercast.Model, origin: int, fault: Fault) -> tuple[pd.DataFrame, set[str]]:
         sent = slice(origin - HOURS_SENT, origin + 24)
         weather = fault(own.iloc[sent], elsewhere.iloc[sent]).to_frame("temperature")
-        table = model.predict(load.iloc[sent][:-24], covariates=[weather], timezone=FLEETS[folder.name])
+        table = model.predict(load.iloc[sent][:-24], covariates=[weather], **settings)
         flagged = {note["series"] for note in table.attrs["notes"] if "covariate" in note["reason"]}
         return table.pivot(index="timestamp", columns="series", values="forecast"), flagged
 
     with tempfile.TemporaryDirectory() as runs:
-        settings: dict[str, Any] = {
-            "timezone": FLEETS[folder.name],
-            "stride": 97,
-            "config": {"report": False},
-        }
-        history = [own.iloc[:trained].to_frame()]
-        run = metercast.fit(
-            load.iloc[:trained], model="LinearRegression", covariates=history, folder=runs, **settings
-        )
+        options = settings | {"covariates": [own.iloc[:trained].to_frame()], "config": {"report": False}}
+        run = metercast.fit(load.iloc[:trained], model="LinearRegression", folder=runs, stride=97, **options)
         for name, model in (
             ("checkpoint", metercast.load(run)),
             ("pretrained", metercast.load("pretrained")),
@@ -104,12 +97,3 @@ def report(data: Path, part: Part, random: np.random.Generator) -> None:
     rows = pd.DataFrame([row for folder, other in pairs for row in replay(folder, other, part, random)])
     print("Meter-days by outcome")
     print(rows.value_counts(["fault", "model", "outcome"]).unstack(fill_value=0).sort_index().to_string())
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="The folder with the real fleets.")
-    parser.add_argument("--part", choices=PARTS, default="test")
-    arguments = parser.parse_args()
-    logging.getLogger("metercast").setLevel(logging.ERROR)
-    report(arguments.data, arguments.part, np.random.default_rng(0))
