@@ -2,7 +2,7 @@
 
 The logarithm of the level has a value per week, and is a Gaussian process: the sum of a random walk, of
 swings that fade within weeks, and of a damped trend. The meter's own past decides how large the first two
-are, and so how wide its intervals become.
+are, and so how wide its intervals become. Lasting jumps and a lull at the end have terms of their own.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,9 @@ from metercast.long_range.days import YEAR, Columns
 
 WALKS = (0.002, 0.005, 0.012, 0.03, 0.08)
 """The sizes that a week's step of the random walk may have."""
-SWINGS = (0.005, 0.015, 0.045, 0.13)
+MOST_LASTING_WALK, RETURN_WEEKS = 0.04, 20
+"""A more restless level, such as a home's, returns within months from what it moves beyond this."""
+SWINGS = (0.005, 0.015, 0.045, 0.13, 0.35)
 SWING_WEEKS = 4
 GROWTH_PER_YEAR, TREND_WEEKS = 0.025, 170
 """How large a trend usually is, and after how many weeks it has faded to a third."""
@@ -24,6 +26,8 @@ TEMPERING = 0.6
 LEAST_NOISE = 0.003
 LEAST_JUMP, JUMP_WEEKS = 0.5, 12
 """A change of this size that lasts this long is an event, such as a new tenant, and shows no drift."""
+LEAST_LULL, LULL_WEEKS, LULL_HALF_LIFE_IN_WEEKS = 0.25, 6, 1.5
+"""A fall of this size within the last weeks is more often a holiday than a change that lasts."""
 
 
 @dataclass(frozen=True)
@@ -87,19 +91,32 @@ def fit_level(daily: np.ndarray, columns: Columns, paths: int, random: np.random
     this_week = -((int(np.argmax(np.isfinite(daily))) - today) // 7)
     week = (days - today) // 7 + this_week
     evidence, weeks = Evidence.of(daily, columns, week), np.arange(week[-1] + 1)
-    posteriors, chances = _posteriors(evidence, np.zeros(len(weeks)))
+    posteriors, chances = _posteriors(evidence, np.zeros((len(weeks), len(weeks))))
     past = (chances @ [posterior.mean for posterior in posteriors])[: len(evidence.shift)]
-    if (jumps := _jumps(past)).any():
-        posteriors, chances = _posteriors(evidence, np.pad(jumps, (0, len(weeks) - len(jumps))))
+    lull = _lull(past)
+    jumps, ahead = _jumps(past - lull), np.arange(1, len(weeks) - len(past) + 1)
+    fading = np.append(lull, lull[-1] * 0.5 ** (ahead / LULL_HALF_LIFE_IN_WEEKS))
+    if jumps.any() or lull.any():
+        of_jumps = np.pad(jumps**2, (0, len(ahead))).cumsum()[np.minimum(weeks[:, None], weeks)]
+        posteriors, chances = _posteriors(evidence, of_jumps + np.outer(fading, fading))
     normals = random.normal(size=(paths // 2, len(weeks) - this_week))
     drawn = np.vstack([normals, -normals])  # A pair of paths departs from the mean in opposite ways.
     chosen = np.tile(random.choice(len(chances), paths // 2, p=chances), 2)
     for index in np.unique(chosen):
         drawn[chosen == index] = posteriors[index].sample(this_week, drawn[chosen == index])
+    # The longer a lull has gone on, the more paths stay in it.
+    lasts = np.linspace(0, 1, paths, endpoint=False) < np.count_nonzero(lull) / JUMP_WEEKS
+    drawn += np.outer(random.permutation(lasts), lull[-1] - fading[this_week:])
     middles = today + 7 * (weeks - this_week) + 3
     expected = np.interp(days, middles, chances @ [posterior.mean for posterior in posteriors])
     samples = np.array([np.interp(days[today:], middles[this_week:], path) for path in drawn])
     return Level(expected, samples)
+
+
+def _lull(level: np.ndarray) -> np.ndarray:
+    """Return by how much each of the last weeks lies below the usual level where that is far, and else 0."""
+    below = level - np.median(level[-2 * LULL_WEEKS - 1 :])
+    return np.where((below < -LEAST_LULL) & (np.arange(len(level)) >= len(level) - LULL_WEEKS), below, 0)
 
 
 def _jumps(level: np.ndarray) -> np.ndarray:
@@ -112,14 +129,17 @@ def _jumps(level: np.ndarray) -> np.ndarray:
     return steps
 
 
-def _posteriors(evidence: Evidence, jumps: np.ndarray) -> tuple[list[Posterior], np.ndarray]:
-    """Return a Posterior for each size of walk and swings, and the chance of each. `jumps` are by week."""
-    weeks = np.arange(len(jumps))
+def _posteriors(evidence: Evidence, events: np.ndarray) -> tuple[list[Posterior], np.ndarray]:
+    """Return a Posterior for each size of walk and swings, and the chance of each. `events` add to all."""
+    weeks = np.arange(len(events))
     apart, earlier = np.abs(weeks[:, None] - weeks), np.minimum(weeks[:, None], weeks)
     slopes = np.exp(-apart / TREND_WEEKS) * (GROWTH_PER_YEAR * 7 / YEAR) ** 2
-    shared = slopes.cumsum(axis=0).cumsum(axis=1) + np.cumsum(jumps**2)[earlier]
-    swings = np.exp(-apart / SWING_WEEKS)
-    kernels = (walk**2 * earlier + swing**2 * swings + shared for walk, swing in product(WALKS, SWINGS))
+    shared = slopes.cumsum(axis=0).cumsum(axis=1) + events
+    swings, returning = np.exp(-apart / SWING_WEEKS), RETURN_WEEKS / 2 * np.exp(-apart / RETURN_WEEKS)
+    walks = (
+        walk**2 * returning + min(walk, MOST_LASTING_WALK) ** 2 * (earlier - returning) for walk in WALKS
+    )
+    kernels = (walk + swing**2 * swings + shared for walk, swing in product(walks, SWINGS))
     posteriors = [Posterior(kernel, evidence) for kernel in kernels]
     return posteriors, special.softmax([TEMPERING * posterior.log_likelihood for posterior in posteriors])
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from metercast.long_range.days import DayCalendar
 from metercast.long_range.extremes import daily_extremes, range_of_days, stretched
@@ -32,7 +33,10 @@ def simulate(load: np.ndarray, calendar: DayCalendar, weather: WeatherRecord | N
 
     `load` is [days, steps of a day]. Its last day is today, which is also the first day of the horizon.
     """
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Means of nothing are NaN.
+    with (
+        threadpool_limits(1, "blas"),  # On such small matrices, threads mostly wait for each other.
+        warnings.catch_warnings(action="ignore", category=RuntimeWarning),  # Means of nothing are NaN.
+    ):
         if not (fit := fit_meter(load, calendar, weather, PATHS)):
             return None
         days = len(calendar.dates) - len(load) + 1

@@ -62,10 +62,24 @@ def _simulated(model: Forecaster, curves: Curves) -> Iterator[Paths]:
     for row, size in enumerate(curves.sizes.tolist()):
         samples = np.full((PATHS, curves.steps), np.nan, dtype=np.float32)
         if not curves.forecast.by_rule[0, row] and (simulation := origin.simulate(row)):
-            departures = (simulation.paths - simulation.mean)[:, lead : lead + curves.steps] * size
+            own, own_mean = (
+                size * values[..., lead : lead + curves.steps]
+                for values in (simulation.paths, simulation.mean)
+            )
+            departures = own - own_mean
             departures[:, :near] *= _narrowing(departures[:, :near], bounds[row, :near], model.quantiles)
             samples = np.maximum(means[row] + departures, -np.inf if curves.exports[row] else 0)
+            samples[:, :near] = samples[:, :near].clip(*_extremes(own[:, :near], means[row, :near]))
         yield Paths(np.array([row]), samples[:, None])
+
+
+def _extremes(paths: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each path's lowest and highest value, all moved out until each range holds the forecast's mean.
+
+    The network's curve plus the departures from another curve would pass a home's base load and its peak.
+    """
+    lowest, highest = paths.min(axis=1, keepdims=True), paths.max(axis=1, keepdims=True)
+    return lowest - max(lowest.max() - mean.min(), 0), highest + max(mean.max() - highest.min(), 0)
 
 
 def _narrowing(samples: np.ndarray, bounds: np.ndarray, levels: Sequence[float]) -> np.ndarray:

@@ -198,6 +198,30 @@ def test_the_sun_does_not_raise_a_net_loads_evening_peak(site):
     assert (months["peak_q0.9"] < 1.15 * months["max"]).all()
 
 
+def test_a_home_keeps_its_base_load_and_the_peak_of_its_heater(site):
+    times, random = site[0].index, np.random.default_rng(0)
+    cold = (14 - site[1].iloc[:, 0]).clip(lower=0) / 20
+    is_on = random.random(len(times)) < (0.1 + cold) * np.where(times.hour > 15, 1, 0.4)
+    load = 0.2 + 3 * is_on + random.uniform(0, 0.05, len(times))
+    load["2022-03-10 03:00":"2022-03-10 08:00"] = load["2022-08-02 09:00":"2022-08-02 15:00"] = 0
+    months = months_beside_what_came(load)
+    np.testing.assert_allclose(months["lowest"], months["min"], rtol=0.1)
+    np.testing.assert_allclose(months["peak"], months["max"], rtol=0.1)
+
+
+@pytest.mark.parametrize(("weeks", "factor", "later"), [(3, 0.4, 1), (10, 0.4, 0.4), (3, 2, 2)])
+def test_a_holiday_ends_and_a_new_tenant_stays(site, weeks, factor, later):
+    load, weather = daily_energy(site)
+    past = load["2021":"2022"].copy()
+    past.iloc[-7 * weeks :] *= factor
+    forecast = library.predict(
+        "pretrained", past, covariates=[weather], horizon="6mo", monthly=True, country="DE", unit="kWh"
+    )
+    june, usual = pd.DataFrame(forecast.attrs["monthly"]).iloc[5], load.loc["2023-06", "site"].sum()
+    assert june["energy"] == pytest.approx(later * usual, rel=0.1)
+    assert june["energy_q0.1"] < 1.1 * factor * usual
+
+
 def test_the_plot_of_months_shows_their_peaks(site, metercast, monkeypatch):
     drawn = []
     monkeypatch.setattr(
