@@ -72,8 +72,10 @@ def replay(folder: Path, other: Path, part: Part, random: np.random.Generator) -
         return table.pivot(index="timestamp", columns="series", values="forecast"), flagged
 
     with tempfile.TemporaryDirectory() as runs:
-        options = settings | {"covariates": [own.iloc[:trained].to_frame()], "config": {"report": False}}
-        run = metercast.fit(load.iloc[:trained], model="LinearRegression", folder=runs, stride=97, **options)
+        options: dict[str, Any] = {"covariates": [own.iloc[:trained].to_frame()], "config": {"report": False}}
+        run = metercast.fit(
+            load.iloc[:trained], model="LinearRegression", folder=runs, stride=97, **options, **settings
+        )
         for name, model in (
             ("checkpoint", metercast.load(run)),
             ("pretrained", metercast.load("pretrained")),
