@@ -55,6 +55,6 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 
 
 def hide_passwords(text: str) -> str:
-    """Mask the password of any database URL within the text."""
-    text = re.sub(r"(://[^/:@\s]*:)\S*@", r"\1***@", text)
+    """Mask the password of any database URL within the text. A Path leaves one of its two slashes."""
+    text = re.sub(r"(://?[^/:@\s]*:)\S*@", r"\1***@", text)
     return re.sub(r"(?i)(password=)[^&\s']*", r"\1***", text)

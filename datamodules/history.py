@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from metercast.datamodules.panel.panel import Panel
-from metercast.datamodules.panel.timegrid import DAY
+from metercast.datamodules.panel.timegrid import DAY, HOUR
 
 SILENCE = 28 * DAY
 """A meter without a reading for so long keeps all of its past, as its forecast rests on old readings."""
@@ -23,14 +23,14 @@ class History:
     """The meters that the job expects. One that has no recent readings is looked for in old partitions."""
 
     def cut(self, panel: Panel) -> Panel:
-        """Return the Panel without older readings. Daily data are small, and their model reads years."""
+        """Return the Panel without older readings. Steps of over an hour stay: their model reads years."""
         grid = panel.grid
         origin = self.origin or (panel.end - grid.resolution).normalize()
         first, lately, now = (
             max(0, -((grid.start - time) // grid.resolution))
             for time in (origin - self.days * DAY, origin - SILENCE, origin + DAY)
         )
-        if not first or grid.resolution >= DAY:
+        if not first or grid.resolution > HOUR:
             return panel
 
         def recent(rows: slice) -> np.ndarray:

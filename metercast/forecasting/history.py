@@ -7,7 +7,7 @@ import pandas as pd
 from metercast.datamodules.history import History
 from metercast.datamodules.loading.schema import TrainingSchema
 from metercast.datamodules.messages import Setting
-from metercast.datamodules.panel.timegrid import DAY, HOUR, parse_time
+from metercast.datamodules.panel.timegrid import DAY, HOUR, parse_resolution, parse_time
 from metercast.datamodules.preparation.forecast_time import ForecastTime
 from metercast.datamodules.screening.repairs import HISTORY_DAYS
 from metercast.datamodules.screening.runs import HABIT_WEEKS
@@ -25,22 +25,22 @@ def with_history(
     settings: DataSettings, when: ForecastTime, model: Forecaster, schema: TrainingSchema
 ) -> DataSettings:
     """Limit the settings to what the model reads, and to what screening compares that with."""
-    is_trained = bool(schema.resolution)
-    if not is_trained and (settings.horizon or settings.resolution or settings.days_ahead > 1 or when.inside):
-        return settings  # The model for months ahead may take over, which reads all years.
-    if not is_trained and isinstance(settings.lookback, int):
-        return settings  # The length of a step is not known yet.
+    # Without a checkpoint the step is not known yet. It is an hour at most, as longer ones are never cut.
     day = int(DAY // (schema.resolution or HOUR))
     spec = model.input_spec(day)
-    days = max(-(-max(settings.lookback_steps(day), spec.history) // day) + PAST_DAYS, HISTORY_DAYS)
-    days += 7 * HABIT_WEEKS
+    lookback = settings.lookback if isinstance(settings.lookback, int) else settings.lookback_steps(day)
+    horizon = settings.horizon if isinstance(settings.horizon, int) else settings.horizon_steps(day)
+    if not schema.resolution:
+        is_coarse = settings.resolution and parse_resolution(settings.resolution) > HOUR
+        if is_coarse or model.limitation(day, horizon + settings.days_ahead * day):
+            return settings  # The model for months ahead may take over, which reads all years.
+    days = max(-(-max(lookback, spec.history) // day) + PAST_DAYS, HISTORY_DAYS) + 7 * HABIT_WEEKS
     if spec.long_memory:
         days = max(days, MOST_DAYS + MARGIN_DAYS + PAST_DAYS)
     if settings.meters or schema.copy.likes:
-        days = max(
-            days, YEAR.days
-        )  # A new customer is scaled by the last year of the meters that it is like.
-    ahead = settings.horizon_steps(day) // day + settings.days_ahead + DAYS_AFTER_THE_HORIZON
+        # A new customer is scaled by the last year of the meters that it is like.
+        days = max(days, YEAR.days)
+    ahead = horizon // day + settings.days_ahead + DAYS_AFTER_THE_HORIZON
     return replace(settings, history=History(days, _named_day(when), ahead, schema.series))
 
 

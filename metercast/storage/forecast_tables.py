@@ -84,6 +84,10 @@ class TableOutput:
         with self._transaction() as connection:
             if len(self._name("monthly").name.encode()) > connection.dialect.max_identifier_length:
                 raise InputError(f"The name {self.table} is too long. Shorten it, or " + CHOOSE_ANOTHER)
+            if (schema := self.table.schema) and not sql.inspect(connection).has_schema(schema):
+                raise InputError(
+                    f"{self.database.address} has no schema '{schema}'. Create it, or " + CHOOSE_ANOTHER
+                )
             for kind in (FORECAST, *kinds):
                 if (table := self._existing(connection, kind)) is not None:
                     _require_columns(table, [KEYS[kind], "origin", *["forecast"] * (kind == FORECAST)])
@@ -96,7 +100,11 @@ class TableOutput:
             keys = key_type(self.data)
             with self._transaction() as connection:
                 self._wait_for_other_writers(connection)
+                # No row changes before all tables exist, as MySQL and Oracle commit on creating one.
                 tables = {kind: self._prepare(connection, kind, spool, keys) for kind in KINDS}
+                for kind, table in tables.items():
+                    if table is not None:
+                        self._clear(connection, table, kind, spool)
                 for kind, rows in spool.pieces():
                     self._insert(connection, tables[kind], KEYS[kind], rows)
         self.places.clear()
@@ -125,23 +133,26 @@ class TableOutput:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
 
     def _prepare(self, connection: sql.Connection, kind: str, spool: Spool, keys: type) -> Any:
-        """Create a table that is needed, or clear the rows that this forecast replaces in one that exists."""
+        """Return the table of a kind, if there is one. It is created if this forecast has rows for it."""
         table, key = self._existing(connection, kind), KEYS[kind]
-        if kind in spool.first_rows:
-            rows, names = spool.with_origin(spool.first_rows[kind]), spool.names[kind]
-            if table is None:
-                fits = key == "series" and len(_as_keys(names, keys)) == len(names)
-                return self._create(connection, kind, rows, keys if fits else str)
-            self._check_fits(table, rows, key, names)
-        elif table is None or not {key, "origin"} <= set(table.columns.keys()):
-            return None  # It is no side table of forecasts, whatever its name.
-        replaced = list(_as_keys(spool.replaced(kind), _key_type(table.c[key])).values())
-        origin = self._times(pd.Series([spool.origin]), table.c.origin).iloc[0]
-        size = NAMES_PER_DELETE.get(connection.dialect.name, 900)
-        for first in range(0, len(replaced), size):
-            is_named = table.c[key].in_(replaced[first : first + size])
-            connection.execute(table.delete().where(table.c.origin == origin, is_named))
+        if kind not in spool.first_rows:
+            # One without these columns is no side table of forecasts, whatever its name.
+            return table if table is not None and {key, "origin"} <= set(table.columns.keys()) else None
+        rows, names = spool.with_origin(spool.first_rows[kind]), spool.names[kind]
+        if table is None:
+            fits = key == "series" and len(_as_keys(names, keys)) == len(names)
+            return self._create(connection, kind, rows, keys if fits else str)
+        self._check_fits(table, rows, key, names)
         return table
+
+    def _clear(self, connection: sql.Connection, table: sql.Table, kind: str, spool: Spool) -> None:
+        """Delete the rows that this forecast replaces."""
+        key, size = table.c[KEYS[kind]], NAMES_PER_DELETE.get(connection.dialect.name, 900)
+        replaced = list(_as_keys(spool.replaced(kind), _key_type(key)).values())
+        origin = self._times(pd.Series([spool.origin]), table.c.origin).iloc[0]
+        for first in range(0, len(replaced), size):
+            is_named = key.in_(replaced[first : first + size])
+            connection.execute(table.delete().where(table.c.origin == origin, is_named))
 
     def _create(self, connection: sql.Connection, kind: str, rows: pd.DataFrame, keys: type) -> sql.Table:
         def column_type(name: str) -> Any:
@@ -152,7 +163,8 @@ class TableOutput:
                 )
             if rows[name].dtype.kind == "M":
                 # SQLAlchemy's times in SQLite have no offset, but its text may.
-                return sql.Text if self.database.is_sqlite else sql.DateTime(timezone=bool(rows[name].dt.tz))
+                has_zone = bool(rows[name].dt.tz) and self.database.is_postgresql
+                return sql.Text if self.database.is_sqlite else sql.DateTime(timezone=has_zone)
             return {"f": sql.Double, "i": sql.BigInteger}.get(rows[name].dtype.kind, sql.Text)
 
         name, columns = self._name(kind), [sql.Column(name, column_type(name)) for name in rows]
@@ -179,7 +191,7 @@ class TableOutput:
         """Return times in UTC if they have a zone, and as ISO 8601 for a column that is not one of times."""
         times = times.dt.tz_convert("UTC") if times.dt.tz else times
         if isinstance(column.type, sql.DateTime):
-            return times
+            return times if column.type.timezone else times.dt.tz_localize(None)
         return times.map({time: time.isoformat() for time in times.dropna().unique()})
 
     def _insert(self, connection: sql.Connection, table: sql.Table, key: str, rows: pd.DataFrame) -> None:

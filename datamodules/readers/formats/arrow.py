@@ -7,6 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+FARTHEST_MICROSECONDS = 2**62
+
 
 def is_text(kind: pa.DataType) -> bool:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
@@ -14,7 +16,7 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def with_plain_types(table: pa.Table) -> pa.Table:
-    """Turn decimals into numbers, and UUIDs into text."""
+    """Turn decimals into numbers, UUIDs into text, and the time 'infinity' into NULL."""
     return pa.table(list(map(_plain, table.columns)), names=table.column_names)
 
 
@@ -66,9 +68,16 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
         pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type)
     ):
         return _from_views(column)
+    if pa.types.is_timestamp(kind) and kind.unit == "us":
+        return _finite(column)
     if isinstance(kind, pa.OpaqueType) and kind.type_name == "numeric":
         return _numbers(pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type))
     return _numbers(column.cast(pa.string())) if pa.types.is_decimal(kind) else column
+
+
+def _finite(times: pa.ChunkedArray) -> pa.ChunkedArray:
+    is_finite = pc.less(pc.abs(times.cast(pa.int64())), FARTHEST_MICROSECONDS)
+    return times if pc.all(is_finite, min_count=0).as_py() else pc.if_else(is_finite, times, None)
 
 
 def _from_views(column: pa.ChunkedArray) -> pa.ChunkedArray:

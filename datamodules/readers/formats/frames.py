@@ -27,9 +27,11 @@ def with_frames(settings: Mapping[str, object]) -> dict[str, object]:
     def framed(value: object, name: str) -> object:
         if isinstance(value, list | tuple):
             return [framed(entry, f"{name}-{number}") for number, entry in enumerate(value, start=1)]
-        if hasattr(type(value), "collect_schema") and not isinstance(value, ArrowStream):
-            raise InputError(f"`{name}` is a lazy table. Give the result of its collect().")
-        return as_frame(value, name) if isinstance(value, ArrowStream) else public(value)
+        if isinstance(value, ArrowStream):
+            return as_frame(value, name)
+        if method := next((method for method in ("collect", "to_table") if hasattr(value, method)), None):
+            raise InputError(f"`{name}` is a lazy table. Give the result of its {method}().")
+        return public(value)
 
     for name, value in settings.items():
         check_nesting(value, Setting(f"data.{name}"))

@@ -54,8 +54,8 @@ def _in_period(store: Store, layout: Layout, settings: SourceSettings, chosen: S
     if not ((period.since and period.since > first) or (period.until and period.until < last)):
         return chosen
     live, times = _read_in(store, layout, recent.of(chosen))
-    if len(times) < 2 or (settings.history and (times[1:] - times[:-1]).median() > DAY - 2 * HOUR):
-        return chosen  # Daily data are small, and their model reads years.
+    if len(times) < 2 or (settings.history and (times[1:] - times[:-1]).median() > HOUR):
+        return chosen  # A History does not cut such steps.
     if layout.is_wide and not layout.meter_column:
         return period.of(chosen) if live >= set(layout.loads) else chosen
     expected = settings.history.meters if settings.history else ()

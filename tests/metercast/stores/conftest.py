@@ -49,6 +49,11 @@ class Server:
                 copy.write(text.getvalue())
 
 
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture
 def postgres(postgresql):
     return Server(postgresql)

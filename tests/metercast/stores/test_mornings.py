@@ -69,6 +69,21 @@ def test_only_the_needed_months_are_fetched_unless_a_meter_is_silent(
         assert (days["007"] < 300, days["gone"]) == (True, 70)
 
 
+@pytest.mark.parametrize(
+    ("settings", "reads_all"),
+    [
+        ({"horizon": "2d", "resolution": "1h"}, False),
+        ({"horizon": "1mo"}, True),
+        ({"resolution": "3h"}, True),
+    ],
+)
+def test_without_a_checkpoint_only_a_long_forecast_fetches_every_year(sqlite, fetched, settings, reads_all):
+    times = pd.date_range("2020", "2024", freq="h")
+    sqlite.put("readings", pd.DataFrame({"meter": "a", "timestamp": times, "kwh": 1.5 + times.hour}))
+    library.predict("pretrained", sqlite.url, table="readings", **settings)
+    assert (len(fetched()) == len(times)) == reads_all
+
+
 def test_a_checkpoint_reads_its_tables_again_and_keeps_no_password(
     metercast, postgres, readings, fetched, monkeypatch
 ):

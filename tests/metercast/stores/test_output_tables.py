@@ -89,10 +89,21 @@ def test_a_table_of_the_users_keeps_its_columns_and_its_rows(postgres):
     assert len(postgres.rows('SELECT * FROM "Plan"."F; %s_notes"')) == 1
 
 
+def test_a_column_of_times_without_a_zone_gets_utc(sqlite):
+    sqlite.run(
+        'CREATE TABLE forecasts (series, origin datetime, timestamp datetime, forecast, status, "q0.1")'
+    )
+    for _ in range(2):
+        write(sqlite, ("forecast", forecast(["a"])))
+    assert sqlite.rows("SELECT * FROM forecasts")["origin"].str[:16].tolist() == ["2024-04-07 22:00"] * 24
+
+
 def test_a_table_of_something_else_is_refused_before_the_work(server, recent):
     server.put("readings", recent)
     with pytest.raises(InputError, match="lacks the columns series, origin, forecast"):
         open_output(server.url, "readings", [], DataSettings()).check()
+    with pytest.raises(InputError, match="no schema 'plan'"):
+        open_output(server.url, "plan.forecasts", [], DataSettings()).check()
     with pytest.raises(InputError, match="Add `output_table`"):
         open_output(server.url, None, [], DataSettings())
     with pytest.raises(InputError, match="needs a database's URL"):

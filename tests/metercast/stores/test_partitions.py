@@ -45,6 +45,16 @@ def test_only_the_chosen_period_is_opened(tmp_path, recent, write_lake, keys, ol
     pd.testing.assert_frame_equal(tidy(lake, start="2024-03-30"), tidy(recent, start="2024-03-30"))
 
 
+def test_a_forecast_opens_only_the_months_that_its_model_reads(
+    tmp_path, model, readings, write_lake, assert_alike
+):
+    live = readings.query("meter != 'gone'")
+    lake = write_lake(live, tmp_path / "lake", month=live["timestamp"].dt.strftime("%Y-%m"))
+    spoil(lake, "month=2023-0[3-6]/*")
+    chosen = ["007", "late"]
+    assert_alike(model.predict(lake, series=chosen), model.predict(live, series=chosen))
+
+
 def test_a_key_that_is_not_the_time_of_the_readings_leaves_nothing_out(tmp_path, recent, write_lake):
     for key in ("date", "installed"):
         lake = write_lake(

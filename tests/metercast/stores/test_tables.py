@@ -55,7 +55,8 @@ def test_further_columns_of_any_type_do_no_harm(postgres, recent):
     postgres.run(
         "ALTER TABLE readings ADD id bigserial, ADD inserted_at timestamptz DEFAULT now(), ADD raw bytea, "
         "ADD valid_to timestamp DEFAULT 'infinity', ADD tags text[] DEFAULT '{a}', "
-        "ADD extra jsonb DEFAULT '{}', ADD checked boolean DEFAULT true"
+        "ADD extra jsonb DEFAULT '{}', ADD checked boolean DEFAULT true",
+        "INSERT INTO readings VALUES ('007', 'infinity', 1)",
     )
     assert_read_alike(library.read(postgres.url, table="readings"), library.read(recent))
 
@@ -164,6 +165,13 @@ def test_mistakes_name_their_cause(metercast, server, recent):
     assert "takes a path or an s3://" in refusal("--data.table", "readings", "--output", server.url)
 
 
+def test_a_connection_that_drops_in_a_read_gives_no_part_of_the_table(postgres, readings):
+    postgres.put("readings", readings)
+    query = "SELECT * FROM readings WHERE meter <> 'gone' OR pg_terminate_backend(pg_backend_pid())"
+    with pytest.raises(InputError, match="Cannot read"):
+        library.read(postgres.url, query=query)
+
+
 def test_an_address_that_leads_nowhere_is_explained(metercast, monkeypatch, closed_port):
     def refusal(path):
         return metercast.refuses("inspect", "--data.path", path, "--data.table", "readings")
@@ -177,6 +185,7 @@ def test_an_address_that_leads_nowhere_is_explained(metercast, monkeypatch, clos
     assert "knows no database 'gs'" in refusal("gs://bucket/load.csv")
     assert "Write it like" in refusal("jdbc:postgresql://127.0.0.1/meters")
     assert "refused" in refusal(f"postgres://127.0.0.1:{closed_port}/meters")
+    assert PASSWORD not in metercast.refuses("fit", "--config", f"postgresql://me:{PASSWORD}@127.0.0.1/m")
     for driver in ("pymysql", "psycopg"):
         monkeypatch.setitem(sys.modules, driver, None)
     assert "needs the driver pymysql" in refusal(f"mysql+pymysql://127.0.0.1:{closed_port}/meters")
