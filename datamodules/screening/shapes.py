@@ -15,7 +15,7 @@ CALMER, CALMER_IF_BRIEF = 8, 30
 """Half-days are flat if they are so many times closer to a line than the meter's calmest ones."""
 STANDBY_SHARE = 1 / 8
 """An empty home or a closed plant is truly flat: from about its base load up to this share of its peak."""
-LEAST_GAIN, LEAST_EVIDENCE = 0.5, 2.5
+LEAST_GAIN, LEAST_EVIDENCE = 0.3, 2
 """Logarithms of how much better a day fits at other hours: to count at all, and in sum over that."""
 CLOSEST_FIT = 0.02
 """A correlation within this of 1 counts as hardly better."""
