@@ -18,7 +18,6 @@ LIMIT_QUANTILE = 0.98
 """A meter's limit is this quantile of its last year's hours."""
 CHANCE_BINS = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1]
 LEAST_OBSERVED = 0.98
-BASELINE_YEARS = 3
 
 
 def forecast_year(case: Case, weather: pd.DataFrame | None, **options: Any) -> pd.DataFrame:
@@ -48,13 +47,10 @@ def with_the_weather_that_came(case: Case) -> pd.DataFrame:
 
 
 def same_months_before(case: Case) -> pd.DataFrame:
-    """Return the baseline: each calendar month's peak and lowest load, as the mean of the last years."""
-    past = case.past[case.origin - pd.DateOffset(years=BASELINE_YEARS) :].resample("MS")
-    extremes = {"past max": past.max(), "past min": past.min()}
-    means = {name: table.groupby(table.index.month).mean() for name, table in extremes.items()}
-    return pd.DataFrame(
-        {name: table.reindex(range(1, 13)).ffill().bfill().stack() for name, table in means.items()}
-    )
+    """Return the baseline: each calendar month's mean, peak and lowest load in the last year."""
+    past = case.past[case.origin - pd.DateOffset(years=1) :]
+    months = past.groupby(past.index.month).agg(["mean", "max", "min"]).reindex(range(1, 13))
+    return months.ffill().bfill().stack(0).add_prefix("past ")
 
 
 def with_unknown_weather(case: Case) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -70,6 +66,7 @@ def with_unknown_weather(case: Case) -> tuple[pd.DataFrame, pd.DataFrame]:
         came = came[hours.count() >= LEAST_OBSERVED * hours.size()].rename_axis([key, "series"])
         joined[name] = pd.DataFrame(tables[name]).join(came, on=[key, "series"], how="inner")
     months, days = joined["monthly"], joined["daily"]
+    whole = pd.DataFrame(tables["monthly"]).query("month == 'all'").set_index("series")
     months = months.assign(calendar_month=months["month"].str[5:].astype(int))
     months = months.join(same_months_before(case), on=["calendar_month", "series"])
     usual_peak = months.groupby("series")["max"].transform("mean")
@@ -77,8 +74,15 @@ def with_unknown_weather(case: Case) -> tuple[pd.DataFrame, pd.DataFrame]:
     scores = {
         "energy covered": months["sum"].between(months["energy_q0.1"], months["energy_q0.9"]),
         "peak covered": months["max"].between(months["peak_q0.1"], months["peak_q0.9"]),
+        "year's peak above q0.9": months["series"].map(
+            case.actual.max() > whole["peak_q0.9"][case.load.columns]
+        ),
     }
-    for whose, peak, lowest in (("", "peak", "lowest"), ("baseline's ", "past max", "past min")):
+    months["past sum"] = months["past mean"] * months["days"] * 24
+    forecasts = {"": ("energy", "peak", "lowest"), "baseline's ": ("past sum", "past max", "past min")}
+    for whose, (energy, peak, lowest) in forecasts.items():
+        scores[f"{whose}energy bias"] = (months[energy] - months["sum"]) / (usual_load * months["days"] * 24)
+        scores[f"{whose}energy error"] = scores[f"{whose}energy bias"].abs()
         scores[f"{whose}peak bias"] = (months[peak] - months["max"]) / usual_peak
         scores[f"{whose}peak error"] = scores[f"{whose}peak bias"].abs()
         scores[f"{whose}lowest error"] = (months[lowest] - months["min"]).abs() / usual_load

@@ -133,6 +133,7 @@ def _mark_peak(axes: Any, peak: Peak, unit: str | None, top_of_band: float) -> N
         ha="right" if share > 1 - room else "left" if share < room else "center",
         color="#a85400",
         fontweight="bold",
+        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},  # A limit may cross it.
     )
     axes.margins(y=0.16)
 

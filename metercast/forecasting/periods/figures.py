@@ -153,6 +153,8 @@ def _table(
         # A season whose weather varies much may hold the peak, though another's usual load is higher.
         likeliest = point + 2 * np.nan_to_num(paths.samples.std(axis=0))
     peak_steps = by_period(np.argmax, likeliest) + [span.start for span in spans]
+    if periods.key == "month":  # The whole horizon peaks when its highest month does.
+        peak_steps[:, -1] = peak_steps[np.arange(len(rows)), peak[:, :-1].argmax(axis=1)]
     columns: dict[str, Any] = {
         "series": curves.names[rows].repeat(len(spans)),
         periods.key: np.tile(list(periods.steps), len(rows)),

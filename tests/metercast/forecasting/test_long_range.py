@@ -49,6 +49,7 @@ def test_a_year_runs_over_past_weather_and_its_months_hold(site, year):
     assert whole["energy"] == pytest.approx(months["energy"].sum()) == pytest.approx(year["mean"].sum(), 1e-4)
     assert whole["energy"] == pytest.approx(actual.sum(), rel=0.03)
     assert whole["peak_q0.1"] < actual.max() < whole["peak_q0.9"]
+    assert whole["peak_time"] == months["peak_time"][months["peak"].idxmax()]
     assert whole["peak"] > 1.05 * year["forecast"].max()
     for name, true in (("energy", actual.resample("MS").sum()), ("peak", actual.resample("MS").max())):
         assert ((months[f"{name}_q0.1"] < true.array) & (true.array < months[f"{name}_q0.9"])).sum() >= 7
