@@ -43,7 +43,7 @@ WEIGHT_OF_CAMBRIDGE, WEIGHT_OF_SGSC, TIMES_WITH_WEATHER = 11, 7, 7
 LEFT_OUT = {"europe_2016": ["DE"], "europe_2017_2019": ["DE"]}
 """Other years of a benchmark's series."""
 QUANTITIES = ("temperature", "humidity", "radiation", "wind_speed")
-RECIPE = {"steps": 20_000, "backtests": 0, "trainer": {"precision": "bf16-mixed"}}
+RECIPE = {"init_from": "pretrained-1", "steps": 0, "backtests": 1500}
 Part = tuple[pd.DataFrame, pd.DataFrame | None, dict[str, Any]]
 
 

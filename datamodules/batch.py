@@ -45,6 +45,12 @@ class RegressionRow(IntEnum):
     """The share of the last day that has readings. Its last hour counts half."""
     DAYS = 14
     """The days of readings that were learned from. 0 where there is no regression."""
+    SPECIAL_ERROR = 15
+    """The mean absolute error of the whole fit on special days, each weighed by its effect."""
+
+
+EXPLAINED_DAYS = 56
+"""The days before the origin in `Batch.explained`."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +139,9 @@ class Batch:
     regression: Tensor | None = None
     """[windows, channels, RegressionRow, hours ahead]: a forecast from each meter's own years. It is None in
     training, and where no window has enough history."""
+    explained: Tensor | None = None
+    """[windows, channels, hours of EXPLAINED_DAYS and ahead]: what that regression puts down to special days
+    and covariates."""
 
     @property
     def horizon(self) -> int:

@@ -76,20 +76,21 @@ class IndexedBatch:
     """In scoring: the histories that screening changed, by their position in the flattened `rows`."""
 
     def with_regression(self) -> "IndexedBatch":
-        """Add `Batch.regression` if the model asks for it. A window that screening repaired gets none."""
+        """Add `Batch.regression` and `Batch.explained` if the model asks for them."""
         if not (memory := self.gatherer.long_memory):
             return self
         timed, channels = self.timed, self.rows.shape[1]
         assert timed is not None
         steps = timed.origins + timed.lengths - timed.cutoffs
         cutoffs = self.origins.numpy().repeat(channels)
-        values = memory.forecast(self.rows.flatten().numpy(), cutoffs, steps.repeat(channels))
-        if values is None:
+        found = memory.forecast(self.rows.flatten().numpy(), cutoffs, steps.repeat(channels), self.repairs)
+        if found is None:
             return self
-        if self.repairs:
-            values[self.repairs.windows] = 0
-        regression = torch.from_numpy(values).unflatten(0, self.rows.shape).to(self.gatherer.device)
-        return replace(self, batch=replace(self.batch, regression=regression))
+        regression, explained = (
+            torch.from_numpy(values).unflatten(0, self.rows.shape).to(self.gatherer.device)
+            for values in found
+        )
+        return replace(self, batch=replace(self.batch, regression=regression, explained=explained))
 
     def recent_load(self, steps: int) -> Tensor:
         """Return the last [windows, channels, steps] that a forecast rests on: in real units, NaN in gaps."""

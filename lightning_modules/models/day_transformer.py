@@ -12,9 +12,9 @@ from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import Note
 from metercast.datamodules.windows.windowed import WindowedData
 from metercast.lightning_modules.arguments import require, require_sizes
-from metercast.lightning_modules.networks.day_transformer.clock import OnOneClock
-from metercast.lightning_modules.networks.day_transformer.combiner import Combiner, WithLongMemory
+from metercast.lightning_modules.networks.day_transformer.combiner import Combiner
 from metercast.lightning_modules.networks.day_transformer.days import DAYS, HOURS, LEVELS, MOST_LEAD
+from metercast.lightning_modules.networks.day_transformer.long_memory import WithLongMemory
 from metercast.lightning_modules.networks.day_transformer.network import DayNetwork
 from metercast.lightning_modules.networks.day_transformer.windows import DaysOfWindows
 from metercast.lightning_modules.networks.wrappers import WithCovariates
@@ -129,9 +129,7 @@ class DayTransformer(NeuralForecaster):
         if dimensions.past_features > read:
             network = WithCovariates(network, dimensions, read_past=True)
         return (
-            WithLongMemory(OnOneClock(network, dimensions), dimensions, self.network_quantiles)
-            if self.has_long_memory
-            else network
+            WithLongMemory(network, dimensions, self.network_quantiles) if self.has_long_memory else network
         )
 
     def build_network(self, dimensions: Dimensions) -> nn.Module:

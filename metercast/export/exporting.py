@@ -101,7 +101,9 @@ def _predicted(
     inputs, expected, scales = [], [], []
     for indexed in batches:
         # The regression is fitted on years of readings, which the graph does not take.
-        forecast = model.forecast(replace(indexed, batch=replace(indexed.batch, regression=None)))
+        forecast = model.forecast(
+            replace(indexed, batch=replace(indexed.batch, regression=None, explained=None))
+        )
         outputs = torch.cat([forecast.values[..., None], forecast.quantiles], dim=-1)
         inputs.append(graph.inputs(indexed))
         expected.append(outputs.masked_fill(forecast.by_rule[..., None, None], torch.nan))

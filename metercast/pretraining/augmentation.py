@@ -132,16 +132,20 @@ def _with_solar(window: Window, random: Generator) -> Window:
 
 
 def _as_sessions(window: Window, random: Generator) -> Window:
-    """Let cars arrive as often as the load is high, and charge for a while."""
-    load, per_hour = window.load.ravel(), window.load.shape[1]
+    return replace(
+        window, load=charging(window.load.ravel(), window.load.shape[1], random).reshape(window.load.shape)
+    )
+
+
+def charging(load: np.ndarray, per_hour: float, random: Generator) -> np.ndarray:
+    """Let cars arrive as often as the load is high, and charge for a while. Too few leave it as it is."""
     rate = np.nan_to_num(load - np.nanquantile(load, 0.2)).clip(0) ** random.uniform(1, 2.5)
     arrivals = random.poisson(rate / (rate.mean() + 1e-12) * between(0.1, 6, random) / per_hour)
     starts = np.repeat(np.arange(len(load)), arrivals)
     stops = starts + 1 + random.gamma(3, between(0.3, 2, random) * per_hour, len(starts)).astype(int)
     power = random.choice([1.0, 2.0, 3.0], len(starts))
     begun, ended = (np.bincount(steps, power, len(load))[: len(load)] for steps in (starts, stops))
-    charging = np.where(np.isnan(load), np.nan, np.cumsum(begun - ended))
-    return replace(window, load=charging.reshape(window.load.shape)) if len(starts) > 20 else window
+    return np.where(np.isnan(load), np.nan, np.cumsum(begun - ended)) if len(starts) > 20 else load
 
 
 def _with_gaps(window: Window, random: Generator) -> Window:

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from metercast.datamodules.panel.panel import Covariate, Panel
 from metercast.datamodules.settings import DataSettings
-from metercast.pretraining.augmentation import between, wandering
+from metercast.pretraining.augmentation import between, charging, wandering
 
 FEWEST_DAYS, MOST_DAYS, METERS = 120, 1500, 3
 HORIZON_DAYS, HORIZON_SHARES = (1, 2, 9), (0.55, 0.3, 0.15)
@@ -39,11 +39,18 @@ class CorpusFleet:
         panel = panel.between(max(read[0], stop - int(days * day)), min(stop, panel.steps))
         if happens(0.15):
             panel = replace(panel, covariates=panel.covariates[: random.integers(2)])
-        for share, change in ((0.25, _with_forecast_errors), (0.2, _with_driver), (0.08, _with_shutdowns)):
+        panel = _as_charging(panel, random) if happens(0.06) else panel
+        for share, change in ((0.25, _with_forecast_errors), (0.12, _with_driver), (0.08, _with_shutdowns)):
             panel = change(panel, random) if happens(share) else panel
         horizon = day * int(random.choice(HORIZON_DAYS, p=HORIZON_SHARES))
         country = "none" if happens(0.05) else self.settings.country
         return panel, replace(self.settings, lookback=7 * day, horizon=horizon, country=country)
+
+
+def _as_charging(panel: Panel, random: Generator) -> Panel:
+    per_hour = panel.grid.steps_per_day / 24
+    rows = [row if np.isnan(row).all() else charging(row, per_hour, random) for row in panel.load]
+    return replace(panel, load=np.array(rows, np.float32))
 
 
 def _with_forecast_errors(panel: Panel, random: Generator) -> Panel:

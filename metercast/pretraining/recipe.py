@@ -20,7 +20,7 @@ class Recipe:
         init_from: Go on from these weights: a shipped set's name, or a file. At random by default.
         steps: The steps to train the network for. 0 keeps that of init_from.
         backtests: The backtests from which it then learns to weigh each meter's own years. By default a
-            fifteenth of the steps, up to 1000.
+            tenth of the steps, up to 1500.
         batch_size: Windows of nine weeks, per step and device.
         learning_rate: The rate after the warm-up.
         weight_decay: The decay of the inner matrices.
@@ -60,7 +60,7 @@ class Recipe:
 
     @property
     def backtest_count(self) -> int:
-        return min(self.steps // 15, 1000) if self.backtests is None else self.backtests
+        return min(self.steps // 10, 1500) if self.backtests is None else self.backtests
 
     @property
     def fleets(self) -> list[tuple[DataSettings, float]]:

@@ -12,6 +12,8 @@ from metercast.datamodules.windows.regression.hours import HOURS, neighbours, ro
 KEEP = 0.8
 """What a day keeps of its weight, from one day to the next, in the baseline that the regression changes."""
 HALF_LIFE_DAYS, PENALTY, WARM_UP_DAYS = 500, 3, 5
+FIRST_ROUND_DAYS = 160
+"""The last days suffice for the round that only finds the outliers."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,13 @@ class Autoregression:
         """Only the first `fitted` days are learned from."""
         self._parts, self._fitted = parts, fitted
         self._is_known = ~np.isnan(parts.load)
-        self._effects = parts.regular + parts.special + parts.weather
-        self._rest = rest = _filled(parts.load - self._effects, self._is_known, fitted)
+        self._calendar = parts.regular + parts.special
+        self._rest = rest = _filled(parts.load - self._calendar - parts.weather, self._is_known, fitted)
         self._baseline = baseline = running_mean(rest, KEEP)
         self._surprise = surprise = rest - _before(baseline, 1)
-        self._size = size = np.abs(surprise[:, :fitted]).mean() + np.float32(1e-12)
-        volatility = running_mean(np.abs(surprise[:, :fitted]).mean(axis=0), KEEP)
-        self._calm = 1.2 / (volatility / size + 0.2)
+        sizes = np.abs(surprise[:, :fitted]).mean(axis=0)
+        self._size = size = sizes.mean() + np.float32(1e-12)
+        self._calm = 1.2 / (running_mean(sizes, KEEP) / size + 0.2)
         usual_special, self._usual_weather = (
             running_mean(part, KEEP) for part in (parts.special, parts.weather)
         )
@@ -96,36 +98,34 @@ class Autoregression:
         rows = slice(WARM_UP_DAYS, self._fitted - lead)
         weights = is_known[:, rows] * (row_weights(self._fitted, HALF_LIFE_DAYS) * self._calm)[rows]
         coefficients = _solve(features[..., rows], target[:, rows], weights, PENALTY * self._size**2)
-        change = (coefficients[:, None] @ features)[:, 0]
         # Without the first two features, so that nothing is left of a later forecast of the weather.
         rest = (coefficients[:, None, 2:] @ features[:, 2:])[:, 0]
         gain = coefficients[:, :1] + coefficients[:, 1:2] * self._recent_gain
-        calendar = _after(parts.regular + parts.special, lead)
+        target[~is_known] = np.nan
         return Fit(
-            without_weather=self._baseline + calendar + rest - gain * self._usual_weather,
+            without_weather=self._baseline + _after(self._calendar, lead) + rest - gain * self._usual_weather,
             gain=1 + gain,
             usual_weather=self._usual_weather,
-            errors=np.where(is_known, target - change, np.nan),
-            baseline_errors=np.where(
-                is_known, target + _after(parts.weather, lead) - self._usual_weather, np.nan
-            ),
+            errors=target - rest - gain * weather,
+            baseline_errors=target + weather,
         )
 
 
 def _solve(features: np.ndarray, target: np.ndarray, weights: np.ndarray, penalty: float) -> np.ndarray:
     """Return [24, features]. A second round weighs large residuals down, as the absolute error does."""
-    pooling, width = neighbours(target.shape[1], least=0), features.shape[1]
+    width = features.shape[1]
 
-    def solved(weights: np.ndarray) -> np.ndarray:
-        weighted = features * weights[:, None]
-        gram = pooling @ (weighted @ features.swapaxes(1, 2)).reshape(HOURS, -1)
-        moments = pooling @ (weighted @ target[..., None])[..., 0]
+    def solved(weights: np.ndarray, days: slice) -> np.ndarray:
+        own, pooling = features[..., days], neighbours(len(weights[0, days]), least=0)
+        weighted = own * weights[:, None, days]
+        gram = pooling @ (weighted @ own.swapaxes(1, 2)).reshape(HOURS, -1)
+        moments = pooling @ (weighted @ target[:, days, None])[..., 0]
         gram = gram.astype(np.float64).reshape(HOURS, width, width) + penalty * np.eye(width)
         return np.asarray(np.linalg.solve(gram, moments[..., None])[..., 0], np.float32)
 
-    sizes = np.abs(target - (solved(weights)[:, None] @ features)[:, 0])
+    sizes = np.abs(target - (solved(weights, slice(-FIRST_ROUND_DAYS, None))[:, None] @ features)[:, 0])
     usual = (sizes * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True).clip(1e-6)
-    return solved(weights / np.maximum(1, sizes / usual.clip(1e-20)))
+    return solved(weights / np.maximum(1, sizes / usual.clip(1e-20)), slice(None))
 
 
 def _filled(values: np.ndarray, is_known: np.ndarray, fitted: int) -> np.ndarray:

@@ -129,9 +129,8 @@ class Design:
         shares_read = 1 - np.isnan(fitted).mean(axis=0, dtype=np.float32)
         named = days.values[:, days.first_named :] ** 2
         novelty = named @ (1 / (1 + shares_read @ named[: len(shares_read)]) ** 2)
-        parts = FirstStage(
-            load, *(part.take(self._cells) for part in (regular, special, weather)), self._is_workday
-        )
+        regular, special, weather = (part.take(self._cells) for part in (regular, special, weather))
+        parts = FirstStage(load, regular, special, weather, self._is_workday)
         return MeterFit(row, response, parts, novelty.take(self._day), float(shares_read.sum()))
 
     def weather_ahead(

@@ -19,15 +19,15 @@ class Hours:
     steps_per_day: int
     first_step: int
     cells: np.ndarray
-    """For each hour: 24 times its local day since 1970, plus its hour on the local clock."""
+    """For the last step of each hour: 24 times its local day since 1970, plus its local hour."""
 
     @classmethod
     def through(cls, origin: int, grid: TimeGrid, margin_days: int, steps: int) -> "Hours":
         """Return the hours that have an edge at `origin`, and cover `steps` with a margin on both sides."""
         day = grid.steps_per_day
         first_step = origin % steps_per_cycle(day) - margin_days * day
-        middles = (np.arange((steps // day + 2 * margin_days) * HOURS) + 0.5) * day // HOURS
-        clock = grid.clock(first_step + middles.astype(int)).to_numpy()
+        last_steps = (np.arange(1, (steps // day + 2 * margin_days) * HOURS + 1) * day - 1) // HOURS
+        clock = grid.clock(first_step + last_steps).to_numpy()
         return cls(day, first_step, np.maximum.accumulate(clock.astype("datetime64[h]").astype(np.int64)))
 
     def at_step(self, step: int) -> int:

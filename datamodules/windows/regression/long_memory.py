@@ -10,7 +10,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from metercast.datamodules.panel.panel import Panel
+from metercast.datamodules.panel.panel import Panel, take_steps
+from metercast.datamodules.screening.repairs import Repairs
 from metercast.datamodules.settings import DataSettings
 from metercast.datamodules.windows.regression.day_features import LocalCalendar
 from metercast.datamodules.windows.regression.design import Design, FitPeriod, Inputs, MeterFit
@@ -53,45 +54,57 @@ class LongMemory:
         self._designs, self._fits = Cache[Design](24), Cache[MeterFit](64)
         self._tables = Cache[RegressionTable | None](1500 // self._leads)
 
-    def forecast(self, rows: np.ndarray, cutoffs: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
-        """Return [windows, RegressionRow, hours] in real units, with 0 where the history is too short.
+    def forecast(
+        self, rows: np.ndarray, cutoffs: np.ndarray, steps: np.ndarray, repairs: Repairs | None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return `Batch.regression` and `Batch.explained` by window, with 0 where the history is too short.
 
         No covariate is read beyond the first `steps` of a window. The result is None if no window has any.
         """
-        day, result = self._panel.grid.steps_per_day, None
+        day, results = self._panel.grid.steps_per_day, None
         latest = self._panel.steps + MOST_DAYS_LATE * day
         for window in np.flatnonzero((self._fewest_days * day <= cutoffs) & (cutoffs <= latest)):
-            row, cutoff, hours_ahead = (
-                int(rows[window]),
-                int(cutoffs[window]),
-                int(steps[window]) * HOURS // day,
-            )
-            if (values := self._for_window(row, cutoff, hours_ahead)) is not None:
-                result = np.zeros((len(rows), *values.shape), np.float32) if result is None else result
-                result[window] = values
-        return result
+            own = repairs[repairs.windows == window] if repairs and window in repairs.windows else None
+            hours_ahead = int(steps[window]) * HOURS // day
+            if found := self._for_window(int(rows[window]), int(cutoffs[window]), hours_ahead, own):
+                regression, explained = results = results or (
+                    np.zeros((len(rows), *found[0].shape), np.float32),
+                    np.zeros((len(rows), *found[1].shape), np.float32),
+                )
+                regression[window], explained[window] = found
+        return results
 
-    def _for_window(self, row: int, cutoff: int, hours_ahead: int) -> np.ndarray | None:
-        hours = self._hours_through(cutoff)
+    def _for_window(
+        self, row: int, cutoff: int, hours_ahead: int, repairs: Repairs | None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        hours, load = self._hours_through(cutoff), self._panel.load[row]
         origin, first_reading = hours.at_step(cutoff), hours.at_step(int(self._panel.observed[row].argmax()))
         period = _period(hours.day_of(first_reading), hours.day_of(origin - 1))
         if period.monday - period.first < self._fewest_days:
             return None
-        key = (row, hours.first_step, period, origin % HOURS, hours_ahead)
-        table = self._tables.get(key, lambda: self._table(row, hours, period, origin % HOURS, hours_ahead))
-        return table.at(origin) if table else None
-
-    def _table(
-        self, row: int, hours: Hours, period: FitPeriod, time_of_day: int, hours_ahead: int
-    ) -> RegressionTable | None:
         key = (hours.first_step, period, self._keys.get(row, lambda: self._inputs.key(row)))
-        design = self._designs.get(
-            key, lambda: Design(self._inputs, row, self._calendar, hours, period, self._leads)
-        )
-        load = self._loads.get((row, hours.first_step), lambda: hours.means(self._panel.load[row]))
-        fit = self._fits.get((row, key), lambda: design.fit(row, load))
-        has_enough = fit.days_read >= 0.9 * self._fewest_days
-        return RegressionTable.of(design, fit, time_of_day, hours_ahead) if has_enough else None
+        timing = origin % HOURS, hours_ahead
+
+        def design() -> Design:
+            return self._designs.get(
+                key, lambda: Design(self._inputs, row, self._calendar, hours, period, self._leads)
+            )
+
+        def usual_fit() -> MeterFit:
+            return design().fit(row, self._loads.get((row, hours.first_step), lambda: hours.means(load)))
+
+        def table_of(fit: MeterFit) -> RegressionTable | None:
+            has_enough = fit.days_read >= 0.9 * self._fewest_days
+            return RegressionTable.of(design(), fit, *timing) if has_enough else None
+
+        if repairs:  # No other window has this history, so nothing is kept.
+            repaired = repairs.apply(take_steps(load[None], 0, cutoff))[0]
+            table = table_of(design().fit(row, hours.means(repaired)))
+        else:
+            table = self._tables.get(
+                (row, key, timing), lambda: table_of(self._fits.get((row, key), usual_fit))
+            )
+        return table.at(origin) if table else None
 
     def _hours_through(self, origin: int) -> Hours:
         grid, steps = self._panel.grid, self._panel.steps

@@ -14,7 +14,7 @@ from metercast.datamodules.windows.regression.hours import HOURS, neighbours, ro
 KEEP = 0.7
 """What a day keeps of its weight, from one day to the next, in the mean that is taken off."""
 HALF_LIFE_DAYS = 1000
-ROUNDS, OUTLIER, GROSS_OUTLIER = 3, 2, 25
+ROUNDS, OUTLIER, GROSS_OUTLIER = 2, 2, 25
 """Each round clips the residuals at OUTLIER times their mean size, and puts the fit in place of the gaps."""
 TIMES_ON_NAMED_DAYS = 5
 """A named day is unusual by nature, so its residuals may be this many times as large."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from metercast.datamodules.batch import RegressionRow
+from metercast.datamodules.batch import EXPLAINED_DAYS, RegressionRow
 from metercast.datamodules.windows.regression.autoregression import Autoregression, FirstStage, Fit
 from metercast.datamodules.windows.regression.design import Design, MeterFit
 from metercast.datamodules.windows.regression.hours import HOURS, running_mean
@@ -20,9 +20,16 @@ class RegressionTable:
     first_origin: int
     values: np.ndarray
     """[origins, RegressionRow, hours ahead]"""
+    explained: np.ndarray
+    """The effect of special days and covariates at each hour, from EXPLAINED_DAYS before the first origin."""
+    explained_ahead: np.ndarray
+    """[origins, hours ahead]: the same, as each origin knew the covariates."""
 
-    def at(self, origin: int) -> np.ndarray:
-        return np.asarray(self.values[(origin - self.first_origin) // HOURS])
+    def at(self, origin: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return one window's part of `Batch.regression` and of `Batch.explained`."""
+        day = (origin - self.first_origin) // HOURS
+        past = self.explained[day * HOURS : (day + EXPLAINED_DAYS) * HOURS]
+        return self.values[day], np.concatenate([past, self.explained_ahead[day]])
 
     @classmethod
     def of(cls, design: Design, meter: MeterFit, time_of_day: int, hours_ahead: int) -> "RegressionTable":
@@ -35,7 +42,7 @@ class RegressionTable:
         def by_day(values: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(values[first : first + days * HOURS].reshape(days, HOURS).T)
 
-        parts, novelty = FirstStage(*map(by_day, vars(meter.parts).values())), by_day(meter.novelty)
+        parts = FirstStage(*map(by_day, vars(meter.parts).values()))
         last_days = np.arange(max(fitted - RECENT_DAYS, 1), fitted + len(origins)) - 1
         hours, ahead = (
             first + (last_days + 1) * HOURS,
@@ -52,15 +59,26 @@ class RegressionTable:
             rows[RegressionRow.WEATHER] = gain * (weather[:, own].T - fit.usual_weather[:, last_days])
             rows[RegressionRow.SPECIAL] = parts.special[:, last_days + lead]
             rows[RegressionRow.LAST_SPECIAL] = parts.special[:, last_days]
-            rows[RegressionRow.NEW_DAY] = novelty[:, last_days + lead]
+            rows[RegressionRow.NEW_DAY] = meter.novelty[hours + np.arange(own.start, own.stop)[:, None]]
             rows[RegressionRow.NEW_WEATHER] = new_weather[:, own].T
             _add_errors(rows, fit, gain * weather_errors[:, own].T, last_days, lead, fitted)
+            rows[RegressionRow.SPECIAL_ERROR] = _on_special_days(
+                fit.errors[:, : fitted - lead], parts.special[:, lead:fitted]
+            )
         is_read = ~np.isnan(parts.load[:, last_days])
         table[RegressionRow.LAST_READ] = (is_read.mean(axis=0) + is_read[-1]) / 2
         table[RegressionRow.DAYS] = meter.days_read
         has_recent_readings = running_mean(is_read.mean(axis=0, dtype=np.float32), 0.7) > 0.1
-        table = np.where(has_recent_readings, table, 0)[..., -len(origins) :]
-        return cls(origins[0], np.moveaxis(table, -1, 0).reshape(len(origins), len(RegressionRow), -1).copy())
+        table = np.where(has_recent_readings[-len(origins) :], table[..., -len(origins) :], 0)
+        values = np.moveaxis(table, -1, 0).reshape(len(origins), len(RegressionRow), -1).copy()
+        past = np.arange(hours[-len(origins)] - EXPLAINED_DAYS * HOURS, hours[-1]).clip(0)
+        explained = meter.parts.special[past] + meter.parts.weather[past]
+        return cls(origins[0], values, explained, values[:, RegressionRow.SPECIAL] + weather[-len(origins) :])
+
+
+def _on_special_days(errors: np.ndarray, special: np.ndarray) -> float:
+    weights, sizes = np.abs(special).sum(axis=0), np.abs(errors)
+    return float(np.fmax(sizes, 0).sum(axis=0) @ weights / ((sizes >= 0).sum(axis=0) @ weights + 1e-30))
 
 
 def _add_errors(
@@ -73,7 +91,9 @@ def _add_errors(
     is_known = (~np.isnan(errors) & (last_days >= lead)).astype(np.float32)
     errors, baseline_errors = (np.where(is_known > 0, values, 0) for values in (errors, baseline_errors))
     sizes = np.abs(fit.errors[:, : fitted - lead])
-    typical = np.nansum(sizes, axis=1, keepdims=True) / (~np.isnan(sizes)).sum(axis=1, keepdims=True).clip(1)
+    typical = np.fmax(sizes, 0).sum(axis=1, keepdims=True) / (sizes >= 0).sum(
+        axis=1, keepdims=True, dtype=np.float32
+    ).clip(1)
 
     def recent(values: np.ndarray, keep: float, prior: np.ndarray | float) -> np.ndarray:
         return np.asarray((running_mean(values, keep) + 0.01 * prior) / (running_mean(is_known, keep) + 0.01))

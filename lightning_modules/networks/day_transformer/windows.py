@@ -33,28 +33,25 @@ class DaysOfWindows(nn.Module):
         self.register_buffer("thermometers", dimensions.celsius, persistent=False)
         self.register_buffer("between_levels", interpolation([0.5, *levels]), persistent=False)
 
-    def forward(self, batch: Batch, return_mean: bool = False) -> Tensor:
+    def forward(self, batch: Batch, return_mean: bool = False, with_weather: bool = True) -> Tensor:
         """With `return_mean`, the mean is the last output."""
         with in_float32(batch.past_load):
-            return self._forecast(batch, return_mean)
+            return self._forecast(batch, return_mean, with_weather)
 
-    def _forecast(self, batch: Batch, return_mean: bool) -> Tensor:
+    def _forecast(self, batch: Batch, return_mean: bool, with_weather: bool) -> Tensor:
         size, weeks = self.dimensions, None
         # The network reads whole days, so it would find more of the last one in a later window.
         if not self.training and batch.horizon % size.steps_per_day == 0:
             weeks = Weeks.of(batch, size.steps_per_day)
-        if weeks:
-            values = self._on_last_days(batch.take(weeks.latest), WEEK, return_mean)[
-                weeks.days_earlier, weeks.of_window
-            ]
-        else:
-            values = self._on_last_days(batch, 1, return_mean)[0]
+        history = self._history(batch.take(weeks.latest) if weeks else batch, with_weather)
+        values = self._on_last_days(history, batch.horizon, WEEK if weeks else 1, return_mean)
+        values = values[weeks.days_earlier, weeks.of_window] if weeks else values[0]
         return values if values.shape[-1] > 1 else values[..., 0]
 
-    def _on_last_days(self, batch: Batch, days: int, return_mean: bool) -> Tensor:
+    def _on_last_days(self, history: History, horizon: int, days: int, return_mean: bool) -> Tensor:
         """Return [days earlier, windows, channels, horizon, outputs]."""
-        size, history, device = self.dimensions, self._history(batch), batch.past_load.device
-        leads = -(-batch.horizon // size.steps_per_day)
+        size, device = self.dimensions, history.load.device
+        leads = -(-horizon // size.steps_per_day)
         last_days = DAYS - 1 - torch.arange(days, device=device)
         queries = torch.arange(days * leads, device=device)
         forecast = self.days(history, Queries(last_days[queries // leads], 1 + queries % leads))
@@ -65,13 +62,13 @@ class DaysOfWindows(nn.Module):
         )
         if return_mean:
             values = torch.cat([values, forecast.mean[..., None]], dim=-1)
-        values = values.unflatten(0, (days, leads)).transpose(1, 2).flatten(2, 3)[:, :, : batch.horizon]
+        values = values.unflatten(0, (days, leads)).transpose(1, 2).flatten(2, 3)[:, :, :horizon]
         if not self.training:
             has_readings = history.observed.amax(dim=-1).cumsum(0)[last_days] > 0
             values = torch.where(has_readings[..., None, None], values, torch.nan)
         return values.unflatten(1, (-1, size.channels))
 
-    def _history(self, batch: Batch) -> History:
+    def _history(self, batch: Batch, with_weather: bool) -> History:
         size, day = self.dimensions, self.dimensions.steps_per_day
         leads = -(-batch.horizon // day)
         load, observed = (
@@ -100,7 +97,7 @@ class DaysOfWindows(nn.Module):
             for parts in zip(calendar, later, strict=True)
         ]
         history = load * observed, observed, torch.stack([_by_day(values) for values in whole])
-        if self.thermometers is None:
+        if self.thermometers is None or not with_weather:
             return History(*history)
         weights = self.thermometers[batch.series]
         swing = weights[..., :-1] @ features.mT

@@ -59,6 +59,19 @@ def test_it_follows_any_covariate_and_a_useless_one_costs_nothing(new, days):
     assert mae(load, noise) < 1.03 * mae(load)
 
 
+@pytest.mark.parametrize("fault", ["a step in level", "an odd last reading"])
+def test_a_repaired_history_keeps_its_covariates(new, fault):
+    load = office("2023-06-05", "2024-03-06")
+    load += 2 * (plan := wandering(load.index, "plan"))
+    factor = 10 if fault == "a step in level" else 1
+    load.iloc[-24 * 11 :] *= factor
+    load.iloc[-25] /= 4 if factor == 1 else 1
+    forecasts = [new.predict(load[:-24], covariates=tables) for tables in ([plan.to_frame()], None)]
+    assert forecasts[0].attrs["repairs"]
+    errors = [np.abs(rows["forecast"].to_numpy() - load[-24:].to_numpy()).mean() for rows in forecasts]
+    assert errors[0] < 0.6 * errors[1]
+
+
 def test_it_knows_a_moving_holiday_by_its_name(new, old):
     """This office works on all holidays but Easter Monday, when a fair doubles its load."""
     load = office("2021-01-01", "2024-04-03")
