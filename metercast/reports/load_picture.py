@@ -124,7 +124,7 @@ def _mark_peak(axes: Any, peak: Peak, unit: str | None, top_of_band: float) -> N
     axes.plot(peak.time, peak.value, "o", color=SECOND, markeredgecolor="white", markersize=7)
     first, last = axes.get_xlim()
     share = (dates.date2num(peak.time) - first) / (last - first)
-    room = 0.6 / axes.figure.get_figwidth()  # Half of the label is about 0.6 inches wide.
+    room = 0.6 * axes.figure.dpi / axes.bbox.width  # Half of the label is about 0.6 inches wide.
     axes.annotate(
         plain(f"peak {format_amount(peak.value, unit)}"),
         (peak.time, np.nanmax([peak.value, peak.high, top_of_band])),
