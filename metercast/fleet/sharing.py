@@ -8,7 +8,7 @@ from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats.frames import as_frame
 from metercast.datamodules.readers.formats.parquet import read_frame
 
-CELLS_PER_STRETCH = 3 * 2**21
+CELLS_PER_STRETCH = 3 * 2**20
 
 
 def in_stretches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

@@ -1,6 +1,7 @@
 """The setting `meters`: a table with a row per meter."""
 
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -133,14 +134,15 @@ def _meter_names(table: MeterTable, series: tuple[str, ...], others: list[int]) 
             f"{table.source.path} lists none of the meters ({list_names(series, 5)}). It needs a header such "
             "as meter,group,station and a row per meter."
         )
-    return table.names(column)
+    own = {name: name for name in series}  # So that a million rows' texts can be freed.
+    return [own.get(name, name) for name in table.names(column)]
 
 
 def _stations(table: MeterTable, meters: list[str]) -> dict[str, str]:
     stations: dict[str, str] = {}
     for column in table.station_column:
         for row, meter in zip(table.rows, meters, strict=True):
-            station = row.cell(column)
+            station = sys.intern(row.cell(column))
             if station and stations.setdefault(meter, station) != station:
                 problem = "has a different station further up. Give it one."
                 raise table.source.refusal(row.line, meter, problem)

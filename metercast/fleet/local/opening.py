@@ -21,7 +21,7 @@ from metercast.datamodules.readers.stores.scan import Scan, scan
 from metercast.datamodules.settings import DataSettings
 from metercast.fleet.fleet import Fleet
 from metercast.fleet.local.spool import Spool
-from metercast.fleet.local.workers import LocalPieces, Workers
+from metercast.fleet.local.workers import LocalPieces, Workers, release_memory
 from metercast.fleet.pieces import READINGS_PER_PIECE, check_count, count_pieces
 from metercast.fleet.rows import NoFleet, RowReader
 from metercast.fleet.survey import Survey
@@ -101,6 +101,7 @@ class _Opening:
             count = count_pieces(spool.rows, len(spool.names), self._meters_per_piece)
             pieces = spool.cut(count, by_name=not source.is_ordered, evenly=bool(self._meters_per_piece))
             del spool
+            release_memory()
             self._workers.start(len(pieces), self._wanted_workers)
             return Fleet.read(LocalPieces(self._workers, pieces), reader, self._predictor, self._settings)
 

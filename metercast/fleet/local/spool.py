@@ -23,7 +23,7 @@ class SpooledRows:
     key: str
     schema: pa.Schema
     numbers: np.ndarray
-    names: list[str]
+    names: pa.Array
     files: list[Path]
 
     def load(self) -> pa.Table:
@@ -39,7 +39,7 @@ class SpooledRows:
                 )
                 parts.append(taken.cast(self.schema.remove(self.schema.get_field_index(self.key))))
                 owners.append(np.arange(len(counts), dtype=np.int32).repeat(counts))
-        names = pa.DictionaryArray.from_arrays(np.concatenate(owners), pa.array(self.names, pa.string()))
+        names = pa.DictionaryArray.from_arrays(np.concatenate(owners), self.names)
         return pa.Table.from_batches(parts).add_column(self.schema.get_field_index(self.key), self.key, names)
 
 
@@ -77,9 +77,8 @@ class Spool:
     def _rows_of(self, numbers: np.ndarray) -> SpooledRows:
         lowest, highest = numbers.min(), numbers.max()
         files = [path for path, first, last in self._files if first <= highest and lowest <= last]
-        return SpooledRows(
-            self._key, self._schema, numbers, [self.names[number] for number in numbers.tolist()], files
-        )
+        names = pa.array([self.names[number] for number in numbers.tolist()], pa.string())
+        return SpooledRows(self._key, self._schema, numbers, names, files)
 
     def _write(self, rows: pa.Table) -> None:
         self._schema = pa.schema(column.with_type(_plain(column.type)) for column in rows.schema)

@@ -1,5 +1,6 @@
 """Pieces that lie in files, and the processes that work on them."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -61,6 +62,7 @@ class Task:
             piece, report = _loaded(self.work)(predictor, self.piece.load(), self.argument)
         if self.target:
             self.target.save(piece)
+        release_memory()
         return report
 
 
@@ -72,6 +74,7 @@ class Workers:
         self._unfinished = ExitStack()
         self._pool: ProcessPoolExecutor | None = None
         self._processes: set[multiprocessing.process.BaseProcess] = set()
+        gc.freeze()  # Collecting after each task then skips all that is imported.
 
     def start(self, pieces: int, wanted: int | None) -> None:
         """By default there is a process for each core, as far as the memory and the work allow."""
@@ -83,9 +86,13 @@ class Workers:
         settings = self.new_file().save(config), config.plugins, threads, on_command_line()
         self._pool = ProcessPoolExecutor(number, multiprocessing.get_context("spawn"), _begin, settings)
         others = set(multiprocessing.active_children())
-        for _ in range(number):  # They start now, and import torch while the rows are shared out.
-            self._pool.submit(int)
-        self._processes = set(multiprocessing.active_children()) - others
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # They inherit this. The command ends them.
+        try:
+            for _ in range(number):  # They start now, and import torch while the rows are shared out.
+                self._pool.submit(int)
+        finally:
+            self._processes = set(multiprocessing.active_children()) - others
+            signal.signal(signal.SIGINT, handler)
 
     def new_file(self) -> Stored:
         return Stored(self._folder / f"{next(self._numbers)}.pickle")
@@ -117,6 +124,7 @@ class Workers:
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
         _loaded.cache_clear()
+        gc.unfreeze()
 
 
 class LocalPieces:
@@ -167,7 +175,6 @@ _worker: tuple[Predictor, bool]
 
 def _begin(config: Stored, plugins: Sequence[str], threads: int, has_flags: bool) -> None:
     global _worker
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The command ends its workers itself.
     threading.Thread(target=_end_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
     pa.set_cpu_count(threads)
@@ -175,6 +182,7 @@ def _begin(config: Stored, plugins: Sequence[str], threads: int, has_flags: bool
         import_plugin(plugin)  # Before their classes are unpickled.
     with silenced():
         _worker = Predictor(config.load(), torch.device("cpu")), has_flags
+    gc.freeze()
 
 
 def _end_with_parent() -> None:
@@ -188,6 +196,12 @@ def _run(task: Task) -> Any:
     predictor, has_flags = _worker
     with wording_as(as_flag) if has_flags else nullcontext():
         return task.run(predictor)
+
+
+def release_memory() -> None:
+    """Tables that wait for the collector, and Arrow's spare pages, would add a third to a process."""
+    gc.collect()
+    pa.default_memory_pool().release_unused()
 
 
 @lru_cache(maxsize=1)

@@ -1,6 +1,7 @@
 """However a fleet is cut, its forecast is that of all meters at once."""
 
 import os
+import resource
 import shutil
 import signal
 import subprocess
@@ -254,6 +255,22 @@ def test_an_interrupted_run_leaves_the_last_forecast_and_no_issue(metercast, uti
     assert not list(scratch.iterdir())
 
 
+@pytest.mark.parametrize(("most_bytes", "full"), [(20_000, "scratch"), (300_000, "use out.")])
+def test_a_full_disk_leaves_the_last_forecast_and_no_issue(metercast, utility, scratch, most_bytes, full):
+    flags = ["predict", "--data.path", utility.save("load.parquet", utility.long), "--output", "out.csv"]
+    metercast.ok(*flags)
+    before, limits = Path("out.csv").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, limits[1]))
+    try:
+        result = metercast(*flags, *PIECES, "--data.horizon", "7d", "--archive", "archive")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert result.code == 2
+    assert full in result.err.splitlines()[-1]
+    assert Path("out.csv").read_bytes() == before
+    assert not [*Path().glob(".*partial"), *Path().glob("archive/*.parquet"), *scratch.iterdir()]
+
+
 def test_worker_processes_give_the_same_forecast(both_ways, utility, side_files):
     both_ways(
         "--data.path",
@@ -265,7 +282,7 @@ def test_worker_processes_give_the_same_forecast(both_ways, utility, side_files)
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("victim", ["worker", "command"])
+@pytest.mark.parametrize("victim", ["worker", "command", "Ctrl-C"])
 def test_a_killed_process_leaves_no_forecast_and_no_worker(metercast, utility, scratch, victim):
     flags = [
         "predict",
@@ -276,7 +293,10 @@ def test_a_killed_process_leaves_no_forecast_and_no_worker(metercast, utility, s
         "out.csv",
     ]
     command = subprocess.Popen(
-        [sys.executable, CLI, *map(str, flags), "--workers", "2"], stderr=subprocess.PIPE, text=True
+        [sys.executable, CLI, *map(str, flags), "--workers", "2"],
+        stderr=subprocess.PIPE,
+        text=True,
+        process_group=0,
     )
     workers = []
     while len(workers) < 2 and command.poll() is None:
@@ -286,9 +306,15 @@ def test_a_killed_process_leaves_no_forecast_and_no_worker(metercast, utility, s
             for child in psutil.Process(command.pid).children()
             if "spawn_main" in " ".join(child.cmdline())
         ]
-    os.kill(workers[0].pid if victim == "worker" else command.pid, signal.SIGKILL)
+    time.sleep(1)
+    if victim == "Ctrl-C":
+        os.killpg(command.pid, signal.SIGINT)
+    else:
+        os.kill(workers[0].pid if victim == "worker" else command.pid, signal.SIGKILL)
     errors = command.communicate(timeout=120)[1]
-    assert victim == "command" or (command.returncode == 2 and "Try fewer --workers" in errors)
+    assert command.returncode == {"worker": 2, "command": -signal.SIGKILL, "Ctrl-C": 130}[victim]
+    assert ("Try fewer --workers" in errors) == (victim == "worker")
+    assert "Traceback" not in errors
     psutil.wait_procs(workers, timeout=30)
     assert not any(worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE for worker in workers)
     assert not Path("out.csv").exists()
