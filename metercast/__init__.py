@@ -47,8 +47,8 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Import each name on its first use, so that `metercast --version` answers at once."""
-    if name == "models":
-        return importlib.import_module("metercast.models")
+    if name in ("models", "spark"):
+        return importlib.import_module(f"metercast.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'metercast' has no attribute '{name}'")
     return getattr(importlib.import_module(_HOMES[name]), name)
