@@ -1,4 +1,4 @@
-"""Time and private memory as a fleet grows: `python -m benchmarks.scale FOLDER`.
+"""The time and the private memory of `fit` as a fleet grows: `python -m benchmarks.scale FOLDER`.
 
 It needs Linux and 20 GB of disk. Private memory is the largest RssAnon seen: the pages of the mapped cache
 are the system's to take back.
@@ -60,12 +60,9 @@ def grow(folder: Path, meters: int) -> None:
     write_fleet(folder / "data", meters, 8760, "h")
     run, data = folder / "run", ["--data.path", folder / "data", "--data.cache", folder / "cache"]
     fit = watch("fit", *data, MODEL, "--data.stride", 24, "--trainer.default_root_dir", run)
-    predict = watch(
-        "predict", "--ckpt_path", run / "checkpoints" / "best.ckpt", "--output", folder / "forecast.parquet"
-    )
     cost = pd.read_json(run / "metrics.json", typ="series")["cost"]
     disk = sum(file.stat().st_size for file in (folder / "cache").rglob("*")) / 2**20
-    figures = (meters, fit[0], cost["fit_seconds"], cost["score_seconds"], fit[1], *predict, disk)
+    figures = (meters, fit[0], cost["fit_seconds"], cost["score_seconds"], fit[1], disk)
     print("".join(f"{each:>12,.0f}" for each in figures), flush=True)
 
 
@@ -76,19 +73,7 @@ def main() -> None:
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     print(
-        "".join(
-            f"{each:>12}"
-            for each in (
-                "meters",
-                "fit s",
-                "training s",
-                "test s",
-                "fit MB",
-                "predict s",
-                "predict MB",
-                "cache MB",
-            )
-        )
+        "".join(f"{name:>12}" for name in ("meters", "fit s", "training s", "test s", "fit MB", "cache MB"))
     )
     for meters in options.meters:
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:

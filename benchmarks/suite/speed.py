@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,13 +12,12 @@ import torch
 
 import metercast
 from benchmarks.fleets import FLEETS, fleet_flags, run_metercast
-from benchmarks.scale import watch, write_fleet
 from benchmarks.suite.forecasters import CONTEXT_STEPS
 from benchmarks.suite.tasks import Task
 from benchmarks.suite.trial import LEVELS
 from metercast.lightning_modules.models.chronos import _load
 
-EIGHT_WEEKS, LARGE_FLEET = 8 * 168, 100_000
+EIGHT_WEEKS = 8 * 168
 
 
 def best_of_three(forecast: Callable[[], object]) -> float:
@@ -57,16 +55,8 @@ def beside_profile_mlp(data: Path) -> None:
         print(f"{fleet}: {times}. They train for {training} s, and err {errors}", flush=True)
 
 
-def large_fleet(_: Path) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        write_fleet(Path(folder, "data"), LARGE_FLEET, EIGHT_WEEKS, "h")
-        flags = [f"--data.{name}={folder}/{place}" for name, place in (("path", "data"), ("cache", "cache"))]
-        seconds, memory = watch("predict", *flags, f"--output={folder}/forecast.parquet")
-    print(f"{LARGE_FLEET:,} meters are forecast in {seconds:.0f} s and {memory:,.0f} MB")
-
-
 def main() -> None:
-    parts = {"chronos": beside_chronos, "fit": beside_profile_mlp, "memory": large_fleet}
+    parts = {"chronos": beside_chronos, "fit": beside_profile_mlp}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="The folder with the real fleets.")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
