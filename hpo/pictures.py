@@ -29,7 +29,7 @@ def history_section(trials: pd.DataFrame, metric: str) -> Section:
         axes.step(shown["number"], shown["value"].cummin(), where="post", color="black", label="best so far")
         axes.legend()
     _fit_scale(axes, trials["value"])
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params(axis="x", integer=True)
     return Section("History", [Picture.of(figure, "Each trial's value. A pruned trial shows its last one.")])
 
 
@@ -69,6 +69,27 @@ def importances(scored: pd.DataFrame, parameters: Mapping[str, Parameter]) -> di
         drawn = {name: columns[name][row] for name in sources}
         study.add_trial(optuna.create_trial(params=drawn, distributions=sources, value=value))
     return optuna.importance.get_param_importances(study) if sources else {}
+
+
+def trials_overview(trials: pd.DataFrame, parameters: Mapping[str, Parameter], metric: str) -> Figure:
+    """Draw each trial's error and settings, to show where the agent looked and what it gave up."""
+    figure, _ = chart("", "", rows=1 + len(parameters))
+    for axes, (column, label) in zip(
+        figure.axes, [("value", metric), *((name, name) for name in parameters)], strict=True
+    ):
+        for state, marker, colour, name in (
+            ("PRUNED", "x", MUTED, "given up"),
+            ("COMPLETE", "o", ACCENT, "finished"),
+        ):
+            shown = trials[trials["state"] == state]
+            axes.plot(
+                shown["number"], shown[column].astype(float), marker, color=colour, markersize=4, label=name
+            )
+        _fit_scale(axes, trials[column].astype(float))
+        axes.set(xlabel="Trial", ylabel=label)
+        axes.locator_params(axis="x", integer=True)
+    figure.axes[0].legend()
+    return figure
 
 
 def agent_figures(history: ActionHistory, choices: Mapping[str, Sequence[Any]]) -> dict[str, Figure]:

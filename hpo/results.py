@@ -1,18 +1,22 @@
-"""What a search leaves behind: trials.csv, best.yaml, report.html, and a W&B run if asked."""
+"""What a search leaves behind: trials.csv, best.yaml, report.html, a final run, and a W&B run if asked."""
 
+import shutil
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from metercast.config.layers import FlatSettings
+from metercast.config.lightning_cli import resolve
 from metercast.config.options import SearchOptions
+from metercast.datamodules.loading.steps import Reader
 from metercast.hpo.spaces.search import Search
 from metercast.reports.pages import Page, PageElement, Section, Text, TextTable
 from metercast.storage.files import OUTPUT, write_text
 from metercast.storage.folders import check_overwrites
-from metercast.storage.run_folder import dump_config
+from metercast.storage.run_folder import RunFolder, dump_config
 from metercast.storage.tables import write_frame
+from metercast.training.fitting import RunContext, fit
 from metercast.training.tracking import wandb_run
 
 MOST_ROWS_SHOWN = 50
@@ -63,6 +67,20 @@ def write_results(
     with wandb_run(output, search.options.wandb, dict(best or {}), output.resolve().name) as run:
         if run:
             _log_to_wandb(run, trials, f"validation/{search.space.score}", page)
+
+
+def make_room(run: RunFolder) -> None:
+    """Set a search's finished run aside for a new one, or remove an unfinished one."""
+    if run.finished:
+        run.path.rename(RunFolder.numbered(run.path.with_name("earlier-run")).path)
+    shutil.rmtree(run.path, ignore_errors=True)
+
+
+def fit_final_run(search: Search[SearchOptions], settings: FlatSettings, read: Reader) -> None:
+    """Train and test these settings as the ordinary run `run/`."""
+    layer = search.layer(settings)
+    layer.values |= {"trainer.default_root_dir": str(search.output / "run"), "wandb": search.options.wandb}
+    print(fit(resolve("fit", layer), RunContext(read=read, wandb_group=search.output.resolve().name)))
 
 
 def trials_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:

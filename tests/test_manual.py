@@ -18,7 +18,7 @@ BRIEFLY = ["--trainer.max_steps", 2, "--data.batch_size", 16, "--data.validation
 SHORTENED = {
     "fit": BRIEFLY,
     "tune": [*BRIEFLY, "--trials", 2],
-    "rl-search": [*BRIEFLY, "--data.lookback", 24, "--episodes", 1, "--warmup", 0, "--episode.steps", 1],
+    "rl-search": [*BRIEFLY, "--data.lookback", 24, "--episodes", 2],
 }
 
 

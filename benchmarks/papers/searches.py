@@ -68,7 +68,7 @@ def random_search(budget: Budget, model: str, flags: Sequence[str], folder: Path
 def agent(
     budget: Budget, flags: Sequence[str], folder: Path, space: Space = SPACES["RLIDTTransformer"]
 ) -> None:
-    """The warm-up's steps are part of the budget."""
+    """Search in the paper's form. The warm-up's steps are part of the budget."""
     actions = budget.trials * budget.steps // STEPS_PER_ACTION
     warmup = round(WARMUP_SHARE * actions)
     shutil.rmtree(folder / "run", ignore_errors=True)

@@ -6,13 +6,10 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from multiprocessing.synchronize import Lock
-from pathlib import Path
 
-import optuna
 from filelock import FileLock
-from optuna.trial import TrialState
 
-from metercast.config.options import DEFAULT_SPACE, DEFAULT_TRIALS, TuneOptions
+from metercast.config.options import DEFAULT_TRIALS, TuneOptions
 from metercast.config.parsing import command_parser
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.loading.steps import RememberingReader
@@ -20,18 +17,18 @@ from metercast.datamodules.messages import Setting, count
 from metercast.datamodules.notes import log, silenced
 from metercast.datamodules.panel.timegrid import parse_duration
 from metercast.datamodules.preparation.preparation import derive_seed
-from metercast.hpo.pictures import history_section, importance_section
-from metercast.hpo.results import check_results, describe_settings, trials_table, write_results
+from metercast.hpo.results import check_results
 from metercast.hpo.spaces.identity import identity_of
 from metercast.hpo.spaces.search import Search, check_search, open_search_data, read_search
-from metercast.hpo.studies.defaults import choose_trial, enqueue_defaults
-from metercast.hpo.studies.samplers import grid_size, sampler_name
+from metercast.hpo.studies.defaults import enqueue_defaults
+from metercast.hpo.studies.samplers import choose_guide, grid_size
 from metercast.hpo.studies.storage import Storage, check_identity
-from metercast.hpo.studies.trials import is_counted, note_of
+from metercast.hpo.studies.summary import summarise, table_of
+from metercast.hpo.studies.trials import is_counted
 from metercast.hpo.studies.worker import Budget, Worker, extra_workers, quiet_optuna
-from metercast.reports.terminal import format_figure
 from metercast.storage.folders import LOCK_FILE, starts_with
 from metercast.training.cluster import leave_cluster
+from metercast.training.fitting import open_training
 from metercast.training.processes import devices_to_launch
 from metercast.training.trainers import MOST_PROCESSES, quiet_lightning
 
@@ -64,14 +61,20 @@ def main(command: str, args: Sequence[str]) -> int:
                 enqueue_defaults(study, search)
             if earlier := sum(map(is_counted, study.get_trials(deepcopy=False))):
                 log.info(f"Continuing after {count(earlier, 'finished trial')}")
+        if guide := choose_guide(search, config, data):
+            log.info("The agent starts from the policy that it has learned on other fleets.")
         seed = derive_seed(config.seed, task) if task else config.seed
         try:
             with extra_workers(options.workers, partial(_work, args, budget, seed)) as turn:
-                Worker(search, storage, budget, read, turn).work(seed, 0)
+                Worker(search, storage, budget, read, turn, guide).work(seed, 0)
         finally:
             with storage.open() as study:
-                scored = _finish(search, study)
-    if not scored and budget.trials != 0:
+                best = summarise(search, study, table_of(search, study))
+            if best is not None:
+                files = "trials.csv, best.yaml and report.html"
+                print(f"Wrote {files} to {search.output}{os.sep}. To train and test it:")
+                print(f"  metercast fit --config {search.output / 'best.yaml'} --refit")
+    if best is None and budget.trials != 0:
         raise InputError(f"No trial was scored. {search.output / 'trials.csv'} says why in its column note.")
     return 0
 
@@ -104,43 +107,7 @@ def _budget(search: Search[TuneOptions]) -> Budget:
 
 def _work(args: Sequence[str], budget: Budget, seed: int, number: int, turn: Lock) -> None:
     with silenced():
-        search = _read(args)
+        search, read = _read(args), RememberingReader()
+        guide = choose_guide(search, *open_training(search.config(check_search(search)), read))
     with quiet_optuna():
-        Worker(search, _storage(search), budget, RememberingReader(), turn).work(seed, number)
-
-
-def _finish(search: Search[TuneOptions], study: optuna.Study) -> bool:
-    """Write and print the study's results, and return whether any trial was scored."""
-    trials = [trial for trial in study.get_trials(deepcopy=False) if trial.state != TrialState.WAITING]
-    rows = [
-        {
-            "number": trial.number,
-            "value": trial.value,
-            "state": trial.state.name,
-            **trial.user_attrs.get("settings", {}),
-            "seconds": trial.duration and round(trial.duration.total_seconds(), 2),
-            "note": note_of(trial),
-        }
-        for trial in trials
-    ]
-    table = trials_table(rows, ["number", "value", "state", *search.space.parameters, "seconds", "note"])
-    metric = f"validation/{search.space.score}"
-    states = ", ".join(f"{number} {state.lower()}" for state, number in table["state"].value_counts().items())
-    summary, best = [f"{count(len(trials), 'trial')} by {sampler_name(search)}: {states or 'none'}."], None
-    if (table["state"] == "COMPLETE").any():
-        is_default_space = Path(str(search.options.space)).parts[-2:] == Path(DEFAULT_SPACE).parts
-        winner, beside_defaults = choose_trial(study, keep_defaults=is_default_space)
-        best = winner.user_attrs["settings"]
-        rank = "the best" if winner.number == study.best_trial.number else "chosen"
-        result = f"Trial {winner.number} is {rank}, with {metric} {format_figure(winner.value)}."
-        summary.append(f"{result} {beside_defaults}".strip())
-        summary.append("The best of many is flattered by luck: judge it by the test part of a `fit`.")
-    sections = [history_section(table, metric), importance_section(table, search.space.parameters, metric)]
-    write_results(search, table, best, summary, sections)
-    print("\n" + " ".join(summary[:2]))
-    if best is not None:
-        print(f"  {describe_settings(best)}")
-        files = "trials.csv, best.yaml and report.html"
-        print(f"Wrote {files} to {search.output}{os.sep}. To train and test it:")
-        print(f"  metercast fit --config {search.output / 'best.yaml'} --refit")
-    return best is not None
+        Worker(search, _storage(search), budget, read, turn, guide).work(seed, number)

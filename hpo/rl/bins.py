@@ -37,6 +37,11 @@ class Bins:
         point = round(point) if isinstance(self.source, IntDistribution) else point
         return min(max(point, self.source.low), self.source.high)
 
+    def quantile(self, share: float) -> Any:
+        """Return the point below which this share of the range lies."""
+        number, within = divmod(share * self.count, 1)
+        return self.draw(int(number), within)
+
     def number_of(self, drawn: Any) -> int:
         if isinstance(self.source, CategoricalDistribution):
             return self.source.choices.index(drawn)

@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import geometric_mean
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,20 +14,15 @@ from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.datamodules.progress import ProgressBar
 from metercast.hpo.rl.agent import Agent, AgentSettings
+from metercast.hpo.rl.agent_files import WITH_SHARED_WEIGHTS, StoredAgent, write_agent
 from metercast.hpo.rl.environment import SharedWeights
 from metercast.hpo.spaces.identity import Identity
-from metercast.lightning_modules.checkpoints import read_tensors
-from metercast.storage.files import write_tensors
 
-FORMAT = "metercast agent"
-FORMAT_VERSION = 1
 FAILURE_COST = 4
 """A diverged action is rewarded as if it had left this many times the error before it."""
 LARGEST_SETBACK = 1.25
 """All later actions inherit the weights, so one that multiplies the error by more is judged but undone."""
 RATE = "model.learning_rate"
-StoredAgent: TypeAlias = dict[str, Any]
-"""The content of agent.pt."""
 
 
 @dataclass
@@ -94,15 +89,13 @@ class Rlidt:
 
     def save(self, path: Path, identity: Identity) -> None:
         content = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
             "choices": self.choices,
             "identity": identity,
             "agent": self.agent.state_dict(),
             "shared_weights": self.weights.snapshot(),
             "history": vars(self.history),
         }
-        write_tensors(content, path)
+        write_agent(path, WITH_SHARED_WEIGHTS, content)
 
     def resume(self, stored: StoredAgent) -> None:
         self.agent.load_state_dict(stored["agent"])
@@ -119,13 +112,3 @@ class Rlidt:
         except RuntimeError:
             size = len(stored["shared_weights"]["state"])
             raise InputError(f"The agent of --agent_from needs --model.d_model {size}. Use that.") from None
-
-
-def read_agent(path: Path, flag: str) -> StoredAgent:
-    if not path.is_file():
-        raise InputError(f"There is no agent file {path}. Check {flag}.")
-    stored = read_tensors(path, FORMAT, FORMAT_VERSION, "agent")
-    if missing := {"choices", "identity", "agent", "shared_weights", "history"} - set(stored):
-        remedy = "Use one that `rl-search` wrote."
-        raise InputError(f"{path} is damaged: it lacks {list_names(missing)}. {remedy}")
-    return stored

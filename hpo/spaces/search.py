@@ -10,7 +10,7 @@ from jsonargparse import Namespace
 from metercast.config.flags import read_arguments, split_arguments
 from metercast.config.layers import FlatSettings, Layer, layer_from
 from metercast.config.lightning_cli import resolve
-from metercast.config.options import SearchOptions
+from metercast.config.options import DEFAULT_SPACE, SearchOptions
 from metercast.config.parsing import Parser
 from metercast.config.run_config import RunConfig
 from metercast.config.variants import models_for, vary
@@ -47,6 +47,10 @@ class Search(Generic[OptionsOfSearch]):
     @property
     def output(self) -> Path:
         return Path(str(self.options.output))
+
+    @property
+    def has_default_space(self) -> bool:
+        return Path(str(self.options.space)).parts[-2:] == Path(DEFAULT_SPACE).parts
 
     def layer(self, settings: FlatSettings) -> Layer:
         return vary(self.base, settings, self.known, model_varies="model" in self.space.parameters)

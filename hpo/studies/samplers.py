@@ -7,7 +7,10 @@ from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial
 
 from metercast.config.options import TuneOptions
+from metercast.config.run_config import RunConfig
 from metercast.datamodules.errors import InputError
+from metercast.datamodules.windows.windowed import WindowedData
+from metercast.hpo.rl.learned import Guide, LearnedPruner, LearnedSampler
 from metercast.hpo.rl.sampler import ReinforceSampler
 from metercast.hpo.spaces.distributions import Parameter
 from metercast.hpo.spaces.search import Search
@@ -29,24 +32,42 @@ class BandsPruner(pruners.SuccessiveHalvingPruner):
         return (trial.last_step or 0) <= self._last and super().prune(study, trial)
 
 
-def build_sampler(search: Search[TuneOptions], seed: int) -> samplers.BaseSampler:
+def choose_guide(search: Search[TuneOptions], config: RunConfig, data: WindowedData) -> Guide | None:
+    """Return the learned policy's guide, if the sampler is the agent and the policy knows its space."""
+    return Guide.of(search.space, config, data) if sampler_name(search) == "reinforce" else None
+
+
+def build_sampler(search: Search[TuneOptions], guide: Guide | None, seed: int) -> samplers.BaseSampler:
     name = sampler_name(search)
+    if guide:
+        return LearnedSampler(guide, seed)
     if name == "reinforce":
         parameters = search.space.parameters
         return ReinforceSampler({key: parameter.drawn_from for key, parameter in parameters.items()}, seed)
     if name == "tpe":
-        return samplers.TPESampler(seed=seed, n_startup_trials=RANDOM_TRIALS_FIRST)
+        return tpe_sampler(seed)
     return samplers.BruteForceSampler(seed=seed) if name == "grid" else samplers.RandomSampler(seed)
+
+
+def tpe_sampler(seed: int) -> samplers.TPESampler:
+    return samplers.TPESampler(seed=seed, n_startup_trials=RANDOM_TRIALS_FIRST)
 
 
 def sampler_name(search: Search[TuneOptions]) -> str:
     return str(search.options.sampler or search.space.sampler)
 
 
-def build_pruner(search: Search[TuneOptions]) -> pruners.BasePruner:
-    name = search.options.pruner or ("halving" if search.space.hyperband else "median")
+def build_pruner(search: Search[TuneOptions], guide: Guide | None) -> pruners.BasePruner:
+    name, bands = search.options.pruner, search.space.hyperband
+    if guide and not (name or bands):
+        return LearnedPruner(guide)
+    # Halving gives most trials up. TPE gains from trying more, whereas a grid is meant to be seen whole.
+    return named_pruner(name or ("halving" if bands or sampler_name(search) == "tpe" else "median"), bands)
+
+
+def named_pruner(name: str, bands: Hyperband | None = None) -> pruners.BasePruner:
     if name == "halving":
-        return BandsPruner(search.space.hyperband or Hyperband(3, 4, math.inf))
+        return BandsPruner(bands or Hyperband(3, 4, math.inf))
     if name == "median":
         return pruners.MedianPruner(n_startup_trials=5, n_warmup_steps=VALIDATIONS_BEFORE_PRUNING)
     return pruners.NopPruner()

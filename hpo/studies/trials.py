@@ -38,7 +38,8 @@ class PruningCallback(Callback):
             return
         self._scores.append(score)
         self._trial.report(min(self._scores), len(self._scores))
-        if not trainer.should_stop and self._trial.should_prune():
+        is_yardstick = self._trial.user_attrs.get(IS_DEFAULT)  # Other workers' trials may be ahead of it.
+        if not (trainer.should_stop or is_yardstick) and self._trial.should_prune():
             raise optuna.TrialPruned(f"Behind the others at validation {len(self._scores)}.")
 
 

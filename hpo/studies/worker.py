@@ -20,6 +20,7 @@ from metercast.datamodules.loading.steps import Reader
 from metercast.datamodules.notes import log
 from metercast.datamodules.preparation.preparation import derive_seed
 from metercast.hpo.results import describe_settings
+from metercast.hpo.rl.learned import Guide
 from metercast.hpo.spaces.search import Search
 from metercast.hpo.studies.samplers import build_pruner, build_sampler, grid_size
 from metercast.hpo.studies.storage import Storage
@@ -44,20 +45,28 @@ class Budget:
 
 class Worker:
     def __init__(
-        self, search: Search[TuneOptions], storage: Storage, budget: Budget, read: Reader, turn: Lock
+        self,
+        search: Search[TuneOptions],
+        storage: Storage,
+        budget: Budget,
+        read: Reader,
+        turn: Lock,
+        guide: Guide | None,
     ) -> None:
         """`turn` keeps the workers of one machine from starting the last trial together."""
         self._search, self._storage, self._budget, self._read = search, storage, budget, read
-        self._turn, self._has_turn = turn, False
+        self._turn, self._has_turn, self._guide = turn, False, guide
         self._first_seen: dict[int, float] = {}
         self._finished_here: list[FrozenTrial] = []
 
     def work(self, seed: int, number: int) -> None:
-        with self._storage.open(pruner=build_pruner(self._search)) as study:
+        with self._storage.open(pruner=build_pruner(self._search, self._guide)) as study:
             # The sampler is not stored, so with one seed a continued study would repeat its draws.
             place = socket.gethostname() if self._search.options.storage else None
             start = len(study.get_trials(deepcopy=False))
-            study.sampler = build_sampler(self._search, derive_seed(seed, place, number, start) % 2**32)
+            study.sampler = build_sampler(
+                self._search, self._guide, derive_seed(seed, place, number, start) % 2**32
+            )
             while self._budget.deadline is None or time.time() < self._budget.deadline:
                 self._take_turn()
                 try:

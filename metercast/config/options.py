@@ -240,7 +240,9 @@ class TuneOptions(SearchOptions):
 
     space: str | None = option("The search space, as W&B's sweep YAML.", DEFAULT_SPACE)
     sampler: SamplerName | None = option("tpe, random, reinforce or grid. By default the space's method.")
-    pruner: PrunerName | None = option("What stops weak trials: median (the default), halving or none.")
+    pruner: PrunerName | None = option(
+        "What stops weak trials: median, halving or none. By default the sampler's own."
+    )
     trials: int | None = option(f"For the whole study: {DEFAULT_TRIALS} by default. 0 only checks the space.")
     workers: int = option("Processes here, each with a GPU if there are any.", 1)
     storage: str | None = option("postgresql://USER@HOST/DATABASE, for many machines.")
@@ -251,12 +253,16 @@ class TuneOptions(SearchOptions):
 @dataclass(frozen=True)
 class RlSearchOptions(SearchOptions):
     command = "rl-search"
-    summary = "Let the RLIDT agent tune a Transformer while it trains."
-    example = "--data.path load.csv --space sweeps/rlidt.yaml --episodes 60 --output studies/rlidt"
+    summary = "Let an agent that has learned to tune choose the settings of RLIDT's Transformer."
+    example = "--data.path load.csv --episodes 20 --output studies/rlidt"
 
-    episodes: int = option("For the whole search.", 60)
-    warmup: int = option("Random actions before the agent's first.", 48)
-    agent_from: str | None = option("An earlier agent.pt, whose policy is the start.")
+    space: str | None = option("The search space, as W&B's sweep YAML.", "sweeps/transformer.yaml")
+    episodes: int | None = option(
+        f"For the whole search: {DEFAULT_TRIALS} trials, or 60 in the paper's form."
+    )
+    agent_from: str | None = option("An earlier agent.pt to start from.")
+    shared_weights: bool = option("The paper's form, which the flags below also select.", False)
+    warmup: int | None = option("Random actions before the agent's first: 48 by default.")
 
 
 @dataclass(frozen=True)

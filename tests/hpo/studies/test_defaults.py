@@ -1,8 +1,13 @@
+from contextlib import nullcontext
+from unittest import mock
+
 import optuna
 import pytest
 import yaml
 
 from metercast.hpo.studies.defaults import IS_DEFAULT, choose_trial
+from metercast.hpo.studies.trials import PruningCallback
+from metercast.lightning_modules.forecaster import Forecaster
 
 
 def test_without_a_space_the_default_model_is_tuned_from_its_defaults(metercast, search):
@@ -29,3 +34,13 @@ def test_the_defaults_stay_unless_a_trial_gains_clearly(rival, chosen):
     study.add_trial(optuna.create_trial(value=rival))
     assert choose_trial(study, keep_defaults=True)[0].number == chosen
     assert choose_trial(study, keep_defaults=False)[0].number == int(rival < 1)
+
+
+@pytest.mark.parametrize("is_default", [True, False])
+def test_the_defaults_are_never_given_up(is_default):
+    study = optuna.create_study(pruner=optuna.pruners.ThresholdPruner(upper=0.5))
+    study.enqueue_trial({}, {IS_DEFAULT: is_default})
+    model = mock.Mock(Forecaster, scores=mock.Mock(overall=lambda: {"mae": 1.0}))
+    trainer = mock.Mock(sanity_checking=False, should_stop=False)
+    with nullcontext() if is_default else pytest.raises(optuna.TrialPruned):
+        PruningCallback(study.ask(), "mae").on_validation_end(trainer, model)

@@ -71,7 +71,11 @@ def test_a_bad_config_is_refused(metercast, text, expected):
 
 @pytest.mark.parametrize(
     "path",
-    [path for path in sorted(CONFIGS.glob("*/*.yaml")) if path.parent.name not in ("gpu", "grids")],
+    [
+        path
+        for path in sorted(CONFIGS.glob("*/*.yaml"))
+        if path.parent.name not in ("gpu", "grids") and path.stem != "paper"
+    ],
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_shipped_configs_take_effect(resolve, path):

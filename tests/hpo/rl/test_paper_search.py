@@ -10,6 +10,7 @@ import yaml
 
 from metercast.datamodules.loading.steps import read_panel
 from metercast.hpo.commands import rl_search
+from metercast.hpo.rl import paper_search
 from metercast.hpo.rl.environment import SharedWeights
 from metercast.storage.files import write_tensors
 
@@ -22,6 +23,14 @@ SPACE = {
 }
 SMALL = ["--model.d_model", 8, "--model.feedforward", 8, "--trainer.max_steps", 2, "--data.horizon", 1]
 SMALL += ["--episode.steps", 2, "--episode.actions", 2, "--episode.windows", 32, "--warmup", 2]
+
+
+def read(flags):
+    return rl_search.read_rl_search([str(flag) for flag in flags])
+
+
+def prepare(search):
+    return paper_search.prepare(search, rl_search.check_rl_search(search), read_panel)
 
 
 def stored(folder):
@@ -54,7 +63,7 @@ def test_the_warm_up_trains_every_choice_before_the_agent_acts(metercast, search
 
 def test_an_action_that_sets_the_weights_back_is_judged_by_its_error_and_undone(search):
     flags = [*search.flags({"model.learning_rate": {"values": [1e-3, 1e-2]}}), *SMALL, "--model.heads", 2]
-    rlidt, _, _ = rl_search.prepare(rl_search._read([str(flag) for flag in flags]), read_panel)
+    rlidt, _, _ = prepare(read(flags))
     weights = rlidt.weights
     error, first = weights.error, copy.deepcopy(weights.snapshot()["networks"])
     with mock.patch.object(weights, "_validate", return_value=(2 * error, weights.state)):
@@ -71,8 +80,8 @@ def test_an_action_that_sets_the_weights_back_is_judged_by_its_error_and_undone(
 @pytest.mark.parametrize("strategy", ["global", "local"])
 def test_the_cut_out_network_scores_what_the_shared_weights_did(metercast, search, strategy):
     flags = [*search.flags(SPACE), *SMALL, "--episode.windows", 1000, "--data.strategy", strategy]
-    whole = rl_search._read([str(flag) for flag in flags])
-    rlidt, data, _ = rl_search.prepare(whole, read_panel)
+    whole = read(flags)
+    rlidt, data, _ = prepare(whole)
     choice = {"model.learning_rate": 1e-2, "model.layers": 1, "model.heads": 2, "model.dropout": 0.2}
     error = rlidt.weights.act(choice)
     config = whole.config(choice).completed(data.settings).to_plain()
@@ -132,14 +141,10 @@ def test_a_mistake_is_refused(metercast, search, space, flags, expected):
 
 def test_it_runs_in_the_papers_setting_on_panama(metercast, shared_data):
     flags = [
-        f"--config={ROOT / 'configs' / name}" for name in ("panama/rlidt.yaml", "rlidt/transformer.yaml")
+        f"--config={ROOT / 'configs' / name}"
+        for name in ("panama/rlidt.yaml", "rlidt/transformer.yaml", "rlidt/paper.yaml")
     ]
-    flags += [
-        "--data.path",
-        shared_data / "panama/load_weather_2019_2020.csv",
-        "--space",
-        ROOT / "sweeps/rlidt.yaml",
-    ]
+    flags += ["--data.path", shared_data / "panama/load_weather_2019_2020.csv"]
     result = metercast.ok("rl-search", *flags, *SMALL, "--episodes", 1, "--output", "study")
     assert "8,760 steps" in result.err
     assert "168 steps in, 1 out" in result.err
