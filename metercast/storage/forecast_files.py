@@ -1,7 +1,7 @@
 """The tables that `predict` and `test` write: the output, and the side files that belong to it."""
 
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
@@ -90,17 +90,6 @@ class FileOutput:
         if is_stream(self.path):
             return lambda _: None
         return files.enter_context(frame_writer(beside(self.path, kind), columns))
-
-
-def write_forecast(
-    output: AnyPath, inputs: Sequence[str], table: pd.DataFrame, sides: Mapping[str, pd.DataFrame | None]
-) -> dict[str, AnyPath]:
-    """Write a forecast and the side tables that have rows. Return the paths of those, by their kind."""
-    files = FileOutput(output, inputs)
-    with files.writing() as write:
-        for kind, rows in {FORECAST: table, **sides}.items():
-            write(kind, pd.DataFrame() if rows is None else rows)
-    return {kind: beside(output, kind) for kind in files.places if kind != FORECAST}
 
 
 @contextmanager

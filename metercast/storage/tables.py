@@ -21,8 +21,8 @@ Append = Callable[[Sequence[pa.Array]], None]
 
 
 def time_column(times: pd.DatetimeIndex, path: AnyPath) -> pa.Array:
-    """Return the times as ISO 8601 text for CSV, and as timestamps for Parquet."""
-    return pa.array(times if _is_parquet(path) else [time.isoformat() for time in times])
+    """Return the times as ISO 8601 text for CSV, and as timestamps that Spark can read for Parquet."""
+    return pa.array(times.as_unit("us") if _is_parquet(path) else [time.isoformat() for time in times])
 
 
 def name_column(names: Sequence[str], path: AnyPath) -> pa.Array:

@@ -45,6 +45,7 @@ def both_ways(metercast, assert_same):
         assert cut.keys() == whole.keys()
         for kind in whole:
             assert_same(cut[kind], whole[kind], kind)
+            assert cut[kind].dtypes.equals(whole[kind].dtypes), kind
         return cut, result
 
     return compare

@@ -6,7 +6,7 @@ import pytest
 
 from metercast import InputError
 from metercast.storage.files import summary_stream
-from metercast.storage.forecast_files import check_forecast_output, write_forecast
+from metercast.storage.forecast_files import FileOutput, beside, check_forecast_output
 
 FORECAST = pd.DataFrame({"series": ["a"], "origin": ["x"], "timestamp": ["x"], "forecast": [1.5]})
 SIDES = {
@@ -27,10 +27,19 @@ def test_no_side_file_outlives_its_forecast(tmp_path, name, has_record):
     assert all(path.exists() for path in paths.values())
     if not has_record:
         (tmp_path / f".{name}.metercast").unlink()
-    write_forecast(output, [], FORECAST, {"notes": SIDES["notes"], "totals": None})
+    write_forecast(output, [], FORECAST, {"notes": SIDES["notes"]})
     assert (paths["notes"].exists(), paths["totals"].exists()) == (True, False)
     write_forecast(output, [], FORECAST, {"notes": SIDES["notes"][:0]})
     assert list(files_in(tmp_path)) == [name]
+
+
+def write_forecast(output, inputs, table, sides):
+    """Return the paths of the side files that were written, by their kind."""
+    files = FileOutput(output, inputs)
+    with files.writing() as write:
+        for kind, rows in {"forecast": table, **sides}.items():
+            write(kind, rows)
+    return {kind: beside(output, kind) for kind in files.places if kind != "forecast"}
 
 
 def test_side_files_are_known_after_the_forecast_was_moved_away(tmp_path):
