@@ -165,6 +165,16 @@ def _levels(recent: RecentLoad) -> Iterator[Anomaly]:
     for row, age, factor in zip(steps.windows, steps.latest_age, steps.latest_factor, strict=True):
         if recent.end - age >= recent.first_judged:
             yield Anomaly(int(row), "level", int(recent.end - age), recent.end, float(factor))
+            if _is_old_level(recent, row, factor):
+                yield Anomaly(int(row), "leap", recent.end - 1, recent.end, 1)
+
+
+def _is_old_level(recent: RecentLoad, row: int, factor: float) -> bool:
+    """Tell whether the last reading is rare at the new level, and nearer to that before the step."""
+    last, earlier = abs(recent.as_read[row, -1]), np.abs(recent.load[row, :: -recent.day][None, 1:29])
+    (low,), (usual,), (high,) = quantiles(earlier, 0.1, 0.5, 0.9)
+    between = usual / np.sqrt(factor)
+    return bool(last < min(low, between) if factor > 1 else last > max(high, between))
 
 
 def _odd_last_readings(recent: RecentLoad) -> Iterator[Anomaly]:

@@ -40,10 +40,12 @@ def without_repaired(anomalies: Sequence[Anomaly], day: int) -> list[Anomaly]:
 def rows_at_fault(anomalies: Sequence[Anomaly], day: int, cutoff: int) -> set[int]:
     """Return the meters that are suspect whatever their forecast, as a fault is going on."""
     brief, rows, lately = BRIEF_HOURS * day / 24, set(), Counter[tuple[int, int]]()
+    # The sound reading after a fault looks like a leap, and a forecast may replace it by the fault.
+    leaps = {(anomaly.row, anomaly.first) for anomaly in anomalies if anomaly.kind == "leap"}
     for anomaly in anomalies:
         if anomaly.kind in ("low", "high", "spike") and anomaly.size < FAR_OUT_OF_RANGE:
             continue
-        if anomaly.ongoing and anomaly.steps >= max(brief, 1):
+        if (anomaly.ongoing or (anomaly.row, anomaly.stop) in leaps) and anomaly.steps >= max(brief, 1):
             rows.add(anomaly.row)
         # A fault may also have just ended, or come in pieces, as flat days or a flickering meter do.
         for span in {round(day / 2), day}:

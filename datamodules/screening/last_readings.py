@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from metercast.datamodules.panel.gaps import fill_from_past
 from metercast.datamodules.screening.quantiles import quantiles
 
 REFERENCE_DAYS, FEWEST_REFERENCE_DAYS = 28, 7
@@ -70,8 +71,9 @@ def _lone_readings(tails: np.ndarray) -> np.ndarray:
 def _leaps(tails: np.ndarray) -> np.ndarray:
     """Return what was expected in place of the readings since a leap that has lasted, and else NaN."""
     expected, last = np.full_like(tails[:, 0], np.nan), tails.shape[2] - 1
-    # After a gap, as before a catch-up, last week's reading stands in for the one before the leap.
-    known = np.where(np.isnan(tails[:, 0]), tails[:, 7], tails[:, 0])
+    # In a gap, as before a catch-up, last week's reading stands in, moved to the level before the gap.
+    since_last_week = np.nan_to_num(fill_from_past(tails[:, 0] - tails[:, 7], 1))
+    known = np.where(np.isnan(tails[:, 0]), tails[:, 7] + since_last_week, tails[:, 0])
     for anchor in reversed(range(last)):
         # The load has leapt right after the anchor, and has not come back.
         leap = np.abs(tails[:, 0, anchor + 1] - known[:, anchor])

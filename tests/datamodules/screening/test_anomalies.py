@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from metercast.datamodules.screening.anomalies import episodes
+from metercast.datamodules.screening.anomalies import Anomaly, episodes
 from metercast.datamodules.screening.checks import find_anomalies
 from metercast.datamodules.screening.judging import rows_at_fault
 
@@ -96,6 +96,21 @@ def test_a_sudden_change_is_found_where_a_gradual_one_is_real(load, factor, firs
 def test_a_level_that_was_followed_is_doubted_as_soon_as_the_old_one_is_back(load):
     load[1400:1677] *= 2
     assert {kind for kind, *_, ongoing in found(load) if ongoing} > {"level"}
+
+
+@pytest.mark.parametrize("factor", [10, 1 / 10])
+def test_one_reading_at_the_old_level_casts_doubt_on_a_step_of_a_noisy_meter(load, factor):
+    load[:-1] *= np.random.default_rng(0).lognormal(0, 0.6, len(load) - 1)
+    load[1400:] *= factor
+    assert {kind for kind, *_, ongoing in found(load) if ongoing} == {"level"}
+    load[-1] /= factor
+    assert {kind for kind, *_, ongoing in found(load) if ongoing} == {"level", "leap"}
+
+
+@pytest.mark.parametrize(("leap", "rows"), [(99, {0}), (98, set())])
+def test_a_fault_that_ends_in_a_leap_is_still_at_fault(leap, rows):
+    anomalies = [Anomaly(0, "stuck", 92, 99, 5.0), Anomaly(0, "leap", leap, 100, 1, ongoing=True)]
+    assert rows_at_fault(anomalies, 24, 100) == rows
 
 
 @pytest.mark.parametrize("day", [24, 96])

@@ -64,6 +64,12 @@ def test_an_odd_last_reading_gives_way_to_the_expected_one(load, day, last, repl
         np.testing.assert_allclose(repairs.load[0, -replaced:], clean[-replaced:], rtol=0.1)
 
 
+def test_a_sound_reading_after_a_short_gap_is_kept_on_a_day_unlike_last_weeks(load):
+    load[-12:] *= np.linspace(1, 1.6, 12)
+    load[-3:-1] = np.nan
+    assert not repairs_of(load).odd_readings.any()
+
+
 @pytest.mark.parametrize("last_weeks", [1, 1.6])
 @pytest.mark.parametrize("back", [2, 3])
 def test_an_odd_reading_shortly_before_the_last_is_replaced_and_the_last_is_kept(load, back, last_weeks):
