@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from metercast.datamodules.errors import InputError, list_names
+from metercast.hpo.rl.policy import TuningPolicy
 from metercast.lightning_modules.checkpoints import read_tensors
 from metercast.storage.files import write_tensors
 
@@ -28,9 +29,14 @@ def read_agent(path: Path, flag: str) -> StoredAgent:
     if not path.is_file():
         raise InputError(f"There is no agent file {path}. Check {flag}.")
     stored: StoredAgent = read_tensors(path, FORMAT, LEARNED, "agent")
+    remedy = "Use one that `rl-search` wrote."
     if missing := KEYS[LEARNED if is_learned(stored) else WITH_SHARED_WEIGHTS] - set(stored):
-        remedy = "Use one that `rl-search` wrote."
         raise InputError(f"{path} is damaged: it lacks {list_names(missing)}. {remedy}")
+    if is_learned(stored):
+        try:
+            TuningPolicy.from_plain(stored["policy"])
+        except (AttributeError, KeyError, RuntimeError, TypeError):
+            raise InputError(f"{path} is damaged: its policy is not whole. {remedy}") from None
     return stored
 
 

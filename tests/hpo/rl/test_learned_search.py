@@ -8,7 +8,7 @@ import optuna
 import pytest
 import yaml
 
-from metercast.hpo.rl.agent_files import SHIPPED, read_agent
+from metercast.hpo.rl.agent_files import LEARNED, SHIPPED, read_agent, write_agent
 from metercast.hpo.rl.learned import Guide, LearnedPruner, LearnedSampler
 from metercast.hpo.rl.policy import TuningPolicy
 from metercast.hpo.spaces.space import read_space
@@ -75,6 +75,14 @@ def test_rl_search_trains_the_best_trial_as_a_run_and_goes_on(metercast, search)
     assert search.trials.equals(first)
     assert "--warmup belongs to the paper's form" in metercast.refuses(*flags, "--warmup", 0)
     assert "started differently" in metercast.refuses(*flags, "--model.dropout", 0.3)
+
+
+@pytest.mark.parametrize("policy", [None, {}, {"parameters": {}, "traits": {}, "weights": {}}])
+def test_a_damaged_policy_is_refused(metercast, search, policy):
+    write_agent(Path("agent.pt"), LEARNED, {"policy": policy, "favourite": {}})
+    flags = [*search.flags(SPACE), *SMALL, "--agent_from", "agent.pt"]
+    assert "agent.pt is damaged" in metercast.refuses("rl-search", *flags)
+    assert not search.output.exists()
 
 
 @pytest.mark.exhaustive
