@@ -1,18 +1,16 @@
 """Real processes, killed for real, on SQLite and on a PostgreSQL server of the test's own."""
 
 import os
-import shutil
-import socket
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 import pytest
 
+from tests.conftest import PASSWORD
+
 CLI = Path(__file__).parents[3] / "cli.py"
-PASSWORD = "hush-hush-42"
 PLUGIN = """
 import os, time
 from pathlib import Path
@@ -29,49 +27,6 @@ class Stalling(LinearRegression):
         super().solve(network, windows)
 """
 SPACE = {"model": {"value": "Stalling"}, "model.ridge": {"min": 1.0, "max": 100.0}}
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-@pytest.fixture
-def postgresql():
-    found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
-    if not found:
-        pytest.skip("PostgreSQL's server is not installed")
-    programs, port = Path(found).resolve().parent, free_port()
-    user = "nobody" if os.geteuid() == 0 else None  # The server refuses to run as root.
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "password").write_text(PASSWORD)
-        if user:
-            shutil.chown(folder, user)
-
-        def run(program, *args):
-            subprocess.run(
-                [programs / program, "-D", "data", *args],
-                cwd=folder,
-                user=user,
-                check=True,
-                stdout=subprocess.DEVNULL,
-            )
-
-        run(
-            "initdb",
-            "-U",
-            "tuner",
-            "--pwfile=password",
-            "--auth=scram-sha-256",
-            "--no-sync",
-            "--locale=C",
-            "-E",
-            "UTF8",
-        )
-        run("pg_ctl", "start", "-l", "log", "-o", f"-p {port} -h 127.0.0.1 -k {folder} -F")
-        yield f"postgresql://tuner:{PASSWORD}@127.0.0.1:{port}/postgres"
-        run("pg_ctl", "stop", "-m", "immediate")
 
 
 @pytest.fixture
@@ -127,8 +82,8 @@ def test_two_workers_share_the_trials(metercast, search, flags, monkeypatch):
         (f"mysql://tuner:{PASSWORD}@127.0.0.1:PORT/studies", "must be like"),
     ],
 )
-def test_a_bad_storage_is_refused_without_its_password(metercast, flags, storage, expected):
-    message = metercast.refuses(*flags, "--storage", storage.replace("PORT", str(free_port())))
+def test_a_bad_storage_is_refused_without_its_password(metercast, flags, closed_port, storage, expected):
+    message = metercast.refuses(*flags, "--storage", storage.replace("PORT", str(closed_port)))
     assert expected in message
     assert PASSWORD not in message
 
