@@ -74,6 +74,7 @@ def private_names(path):
     used = {node.attr for node in attributes}
     used |= {part for node in nodes if isinstance(node, ast.ImportFrom) for part in node.module.split(".")}
     used |= {node.name for node in nodes if isinstance(node, ast.alias)}
+    used -= {"_exit"}  # Python documents `os._exit`.
     defined = {
         node.attr
         for node in attributes

@@ -49,7 +49,8 @@ def test_no_leak_and_no_dependence_on_the_batch_size(metercast, fleet, model, st
     assert (run.metrics["test"]["windows"], run.metrics["test"]["points"]) == (4 * 177, (4 * 177 - 15) * 24)
 
     again = metercast.evaluate("test", run, "--data.batch_size", 7, "--output", "backtest.csv")
-    np.testing.assert_allclose(*(pd.Series(each.metrics["test"]) for each in (again, run)), rtol=1e-5)
+    scores = (pd.Series(each.metrics["test"]) for each in (again, run))
+    np.testing.assert_allclose(*scores, rtol=1e-5, atol=1e-6)  # A bias lies near zero.
 
     origin = frame.index[900].isoformat()
     changed = frame.copy()

@@ -60,7 +60,8 @@ def test_the_runs_files_agree_with_the_backtest(metercast, fleet):
     )
     errors = pd.read_parquet(run.folder / "errors.parquet")
     by_origin = errors[errors["part"] == "test"].dropna(subset="origin").set_index("origin")["mae"]
-    pd.testing.assert_series_equal(by_origin, error.groupby(rows["origin"]).mean(), check_names=False)
+    expected = error.groupby(rows["origin"].dt.as_unit("ns")).mean()
+    pd.testing.assert_series_equal(by_origin, expected, check_names=False)
     assert (errors.attrs["format_version"], set(errors["part"])) == (1, {"validation", "test"})
     assert all(run.metrics["cost"][name] > 0 for name in ("fit_seconds", "parameters", "peak_memory_mb"))
 
