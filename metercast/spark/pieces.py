@@ -90,7 +90,9 @@ class SparkPieces:
     def tables(self, kind: str) -> RDD:
         """Return the packed tables of one kind, where the pieces are Outputs."""
         assert self.results
-        return self.results.flatMap(lambda result: [result[TABLES][kind]] if result[TABLES] else [])
+        tables = self.results.flatMap(lambda result: [result[TABLES][kind]] if result[TABLES] else [])
+        # A piece's forecast is too small for a task, or for a file, of its own.
+        return tables.coalesce(self.results.context.defaultParallelism)
 
     def _run(self, work: Work, arguments: Mapping[int, Any], keeps: bool) -> RDD:
         own = {number: zlib.compress(pickle.dumps(argument), 1) for number, argument in arguments.items()}

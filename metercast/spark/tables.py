@@ -4,6 +4,7 @@ This module needs no torch, so the executors' processes that only move rows star
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 
@@ -18,12 +19,26 @@ from metercast.datamodules.readers.formats.arrow import with_plain_types
 from metercast.fleet.sharing import encoded, in_stretches, names_of
 
 SHARED_OUT = "piece int, position long, rows binary"
+BYTES_PER_BATCH = "spark.sql.execution.arrow.maxBytesPerBatch"
 
 
 def share_out(frame: DataFrame, key: str, pieces: int) -> RDD:
     """Return an RDD with one partition for each piece. It holds one table, with all rows of some meters."""
     cells = frame.mapInArrow(partial(_cells_by_piece, key, pieces, _zone(frame)), SHARED_OUT)
-    return cells.repartitionById(pieces, "piece").rdd.mapPartitions(_one_table)
+    with _batches_by_rows(frame.sparkSession):
+        return cells.repartitionById(pieces, "piece").rdd.mapPartitions(_one_table)
+
+
+@contextmanager
+def _batches_by_rows(spark: SparkSession) -> Iterator[None]:
+    """Lift the limit on a batch's bytes. Measuring them after every row takes half of Spark's time."""
+    context = spark.sparkContext  # The tasks behind an RDD get this thread's settings, not the session's.
+    before = context.getLocalProperty(BYTES_PER_BATCH)
+    context.setLocalProperty(BYTES_PER_BATCH, str(2**31 - 1))
+    try:
+        yield
+    finally:
+        context.setLocalProperty(BYTES_PER_BATCH, before)  # type: ignore[arg-type]
 
 
 def collected(frame: DataFrame) -> pa.Table:
