@@ -117,5 +117,5 @@ except metercast.InputError as error:
 def test_a_script_without_a_main_guard_uses_two_devices_in_silence(metercast):
     Path("script.py").write_text(UNGUARDED)
     result = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300)
-    assert re.fullmatch(r"True\nThe data are too short.*`horizon`.*\n", result.stdout), result.stderr
+    assert re.fullmatch(r"True\nA network is trained for up to.*`horizon`.*\n", result.stdout), result.stderr
     assert result.stderr == ""

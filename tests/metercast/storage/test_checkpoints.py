@@ -21,7 +21,7 @@ def test_a_new_process_in_another_folder_forecasts_the_same(metercast, fleet, tm
     pd.testing.assert_frame_equal(
         pd.read_csv(elsewhere / "forecast.csv"), metercast.predict(run), check_exact=True
     )
-    assert [torch.load(path, weights_only=True)["format_version"] for path in (run.best, run.last)] == [6, 6]
+    assert [torch.load(path, weights_only=True)["format_version"] for path in (run.best, run.last)] == [7, 7]
 
 
 class CreatesAFile:

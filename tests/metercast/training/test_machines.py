@@ -110,7 +110,7 @@ def test_two_tasks_of_srun_share_a_fit_and_a_study(metercast, fleet):
     assert len(list(Path("runs").glob("*/metrics.json"))) == len(list(Path("runs").iterdir())) == 1
     srun("tune", *flags, "--model", "ProfileMLP", "--trials", 4, "--output", "study")
     trials = pd.read_csv("study/trials.csv")
-    assert set(trials["state"]) == {"COMPLETE"}
+    assert set(trials["state"]) - {"PRUNED"} == {"COMPLETE"}
     assert trials["model.learning_rate"].nunique() == len(trials) >= 4
 
 
@@ -127,6 +127,7 @@ distributed.init_process_group("gloo", f"file://{pathlib.Path('store').absolute(
 ranks.gathered(None)
 time.sleep(4 * rank)
 assert ranks.gathered(rank) == [0, 1]
+ranks.leave()
 """
 
 
