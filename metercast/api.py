@@ -181,16 +181,21 @@ def predict(
     from metercast.forecasting.issuing import add_to_archive
 
     predictor = predictor_of(model, plugin, temperature)
-    when: dict[str, Any] = {
-        "origin": origin,
-        "day": day,
-        "max_age": max_age,
-        "archive": archive,
-        "adapt": adapt,
-    }
-    what: dict[str, Any] = {"point": point, "quantiles": quantiles, "what_if": what_if}
     request = request_of(
-        predictor, data, **when, **what, daily=daily, monthly=monthly, limit=limit, **settings
+        predictor,
+        data,
+        origin=origin,
+        day=day,
+        max_age=max_age,
+        point=point,
+        quantiles=quantiles,
+        archive=archive,
+        adapt=adapt,
+        what_if=what_if,
+        daily=daily,
+        monthly=monthly,
+        limit=limit,
+        **settings,
     )
     prediction = predictor.forecast(request)
     log_notes(prediction.notes + prediction.status_notes)

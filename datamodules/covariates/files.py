@@ -36,7 +36,7 @@ from metercast.datamodules.readers.plan import ReadPlan, TablePlan
 from metercast.datamodules.readers.questions import read_or_ask
 from metercast.datamodules.readers.sniffing.covariates import sniff_covariates
 from metercast.datamodules.readers.sniffing.known import KnownPlans
-from metercast.datamodules.readers.source import conventions_of, given_plan, read_each
+from metercast.datamodules.readers.source import conventions_of, read_each
 from metercast.datamodules.readers.stores.scan import side_table
 from metercast.datamodules.readers.table import Table
 from metercast.datamodules.settings import Frame, SourceSettings
@@ -95,12 +95,16 @@ class CovariateReader:
     def _fetch(self, address: str) -> Frame:
         """Fetch a forecast's covariates from the load's first year on, as a value may hold for a year."""
         since = date((self.panel.grid.start - 7 * DAY).year, 1, 1) if self.settings.history else None
-        return side_table(address, since, given_plan(self.settings).covariates)
+        return side_table(address, since, ReadPlan.of(self.settings.plan).covariates)
 
     def _read_path(
         self, path: str, settings: SourceSettings
     ) -> tuple[list[CovariateFile], tuple[TablePlan, ...], list[Note]]:
-        given, skipped, positions = given_plan(settings).covariates, list[Note](), dict[int, CovariateFile]()
+        given, skipped, positions = (
+            ReadPlan.of(settings.plan).covariates,
+            list[Note](),
+            dict[int, CovariateFile](),
+        )
         # Which columns are covariates follows from the settings, so an earlier plan only answers questions.
         known = KnownPlans(given, (), must_fit=False)
         earlier = {

@@ -65,7 +65,11 @@ def _read_or_open_cache(settings: SourceSettings) -> Load:
 def _read_files(settings: SourceSettings, target: Path | None = None) -> Load:
     """Read the load into memory, or into the `target` file if there is one."""
     assert settings.path
-    given, earlier, notes = given_plan(settings), ReadPlan.from_plain(settings.earlier_plan), list[Note]()
+    given, earlier, notes = (
+        ReadPlan.of(settings.plan),
+        ReadPlan.from_plain(settings.earlier_plan),
+        list[Note](),
+    )
     known, steps, found = KnownPlans(given.tables, earlier.tables, earlier.meters), list[str](), set[str]()
 
     def read(table: Table) -> LoadFile:
@@ -179,10 +183,6 @@ def _in_the_countrys_zone(panel: Panel, settings: SourceSettings) -> Panel:
     return replace(
         panel, grid=replace(panel.grid, timezone=zone), notes=(*notes, Note("zone_of_country", text))
     )
-
-
-def given_plan(settings: SourceSettings) -> ReadPlan:
-    return ReadPlan.of(settings.plan)
 
 
 def conventions_of(settings: SourceSettings, plan: ReadPlan | None = None) -> Conventions:

@@ -8,7 +8,7 @@ import numpy as np
 from metercast.datamodules.panel.gaps import runs
 from metercast.datamodules.panel.mapped import row_chunks
 from metercast.datamodules.panel.panel import take_steps
-from metercast.datamodules.screening import ranges, shapes
+from metercast.datamodules.screening import last_readings, ranges, shapes
 from metercast.datamodules.screening.anomalies import Anomaly, Kind
 from metercast.datamodules.screening.quantiles import quantiles
 from metercast.datamodules.screening.recent_load import RecentLoad
@@ -171,7 +171,8 @@ def _levels(recent: RecentLoad) -> Iterator[Anomaly]:
 
 def _is_old_level(recent: RecentLoad, row: int, factor: float) -> bool:
     """Tell whether the last reading is rare at the new level, and nearer to that before the step."""
-    last, earlier = abs(recent.as_read[row, -1]), np.abs(recent.load[row, :: -recent.day][None, 1:29])
+    last = abs(recent.as_read[row, -1])
+    earlier = np.abs(recent.load[row, :: -recent.day][None, 1 : 1 + last_readings.REFERENCE_DAYS])
     (low,), (usual,), (high,) = quantiles(earlier, 0.1, 0.5, 0.9)
     between = usual / np.sqrt(factor)
     return bool(last < min(low, between) if factor > 1 else last > max(high, between))

@@ -23,7 +23,7 @@ from metercast.hpo.spaces.search import Search, check_search, open_search_data, 
 from metercast.hpo.studies.defaults import enqueue_defaults
 from metercast.hpo.studies.samplers import choose_guide, grid_size
 from metercast.hpo.studies.storage import Storage, check_identity
-from metercast.hpo.studies.summary import summarise, table_of
+from metercast.hpo.studies.summary import nothing_scored, summarise, table_of
 from metercast.hpo.studies.trials import is_counted
 from metercast.hpo.studies.worker import Budget, Worker, extra_workers, quiet_optuna
 from metercast.storage.folders import LOCK_FILE, starts_with
@@ -75,7 +75,7 @@ def main(command: str, args: Sequence[str]) -> int:
                 print(f"Wrote {files} to {search.output}{os.sep}. To train and test it:")
                 print(f"  metercast fit --config {search.output / 'best.yaml'} --refit")
     if best is None and budget.trials != 0:
-        raise InputError(f"No trial was scored. {search.output / 'trials.csv'} says why in its column note.")
+        raise nothing_scored(search)
     return 0
 
 

@@ -22,7 +22,7 @@ from metercast.hpo.spaces.identity import identity_of
 from metercast.hpo.spaces.search import Search, open_search_data
 from metercast.hpo.studies.defaults import enqueue_defaults
 from metercast.hpo.studies.storage import Storage, check_identity
-from metercast.hpo.studies.summary import summarise, table_of
+from metercast.hpo.studies.summary import nothing_scored, summarise, table_of
 from metercast.hpo.studies.trials import is_counted
 from metercast.hpo.studies.worker import Budget, Worker
 from metercast.reports.drawing import save_figure
@@ -60,9 +60,7 @@ def search_with_learned_policy(
         with storage.open() as study:
             best = summarise(search, study, table := table_of(search, study))
         if best is None:
-            raise InputError(
-                f"No trial was scored. {search.output / 'trials.csv'} says why in its column note."
-            )
+            raise nothing_scored(search)
         with replacing(search.output / "agent.png") as draft:
             save_figure(trials_overview(table, search.space.parameters, "validation MSE"), draft, "png")
         print(f"Wrote agent.pt, agent.png, trials.csv, best.yaml and report.html to {search.output}")

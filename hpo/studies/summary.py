@@ -6,6 +6,7 @@ from optuna.trial import TrialState
 
 from metercast.config.layers import FlatSettings
 from metercast.config.options import TuneOptions
+from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import count
 from metercast.hpo.pictures import history_section, importance_section
 from metercast.hpo.results import describe_settings, trials_table, write_results
@@ -50,3 +51,7 @@ def summarise(search: Search[TuneOptions], study: optuna.Study, table: pd.DataFr
     if best is not None:
         print(f"  {describe_settings(best)}")
     return best
+
+
+def nothing_scored(search: Search[TuneOptions]) -> InputError:
+    return InputError(f"No trial was scored. {search.output / 'trials.csv'} says why in its column note.")

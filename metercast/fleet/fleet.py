@@ -70,7 +70,7 @@ class Fleet:
     def unreadable(self) -> Mapping[str, Message]:
         return {name: why for survey in self.surveys for name, why in survey.unreadable.items()}
 
-    @property
+    @cached_property
     def typical(self) -> list[str]:
         counts = {name: count for survey in self.surveys for name, count in survey.typical.items()}
         return sorted(counts, key=counts.__getitem__, reverse=True)[:TYPICAL_METERS]

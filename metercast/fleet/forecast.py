@@ -48,8 +48,8 @@ class FleetForecast:
     ) -> None:
         self._predictor, self._fleet, outline = predictor, fleet, fleet.outline.panel
         self._weather = FleetWeather.read(predictor, request, fleet.outline, fleet.fetch(fleet.typical))
-        self._absent = _absent_meters(predictor, request, outline, int(fleet.starts[-1]))
-        self.series = outline.series[: fleet.starts[-1]] + self._absent
+        absent = _absent_meters(predictor, request, outline, int(fleet.starts[-1]))
+        self.series = outline.series[: fleet.starts[-1]] + absent
         self._starts = np.where(fleet.starts == fleet.starts[-1], len(self.series), fleet.starts)
         self._groups = FleetTotals(outline.groups, self.series, self._starts) if outline.groups else None
         self._references = _references_by_meter(replace(outline, series=self.series))

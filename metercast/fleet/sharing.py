@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import pyarrow as pa
 
 from metercast.datamodules.readers.conventions import Conventions
+from metercast.datamodules.readers.formats.arrow import value_type
 from metercast.datamodules.readers.formats.frames import as_frame
 from metercast.datamodules.readers.formats.parquet import read_frame
 
@@ -25,8 +26,7 @@ def in_stretches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 
 def encoded(column: pa.ChunkedArray) -> pa.DictionaryArray:
     """Return a column as its distinct cells, in the order of their first rows, and each row's number."""
-    plain = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
-    return plain.dictionary_encode(null_encoding="encode").combine_chunks()
+    return column.cast(value_type(column.type)).dictionary_encode(null_encoding="encode").combine_chunks()
 
 
 def names_of(keys: pa.Array) -> list[str]:

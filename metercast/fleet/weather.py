@@ -56,7 +56,8 @@ def _kinds(predictor: Predictor, request: ForecastRequest, outline: ChosenLoad, 
     names, fleet, schema = outline.fleet, outline.panel, predictor.schema
     settings = outline.site.applied_to(predictor.reading_settings(request))
     reader = CovariateReader(replace(sample, stations={}), settings, (*(schema.covariates or ()),))
-    reader.read(path for path in settings.covariates or () if path not in gone_files(settings))
+    gone = gone_files(settings)
+    reader.read(path for path in settings.covariates or () if path not in gone)
     named = meters_named([*reader.labels, *(own.name for own in sample.covariates)], names) | {names[0]}
     keys: list[object] = [
         [name if name in named else None for name in names],

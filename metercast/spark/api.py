@@ -10,11 +10,11 @@ from metercast.datamodules.errors import InputError, list_names
 from metercast.datamodules.messages import Message
 from metercast.datamodules.notes import log_notes
 from metercast.datamodules.readers.stores.layout import Layout
+from metercast.datamodules.readers.stores.selection import HEAD_ROWS
 from metercast.datamodules.settings import DataSettings
 from metercast.spark.tables import as_dataframe, collected, pack_frame, share_out
 
 NAME = "the DataFrame"
-HEAD_ROWS = 20_000
 
 
 def predict(

@@ -174,10 +174,7 @@ class Archive:
         self, issue: ForecastMetadata, positions: np.ndarray, names: pd.Index, members: sparse.csr_array
     ) -> IssuedForecast | None:
         """Return only the forecasts and quantiles of the series at these rising positions of an issue."""
-        rows, unknown = (
-            (positions[:, None] * issue.steps + np.arange(issue.steps)).ravel(),
-            np.full(len(names), np.nan),
-        )
+        rows, unknown = _rows_of_series(issue, positions), np.full(len(names), np.nan)
         with self._skipping_damage(file := self.path / issue.name):
             columns = _read(file, _figure_columns(issue), rows).columns
             figures = np.stack(
@@ -253,7 +250,7 @@ class Archive:
                 return _issued_forecast(issue, _read(file, columns), facts)
             is_wanted = pc.is_in(facts["series"], pa.array(list(meters), pa.string()))
             series = np.flatnonzero(pc.and_(is_wanted, facts["members"].is_null()))
-            rows = (series[:, None] * issue.steps + np.arange(issue.steps)).ravel()
+            rows = _rows_of_series(issue, series)
             return _issued_forecast(issue, _read(file, columns, rows), facts.take(series))
         return None
 
@@ -289,6 +286,10 @@ class Archive:
                 reason = str(error).partition("\n")[0].rstrip(".")
                 text = f"{file} {state}, and is left out ({reason}). Restore it, or move its issue out."
                 log_notes([Note("damaged_archive_file", text, level="warning")])
+
+
+def _rows_of_series(issue: ForecastMetadata, positions: np.ndarray) -> np.ndarray:
+    return np.ravel(positions[:, None] * issue.steps + np.arange(issue.steps))
 
 
 def members_of(facts: pa.Table) -> sparse.csr_array:

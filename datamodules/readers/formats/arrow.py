@@ -10,8 +10,13 @@ import pyarrow.compute as pc
 FARTHEST_MICROSECONDS = 2**62
 
 
+def value_type(kind: pa.DataType) -> pa.DataType:
+    """Return the type of a column's cells, also if it holds them as a dictionary."""
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
 def is_text(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    kind = value_type(kind)
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
@@ -64,9 +69,7 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
         encoded = distinct.combine_chunks().dictionary_encode()
         names = [str(key) for key in pa.ExtensionArray.from_storage(kind, encoded.dictionary).to_pylist()]
         return pa.chunked_array([pa.array(names, pa.string()).take(encoded.indices)])
-    if pa.types.is_string_view(kind) or (
-        pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type)
-    ):
+    if pa.types.is_string_view(value_type(kind)):
         return _from_views(column)
     if pa.types.is_timestamp(kind) and kind.unit == "us":
         return _finite(column)

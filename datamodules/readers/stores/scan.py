@@ -13,11 +13,9 @@ from metercast.datamodules.addresses import is_database
 from metercast.datamodules.errors import InputError
 from metercast.datamodules.messages import Message, Setting
 from metercast.datamodules.notes import Note, log_notes
-from metercast.datamodules.readers.conventions import Conventions
 from metercast.datamodules.readers.formats.arrow import joined
 from metercast.datamodules.readers.formats.documents import Partitions, find_files, own_files
 from metercast.datamodules.readers.formats.frames import as_frame
-from metercast.datamodules.readers.formats.parquet import read_frame
 from metercast.datamodules.readers.parsing import headers, vocabulary
 from metercast.datamodules.readers.plan import TablePlan
 from metercast.datamodules.readers.sniffing.sample import MOST_PARTS
@@ -26,7 +24,6 @@ from metercast.datamodules.readers.stores.narrowing import narrowed
 from metercast.datamodules.readers.stores.parquet_files import SUFFIXES, ParquetFiles
 from metercast.datamodules.readers.stores.selection import Selection, Store
 from metercast.datamodules.readers.stores.sql_table import SqlTable
-from metercast.datamodules.readers.table import Table
 from metercast.datamodules.settings import DEMO, Frame, SourceSettings
 
 
@@ -86,13 +83,9 @@ class Scan:
                 problem = f"A column of {self.name} changes its type ({error}). Give it one type throughout."
                 raise InputError(problem) from None
 
-    def table(self, cells: pa.Table, conventions: Conventions | None = None) -> Table:
-        return read_frame(self.frame(cells), conventions or Conventions())
-
-    def frame(self, cells: pa.Table | None = None) -> Frame:
-        """Return some of the rows, or else all that are selected, to be read in the place of the source."""
-        cells = joined(self.store.tables(self.selection, self.columns)) if cells is None else cells
-        return as_frame(cells, self.name, self.store.kind)
+    def frame(self) -> Frame:
+        """Return the selected rows, to be read in the place of the source."""
+        return as_frame(joined(self.store.tables(self.selection, self.columns)), self.name, self.store.kind)
 
     def fleet(self) -> tuple[str, ...] | None:
         """Return all of the source's meters, if only some of them are fetched."""

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from metercast.datamodules.errors import naming
+from metercast.datamodules.readers.formats.arrow import value_type
 from metercast.datamodules.readers.formats.documents import natural_order
 from metercast.fleet.sharing import encoded, in_stretches, names_of
 
@@ -81,7 +82,7 @@ class Spool:
         return SpooledRows(self._key, self._schema, numbers, names, files)
 
     def _write(self, rows: pa.Table) -> None:
-        self._schema = pa.schema(column.with_type(_plain(column.type)) for column in rows.schema)
+        self._schema = pa.schema(column.with_type(value_type(column.type)) for column in rows.schema)
         keys = encoded(rows[self._key])
         numbers = self._number(keys.dictionary)[keys.indices.to_numpy()]
         counts = np.bincount(numbers, minlength=len(self.names))
@@ -117,14 +118,10 @@ def _compact(column: pa.ChunkedArray) -> pa.Array:
         or pa.types.is_nested(column.type)
     ):
         return column.combine_chunks()
-    cells = column.cast(_plain(column.type)).dictionary_encode().combine_chunks()
+    cells = column.cast(value_type(column.type)).dictionary_encode().combine_chunks()
     is_short = len(cells.dictionary) <= np.iinfo(np.int16).max
     return (
         pa.DictionaryArray.from_arrays(pc.cast(cells.indices, pa.int16()), cells.dictionary, safe=False)
         if is_short
         else cells
     )
-
-
-def _plain(kind: pa.DataType) -> pa.DataType:
-    return kind.value_type if pa.types.is_dictionary(kind) else kind

@@ -30,6 +30,11 @@ def scratch(monkeypatch, tmp_path):
     return tmp_path / "scratch"
 
 
+def in_pieces(utility):
+    load = utility.save("load.parquet", utility.long)
+    return ["predict", "--data.path", load, *PIECES, "--output", "out.csv"]
+
+
 def tables(stem):
     """The files of an output, by their kind."""
     return {path.name.removeprefix(stem): pd.read_parquet(path) for path in Path().glob(f"{stem}.*parquet")}
@@ -231,14 +236,7 @@ def test_a_large_fleet_is_cut_unasked(metercast, utility, monkeypatch):
 
 
 def test_an_interrupted_run_leaves_the_last_forecast_and_no_issue(metercast, utility, monkeypatch, scratch):
-    flags = [
-        "predict",
-        "--data.path",
-        utility.save("load.parquet", utility.long),
-        *PIECES,
-        "--output",
-        "out.csv",
-    ]
+    flags = in_pieces(utility)
     metercast.ok(*flags, "--origin", "2024-04-09")
     before, work = {path: path.read_bytes() for path in Path().glob("*out*")}, Job.in_one_round
 
@@ -285,14 +283,7 @@ def test_worker_processes_give_the_same_forecast(both_ways, utility, side_files)
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("victim", ["worker", "command", "Ctrl-C"])
 def test_a_killed_process_leaves_no_forecast_and_no_worker(metercast, utility, scratch, victim):
-    flags = [
-        "predict",
-        "--data.path",
-        utility.save("load.parquet", utility.long),
-        *PIECES,
-        "--output",
-        "out.csv",
-    ]
+    flags = in_pieces(utility)
     command = subprocess.Popen(
         [sys.executable, CLI, *map(str, flags), "--workers", "2"],
         stderr=subprocess.PIPE,
